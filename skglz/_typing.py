@@ -1,0 +1,13 @@
+"""Type aliases shared by the whole package."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+#: A number, an array with one entry for each row, or a jet of either.
+Value: TypeAlias = Any
+#: A pandas, polars or Arrow table, a NumPy array or a SciPy sparse matrix.
+Table: TypeAlias = Any
+#: Whatever NumPy can read as one number for each row.
+Vector: TypeAlias = Any

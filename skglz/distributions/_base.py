@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from skglz._typing import Array, Value
-from skglz.distributions._jet import subset
+from skglz.distributions._jet import Jet, subset
+from skglz.distributions._special import power_of
 from skglz.distributions._variance import PowerVariance, VarianceFunction
+
+
+def _as_float(x: Value) -> Value:
+    return x if isinstance(x, Jet) else np.asarray(x, dtype=float)[()]
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,12 @@ class Parameters:
     weight: Value = 1.0
     shape: Mapping[str, Value] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # NumPy's floats give NaN or infinity where Python's would raise.
+        for name in ("mean", "dispersion", "power", "weight"):
+            object.__setattr__(self, name, _as_float(getattr(self, name)))
+        object.__setattr__(self, "shape", {k: _as_float(x) for k, x in self.shape.items()})
+
     def __getitem__(self, rows: Any) -> Parameters:
         core = (subset(x, rows) for x in (self.mean, self.dispersion, self.power, self.weight))
         mean, dispersion, power, weight = core
@@ -45,7 +56,12 @@ class Parameters:
     @property
     def variance(self) -> Value:
         """``dispersion * abs(mean)**power / weight``."""
-        return self.dispersion * abs(self.mean) ** self.power / self.weight
+        return self.dispersion / self.weight * power_of(abs(self.mean), self.power)
+
+    @property
+    def relative_variance(self) -> Value:
+        """``variance / mean**2`` for a positive mean; it is free of the mean at power 2."""
+        return self.dispersion / self.weight * power_of(self.mean, self.power - 2)
 
 
 @dataclass(frozen=True)
@@ -134,8 +150,13 @@ class Distribution(BaseEstimator):
         return at.variance
 
     def deviance(self, y: Array, at: Parameters) -> Array:
-        """Each row's weighted deviance; not divided by the dispersion if ``proportional``."""
-        return at.weight * self._variance_function(at.power).unit_deviance(y, at.mean)
+        """Each row's weighted deviance; not divided by the dispersion if ``proportional``.
+
+        Unless a family has a deviance of its own, this is the squared Pearson residual.
+        """
+        if self.proportional:
+            at = replace(at, dispersion=1.0)
+        return np.square(y - self.mean(at)) / self.variance(at)
 
     # Fitting
 

@@ -7,7 +7,7 @@ exact gradient and Hessian of each row with respect to the model's few predictor
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -51,6 +51,9 @@ class Jet(NDArrayOperatorsMixin):
         if self.logarithm is not None:
             part.logarithm = self.logarithm[rows]
         return part
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError("A jet cannot be iterated over.")
 
     def __array__(self, *args: Any, **kwargs: Any) -> Array:
         raise TypeError("A jet cannot become an array: that would drop its derivatives.")
@@ -114,32 +117,33 @@ def lift(
     return out
 
 
-def _unary(x: Jet, value: Value, slope: Value, curvature: Value) -> Jet:
+def unary(x: Jet, value: Value, slope: Value, curvature: Value) -> Jet:
+    """``lift`` for a function of one argument."""
     return lift([x], value, [slope], {(0, 0): curvature})
 
 
 def _exp(x: Jet) -> Jet:
     value = np.exp(x.value)
-    out = _unary(x, value, value, value)
+    out = unary(x, value, value, value)
     out.logarithm = x
     return out
 
 
 def _expm1(x: Jet) -> Jet:
     slope = np.exp(x.value)
-    return _unary(x, np.expm1(x.value), slope, slope)
+    return unary(x, np.expm1(x.value), slope, slope)
 
 
 def _log(x: Jet) -> Jet:
     if x.logarithm is not None:
         return x.logarithm
     slope = np.divide(1.0, x.value)
-    return _unary(x, np.log(x.value), slope, -slope * slope)
+    return unary(x, np.log(x.value), slope, -slope * slope)
 
 
 def _log1p(x: Jet) -> Jet:
     slope = np.divide(1.0, 1 + x.value)
-    return _unary(x, np.log1p(x.value), slope, -slope * slope)
+    return unary(x, np.log1p(x.value), slope, -slope * slope)
 
 
 def _reciprocal(x: Value) -> Value:
@@ -147,7 +151,7 @@ def _reciprocal(x: Value) -> Value:
     if not isinstance(x, Jet):
         return value
     square = value * value
-    return _unary(x, value, -square, 2 * square * value)
+    return unary(x, value, -square, 2 * square * value)
 
 
 def _power(x: Value, exponent: Value) -> Jet:
@@ -157,7 +161,7 @@ def _power(x: Value, exponent: Value) -> Jet:
         return x if exponent else Jet(1.0)
     lower = np.power(x.value, exponent - 1.0)
     curvature = exponent * (exponent - 1.0) * np.power(x.value, exponent - 2.0)
-    return _unary(x, lower * x.value, exponent * lower, curvature)
+    return unary(x, lower * x.value, exponent * lower, curvature)
 
 
 def _absolute(x: Jet) -> Jet:
@@ -193,7 +197,7 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.negative: lambda x: lift([x], -x.value, [-1.0], {}),
     np.multiply: _multiply,
     np.divide: lambda a, b: a * _reciprocal(b),
-    np.square: lambda x: _unary(x, np.square(x.value), 2 * x.value, 2.0),
+    np.square: lambda x: unary(x, np.square(x.value), 2 * x.value, 2.0),
     np.sqrt: lambda x: _power(x, 0.5),
     np.power: _power,
     np.absolute: _absolute,
@@ -202,7 +206,7 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.log: _log,
     np.log1p: _log1p,
     np.logaddexp: _logaddexp,
-    special.gammaln: lambda x: _unary(
+    special.gammaln: lambda x: unary(
         x, special.gammaln(x.value), special.digamma(x.value), trigamma(x.value)
     ),
 }
@@ -231,3 +235,24 @@ def merge(size: int, *pieces: tuple[Any, Value]) -> Value:
         {i: gather([(r, x.first[i]) for r, x in jets if i in x.first]) for i in firsts},
         {k: gather([(r, x.second[k]) for r, x in jets if k in x.second]) for k in seconds},
     )
+
+
+def overwrite(size: int, base: Value, rows: Any, part: Value) -> Value:
+    """``size`` rows of ``base``, with ``part`` in place of some of them.
+
+    Cheaper than ``merge`` when nearly every row takes the same simple branch.
+    """
+
+    def put(everywhere: Value, here: Value) -> Array:
+        out = np.full(size, everywhere, dtype=float)
+        out[rows] = here
+        return out
+
+    def put_each(everywhere: dict[Any, Value], here: dict[Any, Value]) -> dict[Any, Value]:
+        return {k: put(everywhere.get(k, 0.0), here.get(k, 0.0)) for k in everywhere | here}
+
+    value = put(value_of(base), value_of(part))
+    if not (isinstance(base, Jet) or isinstance(part, Jet)):
+        return value
+    a, b = (x if isinstance(x, Jet) else Jet(x) for x in (base, part))
+    return Jet(value, put_each(a.first, b.first), put_each(a.second, b.second))

@@ -1,0 +1,38 @@
+"""Distributions by name."""
+
+from skglz.distributions._base import Distribution
+from skglz.distributions._counts import Binomial, NegativeBinomial, Poisson
+from skglz.distributions._severity import Gamma, InverseGaussian
+from skglz.distributions._symmetric import Normal
+from skglz.distributions._tweedie import Tweedie
+from skglz.distributions._zmcsp import ZMCSP, OverdispersedPoisson
+
+DISTRIBUTIONS: dict[str, type[Distribution]] = {
+    family.name: family
+    for family in (
+        Poisson,
+        OverdispersedPoisson,
+        ZMCSP,
+        NegativeBinomial,
+        Binomial,
+        Tweedie,
+        Normal,
+        Gamma,
+        InverseGaussian,
+    )
+}
+
+
+def get_distribution(distribution: str | Distribution) -> Distribution:
+    """The distribution of that name with its defaults, or the object itself."""
+    if isinstance(distribution, Distribution):
+        return distribution
+    if isinstance(distribution, str) and distribution in DISTRIBUTIONS:
+        return DISTRIBUTIONS[distribution]()
+    if isinstance(distribution, type) and issubclass(distribution, Distribution):
+        name = distribution.__name__
+        raise ValueError(f"distribution must be an object, not a class: write {name}().")
+    raise ValueError(
+        f"distribution must be one of {list(DISTRIBUTIONS)} or an object from "
+        f"skglz.distributions; got {distribution!r}."
+    )

@@ -2,123 +2,54 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from skglz._typing import Array, Value
-from skglz.distributions._jet import Jet, subset
-from skglz.distributions._special import power_of
+from skglz.distributions._differences import by_differences
+from skglz.distributions._laws.base import Law, draw, evaluate
+from skglz.distributions._laws.counts import CountLaw
+from skglz.distributions._laws.numeric import MomentsLaw, numerical_law
+from skglz.distributions._laws.own import METHODS
+from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
-
-def _as_float(x: Value) -> Value:
-    return x if isinstance(x, Jet) else np.asarray(x, dtype=float)[()]
-
-
-@dataclass(frozen=True)
-class Parameters:
-    """The parameters of some rows; each is a number or an array with one entry for each row.
-
-    Attributes
-    ----------
-    mean
-        The mean per unit of weight.
-    dispersion, power
-        The variance is usually ``dispersion * abs(mean)**power / weight``.
-    weight
-        Prior weight times exposure: y is an average over this many units.
-    shape
-        Further parameters by name.
-    """
-
-    mean: Value
-    dispersion: Value = 1.0
-    power: Value = 0.0
-    weight: Value = 1.0
-    shape: Mapping[str, Value] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        # NumPy's floats give NaN or infinity where Python's would raise.
-        for name in ("mean", "dispersion", "power", "weight"):
-            object.__setattr__(self, name, _as_float(getattr(self, name)))
-        object.__setattr__(self, "shape", {k: _as_float(x) for k, x in self.shape.items()})
-
-    def __getitem__(self, rows: Any) -> Parameters:
-        core = (subset(x, rows) for x in (self.mean, self.dispersion, self.power, self.weight))
-        mean, dispersion, power, weight = core
-        shape = {name: subset(x, rows) for name, x in self.shape.items()}
-        return Parameters(mean, dispersion, power, weight, shape)
-
-    @property
-    def variance(self) -> Value:
-        """``dispersion * abs(mean)**power / weight``."""
-        return self.dispersion / self.weight * power_of(abs(self.mean), self.power)
-
-    @property
-    def relative_variance(self) -> Value:
-        """``variance / mean**2`` for a positive mean; it is free of the mean at power 2."""
-        return self.dispersion / self.weight * power_of(self.mean, self.power - 2)
+#: What a built-in family knows about its own density, and a new density cannot inherit.
+_SHORTCUTS = (
+    "name",
+    "deviance",
+    "_is_exponential",
+    "_stages",
+    "_information",
+    "_law",
+    "_claim_count",
+    "_is_additive",
+    "_unit_mean",
+)
 
 
-@dataclass(frozen=True)
-class Free:
-    """How the solver treats a parameter that it estimates.
-
-    Attributes
-    ----------
-    lower, upper
-        Bounds that the estimate may reach; the fit warns when it does.
-    log
-        Whether the search runs on the logarithm.
-    step
-        The most that one iteration may move it, on the scale of the search.
-    """
-
-    lower: float = -np.inf
-    upper: float = np.inf
-    log: bool = False
-    step: float = 2.0
-
-
-@dataclass(frozen=True)
-class Pilot:
-    """What a first quasi-likelihood fit found out about the data, for starting values.
-
-    Attributes
-    ----------
-    power
-        The model's fixed power, or the distribution's default when it is to be estimated.
-    dispersion
-        The mean of ``weight * (y - mean)**2 / abs(mean)**power``.
-    mean, weight
-        The weighted average of abs(fitted mean), and the average weight.
-    smallest, largest
-        The extremes of y.
-    smallest_mean
-        The smallest fitted mean.
-    zeros
-        The share of rows with y = 0.
-    rows
-        The number of rows.
-    """
-
-    power: float
-    dispersion: float
-    mean: float
-    weight: float
-    smallest: float
-    largest: float
-    smallest_mean: float
-    zeros: float
-    rows: float
+def check_shape(name: str, value: Any, above: float = 0.0) -> float | None:
+    """A constructor's argument as a shape: a finite number above a limit, or None."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < np.inf:
+        limit = f" above {above:g}" if above > -np.inf else ""
+        raise ValueError(
+            f"{name} must be a finite number{limit}, or None to estimate it; got {value!r}."
+        )
+    return float(value)
 
 
 class Distribution(BaseEstimator):
-    """The law of y, an average over ``weight`` units, given its mean and other parameters."""
+    """The law of y, an average over ``weight`` units, given its mean and other parameters.
+
+    A subclass needs only `log_density`, and `mean` and `variance` if they differ from the usual
+    ones. Derivatives, probabilities, quantiles and draws then follow numerically.
+    """
 
     name: str = ""
     #: "real", "positive", "nonnegative" or "unit" (from 0 to 1).
@@ -134,6 +65,19 @@ class Distribution(BaseEstimator):
     proportional: bool = True
     #: How many of the best ``starts`` are followed to their optimum.
     n_searches: int = 1
+    #: Whether the weight changes the law of y at all.
+    uses_weight: bool = True
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+
+        def built_in(attribute: str) -> bool:
+            owner = next(c for c in cls.__mro__ if attribute in vars(c))
+            return owner.__module__.startswith("skglz.distributions.")
+
+        if not built_in("log_density"):
+            for attribute in filter(built_in, _SHORTCUTS):
+                setattr(cls, attribute, vars(Distribution)[attribute])
 
     # Mathematics
 
@@ -158,6 +102,38 @@ class Distribution(BaseEstimator):
             at = replace(at, dispersion=1.0)
         return np.square(y - self.mean(at)) / self.variance(at)
 
+    # Prediction. Arguments broadcast against the rows, which are on the last axis.
+
+    def skewness(self, at: Parameters) -> Array:
+        """The skewness of y."""
+        return evaluate(self._freeze(at), lambda law: law.skewness())
+
+    def cdf(self, y: Value, at: Parameters) -> Array:
+        """The probability of y or less."""
+        return evaluate(self._freeze(at), lambda law, y: law.tail(y, False), y)
+
+    def sf(self, y: Value, at: Parameters) -> Array:
+        """The probability of more than y."""
+        return evaluate(self._freeze(at), lambda law, y: law.tail(y, True), y)
+
+    def ppf(self, q: Value, at: Parameters) -> Array:
+        """The least y whose `cdf` is at least q."""
+        return evaluate(self._freeze(at), lambda law, q: law.quantile(q, False), q)
+
+    def isf(self, q: Value, at: Parameters) -> Array:
+        """The least y whose `sf` is at most q."""
+        return evaluate(self._freeze(at), lambda law, q: law.quantile(q, True), q)
+
+    def limited_expected_value(self, limit: Value, at: Parameters) -> Array:
+        """The mean of min(y, limit)."""
+        return evaluate(self._freeze(at), lambda law, limit: law.limited(limit), limit)
+
+    def rvs(
+        self, at: Parameters, size: int | tuple[int, ...] | None = None, random_state: Any = None
+    ) -> Array:
+        """Random draws; by default one for each row."""
+        return draw(self._freeze(at), size, random_state)
+
     # Fitting
 
     def shapes(self) -> dict[str, float | None]:
@@ -178,6 +154,13 @@ class Distribution(BaseEstimator):
 
     def _label(self) -> str:
         return self.name or type(self).__name__
+
+    def _shape(self, name: str, at: Parameters) -> Value:
+        """A further parameter: that of the rows, or else the one fixed in the constructor."""
+        value = at.shape[name] if name in at.shape else self.shapes()[name]
+        if value is None:
+            raise ValueError(f"{self._label()} needs a value for {name} in Parameters.shape.")
+        return np.float64(value) if isinstance(value, float) else value
 
     def _check_power(self, power: float) -> None:
         """Refuse a fixed power that this family cannot have."""
@@ -213,7 +196,10 @@ class Distribution(BaseEstimator):
 
     def _differentiate(self, y: Array, at: Parameters) -> Value:
         """``log_density`` as a jet, for parameters that are jets."""
-        return self.log_density(y, at)
+        try:
+            return self.log_density(y, at)
+        except (TypeError, AttributeError):  # It calls something that cannot take a jet.
+            return by_differences(self, y, at)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]] | None:
         """Fisher's information as pairs (u, c): it is the sum of c grad(u) grad(u)'.
@@ -222,3 +208,32 @@ class Distribution(BaseEstimator):
         form, in which case the observed information stands in.
         """
         return None
+
+    def _law(self, at: Parameters) -> Law:
+        """The law of y for each row."""
+        return numerical_law(self, at)
+
+    def _freeze(self, at: Parameters) -> Law:
+        """``_law``, with as many rows as ``at`` even if it ignores the parameters that vary."""
+        with np.errstate(all="ignore"):
+            law = self._law(at)
+            ones = np.ones(MomentsLaw(self, at).shape())
+            return law if law.shape() == ones.shape else law.scaled(ones)
+
+    def _has_own_methods(self) -> bool:
+        return any(getattr(type(self), m) is not getattr(Distribution, m) for m in METHODS)
+
+    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        """A count and a batch size, whose product is weight times y."""
+        raise ValueError(
+            "The number of claims must be Poisson, over-dispersed Poisson, negative binomial or "
+            f"binomial; got {self._label()}."
+        )
+
+    def _is_additive(self) -> bool:
+        """Whether y at weight n is exactly the average of n independent values at weight 1."""
+        return False
+
+    def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
+        """Parameters that vary less by row, and the scale that restores y, at every weight."""
+        return at, 1.0

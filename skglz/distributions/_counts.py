@@ -3,26 +3,34 @@
 import numpy as np
 
 from skglz._typing import Array, Value
-from skglz.distributions._base import Distribution, Free, Parameters, Pilot
-from skglz.distributions._jet import overwrite, subset, value_of
+from skglz.distributions._base import Distribution
+from skglz.distributions._jet import Jet, value_of
+from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._laws.counts import BinomialLaw, CountLaw
+from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._special import (
     log1p_ratio,
-    log_poisson,
+    log_binomial,
+    log_negative_binomial,
     log_poisson_count,
     power_of,
-    stirling_error,
     valid,
-    within,
 )
 from skglz.distributions._variance import BinomialVariance, PowerVariance, VarianceFunction
 
 
-class Poisson(Distribution):
+class _Count(Distribution):
+    support = "nonnegative"
+    measure = "discrete"
+
+    def _law(self, at: Parameters) -> Law:
+        return Affine(self._claim_count(at)[0], 1.0, per=at.weight)
+
+
+class Poisson(_Count):
     """The total is Poisson; its factorial continues as a gamma function between the integers."""
 
     name = "poisson"
-    support = "nonnegative"
-    measure = "discrete"
     default_power = 1.0
     has_dispersion = False
 
@@ -44,22 +52,20 @@ class Poisson(Distribution):
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         return [(at.mean, at.weight / value_of(at.mean))]
 
+    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        return CountLaw(at.weight * at.mean), 1.0
 
-class Binomial(Distribution):
+
+class Binomial(_Count):
     """y is the proportion of successes in ``weight`` trials."""
 
     name = "binomial"
     support = "unit"
-    measure = "discrete"
     default_power = None
     has_dispersion = False
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        # Two Poisson counts, given their sum.
-        trials = at.weight
-        successes = log_poisson_count(trials * y, trials * at.mean)
-        failures = log_poisson_count(trials * (1 - y), trials * (1 - at.mean))
-        return successes + failures - log_poisson(trials, np.log(trials))
+        return log_binomial(at.weight * y, at.weight * (1 - y), at.mean)
 
     def variance(self, at: Parameters) -> Value:
         return at.mean * (1 - at.mean) / at.weight
@@ -77,16 +83,17 @@ class Binomial(Distribution):
         mean = value_of(at.mean)
         return [(at.mean, at.weight / (mean * (1 - mean)))]
 
+    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        return BinomialLaw(at.weight * at.mean, -1 / at.weight), 1.0
 
-class NegativeBinomial(Distribution):
+
+class NegativeBinomial(_Count):
     """The total has mean m = weight * mean and variance m + dispersion * m**power.
 
     Power 2 is the usual quadratic form and power 1 the linear one. Dispersion 0 is the Poisson.
     """
 
     name = "negative_binomial"
-    support = "nonnegative"
-    measure = "discrete"
     free_power = True
     proportional = False
 
@@ -98,12 +105,7 @@ class NegativeBinomial(Distribution):
         return expected, valid(contagion, value_of(at.dispersion) >= 0)
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        m, k = self._total(at)
-        zero = -(m * log1p_ratio(k * m))
-        rows = np.flatnonzero(y != 0)
-        n = y[rows] * subset(at.weight, rows)
-        positive = _log_negative_binomial(n, subset(m, rows), subset(k, rows))
-        return within(y >= 0, overwrite(len(y), zero, rows, positive))
+        return log_negative_binomial(at.weight * y, *self._total(at))
 
     def variance(self, at: Parameters) -> Value:
         m, k = self._total(at)
@@ -131,11 +133,14 @@ class NegativeBinomial(Distribution):
     def _variance_function(self, power: float) -> VarianceFunction:
         return PowerVariance(1.0)
 
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Exact in the mean; in the contagion, which is orthogonal to it, the squared score."""
+        m, k = self._total(at)
+        information = [(m, 1 / (value_of(m) * (1 + value_of(k) * value_of(m))))]
+        if isinstance(k, Jet):
+            slope = log_negative_binomial(at.weight * y, value_of(m), Jet.variable(k.value, 0))
+            information.append((k, np.square(slope.first[0])))
+        return information
 
-def _log_negative_binomial(n: Array, m: Value, k: Value) -> Value:
-    """ln P(n) for n > 0, as a Poisson's and a remainder that vanishes with the contagion k."""
-    log_grown, damping = np.log1p(k * n), 1 / (1 + k * m)
-    residual = (n - m) * damping
-    poisson = log_poisson(n, np.log(m) + log_grown + np.log(damping))
-    stirling = stirling_error(k / (1 + k * n)) - stirling_error(k)
-    return poisson + residual * (log1p_ratio(k * residual) - 1) - 0.5 * log_grown + stirling
+    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        return CountLaw(*self._total(at)), 1.0

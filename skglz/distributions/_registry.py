@@ -1,9 +1,10 @@
 """Distributions by name."""
 
+from skglz.distributions._aggregate import GeometricExponential, PoissonGamma, PoissonNormal
 from skglz.distributions._base import Distribution
 from skglz.distributions._counts import Binomial, NegativeBinomial, Poisson
-from skglz.distributions._severity import Gamma, InverseGaussian
-from skglz.distributions._symmetric import Normal
+from skglz.distributions._severity import Gamma, InverseGaussian, Lognormal, LogScaleNormal, Pareto
+from skglz.distributions._symmetric import Laplace, Logistic, Normal, StudentT
 from skglz.distributions._tweedie import Tweedie
 from skglz.distributions._zmcsp import ZMCSP, OverdispersedPoisson
 
@@ -19,6 +20,15 @@ DISTRIBUTIONS: dict[str, type[Distribution]] = {
         Normal,
         Gamma,
         InverseGaussian,
+        Lognormal,
+        LogScaleNormal,
+        StudentT,
+        Laplace,
+        Logistic,
+        Pareto,
+        PoissonGamma,
+        PoissonNormal,
+        GeometricExponential,
     )
 }
 

@@ -138,6 +138,39 @@ def log_poisson_count(count: Array, mean: Value) -> Value:
     return within(count >= 0, log_probability)
 
 
+def log_binomial(successes: Array, failures: Array, chance: Value) -> Value:
+    """The binomial log-probability, as that of two Poisson counts given their sum."""
+    trials = successes + failures
+    joint = log_poisson_count(successes, trials * chance)
+    joint = joint + log_poisson_count(failures, trials * (1 - chance))
+    return within((successes >= 0) & (failures >= 0), joint - log_poisson(trials, np.log(trials)))
+
+
+def log_negative_binomial(count: Array, mean: Value, contagion: Value) -> Value:
+    """The log-probability of a count of variance mean + contagion mean**2.
+
+    A positive count's is written as a Poisson's and a remainder that vanishes with the contagion.
+    """
+    rows = np.flatnonzero(count != 0)
+    n, m, k = count[rows], subset(mean, rows), subset(contagion, rows)
+    log_grown, log_damped = np.log1p(k * n), np.log1p(k * m)
+    residual = (n - m) / (1 + k * m)
+    positive = (
+        log_poisson(n, np.log(m) + log_grown - log_damped)
+        + residual * (log1p_ratio(k * residual) - 1)
+        + (stirling_error(k / (1 + k * n)) - stirling_error(k) - 0.5 * log_grown)
+    )
+    zero = -(mean * log1p_ratio(contagion * mean))
+    return within(count >= 0, overwrite(len(count), zero, rows, positive))
+
+
+def log_student_t(square: Value, df: Value) -> Value:
+    """The standard t log-density, given the square of its argument."""
+    stirling = stirling_error(2 / (df + 1)) - stirling_error(2 / df)
+    constant = 0.5 * (log1p_ratio(1 / df) - 1 - LOG_TWO_PI) + stirling
+    return constant - (df + 1) / 2 * np.log1p(square / df)
+
+
 def valid(x: Value, condition: Value) -> Value:
     """``x``, with NaN on the rows whose parameters fail the condition."""
     return x if np.all(condition) else x + np.where(condition, 0.0, np.nan)

@@ -1,15 +1,23 @@
 """The Tweedie family."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from skglz._typing import Array, Value
-from skglz.distributions._base import Distribution, Free, Parameters, Pilot
+from skglz.distributions._base import Distribution
 from skglz.distributions._jet import Jet, merge, overwrite, subset, value_of
+from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._laws.counts import CountLaw
+from skglz.distributions._laws.mixture import Mixture
+from skglz.distributions._laws.numeric import IntegratedLaw, MomentsLaw
+from skglz.distributions._parameters import Free, Parameters, Pilot
+from skglz.distributions._severity import Gamma, InverseGaussian
 from skglz.distributions._special import valid, within
-from skglz.distributions._symmetric import log_normal
+from skglz.distributions._symmetric import Normal, log_normal
 from skglz.distributions._tweedie_density import log_tweedie
 from skglz.distributions._variance import PowerVariance, VarianceFunction
-from skglz.distributions._zmcsp import log_zmcsp
+from skglz.distributions._zmcsp import ZMCSP, log_zmcsp
 
 
 def log_compound(y: Array, log_mean: Value, log_dispersion: Value, power: Value) -> Value:
@@ -21,6 +29,13 @@ def log_compound(y: Array, log_mean: Value, log_dispersion: Value, power: Value)
     zero = -np.exp((2 - power) * log_mean - (log_dispersion + np.log(2 - power)))
     support = (y > 0) | ((y == 0) & (value_of(power) < 2))
     return within(support, overwrite(len(y), zero, rows, density))
+
+
+def poisson_gamma_law(at: Parameters, alpha: Value) -> Law:
+    """The law of a Poisson number of gamma claims of shape alpha, with the moments of ``at``."""
+    claims = (1 + 1 / alpha) / at.relative_variance
+    total = Mixture(CountLaw(claims), Gamma(), Parameters(1.0, 1 / alpha, 2.0))
+    return Affine(total, at.mean / claims)
 
 
 class Tweedie(Distribution):
@@ -89,3 +104,29 @@ class Tweedie(Distribution):
 
     def _variance_function(self, power: float) -> VarianceFunction:
         return PowerVariance(power)
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Exact in the mean; in the rest, which is orthogonal to it, the squared score."""
+        information = [(at.mean, 1 / at.map(value_of).variance)]
+        if isinstance(at.dispersion, Jet) or isinstance(at.power, Jet):
+            information.append((self.log_density(y, replace(at, mean=value_of(at.mean))), 1.0))
+        return information
+
+    def _law(self, at: Parameters) -> Law:
+        p = at.power
+        for power, family in ((0, Normal), (1, ZMCSP), (2, Gamma), (3, InverseGaussian)):
+            if np.all(p == power):
+                return family()._law(at)
+        if np.all((p > 1) & (p < 2)):
+            return poisson_gamma_law(at, (2 - p) / (p - 1))
+        if np.all(p >= 2):
+            return Affine(IntegratedLaw(self, Parameters(1.0, at.relative_variance, p)), at.mean)
+        if np.ndim(p):
+            raise ValueError("Tweedie powers that vary must all lie between 1 and 2, or from 2 up.")
+        return MomentsLaw(self, at)
+
+    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        return ZMCSP()._claim_count(at) if np.all(at.power == 1) else super()._claim_count(at)
+
+    def _is_additive(self) -> bool:
+        return True

@@ -120,7 +120,7 @@ def _integral(log_xi: Value, power: Value, top: float) -> Value:
         inside := _zolotarev(step * (np.arange(count) + 0.5), plain)[1] < 1.1 * DEPTH * xi
     ).all():
         count *= 2
-    v = step * (np.arange(max(np.argmin(inside), 1)) + 0.5)
+    v = step * (np.arange(max(int(np.argmin(inside)), 1)) + 0.5)
 
     p = _own_variable(power)
     log_b, c = _zolotarev(v, p)

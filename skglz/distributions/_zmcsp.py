@@ -1,51 +1,18 @@
 """Mack's zero-modified continuous scaled Poisson (ZMCSP), and the over-dispersed Poisson."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from skglz._typing import Array, Value
-from skglz.distributions._base import Distribution, Parameters
-from skglz.distributions._jet import Jet, overwrite, subset, unary
+from skglz.distributions._base import Distribution
+from skglz.distributions._jet import overwrite, subset
+from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._laws.counts import CountLaw
+from skglz.distributions._laws.zmcsp import ContinuousPoissonLaw, log_zero_mass
+from skglz.distributions._parameters import Parameters
 from skglz.distributions._special import log_poisson, within
 from skglz.distributions._variance import PowerVariance, VarianceFunction
-
-_GRID = np.linspace(-6.5, 6.5, 6501)
-
-
-@cache
-def _spline(k: int) -> Array:
-    """The coefficients of ln ``_integral(k, x)`` as a cubic spline in asinh(x / pi)."""
-    step = 0.25
-    s = np.arange(-40, 4.5, step)
-    u = s - np.pi * np.sinh(_GRID)[:, None]
-    if k == 0:  # By parts, which removes the slow left tail.
-        values = np.arctan2(np.pi, -u) / np.pi @ np.exp(s - np.exp(s))
-    else:
-        values = 1 / (np.pi**2 + u * u) @ np.exp(k * s - np.exp(s))
-    return CubicSpline(_GRID, np.log(step * values)).c
-
-
-def _log_integrals(log_rate: Value, *orders: int) -> list[Array]:
-    """ln of r**k times the integral of exp(k u - r exp(u)) / (pi**2 + u**2), for each order k."""
-    step = (_GRID[-1] - _GRID[0]) / (len(_GRID) - 1)
-    position = (np.arcsinh(log_rate / np.pi) - _GRID[0]) / step
-    cell = np.fmin(np.fmax(position, 0), len(_GRID) - 2).astype(np.intp)
-    offset = (position - cell) * step
-    tables = (_spline(k).take(cell, axis=1) for k in orders)
-    return [((a * offset + b) * offset + c) * offset + d for a, b, c, d in tables]
-
-
-def log_zero_mass(log_rate: Value) -> Value:
-    """ln of the ZMCSP's mass at zero, from ln(expected total / dispersion)."""
-    if not isinstance(log_rate, Jet):
-        return _log_integrals(log_rate, 0)[0] - np.exp(log_rate)
-    zeroth, first, second = _log_integrals(log_rate.value, 0, 1, 2)
-    rate, slope = np.exp(log_rate.value), -np.exp(first - zeroth)
-    curvature = slope * (1 - slope) + np.exp(second - zeroth)
-    return unary(log_rate, zeroth - rate, slope - rate, curvature - rate)
 
 
 def log_zmcsp(y: Array, at: Parameters) -> Value:
@@ -65,7 +32,8 @@ class ZMCSP(Distribution):
 
     A positive total has the Poisson probability, with the factorial continued as a gamma
     function, for its density; the mass at zero makes up the rest. It is fitted by its full
-    likelihood. The exact mean is a little above the predicted one where few claims are expected.
+    likelihood. ``mean`` and ``variance`` are the nominal moments, which fitting uses; the exact
+    ones, which differ where few claims are expected, are those of `PredictiveDistribution`.
     """
 
     name = "zmcsp"
@@ -84,6 +52,13 @@ class ZMCSP(Distribution):
 
     def _variance_function(self, power: float) -> VarianceFunction:
         return PowerVariance(1.0)
+
+    def _law(self, at: Parameters) -> Law:
+        count, batch = self._claim_count(at)
+        return Affine(ContinuousPoissonLaw(count.expected), batch, per=at.weight)
+
+    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        return CountLaw(at.weight * at.mean / at.dispersion), at.dispersion
 
 
 class OverdispersedPoisson(ZMCSP):

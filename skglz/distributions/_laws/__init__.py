@@ -1,0 +1,1 @@
+"""Probability laws with their parameters filled in: tails, quantiles, layers and draws."""

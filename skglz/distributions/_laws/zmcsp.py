@@ -1,0 +1,124 @@
+"""The law of Mack's zero-modified continuous Poisson count."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy import special
+from scipy.interpolate import CubicSpline
+
+from skglz._typing import Array, Value
+from skglz.distributions._jet import Jet, trigamma, unary
+from skglz.distributions._laws.base import Law
+from skglz.distributions._special import log_poisson
+
+_GRID = np.linspace(-6.5, 6.5, 6501)
+
+
+@cache
+def _spline(k: int) -> Array:
+    """The coefficients of ln ``_integral(k, x)`` as a cubic spline in asinh(x / pi)."""
+    step = 0.25
+    s = np.arange(-40, 4.5, step)
+    u = s - np.pi * np.sinh(_GRID)[:, None]
+    if k == 0:  # By parts, which removes the slow left tail.
+        values = np.arctan2(np.pi, -u) / np.pi @ np.exp(s - np.exp(s))
+    else:
+        values = 1 / (np.pi**2 + u * u) @ np.exp(k * s - np.exp(s))
+    return CubicSpline(_GRID, np.log(step * values)).c
+
+
+def _log_integrals(log_rate: Value, *orders: int) -> list[Array]:
+    """ln of r**k times the integral of exp(k u - r exp(u)) / (pi**2 + u**2), for each order k."""
+    step = (_GRID[-1] - _GRID[0]) / (len(_GRID) - 1)
+    position = (np.arcsinh(log_rate / np.pi) - _GRID[0]) / step
+    cell = np.fmin(np.fmax(position, 0), len(_GRID) - 2).astype(np.intp)
+    offset = (position - cell) * step
+    tables = (_spline(k).take(cell, axis=1) for k in orders)
+    return [((a * offset + b) * offset + c) * offset + d for a, b, c, d in tables]
+
+
+def log_zero_mass(log_rate: Value) -> Value:
+    """ln of the ZMCSP's mass at zero, from ln(expected total / dispersion)."""
+    if not isinstance(log_rate, Jet):
+        return _log_integrals(log_rate, 0)[0] - np.exp(log_rate)
+    zeroth, first, second = _log_integrals(log_rate.value, 0, 1, 2)
+    rate, slope = np.exp(log_rate.value), -np.exp(first - zeroth)
+    curvature = slope * (1 - slope) + np.exp(second - zeroth)
+    return unary(log_rate, zeroth - rate, slope - rate, curvature - rate)
+
+
+_NODES, _WEIGHTS = special.roots_sh_legendre(12)
+
+
+@dataclass(frozen=True)
+class ContinuousPoissonLaw(Law):
+    """The density rate**x exp(-rate) / Gamma(1 + x) for x > 0, and the rest as a mass at zero."""
+
+    rate: Value
+
+    def _corrections(self) -> tuple[Value, Value, Value]:
+        """By how much the first three raw moments exceed the Poisson's."""
+        a, b, c = (np.exp(x - self.rate) for x in _log_integrals(np.log(self.rate), 1, 2, 3))
+        return a, a - b, a - 3 * b + c
+
+    def mean(self) -> Value:
+        return self.rate + self._corrections()[0]
+
+    def variance(self) -> Value:
+        first, second, _ = self._corrections()
+        return self.rate + second - first * (2 * self.rate + first)
+
+    def skewness(self) -> Value:
+        rate, (first, second, third) = self.rate, self._corrections()
+        about_rate = rate + third - 3 * rate * second + 3 * rate**2 * first
+        variance = self.variance()
+        return (about_rate - 3 * first * variance - first**3) / variance**1.5
+
+    def bulk(self) -> tuple[Value, Value]:
+        return self.rate + 0.5, np.sqrt(self.rate) + 0.5
+
+    def zero_mass(self) -> Value:
+        return np.exp(log_zero_mass(np.log(self.rate)))
+
+    def _over_unit(self, f: Callable[[Array], Array], start: Array) -> Array:
+        """The integral of f over (start, start + 1); f falls as steeply as rate**x."""
+        steepest = np.max(np.abs(np.log(self.rate / (start + 2))))
+        pieces = int(min(steepest, 800) // 10) + 1
+        nodes = (np.arange(pieces)[:, None] + _NODES).ravel() / pieces
+        rule = zip(nodes, np.tile(_WEIGHTS, pieces) / pieces, strict=True)
+        return np.sum([weight * f(start + node) for node, weight in rule], axis=0)
+
+    def _tail(self, x: Array, upper: bool) -> Array:
+        # The density is the difference of the incomplete gamma function at x and x + 1.
+        gamma = special.gammainc if upper else special.gammaincc
+        at_zero = np.full(len(x), 1 - self.zero_mass() if upper else self.zero_mass())
+        return self._fill(
+            at_zero, x > 0, lambda law, r: law._over_unit(lambda t: gamma(t, law.rate), x[r])
+        )
+
+    def _excess(self, x: Array) -> Array:
+        log_rate = np.log(self.rate)
+        deviations = self._over_unit(lambda t: t * np.exp(log_poisson(t, log_rate)), x)
+        return deviations + (self.rate - x) * self._tail(x, True)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        """By rejection from the envelope that covers every log-concave density (Devroye)."""
+        rate = np.full(size, self.rate)
+        log_rate, mode = np.log(rate), np.maximum(rate - 0.5, 1e-100)
+        for _ in range(4):
+            step = (log_rate - special.digamma(mode + 1)) / trigamma(mode + 1)
+            mode = np.maximum(mode + step, 1e-100)
+        peak, positive = log_poisson(mode, log_rate), 1 - self.zero_mass()
+        width = positive * np.exp(-peak)
+        out, rows = np.zeros(size), np.flatnonzero((rng.random(size) < positive) & (rate > 0))
+        while len(rows):
+            u = rng.uniform(-2, 2, len(rows))
+            log_envelope = np.where(np.abs(u) > 1, np.log(2 - np.abs(u)), 0.0)
+            x = mode[rows] + width[rows] * (np.clip(u, -1, 1) - np.sign(u) * log_envelope)
+            log_ratio = log_poisson(x, log_rate[rows]) - peak[rows] - log_envelope
+            accepted = (x > 0) & (log_ratio > -rng.standard_exponential(len(rows)))
+            out[rows[accepted]] = x[accepted]
+            rows = rows[~accepted]
+        return out

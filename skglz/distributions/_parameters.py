@@ -1,0 +1,123 @@
+"""What passes between the solver and a distribution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from skglz._typing import Value
+from skglz.distributions._jet import Jet
+from skglz.distributions._special import power_of
+
+
+def _as_float(x: Value) -> Value:
+    return x if isinstance(x, Jet) else np.asarray(x, dtype=float)[()]
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The parameters of some rows; each is a number or an array with one entry for each row.
+
+    Attributes
+    ----------
+    mean
+        The mean per unit of weight.
+    dispersion, power
+        The variance is usually ``dispersion * abs(mean)**power / weight``.
+    weight
+        Prior weight times exposure: y is an average over this many units.
+    shape
+        Further parameters by name.
+    """
+
+    mean: Value
+    dispersion: Value = 1.0
+    power: Value = 0.0
+    weight: Value = 1.0
+    shape: Mapping[str, Value] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        # NumPy's floats give NaN or infinity where Python's would raise.
+        for name in ("mean", "dispersion", "power", "weight"):
+            object.__setattr__(self, name, _as_float(getattr(self, name)))
+        object.__setattr__(self, "shape", {k: _as_float(x) for k, x in self.shape.items()})
+
+    def map(self, function: Callable[[Value], Value]) -> Parameters:
+        """These parameters, with ``function`` applied to each that is not a plain number."""
+
+        def apply(x: Value) -> Value:
+            return function(x) if isinstance(x, Jet) or np.ndim(x) else x
+
+        shape = {name: apply(x) for name, x in self.shape.items()}
+        return Parameters(
+            apply(self.mean), apply(self.dispersion), apply(self.power), apply(self.weight), shape
+        )
+
+    def __getitem__(self, rows: Any) -> Parameters:
+        return self.map(lambda x: x[rows])
+
+    @property
+    def variance(self) -> Value:
+        """``dispersion * abs(mean)**power / weight``."""
+        return self.dispersion / self.weight * power_of(abs(self.mean), self.power)
+
+    @property
+    def relative_variance(self) -> Value:
+        """``variance / mean**2`` for a positive mean; it is free of the mean at power 2."""
+        return self.dispersion / self.weight * power_of(self.mean, self.power - 2)
+
+
+@dataclass(frozen=True)
+class Free:
+    """How the solver treats a parameter that it estimates.
+
+    Attributes
+    ----------
+    lower, upper
+        Bounds that the estimate may reach; the fit warns when it does.
+    log
+        Whether the search runs on the logarithm.
+    step
+        The most that one iteration may move it, on the scale of the search.
+    """
+
+    lower: float = -np.inf
+    upper: float = np.inf
+    log: bool = False
+    step: float = 2.0
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What a first quasi-likelihood fit found out about the data, for starting values.
+
+    Attributes
+    ----------
+    power
+        The model's fixed power, or the distribution's default when it is to be estimated.
+    dispersion
+        The mean of ``weight * (y - mean)**2 / abs(mean)**power``.
+    mean, weight
+        The weighted average of abs(fitted mean), and the average weight.
+    smallest, largest
+        The extremes of y.
+    smallest_mean
+        The smallest fitted mean.
+    zeros
+        The share of rows with y = 0.
+    rows
+        The number of rows.
+    """
+
+    power: float
+    dispersion: float
+    mean: float
+    weight: float
+    smallest: float
+    largest: float
+    smallest_mean: float
+    zeros: float
+    rows: float

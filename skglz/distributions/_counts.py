@@ -98,14 +98,23 @@ class NegativeBinomial(_Count):
     proportional = False
 
     @staticmethod
+    def _logs(at: Parameters) -> tuple[Value, Value]:
+        """ln of the expected total m and of the contagion k; the variance is m + k m**2."""
+        log_expected, log_contagion = np.log(at.mean) + np.log(at.weight), np.log(at.dispersion)
+        if isinstance(at.power, Jet) or np.any(at.power != 2):
+            log_contagion = log_contagion + (at.power - 2) * log_expected
+        return log_expected, log_contagion
+
+    @staticmethod
     def _total(at: Parameters) -> tuple[Value, Value]:
-        """The expected total m, and the contagion k, for which the variance is m + k m**2."""
-        expected = np.exp(np.log(at.mean) + np.log(at.weight))
+        """m and k."""
+        expected = at.mean * at.weight
         contagion = at.dispersion * power_of(expected, at.power - 2)
         return expected, valid(contagion, value_of(at.dispersion) >= 0)
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        return log_negative_binomial(at.weight * y, *self._total(at))
+        with np.errstate(divide="ignore", invalid="ignore"):  # Dispersion 0 is allowed.
+            return log_negative_binomial(at.weight * y, *self._logs(at))
 
     def variance(self, at: Parameters) -> Value:
         m, k = self._total(at)
@@ -135,11 +144,13 @@ class NegativeBinomial(_Count):
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         """Exact in the mean; in the contagion, which is orthogonal to it, the squared score."""
-        m, k = self._total(at)
-        information = [(m, 1 / (value_of(m) * (1 + value_of(k) * value_of(m))))]
-        if isinstance(k, Jet):
-            slope = log_negative_binomial(at.weight * y, value_of(m), Jet.variable(k.value, 0))
-            information.append((k, np.square(slope.first[0])))
+        log_m, log_k = self._logs(at)
+        m, k = np.exp(value_of(log_m)), np.exp(value_of(log_k))
+        information = [(log_m, m / (1 + k * m))]
+        if isinstance(log_k, Jet):
+            contagion = Jet.variable(log_k.value, 0)
+            score = log_negative_binomial(at.weight * y, value_of(log_m), contagion).first[0]
+            information.append((log_k, np.square(score)))
         return information
 
     def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:

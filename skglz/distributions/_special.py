@@ -7,7 +7,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from skglz._typing import Array, Value
-from skglz.distributions._jet import Jet, overwrite, subset, trigamma, unary, value_of
+from skglz.distributions._jet import Jet, lift, overwrite, subset, trigamma, unary, value_of
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -123,6 +123,12 @@ def exp_remainder(x: Value) -> Value:
     return unary(x, value, slope, slope + 1) if isinstance(x, Jet) else value
 
 
+def minus_exp(x: Value) -> Value:
+    """-exp(x), in one step of the chain rule instead of two."""
+    value = -np.exp(value_of(x))
+    return unary(x, value, value, value) if isinstance(x, Jet) else value
+
+
 def log_poisson(count: Value, log_mean: Value) -> Value:
     """The Poisson log-probability of a real count > 0, accurate however large it is."""
     log_count = np.log(count)
@@ -146,22 +152,40 @@ def log_binomial(successes: Array, failures: Array, chance: Value) -> Value:
     return within((successes >= 0) & (failures >= 0), joint - log_poisson(trials, np.log(trials)))
 
 
-def log_negative_binomial(count: Array, mean: Value, contagion: Value) -> Value:
+def log_negative_binomial(count: Array, log_mean: Value, log_contagion: Value) -> Value:
     """The log-probability of a count of variance mean + contagion mean**2.
 
     A positive count's is written as a Poisson's and a remainder that vanishes with the contagion.
     """
     rows = np.flatnonzero(count != 0)
-    n, m, k = count[rows], subset(mean, rows), subset(contagion, rows)
-    log_grown, log_damped = np.log1p(k * n), np.log1p(k * m)
-    residual = (n - m) / (1 + k * m)
-    positive = (
-        log_poisson(n, np.log(m) + log_grown - log_damped)
+    n, log_m, k = count[rows], subset(log_mean, rows), np.exp(subset(log_contagion, rows))
+    m = np.exp(log_m)
+    log_grown, odds = np.log1p(k * n), k * m
+    residual = (n - m) / (1 + odds)
+    log_probability = (
+        log_poisson(n, log_m + log_grown - np.log1p(odds))
         + residual * (log1p_ratio(k * residual) - 1)
         + (stirling_error(k / (1 + k * n)) - stirling_error(k) - 0.5 * log_grown)
     )
-    zero = -(mean * log1p_ratio(contagion * mean))
-    return within(count >= 0, overwrite(len(count), zero, rows, positive))
+    if len(rows) < len(count):
+        zero = _log_no_claims(log_mean, log_contagion)
+        log_probability = overwrite(len(count), zero, rows, log_probability)
+    return within(count >= 0, log_probability)
+
+
+def _log_no_claims(log_mean: Value, log_contagion: Value) -> Value:
+    """-ln(1 + contagion mean) / contagion. Most policies take this branch, so it is one step."""
+    mean = np.exp(value_of(log_mean))
+    odds = mean * np.exp(value_of(log_contagion))
+    value = -mean * np.where(odds == 0, 1.0, np.log1p(odds) / odds)
+    if not (isinstance(log_mean, Jet) or isinstance(log_contagion, Jet)):
+        return value
+    damping = 1 / (1 + odds)
+    by_mean = -mean * damping
+    by_contagion, twice_by_mean = by_mean - value, by_mean * damping
+    mixed = -odds * twice_by_mean
+    second = {(0, 0): twice_by_mean, (0, 1): mixed, (1, 1): mixed - by_contagion}
+    return lift([log_mean, log_contagion], value, [by_mean, by_contagion], second)
 
 
 def log_student_t(square: Value, df: Value) -> Value:

@@ -1,6 +1,6 @@
 """The Tweedie family."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,9 +13,9 @@ from skglz.distributions._laws.mixture import Mixture
 from skglz.distributions._laws.numeric import IntegratedLaw, MomentsLaw
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._severity import Gamma, InverseGaussian
-from skglz.distributions._special import valid, within
+from skglz.distributions._special import minus_exp, valid, within
 from skglz.distributions._symmetric import Normal, log_normal
-from skglz.distributions._tweedie_density import log_tweedie
+from skglz.distributions._tweedie_density import half_deviance, log_tweedie
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 from skglz.distributions._zmcsp import ZMCSP, log_zmcsp
 
@@ -26,7 +26,7 @@ def log_compound(y: Array, log_mean: Value, log_dispersion: Value, power: Value)
     density = log_tweedie(y[rows], *(subset(x, rows) for x in (log_mean, log_dispersion, power)))
     if len(rows) == len(y):
         return density
-    zero = -np.exp((2 - power) * log_mean - (log_dispersion + np.log(2 - power)))
+    zero = minus_exp((2 - power) * log_mean - (log_dispersion + np.log(2 - power)))
     support = (y > 0) | ((y == 0) & (value_of(power) < 2))
     return within(support, overwrite(len(y), zero, rows, density))
 
@@ -36,6 +36,19 @@ def poisson_gamma_law(at: Parameters, alpha: Value) -> Law:
     claims = (1 + 1 / alpha) / at.relative_variance
     total = Mixture(CountLaw(claims), Gamma(), Parameters(1.0, 1 / alpha, 2.0))
     return Affine(total, at.mean / claims)
+
+
+@dataclass(frozen=True)
+class _TiltedStableLaw(IntegratedLaw):
+    """The Tweedie above power 2, with mean 1."""
+
+    def _density(self, x: Array) -> Array:
+        # The deviance is cheap, and says where the costly factor need not be computed.
+        exponent = half_deviance(-np.log(x), self.at.power) * x ** (2 - self.at.power)
+        matters = exponent < 1000 * self.at.dispersion
+        return self._fill(
+            np.zeros(len(x)), matters, lambda law, r: IntegratedLaw._density(law, x[r])
+        )
 
 
 class Tweedie(Distribution):
@@ -120,7 +133,7 @@ class Tweedie(Distribution):
         if np.all((p > 1) & (p < 2)):
             return poisson_gamma_law(at, (2 - p) / (p - 1))
         if np.all(p >= 2):
-            return Affine(IntegratedLaw(self, Parameters(1.0, at.relative_variance, p)), at.mean)
+            return Affine(_TiltedStableLaw(self, Parameters(1.0, at.relative_variance, p)), at.mean)
         if np.ndim(p):
             raise ValueError("Tweedie powers that vary must all lie between 1 and 2, or from 2 up.")
         return MomentsLaw(self, at)

@@ -8,6 +8,7 @@ terms, and the derivatives are moments of those terms.
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -34,9 +35,13 @@ def log_tweedie(y: Array, log_mean: Value, log_dispersion: Value, power: Value) 
     """The log-density of y > 0, for a dispersion that is already divided by the weight."""
     log_y = np.log(y)
     log_xi = log_dispersion + (power - 2) * log_y
-    gap = log_mean - log_y
-    half_deviance = gap * (exprel((2 - power) * gap) - exprel((1 - power) * gap))
-    return _log_peak(log_xi, power) - half_deviance * np.exp(-log_xi) - log_y
+    exponent = half_deviance(log_mean - log_y, power) * np.exp(-log_xi)
+    return _log_peak(log_xi, power) - exponent - log_y
+
+
+def half_deviance(gap: Value, power: Value) -> Value:
+    """Half the unit deviance of y = 1 from the mean exp(gap), smooth through powers 1 and 2."""
+    return gap * (exprel((2 - power) * gap) - exprel((1 - power) * gap))
 
 
 def groups(keys: Array) -> Iterator[tuple[float, Array]]:
@@ -74,11 +79,6 @@ def _constant(power: Value, value: float) -> Value:
     return Jet(value, power.first, power.second) if isinstance(power, Jet) else value
 
 
-def _own_variable(power: Value) -> Value:
-    """The power as the only variable of the shared terms, if its derivatives are wanted."""
-    return Jet.variable(power.value, 0) if isinstance(power, Jet) else power
-
-
 def _integral_limit(p: float) -> float:
     """The largest ln xi at which the integral's one saddle point is the whole density."""
     if p >= 2:
@@ -89,12 +89,21 @@ def _integral_limit(p: float) -> float:
 
 def _series(log_xi: Value, power: Value, fewest: float, most: float) -> Value:
     """G as the sum over n of Poisson(n; claims) times the gamma density of n claims at 1."""
-    depth = DEPTH * (value_of(power) - 1)
+    a, b = _terms(float(value_of(power)), fewest, most, isinstance(power, Jet))
+    centre = (fewest + most) / 2
+    x = -log_xi - np.log((2 - power) * centre)  # ln(claims / centre)
+    return _log_sum(a, b, x, power) - exp_remainder(x) * (centre / (power - 1))
+
+
+@lru_cache(maxsize=256)
+def _terms(power: float, fewest: float, most: float, derivatives: bool) -> tuple[Value, Value]:
+    """The logs of the series' terms midway between two expected counts, and their slopes."""
+    depth = DEPTH * (power - 1)
     first = max(np.floor(fewest - np.sqrt(2 * depth * fewest)) - 1, 1)
     last = most + depth / 3 + np.sqrt(depth * (depth / 9 + 2 * most)) + 3
     n, centre = np.arange(first, last), (fewest + most) / 2
 
-    p = _own_variable(power)
+    p = Jet.variable(power, 0) if derivatives else power
     alpha = (2 - p) / (p - 1)
     at_centre = (
         0.5 * np.log(alpha)
@@ -102,9 +111,7 @@ def _series(log_xi: Value, power: Value, fewest: float, most: float) -> Value:
         - stirling_error(1 / (n * alpha))
         - (stirling_error(1 / n) + LOG_TWO_PI)
     )
-    x = -log_xi - np.log((2 - power) * centre)  # ln(claims / centre)
-    total = _log_sum(at_centre, (n - centre) / (p - 1), x, power)
-    return total - exp_remainder(x) * (centre / (power - 1))
+    return at_centre, (n - centre) / (p - 1)
 
 
 def _integral(log_xi: Value, power: Value, top: float) -> Value:
@@ -112,21 +119,24 @@ def _integral(log_xi: Value, power: Value, top: float) -> Value:
 
     The midpoint rule in v, u = pi tanh(v), converges geometrically.
     """
-    plain, xi = value_of(power), np.exp(top)
-    spread = (plain - 1) * np.exp((top - BAND) / 2) / np.pi
-    step = 1 / np.hypot(1 / (0.6 * spread), max(plain - 1, 1) / 0.1)
-    count = 64
-    while (
-        inside := _zolotarev(step * (np.arange(count) + 0.5), plain)[1] < 1.1 * DEPTH * xi
-    ).all():
-        count *= 2
-    v = step * (np.arange(max(int(np.argmin(inside)), 1)) + 0.5)
+    a, b = _nodes(float(value_of(power)), top, isinstance(power, Jet))
+    return _log_sum(a, b, np.exp(top - log_xi), power) - log_xi
 
-    p = _own_variable(power)
+
+@lru_cache(maxsize=256)
+def _nodes(power: float, top: float, derivatives: bool) -> tuple[Value, Value]:
+    """a and b, such that the integral's terms are exp(a + b exp(top) / xi)."""
+    xi, spread = np.exp(top), (power - 1) * np.exp((top - BAND) / 2) / np.pi
+    step = 1 / np.hypot(1 / (0.6 * spread), max(power - 1, 1) / 0.1)
+    v = step * (np.arange(64) + 0.5)
+    while (inside := _zolotarev(v, power)[1] < 1.1 * DEPTH * xi).all():
+        v = step * (np.arange(2 * len(v)) + 0.5)
+    v = v[: max(int(np.argmin(inside)), 1)]
+
+    p = Jet.variable(power, 0) if derivatives else power
     log_b, c = _zolotarev(v, p)
     log_weight = np.log(4 * step) - 2 * np.logaddexp(v, -v)
-    terms = log_b + log_weight - np.log(p - 1)
-    return _log_sum(terms, -c / xi, np.exp(top - log_xi), power) - log_xi
+    return log_b + log_weight - np.log(p - 1), -c / xi
 
 
 def _zolotarev(v: Array, p: Value) -> tuple[Value, Value]:

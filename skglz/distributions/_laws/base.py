@@ -118,7 +118,7 @@ class Law:
 
     def quantile(self, q: Array, upper: bool) -> Array:
         """The least x whose lower tail is at least q, or whose upper tail is at most q."""
-        out = np.where(q == upper, self.lower, self.upper).astype(float)
+        out = np.full(len(q), np.where(q == upper, self.lower, self.upper), dtype=float)
         out[(q < 0) | (q > 1)] = np.nan
         return self._fill(out, (q > 0) & (q < 1), lambda law, r: law._quantile(q[r], upper))
 
@@ -190,20 +190,21 @@ class Law:
         return np.where(self.tail(far, True) > 1e-53, np.inf, below + above)
 
     def half_mean_difference(self) -> Value:
-        """E abs(Y - Y') / 2 for two independent draws: the integral of the two tails' product."""
-
-        def exact(law: Law) -> Array:
-            def product(law: Law, x: Array) -> Array:
-                above = law.tail(x, True)
-                return above * (1 - above)
-
-            ends = np.full(law.shape() or 1, np.inf)
-            return law.integral(product, -ends, ends)
-
+        """E abs(Y - Y') / 2 for two independent draws."""
         varying = self.varying()
         if len(varying) == 1 and np.all(varying[0] > 0):
-            return tabulate(lambda x: exact(self.map(lambda _: x)), varying[0])
-        return exact(self)
+            return tabulate(lambda x: self.map(lambda _: x)._half_mean_difference(), varying[0])
+        return self._half_mean_difference()
+
+    def _half_mean_difference(self) -> Array:
+        def product(law: Law, x: Array) -> Array:
+            outer, right = np.empty(len(x)), x > law.bulk()[0]
+            law._fill(outer, right, lambda part, r: part.tail(x[r], True))
+            law._fill(outer, ~right, lambda part, r: part.tail(x[r], False))
+            return outer * (1 - outer)
+
+        ends = np.full(self.shape() or 1, np.inf)
+        return self.integral(product, -ends, ends)
 
     # A coordinate t in which the bulk is of order 1 and the whole support within about 10
 

@@ -72,7 +72,7 @@ class CountLaw(Lattice):
 
     def log_probability(self, n: Array) -> Array:
         if np.any(self.contagion):
-            return log_negative_binomial(n, self.expected, self.contagion)
+            return log_negative_binomial(n, np.log(self.expected), np.log(self.contagion))
         return log_poisson_count(n, self.expected)
 
     def _tail(self, x: Array, upper: bool) -> Array:

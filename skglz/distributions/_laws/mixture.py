@@ -105,16 +105,14 @@ class Mixture(Law):
 
     def _tail(self, x: Array, upper: bool) -> Array:
         def claims(law: Mixture, x: Array) -> Array:
-            start = (np.maximum if upper else np.minimum)(law._likeliest(x), law.count.expected)
-            return law._sum(lambda law, n, rows: law.given(n).tail(x[rows], upper), start)
+            return law._sum(lambda law, n, r: law.given(n).tail(x[r], upper), law._likeliest(x))
 
         none = np.where((x < 0) == upper, self.zero_mass(), 0.0)
         some = -np.expm1(self.count.log_probability(np.zeros(len(x)))) * upper
         return none + self._fill(some, x > self.lower, lambda law, r: claims(law, x[r]))
 
     def _excess(self, x: Array) -> Array:
-        start = np.maximum(self._likeliest(x), self.count.expected)
-        claims = self._sum(lambda law, n, rows: law.given(n).excess(x[rows]), start)
+        claims = self._sum(lambda law, n, rows: law.given(n).excess(x[rows]), self._likeliest(x))
         return claims - self.zero_mass() * np.minimum(x, 0)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
@@ -134,14 +132,14 @@ class Mixture(Law):
         guess = expected * (implied / expected) ** (evidence / (prior + evidence))
         return np.clip(np.nan_to_num(guess), 1.0, 1e100)
 
-    def _sum(self, term: Term, start: Array, logs: bool = False) -> Array:
-        """The sum over n > 0 of P(n) term(n), outwards from ``start`` until the terms die away.
+    def _sum(self, term: Term, guess: Array, logs: bool = False) -> Array:
+        """The sum over n > 0 of P(n) term(n), outwards from near its largest term.
 
         Terms that form a wide bell far from 0 are sampled with a stride, which is exact to
         rounding and keeps their number bounded. With ``logs``, terms and sum are logarithms.
         """
         prior, evidence = self._precisions()
-        start = np.maximum(np.round(start), 1.0)
+        start = self._start(term, guess, logs)
         clear = start * prior > 200
         stride = np.floor(np.sqrt(start / (prior + evidence)) / 2)
         stride = np.where(clear, np.fmax(stride, 1.0), 1.0)
@@ -164,6 +162,16 @@ class Mixture(Law):
                 if taken > MOST_TERMS:
                     raise ValueError("The claim count is spread over too many values to be summed.")
         return total + np.log(stride) if logs else total * stride
+
+    def _start(self, term: Term, guess: Array, logs: bool) -> Array:
+        """The guess or the expected count, whichever has the larger term."""
+        both = np.maximum(np.round(np.broadcast_arrays(self.count.expected, guess)), 1.0)
+        start, rows = both[0], np.flatnonzero(np.abs(both[0] - both[1]) > 1)
+        if len(rows):
+            values = self._terms(term, both[:, rows], rows, logs)
+            usual, guessed = values if logs else np.abs(values)
+            start[rows] = np.where(guessed > usual, guess[rows].round(), start[rows])
+        return start
 
     def _terms(self, term: Term, n: Array, rows: Array, logs: bool) -> Array:
         """P(n) term(n) for a table of counts with one column for each row."""

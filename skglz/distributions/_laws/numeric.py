@@ -12,7 +12,16 @@ from scipy.optimize import elementwise
 from skglz._typing import Array, Value
 from skglz.distributions._laws.base import Affine, Law
 from skglz.distributions._laws.counts import Lattice
-from skglz.distributions._laws.quadrature import CHUNK, in_chunks, lobatto, subdivide
+from skglz.distributions._laws.quadrature import (
+    CHUNK,
+    PARTIAL_WEIGHTS,
+    WEIGHTS,
+    at_nodes,
+    in_chunks,
+    integrate,
+    lobatto,
+    subdivide,
+)
 from skglz.distributions._parameters import Parameters
 
 if TYPE_CHECKING:
@@ -121,18 +130,41 @@ class IntegratedLaw(MomentsLaw):
     def _tail(self, x: Array, upper: bool) -> Array:
         right = x >= self.bulk()[0]
         bottom, top = np.where(right, x, -np.inf), np.where(right, np.inf, x)
-        outer = self.integral(IntegratedLaw._density, bottom, top)
+        outer = self.integral(type(self)._density, bottom, top)
         outer = outer + np.where((x < 0) == right, self.zero_mass(), 0.0)
         return np.where(right == upper, outer, 1 - outer)
 
     def _excess(self, x: Array) -> Array:
-        def payment(law: Law, y: Array) -> Array:
-            assert isinstance(law, _WithThreshold)
-            return (y - law.threshold) * law._density(y)
-
-        law = _WithThreshold(self.distribution, self.at, x)
-        spread = law.integral(payment, x, np.full(len(x), np.inf))
+        payment = self.integrand(type(self)._density)
+        spread = integrate(
+            lambda t, rows: (self[rows].position(t)[0] - x[rows]) * payment(t, rows),
+            self.coordinate(x),
+            self.coordinate(np.full(len(x), np.inf)),
+        )
         return spread - self.zero_mass() * np.minimum(x, 0)
+
+    def _half_mean_difference(self) -> Array:
+        if self.lower < 0 and self._has_atom():
+            return super()._half_mean_difference()
+        (size,) = self.shape() or (1,)
+        return in_chunks(lambda rows: self[rows]._rank_covariance(len(rows)), size, CHUNK)
+
+    def _rank_covariance(self, size: int) -> Array:
+        """E (Y - mean)(2 F(Y) - 1), with F accumulated over the panels of the one integral."""
+        ends = np.full(size, np.inf)
+        density = self.integrand(type(self)._density)
+        deviation = self.integrand(lambda law, x: (x - law.mean()) * law._density(x))
+        both = self.integrand(
+            lambda law, x: np.hypot(x - law.mean(), law.bulk()[1]) * law._density(x)
+        )
+        panels = subdivide(both, self.coordinate(-ends), self.coordinate(ends))
+        order = np.lexsort((panels.left, panels.rows))
+        rows, left, right = (x[order] for x in panels[:3])
+        rises = at_nodes(density, rows, left, right) @ PARTIAL_WEIGHTS
+        before, atom = np.cumsum(rises[:, -1]) - rises[:, -1], np.full(size, self.zero_mass())
+        cdf = rises + (atom[rows] + before - before[np.searchsorted(rows, rows)])[:, None]
+        parts = at_nodes(deviation, rows, left, right) * (2 * cdf - 1) @ WEIGHTS
+        return np.bincount(rows, parts, size) + self.mean() * atom * (1 - atom)
 
     def _invert(self, q: Array, upper: bool) -> Array:
         # The search is over the density alone, so a mass at zero within the tail comes off first.
@@ -146,7 +178,7 @@ class IntegratedLaw(MomentsLaw):
         parameters = np.column_stack([np.zeros(len(q)), *self.varying()])
         _, first, kind = np.unique(parameters, axis=0, return_index=True, return_inverse=True)
         law, ends, kind = self[first], np.full(len(first), np.inf), kind.ravel()
-        density = law.integrand(IntegratedLaw._density)
+        density = law.integrand(type(self)._density)
         smallest = ends.copy()
         np.minimum.at(smallest, kind, q)
         panels = subdivide(density, law.coordinate(-ends), law.coordinate(ends), smallest)
@@ -171,11 +203,6 @@ class IntegratedLaw(MomentsLaw):
             gap, (left, right), args=(left, right, kind, needed), tolerances={"xatol": 1e-14}
         )
         return self.position(np.where(root.success, root.x, np.nan))[0]
-
-
-@dataclass(frozen=True)
-class _WithThreshold(IntegratedLaw):
-    threshold: Array
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,11 @@ Integrand = Callable[[Array, Array], Array]
 
 # Lobatto's rule includes a panel's ends, so that no jump can hide beside them.
 _NODES = np.r_[-1.0, Legendre.basis(10).deriv().roots(), 1.0]
-_WEIGHTS = 1 / (110 * Legendre.basis(10)(_NODES) ** 2)
+WEIGHTS = 1 / (110 * Legendre.basis(10)(_NODES) ** 2)
+#: Column j holds the weights of the integral up to node j.
+PARTIAL_WEIGHTS = np.array(
+    [Legendre.fit(_NODES, unit, 10).integ(lbnd=-1)(_NODES) / 2 for unit in np.eye(11)]
+)
 _BREAKS = np.array([-np.inf, -4.0, -2.5, -1.25, 0.0, 1.25, 2.5, 4.0, np.inf])
 TOLERANCE = 1e-10
 #: The most rows that are integrated at once.
@@ -34,11 +38,16 @@ class Panels(NamedTuple):
     integral: Array
 
 
-def lobatto(f: Integrand, rows: Array, left: Array, right: Array) -> Array:
-    """One 11-point rule on each interval; a point where f is not finite counts as 0."""
+def at_nodes(f: Integrand, rows: Array, left: Array, right: Array) -> Array:
+    """f times the interval's width at the rule's points; 0 where f is not finite."""
     t = left[:, None] + (right - left)[:, None] * ((_NODES + 1) / 2)
     values = f(t.ravel(), np.repeat(rows, len(_NODES))).reshape(t.shape)
-    return np.where(np.isfinite(values), values, 0.0) @ _WEIGHTS * (right - left)
+    return np.where(np.isfinite(values), values, 0.0) * (right - left)[:, None]
+
+
+def lobatto(f: Integrand, rows: Array, left: Array, right: Array) -> Array:
+    """One 11-point rule on each interval."""
+    return at_nodes(f, rows, left, right) @ WEIGHTS
 
 
 def subdivide(f: Integrand, lower: Array, upper: Array, scale: Value = np.inf) -> Panels:

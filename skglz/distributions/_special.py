@@ -129,6 +129,25 @@ def minus_exp(x: Value) -> Value:
     return unary(x, value, value, value) if isinstance(x, Jet) else value
 
 
+def incomplete_gamma(shape: Value, x: Value, upper: bool) -> Array:
+    """The regularised incomplete gamma function, or with ``upper`` its complement.
+
+    SciPy cuts its series short in the left tail of a huge shape; there Temme's expansion is used.
+    """
+    shape, x = np.broadcast_arrays(shape, x)
+    out = (special.gammaincc if upper else special.gammainc)(shape, x)
+    far = (shape > 1e5) & (x < shape - 4 * np.sqrt(shape))
+    if far.any():
+        a = shape[far]
+        d = (x[far] - a) / a
+        eta = -np.sqrt(2 * (d - np.log1p(d)))
+        series = 1 / d - 1 / eta + (eta**-3 - d**-3 - d**-2 - 1 / (12 * d)) / a
+        density = np.exp(-a * eta**2 / 2) / np.sqrt(2 * np.pi * a)
+        below = special.ndtr(eta * np.sqrt(a)) - density * series
+        out[far] = 1 - below if upper else below
+    return out
+
+
 def log_poisson(count: Value, log_mean: Value) -> Value:
     """The Poisson log-probability of a real count > 0, accurate however large it is."""
     log_count = np.log(count)

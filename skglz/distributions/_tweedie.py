@@ -42,10 +42,19 @@ def poisson_gamma_law(at: Parameters, alpha: Value) -> Law:
 class _TiltedStableLaw(IntegratedLaw):
     """The Tweedie above power 2, with mean 1."""
 
+    def _exponent(self, x: Array) -> Array:
+        """Half the scaled deviance."""
+        p = self.at.power
+        return half_deviance(-np.log(x), p) * x ** (2 - p) / self.at.dispersion
+
     def _density(self, x: Array) -> Array:
+        if np.any(self._exponent(np.exp(-600.0)) < 25):
+            raise ValueError(
+                "So near power 2 and with so large a dispersion, much of the Tweedie's probability "
+                "is too close to 0 to be integrated. Use power=2."
+            )
         # The deviance is cheap, and says where the costly factor need not be computed.
-        exponent = half_deviance(-np.log(x), self.at.power) * x ** (2 - self.at.power)
-        matters = exponent < 1000 * self.at.dispersion
+        matters = self._exponent(x) < 1000
         return self._fill(
             np.zeros(len(x)), matters, lambda law, r: IntegratedLaw._density(law, x[r])
         )

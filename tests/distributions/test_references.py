@@ -259,3 +259,20 @@ def test_the_stages_of_the_laplace_approach_it():
     errors = [np.abs(s.log_density(y, at) - exact).max() for s in d.Laplace()._stages()]
     assert np.all(np.diff(errors) < 0)
     assert errors[-1] < 2e-6
+
+
+@pytest.mark.parametrize("shape", [2e5, 1e8])
+def test_far_tails_of_a_huge_shape_or_count(shape):
+    def density(t):
+        return mp.exp((shape - 1) * mp.log(t) - t - mp.loggamma(shape))
+
+    x = shape - 5 * np.sqrt(shape)
+    exact = float(mp.quad(density, x - np.sqrt(shape) * np.array([6, 2, 0.0])))
+    assert_allclose(law("gamma", shape, 1, 1).cdf(x), exact, rtol=1e-9)
+    assert_allclose(law("gamma", shape, 1, 1).ppf(exact), x, rtol=1e-12)
+    assert_allclose(law("poisson", x).sf(shape - 1), exact, rtol=1e-9)
+
+
+def test_a_tweedie_that_underflows_is_refused():
+    with pytest.raises(ValueError, match="too close to 0"):
+        law("tweedie", 1, 1e4, 2.01).cdf(0.5)

@@ -143,7 +143,8 @@ class Law:
 
         args = (np.arange(len(q)),)
         bracket = elementwise.bracket_root(gap, -1.0, 1.0, args=args, maxiter=10).bracket
-        root = elementwise.find_root(gap, bracket, args=args, tolerances={"xatol": 1e-14})
+        tolerances = {"xatol": 1e-14, "fatol": 1e-13}
+        root = elementwise.find_root(gap, bracket, args=args, tolerances=tolerances)
         return self.position(np.where(root.success, root.x, np.nan))[0]
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:

@@ -7,7 +7,7 @@ from scipy import special
 
 from skglz._typing import Array, Value
 from skglz.distributions._laws.base import Law
-from skglz.distributions._special import log_poisson, log_student_t
+from skglz.distributions._special import incomplete_gamma, log_poisson, log_student_t
 
 
 @dataclass(frozen=True)
@@ -154,9 +154,11 @@ class GammaLaw(UnitMean):
         return 2 * np.sqrt(self.spread)
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        return (special.gammaincc if upper else special.gammainc)(1 / self.spread, x / self.spread)
+        return incomplete_gamma(1 / self.spread, x / self.spread, upper)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        if np.any(self.spread < 1e-5):
+            return super()._quantile(q, upper)
         inverse = special.gammainccinv if upper else special.gammaincinv
         return self.spread * inverse(1 / self.spread, q)
 

@@ -8,6 +8,7 @@ from scipy import special
 from skglz._typing import Array, Value
 from skglz.distributions._laws.base import Law
 from skglz.distributions._special import (
+    incomplete_gamma,
     log1p_ratio,
     log_binomial,
     log_negative_binomial,
@@ -77,12 +78,13 @@ class CountLaw(Lattice):
 
     def _tail(self, x: Array, upper: bool) -> Array:
         n, odds = np.floor(x), np.full(len(x), self.contagion * self.expected)
-        poisson = special.pdtrc if upper else special.pdtr
         # Each form of the beta integral is given the one of p and 1 - p that is small.
         below, above = special.betainc, special.betaincc
         narrow, wide = (below, above) if upper else (above, below)
         out = np.empty(len(x))
-        self._fill(out, odds < 1e-17, lambda law, r: poisson(n[r], law.expected))
+        self._fill(
+            out, odds < 1e-17, lambda law, r: incomplete_gamma(n[r] + 1, law.expected, not upper)
+        )
         self._fill(
             out,
             (odds >= 1e-17) & (odds < 1),

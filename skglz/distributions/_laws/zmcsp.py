@@ -1,5 +1,7 @@
 """The law of Mack's zero-modified continuous Poisson count."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -11,7 +13,7 @@ from scipy.interpolate import CubicSpline
 from skglz._typing import Array, Value
 from skglz.distributions._jet import Jet, trigamma, unary
 from skglz.distributions._laws.base import Law
-from skglz.distributions._special import log_poisson
+from skglz.distributions._special import incomplete_gamma, log_poisson
 
 _GRID = np.linspace(-6.5, 6.5, 6501)
 
@@ -91,12 +93,12 @@ class ContinuousPoissonLaw(Law):
         return np.sum([weight * f(start + node) for node, weight in rule], axis=0)
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        # The density is the difference of the incomplete gamma function at x and x + 1.
-        gamma = special.gammainc if upper else special.gammaincc
+        def positive(law: ContinuousPoissonLaw, rows: Array) -> Array:
+            # The density is the difference of the incomplete gamma function at x and x + 1.
+            return law._over_unit(lambda t: incomplete_gamma(t, law.rate, not upper), x[rows])
+
         at_zero = np.full(len(x), 1 - self.zero_mass() if upper else self.zero_mass())
-        return self._fill(
-            at_zero, x > 0, lambda law, r: law._over_unit(lambda t: gamma(t, law.rate), x[r])
-        )
+        return self._fill(at_zero, x > 0, positive)
 
     def _excess(self, x: Array) -> Array:
         log_rate = np.log(self.rate)

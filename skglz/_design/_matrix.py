@@ -1,0 +1,125 @@
+"""The design matrix X of some rows, and all the algebra that a fit needs of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, cross, pack
+from skglz._typing import Array
+
+
+@dataclass(frozen=True)
+class Design:
+    """X as parts, each with the indices of the parameters that it multiplies.
+
+    The indices point into the whole parameter vector of a model, which several designs may share.
+    """
+
+    parts: tuple[tuple[Part, Array], ...]
+    n_rows: int
+
+    @classmethod
+    def packed(cls, parts: Iterable[tuple[Part, Array]], n_rows: int) -> Design:
+        """A design in which small factors share codes, so that X'WX needs few tables."""
+        packs: list[tuple[Coded, Array]] = []
+        others, small = [], []
+        for part, columns in parts:
+            if isinstance(part, Coded) and part.n_levels <= PACK_LEVELS:
+                small.append((part, columns))
+            elif len(columns):
+                others.append((part, columns))
+        for part, columns in sorted(small, key=lambda item: -item[0].n_levels):
+            for i, (held, held_columns) in enumerate(packs):
+                if held.n_levels * part.n_levels <= PACK_LEVELS:
+                    packs[i] = pack(held, part), np.append(held_columns, columns)
+                    break
+            else:
+                packs.append((part, columns))
+        for part, columns in packs:
+            constant = part.n_levels == 1  # sums over one level are faster as a dense product
+            others.append((Dense(np.ones((n_rows, 1)), part.basis) if constant else part, columns))
+        return cls(tuple(others), n_rows)
+
+    def __getitem__(self, rows: slice | Array) -> Design:
+        n_rows = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
+        return Design(tuple((part[rows], columns) for part, columns in self.parts), n_rows)
+
+    def ready(self) -> Design:
+        """The same design with codes as machine integers, for several products in a row."""
+        parts = tuple(
+            (replace(part, data=part.data.astype(np.intp)) if isinstance(part, Coded) else part, at)
+            for part, at in self.parts
+        )
+        return Design(parts, self.n_rows)
+
+    def matvec(self, coef: Array) -> Array:
+        """X @ coef, for a vector or a matrix of coefficients."""
+        terms = (part.times(part.expand(coef[columns])) for part, columns in self.parts)
+        out = next(terms) if self.parts else np.zeros((self.n_rows, *coef.shape[1:]))
+        for term in terms:
+            out += term
+        return out
+
+    def rmatvec(self, values: Array, size: int) -> Array:
+        """X' @ values, as a vector of ``size`` parameters."""
+        out = np.zeros(size)
+        for part, columns in self.parts:
+            out[columns] += part.fold(part.totals(values))
+        return out
+
+    def gram(self, weight: Array, into: ArrowMatrix, other: Design | None = None) -> None:
+        """Add X'WX to a matrix or, given another design Z, X'WZ + Z'WX."""
+        for i, (a, rows) in enumerate(self.parts):
+            for b, columns in self.parts[i:] if other is None else other.parts:
+                same = other is None and a is b
+                if same and into.is_lone[rows].any():
+                    into.lone_diagonal[rows] += a.fold(a.totals(weight))
+                else:
+                    into.add(rows, columns, cross(a, b, weight), mirror=not same)
+
+    def quadratic(self, covariance: Covariance) -> Array:
+        """x' covariance x for each row x."""
+        left = covariance.left
+        if left is None:
+            left = np.eye(len(covariance.core))
+        both = np.hstack([left, left @ covariance.core])
+        tables = [part.expand(both[columns]) for part, columns in self.parts]
+        out = np.zeros(self.n_rows) if covariance.own is None else self.matvec(covariance.own)
+        step = max(2**17 // max(both.shape[1], 1), 16)
+        for start in range(0, self.n_rows if self.parts else 0, step):
+            rows = slice(start, start + step)
+            terms = [part[rows].times(t) for (part, _), t in zip(self.parts, tables, strict=True)]
+            out[rows] += np.einsum("ij,ij->i", *np.hsplit(np.add.reduce(terms), 2))
+        return out
+
+    def group_sums(self, values: Array, groups: Coded, size: int) -> Any:
+        """X' @ values within each group of rows, as a sparse matrix of parameters by groups."""
+        out = sparse.csr_array((size, groups.n_levels))
+        members = groups.scaled(values)
+        for part, columns in self.parts:
+            sums = sparse.csr_array(part.fold(part.scaled(np.ones(self.n_rows)).T @ members))
+            out += Coded(columns, np.empty((size, 0))).scaled(np.ones(len(columns))).T @ sums
+        return out
+
+    def cells(self, offset: Array | None = None) -> Array:
+        """A number from 0 for each row, the same for rows that are the same."""
+        keys = [] if offset is None else [offset]
+        for part, _ in self.parts:
+            if isinstance(part, Coded):
+                keys.append(part.data)
+            elif isinstance(part, Dense):
+                keys.extend(part.data.T)
+            else:  # equal random projections stand for equal sparse rows
+                keys.extend(part.times(np.random.default_rng(0).random((part.data.shape[1], 2))).T)
+        cell = np.zeros(self.n_rows, dtype=np.intp)
+        for key in keys:
+            codes, values = pd.factorize(key)
+            cell = pd.factorize(cell * len(values) + codes)[0]
+        return cell

@@ -1,0 +1,196 @@
+"""Reading one column of a user's data as numbers or as levels."""
+
+from decimal import Decimal
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.exceptions import DataConversionWarning
+
+from skglz._messages import first_few, warn, which_rows
+from skglz._typing import Array, Vector
+
+#: A factor's level in plain form; None is the level of missing values.
+Level = str | int | float | bool | None
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "integer-na", "empty"}
+_DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+
+
+def kind_of(column: Any) -> str:
+    """One of "number", "boolean", "category", "text", "mixed", "date" or "complex"."""
+    if isinstance(column, nw.Series):
+        dtype = column.dtype
+        if dtype == nw.Object or dtype == nw.Unknown or dtype.is_nested():
+            return kind_of(pd.Series(column.to_list(), dtype=object))
+        if dtype.is_numeric() or dtype.is_temporal():
+            return "number" if dtype.is_numeric() else "date"
+        return "boolean" if dtype == nw.Boolean else "text" if dtype == nw.String else "category"
+    if isinstance(column.dtype, pd.CategoricalDtype) or str(column.dtype).startswith("dictionary"):
+        return "category"
+    inferred = pd.api.types.infer_dtype(column, skipna=True)
+    if inferred in _NUMBERS or inferred in _DATES:
+        return "number" if inferred in _NUMBERS else "date"
+    names = {"boolean": "boolean", "string": "text", "bytes": "text", "complex": "complex"}
+    if inferred in ("mixed", "mixed-integer") and all(
+        isinstance(x, int | float | Decimal | np.number) or x is None for x in column
+    ):
+        return "number"
+    return names.get(inferred, "category" if inferred == "interval" else "mixed")
+
+
+def to_numbers(column: Any, name: str) -> Array:
+    """A column as floats, with NaN where it is missing. It may share the column's memory."""
+    if isinstance(column, np.ndarray) and column.dtype.kind in "fiub":
+        return column.astype(float, copy=False)
+    kind = kind_of(column)
+    if isinstance(column, nw.Series):
+        if kind in ("number", "boolean") and column.dtype != nw.Object:
+            return np.asarray(column.cast(nw.Float64).to_numpy(), dtype=float)
+        column = pd.Series(column.to_list(), dtype=object)
+    if kind == "category":
+        column = pd.Series(column).astype(object)
+        kind = kind_of(column)
+    if kind == "complex":
+        raise ValueError(f"Complex data not supported: {name} must hold real numbers.")
+    if kind == "date":
+        raise ValueError(
+            f"{name} holds dates or durations. Turn them into numbers first, such as years."
+        )
+    if kind not in ("number", "boolean"):
+        examples = pd.Series(column).dropna()
+        text = next((x for x in examples if not isinstance(x, int | float)), None)
+        raise ValueError(
+            f"{name} must be numeric, but it holds text such as {text!r}. Convert it first, for "
+            "example with pandas.to_numeric or with read_csv's thousands= and decimal= options."
+        )
+    series = pd.Series(column, copy=False)
+    if series.dtype == object:
+        series = series.where(series.notna(), np.nan)
+    plain = isinstance(series.dtype, np.dtype)
+    return series.to_numpy(dtype=float) if plain else series.to_numpy(dtype=float, na_value=np.nan)
+
+
+def check_finite(values: Array, name: str, positions: Array | None = None) -> None:
+    """Refuse missing and infinite numbers."""
+    finite = np.isfinite(values)
+    if not finite.all():
+        raise ValueError(
+            f"{name} is missing (NaN) or infinite in {which_rows(~finite, positions)}. "
+            "Fill in or remove these rows; none is dropped for you."
+        )
+
+
+def check_not_negative(values: Array, name: str) -> None:
+    """Refuse negative numbers."""
+    if values.size and values.min() < 0:
+        raise ValueError(
+            f"{name} is negative in {which_rows(values < 0)}. Correct or remove these rows."
+        )
+
+
+def unmasked(values: Any) -> Any:
+    """A masked array as a plain one with None where it is masked; anything else as it is."""
+    return np.array(values.tolist(), dtype=object) if np.ma.isMaskedArray(values) else values
+
+
+def as_column(values: Vector, name: str, n_rows: int | None, index: Any = None) -> Any:
+    """One value for each row, as a one-dimensional array or series."""
+    if isinstance(values, pd.Series | pd.DataFrame) and index is not None:
+        other = values.index
+        comparable = len(other) == len(index) and not other.equals(index)
+        if comparable and other.isin(index).all() and index.isin(other).all():
+            warn(
+                f"{name} has the index labels of X in another order. Rows are matched by "
+                f"position; to match them by label, pass {name}.loc[X.index]."
+            )
+    if sparse.issparse(values):
+        raise TypeError(f"{name} must be dense; it is a sparse matrix.")
+    values = unmasked(values)
+    if not isinstance(values, pd.Series):
+        if isinstance(values, pd.Categorical | pd.Index | pd.api.extensions.ExtensionArray):
+            values = pd.Series(values)
+        else:
+            values = nw.from_native(values, series_only=True, pass_through=True)
+    if not isinstance(values, pd.Series | nw.Series):
+        values = np.asarray(values)
+        if values.ndim == 2 and values.shape[1] == 1:
+            if name == "y":
+                message = "A column-vector y was passed when a 1d array was expected."
+                warn(f"{message} Pass it with shape (n_samples,).", DataConversionWarning)
+            values = values[:, 0]
+        if values.ndim == 0 and name != "y" and n_rows is not None:
+            values = np.full(n_rows, values)
+        if values.ndim != 1:
+            raise ValueError(f"{name} should be a 1d array; its shape is {values.shape}.")
+    if n_rows is not None and len(values) != n_rows:
+        raise ValueError(
+            f"Found input variables with inconsistent numbers of samples: X has {n_rows:,} rows "
+            f"and {name} has {len(values):,}."
+        )
+    return values
+
+
+def read_vector(values: Vector, name: str, n_rows: int | None = None, index: Any = None) -> Array:
+    """One finite float for each row."""
+    numbers = to_numbers(as_column(values, name, n_rows, index), name)
+    check_finite(numbers, name)
+    return numbers
+
+
+def plain_level(value: Any) -> Level:
+    """A level in the form in which it is compared and stored: 1.0 is 1, and a date is text."""
+    if isinstance(value, np.float32 | np.float16):
+        value = float(str(value))
+    if isinstance(value, np.number | np.bool_ | np.str_):
+        value = value.item()
+    if isinstance(value, float | Decimal):
+        number = float(value)
+        return None if number != number else int(number) if number.is_integer() else number
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, pd.Interval):
+        ends = f"{plain_level(value.left)}, {plain_level(value.right)}"
+        return "(["[value.closed_left] + ends + ")]"[value.closed_right]
+    return value if value is None or type(value) in (str, int, bool) else str(value)
+
+
+def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
+    """Codes (-1 where missing), the values they stand for, and whether their order is declared."""
+    if isinstance(column, nw.Series):
+        dtype = column.dtype
+        if dtype in (nw.String, nw.Categorical, nw.Enum):
+            text = column.cast(nw.String)
+            declared = nw.is_ordered_categorical(column)
+            values = (
+                column.cat.get_categories() if declared else text.drop_nulls().unique()
+            ).to_list()
+            if not values:
+                return np.full(len(column), -1), values, declared
+            codes = text.replace_strict(values, list(range(len(values))), return_dtype=nw.Int32)
+            return codes.fill_null(-1).to_numpy(), values, declared
+        plain = dtype.is_numeric() or dtype == nw.Boolean
+        column = column.to_numpy() if plain else pd.Series(column.to_list(), dtype=object)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.array.codes, column.array.categories, True
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError as error:
+        odd = (x for x in column if not isinstance(x, str | int | float))
+        raise TypeError(
+            f"Each argument must be a string or a number, but {name} holds {first_few(odd, 1)}."
+        ) from error
+    return codes, uniques, False
+
+
+def plain_levels(values: Any) -> list[Level]:
+    """``plain_level`` of each value."""
+    narrow = getattr(values, "dtype", None) in (np.float32, np.float16)
+    return [plain_level(x) for x in (np.asarray(values) if narrow else values)]
+
+
+def level_order(level: Level) -> tuple[int, Any]:
+    """The sort key of levels: numbers, then text, then the level of missing values."""
+    return (2, 0) if level is None else (int(isinstance(level, str)), level)

@@ -1,0 +1,246 @@
+"""Estimation by quasi-likelihood, and the steps that every kind of fit ends with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from skglz._design._matrix import Design
+from skglz._design._parts import Dense
+from skglz._estimators._problem import Estimate, Problem, Uncertainty
+from skglz._estimators._start import null_intercepts
+from skglz._messages import first_few, warn
+from skglz._solver._model import Model
+from skglz._solver._newton import Control, Solution, minimize
+from skglz._solver._objectives import Objective, QuasiLoss
+from skglz._solver._rows import Block
+from skglz._solver._smoothing import minimize_smoothly
+from skglz._solver._steps import Inequalities, Space
+from skglz._typing import Array
+from skglz.distributions import Parameters
+from skglz.inference._covariance import Bread, invert, sandwich
+from skglz.inference._dispersion import by_likelihood, by_moments, by_single_claims
+from skglz.inference._statistics import Fitted, Law
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A minimum, with the space that holds its final penalties and their smoothing weights."""
+
+    objective: Objective
+    solution: Solution
+    space: Space
+    smoothing: dict[str, float]
+
+    @property
+    def theta(self) -> Array:
+        return self.solution.theta
+
+
+def _mean_space(problem: Problem) -> Space:
+    """The space without the dispersion's coefficients and their constraints."""
+    free, rules = problem.space.free.copy(), problem.space.inequalities
+    free[problem.dispersion] = False
+    if rules is not None and len(problem.dispersion):
+        keep = np.flatnonzero(~rules.matrix[:, problem.dispersion].any(axis=1))
+        names = [rules.names[i] for i in keep]
+        rules = Inequalities(rules.matrix[keep], rules.bounds[keep], names) if names else None
+    return replace(problem.space, free=free, inequalities=rules)
+
+
+def minimize_deviance(problem: Problem, control: Control | None = None) -> Optimum:
+    """Fit the mean by the family's variance function."""
+    family, model, rows = problem.family, problem.model, problem.rows
+    objective = Objective(rows, QuasiLoss(model, family.variance))
+    space = _mean_space(problem)
+    roughness = [r for r in problem.roughness if not r.diagonal[problem.dispersion].any()]
+    law = Law(family.distribution, family.variance)
+
+    def dispersion(theta: Array) -> float:
+        """The dispersion against which REML weighs smoothness."""
+        if isinstance(family.dispersion, float) and family.distribution._is_exponential(
+            family.power
+        ):
+            return family.dispersion
+        if not family.distribution.has_dispersion and family.dispersion in ("auto", "mle"):
+            return 1.0
+        fitted = Fitted.of(rows, model, theta, law, power=family.first_power)
+        unsmoothed = space.free & ~np.any([r.diagonal for r in roughness], axis=0)
+        n = problem.totals.n_rows
+        return max(fitted.sum(law.pearson)[0] / max(n - unsmoothed.sum(), n / 2), 1e-150)
+
+    control = control or problem.control
+    found = minimize_smoothly(
+        objective, problem.start, space, control, roughness, dispersion, problem.first
+    )
+    return Optimum(objective, *found)
+
+
+def check_convergence(problem: Problem, solution: Solution) -> Array:
+    """Warn if the search stopped short or diverges; the direction in which coefficients do."""
+    if solution.failure:
+        warn(f"The fit did not converge: {solution.failure}.", ConvergenceWarning)
+    step = solution.last_step[: len(problem.spread)]
+    diverging = np.abs(step) * problem.spread > 0.01
+    if solution.failure or not diverging.any():
+        return problem.escape
+    warn(
+        f"The coefficients {first_few(np.array(problem.names)[diverging], 10)} have no finite "
+        "estimate: the likelihood keeps rising as they grow, as when they separate the zeros from "
+        "the other rows. Their standard errors are infinite. Simplify the model, or set alpha > 0."
+    )
+    return problem.escape + np.where(diverging, step, 0) / np.abs(step * problem.spread).max()
+
+
+def _null_block(block: Block, intercept: bool) -> list[Block]:
+    ones = Dense(np.ones((len(block.y), 1))), np.array([0])
+    design = Design((ones,) if intercept else (), len(block.y))
+    return [replace(block, designs=(design,), offsets=(block.extras.get("offset"),))]
+
+
+def _deviance_at(block: Block, at: Parameters, law: Law, model: Model, intercept: float) -> Array:
+    mean = model.link.inverse(intercept + block.extras.get("offset", np.float64(0)))
+    return law.deviance(block, replace(at, mean=mean))
+
+
+def _has_offset(block: Block) -> bool:
+    return "offset" in block.extras
+
+
+def null_deviance(problem: Problem, fitted: Fitted) -> Any:
+    """The row-wise deviance of the model with the intercept and offset alone."""
+    model, intercept = Model(problem.model.distribution, problem.model.link, 1), 0.0
+    if problem.has_intercept and not any(fitted.rows.gather(_has_offset)):
+        with np.errstate(all="ignore"):
+            intercept = model.link.predictor(np.float64(problem.totals.mean))
+    elif problem.has_intercept:
+        rows = fitted.rows.map(_null_block, True)
+        variance = fitted.law.variance_function or problem.family.variance
+        objective = Objective(rows, QuasiLoss(model, variance))
+        start = np.array(null_intercepts(problem, rows)[-1:])
+        solution = minimize(objective, start, Space.open(1), Control())
+        intercept = np.nan if solution.failure else solution.theta[0]
+    return partial(_deviance_at, law=fitted.law, model=model, intercept=intercept)
+
+
+def named_dispersion(fitted: Fitted, name: str, df: float, total: float | None = None) -> float:
+    """The estimate by moments or from single claims."""
+    if name.startswith("rosenlund"):
+        return by_single_claims(fitted, name)
+    if df < 1e-6:
+        warn(
+            "The model has as many coefficients as rows, so no degrees of freedom are left for the "
+            "dispersion. It is NaN, and so are the standard errors. Give the dispersion as a "
+            "number, use 'rosenlund' with single claims, or fit fewer coefficients."
+        )
+        return np.nan
+    return by_moments(fitted, name, df, total)
+
+
+def effective_size(problem: Problem, bread: Bread) -> Array:
+    """Each coefficient's effective degrees of freedom. One that is held at infinity counts."""
+    size = problem.model.size
+    return bread.edf[:size] + (~problem.space.free & (problem.escape != 0))
+
+
+def conclude(
+    problem: Problem,
+    optimum: Optimum,
+    bread: Bread,
+    scale: float,
+    n_scalars: int,
+    student: bool,
+    **attributes: Any,
+) -> Estimate:
+    """Put an estimate together; ``scale`` turns the inverse information into a covariance."""
+    escape = check_convergence(problem, optimum.solution)
+    edf, n = effective_size(problem, bread), problem.totals.n_rows
+    n_parameters = round(float(edf.sum()), 9) + n_scalars
+    df_resid = round(n - edf.sum() + edf[problem.dispersion].sum(), 9)
+    covariance, model_based = bread.inverse * scale, None
+    if problem.covariance not in ("expected", "observed"):
+        model_based, student = covariance, False
+        covariance = sandwich(
+            problem.covariance, optimum.objective, optimum.theta, bread.inverse, n, df_resid
+        )
+    fixed = ~bread.estimated[: len(edf)] & (escape == 0)
+    df = df_resid if student and df_resid > 0 else np.inf
+    misfit, spare = -2 * attributes["log_likelihood_"], n - n_parameters - 1
+    attributes |= {
+        "df_resid_": float(df_resid),
+        "n_samples_": n,
+        "n_parameters_": n_parameters,
+        "aic_": misfit + 2 * n_parameters,
+        "aicc_": misfit + 2 * n_parameters * n / spare if spare > 0 else np.inf,
+        "bic_": float(misfit + np.log(n) * n_parameters),
+        "n_iter_": optimum.solution.n_iter,
+        "converged_": optimum.solution.failure is None,
+        "smoothing_": optimum.smoothing,
+        "active_constraints_": bread.active,
+    }
+    uncertainty = Uncertainty(
+        problem.covariance, covariance, model_based, fixed, escape, edf, df, {}
+    )
+    return Estimate(optimum.theta[: len(edf)], uncertainty, attributes)
+
+
+def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0) -> Estimate:
+    """Dispersion, covariance and likelihood of an exponential family at a given power."""
+    family, totals, theta = problem.family, problem.totals, optimum.theta
+    distribution, power, name = family.distribution, family.first_power, family.dispersion
+    kind = "observed" if problem.covariance == "observed" else "expected"
+    information = optimum.objective(theta, kind).hessian
+    assert information is not None
+    bread = invert(information, optimum.space, theta)
+    df = totals.n_rows - effective_size(problem, bread).sum()
+
+    law = Law(distribution, family.variance)
+    fitted = Fitted.of(problem.rows, problem.model, theta, law, power=power)
+    deviance, pearson, null = fitted.sum(law.deviance, law.pearson, null_deviance(problem, fitted))
+    has_likelihood = distribution._has_density(power)
+
+    def by_ml() -> float:
+        if df < 1e-6:
+            return np.nan
+        start = np.sqrt(deviance * pearson) if totals.n_zeros else deviance
+        return by_likelihood(fitted, deviance, (start if start > 0 else pearson) / totals.n_rows)
+
+    if isinstance(name, float):
+        dispersion = name
+    elif name in ("auto", "mle") and not distribution.has_dispersion:
+        dispersion = 1.0
+    elif name == "mle" and df >= 1e-6:
+        dispersion = by_ml()
+    else:
+        name = "pearson" if name in ("auto", "mle") else name
+        dispersion = named_dispersion(fitted, name, df, deviance if name == "deviance" else pearson)
+    predictive = dispersion if distribution.has_dispersion else 1.0
+    if (
+        family.dispersion == "auto"
+        and distribution.has_dispersion
+        and has_likelihood
+        and power != 1
+    ):
+        predictive = by_ml()
+    log_likelihood = np.nan
+    if has_likelihood and predictive > 0:
+        (log_likelihood,) = fitted.at(dispersion=predictive).sum(law.log_likelihood)
+    return conclude(
+        problem,
+        optimum,
+        bread,
+        scale=dispersion,
+        n_scalars=n_scalars + (distribution.has_dispersion and not isinstance(name, float)),
+        student=name in ("pearson", "deviance"),
+        power_=None if distribution.default_power is None else power,
+        dispersion_=dispersion,
+        predictive_dispersion_=predictive,
+        shape_params_={},
+        log_likelihood_=log_likelihood,
+        deviance_=deviance,
+        null_deviance_=null,
+    )

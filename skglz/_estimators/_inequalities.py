@@ -1,0 +1,162 @@
+"""From a user's constraints to rows of linear inequalities."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from skglz._design._encoders import FactorEncoder, NumericEncoder, SmoothEncoder, level_label
+from skglz._design._frame import Frame
+from skglz._design._parts import dense
+from skglz._design._values import plain_level
+from skglz._estimators._predictors import Predictors
+from skglz._messages import check_number, first_few
+from skglz._solver._steps import Inequalities
+from skglz._typing import Array
+from skglz.constraints import Bound, Linear, MeanBound, Monotone
+from skglz.distributions._links import Link
+
+#: Multipliers of the coefficients, the least value of their sum, and a name.
+Row = tuple[Array, float, str]
+
+
+def combination(predictors: Predictors, multipliers: Mapping[str, float]) -> Array:
+    """Multipliers by coefficient name as a vector. A base level's name stands for 0."""
+    where = {name: i for i, name in enumerate(predictors.names)}
+    out, bases = np.zeros(len(where)), predictors.base_names()
+    for name, multiplier in multipliers.items():
+        check_number(f"The multiplier of {name!r}", multiplier)
+        if name in where:
+            out[where[name]] += multiplier
+        elif name not in bases:
+            close = difflib.get_close_matches(str(name), where, 5, 0.3) or where
+            raise ValueError(f"The model has no coefficient {name!r}. It has {first_few(close)}.")
+    return out
+
+
+@dataclass(frozen=True)
+class _Translator:
+    predictors: Predictors
+    frame: Frame
+    link: Link
+    offset_column: Any
+
+    def rows(self, constraint: Any) -> Iterator[Row]:
+        if isinstance(constraint, Monotone):
+            return self.monotone(constraint)
+        if not isinstance(constraint, Bound | Linear | MeanBound):
+            raise ValueError(f"constraints must come from skglz.constraints; got {constraint!r}.")
+        lower = -np.inf if constraint.lower is None else constraint.lower
+        upper = np.inf if constraint.upper is None else constraint.upper
+        if not lower <= upper or lower == np.inf or upper == -np.inf:
+            raise ValueError(f"{constraint!r} cannot hold: its lower bound is above its upper.")
+        if isinstance(constraint, MeanBound):
+            return self.mean_bound(constraint, lower, upper)
+        given = constraint.multipliers if isinstance(constraint, Linear) else {constraint.name: 1}
+        return self.between(combination(self.predictors, given), lower, upper, constraint)
+
+    def between(self, row: Array, lower: float, upper: float, constraint: Any) -> Iterator[Row]:
+        if lower > -np.inf:
+            yield row, lower, repr(constraint)
+        if upper < np.inf:
+            yield -row, -upper, repr(constraint)
+
+    def mean_bound(self, constraint: MeanBound, lower: float, upper: float) -> Iterator[Row]:
+        risk = nw.from_native(constraint.row, eager_only=True, pass_through=True)
+        if isinstance(risk, nw.DataFrame) and len(risk) == 1:
+            risk = dict(zip(risk.columns, risk.row(0), strict=True))
+        elif not isinstance(risk, Mapping | pd.Series):
+            if np.size(risk) != len(self.frame.columns) or isinstance(risk, nw.DataFrame):
+                raise ValueError("A MeanBound needs one row: a dict from column names to values.")
+            risk = dict(zip(self.frame.columns, np.ravel(risk), strict=True))
+        frame = Frame(pd.DataFrame([{self.frame.resolve(k): x for k, x in risk.items()}]))
+        design = self.predictors.mean.encode(frame, centred=False)
+        offset = frame.numbers(self.offset_column)[0] if self.offset_column in frame else 0.0
+        least, most = {"identity": (-np.inf, np.inf), "logit": (0, 1)}.get(
+            self.link.name, (0, np.inf)
+        )
+        if upper <= least or lower >= most:
+            raise ValueError(f"{constraint!r} cannot hold under link={self.link.name!r}.")
+        with np.errstate(divide="ignore"):
+            ends = np.sort(self.link.predictor(np.clip([lower, upper], least, most)))
+        row = design.rmatvec(np.ones(1), len(self.predictors.names))
+        return self.between(row, ends[0] - offset, ends[1] - offset, constraint)
+
+    def monotone(self, constraint: Monotone) -> Iterator[Row]:
+        column, name = self.frame.resolve(constraint.col), f"Monotone({constraint.col!r})"
+        own = [(e, at) for e, at in self.predictors.mean if e.columns == [column]]
+        if not own:
+            raise ValueError(f"{name} needs a term of that column alone; the model has none.")
+        rising = bool(constraint.increasing) != (self.link.name == "inverse")
+        sign, relation = 1 if rising else -1, "<=" if constraint.increasing else ">="
+        for encoder, indices in own:
+            if isinstance(encoder, FactorEncoder):
+                levels = self.ranked(encoder, constraint)
+                steps = np.diff(dense(encoder.basis(np.array(levels, dtype=int))), axis=0)
+                labels = [level_label(encoder.levels[i]) for i in levels]
+                details = [f"{a} {relation} {b}" for a, b in zip(labels, labels[1:], strict=False)]
+            elif isinstance(encoder, SmoothEncoder):
+                steps = np.diff(encoder.transform(), axis=0)
+                details = [f"piece {i + 1} of {len(steps)}" for i in range(len(steps))]
+            else:
+                assert isinstance(encoder, NumericEncoder)
+                steps, details = np.ones((1, 1)), [f"0 {relation} slope"]
+            for step, detail in zip(steps, details, strict=True):
+                row = np.zeros(len(self.predictors.names))
+                row[indices] = sign * step
+                yield row, 0.0, f"{name}: {detail}"
+
+    @staticmethod
+    def ranked(encoder: FactorEncoder, constraint: Monotone) -> list[int]:
+        index = {level: i for i, level in enumerate(encoder.levels)}
+        if constraint.order is None:
+            return [i for level, i in index.items() if level is not None]
+        # A level may be absent from a fold of the data, but then the others are still ranked.
+        levels = [index[level] for level in map(plain_level, constraint.order) if level in index]
+        if len(levels) < min(2, len(index)):
+            raise ValueError(
+                f"The order of {constraint!r} does not match the levels {first_few(index, 10)}."
+            )
+        return levels
+
+
+def translate(
+    constraints: Any, predictors: Predictors, frame: Frame, link: Link, offset_column: Any
+) -> Inequalities | None:
+    """The inequalities on the coefficients that the user sees, those of uncentred columns."""
+    if constraints is None:
+        return None
+    translator = _Translator(predictors, frame, link, offset_column)
+    constraints = constraints if isinstance(constraints, list | tuple) else [constraints]
+    rows = [row for constraint in constraints for row in translator.rows(constraint)]
+    if not rows:
+        return None
+    matrix, bounds, names = zip(*rows, strict=True)
+    return Inequalities(np.array(matrix), np.array(bounds, dtype=float), list(names))
+
+
+def snap(coef: Array, rules: Inequalities, active: list[str]) -> Array:
+    """Remove rounding error, so that tied coefficients are equal and bounded ones at the bound."""
+    coef, links, pinned = coef.copy(), np.zeros((0, 2), dtype=int), {}
+    for row, bound, name in zip(rules.matrix, rules.bounds, rules.names, strict=True):
+        (where,) = np.nonzero(row)
+        if name in active and abs(row @ coef - bound) <= 1e-9 * (1 + abs(bound)):
+            if len(where) == 1:
+                pinned[where[0]] = bound / row[where[0]] + 0.0
+            elif len(where) == 2 and bound == 0 and row.sum() == 0:
+                links = np.vstack([links, where])
+    graph = sparse.coo_array((np.ones(len(links)), links.T), shape=(len(coef),) * 2)
+    _, group = connected_components(graph, directed=False)
+    values = np.zeros(len(coef))
+    values[group] = coef
+    for index, value in pinned.items():
+        values[group[index]] = value
+    return values[group]

@@ -1,0 +1,104 @@
+"""A fit before it is solved, and after."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from skglz._design._arrow import Covariance
+from skglz._design._encoders import Roughness
+from skglz._estimators._family import Family
+from skglz._solver._model import Model
+from skglz._solver._newton import Control
+from skglz._solver._objectives import Point
+from skglz._solver._rows import Block, Rows
+from skglz._solver._steps import Space
+from skglz._typing import Array
+
+
+def _survey(block: Block) -> Array:
+    mass, y = block.mass, block.y
+    sums = block.total(1.0), block.total(y == 0), mass.sum(), mass @ y, mass @ np.abs(y)
+    return np.array([*sums, y.min(), y.max()])
+
+
+@dataclass(frozen=True)
+class Totals:
+    """The number of rows and of zeros, the total weight, and y's weighted means and extremes."""
+
+    n_rows: float
+    n_zeros: float
+    weight: float
+    mean: float
+    mean_size: float
+    smallest: float
+    largest: float
+
+    @classmethod
+    def of(cls, rows: Rows) -> Totals:
+        each = np.array(rows.gather(_survey)).reshape(-1, 7)
+        if not len(each):
+            raise ValueError("Every row has a weight or exposure of zero: there is nothing to fit.")
+        n, zeros, weight, total, size = each[:, :5].sum(axis=0).tolist()
+        return cls(
+            n, zeros, weight, total / weight, size / weight, each[:, 5].min(), each[:, 6].max()
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Everything that an estimation needs.
+
+    The model has no scalars yet, and the space's penalties are on the scale of half a deviance.
+    ``spread`` is how far each coefficient's column varies, or 0 if its size says nothing about
+    divergence. ``escape`` is a direction in which the start has gone as good as infinitely far, and
+    ``first`` the quasi-likelihood at the start, if known. ``dispersion`` indexes the coefficients
+    of the log dispersion, the intercept first.
+    """
+
+    rows: Rows
+    totals: Totals
+    family: Family
+    model: Model
+    names: list[str]
+    space: Space
+    start: Array
+    spread: Array
+    escape: Array
+    control: Control = field(default_factory=Control)
+    covariance: str = "expected"
+    first: Point | None = None
+    roughness: list[Roughness] = field(default_factory=list)
+    dispersion: Array = field(default_factory=lambda: np.arange(0))
+    has_intercept: bool = True
+    warm: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """What standard errors, intervals and tests need; it is part of a stored model.
+
+    The covariances are for centred columns, and cover the scalars after the coefficients.
+    ``model_based`` is None where it is ``covariance``. ``fixed`` marks coefficients that were not
+    free to move, and ``escape`` is the direction in which others diverge. Statistics follow
+    Student's t with ``df`` degrees of freedom, which may be infinite.
+    """
+
+    kind: str
+    covariance: Covariance
+    model_based: Covariance | None
+    fixed: Array
+    escape: Array
+    edf: Array
+    df: float
+    scalar_errors: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The coefficients for centred columns, their uncertainty, and the fitted attributes."""
+
+    theta: Array
+    uncertainty: Uncertainty
+    attributes: dict[str, object]

@@ -1,0 +1,219 @@
+"""What every regressor of the package does with the distribution that it predicts."""
+
+from __future__ import annotations
+
+import inspect
+from typing import Any, Self
+
+import numpy as np
+from scipy import special
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags
+
+from skglz._design._frame import Frame
+from skglz._estimators._inputs import Inputs, Sample
+from skglz._messages import check_choice, check_level
+from skglz._solver._rows import Block
+from skglz._typing import Array, Table, Vector
+
+_ROW_ARGUMENTS = (
+    "sample_weight",
+    "exposure",
+    "offset",
+    "sum_squares",
+    "sum_reciprocals",
+    "cluster",
+    "claim_count",
+)
+
+
+class Regressor(RegressorMixin, BaseEstimator):
+    """The base of all estimators: metadata routing, tags, and a fit that is all or nothing."""
+
+    _inputs: Inputs
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        # Every argument that comes with the rows is requested by default.
+        for method in ("fit", "score", "predict"):
+            names = inspect.signature(getattr(cls, method, lambda: None)).parameters
+            requests = {name: True for name in names if name in _ROW_ARGUMENTS}
+            setattr(cls, f"_{cls.__name__.lstrip('_')}__metadata_request__{method}", requests)
+        super().__init_subclass__(**kwargs)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.regressor_tags.poor_score = True  # a log-likelihood is no R²
+        return tags
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_inputs" in vars(self)
+
+    def _check_fitted(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+
+    def _adopt(self, state: dict[str, Any]) -> Self:
+        """Replace the last fit's attributes in one go, after everything that could fail."""
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self.__dict__.update(state)
+        return self
+
+    def _frame(self, X: Table) -> Frame:
+        self._check_fitted()
+        return self._inputs.frame(X)
+
+    def _observed(
+        self,
+        method: str,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector,
+        exposure: Vector,
+        offset: Vector,
+    ) -> Sample:
+        """New rows with their outcomes, read as in ``fit``."""
+        frame = self._frame(X)
+        self._inputs.require(method, exposure=exposure, offset=offset)
+        sample = self._inputs.sample(frame, y, sample_weight, exposure, offset)
+        if not len(sample.block.y):
+            raise ValueError(f"No row has a positive weight and exposure, and {method} needs one.")
+        return sample
+
+    def _unobserved(
+        self, X: Table, sample_weight: Vector, exposure: Vector, offset: Vector
+    ) -> Sample:
+        """New rows without outcomes. Those of exposure 0 stay."""
+        frame = self._frame(X)
+        inputs = self._inputs
+        weight = inputs.read(frame, "sample_weight", sample_weight)
+        if inputs.weight_type == "frequency" or weight is None:
+            weight = np.ones(frame.n_rows)
+        exposure = inputs.read(frame, "exposure", exposure)
+        weight = weight if exposure is None else weight * exposure
+        offsets = (inputs.read(frame, "offset", offset),)
+        return Sample(frame, Block(np.zeros(frame.n_rows), weight, None, exposure, offsets))
+
+    def _rate(self, frame: Frame, offset: Array | None) -> Array:
+        """Each row's prediction for one unit of exposure."""
+        raise NotImplementedError
+
+    def _distribution(self, sample: Sample) -> Any:
+        """The distribution of each row's y."""
+        raise NotImplementedError
+
+    def _mean_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
+        """The two ends of an interval for each row's rate."""
+        raise NotImplementedError
+
+    def _check_outcomes(self, sample: Sample) -> None:
+        """Refuse outcomes that the model cannot score."""
+
+    def predict(self, X: Table, exposure: Vector = None, offset: Vector = None) -> Array:
+        """The expected total for each row's exposure, or the rate if there is none.
+
+        Parameters
+        ----------
+        X : table or array of shape (n_samples, n_features)
+            Named columns are matched by name, and levels by value.
+        exposure, offset : array of shape (n_samples,) or float, optional
+            Unless they are columns of X.
+        """
+        frame = self._frame(X)
+        exposure = self._inputs.read(frame, "exposure", exposure)
+        rate = self._rate(frame, self._inputs.read(frame, "offset", offset))
+        return rate if exposure is None else rate * exposure
+
+    def predict_rate(self, X: Table, offset: Vector = None) -> Array:
+        """The prediction for one unit of exposure. X needs no exposure column."""
+        frame = self._frame(X)
+        return self._rate(frame, self._inputs.read(frame, "offset", offset))
+
+    def predict_distribution(
+        self, X: Table, exposure: Vector = None, offset: Vector = None, sample_weight: Vector = None
+    ) -> Any:
+        """The distribution of each row's y, with methods like those of ``scipy.stats``.
+
+        Parameters
+        ----------
+        X, exposure, offset
+            As for ``predict``.
+        sample_weight : array of shape (n_samples,), optional
+            Prior weights: y is an average over so many units.
+
+        Returns
+        -------
+        skglz.distributions.PredictiveDistribution
+        """
+        return self._distribution(self._unobserved(X, sample_weight, exposure, offset))
+
+    def predict_interval(
+        self,
+        X: Table,
+        level: float = 0.95,
+        kind: str = "mean",
+        exposure: Vector = None,
+        offset: Vector = None,
+        sample_weight: Vector = None,
+    ) -> Array:
+        """A central interval for each row.
+
+        Parameters
+        ----------
+        X, exposure, offset, sample_weight
+            As for ``predict_distribution``.
+        level : float, default=0.95
+            The probability inside.
+        kind : {"mean", "outcome"}, default="mean"
+            An interval for what ``predict`` estimates, or the quantiles of y itself.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+        """
+        check_level(level)
+        check_choice("kind", kind, ("mean", "outcome"))
+        sample = self._unobserved(X, sample_weight, exposure, offset)
+        if kind == "outcome":
+            return np.column_stack(self._distribution(sample).interval(level))
+        ends, scale = (
+            self._mean_interval(sample.frame, sample.block.offsets[0], level),
+            sample.scale,
+        )
+        return np.where(np.c_[scale] == 0, 0.0, ends) * np.c_[scale]
+
+    def score(
+        self,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        offset: Vector = None,
+    ) -> float:
+        """The mean log-likelihood per row of y as given, with all its constants.
+
+        Unlike a deviance it is comparable between powers, dispersions and distributions, though not
+        between probabilities and densities. The arguments mean what they do in ``fit``.
+        """
+        sample = self._observed("score", X, y, sample_weight, exposure, offset)
+        self._check_outcomes(sample)
+        block = sample.block
+        density = self._distribution(sample).logpdf(block.y * sample.scale)
+        return block.total(density) / block.total(1.0)
+
+    def _quantile_residuals(self, sample: Sample, random_state: Any) -> Array:
+        """Dunn and Smyth's residuals, from whichever tail is nearer."""
+        law, y = self._distribution(sample), sample.block.y * sample.scale
+        legacy = isinstance(random_state, np.random.RandomState)
+        share = (random_state if legacy else np.random.default_rng(random_state)).uniform(
+            size=len(y)
+        )
+        jump = law.mass(y) * share
+        below, out = law.cdf(y) - jump, np.empty(len(y))
+        upper = below > 0.5
+        out[~upper] = special.ndtri(below[~upper].clip(0))
+        if upper.any():
+            out[upper] = -special.ndtri(law[upper].sf(y[upper]) + jump[upper])
+        return out

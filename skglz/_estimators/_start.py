@@ -1,0 +1,241 @@
+"""Before the first step: starting values, aliased columns, and levels without a claim."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from skglz._design._arrow import ArrowMatrix
+from skglz._design._encoders import FactorEncoder
+from skglz._design._layout import Layout
+from skglz._estimators._problem import Problem
+from skglz._messages import first_few, warn
+from skglz._solver._model import Model
+from skglz._solver._objectives import Objective, Point, QuasiLoss
+from skglz._solver._rows import Block, Rows
+from skglz._typing import Array
+from skglz.distributions._links import Link
+
+#: Gives a block's responses and weights for a least-squares fit.
+Regression = Callable[[Block], tuple[Array, Array]]
+
+
+def _normal_equations(
+    block: Block, model: Model, regression: Regression, predictor: int
+) -> tuple[ArrowMatrix, Array]:
+    response, weight = regression(block)
+    if predictor == 0 and block.offsets[0] is not None:
+        response = response - block.offsets[0]
+    gram = model.hessian(block, {(predictor, predictor): weight})
+    return gram, model.gradient(block, {predictor: weight * response})
+
+
+def normal_equations(
+    rows: Rows, model: Model, regression: Regression, predictor: int = 0
+) -> tuple[ArrowMatrix, Array]:
+    """X'WX and X'W(response - offset)."""
+    return rows.sum(_normal_equations, model, regression, predictor)
+
+
+def solve(gram: ArrowMatrix, target: Array, free: Array, damping: Array | float = 0.0) -> Array:
+    """The least-squares coefficients, 0 where they are not free."""
+    diagonal = gram.diagonal()
+    factor = gram.factor(free & (diagonal > 0), damping * diagonal)
+    return np.zeros(len(free)) if factor is None else factor.solve(target)
+
+
+def log_counts(block: Block) -> tuple[Array, Array]:
+    """ter Berg's eq. 2.10: ln((n - 1/2) / exposure) with weights n - 1/2, where n >= 1."""
+    n = block.weight * block.y
+    weight = np.where(n >= 1 - 1e-9, n - 0.5, 0.0)
+    return np.log(np.where(weight > 0, weight / block.weight, 1.0)), block.counted(weight)
+
+
+def log_amounts(block: Block) -> tuple[Array, Array]:
+    """ter Berg's eq. 7.2: the log of the average claim, weighted by the number of claims."""
+    return np.log(block.y), block.mass
+
+
+def _towards_mean(block: Block, link: Link, mean: float, share: float) -> tuple[Array, Array]:
+    return link.predictor(mean + share * (block.y - mean)), block.mass
+
+
+def unit_weights(block: Block) -> tuple[Array, Array]:
+    """A regression that is wanted for its X'X alone."""
+    return np.zeros(len(block.y)), block.counted(np.ones(len(block.y)))
+
+
+def _offsets(block: Block) -> Array:
+    offset = block.offsets[0]
+    if offset is None:
+        return np.array([0.0, 0.0, np.log(block.mass.sum())])
+    top = offset.max()
+    return np.array(
+        [block.mass @ offset, offset.min(), top + np.log(block.mass @ np.exp(offset - top))]
+    )
+
+
+def null_intercepts(problem: Problem, rows: Rows) -> list[float]:
+    """Intercepts that put the average row at the average y, the likeliest to be valid last."""
+    link, totals = problem.model.link, problem.totals
+    each = np.array(rows.gather(_offsets))
+    with np.errstate(all="ignore"):
+        centre = link.predictor(np.float64(totals.mean))
+        centre = centre if np.isfinite(centre) else link.predictor(np.float64(totals.mean_size))
+    if link.name == "log":
+        return [centre + np.log(totals.weight) - np.logaddexp.reduce(each[:, 2])]
+    return list(
+        dict.fromkeys([centre - each[:, 0].sum() / totals.weight, centre - each[:, 1].min()])
+    )
+
+
+def _fewest_claims(block: Block) -> float:
+    return (block.weight * block.y).min()
+
+
+def _closed_form(problem: Problem) -> Regression | None:
+    """ter Berg's estimator, where the cells are so well filled that it saves iterations."""
+    space, totals, power = problem.space, problem.totals, problem.family.first_power
+    if problem.model.link.name != "log" or totals.smallest <= 0 or power < 1:
+        return None
+    if space.ridge.any() or space.lasso.any() or space.inequalities or problem.roughness:
+        return None
+    if not problem.family.distribution.has_dispersion and power == 1:
+        return log_counts if min(problem.rows.gather(_fewest_claims)) >= 1 else None
+    return log_amounts if totals.weight >= 5 * totals.n_rows and power >= 2 else None
+
+
+def _first_guess(problem: Problem, among: Array) -> tuple[Array, Point | None, ArrowMatrix, Array]:
+    """A valid start, the objective there if known, a Gram matrix, and the aliased columns."""
+    rows, model, size = problem.rows, problem.model, problem.model.size
+    objective = Objective(rows, QuasiLoss(model, problem.family.variance))
+    closed_form = _closed_form(problem)
+    if problem.has_intercept and closed_form is None:
+        for intercept in null_intercepts(problem, rows):
+            theta = np.append(intercept, np.zeros(size - 1))
+            point = objective(theta, "expected")
+            if point.is_finite() and point.hessian is not None:
+                return theta, point, point.hessian, point.hessian.aliased(among)
+    mean = problem.totals.mean if model.link.name == "identity" else problem.totals.mean_size
+    regressions: list[Regression] = [] if closed_form is None else [closed_form]
+    regressions += [partial(_towards_mean, link=model.link, mean=mean, share=s) for s in (0.5, 0.0)]
+    for regression in regressions:
+        gram, target = normal_equations(rows, model, regression)
+        aliased = gram.aliased(among)
+        theta = solve(gram, target, problem.space.free & ~aliased, np.where(among, 0, 1e-6))
+        if regression is closed_form or np.isfinite(objective.value(theta)):
+            return theta, None, gram, aliased
+    raise ValueError(
+        f"No starting values were found that give every row a valid mean under link="
+        f"{model.link.name!r}. Use link='log', fit an intercept, or check the offset."
+    )
+
+
+def _hits(block: Block, size: int, edge: float) -> tuple[Array, int]:
+    rows = np.flatnonzero(block.y != edge)
+    return block.designs[0][rows].rmatvec(np.ones(len(rows)), size), len(rows)
+
+
+def _escapes(problem: Problem, layout: Layout, open_: Array, edge: float) -> tuple[Array, Array]:
+    """Find the levels in which every y is at the edge of the support.
+
+    Returns a direction that raises their predictor by 1 and no other, and for each level one
+    coefficient that must be held so that the solver leaves it there.
+    """
+    size = problem.model.size
+    hits, total = problem.rows.sum(_hits, size, edge)
+    direction, held, names = np.zeros(size), np.zeros(size, dtype=bool), []
+    for encoder, indices in layout:
+        if not encoder.is_indicator():
+            continue
+        empty = indices[(hits[indices] == 0) & open_[indices]]
+        direction[empty], held[empty] = 1, True
+        names += [problem.names[i] for i in empty]
+        has_base = isinstance(encoder, FactorEncoder) and not encoder.full and layout.intercept
+        if has_base and hits[indices].sum() == total and open_[indices].all() and open_[0]:
+            direction[indices] -= 1
+            direction[0] += 1
+            held[indices[np.argmax(hits[indices])]] = True
+            names.append(f"{encoder.level_names()[encoder.base]}")  # type: ignore[attr-defined]
+    if names:
+        warn(
+            f"Every y is {edge:g} in {first_few(names, 10)}, so the estimate there is not finite: "
+            f"the mean is put next to {edge:g}, with an infinite standard error. Merge such levels "
+            "with others, or shrink them with alpha > 0."
+        )
+    return direction, held
+
+
+def _hold_empty_levels(problem: Problem, layout: Layout) -> Problem:
+    link, space, family = problem.model.link.name, problem.space, problem.family
+    if link not in ("log", "logit") or problem.totals.smallest < 0 or family.support == "positive":
+        return problem
+    if not any(encoder.is_indicator() for encoder in layout.encoders):
+        return problem
+    open_ = space.free & (space.ridge == 0) & (space.lasso == 0)
+    if space.inequalities is not None:
+        open_ &= ~space.inequalities.matrix.any(axis=0)
+    edges = [0.0] * bool(problem.totals.n_zeros) + [1.0] * (link == "logit")
+    # A zero's share of a Tweedie likelihood vanishes only as mean**(2 - power).
+    power = 1.8 if family.power is None else family.power
+    distance = min(30 / (2 - power), 300) if 1 < power < 2 else 30.0
+    for edge in edges:
+        direction, held = _escapes(problem, layout, open_, edge)
+        if held.any():
+            direction *= 1 if edge else -1
+            space = replace(problem.space, free=problem.space.free & ~held)
+            start, escape = problem.start + distance * direction, problem.escape + direction
+            problem = replace(problem, space=space, start=start, escape=escape, first=None)
+    return problem
+
+
+def warn_of_aliases(names: list[str], aliased: Array) -> None:
+    if aliased.any():
+        warn(
+            f"These coefficients are aliased with earlier columns (or constant, or without rows), "
+            f"so they are 0 with no standard error: {first_few(np.array(names)[aliased], 10)}. "
+            "Remove the redundant terms."
+        )
+
+
+def find_start(problem: Problem, layout: Layout) -> Problem:
+    """The problem with its starting values, and without the coefficients it cannot estimate."""
+    family, totals, space = problem.family, problem.totals, problem.space
+    edges = {"nonnegative": [0.0], "unit": [0.0, 1.0]}.get(family.support, [])
+    edges += [0.0] * (family.link.name != "identity" or family.first_power == 1)
+    if totals.smallest == totals.largest and totals.smallest in edges:
+        raise ValueError(f"Every y is {totals.smallest:g}, so no mean can be estimated. Add data.")
+    if family.link.name == "log" and totals.mean <= 0 and family.first_power == 1:
+        raise ValueError("The total of y is not positive, so no positive means fit it. Check y.")
+    penalised = (space.ridge > 0) | (space.lasso > 0)
+    for penalty in problem.roughness:
+        penalised |= (penalty.diagonal > 0) & (penalty.smoothing != 0)
+    in_mean = np.ones(problem.model.size, dtype=bool)
+    in_mean[problem.dispersion] = False
+    start, first, gram, aliased = _first_guess(
+        replace(problem, space=replace(space, free=in_mean)), in_mean & ~penalised
+    )
+    spread = problem.spread.copy()
+    if layout.intercept:  # a centred column's spread is its standard deviation
+        spread = np.where(spread > 0, spread, np.sqrt(gram.diagonal() / gram.diagonal()[0]))
+    spread[in_mean] *= family.link.name in ("log", "logit")
+    if len(problem.dispersion):
+        gram, _ = normal_equations(problem.rows, problem.model, unit_weights, 1)
+        aliased |= gram.aliased(~in_mean & ~penalised)
+    warn_of_aliases(problem.names, aliased)
+    space = replace(space, free=~aliased)
+    problem = replace(problem, space=space, start=start, first=first, spread=spread)
+    return _hold_empty_levels(problem, layout)
+
+
+def start_from(problem: Problem, theta: Array) -> Problem:
+    """The problem started from an earlier fit's coefficients, if they are valid for its rows."""
+    theta = np.where(problem.space.free | (problem.escape != 0), theta, 0.0)
+    point = Objective(problem.rows, QuasiLoss(problem.model, problem.family.variance))(
+        theta, "observed"
+    )
+    usable = point.is_finite() and np.isfinite(theta).all()
+    return replace(problem, start=theta, first=point) if usable else problem

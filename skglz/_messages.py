@@ -1,0 +1,64 @@
+"""Wording shared by errors and warnings."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from skglz._typing import Array
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def first_few(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, quoted, and how many more there are."""
+    items = list(items)
+    shown = ", ".join(repr(x.item() if isinstance(x, np.generic) else x) for x in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def which_rows(mask: Array, positions: Array | None = None) -> str:
+    """Such as "2 rows (at positions 4, 7)"; ``positions`` are those of a subset of the rows."""
+    rows = np.flatnonzero(mask) if positions is None else positions[mask]
+    plural = "" if len(rows) == 1 else "s"
+    shown = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
+    return f"{len(rows):,} row{plural} (at position{plural} {shown})"
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the named choices."""
+    if not (isinstance(value, str) and value in choices):
+        raise ValueError(f"{name} must be one of {list(choices)}; got {value!r}.")
+
+
+def is_number(value: Any) -> bool:
+    """Whether this is one finite real number, and no boolean."""
+    real = isinstance(value, int | float | np.integer | np.floating)
+    return real and not isinstance(value, bool) and bool(np.isfinite(value))
+
+
+def check_number(
+    name: str, value: Any, lower: float = -np.inf, upper: float = np.inf, *, whole: bool = False
+) -> None:
+    """Refuse a value that is not a number from ``lower`` to ``upper``."""
+    if not (is_number(value) and lower <= value <= upper and (not whole or value == int(value))):
+        kind = "a whole number" if whole else "a number"
+        limits = f" from {lower:g} to {upper:g}" if upper < np.inf else f" of at least {lower:g}"
+        raise ValueError(f"{name} must be {kind}{limits * (lower > -np.inf)}; got {value!r}.")
+
+
+def check_level(level: Any) -> None:
+    """Refuse a confidence level that is not strictly between 0 and 1."""
+    if not (is_number(level) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")

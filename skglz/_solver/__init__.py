@@ -1,0 +1,1 @@
+"""One Newton method. Penalties and constraints change its step only."""

@@ -1,0 +1,69 @@
+"""The profile likelihood interval of one parameter."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from skglz._solver._newton import Control, Function, Solution, minimize
+from skglz._solver._objectives import Point
+from skglz._solver._steps import Space
+
+
+def profile_interval(
+    function: Function, best: Solution, space: Space, index: int, at: Point, level: float = 0.95
+) -> tuple[float, float]:
+    """Where the minimum over the other parameters has risen by half the chi-squared quantile.
+
+    ``function`` is minus a log-likelihood, and ``at`` holds its Hessian at the best solution. The
+    root of twice the rise is nearly linear in the parameter, so a few secant steps find each end.
+    An end that lies beyond a bound of the parameter is that bound.
+    """
+    assert at.hessian is not None
+    factor = at.hessian.factor(space.free, space.ridge + 1e-10 * np.abs(at.hessian.diagonal()))
+    if best.failure:
+        return np.nan, np.nan
+    trend = np.zeros(len(best.theta))  # how all parameters move with one standard error of this one
+    trend[index] = 1
+    trend = 0.05 * trend if factor is None else factor.solve(trend)
+    trend = trend if factor is None else trend / np.sqrt(trend[index])
+    trend[(space.lasso > 0) & (best.theta == 0)] = 0
+    others = replace(space, free=space.free & (np.arange(len(trend)) != index))
+    target, centre = stats.norm.isf((1 - level) / 2), best.theta[index]
+
+    def root(distance: float) -> float:
+        alone = best.theta.copy()
+        alone[index] += distance * trend[index]
+        for start in (best.theta + distance * trend, alone):
+            start = start.clip(space.lower, space.upper)
+            point = replace(function(start, None), hessian=at.hessian, noise=1.0)
+            if point.is_finite():
+                rise = (
+                    minimize(function, start, others, Control(tol=0.03), point).value - best.value
+                )
+                return float(np.sqrt(2 * max(rise, 0)))
+        return np.inf
+
+    def end(sign: float, bound: float) -> float:
+        most = abs(bound - centre) / trend[index]
+        (near, low), (far, high), distance = (0.0, 0.0), (np.inf, np.inf), min(target, most)
+        for _ in range(20):
+            found = root(sign * distance) if distance else 0.0
+            if found < target and distance == most:
+                return float(bound)
+            if abs(found - target) < 0.01:
+                return float(centre + sign * min(distance * target / found, most) * trend[index])
+            if found < target:
+                near, low = distance, found
+            else:
+                far, high = distance, found
+            if np.isfinite(high):
+                distance = near + (far - near) * np.clip((target - low) / (high - low), 0.02, 0.98)
+            else:
+                distance = (
+                    (near + far) / 2 if far < np.inf else near * target / max(low, target / 4)
+                )
+            distance = min(distance, most)
+        return np.nan
+
+    return end(-1.0, space.lower[index]), end(1.0, space.upper[index])

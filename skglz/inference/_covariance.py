@@ -1,0 +1,118 @@
+"""The covariance of the estimates: from the information, or as a sandwich."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._parts import Coded
+from skglz._messages import warn
+from skglz._solver._objectives import Loss, Objective, outer_products
+from skglz._solver._rows import Block
+from skglz._solver._steps import Space
+from skglz._typing import Array
+
+KINDS = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
+
+
+@dataclass(frozen=True)
+class Bread:
+    """The inverse of the penalised information, given the constraints that are active.
+
+    ``edf`` is each parameter's share of the effective degrees of freedom, ``estimated`` marks those
+    that were free to move, and ``active`` names the inequalities that hold with equality.
+    """
+
+    inverse: Covariance
+    edf: Array
+    estimated: Array
+    active: list[str]
+
+
+def invert(information: ArrowMatrix, space: Space, theta: Array) -> Bread:
+    """Invert the information on the parameters that are not held, zeroed or at a bound."""
+    free = space.free & (theta > space.lower) & (theta < space.upper)
+    if space.lasso.any():
+        free &= (space.lasso == 0) | (theta != 0)
+        free &= ~information.aliased(free & (space.ridge == 0))
+    diagonal = np.abs(information.diagonal())
+    factors = (information.factor(free, space.ridge + d * diagonal) for d in (0, 1e-14, 1e-11))
+    factor = next((factor for factor in factors if factor is not None), None)
+    if factor is None:
+        warn(
+            "The information matrix is not positive definite at the estimate, so the standard "
+            "errors are NaN. Simplify the model, or fix a parameter that the data cannot tell."
+        )
+        unknown = Covariance(np.full((1, 1), np.nan), np.ones((len(free), 1)), np.zeros(len(free)))
+        return Bread(unknown, free.astype(float), free, [])
+    inverse, edf, active = factor.inverse(), free.astype(float), []
+    if (rules := space.inequalities) is not None:
+        columns = inverse @ rules.matrix.T
+        spread = np.sqrt(np.einsum("ij,ji->i", rules.matrix, columns))
+        size = np.abs(rules.matrix) @ np.abs(theta) + np.abs(rules.bounds)
+        tight = (spread > 0) & (rules.slack(theta) <= 1e-10 * (size + spread))
+        active = [rules.names[i] for i in np.flatnonzero(tight)]
+        if active:
+            matrix, columns = (
+                rules.matrix[tight] / spread[tight, None],
+                columns[:, tight] / spread[tight],
+            )
+            core = linalg.pinvh(matrix @ columns, rtol=1e-11)
+            before = inverse.diagonal()
+            inverse = inverse.update(columns, -core)
+            edf -= np.einsum("ij,ji->i", columns @ core, matrix)
+            free = free & (inverse.diagonal() > 1e-10 * before)
+    return Bread(inverse, edf - inverse.diagonal() * space.ridge, free, active)
+
+
+def _meat(
+    block: Block, loss: Loss, theta: Array, inverse: Covariance | None
+) -> tuple[ArrowMatrix, int]:
+    """The sum of squared scores; with ``inverse``, each is inflated by its leverage."""
+    jet, _ = loss.rowwise(block, theta, None if inverse is None else "expected")
+    weight, exact = 1 / block.counted(np.ones(len(block.y))), 0
+    if inverse is not None:
+        room = 1 - weight * jet.second[0, 0] * block.designs[0].quadratic(inverse)
+        exact = int(np.count_nonzero(room < 1e-9))
+        weight = np.where(room < 1e-9, 0, weight / room**2)
+    return loss.model.hessian(block, outer_products([(jet, weight)])), exact
+
+
+def _cluster_scores(block: Block, loss: Loss, theta: Array, n_clusters: int) -> Any:
+    model, jet = loss.model, loss.rowwise(block, theta, None)[0]
+    groups = Coded(block.extras["cluster"], np.empty((n_clusters, 0)))
+    total = sparse.csr_array((model.size, n_clusters))
+    for i, values in jet.first.items():
+        total += model.design(block, i).group_sums(values + 0 * block.y, groups, model.size)
+    return total
+
+
+def sandwich(
+    kind: str, objective: Objective, theta: Array, inverse: Covariance, n: float, df: float
+) -> Covariance:
+    """A robust covariance, with the small-sample factors of R's sandwich package."""
+    rows, model = objective.rows, objective.loss.model
+    if kind == "cluster":
+        n_clusters = 1 + max(rows.gather(lambda block: int(block.extras["cluster"].max())))
+        if n_clusters < 2:
+            raise ValueError("covariance='cluster' needs at least two clusters; there is one.")
+        if len(model.lone):
+            raise ValueError(
+                "covariance='cluster' would need a dense matrix for a factor of "
+                f"{len(model.lone):,} levels. Use 'hc1', or group the levels."
+            )
+        scores = rows.sum(_cluster_scores, objective.loss, theta, n_clusters)
+        meat = ArrowMatrix(model.size, model.lone)
+        meat.columns = (scores @ scores.T).toarray()
+        return inverse.sandwich(meat) * (n_clusters / (n_clusters - 1))
+    meat, exact = rows.sum(_meat, objective.loss, theta, inverse if kind == "hc3" else None)
+    if exact:
+        warn(
+            f"{exact:,} rows have leverage 1, as the only row of a level has. They show no error, "
+            "so the robust standard errors of their coefficients are too small. Group such levels."
+        )
+    return inverse.sandwich(meat) * (1.0 if kind != "hc1" else n / df if df > 0 else np.nan)

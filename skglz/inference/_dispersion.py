@@ -1,0 +1,128 @@
+"""Estimators of the dispersion at given means."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from skglz._messages import warn
+from skglz._solver._model import Model, Scalar
+from skglz._solver._newton import Control, minimize
+from skglz._solver._objectives import LikelihoodLoss, Objective, Point
+from skglz._solver._rows import Block
+from skglz._solver._steps import Space
+from skglz._typing import Array
+from skglz.distributions import Parameters
+from skglz.distributions._links import get_link
+from skglz.inference._statistics import Fitted
+
+ESTIMATORS = ("pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted")
+
+
+def by_moments(fitted: Fitted, name: str, df: float, total: float | None = None) -> float:
+    """The dispersion at which Pearson's statistic or the deviance equals its degrees of freedom."""
+    statistic = getattr(fitted.law, name)
+    if fitted.law.proportional:
+        estimate = (fitted.sum(statistic)[0] if total is None else total) / df
+    else:
+        scale = fitted.values["dispersion"]
+
+        def excess(log_ratio: float) -> float:
+            return fitted.at(dispersion=scale * np.exp(log_ratio)).sum(statistic)[0] - df
+
+        # The root nearest to the likelihood's estimate; the statistic falls with the dispersion.
+        start = excess(0.0)
+        ends = np.sign(start) * np.array([0.1, 0.3, 1, 2, 4, 8, 16, 32])
+        end = next((end for end in ends if excess(end) * start <= 0), None)
+        estimate = np.nan if end is None else scale * np.exp(optimize.brentq(excess, 0.0, end))
+    if not np.isfinite(estimate) or (estimate == 0 and fitted.law.variance_function is None):
+        warn(
+            f"dispersion={name!r} has no solution for this fit, as when its variance is infinite "
+            "or cannot be as small as the data's. It is NaN; use dispersion='mle'."
+        )
+        return np.nan
+    return float(estimate)
+
+
+def _saturated(block: Block) -> list[Block]:
+    """The rows with a y other than 0, each as its own mean."""
+    block = replace(block, exposure=None, offsets=(), designs=(), extras={})
+    if not block.y.all():
+        block = block[np.flatnonzero(block.y)]
+    if len(block.y) and (block.weight == block.weight[0]).all():
+        block = replace(block, weight=block.weight[0])  # special functions are then called once
+    return [block.with_mean(block.y)] if len(block.y) else []
+
+
+def by_likelihood(fitted: Fitted, deviance: float, start: float) -> float:
+    """The maximum likelihood dispersion of an exponential family.
+
+    Its log-likelihood is the saturated model's less ``deviance / (2 * dispersion)``, and a zero
+    adds nothing to the former. Only the ZMCSP, at power 1, needs all rows.
+    """
+    if not start > 0:
+        return 0.0
+    power = fitted.values["power"]
+    scalars, fixed = {"dispersion": Scalar(0, log=True)}, {"power": power}
+    model = Model(fitted.law.distribution, get_link("identity"), 1, scalars=scalars, fixed=fixed)
+    rows, half = (fitted.rows.map(_saturated), deviance / 2) if power != 1 else (fitted.rows, 0)
+    objective = Objective(rows, LikelihoodLoss(model))
+
+    def function(theta: Array, curvature: str | None) -> Point:
+        point, misfit = objective(theta, "observed"), half * np.exp(-theta[0])
+        assert point.hessian is not None
+        point.hessian.columns += misfit
+        value, size = point.value + misfit, point.size + misfit
+        return replace(point, value=value, size=size, gradient=point.gradient - misfit)
+
+    space = replace(Space.open(1), max_step=np.array([2.0]))
+    solution = minimize(function, np.log([start]), space, Control(tol=1e-4))
+    if solution.failure:
+        warn(
+            "The dispersion has no maximum likelihood estimate here (as with a negative y at power "
+            "1, or an exact fit), so that is NaN. Use dispersion='pearson' or a number."
+        )
+        return np.nan
+    return float(np.exp(solution.theta[0]))
+
+
+def _claims(block: Block) -> tuple[Array, ...]:
+    mass, squares = block.mass, block.counted(block.extras["sum_squares"])
+    return block.extras["cell"], mass, mass * block.y, squares
+
+
+def cell_sums(cell: Array, *values: Array) -> list[Array]:
+    """Sums by cell."""
+    return [np.bincount(cell, x) for x in values]
+
+
+def _fitted_variance(block: Block, at: Parameters) -> Array:
+    return at.weight * np.abs(at.mean) ** at.power
+
+
+def _squares(block: Block, at: Parameters) -> Array:
+    return block.extras["sum_squares"]
+
+
+def by_single_claims(fitted: Fitted, name: str) -> float:
+    """Rosenlund's eq. 8 or, with fitted means in its denominator, ``rosenlund_fitted``."""
+    squares, expected = fitted.sum(_squares, _fitted_variance)
+    if name == "rosenlund_fitted":
+        return squares / expected
+    power = fitted.values["power"]
+    columns = map(np.concatenate, zip(*fitted.rows.gather(_claims), strict=True))
+    exposure, total, square = cell_sums(*columns)
+    observed = exposure * (total / exposure) ** power
+    # A cell's total has a squared coefficient of variation of about square / total**2.
+    filled = total > 0
+    noise = np.average(square[filled] / total[filled] ** 2, weights=np.abs(observed[filled]))
+    bias = max(power * (power - 1) / 2 * noise, (1 - expected / observed.sum()) * (noise > 0.2))
+    if power > 1 and bias > 0.05:
+        warn(
+            f"The {len(total):,} tariff cells are too thin, with too few claims each, for "
+            f"Rosenlund's eq. 8: at power {power:.4g} it is biased low by {bias:.0%} or more. Use "
+            "dispersion='rosenlund_fitted', or fewer and coarser rating factors."
+        )
+    return float(squares / observed.sum())

@@ -1,0 +1,138 @@
+"""Terms: how columns of X enter a linear predictor.
+
+Pass a list of these and of plain column names as an estimator's ``terms``. ``penalty`` multiplies
+the estimator's ``alpha`` for one term, and 0 exempts it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+__all__ = ["Bins", "Factor", "Interaction", "Numeric", "Spline", "Surface"]
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A straight line in a numeric column.
+
+    Parameters
+    ----------
+    col : str or int
+        The column, by name or position.
+    penalty : float, default=1
+        This term's multiple of ``alpha``.
+    """
+
+    col: str | int
+    _: KW_ONLY
+    penalty: float = 1.0
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One coefficient for each level but the base; under a penalty, for every level.
+
+    Parameters
+    ----------
+    col : str or int
+        The column, of any type.
+    base : optional
+        The level that the others are compared with; by default the one with most exposure.
+    missing : {"error", "level"}, default="error"
+        Whether missing values are refused or form a level of their own.
+    penalty : float, default=1
+        This term's multiple of ``alpha``.
+    """
+
+    col: str | int
+    base: Any = None
+    _: KW_ONLY
+    missing: str = "error"
+    penalty: float = 1.0
+
+
+@dataclass(frozen=True)
+class Bins:
+    """A numeric column cut into bands, which then act as the levels of a factor.
+
+    A band includes its upper edge, and the first and last are open-ended.
+
+    Parameters
+    ----------
+    col : str or int
+        The column.
+    bins : int or sequence of float, default=10
+        The points to cut after, or the most bands of about equal exposure to make.
+    base : float, optional
+        Any value in the base band; by default that is the band with most exposure.
+    missing : {"error", "level"}, default="error"
+        Whether missing values are refused or form a band of their own.
+    penalty : float, default=1
+        This term's multiple of ``alpha``.
+    """
+
+    col: str | int
+    bins: int | Sequence[float] = 10
+    _: KW_ONLY
+    base: float | None = None
+    missing: str = "error"
+    penalty: float = 1.0
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A cubic spline, penalised by its squared second derivative and level outside its range.
+
+    Parameters
+    ----------
+    col : str or int
+        The column.
+    n_basis : int, default=12
+        The number of B-splines. It caps the flexibility; the penalty chooses within that.
+    smoothing : float, optional
+        The weight of the penalty, as in ``smoothing_``. By default it is chosen by REML.
+    """
+
+    col: str | int
+    _: KW_ONLY
+    n_basis: int = 12
+    smoothing: float | None = None
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A penalised tensor-product cubic spline of two columns, such as map coordinates.
+
+    Parameters
+    ----------
+    col1, col2 : str or int
+        The columns.
+    n_basis : int, default=10
+        The number of B-splines along each axis.
+    smoothing : float or pair of float, optional
+        The weights of the penalties along the two axes. By default they are chosen by REML.
+    """
+
+    col1: str | int
+    col2: str | int
+    _: KW_ONLY
+    n_basis: int = 10
+    smoothing: float | Sequence[float] | None = None
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """The products of two terms' columns: R's ``a:b``. List the main effects beside it.
+
+    Parameters
+    ----------
+    a, b : str, int, Numeric, Factor, Bins or Spline
+        A plain name stands for the model's own term of that column, if it has one.
+    penalty : float, default=1
+        This term's multiple of ``alpha``.
+    """
+
+    a: Any
+    b: Any
+    _: KW_ONLY
+    penalty: float = 1.0

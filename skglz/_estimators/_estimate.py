@@ -11,8 +11,11 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skglz._design._matrix import Design
 from skglz._design._parts import Dense
-from skglz._estimators._problem import Estimate, Problem, Uncertainty
+from skglz._estimators._problem import Estimate, Problem, Totals, Uncertainty
 from skglz._estimators._start import null_intercepts
+from skglz._inference._covariance import Bread, invert, sandwich
+from skglz._inference._dispersion import by_likelihood, by_moments, by_single_claims
+from skglz._inference._statistics import Fitted, Law
 from skglz._messages import first_few, warn
 from skglz._solver._model import Model
 from skglz._solver._newton import Control, Solution, minimize
@@ -22,9 +25,6 @@ from skglz._solver._smoothing import minimize_smoothly
 from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array
 from skglz.distributions import Parameters
-from skglz.inference._covariance import Bread, invert, sandwich
-from skglz.inference._dispersion import by_likelihood, by_moments, by_single_claims
-from skglz.inference._statistics import Fitted, Law
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,23 @@ def effective_size(problem: Problem, bread: Bread) -> Array:
     return bread.edf[:size] + (~problem.space.free & (problem.escape != 0))
 
 
+def criteria(
+    log_likelihood: float, n_parameters: float, totals: Totals, atoms: Array
+) -> dict[str, Any]:
+    """The attributes by which models are compared."""
+    n, misfit = totals.n_rows, -2 * log_likelihood
+    spare = n - n_parameters - 1
+    return {
+        "_outcomes": totals.outcomes(atoms),
+        "n_samples_": n,
+        "n_parameters_": n_parameters,
+        "log_likelihood_": log_likelihood,
+        "aic_": misfit + 2 * n_parameters,
+        "aicc_": misfit + 2 * n_parameters * n / spare if spare > 0 else np.inf,
+        "bic_": float(misfit + np.log(n) * n_parameters),
+    }
+
+
 def conclude(
     problem: Problem,
     optimum: Optimum,
@@ -169,14 +186,10 @@ def conclude(
         )
     fixed = ~bread.estimated[: len(edf)] & (escape == 0)
     df = df_resid if student and df_resid > 0 else np.inf
-    misfit, spare = -2 * attributes["log_likelihood_"], n - n_parameters - 1
+    atoms = problem.family.distribution._is_atom(np.array([0.0, 1.0]), attributes["power_"] or 0.0)
+    attributes |= criteria(attributes["log_likelihood_"], n_parameters, problem.totals, atoms)
     attributes |= {
         "df_resid_": float(df_resid),
-        "n_samples_": n,
-        "n_parameters_": n_parameters,
-        "aic_": misfit + 2 * n_parameters,
-        "aicc_": misfit + 2 * n_parameters * n / spare if spare > 0 else np.inf,
-        "bic_": float(misfit + np.log(n) * n_parameters),
         "n_iter_": optimum.solution.n_iter,
         "converged_": optimum.solution.failure is None,
         "smoothing_": optimum.smoothing,

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from skglz._inference._dispersion import ESTIMATORS
 from skglz._messages import is_number, which_rows
 from skglz._typing import Array
 from skglz.distributions import Distribution
 from skglz.distributions._links import Link, get_link
 from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import VarianceFunction
-from skglz.inference._dispersion import ESTIMATORS
 
 _RULES = {"positive": "y > 0", "nonnegative": "y >= 0", "unit": "0 <= y <= exposure (1 if none)"}
 #: Distributions of a sum of independent claims that arrive as a Poisson process.

@@ -167,18 +167,10 @@ class GLZRegressor(LinearRegressor):
             Labels of groups of dependent rows, for ``covariance="cluster"``.
         """
         family, settings = self._resolve_family(), read_settings(self)
+        extras = {"sum_squares": sum_squares, "cluster": cluster}
         with threads():
             training = Training.prepare(
-                self,
-                family,
-                settings,
-                X,
-                y=y,
-                sample_weight=sample_weight,
-                exposure=exposure,
-                offset=offset,
-                sum_squares=sum_squares,
-                cluster=cluster,
+                self, family, settings, X, y, sample_weight, exposure, offset, **extras
             )
             result = estimate(training.problem(self if self.warm_start else None))
         return self._adopt(training.state(result))

@@ -17,6 +17,9 @@ from skglz._estimators._estimate import (
     null_deviance,
 )
 from skglz._estimators._problem import Estimate, Problem
+from skglz._inference._covariance import Bread, invert
+from skglz._inference._dispersion import by_likelihood
+from skglz._inference._statistics import Fitted, Law
 from skglz._messages import warn
 from skglz._solver._model import Model, Scalar
 from skglz._solver._newton import minimize
@@ -27,9 +30,6 @@ from skglz._solver._smoothing import minimize_smoothly
 from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions import NegativeBinomial, Normal, Parameters, Pilot, Poisson
-from skglz.inference._covariance import Bread, invert
-from skglz.inference._dispersion import by_likelihood
-from skglz.inference._statistics import Fitted, Law
 
 
 def estimate(problem: Problem) -> Estimate:
@@ -51,11 +51,16 @@ def estimate(problem: Problem) -> Estimate:
 
 
 def _scaled_square(block: Block, at: Parameters) -> Array:
+    if "reciprocal" in block.extras:  # the average of (x - mean)**2 / x over the single claims
+        return (block.extras["reciprocal"] * at.mean**2 - 2 * at.mean + block.y) * at.mean ** (
+            1 - at.power
+        )
     return np.nan_to_num(np.square(block.y - at.mean) / at.variance, posinf=0)
 
 
 def _square(block: Block, at: Parameters) -> Array:
-    return at.weight * np.square(block.y - at.mean)
+    within = block.extras["reciprocal"] * block.y - 1 if "reciprocal" in block.extras else 0
+    return at.weight * (np.square(block.y - at.mean) + within * np.square(block.y))
 
 
 def _square_size(block: Block, at: Parameters) -> Array:

@@ -21,10 +21,10 @@ from skglz._estimators._problem import Uncertainty
 from skglz._estimators._regressor import Regressor
 from skglz._estimators._report import coefficient_table, summarise
 from skglz._estimators._summary import Summary
+from skglz._inference._statistics import Law
 from skglz._messages import check_choice, warn, which_rows
 from skglz._typing import Array, Table, Value, Vector
 from skglz.distributions import Parameters, PredictiveDistribution
-from skglz.inference._statistics import Law
 
 RESIDUALS = ("response", "pearson", "deviance", "standardized", "standardized_deviance", "quantile")
 

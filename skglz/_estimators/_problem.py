@@ -20,12 +20,17 @@ from skglz._typing import Array
 def _survey(block: Block) -> Array:
     mass, y = block.mass, block.y
     sums = block.total(1.0), block.total(y == 0), mass.sum(), mass @ y, mass @ np.abs(y)
-    return np.array([*sums, y.min(), y.max()])
+    given = y if block.exposure is None else y * block.exposure
+    return np.array([*sums, block.total(given), block.total(given * given), y.min(), y.max()])
 
 
 @dataclass(frozen=True)
 class Totals:
-    """The number of rows and of zeros, the total weight, and y's weighted means and extremes."""
+    """The number of rows and of zeros, the total weight, and the rates' weighted means and extremes.
+
+    ``given`` holds the sums of y as the user gave it and of its square, by which models know that
+    they were fitted to the same data.
+    """
 
     n_rows: float
     n_zeros: float
@@ -34,16 +39,26 @@ class Totals:
     mean_size: float
     smallest: float
     largest: float
+    given: tuple[float, float]
 
     @classmethod
     def of(cls, rows: Rows) -> Totals:
-        each = np.array(rows.gather(_survey)).reshape(-1, 7)
+        each = np.array(rows.gather(_survey)).reshape(-1, 9)
         if not len(each):
             raise ValueError("Every row has a weight or exposure of zero: there is nothing to fit.")
-        n, zeros, weight, total, size = each[:, :5].sum(axis=0).tolist()
-        return cls(
-            n, zeros, weight, total / weight, size / weight, each[:, 5].min(), each[:, 6].max()
-        )
+        n, zeros, weight, total, size, first, second = each[:, :7].sum(axis=0).tolist()
+        extremes = each[:, 7].min(), each[:, 8].max()
+        return cls(n, zeros, weight, total / weight, size / weight, *extremes, (first, second))
+
+    def outcomes(self, atoms: Array) -> dict[str, float]:
+        """What a likelihood is of; ``atoms`` says whether a zero, and any other y, is a mass."""
+        n_masses = float(atoms @ [self.n_zeros, self.n_rows - self.n_zeros])
+        return {
+            "rows": self.n_rows,
+            "masses": n_masses,
+            "sum": self.given[0],
+            "squares": self.given[1],
+        }
 
 
 @dataclass(frozen=True)

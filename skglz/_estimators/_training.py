@@ -16,13 +16,13 @@ from skglz._estimators._inputs import Inputs, Sample, ask, to_blocks
 from skglz._estimators._predictors import Predictors
 from skglz._estimators._problem import Estimate, Problem, Totals
 from skglz._estimators._start import find_start, start_from
+from skglz._inference._covariance import KINDS
 from skglz._messages import check_choice, check_number, warn, which_rows
 from skglz._solver._model import Model
 from skglz._solver._newton import Control
 from skglz._solver._rows import Rows
 from skglz._solver._steps import Inequalities
 from skglz._typing import Array, Table, Vector
-from skglz.inference._covariance import KINDS
 
 #: The settings of an estimator that does not have them as parameters.
 _DEFAULTS = {
@@ -84,6 +84,15 @@ def read_sample(frame: Frame, inputs: Inputs, family: Family, arguments: dict[st
             f"sum_squares is 0 but y is not in {which_rows(odd, positions)}. It must hold the sum "
             "of the squares of the claims that make up y; see skglz.pricing.aggregate_claims."
         )
+    if "sum_reciprocals" in block.extras:
+        reciprocal = block.extras.pop("sum_reciprocals") / block.weight
+        if (odd := reciprocal * block.y < 1 - 1e-6).any():
+            raise ValueError(
+                "sum_reciprocals is less than any claims could give in "
+                f"{which_rows(odd, positions)}. It must hold the sum of 1 / claim, with the number "
+                "of claims as the exposure."
+            )
+        block.extras["reciprocal"] = reciprocal
     return sample
 
 
@@ -101,9 +110,19 @@ class Training:
 
     @classmethod
     def prepare(
-        cls, estimator: Any, family: Family, settings: dict[str, Any], X: Table, **arguments: Vector
+        cls,
+        estimator: Any,
+        family: Family,
+        settings: dict[str, Any],
+        X: Table,
+        y: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        offset: Vector = None,
+        **extras: Vector,
     ) -> Training:
-        """Check and encode the data; ``arguments`` are y and the other arguments of ``fit``."""
+        """Check and encode the arguments of ``fit``."""
+        arguments = dict(extras, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset)
         _check_arguments(family, settings["covariance"], arguments)
         frame = Frame(X)
         inputs = Inputs.of(estimator, frame, **arguments)

@@ -1,0 +1,30 @@
+"""Tests, profiles and comparisons of fitted models."""
+
+from skglz.inference._cells import cell_dispersions
+from skglz.inference._comparison import (
+    TestResult,
+    compare_models,
+    likelihood_ratio_test,
+    wald_test,
+)
+from skglz.inference._diagnostics import (
+    AggregationEfficiency,
+    aggregation_efficiency,
+    heteroscedasticity_test,
+    outlier_test,
+)
+from skglz.inference._power import PowerProfile, profile_power
+
+__all__ = [
+    "AggregationEfficiency",
+    "PowerProfile",
+    "TestResult",
+    "aggregation_efficiency",
+    "cell_dispersions",
+    "compare_models",
+    "heteroscedasticity_test",
+    "likelihood_ratio_test",
+    "outlier_test",
+    "profile_power",
+    "wald_test",
+]

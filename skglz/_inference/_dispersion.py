@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
+from skglz._inference._statistics import Fitted
 from skglz._messages import warn
 from skglz._solver._model import Model, Scalar
 from skglz._solver._newton import Control, minimize
@@ -16,7 +17,6 @@ from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions import Parameters
 from skglz.distributions._links import get_link
-from skglz.inference._statistics import Fitted
 
 ESTIMATORS = ("pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted")
 

@@ -1,0 +1,147 @@
+"""A regression for the dispersion beside that for the mean: ter Berg's second paper."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import numpy as np
+
+from skglz._design._frame import Frame
+from skglz._estimators._joint import estimate
+from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._training import Training, read_settings
+from skglz._solver._rows import threads
+from skglz._typing import Array, Table, Vector
+from skglz.distributions import InverseGaussian
+
+
+class DoubleGLZRegressor(LinearRegressor):
+    """A model whose log dispersion is linear in terms of its own, fitted by joint likelihood.
+
+    Parameters
+    ----------
+    distribution : str or skglz.distributions.Distribution, default="gamma"
+        Any that has a dispersion. ter Berg's are "inverse_gaussian" with ``power=2`` and
+        "log_scale_normal"; his shape coefficients are minus ``dispersion_coef_``.
+    dispersion_terms : list, optional
+        The terms of the log dispersion, given like ``terms``: by default every column, and ``[]``
+        for a constant. It always has an intercept.
+    power, link, terms, exposure_column, offset_column, fit_intercept, alpha, l1_ratio
+        As for `GLZRegressor`. The offset belongs to the mean, and the penalty covers both
+        predictors.
+    constraints, covariance, weight_type, handle_unknown, max_iter, tol, warm_start, verbose
+        As for `GLZRegressor`. The dispersion's coefficients are named like "dispersion:Area[B]".
+
+    Attributes
+    ----------
+    dispersion_coef_, dispersion_coef_names_ : ndarray
+    dispersion_intercept_ : float
+    covariance_ : ndarray
+        Of both predictors' coefficients, the mean's first.
+
+    The other attributes are those of `GLZRegressor`, without its two constant dispersions.
+
+    Examples
+    --------
+    >>> from skglz import DoubleGLZRegressor
+    >>> import pandas as pd
+    >>> claims = pd.DataFrame({"area": list("aaaabbbb")})
+    >>> model = DoubleGLZRegressor("normal").fit(claims, [9, 11, 9, 11, 17, 23, 17, 23])
+    >>> model.predict_dispersion(claims.iloc[[0, -1]]).round(6)
+    array([1., 9.])
+    """
+
+    dispersion_coef_: Array
+    dispersion_intercept_: float
+
+    def __init__(
+        self,
+        distribution: Any = "gamma",
+        *,
+        power: float | str | None = None,
+        link: str = "auto",
+        terms: list[Any] | None = None,
+        dispersion_terms: list[Any] | None = None,
+        exposure_column: str | int | None = None,
+        offset_column: str | int | None = None,
+        fit_intercept: bool = True,
+        alpha: float = 0.0,
+        l1_ratio: float = 0.0,
+        constraints: list[Any] | None = None,
+        covariance: str = "expected",
+        weight_type: str = "prior",
+        handle_unknown: str = "error",
+        max_iter: int = 100,
+        tol: float = 1e-6,
+        warm_start: bool = False,
+        verbose: bool = False,
+    ) -> None:
+        self.distribution = distribution
+        self.power = power
+        self.link = link
+        self.terms = terms
+        self.dispersion_terms = dispersion_terms
+        self.exposure_column = exposure_column
+        self.offset_column = offset_column
+        self.fit_intercept = fit_intercept
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.constraints = constraints
+        self.covariance = covariance
+        self.weight_type = weight_type
+        self.handle_unknown = handle_unknown
+        self.max_iter = max_iter
+        self.tol = tol
+        self.warm_start = warm_start
+        self.verbose = verbose
+
+    def fit(
+        self,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        offset: Vector = None,
+        sum_reciprocals: Vector = None,
+        cluster: Vector = None,
+    ) -> Self:
+        """Fit both predictors.
+
+        Parameters
+        ----------
+        X, y, sample_weight, exposure, offset, cluster
+            As for `GLZRegressor.fit`.
+        sum_reciprocals : array of shape (n_samples,), optional
+            For the inverse Gaussian, with the number of claims as the exposure: each row's sum of
+            1 / claim. The fit is then that of the single claims, and so is ``log_likelihood_`` but
+            for their term ``-1.5 * sum(ln(claim))``.
+        """
+        family = self._resolve_family()
+        distribution = family.distribution
+        if not distribution.has_dispersion or not distribution._has_density(family.first_power):
+            raise ValueError(
+                f"The {distribution._label()} distribution has no likelihood with a dispersion to "
+                "model at this power. Use one that has, such as 'negative_binomial', 'gamma' or "
+                "'tweedie' with a power of at least 1."
+            )
+        if sum_reciprocals is not None and type(distribution) is not InverseGaussian:
+            raise ValueError("sum_reciprocals applies to distribution='inverse_gaussian' only.")
+        settings = read_settings(self, dispersion_terms=self.dispersion_terms)
+        extras = {"sum_reciprocals": sum_reciprocals, "cluster": cluster}
+        with threads():
+            training = Training.prepare(
+                self, family, settings, X, y, sample_weight, exposure, offset, **extras
+            )
+            state = training.state(estimate(training.problem(self if self.warm_start else None)))
+        del state["dispersion_"], state["predictive_dispersion_"]
+        return self._adopt(state)
+
+    def _coefficients(self) -> Array:
+        return np.r_[super()._coefficients(), self.dispersion_intercept_, self.dispersion_coef_]
+
+    def _dispersions(self, frame: Frame, predictive: bool) -> Array:
+        return np.exp(self._design(frame, self._predictors.dispersion).matvec(self._coefficients()))
+
+    def predict_dispersion(self, X: Table) -> Array:
+        """Each row's dispersion, for one unit of weight."""
+        return self._dispersions(self._frame(X), predictive=True)

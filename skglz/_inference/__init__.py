@@ -1,0 +1,1 @@
+"""Dispersion estimators, covariances and fit statistics, for given coefficients."""

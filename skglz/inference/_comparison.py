@@ -1,0 +1,240 @@
+"""Tests of coefficients, and comparisons between fitted models."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, stats
+
+from skglz._estimators._inequalities import combination
+from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._regressor import Regressor
+from skglz._messages import first_few, warn
+from skglz._typing import Array, Vector
+
+
+class TestResult(NamedTuple):
+    """A chi-squared statistic with its degrees of freedom and p-value."""
+
+    statistic: float
+    df: float
+    p_value: float
+
+
+TestResult.__test__ = False  # type: ignore[attr-defined]  # pytest would collect it by its name
+
+
+def check_regression(model: Any) -> None:
+    """Refuse anything but a fitted model with linear predictors."""
+    if not isinstance(model, LinearRegressor):
+        raise TypeError(
+            f"This needs a fitted regression such as GLZRegressor; got {type(model).__name__}. Of "
+            "a search pass best_estimator_, and of a frequency-severity model one of its parts."
+        )
+    model._check_fitted()
+
+
+def _contrasts(model: Any, hypothesis: Any) -> Array:
+    predictors = model._predictors
+    terms = {prefix + encoder.label: (encoder, at) for prefix, encoder, at in predictors}
+    size, rows = len(predictors.names), []
+    if isinstance(hypothesis, str | Mapping):
+        hypothesis = [hypothesis]
+    if not all(isinstance(item, str | Mapping) for item in hypothesis):
+        matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+        if matrix.shape[1] != size:
+            raise ValueError(f"The matrix needs {size} columns, one for each row of coef_table().")
+        return matrix
+    for item in hypothesis:
+        if isinstance(item, Mapping) or item not in terms:
+            rows.append(combination(predictors, {item: 1} if isinstance(item, str) else item))
+            continue
+        encoder, indices = terms[item]
+        units = np.zeros((len(indices), size))
+        units[np.arange(len(indices)), indices] = 1
+        # A factor with all its levels has no effect if they are equal.
+        rows.extend(np.diff(units, axis=0) if getattr(encoder, "full", False) else units)
+    return np.array(rows).reshape(-1, size)
+
+
+def wald_test(model: Any, hypothesis: Any, value: Vector = 0.0) -> TestResult:
+    """Test a linear hypothesis about the coefficients, with the model's own covariance.
+
+    Parameters
+    ----------
+    model : fitted skglz regression
+    hypothesis : str, dict, list of those, or matrix
+        A term such as ``"Area"`` (it has no effect), a coefficient such as ``"Area[B]"``, or a
+        combination such as ``{"Area[B]": 1, "Area[C]": -1}``. A matrix has one column for each
+        row of ``coef_table()``.
+    value : float or array, default=0
+        What each coefficient or combination equals under the hypothesis.
+
+    Returns
+    -------
+    TestResult
+        Where ``coef_table()`` uses Student's t, the p-value is that of F = statistic / df.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> model = GLZRegressor().fit([[0], [0], [0], [1], [1], [1]], [1, 2, 3, 2, 4, 6])
+    >>> round(wald_test(model, "x0").p_value, 4)
+    0.1657
+    """
+    check_regression(model)
+    matrix = _contrasts(model, hypothesis)
+    covariance, diverging = model._uncentred()
+    if (involved := diverging & matrix.any(axis=0)).any():
+        raise ValueError(
+            f"{first_few(np.array(model._predictors.names)[involved])} has no finite estimate, so "
+            "a Wald test says nothing. Use likelihood_ratio_test."
+        )
+    gap = matrix @ model._coefficients() - np.asarray(value, dtype=float)
+    matrix = np.pad(
+        matrix * ~model._uncertainty.fixed, [(0, 0), (0, covariance.size - len(diverging))]
+    )
+    variance = matrix @ (covariance @ matrix.T)
+    scale = np.sqrt(variance.diagonal().clip(0))
+    if not np.isfinite(variance).all() or not scale.any():
+        raise ValueError("These coefficients have no standard errors, so they cannot be tested.")
+    keep = np.flatnonzero(scale)
+    correlation = variance[np.ix_(keep, keep)] / scale[keep] / scale[keep, None]
+    inverse, rank = linalg.pinvh(correlation, rtol=1e-11, return_rank=True)
+    z = gap[keep] / scale[keep]
+    statistic, spare = float(z @ inverse @ z), model._uncertainty.df
+    # A penalty leaves its coefficients less freedom than their number.
+    edf = model._uncertainty.edf[matrix[:, : len(diverging)].any(axis=0)]
+    df = float(rank) if edf.sum() > rank - 1e-6 or not _is_penalised(model) else max(edf.sum(), 1.0)
+    tail = (
+        stats.chi2.sf(statistic, df) if np.isinf(spare) else stats.f.sf(statistic / df, df, spare)
+    )
+    return TestResult(statistic, float(df), float(tail))
+
+
+def _is_penalised(model: Any) -> bool:
+    alpha = getattr(model, "alpha_", getattr(model, "alpha", 0))
+    return bool(alpha or getattr(model, "smoothing_", None))
+
+
+def _check_comparable(models: Mapping[Any, Any]) -> None:
+    for name, model in models.items():
+        if isinstance(model, Regressor):
+            model._check_fitted()
+        if not np.isfinite(getattr(model, "log_likelihood_", np.nan)):
+            raise ValueError(f"The model {name!r} has no finite log-likelihood; leave it out.")
+    (first, a), *others = ((name, model._outcomes) for name, model in models.items())
+    for name, b in others:
+        rounding = 1e-9 * np.sqrt(a["rows"] * a["squares"])
+        sizes = [(x["rows"], x["squares"]) for x in (a, b)]
+        if not np.allclose(*sizes, rtol=1e-9, atol=0) or abs(a["sum"] - b["sum"]) > rounding:
+            raise ValueError(
+                f"The models {first!r} and {name!r} were fitted to different y, so their "
+                "likelihoods are not comparable. Fit both to the same rows, both as totals or both "
+                "as rates."
+            )
+        if not np.isclose(a["masses"], b["masses"]):
+            raise ValueError(
+                f"A probability cannot be ranked against a density: {first!r} gives a probability "
+                f"to {a['masses']:,.0f} rows and {name!r} to {b['masses']:,.0f}. Compare them with "
+                "skglz.metrics.crps_scorer."
+            )
+
+
+def _describe(model: Any) -> str:
+    if not hasattr(model, "_family"):
+        return type(model).__name__
+    family = model._family
+    free = family.distribution.free_power
+    return family.distribution._label() + (f", power {model.power_:.4g}" if free else "")
+
+
+def compare_models(*models: Any) -> pd.DataFrame:
+    """Rank models that were fitted to the same y by AIC.
+
+    Parameters
+    ----------
+    *models : fitted skglz estimators, or one list or dict of them
+        The keys of a dict name the rows.
+
+    Returns
+    -------
+    DataFrame
+        ``n_parameters``, ``log_likelihood``, ``aic``, ``aicc``, ``bic`` and ``delta_aic``, the best
+        model first.
+
+    Raises
+    ------
+    ValueError
+        If the models saw different y, or one gives a probability where another gives a density.
+    """
+    given = (
+        models[0] if len(models) == 1 and isinstance(models[0], Mapping | list | tuple) else models
+    )
+    if not len(given):
+        raise ValueError("compare_models needs at least one fitted model.")
+    if not isinstance(given, Mapping):
+        given = {f"{i}: {_describe(model)}": model for i, model in enumerate(given)}
+    _check_comparable(given)
+    columns = ["n_parameters", "log_likelihood", "aic", "aicc", "bic"]
+    rows = [[getattr(model, f"{name}_") for name in columns] for model in given.values()]
+    table = pd.DataFrame(rows, pd.Index(list(given), name="model"), columns)
+    return table.assign(delta_aic=table.aic - table.aic.min()).sort_values("aic", kind="stable")
+
+
+def _is_maximised(model: Any) -> bool:
+    """Whether the dispersion in its likelihood is the likelihood's own, or a given number."""
+    family = model._family
+    if not family.distribution.has_dispersion:
+        return getattr(model, "dispersion_", 1.0) == 1
+    by_moments = family.distribution._is_exponential(family.power) and family.power == 1
+    auto = family.dispersion == "auto" and not (by_moments and hasattr(model, "dispersion_"))
+    return auto or family.dispersion == "mle" or isinstance(family.dispersion, float)
+
+
+def likelihood_ratio_test(restricted: Any, full: Any) -> TestResult:
+    """Test a model against a larger one that contains it; that it does is for you to see to.
+
+    Where the dispersion is not the likelihood's own, as for the over-dispersed Poisson, the
+    statistic is the fall in deviance over the larger model's dispersion, as in R's ``anova``. For a
+    Poisson against a negative binomial with the same terms the p-value is halved, because the
+    dispersion 0 lies on a boundary. With penalties or splines the test is approximate.
+
+    Parameters
+    ----------
+    restricted, full : fitted skglz estimators
+        Fitted to the same y.
+    """
+    pair = {"restricted": restricted, "full": full}
+    for model in pair.values():
+        if not hasattr(model, "deviance_"):
+            check_regression(model)
+    labels = [model._family.distribution._label() for model in pair.values()]
+    df = full.n_parameters_ - restricted.n_parameters_
+    if _is_maximised(restricted) and _is_maximised(full):
+        _check_comparable(pair)
+        statistic = 2 * (full.log_likelihood_ - restricted.log_likelihood_)
+    else:
+        same = np.allclose(*(list(model._outcomes.values()) for model in pair.values()), rtol=1e-9)
+        alike = labels[0] == labels[1] and restricted.power_ == full.power_
+        if not (same and alike and hasattr(full, "dispersion_") and full._law.variance_function):
+            raise ValueError(
+                "With a dispersion that is not the likelihood's, both models need the same y, the "
+                "same exponential family and the same power. Refit them with dispersion='mle'."
+            )
+        statistic = (restricted.deviance_ - full.deviance_) / full.dispersion_
+        df = restricted.df_resid_ - full.df_resid_
+    if df <= 0:
+        raise ValueError(
+            "The second model must have more parameters than the first. Swap them, or use "
+            "compare_models for models that are not nested."
+        )
+    if statistic < -1e-6 * (1 + abs(full.deviance_)) and not _is_penalised(full):
+        warn("The larger model fits worse, so it does not contain the smaller. Use compare_models.")
+    p_value = stats.chi2.sf(statistic, df)
+    if labels == ["poisson", "negative_binomial"] and statistic > 0:
+        p_value = (p_value + (stats.chi2.sf(statistic, df - 1) if df > 1 else 0)) / 2
+    return TestResult(float(statistic), float(df), float(p_value))

@@ -1,0 +1,252 @@
+"""The tests and efficiencies of ter Berg's second paper."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special, stats
+
+from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._layout import fit_layout, resolve_terms
+from skglz._design._matrix import Design
+from skglz._estimators._inputs import Sample, ask
+from skglz._messages import check_choice, which_rows
+from skglz._solver._rows import Rows
+from skglz._typing import Array, Table, Vector
+from skglz.inference._comparison import TestResult, check_regression
+
+
+def _gram(design: Design, weight: Array, size: int, lone: Array | None = None) -> ArrowMatrix:
+    gram = ArrowMatrix(size, np.arange(0) if lone is None else lone)
+    design.gram(weight, gram)
+    return gram
+
+
+def _regress(
+    design: Design, lone: Array, size: int, response: Array, weight: Array
+) -> tuple[Array, Covariance, int]:
+    """Weighted least squares: the fitted values, the inverse of X'WX, and its rank."""
+    gram = _gram(design, weight, size, lone)
+    free = ~gram.aliased(np.ones(size, dtype=bool))
+    factor = gram.factor(free, np.zeros(size))
+    assert factor is not None
+    coef = factor.solve(design.rmatvec(weight * response, size))
+    return design.matvec(coef), factor.inverse(), int(free.sum())
+
+
+def _log_residuals(model: Any, sample: Sample) -> tuple[Array, Array, float]:
+    """The residuals of eq. 7.6 on the model's terms, their leverages and degrees of freedom."""
+    block, layout = sample.block, model._predictors.mean
+    linear = model._family.link.name == "identity" and model._family.support == "real"
+    if not linear and (outside := block.y <= 0).any():
+        raise ValueError(
+            f"This test takes the log of y, which is not positive in "
+            f"{which_rows(outside, sample.frame.positions)}. Apply it to the rows with claims."
+        )
+    response = block.y if linear else np.log(block.y)
+    if block.offsets[0] is not None:
+        response = response - block.offsets[0]
+    design = model._design(sample.frame, centred=True)
+    fitted, inverse, rank = _regress(
+        design, layout.lone(), len(layout.indices), response, block.mass
+    )
+    if (df := block.total(1.0) - rank) < 2:
+        raise ValueError("The model leaves fewer than two degrees of freedom. Use fewer terms.")
+    residuals = np.sqrt(block.weight) * (response - fitted)
+    return residuals, block.weight * design.quadratic(inverse), df
+
+
+def heteroscedasticity_test(
+    model: Any,
+    X: Table,
+    y: Vector,
+    dispersion_terms: list[Any] | None = None,
+    *,
+    method: str = "koenker",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+) -> TestResult:
+    """Test a constant dispersion against a loglinear one (ter Berg's eq. 7.9).
+
+    The log of the average claim (y itself for a model on the whole line) is regressed on the
+    model's terms by least squares, and the squared residuals on ``dispersion_terms``. The variance
+    of that log is dispersion / n only roughly for few claims, so terms that predict the number of
+    claims in a row can show an effect that is not there; single claims avoid that.
+
+    Parameters
+    ----------
+    model : fitted skglz regression
+        It gives the terms of the mean, and the exposure column.
+    X, y, sample_weight, exposure, offset
+        As for its ``fit``.
+    dispersion_terms : list, optional
+        By default the model's own if it has any, else the terms of its mean.
+    method : {"koenker", "godfrey"}, default="koenker"
+        Godfrey's statistic, as in the paper, assumes normal residuals and rejects far too often on
+        skewed claims. Koenker's studentises it, and holds its size.
+    """
+    check_regression(model)
+    check_choice("method", method, ("koenker", "godfrey"))
+    sample = model._observed("heteroscedasticity_test", X, y, sample_weight, exposure, offset)
+    block, own = sample.block, model._predictors.dispersion or model._predictors.mean
+    if dispersion_terms is None:
+        layout = replace(own, start=0, intercept=True)
+    else:
+        terms = resolve_terms(dispersion_terms, sample.frame)
+        layout = fit_layout(terms, partial(ask, Rows([sample])), intercept=True)
+    squares, n = np.square(_log_residuals(model, sample)[0]), block.total(1.0)
+    q, count = squares * n / block.total(squares) - 1, block.counted(np.ones(len(squares)))
+    design = model._design(sample.frame, layout, centred=True)
+    fitted, _, rank = _regress(design, layout.lone(), len(layout.indices), q, count)
+    if rank < 2:
+        raise ValueError("There is nothing to test: give dispersion_terms that vary.")
+    statistic = block.total(q * fitted) / (2 if method == "godfrey" else block.total(q * q) / n)
+    return TestResult(statistic, rank - 1.0, float(stats.chi2.sf(statistic, rank - 1)))
+
+
+def outlier_test(
+    model: Any,
+    X: Table,
+    y: Vector,
+    *,
+    method: str = "auto",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+) -> pd.DataFrame:
+    """Judge each training row as an outlier, allowing for how many rows there are.
+
+    Parameters
+    ----------
+    model : fitted skglz regression
+    X, y, sample_weight, exposure, offset
+        As for its ``fit``.
+    method : {"auto", "studentized", "quantile"}, default="auto"
+        "studentized" is ter Berg's section 7.3: least-squares residuals of the log of the average
+        claim (of y itself for a model on the whole line), standardised with their leverage and
+        judged by their exact distribution. It assumes that they are normal with one dispersion.
+        "quantile" takes the tail probability of y in the model's predictive distribution. "auto" is
+        the first for a normal, lognormal or log-scale normal of its usual power, else the second.
+
+    Returns
+    -------
+    DataFrame
+        In the order of X: ``residual`` (standardised, or the normal score), ``p_value`` (two-sided)
+        and ``p_adjusted`` (Bonferroni's); for "studentized" also ``leverage`` and ``studentized``,
+        the residual judged without its own row, which follows Student's t.
+    """
+    check_regression(model)
+    check_choice("method", method, ("auto", "studentized", "quantile"))
+    sample = model._observed("outlier_test", X, y, sample_weight, exposure, offset)
+    block, distribution = sample.block, model._family.distribution
+    gaussian = distribution._label() in ("normal", "lognormal", "log_scale_normal")
+    gaussian &= model.power_ == distribution.default_power and hasattr(model, "dispersion_")
+    gaussian &= model._family.link.name == distribution._default_link(model.power_)
+    if method == "studentized" or (method == "auto" and gaussian):
+        errors, leverage, df = _log_residuals(model, sample)
+        room = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
+        residual = errors / np.sqrt(block.total(errors**2) / df * room)
+        with np.errstate(divide="ignore"):
+            deleted = residual * np.sqrt((df - 1) / (df - residual**2).clip(0))
+        columns = {"residual": residual, "leverage": leverage, "studentized": deleted}
+        p_value = 2 * stats.t.sf(np.abs(deleted), df - 1)
+    else:
+        law, given = model._distribution(sample), block.y * sample.scale
+        below, above = law.cdf(given), law.sf(given) + law.mass(given)
+        p_value = np.minimum(2 * np.minimum(below, above), 1)
+        columns = {"residual": np.sign(above - below) * special.ndtri(p_value / 2)}
+    columns |= {"p_value": p_value, "p_adjusted": np.minimum(p_value * block.total(1.0), 1)}
+    return pd.DataFrame({k: sample.spread(x) for k, x in columns.items()}, sample.frame.index)
+
+
+class AggregationEfficiency(NamedTuple):
+    """The result of `aggregation_efficiency`. Each lies between 0 and 1, and 1 is no loss.
+
+    Attributes
+    ----------
+    efficiency : float
+        The generalised variance of the mean's coefficients from single claims over that from cell
+        totals (eqs. 5.12 and 5.10).
+    per_coefficient : float
+        Its K-th root, for K coefficients: the share of the claims that aggregation is worth.
+    simple_estimator : float
+        The efficiency per coefficient of least squares on logs (eq. 7.3) against weighting each
+        cell by its true dispersion.
+    watson_bound : float
+        The least that ``simple_estimator`` can be: 4 r / (1 + r)**2, where r is the largest
+        dispersion over the smallest (eq. 7.5).
+    """
+
+    efficiency: float
+    per_coefficient: float
+    simple_estimator: float
+    watson_bound: float
+
+
+def aggregation_efficiency(
+    model: Any, X: Table, *, sample_weight: Vector = None, exposure: Vector = None
+) -> AggregationEfficiency:
+    """What fitting ter Berg's inverse Gaussian to cell totals costs, against single claims.
+
+    Passing ``sum_reciprocals`` to `DoubleGLZRegressor.fit` recovers the loss.
+
+    Parameters
+    ----------
+    model : fitted GLZRegressor or DoubleGLZRegressor
+        An inverse Gaussian of power 2 with a log link.
+    X : table
+        The cells.
+    sample_weight, exposure : array, optional
+        Each cell's number of claims, unless that is the model's exposure column.
+    """
+    check_regression(model)
+    family, predictors = model._family, model._predictors
+    if (family.distribution._label(), model.power_, family.link.name) != (
+        "inverse_gaussian",
+        2,
+        "log",
+    ):
+        raise ValueError(
+            "aggregation_efficiency is for distribution='inverse_gaussian' with power=2 and a log "
+            "link. The coefficients of an exponential family lose nothing by aggregation."
+        )
+    if "exposure" in model._inputs.arguments and exposure is None and sample_weight is None:
+        raise ValueError("This model was fitted with exposure=; pass the cells' claim counts too.")
+    sample = model._unobserved(X, sample_weight, exposure, None)
+    frame, n = (
+        sample.frame.keep(sample.block.weight > 0),
+        sample.block.weight[sample.block.weight > 0],
+    )
+    shape = np.full(len(n), 1 / model._dispersions(frame, True))
+    mean, size = model._design(frame, centred=True), len(predictors.mean.indices)
+    layout = predictors.dispersion or replace(
+        predictors.mean, encoders=[], intercept=True, start=size
+    )
+    dispersion, total = model._design(frame, layout, centred=True), size + len(layout.indices)
+    kept = np.flatnonzero(~_gram(mean, n, size).aliased(np.ones(size, dtype=bool)))
+
+    def mean_gram(weight: Array) -> Array:
+        return _gram(mean, weight, size).columns[np.ix_(kept, kept)]
+
+    def log_information(count: Array) -> float:
+        """The log-determinant of X'NΦX + X'(C - CZ(Z'CZ)⁻¹Z'C)X / 2."""
+        both = _gram(dispersion, count, total)
+        mean.gram(count, both, dispersion)
+        cross, own = both.columns[kept, size:], both.columns[size:, size:]
+        explained = cross @ linalg.pinvh(own) @ cross.T
+        return np.linalg.slogdet(mean_gram(n * shape) + (mean_gram(count) - explained) / 2)[1]
+
+    log_ratio = min(log_information(np.ones(len(n))) - log_information(n), 0.0)
+    plain, best, filling = (np.linalg.slogdet(mean_gram(n * shape**k))[1] for k in (0, 1, -1))
+    spread = shape.max() / shape.min()
+    return AggregationEfficiency(
+        float(np.exp(log_ratio)),
+        float(np.exp(log_ratio / len(kept))),
+        float(np.exp((2 * plain - best - filling) / len(kept))),
+        float(4 * spread / (1 + spread) ** 2),
+    )

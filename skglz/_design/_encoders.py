@@ -70,11 +70,12 @@ class Encoder:
 
 @dataclass(frozen=True)
 class NumericEncoder(Encoder):
-    """A number. A fit works on its distance from ``centre``."""
+    """A number. A fit works on its distance from ``centre``, and a tariff starts near ``mean``."""
 
     column: Any
     penalty: float
     centre: float = 0.0
+    mean: float = 0.0
 
     @property
     def columns(self) -> list[Any]:

@@ -188,6 +188,10 @@ def _learn_interaction(term: Interaction, terms: list[Any], penalised: bool) -> 
     """As in R, a factor keeps its base level where the other term has no main effect."""
     a = yield from _learn_term(term.a, terms, False)
     b = yield from _learn_term(term.b, terms, False)
+    means = yield from _learn_centres([e.column for e in (a, b) if isinstance(e, NumericEncoder)])
+    a, b = (
+        replace(e, mean=means[e.column]) if isinstance(e, NumericEncoder) else e for e in (a, b)
+    )
     smooth = isinstance(a, SmoothEncoder) or isinstance(b, SmoothEncoder)
     penalty = 0.0 if smooth else term.penalty
     shrunk = penalised and penalty > 0
@@ -245,11 +249,12 @@ def fit_layout(
     if len(numbers) > MAX_COEFFICIENTS:
         _check_size([NumericEncoder(column, 1.0) for column in numbers])
     learners = [_learn_term(term, terms, penalised) for term in terms]
-    *encoders, centres = learn([*learners, _learn_centres(numbers if intercept else [])], ask)
+    *encoders, centres = learn([*learners, _learn_centres(numbers)], ask)
     needs_constant = not intercept
     for i, encoder in enumerate(encoders):
         if isinstance(encoder, NumericEncoder):
-            encoders[i] = replace(encoder, centre=centres.get(encoder.column, 0.0))
+            mean = centres[encoder.column]
+            encoders[i] = replace(encoder, centre=mean if intercept else 0.0, mean=mean)
         elif needs_constant and isinstance(encoder, FactorEncoder):
             # As in R, the first factor stands in for a missing intercept.
             encoders[i], needs_constant = replace(encoder, full=True), False

@@ -86,7 +86,7 @@ class ArrowMatrix:
             return None
         return Factorization(rest, reciprocal, multipliers, root / scale[:, None])
 
-    def aliased(self, among: Array) -> Array:
+    def aliased(self, among: Array, tolerance: float = _ALIASED) -> Array:
         """Which of these columns of a Gram matrix are combinations of earlier ones among them.
 
         The lone columns count as the earliest.
@@ -95,15 +95,15 @@ class ArrowMatrix:
         out = among & ~(diagonal > 0)
         rest, _, _, schur = self._eliminate(among & ~out, np.zeros(len(among)))
         scale = diagonal[rest] ** -0.5
-        out[rest] = _dependent(schur * scale * scale[:, None])
+        out[rest] = _dependent(schur * scale * scale[:, None], tolerance)
         return out
 
 
-def _dependent(gram: Array) -> Array:
+def _dependent(gram: Array, tolerance: float) -> Array:
     """Cholesky's method without pivoting on a unit-scaled matrix, skipping vanishing pivots."""
     n = len(gram)
     root, failed = linalg.lapack.dpotrf(gram, lower=True) if n else (gram, 0)
-    if not failed and (root.diagonal() ** 2 > 1e3 * _ALIASED).all():
+    if not failed and (root.diagonal() ** 2 > 1e3 * tolerance).all():
         return np.zeros(n, dtype=bool)
     # The rows of `inverse` are the columns made orthonormal; a long one amplifies rounding error.
     inverse, out = np.zeros((n, n)), np.ones(n, dtype=bool)
@@ -111,7 +111,7 @@ def _dependent(gram: Array) -> Array:
         loadings = inverse[:j, :j] @ gram[:j, j]
         regression = loadings @ inverse[:j, :j]
         pivot = gram[j, j] - loadings @ loadings
-        if pivot > _ALIASED + 1e-14 * (regression @ regression):
+        if pivot > tolerance + 1e-14 * (regression @ regression):
             out[j] = False
             inverse[j, : j + 1] = np.append(-regression, 1.0) / np.sqrt(pivot)
     return out

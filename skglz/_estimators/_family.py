@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from skglz._inference._dispersion import ESTIMATORS
 from skglz._messages import is_number, which_rows
+from skglz._storage._state import stored
 from skglz._typing import Array
 from skglz.distributions import Distribution
 from skglz.distributions._links import Link, get_link
@@ -28,6 +29,7 @@ _COMPOUND = (
 )
 
 
+@stored
 @dataclass(frozen=True)
 class Family:
     """``power`` is None if it is to be estimated."""

@@ -240,7 +240,7 @@ class FrequencySeverityRegressor(Regressor):
         )
 
     def _mean_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
-        """The parts' estimates are independent, so their reaches add in squares on the log scale."""
+        """The parts are independent, so their reaches add in squares on the log scale."""
         frequency, severity = self._parts()
         rate, squares = np.ones((frame.n_rows, 1)), np.zeros((frame.n_rows, 2))
         for part, shift in ((frequency, offset), (severity, self._severity_offset(frame))):

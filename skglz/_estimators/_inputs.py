@@ -14,6 +14,7 @@ from skglz._design._survey import Question
 from skglz._design._values import as_column, check_not_negative, factorize, read_vector
 from skglz._messages import check_choice, which_rows
 from skglz._solver._rows import Block, Rows
+from skglz._storage._state import stored
 from skglz._typing import Array, Table, Vector
 
 
@@ -39,6 +40,7 @@ class Sample:
         return out
 
 
+@stored
 @dataclass(frozen=True)
 class Inputs:
     """How a model reads its data. ``arguments`` are those of ``fit`` that score needs too."""

@@ -38,12 +38,10 @@ def estimate(problem: Problem) -> Estimate:
     exponential = family.distribution._is_exponential(family.power) and not len(problem.dispersion)
     if exponential and family.power is not None:
         return conclude_exponential(problem, minimize_deviance(problem))
-    first = minimize_deviance(problem, replace(problem.control, tol=0.5, max_iter=100))
-    pilot = _survey(problem, first.theta)
-    if pilot is None:
+    joint = Joint.start(problem, keep_smoothing=exponential)
+    if joint is None:
         return _exact_fit(problem)
-    joint = _Joint.build(problem, first, pilot, keep_smoothing=exponential)
-    optimum = joint.maximize(first.theta)
+    optimum = joint.maximize()
     if joint.is_poisson(optimum):
         return _poisson_limit(problem)
     joint.warn_of_limits(optimum)
@@ -132,17 +130,23 @@ def _poisson_limit(problem: Problem) -> Estimate:
 
 
 @dataclass(frozen=True)
-class _Joint:
+class Joint:
     """The likelihood of a problem, with the scalars after its coefficients."""
 
     problem: Problem
     pilot: Pilot
+    coefficients: Array
     model: Model
     space: Space
     choose_smoothing: bool
 
     @classmethod
-    def build(cls, problem: Problem, first: Optimum, pilot: Pilot, keep_smoothing: bool) -> _Joint:
+    def start(cls, problem: Problem, keep_smoothing: bool = False) -> Joint | None:
+        """Set out from a pilot fit of the mean; None if that leaves nothing to estimate from."""
+        first = minimize_deviance(problem, replace(problem.control, tol=0.5, max_iter=100))
+        pilot = _survey(problem, first.theta)
+        if pilot is None:
+            return None
         family, size = problem.family, problem.model.size
         distribution = family.distribution
         fixed: dict[str, float | None] = {"power": family.power, **distribution.shapes()}
@@ -177,7 +181,7 @@ class _Joint:
         unit = (fixed.get("dispersion") or pilot.dispersion) if scaled else 1.0
         ridge = (first if keep_smoothing else problem).space.ridge
         space = replace(problem.space, ridge=ridge / unit, lasso=problem.space.lasso / unit)
-        return cls(problem, pilot, model, space.extended(extra), not keep_smoothing)
+        return cls(problem, pilot, first.theta, model, space.extended(extra), not keep_smoothing)
 
     def _theta(self, coefficients: Array, values: dict[str, float]) -> Array:
         model, where = self.model, self.problem.dispersion
@@ -192,8 +196,8 @@ class _Joint:
             theta[scalar.index] = np.log(values[name]) if scalar.log else values[name]
         return theta.clip(self.space.lower, self.space.upper)
 
-    def _objective(self, model: Model) -> Objective:
-        return Objective(self.problem.rows, LikelihoodLoss(model))
+    def objective(self, model: Model | None = None) -> Objective:
+        return Objective(self.problem.rows, LikelihoodLoss(model or self.model))
 
     def _search(self, theta: Array) -> Optimum:
         problem, size = self.problem, self.model.size
@@ -203,7 +207,7 @@ class _Joint:
             if self.choose_smoothing
         ]
         stages = self.model.distribution._stages()
-        objective, *later = (self._objective(replace(self.model, distribution=d)) for d in stages)
+        objective, *later = (self.objective(replace(self.model, distribution=d)) for d in stages)
         solution, space, smoothing = minimize_smoothly(
             objective, theta, self.space, problem.control, roughness, lambda _: 1.0
         )
@@ -213,16 +217,16 @@ class _Joint:
             solution = replace(solution, n_iter=before + solution.n_iter)
         return Optimum(objective, solution, space, smoothing)
 
-    def maximize(self, coefficients: Array) -> Optimum:
+    def maximize(self) -> Optimum:
         """The best optimum from the most promising of the distribution's starting values."""
         distribution, problem = self.model.distribution, self.problem
         with np.errstate(all="ignore"):
-            starts = [self._theta(coefficients, x) for x in distribution.starts(self.pilot)]
+            starts = [self._theta(self.coefficients, x) for x in distribution.starts(self.pilot)]
             if problem.warm.keys() >= self.model.scalars.keys() | {"power"}:
                 starts.append(self._theta(problem.start, problem.warm))
         starts = list({theta.tobytes(): theta for theta in starts}.values())
         if len(starts) > 1:
-            values = [self._objective(self.model).value(theta) for theta in starts]
+            values = [self.objective().value(theta) for theta in starts]
             starts = [starts[i] for i in np.argsort(values, kind="stable")]
         found = [self._search(theta) for theta in starts[: distribution.n_searches]]
         best = min(found, key=lambda x: (x.solution.failure is not None, x.solution.value))
@@ -244,7 +248,7 @@ class _Joint:
             out["dispersion"] = float(np.exp(theta[model.scalars["dispersion"].index] - shift))
         return out
 
-    def _unbounded(self, optimum: Optimum, name: str) -> bool:
+    def is_unbounded(self, optimum: Optimum, name: str) -> bool:
         i, space = self.model.scalars[name].index, self.space
         drifting = abs(optimum.solution.last_step[i]) > 0.01 and not optimum.solution.failure
         return drifting or not space.lower[i] < optimum.theta[i] < space.upper[i]
@@ -255,11 +259,11 @@ class _Joint:
         if not (isinstance(model.distribution, NegativeBinomial) and "dispersion" in model.scalars):
             return False
         i = model.scalars["dispersion"].index
-        return self._unbounded(optimum, "dispersion") and optimum.solution.last_step[i] <= 0
+        return self.is_unbounded(optimum, "dispersion") and optimum.solution.last_step[i] <= 0
 
     def warn_of_limits(self, optimum: Optimum) -> None:
         for name in self.model.scalars:
-            if self._unbounded(optimum, name):
+            if self.is_unbounded(optimum, name):
                 warn(
                     f"The estimate of {name}, {self.values(optimum.theta)[name]:.4g}, is at the "
                     "limit of its range, where the likelihood is still rising, and has no standard "
@@ -282,7 +286,7 @@ class _Joint:
         """Add the scalars' standard errors, and the power's profile interval."""
         values, found = self.values(optimum.theta), result.uncertainty.scalar_errors
         for name, scalar in self.model.scalars.items():
-            error = np.nan if self._unbounded(optimum, name) else errors[scalar.index]
+            error = np.nan if self.is_unbounded(optimum, name) else errors[scalar.index]
             found[name] = float(error * (values[name] if scalar.log else 1))
         if "power" in found:
             interval = profile_interval(
@@ -317,15 +321,15 @@ class _Joint:
         # A sandwich's bread is the observed information, but a kinked density has none.
         smooth = len(distribution._stages()) == 1
         kind = "observed" if problem.covariance != "expected" and smooth else "expected"
-        objective = self._objective(model)
+        objective = self.objective()
         point = objective(optimum.theta, kind)
         assert point.hessian is not None
         held = optimum.space.free.copy()
         for key, scalar in model.scalars.items():
-            held[scalar.index] = not self._unbounded(optimum, key)
+            held[scalar.index] = not self.is_unbounded(optimum, key)
         bread = invert(point.hessian, replace(optimum.space, free=held), optimum.theta)
         theta, bread = self._without_reference(optimum, bread)
-        objective = self._objective(replace(model, log_reference=0.0))
+        objective = self.objective(replace(model, log_reference=0.0))
 
         law, values = Law(distribution), {"dispersion": 1.0, **self.values(optimum.theta)}
         fitted = Fitted.of(problem.rows, objective.loss.model, theta, law, **values)

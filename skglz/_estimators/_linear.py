@@ -77,7 +77,7 @@ class MeanRegressor(Regressor):
             mean, dispersion, self.power_ or 0.0, sample.block.weight, self.shape_params_
         )
 
-    def _distribution(self, sample: Sample) -> Any:
+    def _check_density(self) -> None:
         distribution = self._family.distribution
         if not distribution._has_density(self.power_ or 0.0):
             raise ValueError(
@@ -86,7 +86,12 @@ class MeanRegressor(Regressor):
                 "of at least 1, or distribution='gamma' or 'normal', which have a density at every "
                 "power."
             )
-        return PredictiveDistribution(distribution, self._parameters(sample), sample.scale)
+
+    def _distribution(self, sample: Sample) -> Any:
+        self._check_density()
+        return PredictiveDistribution(
+            self._family.distribution, self._parameters(sample), sample.scale
+        )
 
     def _check_outcomes(self, sample: Sample) -> None:
         family = self._family if self.power_ is None else replace(self._family, power=self.power_)

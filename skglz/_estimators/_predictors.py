@@ -13,6 +13,7 @@ from scipy import sparse
 from skglz._design._encoders import Encoder, FactorEncoder, Roughness
 from skglz._design._layout import Layout
 from skglz._solver._steps import Space
+from skglz._storage._state import stored
 from skglz._typing import Array
 
 #: What the names of the dispersion's coefficients start with.
@@ -21,6 +22,7 @@ DISPERSION = "dispersion:"
 _LONGEST_STEP = 5.0
 
 
+@stored
 @dataclass(frozen=True)
 class Predictors:
     """Layouts that share one vector of coefficients, the mean's first."""

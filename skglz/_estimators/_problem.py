@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from skglz._solver._newton import Control
 from skglz._solver._objectives import Point
 from skglz._solver._rows import Block, Rows
 from skglz._solver._steps import Space
+from skglz._storage._state import stored
 from skglz._typing import Array
 
 
@@ -26,7 +28,7 @@ def _survey(block: Block) -> Array:
 
 @dataclass(frozen=True)
 class Totals:
-    """The number of rows and of zeros, the total weight, and the rates' weighted means and extremes.
+    """The number of rows and of zeros, the total weight, and the rates' means and extremes.
 
     ``given`` holds the sums of y as the user gave it and of its square, by which models know that
     they were fitted to the same data.
@@ -90,6 +92,7 @@ class Problem:
     warm: dict[str, float] = field(default_factory=dict)
 
 
+@stored
 @dataclass(frozen=True)
 class Uncertainty:
     """What standard errors, intervals and tests need; it is part of a stored model.
@@ -116,4 +119,4 @@ class Estimate:
 
     theta: Array
     uncertainty: Uncertainty
-    attributes: dict[str, object]
+    attributes: dict[str, Any]

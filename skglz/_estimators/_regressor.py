@@ -15,6 +15,7 @@ from skglz._design._frame import Frame
 from skglz._estimators._inputs import Inputs, Sample
 from skglz._messages import check_choice, check_level
 from skglz._solver._rows import Block
+from skglz._storage._storable import Storable
 from skglz._typing import Array, Table, Vector
 
 _ROW_ARGUMENTS = (
@@ -28,7 +29,7 @@ _ROW_ARGUMENTS = (
 )
 
 
-class Regressor(RegressorMixin, BaseEstimator):
+class Regressor(Storable, RegressorMixin, BaseEstimator):
     """The base of all estimators: metadata routing, tags, and a fit that is all or nothing."""
 
     _inputs: Inputs

@@ -112,7 +112,7 @@ def summarise(model: Any, table: pd.DataFrame, **changes: Any) -> Summary:
         notes.append("No standard error: aliased, or held by the lasso or by a constraint.")
     if uncertainty.escape.any():
         notes.append("A coefficient with an infinite standard error has no finite estimate.")
-    if getattr(model, "constraints", None):
+    if getattr(model, "constraints", None) and uncertainty.kind != "posterior":
         notes.append(f"Active constraints: {'; '.join(model.active_constraints_) or 'none'}.")
     in_mean = np.arange(len(table)) < len(predictors.mean.indices)
     tables = [

@@ -1,5 +1,6 @@
 """Distributions: the law of one row's y, given its mean and other parameters."""
 
+from skglz._public import publish as _publish
 from skglz.distributions._aggregate import GeometricExponential, PoissonGamma, PoissonNormal
 from skglz.distributions._base import Distribution
 from skglz.distributions._counts import Binomial, NegativeBinomial, Poisson
@@ -38,3 +39,4 @@ __all__ = [
     "Tweedie",
     "ZMCSP",
 ]
+_publish(__name__)

@@ -73,7 +73,7 @@ class Distribution(BaseEstimator):
 
         def built_in(attribute: str) -> bool:
             owner = next(c for c in cls.__mro__ if attribute in vars(c))
-            return owner.__module__.startswith("skglz.distributions.")
+            return owner.__module__.startswith("skglz.distributions")
 
         if not built_in("log_density"):
             for attribute in filter(built_in, _SHORTCUTS):

@@ -1,5 +1,6 @@
 """Tests, profiles and comparisons of fitted models."""
 
+from skglz._public import publish as _publish
 from skglz.inference._cells import cell_dispersions
 from skglz.inference._comparison import (
     TestResult,
@@ -28,3 +29,4 @@ __all__ = [
     "profile_power",
     "wald_test",
 ]
+_publish(__name__)

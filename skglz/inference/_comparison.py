@@ -120,6 +120,11 @@ def _is_penalised(model: Any) -> bool:
     return bool(alpha or getattr(model, "smoothing_", None))
 
 
+def _same_y(a: dict[str, float], b: dict[str, float]) -> bool:
+    scales = {"rows": a["rows"], "squares": a["squares"], "sum": np.sqrt(a["rows"] * a["squares"])}
+    return all(abs(a[name] - b[name]) <= 1e-9 * scale for name, scale in scales.items())
+
+
 def _check_comparable(models: Mapping[Any, Any]) -> None:
     for name, model in models.items():
         if isinstance(model, Regressor):
@@ -128,9 +133,7 @@ def _check_comparable(models: Mapping[Any, Any]) -> None:
             raise ValueError(f"The model {name!r} has no finite log-likelihood; leave it out.")
     (first, a), *others = ((name, model._outcomes) for name, model in models.items())
     for name, b in others:
-        rounding = 1e-9 * np.sqrt(a["rows"] * a["squares"])
-        sizes = [(x["rows"], x["squares"]) for x in (a, b)]
-        if not np.allclose(*sizes, rtol=1e-9, atol=0) or abs(a["sum"] - b["sum"]) > rounding:
+        if not _same_y(a, b):
             raise ValueError(
                 f"The models {first!r} and {name!r} were fitted to different y, so their "
                 "likelihoods are not comparable. Fit both to the same rows, both as totals or both "
@@ -218,7 +221,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> TestResult:
         _check_comparable(pair)
         statistic = 2 * (full.log_likelihood_ - restricted.log_likelihood_)
     else:
-        same = np.allclose(*(list(model._outcomes.values()) for model in pair.values()), rtol=1e-9)
+        same = _same_y(restricted._outcomes, full._outcomes)
         alike = labels[0] == labels[1] and restricted.power_ == full.power_
         if not (same and alike and hasattr(full, "dispersion_") and full._law.variance_function):
             raise ValueError(

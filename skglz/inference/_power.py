@@ -91,7 +91,7 @@ def profile_power(
     """
     check_choice("method", method, ("likelihood", "deviance"))
     check_level(level)
-    known = getattr(estimator, "get_params", dict)()
+    known: dict[str, Any] = getattr(estimator, "get_params", dict)()
     if "power" not in known:
         raise ValueError(f"profile_power needs an estimator with a `power`; got {estimator!r}.")
     changes: dict[str, Any] = {"warm_start": True}

@@ -1,0 +1,122 @@
+"""A fitted model beside outcomes, as metrics, tables and plots need them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from skglz._design._frame import Frame
+from skglz._design._values import check_finite, read_vector
+from skglz._estimators._inputs import Inputs, Sample
+from skglz._estimators._regressor import Regressor
+from skglz._typing import Array, Table, Vector
+
+#: Predictions that differ by less than this share are tied; only rounding has parted them.
+_TIED = 1e-13
+
+
+def unwrap(model: Any, X: Table = None) -> tuple[Any, Table]:
+    """The estimator inside searches and pipelines, and X as it reaches that estimator."""
+    if isinstance(model, FrozenEstimator):
+        return unwrap(model.estimator, X)
+    if isinstance(model, Pipeline):
+        for _, step in model.steps[:-1]:
+            if X is not None and step is not None and step != "passthrough":
+                X = step.transform(X)
+        return unwrap(model[-1], X)
+    return unwrap(model.best_estimator_, X) if hasattr(model, "best_estimator_") else (model, X)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The rows that count, and the rate that a model predicts for each."""
+
+    model: Any
+    sample: Sample
+    rate: Array
+
+    @classmethod
+    def of(
+        cls,
+        purpose: str,
+        model: Any,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        offset: Vector = None,
+    ) -> Evaluation:
+        """Read the data as ``score`` does. Another library's regressor must predict y as given."""
+        inner, inner_X = unwrap(model, X)
+        if isinstance(inner, Regressor):
+            sample = inner._observed(purpose, inner_X, y, sample_weight, exposure, offset)
+            rate = inner._rate(sample.frame, sample.block.offsets[0])
+            check_finite(rate, "The prediction", sample.frame.positions)
+            return cls(inner, sample, rate)
+        if not hasattr(model, "predict"):
+            raise TypeError(f"{purpose} needs a fitted model; got {type(model).__name__}.")
+        if exposure is not None or offset is not None:
+            raise ValueError(
+                f"{type(inner).__name__} is not of skglz, so it knows no exposure or offset. Give "
+                "y as a rate, with the exposure as sample_weight."
+            )
+        return cls.of_predictions(y, model.predict(X), sample_weight, model=inner)
+
+    @classmethod
+    def of_predictions(
+        cls,
+        y: Vector,
+        predicted: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        model: Any = None,
+    ) -> Evaluation:
+        """From predictions of y as given: totals, if there is an exposure."""
+        index = y.index if isinstance(y, pd.Series) else None
+        y = read_vector(y, "y")
+        frame = Frame(pd.DataFrame(index=pd.RangeIndex(len(y)) if index is None else index))
+        sample = Inputs("A metric", [], True).sample(frame, y, sample_weight, exposure)
+        if not len(sample.block.y):
+            raise ValueError("No row has a positive weight and exposure, and one is needed.")
+        total = read_vector(predicted, "y_pred", frame.n_rows, frame.index)
+        positions = sample.frame.positions
+        return cls(model, sample, (total if positions is None else total[positions]) / sample.scale)
+
+    @property
+    def weight(self) -> Array:
+        """Sample weight times exposure."""
+        return self.sample.block.mass
+
+    @property
+    def actual(self) -> Array:
+        """The observed rates."""
+        return self.sample.block.y
+
+    def ranked(self, by: Array | None = None) -> tuple[Array, Array]:
+        """The distinct predicted rates, increasing, with their weight, actual and expected totals."""
+        rate = self.rate if by is None else by
+        order = np.argsort(rate)
+        rate, weight = rate[order], self.weight[order]
+        starts = np.flatnonzero(np.append(True, np.diff(rate) > _TIED * np.abs(rate[1:])))
+        rows = np.stack([weight, weight * self.actual[order], weight * rate])
+        return rate[starts], np.add.reduceat(rows, starts, axis=1)
+
+    def lorenz(self, by: Array | None = None) -> tuple[Array, Array]:
+        """The shares of the weight and of y up to each predicted rate, from 0 to 1."""
+        sums = np.pad(np.cumsum(self.ranked(by)[1][:2], axis=1), ((0, 0), (1, 0)))
+        if not sums[1, -1] > 0:
+            raise ValueError(
+                "The total of y is not positive, so it has no Lorenz curve and no Gini index. Use "
+                "rows that have claims, or fewer folds."
+            )
+        return sums[0] / sums[0, -1], sums[1] / sums[1, -1]
+
+    def gini(self, by: Array | None = None) -> float:
+        """Twice the area between the diagonal and the Lorenz curve."""
+        weight, share = self.lorenz(by)
+        return float(1 - 2 * np.trapezoid(share, weight))

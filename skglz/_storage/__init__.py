@@ -1,0 +1,1 @@
+"""One versioned state of plain data, for JSON files and pickles alike."""

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skglz._design._encoders import Encoder, FactorEncoder, Roughness
+from skglz._design._encoders import (
+    Encoder,
+    FactorEncoder,
+    InteractionEncoder,
+    NumericEncoder,
+    Roughness,
+)
 from skglz._design._layout import Layout
 from skglz._solver._steps import Space
 from skglz._storage._state import stored
@@ -82,10 +88,14 @@ class Predictors:
     def space(self, strength: float, l1_ratio: float, multiplicative: bool) -> Space:
         """The space with an elastic net of this strength, weighted by term."""
         space, weight = Space.open(len(self.names)), np.zeros(len(self.names))
+        # Levels make up for the slope of a number that is not centred, such as a calendar year.
+        inner = [x for _, e, _ in self if isinstance(e, InteractionEncoder) for x in (e.a, e.b)]
+        inner += [] if self.mean.intercept else self.mean.encoders
+        far = [abs(x.mean) / 10 for x in inner if isinstance(x, NumericEncoder)]
         for prefix, encoder, indices in self:
             weight[indices] = strength * encoder.penalty
             if encoder.is_indicator() and (multiplicative or prefix):
-                space.max_step[indices] = _LONGEST_STEP
+                space.max_step[indices] = max([_LONGEST_STEP, *far])
         if self.dispersion is not None:
             space.max_step[self.dispersion.start] = _LONGEST_STEP
         return replace(space, ridge=weight * (1 - l1_ratio), lasso=weight * l1_ratio)

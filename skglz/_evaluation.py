@@ -98,7 +98,7 @@ class Evaluation:
         return self.sample.block.y
 
     def ranked(self, by: Array | None = None) -> tuple[Array, Array]:
-        """The distinct predicted rates, increasing, with their weight, actual and expected totals."""
+        """The distinct rates in order, with their weights and actual and expected totals."""
         rate = self.rate if by is None else by
         order = np.argsort(rate)
         rate, weight = rate[order], self.weight[order]

@@ -1,5 +1,17 @@
 """From policy and claims tables to a tariff that can be reviewed and deployed."""
 
+from skglz._public import publish as _publish
 from skglz.pricing._claims import aggregate_claims, unmatched_claims
+from skglz.pricing._experience import actual_vs_expected, lift_table
+from skglz.pricing._export import export_rating_tables
+from skglz.pricing._tables import rating_table
 
-__all__ = ["aggregate_claims", "unmatched_claims"]
+__all__ = [
+    "actual_vs_expected",
+    "aggregate_claims",
+    "export_rating_tables",
+    "lift_table",
+    "rating_table",
+    "unmatched_claims",
+]
+_publish(__name__)

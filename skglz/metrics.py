@@ -1,0 +1,233 @@
+"""Metrics and scorers that respect exposure.
+
+Pass a scorer as ``scoring=``, or call it as ``scorer(model, X, y, sample_weight=None,
+exposure=None, offset=None)``. It reads its arguments as the model's own ``score`` does, also inside
+a pipeline, and asks for all three under metadata routing. Higher is better, so losses are negated.
+
+Attributes
+----------
+poisson_deviance_scorer, gamma_deviance_scorer
+    Minus the mean deviance of the rates, weighted by exposure.
+d2_scorer
+    The share of the null deviance that the model explains, by its own deviance. It does not compare
+    powers or distributions; `make_d2_scorer` fixes the yardstick.
+gini_scorer
+    `gini_score` of the predictions.
+crps_scorer
+    Minus the mean continuous ranked probability score of y as given. It compares any two
+    distributions, even a discrete with a continuous one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skglz._estimators._linear import MeanRegressor
+from skglz._estimators._regressor import Regressor
+from skglz._evaluation import Evaluation
+from skglz._messages import check_number, which_rows
+from skglz._typing import Array, Table, Vector
+from skglz.distributions._links import get_link
+from skglz.distributions._variance import PowerVariance
+
+__all__ = [
+    "crps_scorer",
+    "d2_scorer",
+    "gamma_deviance_scorer",
+    "gini_score",
+    "gini_scorer",
+    "make_d2_scorer",
+    "make_deviance_scorer",
+    "poisson_deviance_scorer",
+]
+
+
+def gini_score(
+    y_true: Vector,
+    y_pred: Vector,
+    *,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    normalize: bool = False,
+) -> float:
+    """How well predictions rank the risks: twice the area between diagonal and Lorenz curve.
+
+    The curve is the share of ``y_true`` against the share of the exposure, from the lowest
+    predicted rate to the highest. It is straight across tied rates, so the order of the rows does
+    not matter and a constant rate scores 0.
+
+    Parameters
+    ----------
+    y_true, y_pred : array of shape (n_samples,)
+        With ``exposure`` both are totals over it, as ``predict`` returns them; else both are rates.
+    sample_weight, exposure : array of shape (n_samples,), optional
+        Rows are weighted by their product.
+    normalize : bool, default=False
+        Divide by the index of a ranking by the outcomes themselves, so that a perfect one scores 1.
+
+    Examples
+    --------
+    >>> gini_score([0, 0, 1, 3], [1, 1, 2, 2])
+    0.5
+    >>> gini_score([0, 0, 1, 3], [1, 1, 2, 2], normalize=True)
+    0.8
+    """
+    data = Evaluation.of_predictions(y_true, y_pred, sample_weight, exposure)
+    best = data.gini(data.actual) if normalize else 1.0
+    if not best > 0:
+        raise ValueError("Every row has the same rate, so no ranking is best; set normalize=False.")
+    return data.gini() / best
+
+
+class _Scorer:
+    """A measure of an evaluation, in the form that scikit-learn calls."""
+
+    def __init__(self, name: str, measure: Callable[[Evaluation], float]) -> None:
+        self._name, self._measure = name, measure
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        offset: Vector = None,
+    ) -> float:
+        data = Evaluation.of("score", estimator, X, y, sample_weight, exposure, offset)
+        return float(self._measure(data))
+
+    def __repr__(self) -> str:
+        return self._name
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=self._name)
+        for name in ("sample_weight", "exposure", "offset"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+    def _accept_sample_weight(self) -> bool:
+        """Without metadata routing, scikit-learn asks this of each scorer in a dict."""
+        return True
+
+
+def _tweedie_deviance(data: Evaluation, power: float) -> Callable[[Array], float]:
+    """The total deviance as a function of the rates, once it is known to exist."""
+    y, positions = data.actual, data.sample.frame.positions
+    if power != 0 and (outside := y <= 0 if power >= 2 else y < 0).any():
+        raise ValueError(
+            f"A deviance of power {power:g} needs y {'>' if power >= 2 else '>='} 0, which fails "
+            f"in {which_rows(outside, positions)}. Score these rows at a power that allows them: "
+            "below 2 for zeros, and 0 for negative amounts."
+        )
+    if power != 0 and (outside := data.rate <= 0).any():
+        raise ValueError(
+            f"A deviance of power {power:g} needs positive predictions, which fails in "
+            f"{which_rows(outside, positions)}. Use link='log', or score at power 0."
+        )
+    return lambda rate: float(data.weight @ PowerVariance(power).unit_deviance(y, rate))
+
+
+def _own_deviance(data: Evaluation) -> Callable[[Array], float]:
+    model, block = data.model, data.sample.block
+    if not isinstance(model, MeanRegressor):
+        raise TypeError(
+            f"{type(model).__name__} has no deviance of its own. Name one with "
+            "skglz.metrics.make_d2_scorer(power)."
+        )
+    model._check_outcomes(data.sample)
+    at = model._parameters(data.sample, predictive=False)
+    return lambda rate: block.total(model._law.deviance(block, replace(at, mean=rate)))
+
+
+def _null_deviance(data: Evaluation, deviance: Callable[[Array], float]) -> float:
+    """That of the best model with only an intercept and the offset."""
+    mean, offset = np.average(data.actual, weights=data.weight), data.sample.block.offsets[0]
+    if offset is None:
+        return deviance(np.full(len(data.rate), mean))
+    family = getattr(getattr(data.model, "frequency_", data.model), "_family", None)
+    link = get_link("log") if family is None else family.link
+    centre = link.predictor(mean)
+    start, step = centre - np.average(offset, weights=data.weight), 0.01 * (abs(centre) or 1)
+
+    def loss(shift: float) -> float:
+        value = deviance(link.inverse(start + step * shift + offset))
+        return value if np.isfinite(value) else np.inf
+
+    return optimize.minimize_scalar(loss).fun
+
+
+def _d2(data: Evaluation, power: float | None = None) -> float:
+    deviance = _own_deviance(data) if power is None else _tweedie_deviance(data, power)
+    with np.errstate(all="ignore"):
+        null = _null_deviance(data, deviance)
+    constant = data.sample.block.offsets[0] is None and np.ptp(data.actual) == 0
+    if constant or not 0 < null < np.inf:
+        raise ValueError(
+            "D² does not exist here: the null deviance is 0 or not finite, as when every row has "
+            "the same rate or none has a claim. Score more rows."
+        )
+    return 1 - deviance(data.rate) / null
+
+
+def _minus_deviance(data: Evaluation, power: float) -> float:
+    return -_tweedie_deviance(data, power)(data.rate) / data.weight.sum()
+
+
+def _minus_crps(data: Evaluation) -> float:
+    if not isinstance(data.model, Regressor):
+        raise TypeError(
+            "crps_scorer needs the predictive distribution of an estimator of skglz; got "
+            f"{type(data.model).__name__}."
+        )
+    scale = data.sample.scale
+    losses = data.model._distribution(data.sample).crps(data.actual * scale)
+    return -np.average(losses, weights=data.weight / scale)
+
+
+def make_deviance_scorer(power: float) -> Callable[..., float]:
+    """A scorer of minus the mean Tweedie deviance of the rates, weighted by exposure.
+
+    Parameters
+    ----------
+    power : float
+        0 is the normal deviance, 1 the Poisson, 2 the gamma and 3 the inverse Gaussian.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> model = GLZRegressor("normal").fit([[0], [0], [1]], [1, 3, 5])
+    >>> round(make_deviance_scorer(0)(model, [[0], [1]], [3, 8]), 6)
+    -5.0
+    """
+    check_number("power", power)
+    return _Scorer(f"make_deviance_scorer({power:g})", partial(_minus_deviance, power=float(power)))
+
+
+def make_d2_scorer(power: float) -> Callable[..., float]:
+    """A scorer of D² by one Tweedie deviance, whatever the model's distribution.
+
+    D² is 1 less the deviance over the null deviance: that of an intercept, with the offset if there
+    is one, fitted to the scored rows.
+
+    Parameters
+    ----------
+    power : float
+        As for `make_deviance_scorer`.
+    """
+    check_number("power", power)
+    return _Scorer(f"make_d2_scorer({power:g})", partial(_d2, power=float(power)))
+
+
+poisson_deviance_scorer = make_deviance_scorer(1)
+gamma_deviance_scorer = make_deviance_scorer(2)
+d2_scorer = _Scorer("d2_scorer", _d2)
+gini_scorer = _Scorer("gini_scorer", Evaluation.gini)
+crps_scorer = _Scorer("crps_scorer", _minus_crps)

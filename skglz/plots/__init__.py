@@ -1,0 +1,24 @@
+"""Pictures of tariffs, fits and reserves. They need matplotlib: ``pip install 'skglz[plot]'``.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from skglz._public import publish as _publish
+from skglz.plots._diagnostics import plot_power_profile, plot_pp, plot_residuals
+from skglz.plots._experience import plot_actual_vs_expected, plot_lift, plot_lorenz
+from skglz.plots._reserves import plot_reserve_distribution, plot_triangle_residuals
+from skglz.plots._tariff import plot_relativities, plot_surface
+
+__all__ = [
+    "plot_actual_vs_expected",
+    "plot_lift",
+    "plot_lorenz",
+    "plot_power_profile",
+    "plot_pp",
+    "plot_relativities",
+    "plot_reserve_distribution",
+    "plot_residuals",
+    "plot_surface",
+    "plot_triangle_residuals",
+]
+_publish(__name__)

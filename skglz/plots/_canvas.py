@@ -1,0 +1,105 @@
+"""What all plots share: the axes, exposure bars, and labels that stay plain text."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skglz._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+#: More levels than this are drawn with smaller marks, and only some are named.
+MANY = 40
+
+
+def get_axes(ax: Axes | None) -> Axes:
+    """The given axes, or those of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: pip install 'skglz[plot]'.") from error
+    return pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+
+
+def name_axes(ax: Axes, x: Any, y: Any) -> None:
+    ax.set_xlabel(str(x), parse_math=False)
+    ax.set_ylabel(str(y), parse_math=False)
+
+
+def name_levels(axis: Any, levels: Sequence[Any]) -> None:
+    """Name the positions 0, 1, ... along an axis, as many as can be read."""
+    shown = range(0, len(levels), 1 if len(levels) <= MANY else -(-len(levels) // 15))
+    names = [str(levels[i]) for i in shown]
+    names = [name if len(name) <= 24 else f"{name[:14]}…{name[-9:]}" for name in names]
+    style: dict[str, Any] = {"fontsize": "small"} if len(names) > 20 else {}
+    room = axis.axes.bbox.width / axis.axes.figure.dpi * 10  # about ten characters an inch
+    if axis.axis_name == "x" and len(names) * (max(map(len, names)) + 1) > room:
+        slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+        style |= slanted if 3 * len(names) < room else {"rotation": 90}
+    axis.set_ticks(list(shown), names, parse_math=False, **style)
+
+
+def add_legend(ax: Axes, title: str | None = None, loc: Any = "best") -> None:
+    """A legend of the lines that `label` has named; a name may start with an underscore."""
+    lines = [line for line in ax.lines if line.get_gid() == "named"]
+    legend = ax.legend(lines, ["-"] * len(lines), title=title, loc=loc, fontsize="small")
+    legend.get_title().set_parse_math(False)
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
+def label(name: Any) -> dict[str, Any]:
+    """The keywords that put a line in the legend."""
+    return {"label": str(name), "gid": "named"}
+
+
+def short(value: float, position: Any = None) -> str:
+    """A tick such as 0.25, 1,500 or 2.5M."""
+    if abs(value) >= 1e6:
+        return f"{value / 1e9:g}bn" if abs(value) >= 1e9 else f"{value / 1e6:g}M"
+    return f"{value:,g}"
+
+
+def ratio_ticks(low: float, high: float) -> Array:
+    """Round numbers that are spread well over a logarithmic axis."""
+    from matplotlib.ticker import LogLocator, MaxNLocator
+
+    if high / low < 5:
+        ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+    else:
+        subs = (1.0, 2.0, 5.0) if high / low < 1000 else (1.0,)
+        ticks = LogLocator(subs=subs, numticks=10).tick_values(low, high)
+    return np.array([tick for tick in ticks if low <= tick <= high])
+
+
+def exposure_bars(ax: Axes, edges: Array, exposure: Array) -> None:
+    """Grey bars between these edges, in the lowest third and behind everything else."""
+    if not np.nansum(exposure) > 0:
+        return
+    from matplotlib.ticker import MaxNLocator
+
+    back: Any = ax.twinx()
+    if len(exposure) <= 100:
+        back.bar((edges[1:] + edges[:-1]) / 2, exposure, 0.85 * np.diff(edges), color="0.85")
+    else:
+        back.fill_between(edges, np.append(exposure, 0), step="post", color="0.8", linewidth=0.4)
+    top = np.nanmax(exposure)
+    ticks = np.array(MaxNLocator(3).tick_values(0, top))
+    back.set(ylim=(0, 3.2 * top), yticks=ticks[ticks < 1.3 * top])
+    back.yaxis.set_major_formatter(short)
+    back.set_ylabel("exposure", color="0.4", y=0.17)
+    back.tick_params(axis="y", colors="0.4")
+    ax.set_zorder(back.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    ax.figure.sca(ax)
+
+
+def level_edges(n: int) -> Array:
+    return np.arange(n + 1) - 0.5

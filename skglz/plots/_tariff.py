@@ -1,0 +1,241 @@
+"""The tables of a tariff, drawn."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skglz._evaluation import unwrap
+from skglz._messages import first_few
+from skglz._typing import Array, Table, Vector
+from skglz.plots._canvas import (
+    GUIDE,
+    MANY,
+    add_legend,
+    exposure_bars,
+    get_axes,
+    label,
+    level_edges,
+    name_axes,
+    name_levels,
+    ratio_ticks,
+    short,
+)
+from skglz.pricing._tariff import Effects, Tariff, build_tariff, weighted_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+#: The most lines that the plot of an interaction draws.
+_MOST_LINES = 10
+
+
+def _find(tariff: Tariff, term: Any) -> Effects:
+    """The table of this name, or else the one of this column."""
+    tables = tariff.tables[1:]
+    found = [table for table in tables if table.name == str(term)]
+    found = found or [t for t in tables if [c for _, c, _, _ in t.columns()] == [term]]
+    if len(found) != 1:
+        names = first_few((table.name for table in tables), 30)
+        raise ValueError(f"term must be one of the model's: {names}; got {term!r}.")
+    return found[0]
+
+
+def _along_number(table: Effects, x: Array, weight: Array) -> Effects:
+    """A number's one line, spread over the values of its column."""
+    (axis,), (points, line) = table.axes, np.unique(x, return_inverse=True)
+    distance = points - axis.values[0, 0]
+    ends = np.sort([table.lower * distance, table.upper * distance], axis=0)
+    axes = (replace(axis, kind="spline", values=points[:, None]),)
+    error, held = table.std_error + 0 * points, np.bincount(line, weight)
+    return Effects(table.name, axes, table.effect * distance, error, ends[0], ends[1], held)
+
+
+def _histogram(points: Array, exposure: Array, exact: bool) -> tuple[Array, Array]:
+    """Bars of one width. Unless it is ``exact``, exposure is spread from the point before."""
+    step = np.diff(points).min() if len(points) > 1 else 1.0
+    steps = (points - points[0]) / step
+    if steps[-1] < 5000 and np.allclose(steps, steps.round(), rtol=0, atol=1e-6):
+        width = step * np.ceil((steps[-1] + 1) / 100 - 1e-6)  # whole steps, so no bar gets more
+        edges = points[0] - step / 2 + width * np.arange(np.ptp(points) // width + 3)
+        edges = edges[: np.searchsorted(edges, points[-1]) + 1]
+    else:
+        edges = np.linspace(points[0], points[-1], 41)
+        if not exact:
+            return edges, np.diff(np.interp(edges[1:], points, np.cumsum(exposure)), prepend=0)
+    return edges, np.histogram(points, edges, weights=exposure)[0]
+
+
+def _limits(effect: Array, ends: Array) -> tuple[float, float]:
+    """Room for all estimates and most intervals, and below them for the bars."""
+    ends = ends[np.isfinite(ends)]
+    low, high = effect.min(initial=0), effect.max(initial=0)
+    if len(ends):
+        reach = max(high - low, np.median(np.abs(ends - (low + high) / 2))) / 2
+        low, high = (
+            min(low, max(ends.min(), low - 2 * reach)),
+            max(high, min(ends.max(), high + 2 * reach)),
+        )
+    span = (high - low) or 1.0
+    return low - 0.3 * span, high + 0.06 * span
+
+
+def plot_relativities(
+    model: Any,
+    term: Any,
+    X: Table = None,
+    *,
+    level: float = 0.95,
+    predictor: str = "mean",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One term of `skglz.pricing.rating_table`, with its intervals, over bars of exposure.
+
+    A level without a finite estimate is a triangle at the edge. An interaction has a line for each
+    level of one of its variables.
+
+    Parameters
+    ----------
+    model, X, level, predictor, sample_weight, exposure
+        As for `skglz.pricing.rating_table`. A number is a line over its values in X or, without X,
+        one point for each unit.
+    term : str
+        A term of the rating table, or the column of a spline.
+    ax : matplotlib.axes.Axes, optional
+    """
+    tariff = build_tariff(model, X, level, predictor, sample_weight, exposure)
+    table, is_log = _find(tariff, term), tariff.link == "log"
+    exact = X is not None and table.kind == "number"
+    if exact:
+        frame, weight = weighted_rows(*unwrap(model, X), sample_weight, exposure)
+        table = _along_number(table, frame.numbers(table.axes[0].encoder.column), weight)
+    # The axis that runs along the plot is the spline's, or else the longer.
+    axes = sorted(table.axes, key=lambda axis: (axis.kind != "spline", -len(axis)))
+    along, across = axes[0], axes[1] if len(axes) > 1 else None
+    if table.kind in ("surface", "spline:spline"):
+        raise ValueError(f"{table.name!r} is a surface. Draw it with plot_surface.")
+    if across is not None and len(across) > _MOST_LINES:
+        raise ValueError(
+            f"{table.name!r} would need {len(across):,} lines, and at most {_MOST_LINES} can be "
+            "told apart. Read it in skglz.pricing.rating_table."
+        )
+    grids = np.array([table.effect, table.lower, table.upper, table.std_error, table.exposure])
+    grids = grids.reshape(5, len(table.axes[0]), -1)
+    effect, lower, upper, error, held = grids if along is table.axes[0] else grids.swapaxes(1, 2)
+    sound = np.isfinite(effect) & ~np.isinf(error)
+    low, high = _limits(effect[sound], np.append(lower[sound], upper[sound]))
+
+    ax = get_axes(ax)
+    show: Any = (lambda x: np.exp(x.clip(-700, 700))) if is_log else (lambda x: x)
+    smooth, many = along.kind == "spline", len(along) > MANY
+    x = along.values[:, 0] if smooth else np.arange(len(along), dtype=float)
+    for j in range(effect.shape[1]):
+        at = x if smooth else x + 0.5 * (j - (effect.shape[1] - 1) / 2) / effect.shape[1]
+        y, *ends = (show(np.where(sound, v, np.nan)[:, j]) for v in (effect, lower, upper))
+        name = {} if across is None else label(across.labels[j, 0])
+        if smooth:
+            (line,) = ax.plot(at, y, **name)
+            ax.fill_between(at, ends[0], ends[1], color=line.get_color(), alpha=0.2, linewidth=0)
+        else:
+            style = "o-" if along.kind == "bins" and not many else "o"
+            (line,) = ax.plot(at, y, style, markersize=2 if many else 5, linewidth=0.8, **name)
+            look: Any = {"alpha": 0.25, "linewidth": 0.6} if many else {"alpha": 0.6}
+            ax.vlines(at, ends[0], ends[1], color=line.get_color(), **look)
+        for side, marker in ((effect[:, j] <= 0, "v"), (effect[:, j] > 0, "^")):
+            if (off := np.isinf(error[:, j]) & side).any():
+                edge = np.full(off.sum(), low if marker == "v" else high)
+                ax.plot(at[off], show(edge), marker, color="C3", markersize=5, clip_on=False)
+    ax.axhline(float(is_log), **GUIDE)
+    limits = show(np.array([low, high]))
+    if is_log:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter(short)
+        ax.set_yticks(ratio_ticks(*limits))
+        ax.minorticks_off()
+    ax.set_ylim(*limits)
+    if smooth:
+        exposure_bars(ax, *_histogram(x, held.sum(axis=1), exact))
+    else:
+        exposure_bars(ax, level_edges(len(x)), held.sum(axis=1))
+        name_levels(ax.xaxis, along.labels[:, 0].tolist())
+    if across is not None:
+        add_legend(ax, across.encoder.label)
+    what = "relativity" if is_log else f"effect ({tariff.link} link)"
+    name_axes(ax, along.encoder.columns[0], what + " of the dispersion" * (predictor != "mean"))
+    return ax
+
+
+def _triangles(x: Array, y: Array) -> Any:
+    """Triangles between neighbouring places, without those across gaps; None if there are none."""
+    from matplotlib.tri import Triangulation
+
+    unit = np.column_stack([(v - v.min()) / (np.ptp(v) or 1) for v in (x, y)])
+    try:
+        corners = Triangulation(unit[:, 0], unit[:, 1]).triangles
+    except (RuntimeError, ValueError):  # the places lie on one line
+        return None
+    longest = np.linalg.norm(unit[corners] - unit[np.roll(corners, 1, 1)], axis=2).max(axis=1)
+    return Triangulation(x, y, corners, longest > max(3 * np.median(longest), 0.1))
+
+
+def plot_surface(
+    model: Any,
+    term: str | None = None,
+    X: Table = None,
+    *,
+    predictor: str = "mean",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A surface as a map, over the area that has data and relative to its average over the exposure.
+
+    If the second column is named like "lat" or "Latitude", the map has its true proportions.
+
+    Parameters
+    ----------
+    model, X, predictor, sample_weight, exposure
+        As for `skglz.pricing.rating_table`.
+    term : str, optional
+        A surface or an interaction of two splines, by its name in the rating table. By default the
+        model's only one.
+    ax : matplotlib.axes.Axes, optional
+    """
+    tariff = build_tariff(model, X, 0.95, predictor, sample_weight, exposure)
+    surfaces = {t.name: t for t in tariff.tables if t.kind in ("surface", "spline:spline")}
+    if not surfaces:
+        raise ValueError("The model has no surface. Fit it with a skglz.terms.Surface.")
+    if term not in surfaces and (term is not None or len(surfaces) > 1):
+        raise ValueError(f"term must be one of the surfaces {first_few(surfaces)}; got {term!r}.")
+    table, is_log = surfaces[term or next(iter(surfaces))], tariff.link == "log"
+    (_, east, _, x), (_, north, _, y) = table.columns()
+    weight = np.nan_to_num(table.exposure, nan=1.0)
+    mean = np.average(np.exp(table.effect) if is_log else table.effect, weights=weight)
+    effect = table.effect - (np.log(mean) if is_log else mean)
+
+    ax = get_axes(ax)
+    reach, mesh = max(np.abs(effect).max(), 1e-3), _triangles(x, y)
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    low, high = min(effect.min(), -1e-3), max(effect.max(), 1e-3)
+    if mesh is None:
+        drawn: Any = ax.scatter(x, y, c=effect, **colours)
+        low, high = -reach, reach
+    else:
+        drawn = ax.tricontourf(mesh, effect, np.linspace(low, high, 19), **colours)
+        if table.kind == "surface" and len(x) <= 1000:
+            ax.scatter(x, y, 1 + 40 * weight / weight.max(), "k", alpha=0.25, linewidths=0)
+    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.8)
+    bar.set_label("relative to the average" if is_log else f"effect ({tariff.link} link)")
+    if is_log:
+        ticks = ratio_ticks(np.exp(low), np.exp(high))
+        bar.set_ticks(np.log(ticks).tolist(), labels=[short(tick) for tick in ticks])
+    if str(north).lower().startswith("lat") and np.abs(y).max() < 90:
+        ax.set_aspect(1 / np.cos(np.radians(y.mean())))
+    ax.use_sticky_edges = False
+    ax.margins(0.03)
+    name_axes(ax, east, north)
+    return ax

@@ -1,0 +1,101 @@
+"""A tariff as one tidy table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skglz._messages import warn
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._tariff import Effects, Tariff, build_tariff
+
+
+def figures(table: Effects, link: str) -> dict[str, Array]:
+    """The numeric columns of one table."""
+    effects = {"effect": table.effect, "lower": table.lower, "upper": table.upper}
+    if link != "log":
+        return effects | {"exposure": table.exposure, "std_error": table.std_error}
+    if (np.abs(table.effect) > 700).any():
+        warn(
+            f"A relativity of {table.name!r} is beyond the range of floats. Use its logarithm, in "
+            "the column 'effect', or refit with the column in smaller units."
+        )
+    with np.errstate(over="ignore"):
+        ratios = np.exp(list(effects.values()))
+    out = dict(zip(("relativity", "lower", "upper"), ratios, strict=True))
+    return out | {"exposure": table.exposure, "effect": table.effect, "std_error": table.std_error}
+
+
+def tidy(tariff: Tariff) -> pd.DataFrame:
+    """All tables, one below the other."""
+    pieces = []
+    for table in tariff.tables:
+        keys: list[Any] = [
+            (str(name), labels, values) for _, name, labels, values in table.columns()
+        ]
+        blank: Any = ("", "", np.nan)
+        first, second = [*(keys or [("", tariff.about, np.nan)]), blank][:2]
+        head = {"term": table.name, "level": first[1], "level_2": second[1]}
+        tail = {"column": first[0], "value": first[2], "column_2": second[0], "value_2": second[2]}
+        pieces.append(
+            pd.DataFrame(head | figures(table, tariff.link) | {"kind": table.kind} | tail)
+        )
+    return pd.concat(pieces, ignore_index=True)
+
+
+def rating_table(
+    model: Any,
+    X: Table = None,
+    *,
+    level: float = 0.95,
+    predictor: str = "mean",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+) -> pd.DataFrame:
+    """The base rate, and a relativity with its interval and exposure for each level of each term.
+
+    A risk's rate is the base rate times one relativity from each term. That of a number is raised
+    to the power ``x - value``. Under another link than the log there are no relativities: the
+    effects add up to the linear predictor, and a number's is multiplied by ``x - value``.
+
+    Parameters
+    ----------
+    model : fitted regression of skglz, or a search or pipeline that ends in one
+        A frequency-severity model gives the product of its parts. A Bayesian model gives its
+        posterior-mean coefficients with credible intervals; its ``predict`` averages the rate over
+        the posterior, which is not exactly multiplicative.
+    X : table, optional
+        Rows whose exposure is shown, and at whose values the smooths are tabulated if there are at
+        most 4,096. By default, the exposure and the points that the model kept from training.
+    level : float, default=0.95
+        Of the intervals, which are those of the contrast with the base.
+    predictor : {"mean", "dispersion"}, default="mean"
+        "dispersion" tabulates the dispersion of a `DoubleGLZRegressor`.
+    sample_weight, exposure : array of shape (n_samples,), optional
+        Of the rows of X, as for ``fit``.
+
+    Returns
+    -------
+    DataFrame
+        The first row is the base. ``term`` and ``level`` name a line, with ``level_2`` for a second
+        column. Then ``relativity``, ``lower``, ``upper``, ``exposure``, ``effect`` (the logarithm)
+        and its ``std_error``, which is 0 at a base level, infinite without a finite estimate, and
+        NaN for a level that was aliased or held. A level that ``predict`` refuses has NaN
+        throughout. ``kind``, ``column``, ``value``, ``column_2`` and ``value_2`` tell a program how
+        to look a line up; the value is a band's upper edge, a smooth's point or a number's
+        reference.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> model = GLZRegressor().fit(pd.DataFrame({"area": list("aaabbb")}), [1, 2, 3, 2, 4, 6])
+    >>> rating_table(model)[["term", "level", "relativity", "lower", "upper"]].round(2)
+         term level  relativity  lower  upper
+    0  (base)  rate         2.0   0.90   4.45
+    1    area     a         1.0   1.00   1.00
+    2    area     b         2.0   0.75   5.33
+    """
+    return tidy(build_tariff(model, X, level, predictor, sample_weight, exposure))

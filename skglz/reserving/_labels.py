@@ -1,0 +1,193 @@
+"""Reading the labels of origins and lags as points in time."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skglz._design._values import plain_level
+from skglz._messages import first_few, is_number
+from skglz._typing import Array
+
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_YEAR, _NAME = r"(?P<year>(?:18|19|20|21)\d\d)", rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+#: Ways to write a part of a year, with the months in such a part.
+_PARTS = [
+    (rf"{_YEAR}[ /._-]*q(?P<part>[1-4])", 3),
+    (rf"q(?P<part>[1-4])[ /._-]*{_YEAR}", 3),
+    (rf"(?P<part>[1-4])q[ /._-]*{_YEAR}", 3),
+    (rf"{_YEAR}(?P<part>[1-4])", 3),
+    (rf"{_YEAR}[ /._-]*[hs](?P<part>[12])", 6),
+    (rf"[hs](?P<part>[12])[ /._-]*{_YEAR}", 6),
+    (rf"{_YEAR}[m/_-](?P<part>0?[1-9]|1[0-2])", 1),
+    (rf"{_YEAR}(?P<part>0[1-9]|1[0-2])", 1),
+    (rf"(?P<part>0?[1-9]|1[0-2])[/-]{_YEAR}", 1),
+    (rf"{_NAME}[ /-]*{_YEAR}", 1),
+    (rf"{_YEAR}[ /-]*{_NAME}", 1),
+    (rf"(?:[a-z]+[ _]*)?{_YEAR}", 12),
+]
+_DATES = [
+    rf"{_YEAR}([/.-]?)(0[1-9]|1[0-2])\2[0-3]\d([ t][\d:.]+z?)?",
+    rf"{_YEAR}([/.-])\d\d?\2\d\d?",
+    rf"\d\d?[ -]*{_NAME}[ -]*{_YEAR}",
+    rf"{_NAME} \d\d?,? {_YEAR}",
+]
+
+
+class Times(NamedTuple):
+    """Labels as numbers: months since the year 0, days, or plain numbers, as ``unit`` says.
+
+    A month is the first of a period of ``span`` months. Dates have no span of their own: it is 0,
+    or -1 if each is the last day of its month, and so ends a period.
+    """
+
+    values: Array
+    unit: str = "number"
+    span: int = 0
+
+
+def _text(label: Any) -> str:
+    return str(plain_level(label)).strip().lower()
+
+
+def _period(label: Any) -> tuple[int, int] | None:
+    """The first month and the length of a year, half-year, quarter or month."""
+    if isinstance(label, pd.Period):
+        first, last = (12 * t.year + t.month - 1 for t in (label.start_time, label.end_time))
+        return (first, last - first + 1) if (label.end_time - label.start_time).days > 26 else None
+    for pattern, span in _PARTS:
+        if match := re.fullmatch(pattern, _text(label)):
+            found = match.groupdict()
+            part = (
+                _MONTHS.index(found["name"]) if "name" in found else int(found.get("part", 1)) - 1
+            )
+            return 12 * int(found["year"]) + span * part, span
+    return None
+
+
+def _date(label: Any) -> pd.Timestamp | None:
+    if isinstance(label, pd.Period):
+        return label.start_time
+    if isinstance(label, dt.date | np.datetime64):
+        return pd.Timestamp(label).tz_localize(None)
+    if any(re.fullmatch(pattern, _text(label)) for pattern in _DATES):
+        date = pd.to_datetime(_text(label).upper(), errors="coerce", yearfirst=True)
+        return None if date is pd.NaT else date.tz_localize(None)
+    return None
+
+
+def _each(read: Any, labels: Sequence[Any]) -> list[Any]:
+    """What ``read`` makes of each label; nothing unless it can read them all."""
+    out = []
+    for label in labels:
+        if (found := read(label)) is None:
+            return []
+        out.append(found)
+    return out
+
+
+def _split_year(label: Any) -> int | None:
+    """The first month of the first year of "2019/20"."""
+    match = re.fullmatch(rf"{_YEAR}[/-](\d\d|\d{{4}})", _text(label))
+    return 12 * int(match[1]) if match and (int(match[2]) - int(match[1])) % 100 == 1 else None
+
+
+def as_calendar(labels: Sequence[Any]) -> Times | None:
+    """The labels as periods or dates, if they all are."""
+    if len(labels) > 1 and (years := _each(_split_year, labels)):
+        return Times(np.array(years, dtype=float), "month", 12)
+    periods = _each(_period, labels)
+    if len({span for _, span in periods}) == 1:
+        return Times(np.array([first for first, _ in periods], dtype=float), "month", periods[0][1])
+    if not (dates := _each(_date, labels)):
+        return None
+    months = np.array([12 * date.year + date.month - 1 for date in dates], dtype=float)
+    days = np.array([date.toordinal() for date in dates], dtype=float)
+    if len(set(months)) < len(set(days)):
+        return Times(days, "day")
+    return Times(months, "month", -all(date.is_month_end for date in dates))
+
+
+def as_numbers(labels: Sequence[Any]) -> Times | None:
+    """The labels as numbers, if they all are, or all have the same words around one."""
+    values, words = [], set()
+    for label in map(plain_level, labels):
+        if is_number(label):
+            values.append(label)
+        elif match := re.fullmatch(r"(\D*?) *((?<!\w)-?\d+\.?\d*|\d+) *(\D*)", _text(label)):
+            values.append(match[2])
+            words.add((match[1], match[3].removesuffix("s")))
+        else:
+            return None
+    return Times(np.array(values, dtype=float)) if len(words) < 2 else None
+
+
+def try_times(labels: Sequence[Any], axis: str) -> Times | None:
+    """Origins as periods, dates or numbers, and lags as numbers."""
+    return (as_calendar(labels) if axis == "origin" else None) or as_numbers(labels)
+
+
+def read_times(labels: Sequence[Any], axis: str) -> Times:
+    """``try_times``, or an error that says what is wrong with the labels."""
+    if (times := try_times(labels, axis)) is not None:
+        return times
+    dates = [x for x in labels if re.match(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}", _text(x))]
+    if dates:
+        raise ValueError(
+            f"The {axis} labels {first_few(dates, 3)} are ambiguous: as text, the day or the month "
+            "may come first. Convert them with pandas.to_datetime(..., dayfirst=True) or format=."
+        )
+    odd = [x for x in labels if try_times([x], axis) is None]
+    forms = "numbers, such as 0, 1, 2 or 12, 24, 36"
+    if axis == "origin":
+        forms = "numbers, years, dates, periods, or text such as '2020Q1' or '2020-03'"
+    raise ValueError(
+        f"The {axis} labels {first_few(odd or labels)} cannot be put in order of time. Use "
+        f"{forms}, all in one form, and remove totals, titles and any other rows or columns."
+    )
+
+
+def spacing(values: Array) -> tuple[Array, float]:
+    """Sorted values as whole steps from the first, and the step; ranks and NaN if there is none."""
+    least = np.diff(values).min(initial=np.inf)
+    if np.isinf(least):
+        return np.zeros(len(values), dtype=int), np.nan
+    distance = values - values[0]
+    for parts in (1, 2, 3, 4):
+        step = distance[-1] / np.round(distance[-1] * parts / least)
+        if np.abs(distance / step - np.round(distance / step)).max() < 0.02:
+            return np.round(distance / step).astype(int), float(step)
+    return np.arange(len(values)), np.nan
+
+
+def as_index(labels: Sequence[Any], name: str) -> pd.Index:
+    """Labels in the types that a stored model can hold."""
+
+    def plain(label: Any) -> Any:
+        if isinstance(label, dt.date | np.datetime64):
+            return pd.Timestamp(label)
+        return label if isinstance(label, pd.Period) else plain_level(label)
+
+    return pd.Index([plain(label) for label in labels], name=name)
+
+
+def locate(labels: Sequence[Any], levels: pd.Index, axis: str) -> Array:
+    """Each label's position among the levels, however it is written; -1 if it is not there."""
+    known = {plain_level(level): k for k, level in enumerate(levels)}
+    out = np.array([known.get(plain_level(label), -1) for label in labels], dtype=int)
+    if (out < 0).any():
+        own = read_times(list(levels), axis)
+        for k in np.flatnonzero(out < 0).tolist():
+            new = try_times([labels[k]], axis)
+            if (
+                new
+                and new.unit == own.unit
+                and (new.span == own.span or min(new.span, own.span) <= 0)
+            ):
+                out[k] = next(iter(np.flatnonzero(np.isclose(own.values, new.values, 1e-12))), -1)
+    return out

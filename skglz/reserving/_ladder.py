@@ -1,0 +1,101 @@
+"""The plain over-dispersed Poisson model, whose fit reproduces the totals of rows and columns.
+
+With negative factors these equations are a saddle of the quasi-likelihood, which no minimiser
+finds, but the chain ladder solves them in closed form.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from skglz._estimators._minimum_bias import iterate
+from skglz._typing import Array
+from skglz.reserving._grid import Grid
+
+#: A sum that is this small a share of its terms is zero but for rounding.
+ROUNDING = 1e-13
+
+
+def _total(values: Array, axis: int | None = None) -> Array:
+    total = values.sum(axis=axis)
+    return np.where(np.abs(total) > ROUNDING * np.abs(values).sum(axis=axis), total, 0.0)
+
+
+def chain_ladder(grid: Grid, paid: Array, last: Array) -> tuple[Array, Array, bool]:
+    """Origin and lag factors, and whether the past cells' means are finite.
+
+    Row i of ``paid`` holds increments up to ``last[i]``, and then zeros. A development factor of
+    0 / 0 is taken as 1, and one of 0 as the limit of small ones.
+    """
+    latest, n = _total(paid, 1), paid.shape[1]
+    share, reached, finite = np.zeros(n), np.zeros(n), True
+    for j in range(n):
+        rows = last >= j
+        before, added, after = (
+            _total(paid[rows, a:b]) for a, b in ((0, j), (j, j + 1), (0, j + 1))
+        )
+        if before and not reached[j - 1]:  # the lag before cancelled out only with younger origins
+            share[j - 1] = reached[j - 1] = 1.0
+        if not added:
+            reached[j] = reached[j - 1] if j else 0.0
+        elif not before:
+            if latest[~rows].any():
+                raise ValueError(
+                    f"The chain ladder's factor to lag {grid.lags[j]} is infinite: the origins "
+                    "that reach that lag had paid a total of 0 before it, so the reserve of origin "
+                    f"{grid.origins[~rows & (latest != 0)][0]} has no bound. Tie it to other "
+                    "origins with origin=, tie the lag with lag=, or merge the early lags."
+                )
+            share[:j], reached[:j], share[j], reached[j] = 0.0, 0.0, 1.0, 1.0
+        else:
+            if not after:
+                finite &= not latest[rows].any()
+                after = 1e-15 * before
+                latest[np.flatnonzero(last == j)[:1]] += after
+            share[j], reached[j] = reached[j - 1] * added / before, reached[j - 1] * after / before
+    return np.divide(latest, reached[last], out=0 * latest, where=reached[last] != 0), share, finite
+
+
+def marginal_totals(
+    grid: Grid, i: Array, j: Array, rate: Array, weight: Array
+) -> tuple[Array, bool]:
+    """The factors of origins and then lags, and whether the past cells' means are finite."""
+    shape = grid.future.shape
+    last, scale = np.full(shape[0], -1), np.ones(shape[0])
+    np.maximum.at(last, i, j)
+    scale[i] = weight
+    if (last + 1).sum() == len(i) and (scale[i] == weight).all():
+        paid = np.zeros(shape)
+        paid[i, j] = rate * weight
+        origins, lags, finite = chain_ladder(grid, paid, last)
+        return np.append(origins / scale, lags), finite
+    factors, _, converged = iterate([j, i], shape[::-1], rate, weight, 1, 1, 20_000, 1e-12)
+    if not converged:
+        raise ValueError(
+            "No factors reproduce the totals of the known cells by origin and by lag, as when zero "
+            "or negative amounts are all that link some origins to the rest. Fill in the unknown "
+            "cells (to_cells has missing='zero'), or tie such origins or lags to others."
+        )
+    return np.concatenate(factors[::-1]), True
+
+
+def gram(jacobian: Any, weight: Array) -> Array:
+    """J' diag(weight) J."""
+    return (jacobian.T @ (sparse.diags_array(weight) @ jacobian)).toarray()
+
+
+def sandwich(jacobian: Any, mean: Array, weight: Array, free: Array) -> Array:
+    """The covariance, for a dispersion of 1, of the root of sum(w (y - mean) / mean * J) = 0."""
+    jacobian, out = jacobian[:, np.flatnonzero(free)], np.zeros((len(free), len(free)))
+    slope, meat = gram(jacobian, weight / mean), gram(jacobian, weight / np.abs(mean))
+    with np.errstate(all="ignore"):
+        unit = np.outer(*[meat.diagonal() ** -0.5] * 2)
+        try:
+            bread = np.linalg.inv(slope * unit)
+        except np.linalg.LinAlgError:
+            return out + np.nan
+        out[np.ix_(free, free)] = bread @ (meat * unit) @ bread * unit
+    return out

@@ -1,0 +1,68 @@
+"""Cross-validation along calendar time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import BaseCrossValidator
+
+from skglz._design._frame import Frame
+from skglz._design._values import read_vector
+from skglz._messages import check_number
+from skglz._typing import Array, Table, Vector
+from skglz.reserving._grid import read_cells
+
+
+class DiagonalSplit(BaseCrossValidator):
+    """Train on the triangle as it once stood, and test on the diagonals that followed.
+
+    A cell is tested only if the training part can predict it: both its origin and its lag must
+    have a training cell and, if y is given, one that is not zero.
+
+    Parameters
+    ----------
+    n_splits : int, default=3
+        The number of splits. The last one tests the latest diagonals.
+    n_diagonals : int, default=1
+        The diagonals in each test part.
+
+    Examples
+    --------
+    >>> from skglz.datasets import load_taylor_ashe
+    >>> from skglz.reserving import DiagonalSplit
+    >>> X, y = load_taylor_ashe(return_X_y=True)
+    >>> [(len(train), len(test)) for train, test in DiagonalSplit(2).split(X)]
+    [(36, 7), (45, 8)]
+    """
+
+    def __init__(self, n_splits: int = 3, *, n_diagonals: int = 1) -> None:
+        check_number("n_splits", n_splits, 1, whole=True)
+        check_number("n_diagonals", n_diagonals, 1, whole=True)
+        self.n_splits = n_splits
+        self.n_diagonals = n_diagonals
+
+    def get_n_splits(self, X: Table = None, y: Vector = None, groups: Any = None) -> int:
+        """The number of splits."""
+        return int(self.n_splits)
+
+    def split(
+        self, X: Table, y: Vector = None, groups: Any = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """The positions in X of each split's training and test cells; ``groups`` is not used."""
+        grid, i, j = read_cells(Frame(X))
+        telling = np.ones(len(i), dtype=bool) if y is None else read_vector(y, "y", len(i)) != 0
+        rank = np.unique(grid.diagonals[i, j], return_inverse=True)[1]
+        for back in range(self.get_n_splits(), 0, -1):
+            cut = rank.max() + 1 - back * self.n_diagonals
+            train = rank < cut
+            test = ~train & (rank < cut + self.n_diagonals)
+            test &= np.isin(i, i[train & telling]) & np.isin(j, j[train & telling])
+            if not test.any():
+                raise ValueError(
+                    f"The triangle has {rank.max() + 1} diagonals, and without the latest "
+                    f"{back * self.n_diagonals} it can predict no cell. Lower n_splits or "
+                    "n_diagonals."
+                )
+            yield np.flatnonzero(train), np.flatnonzero(test)

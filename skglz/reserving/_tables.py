@@ -1,0 +1,185 @@
+"""Reading a triangle as actuaries keep it, wide or long, into a rectangle of amounts."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+import pandas as pd
+
+from skglz._design._values import to_numbers, unmasked
+from skglz._messages import first_few
+from skglz._typing import Array
+from skglz.reserving._grid import Axis, distinct, first_month, read_axis, refuse_repeats
+from skglz.reserving._labels import as_calendar, as_numbers, read_times
+
+_ORIGIN = r"origin( ?(year|period|date))?|(accident|underwriting) ?(year|quarter|month)|ay|uwy"
+_LAG = r"lag|age|dev(elopment)?( ?(lag|period|year|quarter|month)s?)?"
+_VALUATION = r"e?valuation( ?date)?|calendar ?(year|period)"
+
+
+class Rectangle(NamedTuple):
+    """Amounts by origin and lag, NaN where there is none, and perhaps each origin's exposure."""
+
+    origins: Axis
+    lags: Axis
+    values: Array
+    exposure: Array | None
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if isinstance(table, pd.Series) and table.index.nlevels == 2:
+        return table.rename("value").rename_axis(["origin", "lag"]).reset_index()
+    if not isinstance(table, pd.DataFrame):
+        other = nw.from_native(table, pass_through=True)
+        if isinstance(other, nw.DataFrame):
+            return pd.DataFrame(other.to_dict(as_series=False))
+        rows = isinstance(table, list | tuple) and all(np.ndim(row) == 1 for row in table)
+        if not (rows or (isinstance(table, np.ndarray) and table.ndim == 2)):
+            raise TypeError(
+                "The triangle must be a table, a two-dimensional array or a list of rows; got a "
+                f"{type(table).__name__}. Read a file with pandas first, and export a chainladder "
+                "Triangle with its to_frame method."
+            )
+        width = max(map(len, table), default=0)
+        return pd.DataFrame([[*row, *[np.nan] * (width - len(row))] for row in unmasked(table)])
+    if table.columns.nlevels == 2 and table.columns.get_level_values(0).nunique() == 1:
+        table = table.droplevel(0, axis=1)  # as pivot leaves it
+    named = [name for name in table.index.names if name not in table.columns]
+    if _find(named, _ORIGIN) and _find([*named, *table.columns], f"{_LAG}|{_VALUATION}"):
+        table = table.reset_index(named)
+    return table
+
+
+def _find(columns: Any, pattern: str) -> Any:
+    words = {c: c.strip().lower().replace("_", " ") for c in columns if isinstance(c, str)}
+    return next((c for c, word in words.items() if re.fullmatch(pattern, word)), None)
+
+
+def _column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
+    if list(table.columns).count(name) != 1:
+        raise ValueError(
+            f"{argument}={name!r} must name one column; the table has {first_few(table, 20)}."
+        )
+    return table[name]
+
+
+def _ages(origins: Axis, i: Array, column: Any) -> Any:
+    """Valuation dates as months since the origin began; lags as they are."""
+    codes, labels = distinct(column, "lag")
+    dates = as_calendar(labels)
+    if dates is None or "day" in (dates.unit, origins.times.unit):
+        return read_times(labels, "lag").values[codes]
+    if origins.times.unit != "month":
+        raise ValueError(
+            f"The lags {first_few(labels, 3)} are valuation dates, but the origins "
+            f"{first_few(origins.labels, 3)} are no dates. Give the origins as the index or name "
+            "their column with origin=; if origins run across the table, transpose it."
+        )
+    return (dates.values + max(dates.span, 1))[codes] - first_month(origins)[i]
+
+
+def _origin_column(table: pd.DataFrame) -> Any:
+    """The column of a wide table that holds the origins, as after read_csv; None for its index."""
+    first, *others = table.columns
+    if (named := _find(table.columns, _ORIGIN)) is not None:
+        return named
+    unlabelled = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
+
+    def readable(labels: list[Any]) -> bool:
+        return bool(as_numbers(labels) or as_calendar(labels))
+
+    odd = str(first).startswith("Unnamed:") or not readable([first, *others])
+    return first if unlabelled and others and odd else None
+
+
+def _melt(table: pd.DataFrame, origin: Any, exposure: Any) -> tuple[Any, Any, Array, Any]:
+    """A wide table's origin, lag, amount and exposure for each of its cells."""
+    row = np.arange(len(table))
+    if exposure is not None:
+        table, exposure = table.drop(columns=exposure), _column(table, exposure, "exposure")
+    origin = _origin_column(table) if origin is None else origin
+    labels = table.index.to_series() if origin is None else _column(table, origin, "origin")
+    table = table if origin is None else table.drop(columns=origin)
+    if labels.index.nlevels > 1 and origin is None:
+        raise ValueError("The table's index has several levels. Select one triangle first.")
+    if not table.shape[1]:
+        raise ValueError(
+            f"The table has no amounts, only the column {origin!r}. If it comes from a file, "
+            "check read_csv's sep= and header= options."
+        )
+    if not as_calendar(list(table.columns)):
+        read_times(list(table.columns), "lag")
+    values = [to_numbers(column, f"Column {name!r}") for name, column in table.items()]
+    rows, lags = np.tile(row, table.shape[1]), table.columns.repeat(len(row))
+    exposure = None if exposure is None else exposure.iloc[rows]
+    return labels.iloc[rows], pd.Series(lags), np.concatenate(values), exposure
+
+
+def _value_column(table: pd.DataFrame, taken: list[Any]) -> Any:
+    others = [c for c in table if c not in taken and not _find([c], _VALUATION)]
+    numeric = [c for c in others if pd.api.types.is_numeric_dtype(table[c])]
+    if len(numeric or others) != 1:
+        raise ValueError(
+            f"Name the column of amounts with value=; the table has {first_few(table, 20)}."
+        )
+    return (numeric or others)[0]
+
+
+def by_origin(exposure: Array, i: Array, origins: pd.Index) -> Array:
+    """Each origin's exposure from that of its cells."""
+    out = np.full(len(origins), np.nan)
+    given = ~np.isnan(exposure)
+    out[i[given]] = exposure[given]
+    bad = ~np.isfinite(out) | (out < 0)
+    bad[i[given & ~np.isclose(exposure, out[i], rtol=1e-9, atol=0)]] = True
+    if bad.any():
+        raise ValueError(
+            "The exposure must be one number for each origin, not negative and the same in all its "
+            f"cells; it is not for {first_few(map(str, origins[bad]))}. For a weight that varies "
+            "by cell use sample_weight."
+        )
+    return out
+
+
+def read_table(
+    triangle: Any, origin: Any = None, lag: Any = None, value: Any = None, exposure: Any = None
+) -> Rectangle:
+    """A wide or long table as a rectangle; the other arguments name its columns."""
+    table = _as_frame(triangle)
+    blank = [str(c).startswith("Unnamed:") and x.isna().all() for c, x in table.items()]
+    table = table.loc[:, ~np.array(blank, dtype=bool)]
+    if not table.size:
+        raise ValueError("The triangle is empty.")
+    lag = (_find(table, _LAG) or _find(table, _VALUATION)) if lag is None else lag
+    if lag is None and value is None:
+        labels, lags, values, exposure = _melt(table, origin, exposure)
+    else:
+        origin = _find(table, _ORIGIN) if origin is None else origin
+        labels, lags = _column(table, origin, "origin"), _column(table, lag, "lag")
+        value = _value_column(table, [origin, lag, exposure]) if value is None else value
+        values = to_numbers(_column(table, value, "value"), f"Column {value!r}")
+        exposure = None if exposure is None else _column(table, exposure, "exposure")
+    if np.isinf(values).any() or np.isnan(values).all():
+        raise ValueError("The triangle needs finite amounts, with NaN where a cell has none.")
+
+    rows = labels.notna().to_numpy() | ~np.isnan(values)  # all but blank lines
+    origins, i = read_axis(labels[rows], "origin")
+    known = ~np.isnan(values[rows])
+    i, values, lags = i[known], values[rows][known], lags[rows][known]
+    ages = _ages(origins, i, lags)
+    if as_calendar(distinct(lags, "lag")[1]):  # a valuation before its origin is mere padding
+        keep = (ages > 0) | (values != 0)
+        known[known], i, values, ages = keep, i[keep], values[keep], ages[keep]
+        if ages.min() <= 0:
+            raise ValueError("Some amounts are valued before their origin began. Check the labels.")
+    axis, j = read_axis(ages, "lag")
+    refuse_repeats(origins.labels, axis.labels, i, j)
+    out = np.full((len(origins.labels), len(axis.labels)), np.nan)
+    out[i, j] = values
+    if exposure is not None:
+        every = read_axis(labels[rows], "origin")[1]
+        exposure = by_origin(to_numbers(exposure, "The exposure")[rows], every, origins.labels)
+    return Rectangle(origins, axis, out, exposure)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -111,6 +111,8 @@ class FactorEncoder(Encoder):
     exposure: Array
     base: int
     full: bool
+    #: With "level", a missing value that the fit never met is an unseen level like any other.
+    missing: str = field(default="error", kw_only=True)
 
     @property
     def columns(self) -> list[Any]:
@@ -163,7 +165,7 @@ class FactorEncoder(Encoder):
         if (index < 0).any():
             present = np.bincount(codes, minlength=len(levels)) > 0
             unseen = [levels[i] for i in np.flatnonzero(present & (index < 0))]
-            if None in unseen:
+            if None in unseen and "error" in (unknown, self.missing):
                 missing = np.array([level is None for level in levels])[codes]
                 refuse_missing(frame, self.column, missing, type(self).__name__[:-7])
             if unseen and unknown == "error":

@@ -126,7 +126,9 @@ def learn_factor(term: Factor) -> Learning[Encoder]:
             f"{first_few(levels, 10)}."
         )
     base = _heaviest(exposure) if term.base is None else levels.index(plain_level(term.base))
-    return FactorEncoder(term.col, term.penalty, levels, exposure, base, False)
+    return FactorEncoder(
+        term.col, term.penalty, levels, exposure, base, False, missing=term.missing
+    )
 
 
 def _extremes(frame: Frame, weight: Array, column: Any, allow_missing: bool) -> tuple[float, float]:
@@ -197,8 +199,9 @@ def learn_bins(term: Bins) -> Learning[Encoder]:
                 f"{term.base!r}."
             )
     levels = [bands[i] for i in filled]
+    exposure, base = exposure[filled], filled.index(base)
     return BinsEncoder(
-        term.col, term.penalty, levels, exposure[filled], filled.index(base), False, edges
+        term.col, term.penalty, levels, exposure, base, False, edges, missing=term.missing
     )
 
 

@@ -74,13 +74,13 @@ def ratio_ticks(low: float, high: float) -> Array:
     if high / low < 5:
         ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
     else:
-        subs = (1.0, 2.0, 5.0) if high / low < 1000 else (1.0,)
+        subs = (1.0, 2.0, 5.0) if high / low < 3000 else (1.0,)
         ticks = LogLocator(subs=subs, numticks=10).tick_values(low, high)
     return np.array([tick for tick in ticks if low <= tick <= high])
 
 
 def exposure_bars(ax: Axes, edges: Array, exposure: Array) -> None:
-    """Grey bars between these edges, in the lowest third and behind everything else."""
+    """Grey bars between these edges, in the lowest quarter and behind everything else."""
     if not np.nansum(exposure) > 0:
         return
     from matplotlib.ticker import MaxNLocator
@@ -92,9 +92,9 @@ def exposure_bars(ax: Axes, edges: Array, exposure: Array) -> None:
         back.fill_between(edges, np.append(exposure, 0), step="post", color="0.8", linewidth=0.4)
     top = np.nanmax(exposure)
     ticks = np.array(MaxNLocator(3).tick_values(0, top))
-    back.set(ylim=(0, 3.2 * top), yticks=ticks[ticks < 1.3 * top])
+    back.set(ylim=(0, 3.8 * top), yticks=ticks[ticks < 1.3 * top])
     back.yaxis.set_major_formatter(short)
-    back.set_ylabel("exposure", color="0.4", y=0.17)
+    back.set_ylabel("exposure", color="0.4", y=0.15)
     back.tick_params(axis="y", colors="0.4")
     ax.set_zorder(back.get_zorder() + 1)
     ax.patch.set_visible(False)

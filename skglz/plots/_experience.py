@@ -64,7 +64,7 @@ def plot_actual_vs_expected(
     _draw_rates(ax, table, joined=ordered and len(table) <= 100 and "(missing)" not in table.index)
     low, high = ax.get_ylim()
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
-    ax.set_ylim(low - 0.3 * (high - low), high)
+    ax.set_ylim(low - 0.35 * (high - low), high)
     exposure_bars(ax, level_edges(len(table)), table.exposure.to_numpy())
     name_axes(ax, "" if table.index.name is None else table.index.name, "rate")
     return ax

@@ -100,7 +100,7 @@ def plot_reserve_distribution(
     ends = np.append(np.quantile(values, [0.0005, 0.9995]), marks)
     ax = get_axes(ax)
     weights = np.full(len(values), 1 / len(values))
-    ax.hist(values, 60, (ends.min(), ends.max()), weights=weights, alpha=0.55)
+    ax.hist(values, 60, range=(ends.min(), ends.max()), weights=weights, alpha=0.55)
     form = ",.0f" if np.abs(ends).max() >= 1000 else ".4g"
     ax.axvline(values.mean(), color="black", **label(f"mean: {values.mean():{form}}"))
     for i, (share, mark) in enumerate(zip(shares, marks, strict=True), start=1):

@@ -73,13 +73,13 @@ def _limits(effect: Array, ends: Array) -> tuple[float, float]:
     ends = ends[np.isfinite(ends)]
     low, high = effect.min(initial=0), effect.max(initial=0)
     if len(ends):
-        reach = max(high - low, np.median(np.abs(ends - (low + high) / 2))) / 2
+        reach = max((high - low) / 2, np.median(np.abs(ends - (low + high) / 2)))
         low, high = (
-            min(low, max(ends.min(), low - 2 * reach)),
-            max(high, min(ends.max(), high + 2 * reach)),
+            min(low, max(ends.min(), low - reach)),
+            max(high, min(ends.max(), high + reach)),
         )
     span = (high - low) or 1.0
-    return low - 0.3 * span, high + 0.06 * span
+    return low - 0.4 * span, high + 0.06 * span
 
 
 def plot_relativities(
@@ -165,7 +165,8 @@ def plot_relativities(
     if across is not None:
         add_legend(ax, across.encoder.label)
     what = "relativity" if is_log else f"effect ({tariff.link} link)"
-    name_axes(ax, along.encoder.columns[0], what + " of the dispersion" * (predictor != "mean"))
+    what += " of the dispersion" * (predictor != "mean")
+    name_axes(ax, along.encoder.columns[0], what + ", beyond the main effects" * (len(axes) > 1))
     return ax
 
 
@@ -192,7 +193,7 @@ def plot_surface(
     exposure: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A surface as a map, over the area that has data and relative to its average over the exposure.
+    """A map of a surface where it has data, relative to its average over the exposure.
 
     If the second column is named like "lat" or "Latitude", the map has its true proportions.
 

@@ -76,7 +76,9 @@ class LevelAxis(Axis):
         levels, values = encoder.levels, [x if is_number(x) else np.nan for x in encoder.levels]
         labels = [level_label(level) for level in levels]
         if isinstance(encoder, BinsEncoder):
-            missing = [None] * (None in levels)
+            missing = [None] * (
+                None in levels or (encoder.missing == "level" and unknown != "error")
+            )
             levels = [*band_labels(encoder.edges), *missing]
             values = [*encoder.edges, np.inf] + [np.nan] * len(missing)
             labels = [level_label(level) for level in levels]
@@ -94,7 +96,7 @@ class LevelAxis(Axis):
         known, index = {level: i for i, level in enumerate(encoder.levels)}, np.full(len(self), -1)
         index[: len(self.levels)] = [known.get(level, -1) for level in self.levels]
         refused = (index < 0) & (unknown == "error")
-        if None in self.levels:  # a missing value is never priced as an unseen level
+        if None in self.levels and encoder.missing == "error":
             refused[self.levels.index(None)] = None not in known
         if unknown == "base":
             index[index < 0] = encoder.base

@@ -71,7 +71,7 @@ class Tariff:
 
 @dataclass(frozen=True)
 class _Part:
-    """One linear predictor. The training weights of a severity are claims, not exposure."""
+    """One linear predictor. A severity knows only the levels and points that had claims."""
 
     model: Any
     layout: Layout

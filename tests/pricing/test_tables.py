@@ -184,6 +184,12 @@ def test_frequency_times_severity(tmp_path):
     )
 
 
+def test_a_missing_level_without_claims_has_the_base_severity(tmp_path):
+    frequency, paid = GLZRegressor(alpha=0.1), X.use.notna() & X["size"].notna()
+    model = FrequencySeverityRegressor(frequency, terms=[USE, SIZE], exposure_column="years")
+    check_exports(model.fit(X, AMOUNT * paid, claim_count=COUNT * paid), tmp_path)
+
+
 def test_a_bayesian_tariff_is_that_of_the_mean_coefficients():
     model = BayesianGLZRegressor(n_draws=2000, random_state=0).fit(Z, N)
     table = rating_table(model, level=0.8)

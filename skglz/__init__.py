@@ -1,14 +1,26 @@
 """scikit-learn estimators for insurance pricing and loss reserving: GLMs and beyond."""
 
-from skglz import constraints, datasets, distributions, inference, pricing, terms
+from skglz import (
+    constraints,
+    datasets,
+    distributions,
+    inference,
+    metrics,
+    plots,
+    pricing,
+    reserving,
+    terms,
+)
 from skglz._estimators._bayes import BayesianGLZRegressor
 from skglz._estimators._closed_form import LogLeastSquaresRegressor
 from skglz._estimators._cv import GLZRegressorCV
 from skglz._estimators._double import DoubleGLZRegressor
 from skglz._estimators._frequency_severity import FrequencySeverityRegressor
 from skglz._estimators._glz import GLZRegressor
+from skglz._estimators._minimum_bias import MinimumBiasRegressor
 from skglz._public import publish as _publish
 from skglz._storage._files import load, save
+from skglz.reserving._regressor import ReserveRegressor
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,12 +30,17 @@ __all__ = [
     "GLZRegressor",
     "GLZRegressorCV",
     "LogLeastSquaresRegressor",
+    "MinimumBiasRegressor",
+    "ReserveRegressor",
     "constraints",
     "datasets",
     "distributions",
     "inference",
     "load",
+    "metrics",
+    "plots",
     "pricing",
+    "reserving",
     "save",
     "terms",
 ]

@@ -52,7 +52,8 @@ def clean(table: Rectangle, cumulative: bool, missing: str) -> tuple[Grid, Array
         values[future] = np.nan
     grid = Grid.of(origins, lags, *np.nonzero(~np.isnan(values)))
     if missing == "zero":
-        values[np.isnan(values) & (grid.diagonals <= grid.latest)] = 0.0
+        latest = max(grid.latest, grid.down[-1])  # every listed origin has begun
+        values[np.isnan(values) & (grid.diagonals <= latest)] = 0.0
     return grid, values
 
 
@@ -131,7 +132,7 @@ def to_cells(
     """
     check_choice("missing", missing, ("unknown", "zero"))
     named = isinstance(exposure, Hashable) and not isinstance(exposure, tuple | range)
-    table = read_table(triangle, origin, lag, value, exposure if named else None)
+    table = read_table(triangle, origin, lag, value, exposure if named else None, missing == "zero")
     cumulative = _is_cumulative(cumulative, table.values)
     grid, values = clean(table, cumulative, missing)
     paid = increments(values) if cumulative else values

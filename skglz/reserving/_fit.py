@@ -52,6 +52,11 @@ class Triangle:
         codes, block = self.codes[:, rows], self.block[rows]
         return replace(self, codes=codes, block=block, positions=self.positions[rows])
 
+    def dead(self, zero: Array) -> Array:
+        """The cells whose mean is 0 when these parameters are."""
+        levels = (abs(self.structure.basis) @ ~zero == 0) & (self.structure.constant == 0)
+        return levels[self.codes].any(axis=0)
+
     def by_level(self, values: Array) -> Array:
         """Sums over the cells of each level."""
         return np.bincount(self.codes.ravel(), np.tile(values, 3), len(self.structure.constant))
@@ -141,9 +146,7 @@ def _empty_parameters(triangle: Triangle, unexposed: Array) -> Array:
 
 def _without_zeros(triangle: Triangle, zero: Array) -> Triangle:
     """Leave out the cells whose mean is 0 for certain, and say so."""
-    structure = triangle.structure
-    dead = (abs(structure.basis) @ ~zero == 0) & (structure.constant == 0)
-    dead = dead[triangle.codes].any(axis=0)
+    dead = triangle.dead(zero)
     kept = triangle.keep(~dead)
     if zero.any():
         warn(
@@ -189,6 +192,9 @@ def _fit_plain(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate
 
 def _fit_general(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate, Array]:
     zero = _empty_parameters(triangle, unexposed)
+    # Without the cells of those parameters, nothing may be left in others.
+    while (more := _empty_parameters(triangle.keep(~triangle.dead(zero)), unexposed) & ~zero).any():
+        zero |= more
     triangle = _without_zeros(triangle, zero)
     structure, block, family = triangle.structure, triangle.block, triangle.family
     family.check_support(block.y, triangle.positions)

@@ -71,10 +71,9 @@ def first_month(origins: Axis) -> Array:
 
 
 def _ratio(origins: Axis, lags: Axis, last: Array) -> Fraction:
-    """The lags in an origin period: as the labels say, unless the triangle's edge disagrees."""
-    ratio = Fraction(1)
+    """The lags in an origin period: from lags in months, or else from the triangle's edge."""
     if origins.times.unit == "month" and lags.step in (3, 6, 12) and origins.step >= 1:
-        ratio = Fraction(round(origins.step), round(lags.step))
+        return Fraction(round(origins.step), round(lags.step))
 
     def overdue(ratio: Fraction) -> int:
         down, across = ratio.numerator * origins.steps, ratio.denominator * lags.steps
@@ -82,7 +81,8 @@ def _ratio(origins: Axis, lags: Axis, last: Array) -> Fraction:
         return int((down + following <= (down + across[last]).max()).sum())
 
     best = min(_RATIOS, key=overdue)
-    return best if 2 * overdue(best) + 2 <= overdue(ratio) else ratio
+    clear = 4 * overdue(best) + 2 <= overdue(Fraction(1))
+    return best if clear else Fraction(1)
 
 
 def _calendar(origins: Axis, lags: Axis, ratio: Fraction, count: int) -> pd.Index:

@@ -248,7 +248,8 @@ class ReserveRegressor(MeanRegressor):
         draws = runoff.simulate(origins, len(self.reserves_) - 1, int(n), generator(random_state))
         mean, spread = draws[:, -1].mean(), draws[:, -1].std()
         off = abs(mean - reserve) > 5 * error / n**0.5 + 0.02 * abs(reserve)
-        if n >= 1000 and (off or not abs(spread - error) <= 0.25 * error + 1e-9 * abs(reserve)):
+        off |= abs(spread - error) > 0.25 * error + 1e-9 * abs(reserve)
+        if (off and n >= 1000) or np.isinf(error):
             warn(
                 f"The draws have mean {mean:,.6g} and standard deviation {spread:,.6g}, against "
                 f"{reserve:,.6g} and {error:,.6g} in reserves_. Some factors are too uncertain, or "

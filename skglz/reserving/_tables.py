@@ -98,13 +98,21 @@ def _origin_column(table: pd.DataFrame) -> Any:
 def _melt(table: pd.DataFrame, origin: Any, exposure: Any) -> tuple[Any, Any, Array, Any]:
     """A wide table's origin, lag, amount and exposure for each of its cells."""
     row = np.arange(len(table))
+    if table.shape[1] == 1 and re.search(r"[;,\t|]", str(table.columns[0])):
+        raise ValueError(
+            f"The table has the single column {table.columns[0]!r}. Read the file with the right "
+            "separator, such as read_csv(..., sep=';')."
+        )
     if exposure is not None:
         table, exposure = table.drop(columns=exposure), _column(table, exposure, "exposure")
     origin = _origin_column(table) if origin is None else origin
     labels = table.index.to_series() if origin is None else _column(table, origin, "origin")
     table = table if origin is None else table.drop(columns=origin)
     if labels.index.nlevels > 1 and origin is None:
-        raise ValueError("The table's index has several levels. Select one triangle first.")
+        raise ValueError(
+            "The table's index has several levels. Select one triangle or, if it comes from a "
+            "file, skip the lines above its header."
+        )
     if not table.shape[1]:
         raise ValueError(
             f"The table has no amounts, only the column {origin!r}. If it comes from a file, "
@@ -145,9 +153,17 @@ def by_origin(exposure: Array, i: Array, origins: pd.Index) -> Array:
 
 
 def read_table(
-    triangle: Any, origin: Any = None, lag: Any = None, value: Any = None, exposure: Any = None
+    triangle: Any,
+    origin: Any = None,
+    lag: Any = None,
+    value: Any = None,
+    exposure: Any = None,
+    blank_lags: bool = False,
 ) -> Rectangle:
-    """A wide or long table as a rectangle; the other arguments name its columns."""
+    """A wide or long table as a rectangle; the other arguments name its columns.
+
+    A lag without any amount is left out, unless ``blank_lags``.
+    """
     table = _as_frame(triangle)
     blank = [str(c).startswith("Unnamed:") and x.isna().all() for c, x in table.items()]
     table = table.loc[:, ~np.array(blank, dtype=bool)]
@@ -167,12 +183,14 @@ def read_table(
 
     rows = labels.notna().to_numpy() | ~np.isnan(values)  # all but blank lines
     origins, i = read_axis(labels[rows], "origin")
-    known = ~np.isnan(values[rows])
+    every, known = i, ~np.isnan(values[rows])
+    if blank_lags and not as_calendar(distinct(lags[rows][known], "lag")[1]):
+        known = lags[rows].notna().to_numpy() | known
     i, values, lags = i[known], values[rows][known], lags[rows][known]
     ages = _ages(origins, i, lags)
     if as_calendar(distinct(lags, "lag")[1]):  # a valuation before its origin is mere padding
         keep = (ages > 0) | (values != 0)
-        known[known], i, values, ages = keep, i[keep], values[keep], ages[keep]
+        i, values, ages = i[keep], values[keep], ages[keep]
         if ages.min() <= 0:
             raise ValueError("Some amounts are valued before their origin began. Check the labels.")
     axis, j = read_axis(ages, "lag")
@@ -180,6 +198,5 @@ def read_table(
     out = np.full((len(origins.labels), len(axis.labels)), np.nan)
     out[i, j] = values
     if exposure is not None:
-        every = read_axis(labels[rows], "origin")[1]
         exposure = by_origin(to_numbers(exposure, "The exposure")[rows], every, origins.labels)
     return Rectangle(origins, axis, out, exposure)

@@ -168,6 +168,11 @@ def test_draws_of_awkward_triangles_are_centred(rows):
     assert model.simulate(5, random_state=1).equals(model.simulate(5, random_state=1))
 
 
+def test_draws_without_a_variance_warn():
+    with pytest.warns(UserWarning, match="tails too heavy"):
+        ReserveRegressor(StudentT(df=2), **SIX).fit(X, y).simulate(100, random_state=0)
+
+
 def test_the_split_holds_out_the_latest_diagonals():
     shuffled = X.sample(frac=1, random_state=0).assign(lag=lambda x: 12 * x.lag + 12)
     splits = list(DiagonalSplit(2, n_diagonals=2).split(shuffled))

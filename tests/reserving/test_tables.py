@@ -155,6 +155,9 @@ def test_blanks_that_are_zeros():
     assert to_cells(blank, False, missing="zero")[1].equals(
         to_cells(changed(dict.fromkeys(cells, 0)), False)[1]
     )
+    diagonal = [(0, 3), (1, 2), (2, 1), (3, 0)]
+    _, y = to_cells(changed(dict.fromkeys(diagonal, np.nan)), False, missing="zero")
+    assert list(y) == sum(changed(dict.fromkeys(diagonal, 0)), [])
     with pytest.warns(UserWarning, match="'1' end before the latest diagonal"):
         model = fit(changed({(1, 2): np.nan}))
     assert model.cash_flows_.payment.sum() == approx(total(model))
@@ -194,6 +197,7 @@ def test_zeros_and_missing_lags_that_reach_the_estimator():
         (WIDE.replace(60, np.inf), "finite amounts"),
         (LONG.assign(incurred=1), "value="),
         (WIDE.T, "transpose"),
+        (pd.read_csv(io.StringIO(WIDE.to_csv(sep=";"))), "right separator"),
         (pd.DataFrame(), "empty"),
     ],
 )

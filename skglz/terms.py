@@ -107,7 +107,7 @@ class Surface:
     ----------
     col1, col2 : str or int
         The columns.
-    n_basis : int, default=10
+    n_basis : int, default=15
         The number of B-splines along each axis.
     smoothing : float or pair of float, optional
         The weights of the penalties along the two axes. By default they are chosen by REML.
@@ -116,7 +116,7 @@ class Surface:
     col1: str | int
     col2: str | int
     _: KW_ONLY
-    n_basis: int = 10
+    n_basis: int = 15
     smoothing: float | Sequence[float] | None = None
 
 

@@ -25,6 +25,11 @@ from skglz._messages import first_few, warn
 from skglz._typing import Array, Table
 
 
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask collection; Dask is not imported to find out."""
+    return hasattr(type(data), "__dask_graph__")
+
+
 class Frame:
     """Columns of X by name. It reads them when asked and never changes them.
 
@@ -32,11 +37,17 @@ class Frame:
     """
 
     def __init__(self, X: Table) -> None:
+        if is_dask(X):
+            raise TypeError(
+                "X is a Dask collection, and this cannot run distributed. What can is fit of "
+                "GLZRegressor and DoubleGLZRegressor, and predict, predict_rate, "
+                "predict_dispersion and score. Call .compute() on X first, or use X.map_partitions."
+            )
         self.index = X.index if isinstance(X, pd.DataFrame) else None
         if not isinstance(X, pd.DataFrame | np.ndarray):
             X = nw.from_native(X, pass_through=True)
         if isinstance(X, nw.LazyFrame):
-            raise TypeError("X is a lazy table. Load it first, with .collect() or .compute().")
+            raise TypeError("X is a lazy table. Load it first, with .collect().")
         self.named = isinstance(X, pd.DataFrame | nw.DataFrame)
         self.data = X if self.named else _check_matrix(X)
         self.n_rows: int = self.data.shape[0]

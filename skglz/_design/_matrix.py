@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -107,6 +108,18 @@ class Design:
             sums = sparse.csr_array(part.fold(part.scaled(np.ones(self.n_rows)).T @ members))
             out += Coded(columns, np.empty((size, 0))).scaled(np.ones(len(columns))).T @ sums
         return out
+
+    @property
+    def n_combinations(self) -> float:
+        """How many different rows the codes allow; infinite unless all parts are coded."""
+        return math.prod(p.n_levels if isinstance(p, Coded) else math.inf for p, _ in self.parts)
+
+    def combinations(self) -> Array:
+        """Each row's number below ``n_combinations``, which must be small."""
+        cell = np.zeros(self.n_rows, dtype=np.intp)
+        for part, _ in self.parts:
+            cell = cell * part.basis.shape[0] + part.data
+        return cell
 
     def cells(self, offset: Array | None = None) -> Array:
         """A number from 0 for each row, the same for rows that are the same."""

@@ -16,6 +16,7 @@ from skglz._estimators._joint import estimate
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._posterior import draw_posterior
 from skglz._estimators._problem import Estimate
+from skglz._estimators._regressor import generator
 from skglz._estimators._report import summarise
 from skglz._estimators._summary import Summary
 from skglz._estimators._training import Training, read_settings
@@ -140,10 +141,7 @@ class BayesianGLZRegressor(LinearRegressor):
             raise ValueError(
                 "Fit Rosenlund's dispersion with GLZRegressor, and pass it as a number."
             )
-        seed = self.random_state
-        rng = np.random.default_rng(
-            seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed
-        )
+        rng = generator(self.random_state)
         with threads():
             training = Training.prepare(
                 self, family, settings, X, y, sample_weight, exposure, offset

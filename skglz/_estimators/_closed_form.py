@@ -21,7 +21,6 @@ from skglz._inference._statistics import Fitted, Law
 from skglz._messages import check_choice, warn
 from skglz._solver._model import Model
 from skglz._solver._newton import Solution
-from skglz._solver._objectives import Objective, QuasiLoss
 from skglz._solver._rows import Block, threads
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import LogScaleNormal
@@ -76,10 +75,9 @@ def least_squares(problem: Problem, kind: str) -> Estimate:
     law = Law(family.distribution, None if kind == "lognormal" else family.variance)
     fitted = Fitted.of(rows, model, theta, law, power=family.first_power, dispersion=dispersion)
     sums = fitted.sum(law.log_likelihood, law.deviance, null_deviance(problem, fitted))
-    objective = Objective(rows, QuasiLoss(model, family.variance))
     result = conclude(
         replace(problem, space=space),
-        Optimum(objective, Solution(theta, np.nan, 0, None, 0 * theta, 0.0), space, {}),
+        Optimum(problem.quasi, Solution(theta, np.nan, 0, None, 0 * theta, 0.0), space, {}),
         bread,
         scale=dispersion,
         n_scalars=int(kind != "poisson"),

@@ -6,7 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from skglz._design._frame import Frame
+from skglz._design._frame import Frame, is_dask
+from skglz._estimators._distributed import predict_lazily
 from skglz._estimators._joint import estimate
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._training import Training, read_settings
@@ -53,6 +54,8 @@ class DoubleGLZRegressor(LinearRegressor):
 
     dispersion_coef_: Array
     dispersion_intercept_: float
+
+    _fits_dask = True
 
     def __init__(
         self,
@@ -144,4 +147,6 @@ class DoubleGLZRegressor(LinearRegressor):
 
     def predict_dispersion(self, X: Table) -> Array:
         """Each row's dispersion, for one unit of weight."""
+        if is_dask(X):
+            return predict_lazily(self, "predict_dispersion", X)
         return self._dispersions(self._frame(X), predictive=True)

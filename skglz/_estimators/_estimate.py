@@ -55,8 +55,7 @@ def _mean_space(problem: Problem) -> Space:
 def minimize_deviance(problem: Problem, control: Control | None = None) -> Optimum:
     """Fit the mean by the family's variance function."""
     family, model, rows = problem.family, problem.model, problem.rows
-    objective = Objective(rows, QuasiLoss(model, family.variance))
-    space = _mean_space(problem)
+    objective, space = problem.quasi, _mean_space(problem)
     roughness = [r for r in problem.roughness if not r.diagonal[problem.dispersion].any()]
     law = Law(family.distribution, family.variance)
 
@@ -181,8 +180,9 @@ def conclude(
     covariance, model_based = bread.inverse * scale, None
     if problem.covariance not in ("expected", "observed"):
         model_based, student = covariance, False
+        objective = replace(optimum.objective, rows=problem.rows)
         covariance = sandwich(
-            problem.covariance, optimum.objective, optimum.theta, bread.inverse, n, df_resid
+            problem.covariance, objective, optimum.theta, bread.inverse, n, df_resid
         )
     fixed = ~bread.estimated[: len(edf)] & (escape == 0)
     df = df_resid if student and df_resid > 0 else np.inf

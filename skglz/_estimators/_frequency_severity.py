@@ -16,7 +16,7 @@ from skglz._design._values import check_not_negative, read_vector
 from skglz._estimators._estimate import criteria
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._inputs import Inputs, Sample
-from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._linear import LinearRegressor, MeanRegressor
 from skglz._estimators._problem import Totals
 from skglz._estimators._regressor import Regressor
 from skglz._estimators._summary import Summary
@@ -233,10 +233,14 @@ class FrequencySeverityRegressor(Regressor):
 
     def _distribution(self, sample: Sample) -> CompoundDistribution:
         frequency, severity = self._parts()
-        frame, ones = sample.frame, np.ones(sample.frame.n_rows)
-        one_claim = Sample(frame, Block(ones, ones, offsets=(self._severity_offset(frame),)))
+        frame, block, ones = sample.frame, sample.block, np.ones(sample.frame.n_rows)
+        # The count is over all the units behind a row, and y their total over the prior weight.
+        share = np.divide(sample.scale, block.weight, out=0 * ones, where=block.weight > 0)
+        claim = Block(ones, ones, exposure=share, offsets=(self._severity_offset(frame),))
+        count = replace(block, exposure=block.weight)
         return CompoundDistribution(
-            frequency._distribution(sample), severity._distribution(one_claim)
+            MeanRegressor._distribution(frequency, Sample(frame, count)),
+            MeanRegressor._distribution(severity, Sample(frame, claim)),
         )
 
     def _mean_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:

@@ -95,6 +95,8 @@ class GLZRegressor(LinearRegressor):
     array([2., 4.])
     """
 
+    _fits_dask = True
+
     def __init__(
         self,
         distribution: Any = "poisson",
@@ -151,7 +153,8 @@ class GLZRegressor(LinearRegressor):
         Parameters
         ----------
         X : table or array of shape (n_samples, n_features)
-            A pandas, polars or Arrow table, a NumPy array or a SciPy sparse matrix.
+            A pandas, polars or Arrow table, a NumPy array or a SciPy sparse matrix. Or a Dask
+            DataFrame, with the other arguments as Dask Series.
         y : array of shape (n_samples,)
             A total over each row's exposure.
         sample_weight : array of shape (n_samples,), optional

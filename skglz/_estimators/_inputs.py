@@ -12,6 +12,7 @@ from skglz._design._frame import Frame
 from skglz._design._layout import Layout
 from skglz._design._survey import Question
 from skglz._design._values import as_column, check_not_negative, factorize, read_vector
+from skglz._estimators._problem import NO_ROWS
 from skglz._messages import check_choice, which_rows
 from skglz._solver._rows import Block, Rows
 from skglz._storage._state import stored
@@ -56,8 +57,6 @@ class Inputs:
     @classmethod
     def of(cls, estimator: Any, frame: Frame, **arguments: Vector) -> Inputs:
         """The inputs of an estimator that is about to be fitted."""
-        if not frame.n_rows:
-            raise ValueError("X has 0 sample(s); a fit needs rows.")
         weight_type = getattr(estimator, "weight_type", "prior")
         check_choice("weight_type", weight_type, ("prior", "frequency"))
         special = (getattr(estimator, f"{name}_column", None) for name in ("exposure", "offset"))
@@ -175,7 +174,7 @@ def ask(samples: Rows, questions: list[Question]) -> list[list[Any]]:
     """Put a layout's questions to every sample that has rows."""
     answers = [answer for answer in samples.gather(_answer, questions) if answer is not None]
     if not answers:
-        raise ValueError("Every row has a weight or exposure of zero, so there is nothing to fit.")
+        raise ValueError(NO_ROWS)
     return answers
 
 

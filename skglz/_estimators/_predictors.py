@@ -13,8 +13,6 @@ from scipy import sparse
 from skglz._design._encoders import (
     Encoder,
     FactorEncoder,
-    InteractionEncoder,
-    NumericEncoder,
     Roughness,
 )
 from skglz._design._layout import Layout
@@ -24,7 +22,7 @@ from skglz._typing import Array
 
 #: What the names of the dispersion's coefficients start with.
 DISPERSION = "dispersion:"
-#: No iteration changes a level's predictor by more than this, under a log or logit link.
+#: The first iteration changes a level's predictor by at most this, under a log or logit link.
 _LONGEST_STEP = 5.0
 
 
@@ -88,14 +86,10 @@ class Predictors:
     def space(self, strength: float, l1_ratio: float, multiplicative: bool) -> Space:
         """The space with an elastic net of this strength, weighted by term."""
         space, weight = Space.open(len(self.names)), np.zeros(len(self.names))
-        # Levels make up for the slope of a number that is not centred, such as a calendar year.
-        inner = [x for _, e, _ in self if isinstance(e, InteractionEncoder) for x in (e.a, e.b)]
-        inner += [] if self.mean.intercept else self.mean.encoders
-        far = [abs(x.mean) / 10 for x in inner if isinstance(x, NumericEncoder)]
         for prefix, encoder, indices in self:
             weight[indices] = strength * encoder.penalty
             if encoder.is_indicator() and (multiplicative or prefix):
-                space.max_step[indices] = max([_LONGEST_STEP, *far])
+                space.max_step[indices] = _LONGEST_STEP
         if self.dispersion is not None:
             space.max_step[self.dispersion.start] = _LONGEST_STEP
         return replace(space, ridge=weight * (1 - l1_ratio), lasso=weight * l1_ratio)

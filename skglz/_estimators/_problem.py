@@ -12,11 +12,13 @@ from skglz._design._encoders import Roughness
 from skglz._estimators._family import Family
 from skglz._solver._model import Model
 from skglz._solver._newton import Control
-from skglz._solver._objectives import Point
+from skglz._solver._objectives import Objective, Point, QuasiLoss
 from skglz._solver._rows import Block, Rows
 from skglz._solver._steps import Space
 from skglz._storage._state import stored
 from skglz._typing import Array
+
+NO_ROWS = "X has no rows, or all have a weight or exposure of zero, so there is nothing to fit."
 
 
 def _survey(block: Block) -> Array:
@@ -47,7 +49,7 @@ class Totals:
     def of(cls, rows: Rows) -> Totals:
         each = np.array(rows.gather(_survey)).reshape(-1, 9)
         if not len(each):
-            raise ValueError("Every row has a weight or exposure of zero: there is nothing to fit.")
+            raise ValueError(NO_ROWS)
         n, zeros, weight, total, size, first, second = each[:, :7].sum(axis=0).tolist()
         extremes = each[:, 7].min(), each[:, 8].max()
         return cls(n, zeros, weight, total / weight, size / weight, *extremes, (first, second))
@@ -90,6 +92,12 @@ class Problem:
     dispersion: Array = field(default_factory=lambda: np.arange(0))
     has_intercept: bool = True
     warm: dict[str, float] = field(default_factory=dict)
+    pooled: Rows | None = None
+
+    @property
+    def quasi(self) -> Objective:
+        """Half the deviance of the family's variance function, from the pooled rows if any."""
+        return Objective(self.pooled or self.rows, QuasiLoss(self.model, self.family.variance))
 
 
 @stored

@@ -11,7 +11,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags
 
-from skglz._design._frame import Frame
+from skglz._design._frame import Frame, is_dask
+from skglz._estimators._distributed import predict_lazily, read_partitions
 from skglz._estimators._inputs import Inputs, Sample
 from skglz._messages import check_choice, check_level
 from skglz._solver._rows import Block
@@ -29,10 +30,18 @@ _ROW_ARGUMENTS = (
 )
 
 
+def generator(random_state: Any) -> np.random.Generator:
+    """A generator from a seed, a generator or a legacy RandomState."""
+    if isinstance(random_state, np.random.RandomState):
+        random_state = random_state.randint(2**31 - 1, size=4)
+    return np.random.default_rng(random_state)
+
+
 class Regressor(Storable, RegressorMixin, BaseEstimator):
     """The base of all estimators: metadata routing, tags, and a fit that is all or nothing."""
 
     _inputs: Inputs
+    _fits_dask = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         # Every argument that comes with the rows is requested by default.
@@ -118,10 +127,13 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : table or array of shape (n_samples, n_features)
-            Named columns are matched by name, and levels by value.
+            Named columns are matched by name, and levels by value. A Dask DataFrame gives a lazy
+            Series.
         exposure, offset : array of shape (n_samples,) or float, optional
             Unless they are columns of X.
         """
+        if is_dask(X):
+            return predict_lazily(self, "predict", X, exposure=exposure, offset=offset)
         frame = self._frame(X)
         exposure = self._inputs.read(frame, "exposure", exposure)
         rate = self._rate(frame, self._inputs.read(frame, "offset", offset))
@@ -129,6 +141,8 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
 
     def predict_rate(self, X: Table, offset: Vector = None) -> Array:
         """The prediction for one unit of exposure. X needs no exposure column."""
+        if is_dask(X):
+            return predict_lazily(self, "predict_rate", X, offset=offset)
         frame = self._frame(X)
         return self._rate(frame, self._inputs.read(frame, "offset", offset))
 
@@ -198,20 +212,33 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         Unlike a deviance it is comparable between powers, dispersions and distributions, though not
         between probabilities and densities. The arguments mean what they do in ``fit``.
         """
-        sample = self._observed("score", X, y, sample_weight, exposure, offset)
-        self._check_outcomes(sample)
+        if not is_dask(X):
+            sums = self._score_sums(self._observed("score", X, y, sample_weight, exposure, offset))
+            return float(sums[0] / sums[1])
+        self._check_fitted()
+        self._inputs.require("score", exposure=exposure, offset=offset)
+        arguments = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+        sums = read_partitions(self._read_outcomes, X, arguments).sum(self._score_sums)
+        return float(sums[0] / sums[1])
+
+    def _read_outcomes(self, frame: Frame, arguments: dict[str, Vector]) -> Sample:
+        inputs = self._inputs
+        return inputs.sample(frame.align(inputs.columns, inputs.named, inputs.owner), **arguments)
+
+    def _score_sums(self, sample: Sample) -> Array:
+        """The log-likelihood and the number of rows."""
         block = sample.block
+        if not len(block.y):
+            return np.zeros(2)
+        self._check_outcomes(sample)
         density = self._distribution(sample).logpdf(block.y * sample.scale)
-        return block.total(density) / block.total(1.0)
+        return np.array([block.total(density), block.total(1.0)])
 
     def _quantile_residuals(self, sample: Sample, random_state: Any) -> Array:
         """Dunn and Smyth's residuals, from whichever tail is nearer."""
         law, y = self._distribution(sample), sample.block.y * sample.scale
-        legacy = isinstance(random_state, np.random.RandomState)
-        share = (random_state if legacy else np.random.default_rng(random_state)).uniform(
-            size=len(y)
-        )
-        jump = law.mass(y) * share
+        # A stream of its own, lest data simulated with the same seed be judged by their own draws.
+        jump = law.mass(y) * generator(random_state).spawn(1)[0].uniform(size=len(y))
         below, out = law.cdf(y) - jump, np.empty(len(y))
         upper = below > 0.5
         out[~upper] = special.ndtri(below[~upper].clip(0))

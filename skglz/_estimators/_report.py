@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from skglz._design._encoders import FactorEncoder
-from skglz._estimators._summary import Summary, number
+from skglz._estimators._summary import NBSP, Summary, number
 from skglz._messages import check_level
 from skglz._typing import Array
 
@@ -105,7 +105,8 @@ def summarise(model: Any, table: pd.DataFrame, **changes: Any) -> Summary:
             shown[indices[10:]] = False
             notes.append(f"{label} has {len(indices):,} coefficients; coef_table() lists them all.")
     if bases := predictors.base_names():
-        notes.append(f"Base levels: {', '.join(bases)}.")
+        unbroken = (name.replace(" ", NBSP) for name in bases)
+        notes.append(f"Base levels: {', '.join(unbroken)}.")
     if any(isinstance(e, FactorEncoder) and e.full and e.penalty for _, e, _ in predictors):
         notes.append("A factor without a base level has a coefficient for every level.")
     if uncertainty.fixed[shown].any():
@@ -113,7 +114,8 @@ def summarise(model: Any, table: pd.DataFrame, **changes: Any) -> Summary:
     if uncertainty.escape.any():
         notes.append("A coefficient with an infinite standard error has no finite estimate.")
     if getattr(model, "constraints", None) and uncertainty.kind != "posterior":
-        notes.append(f"Active constraints: {'; '.join(model.active_constraints_) or 'none'}.")
+        active = "; ".join(name.replace(" ", NBSP) for name in model.active_constraints_)
+        notes.append(f"Active constraints: {active or 'none'}.")
     in_mean = np.arange(len(table)) < len(predictors.mean.indices)
     tables = [
         table[shown & in_mean].rename_axis("mean" if predictors.dispersion else None),

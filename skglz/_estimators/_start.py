@@ -14,7 +14,7 @@ from skglz._design._layout import Layout
 from skglz._estimators._problem import Problem
 from skglz._messages import first_few, warn
 from skglz._solver._model import Model
-from skglz._solver._objectives import Objective, Point, QuasiLoss
+from skglz._solver._objectives import Point
 from skglz._solver._rows import Block, Rows
 from skglz._typing import Array
 from skglz.distributions._links import Link
@@ -111,7 +111,7 @@ def _closed_form(problem: Problem) -> Regression | None:
 def _first_guess(problem: Problem, among: Array) -> tuple[Array, Point | None, ArrowMatrix, Array]:
     """A valid start, the objective there if known, a Gram matrix, and the aliased columns."""
     rows, model, size = problem.rows, problem.model, problem.model.size
-    objective = Objective(rows, QuasiLoss(model, problem.family.variance))
+    objective = problem.quasi
     closed_form = _closed_form(problem)
     if problem.has_intercept and closed_form is None:
         for intercept in null_intercepts(problem, rows):
@@ -146,7 +146,7 @@ def _escapes(problem: Problem, layout: Layout, open_: Array, edge: float) -> tup
     coefficient that must be held so that the solver leaves it there.
     """
     size = problem.model.size
-    hits, total = problem.rows.sum(_hits, size, edge)
+    hits, total = (problem.pooled or problem.rows).sum(_hits, size, edge)
     direction, held, names = np.zeros(size), np.zeros(size, dtype=bool), []
     for encoder, indices in layout:
         if not encoder.is_indicator():
@@ -213,6 +213,8 @@ def find_start(problem: Problem, layout: Layout) -> Problem:
     penalised = (space.ridge > 0) | (space.lasso > 0)
     for penalty in problem.roughness:
         penalised |= (penalty.diagonal > 0) & (penalty.smoothing != 0)
+    if all(problem.rows.gather(Block.can_pool)):
+        problem = replace(problem, pooled=problem.rows.map(Block.pooled).kept())
     in_mean = np.ones(problem.model.size, dtype=bool)
     in_mean[problem.dispersion] = False
     start, first, gram, aliased = _first_guess(
@@ -234,8 +236,6 @@ def find_start(problem: Problem, layout: Layout) -> Problem:
 def start_from(problem: Problem, theta: Array) -> Problem:
     """The problem started from an earlier fit's coefficients, if they are valid for its rows."""
     theta = np.where(problem.space.free | (problem.escape != 0), theta, 0.0)
-    point = Objective(problem.rows, QuasiLoss(problem.model, problem.family.variance))(
-        theta, "observed"
-    )
+    point = problem.quasi(theta, "observed")
     usable = point.is_finite() and np.isfinite(theta).all()
     return replace(problem, start=theta, first=point) if usable else problem

@@ -10,6 +10,8 @@ from typing import Any
 import pandas as pd
 
 _WIDTH = 100
+#: Stands for a space at which a note is not wrapped.
+NBSP = "\N{NO-BREAK SPACE}"
 
 
 def number(value: Any, digits: int = 6) -> str:
@@ -23,7 +25,7 @@ def number(value: Any, digits: int = 6) -> str:
 
 def _printable(label: Any) -> str:
     """Text without line breaks or a terminal's control characters."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(label))
+    return "".join(c if c.isprintable() or c == NBSP else repr(c)[1:-1] for c in str(label))
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -92,12 +94,12 @@ def _as_text(
         head, *body = _align(grid, [0])
         lines += ["", head, "-" * len(head), *body]
     wrapped = [textwrap.fill(_printable(note), _WIDTH, subsequent_indent="  ") for note in notes]
-    return "\n".join(lines + [""] * bool(notes) + wrapped)
+    return "\n".join(lines + [""] * bool(notes) + wrapped).replace(NBSP, " ")
 
 
 def _escape(text: str) -> str:
     # The span keeps a notebook from reading the text between two dollar signs as mathematics.
-    return html.escape(text).replace("$", "<span>$</span>")
+    return html.escape(text.replace(NBSP, " ")).replace("$", "<span>$</span>")
 
 
 def _as_html(

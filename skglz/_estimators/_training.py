@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from skglz._design._frame import Frame
+from skglz._design._frame import Frame, is_dask
 from skglz._design._layout import fit_layout, resolve_terms
+from skglz._estimators._distributed import read_partitions, schema
 from skglz._estimators._family import Family
 from skglz._estimators._inequalities import snap, translate
 from skglz._estimators._inputs import Inputs, Sample, ask, to_blocks
@@ -68,7 +69,7 @@ def _check_arguments(family: Family, covariance: str, arguments: dict[str, Vecto
         warn(f"cluster= has no effect under covariance={covariance!r}; set covariance='cluster'.")
 
 
-def read_sample(frame: Frame, inputs: Inputs, family: Family, arguments: dict[str, Any]) -> Sample:
+def read_sample(inputs: Inputs, family: Family, frame: Frame, arguments: dict[str, Any]) -> Sample:
     """One table's rows, checked against the family."""
     sample = inputs.sample(frame, **arguments)
     block, positions = sample.block, sample.frame.positions
@@ -124,9 +125,20 @@ class Training:
         """Check and encode the arguments of ``fit``."""
         arguments = dict(extras, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset)
         _check_arguments(family, settings["covariance"], arguments)
-        frame = Frame(X)
+        distributed = is_dask(X) and estimator._fits_dask
+        if distributed and (
+            family.dispersion == "rosenlund" or settings["covariance"] == "cluster"
+        ):
+            raise ValueError(
+                "dispersion='rosenlund' and covariance='cluster' group rows across partitions, so "
+                "they cannot run on a Dask DataFrame. Use 'rosenlund_fitted' or 'hc1'."
+            )
+        frame = schema(X) if distributed else Frame(X)
         inputs = Inputs.of(estimator, frame, **arguments)
-        samples = Rows([read_sample(frame, inputs, family, arguments)])
+        read = partial(read_sample, inputs, family)
+        samples = (
+            read_partitions(read, X, arguments) if distributed else Rows([read(frame, arguments)])
+        )
         survey, penalised = partial(ask, samples), settings["alpha"] > 0
         terms = resolve_terms(settings["terms"], frame, inputs.reserved)
         mean = fit_layout(terms, survey, bool(settings["fit_intercept"]), penalised)
@@ -140,7 +152,7 @@ class Training:
         rules = translate(
             settings["constraints"], predictors, frame, family.link, inputs.offset_column
         )
-        rows = samples.map(to_blocks, predictors.layouts, family.dispersion == "rosenlund")
+        rows = samples.map(to_blocks, predictors.layouts, family.dispersion == "rosenlund").kept()
         return cls(inputs, family, predictors, rows, Totals.of(rows), rules, settings)
 
     def unstarted(self, alpha: float | None = None) -> Problem:

@@ -46,7 +46,7 @@ class _Search:
     def __init__(self, function: Function, theta: Array, space: Space, point: Point) -> None:
         self.function, self.theta, self.space, self.point = function, theta, space, point
         self.least_noise = 1e-6 * point.noise  # an exact fit has no noise to measure steps by
-        self.scoring = False
+        self.scoring, self.trust = False, 1.0
         self.adopt_hessian()
 
     def adopt_hessian(self) -> None:
@@ -88,7 +88,7 @@ class _Search:
         """The share of a step that the bounds and the limits on its size allow."""
         space, moving = self.space, step != 0
         room = np.where(step > 0, space.upper - self.theta, self.theta - space.lower)
-        room = np.minimum(room, space.max_step)
+        room = np.minimum(room, self.trust * space.max_step)
         return float((room[moving] / np.abs(step[moving])).min(initial=1.0))
 
     def moved(self, step: Array) -> Array:
@@ -112,6 +112,7 @@ class _Search:
             enough = allowed + 1e-4 * length * min(slope, 0)
             if point.is_finite() and point.value + self.space.penalty(theta) <= enough:
                 self.theta, self.point, self.fresh = theta, point, False
+                self.trust = 2 * self.trust if attempt == 0 and length < 1 else 1.0
                 if point.hessian is not None:
                     self.adopt_hessian()
                 return length
@@ -146,21 +147,25 @@ def minimize(
     search.project()
     lengths: list[float] = []
     failure: str | None = f"it reached max_iter={control.max_iter}; raise that"
-    step, shortened = 0 * start, 0
+    step, shortened, most = 0 * start, 0, 0.0
     for n_iter in range(1, control.max_iter + 1):
         direction = search.direction()
         if direction is None:
             failure = "its Hessian is not usable"
             break
-        step = direction
+        step, change = direction, direction - step
         gain = max(float(step @ search.quadratic.times(step)) - search.floor, 0.0)
         length = float(np.sqrt(gain / search.noise)) if gain and search.noise else 0.0
         shrinkage = length / lengths[-1] if lengths and lengths[-1] else 0.0
         lengths.append(length)
         if control.verbose:
             print(f"iteration {n_iter}: objective {search.value:.12g}, step {length:.3g} s.e.")
-        # Tiny steps that no longer shrink are rounding error.
-        if length <= control.tol or (length < 1e-4 and shrinkage > 0.99 and search.fresh):
+        # Tiny steps that no longer shrink are rounding error, and the same step over and over for
+        # next to no gain leads to infinity.
+        most = max(most, gain, search.noise)
+        stalled = length < 1e-4 and shrinkage > 0.99 and search.fresh
+        drifting = gain < 1e-10 * most and change @ search.quadratic.times(change) < 0.01 * gain
+        if length <= control.tol or stalled or (drifting and not shortened):
             theta = search.moved(search.longest(step) * step)
             if shortened < 3 or function(theta, None).is_finite():
                 value = search.value + search.slope(theta - search.theta) / 2

@@ -64,6 +64,31 @@ class Block:
         extras = {name: values[rows] for name, values in self.extras.items()}
         return Block(y, weight, count, exposure, offsets, designs, extras)
 
+    def __sizeof__(self) -> int:
+        """The bytes of the arrays, by which a Dask worker decides when to spill to disk."""
+        vectors = [
+            self.y,
+            self.weight,
+            self.count,
+            self.exposure,
+            *self.offsets,
+            *self.extras.values(),
+        ]
+        vectors += [part.data for design in self.designs for part, _ in design.parts]
+        return sum(getattr(x, "nbytes", 12 * getattr(x, "nnz", 0)) for x in vectors)
+
+    def can_pool(self) -> bool:
+        """Whether the rows fall into so few cells that pooling them saves time."""
+        return self.offsets[0] is None and 4 * self.designs[0].n_combinations <= len(self.y)
+
+    def pooled(self) -> list[Block]:
+        """One row for each cell of the mean's design. A quasi-likelihood is the same on these."""
+        cell, mass = self.designs[0].combinations(), self.mass
+        weight, row = np.bincount(cell, mass), np.zeros(cell.max() + 1, dtype=np.intp)
+        row[cell], filled = np.arange(len(cell)), np.flatnonzero(weight)
+        y = np.bincount(cell, mass * self.y)[filled] / weight[filled]
+        return [Block(y, weight[filled], designs=(self.designs[0][row[filled]],))]
+
     def with_mean(self, mean: Array) -> Block:
         """The same rows without designs: the mean is the offset of an empty predictor."""
         return replace(self, offsets=(mean,), designs=(Design((), len(self.y)),))
@@ -143,3 +168,7 @@ class Rows:
     def map(self, function: Callable[..., list[Any]], *args: Any) -> Rows:
         """New data: ``function(piece, *args)`` gives a list of pieces for each."""
         return Rows(new for pieces in self._run(function, args) for new in pieces)
+
+    def kept(self) -> Rows:
+        """The same data, held ready for many passes."""
+        return self

@@ -85,7 +85,8 @@ class _Surrogate:
     def __init__(self, region: _Region, centre: Array, gradient: Array, hessian: Array) -> None:
         scale = np.abs(hessian.diagonal()).clip(1e-300) ** -0.5
         values, vectors = linalg.eigh(hessian * scale * scale[:, None])
-        axes = scale[:, None] * vectors / np.sqrt(np.abs(values).clip(1e-13))
+        # The symmetric root moves little when the data do, and so do the draws of one seed.
+        axes = scale[:, None] * (vectors / np.sqrt(np.abs(values).clip(1e-13)) @ vectors.T)
         walls = region.matrix @ axes
         length = np.linalg.norm(walls, axis=1)
         self.rank = 0

@@ -32,8 +32,8 @@ class Space:
     """Where the solver searches, and what it adds to the objective there.
 
     Parameters that are not ``free`` keep their starting values. The penalty is
-    ``sum(ridge * theta**2 / 2 + lasso * abs(theta))``. No iteration moves a parameter by more than
-    its ``max_step``.
+    ``sum(ridge * theta**2 / 2 + lasso * abs(theta))``. A step moves a parameter by at most its
+    ``max_step``, which doubles for as long as such steps succeed.
     """
 
     free: Array

@@ -3,7 +3,7 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from skglz import GLZRegressor
+from skglz import DoubleGLZRegressor, GLZRegressor
 from tests.support import in_r_order, r_case
 
 pytestmark = pytest.mark.parametrize("place", ["sweden", "australia"])
@@ -67,4 +67,17 @@ def test_negative_binomial(place, power):
     model = GLZRegressor("negative_binomial", power=power, **options).fit(X, y)
     agree(model.coef_table().coef, case["coef"], 1e-3)
     assert model.dispersion_ == pytest.approx(case["dispersion"]["mle"], rel=1e-3)
+    assert -1e-6 < model.log_likelihood_ - case["log_likelihood"]["mle"] < 1e-3
+
+
+def test_double_gamma(place):
+    case, X, y, options = r_case(place, "double_gamma")
+    terms = [
+        term for term in options["terms"] if getattr(term, "col", 0) in case["dispersion_terms"]
+    ]
+    model = DoubleGLZRegressor(dispersion_terms=terms, **options).fit(X, y)
+    coef = model.coef_table().coef
+    agree(coef, case["coef"], 1e-3)
+    own = coef.filter(like="dispersion:").rename(lambda name: name.removeprefix("dispersion:"))
+    agree(own, case["dispersion_coef"], 1e-3)
     assert -1e-6 < model.log_likelihood_ - case["log_likelihood"]["mle"] < 1e-3

@@ -6,7 +6,14 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skglz import GLZRegressor
+from skglz import (
+    BayesianGLZRegressor,
+    DoubleGLZRegressor,
+    FrequencySeverityRegressor,
+    GLZRegressor,
+    GLZRegressorCV,
+    LogLeastSquaresRegressor,
+)
 from skglz.datasets import make_portfolio
 from skglz.distributions import Shifted
 from skglz.distributions._registry import DISTRIBUTIONS
@@ -42,12 +49,27 @@ ESTIMATORS = [
     GLZRegressor("gamma", power="mle", weight_type="frequency"),
     GLZRegressor("tweedie", power="mle", weight_type="frequency"),
     GLZRegressor(alpha=0.1, l1_ratio=0.5),
+    GLZRegressorCV(alphas=3, cv=2),
+    FrequencySeverityRegressor(),
+    # Eq. 2.10 takes half a claim from each row, so merging rows changes it.
+    LogLeastSquaresRegressor(weight_type="frequency"),
+    LogLeastSquaresRegressor("gamma"),
+    LogLeastSquaresRegressor("lognormal"),
+    DoubleGLZRegressor(),
+    BayesianGLZRegressor(n_draws=20),
 ]
+
+
+def expected_failures(estimator):
+    if not isinstance(estimator, BayesianGLZRegressor):
+        return {}
+    reason = "Weighted and repeated rows have the same posterior, but not the same random draws."
+    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
 
 
 # The checks' data are tiny and degenerate, which the estimators rightly warn of.
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks(ESTIMATORS)
+@parametrize_with_checks(ESTIMATORS, expected_failed_checks=expected_failures)
 def test_checks(estimator, check):
     check(estimator)
 

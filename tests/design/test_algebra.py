@@ -1,0 +1,81 @@
+"""The coded design and the arrow matrix against plain dense algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._matrix import Design
+from skglz._design._parts import Coded, Dense, Sparse, compact
+
+
+def random_design(rng, n, levels):
+    parts = [Coded(compact(rng.integers(m, size=n), m), rng.normal(size=(m, 2))) for m in levels]
+    parts += [
+        Dense(rng.normal(size=(n, 2))),
+        Sparse(
+            sparse.random_array((n, 5), density=0.3, rng=rng, format="csr"), rng.normal(size=(5, 2))
+        ),
+    ]
+    dense = np.hstack(
+        [p.basis[p.data] if isinstance(p, Coded) else p.data @ p.expand(np.eye(2)) for p in parts]
+    )
+    return Design.packed([(p, np.arange(2) + 2 * i) for i, p in enumerate(parts)], n), dense
+
+
+@given(st.integers(0, 1000), st.lists(st.sampled_from([1, 2, 11, 127, 128, 256, 900]), max_size=5))
+def test_products(seed, levels):
+    rng = np.random.default_rng(seed)
+    (design, X), (other, Z) = (random_design(rng, 500, levels) for _ in range(2))
+    k, w = X.shape[1], rng.normal(size=500)
+    coef, gram, cross = rng.normal(size=(k, 3)), *(ArrowMatrix(k, np.arange(0)) for _ in range(2))
+    design.gram(w, gram)
+    design.gram(w, cross, other)
+    groups = Coded(np.arange(500) % 7, np.eye(7))
+    for found, expected in [
+        (design.matvec(coef), X @ coef),
+        (design[100:200].ready().matvec(coef[:, 0]), X[100:200] @ coef[:, 0]),
+        (design.rmatvec(w, k), X.T @ w),
+        (gram.columns, X.T * w @ X),
+        (cross.columns, X.T * w @ Z + Z.T * w @ X),
+        (design.quadratic(Covariance(coef @ coef.T)), np.square(X @ coef).sum(axis=1)),
+        (design.group_sums(w, groups, k).toarray(), X.T * w @ np.eye(7)[groups.data]),
+    ]:
+        assert_allclose(found, expected, atol=1e-10)
+
+
+def test_small_factors_share_codes():
+    design, _ = random_design(np.random.default_rng(0), 100, [6, 11, 2, 22, 9, 6, 8])
+    assert sum(isinstance(part, Coded) for part, _ in design.parts) == 3
+
+
+@pytest.mark.parametrize("lone", [np.arange(0), np.arange(2, 9)])
+def test_arrow_matrix(lone):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(80, 2)), np.eye(7)[np.arange(80) % 7], rng.normal(size=(80, 2))]
+    dense, matrix = X.T @ X, ArrowMatrix(11, lone)
+    matrix.columns, matrix.lone_diagonal[lone] = dense[:, matrix.rest], dense.diagonal()[lone]
+    free, extra, b = ~np.isin(np.arange(11), [1, 4]), rng.random(11), rng.normal(size=(11, 2))
+    inverse = np.zeros((11, 11))
+    inverse[np.ix_(free, free)] = np.linalg.inv((dense + np.diag(extra))[np.ix_(free, free)])
+    factor = matrix.factor(free, extra)
+    assert_allclose(matrix @ b, dense @ b)
+    assert_allclose(factor.solve(b), inverse @ b)
+    assert_allclose(factor.inverse().diagonal(), inverse.diagonal())
+    assert_allclose(
+        factor.inverse().sandwich(matrix).block(np.arange(11)),
+        inverse @ dense @ inverse,
+        atol=1e-14,
+    )
+    assert matrix.factor(free, extra - 11) is None
+
+
+@given(st.integers(0, 1000))
+def test_aliasing_keeps_the_earliest_columns(seed):
+    rng = np.random.default_rng(seed)
+    X, matrix = rng.random((15, 30)), ArrowMatrix(30, np.arange(0))
+    matrix.columns = X.T * rng.integers(1, 5, 15) @ X
+    assert list(np.flatnonzero(~matrix.aliased(np.ones(30, bool)))) == list(range(15))

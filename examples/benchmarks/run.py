@@ -103,7 +103,7 @@ def race(name, fit, peers, X, y, weight, power):
     seconds, model = timed(fit)
     deviance = mean_tweedie_deviance(y, model.predict(X), sample_weight=weight, power=power)
     for peer, other_fit, target in peers:
-        other_seconds, other = timed(other_fit, repeats=3)
+        other_seconds, other = timed(other_fit)
         reached = mean_tweedie_deviance(y, other.predict(X), sample_weight=weight, power=power)
         if not np.isclose(deviance, reached, rtol=1e-6, atol=0):
             raise SystemExit(f"{name}: skglz reaches the deviance {deviance}, but {peer} {reached}")
@@ -256,6 +256,7 @@ BENCHMARKS = [
 ]
 
 warnings.filterwarnings("ignore", "Every y is 0")  # postcodes without a claim
+warnings.filterwarnings("ignore", module="glum")  # of its standard errors under a penalty
 libraries = ", ".join(f"{n} {version(n)}" for n in ("numpy", "glum", "scikit-learn", "statsmodels"))
 print("Simulated data" if options.simulate else "Real data", f"on {os.cpu_count()} cores;", end=" ")
 print(f"Python {platform.python_version()}, {libraries}\n")

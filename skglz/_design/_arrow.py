@@ -18,6 +18,14 @@ from skglz._typing import Array
 _ALIASED = 1e-11
 
 
+def _grid(rows: Array, columns: Array) -> tuple[Any, Any]:
+    """The index of a block: slices where the indices are consecutive, as those are much faster."""
+    if len(rows) * len(columns) < 2000:
+        return rows[:, None], columns
+    a, b = (slice(x[0], x[-1] + 1) if (x[1:] - x[:-1] == 1).all() else x for x in (rows, columns))
+    return (a, b) if isinstance(a, slice) or isinstance(b, slice) else (rows[:, None], columns)
+
+
 class ArrowMatrix:
     """A symmetric matrix whose block on the indices ``lone`` is diagonal; they may be none.
 
@@ -36,9 +44,9 @@ class ArrowMatrix:
         """Add a block and, unless it sits on the diagonal, its mirror image."""
         if len(rows) and len(columns):
             if not self.is_lone[columns[0]]:
-                self.columns[rows[:, None], self._place[columns]] += block
+                self.columns[_grid(rows, self._place[columns])] += block
             if mirror and not self.is_lone[rows[0]]:
-                self.columns[columns[:, None], self._place[rows]] += block.T
+                self.columns[_grid(columns, self._place[rows])] += block.T
 
     def __iadd__(self, other: ArrowMatrix) -> ArrowMatrix:
         self.lone_diagonal += other.lone_diagonal
@@ -53,6 +61,14 @@ class ArrowMatrix:
     def diagonal(self) -> Array:
         out = self.lone_diagonal.copy()
         out[self.rest] = self.columns[self.rest, np.arange(len(self.rest))]
+        return out
+
+    def dense(self) -> ArrowMatrix:
+        """The same matrix with no lone block."""
+        out = ArrowMatrix(len(self.is_lone), self.lone[:0])
+        out.columns[:, self.rest] = self.columns
+        out.columns[self.rest] = self.columns.T
+        out.columns[self.lone, self.lone] = self.lone_diagonal[self.lone]
         return out
 
     def is_finite(self) -> bool:
@@ -89,8 +105,10 @@ class ArrowMatrix:
     def aliased(self, among: Array, tolerance: float = _ALIASED) -> Array:
         """Which of these columns of a Gram matrix are combinations of earlier ones among them.
 
-        The lone columns count as the earliest.
+        More than a thousand lone columns count as the earliest, wherever they stand.
         """
+        if 0 < among[self.lone].sum() <= 1000:
+            return self.dense().aliased(among, tolerance)
         diagonal = self.diagonal()
         out = among & ~(diagonal > 0)
         rest, _, _, schur = self._eliminate(among & ~out, np.zeros(len(among)))

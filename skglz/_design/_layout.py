@@ -38,7 +38,7 @@ MAX_COEFFICIENTS = 5_000
 #: The most for the largest factor's levels times the number of the other coefficients.
 MAX_BORDER = 25_000_000
 #: The largest factor is concentrated out of the Newton step if it has more levels than this.
-CONCENTRATE_ABOVE = 1_000
+CONCENTRATE_ABOVE = 256
 
 
 @dataclass(frozen=True)

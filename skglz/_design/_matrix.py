@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from skglz._design._arrow import ArrowMatrix, Covariance
-from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, cross, pack
+from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Products, pack
 from skglz._typing import Array
 
 
@@ -52,6 +52,18 @@ class Design:
         n_rows = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
         return Design(tuple((part[rows], columns) for part, columns in self.parts), n_rows)
 
+    @classmethod
+    def stacked(cls, designs: Sequence[Design]) -> Design:
+        """The rows of several slices of one design, one below the other."""
+        parts = []
+        for same in zip(*(design.parts for design in designs), strict=True):
+            (part, columns), data = same[0], [other.data for other, _ in same]
+            joined = (
+                sparse.vstack(data, "csr") if sparse.issparse(part.data) else np.concatenate(data)
+            )
+            parts.append((replace(part, data=joined), columns))
+        return cls(tuple(parts), sum(design.n_rows for design in designs))
+
     def ready(self) -> Design:
         """The same design with codes as machine integers, for several products in a row."""
         parts = tuple(
@@ -77,13 +89,15 @@ class Design:
 
     def gram(self, weight: Array, into: ArrowMatrix, other: Design | None = None) -> None:
         """Add X'WX to a matrix or, given another design Z, X'WZ + Z'WX."""
+        products = Products(weight)
         for i, (a, rows) in enumerate(self.parts):
-            for b, columns in self.parts[i:] if other is None else other.parts:
-                same = other is None and a is b
-                if same and into.is_lone[rows].any():
-                    into.lone_diagonal[rows] += a.fold(a.totals(weight))
-                else:
-                    into.add(rows, columns, cross(a, b, weight), mirror=not same)
+            for b, columns in self.parts[i + 1 :] if other is None else other.parts:
+                into.add(rows, columns, products(a, b))
+        for a, rows in self.parts if other is None else ():
+            if into.is_lone[rows].any():
+                into.lone_diagonal[rows] += a.fold(products.margin(a))
+            else:
+                into.add(rows, rows, products(a, a), mirror=False)
 
     def quadratic(self, covariance: Covariance) -> Array:
         """x' covariance x for each row x."""

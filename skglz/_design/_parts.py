@@ -70,6 +70,24 @@ class Part:
 class Dense(Part):
     """Z is an array."""
 
+    def __getitem__(self, rows: Any) -> Self:
+        """The rows, contiguous in the same order, as BLAS wants them."""
+        if self.data.flags.c_contiguous:
+            return replace(self, data=self.data[rows])
+        if isinstance(rows, slice):
+            return replace(self, data=np.asfortranarray(self.data[rows]))
+        return replace(self, data=self.data.T.take(rows, axis=1).T)
+
+    # np.dot lets other threads run, where @ does not if its result is small.
+
+    def times(self, raw: Array) -> Array:
+        return np.dot(self.data, raw)
+
+    def totals(self, values: Array) -> Array:
+        if values.ndim == 2 and values.flags.f_contiguous and values.shape[1] <= 4:
+            return np.array([np.dot(column, self.data) for column in values.T]).T  # faster if thin
+        return np.dot(self.data.T, values)
+
 
 class Sparse(Part):
     """Z is a sparse matrix, stored by rows."""
@@ -89,7 +107,7 @@ class Coded(Part):
         if values.ndim == 1:
             return np.bincount(self.data, values, self.n_levels)
         if values.flags.f_contiguous:
-            return np.stack([self.totals(column) for column in values.T], axis=1)
+            return np.array([self.totals(column) for column in values.T]).T
         return self.scaled(np.ones(len(values))).T @ values
 
     def scaled(self, weight: Array) -> Any:
@@ -99,7 +117,9 @@ class Coded(Part):
 
 def joint_codes(a: Coded, b: Coded) -> Array:
     """One code for each pair of levels."""
-    return compact(a.data, a.n_levels * b.n_levels) * b.n_levels + b.data
+    codes = a.data if a.data.dtype == np.intp else compact(a.data, a.n_levels * b.n_levels)
+    codes = codes * b.n_levels
+    return np.add(codes, b.data, out=codes, casting="unsafe")
 
 
 def pack(a: Coded, b: Coded) -> Coded:
@@ -124,25 +144,50 @@ def product(a: Part, b: Part) -> Part:
     return Sparse(sparse.csr_array(entries, shape=(n, basis.shape[0])), basis)
 
 
-def cross(a: Part, b: Part, weight: Array) -> Array:
-    """(Za Ba)' diag(weight) (Zb Bb)."""
-    if isinstance(a, Dense) and (not isinstance(b, Dense) or a.width < b.width):
-        return cross(b, a, weight).T
-    return dense(a.fold(b.fold(_raw_cross(a, b, weight).T).T))
+class Products:
+    """Cross products of parts under one vector of weights; they share what they can."""
 
+    def __init__(self, weight: Array) -> None:
+        self.weight = weight
+        self._margins: dict[int, Array] = {}
+        self._weighted: dict[int, Array] = {}
 
-def _raw_cross(a: Part, b: Part, weight: Array) -> Any:
-    if isinstance(a, Dense):
-        step = max(_CHUNK // b.data.shape[1], 512)
-        chunks = (slice(i, i + step) for i in range(0, len(weight), step))
-        return sum(a.data[rows].T @ (weight[rows, None] * b.data[rows]) for rows in chunks)
-    if isinstance(b, Dense):
-        return a.totals(weight[:, None] * b.data)
-    if isinstance(a, Coded) and isinstance(b, Coded):
+    def __call__(self, a: Part, b: Part) -> Array:
+        """(Za Ba)' diag(weight) (Zb Bb)."""
+        if isinstance(a, Dense) and (not isinstance(b, Dense) or a.width < b.width):
+            return self(b, a).T
+        return dense(a.fold(b.fold(self._raw(a, b).T).T))
+
+    def margin(self, a: Part) -> Array:
+        """Za' weight. For a coded part it comes free with any table of pairs."""
+        return self._margins[id(a)] if id(a) in self._margins else a.totals(self.weight)
+
+    def _raw(self, a: Part, b: Part) -> Any:
+        weight = self.weight
+        if isinstance(a, Dense) and id(b) not in self._weighted and b.data.shape[1] > 4:
+            return _dense_product(a.data, b.data, weight)
+        if isinstance(b, Dense):
+            if id(b) not in self._weighted:
+                self._weighted[id(b)] = weight[:, None] * b.data
+            return a.totals(self._weighted[id(b)])
+        if not (isinstance(a, Coded) and isinstance(b, Coded)):
+            return a.scaled(np.ones(len(weight))).T @ b.scaled(weight)
         shape = a.n_levels, b.n_levels
         if a is b:
-            return (np.diag if shape[0] <= PACK_LEVELS else sparse.diags_array)(a.totals(weight))
-        if shape[0] * shape[1] <= _TABLE_CELLS:
-            return np.bincount(joint_codes(a, b), weight, shape[0] * shape[1]).reshape(shape)
-        return sparse.csr_array((weight, (a.data, b.data)), shape=shape)
-    return a.scaled(np.ones(len(weight))).T @ b.scaled(weight)
+            return (np.diag if shape[0] <= PACK_LEVELS else sparse.diags_array)(self.margin(a))
+        if shape[0] * shape[1] > _TABLE_CELLS:
+            return sparse.csr_array((weight, (a.data, b.data)), shape=shape)
+        table = np.bincount(joint_codes(a, b), weight, shape[0] * shape[1]).reshape(shape)
+        self._margins[id(a)], self._margins[id(b)] = table.sum(axis=1), table.sum(axis=0)
+        return table
+
+
+def _dense_product(a: Array, b: Array, weight: Array) -> Array:
+    step, total = max(_CHUNK // b.shape[1], 512), np.zeros((a.shape[1], b.shape[1]))
+    symmetric = a is b and weight.min() >= 0  # BLAS then computes one triangle only
+    factor = np.sqrt(weight) if symmetric else weight
+    for start in range(0, len(weight), step):
+        rows = slice(start, start + step)
+        right = factor[rows, None] * b[rows]
+        total += (right if symmetric else a[rows]).T @ right
+    return total

@@ -76,7 +76,9 @@ def _tally(frame: Frame, weight: Array, term: Factor) -> tuple[dict[Level, float
         if term.missing == "error":
             refuse_missing(frame, term.col, codes < 0, "Factor")
         missing, codes, weight = weight[codes < 0].sum(), codes[codes >= 0], weight[codes >= 0]
-    sums = np.bincount(codes, weight, len(values))
+    step, sums = max(2**16, len(values)), np.zeros(len(values))
+    for start in range(0, len(codes), step):  # in pieces that stay in the cache
+        sums += np.bincount(codes[start : start + step], weight[start : start + step], len(values))
     _check_levels(term.col, int(np.count_nonzero(sums)))
     tally: dict[Level, float] = defaultdict(float)
     for level, total in zip([*plain_levels(values), None], [*sums.tolist(), missing], strict=True):

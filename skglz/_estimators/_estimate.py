@@ -52,6 +52,11 @@ def _mean_space(problem: Problem) -> Space:
     return replace(problem.space, free=free, inequalities=rules)
 
 
+def _information(problem: Problem) -> str:
+    """Which information an exponential family's covariance is made from, as in R."""
+    return "observed" if problem.covariance == "observed" else "expected"
+
+
 def minimize_deviance(problem: Problem, control: Control | None = None) -> Optimum:
     """Fit the mean by the family's variance function."""
     family, model, rows = problem.family, problem.model, problem.rows
@@ -72,7 +77,7 @@ def minimize_deviance(problem: Problem, control: Control | None = None) -> Optim
         n = problem.totals.n_rows
         return max(fitted.sum(law.pearson)[0] / max(n - unsmoothed.sum(), n / 2), 1e-150)
 
-    control = control or problem.control
+    control = control or replace(problem.control, last=_information(problem))
     found = minimize_smoothly(
         objective, problem.start, space, control, roughness, dispersion, problem.first
     )
@@ -205,8 +210,9 @@ def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0)
     """Dispersion, covariance and likelihood of an exponential family at a given power."""
     family, totals, theta = problem.family, problem.totals, optimum.theta
     distribution, power, name = family.distribution, family.first_power, family.dispersion
-    kind = "observed" if problem.covariance == "observed" else "expected"
-    information = optimum.objective(theta, kind).hessian
+    information = (
+        optimum.solution.hessian or optimum.objective(theta, _information(problem)).hessian
+    )
     assert information is not None
     bread = invert(information, optimum.space, theta)
     df = totals.n_rows - effective_size(problem, bread).sum()

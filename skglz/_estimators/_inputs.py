@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +15,7 @@ from skglz._design._survey import Question
 from skglz._design._values import as_column, check_not_negative, factorize, read_vector
 from skglz._estimators._problem import NO_ROWS
 from skglz._messages import check_choice, which_rows
-from skglz._solver._rows import Block, Rows
+from skglz._solver._rows import BLOCK_ROWS, Block, Rows
 from skglz._storage._state import stored
 from skglz._typing import Array, Table, Vector
 
@@ -167,7 +168,9 @@ def _read_extra(values: Vector, name: str, frame: Frame) -> Array:
 
 def _answer(sample: Sample, questions: Sequence[Question]) -> list[Any] | None:
     mass = sample.block.mass
-    return [question(sample.frame, mass) for question in questions] if len(mass) else None
+    if len(mass) < BLOCK_ROWS:
+        return [question(sample.frame, mass) for question in questions] if len(mass) else None
+    return Rows(questions).gather(operator.call, sample.frame, mass)  # side by side, on threads
 
 
 def ask(samples: Rows, questions: list[Question]) -> list[list[Any]]:

@@ -14,6 +14,8 @@ from skglz._solver._objectives import Point
 from skglz._solver._sampler import sample
 from skglz._typing import Array
 
+_MOST_COEFFICIENTS = 1_000
+
 
 def _hold_improper(problem: Problem, optimum: Optimum, escape: Array, joint: Joint | None) -> Array:
     """Warn of the parameters in which the likelihood is flat for ever; those that stay free."""
@@ -43,10 +45,11 @@ def draw_posterior(
 ) -> tuple[Array, dict[str, Array]]:
     """Draws by step and chain of the centred coefficients, and of the scalars by name."""
     family, size = problem.family, problem.model.size
-    if len(problem.model.lone):
+    if size > _MOST_COEFFICIENTS:
         raise ValueError(
-            f"A factor has {len(problem.model.lone):,} levels, too many to sample. Group them, or "
-            "use GLZRegressor with alpha > 0, whose estimates are a normal prior's posterior mode."
+            f"{size:,} coefficients are too many to sample; the limit is {_MOST_COEFFICIENTS:,}. "
+            "Group the levels of the largest factor, or use GLZRegressor with alpha > 0, whose "
+            "estimates are a normal prior's posterior mode."
         )
     distribution, dispersion = family.distribution, float(mode.attributes["dispersion_"])
     integrate = distribution.has_dispersion and family.dispersion in ("auto", "mle")
@@ -55,7 +58,8 @@ def draw_posterior(
             f"There is no likelihood at power {family.power:g} to integrate the dispersion over. "
             "Set dispersion='pearson' or a number."
         )
-    problem = replace(problem, start=mode.theta, first=None)
+    dense = replace(problem.model, lone=np.arange(0))
+    problem = replace(problem, model=dense, start=mode.theta, first=None)
     if not integrate:
         problem = replace(problem, family=replace(family, dispersion=dispersion))
     exponential = distribution._is_exponential(family.power) and family.power is not None

@@ -11,9 +11,10 @@ import numpy as np
 from skglz._design._arrow import ArrowMatrix
 from skglz._design._encoders import FactorEncoder
 from skglz._design._layout import Layout
-from skglz._estimators._problem import Problem
+from skglz._estimators._problem import Problem, Totals
 from skglz._messages import first_few, warn
 from skglz._solver._model import Model
+from skglz._solver._newton import Control, minimize
 from skglz._solver._objectives import Point
 from skglz._solver._rows import Block, Rows
 from skglz._typing import Array
@@ -21,6 +22,10 @@ from skglz.distributions._links import Link
 
 #: Gives a block's responses and weights for a least-squares fit.
 Regression = Callable[[Block], tuple[Array, Array]]
+#: A valid start, the objective there if known, a Gram matrix, and the aliased columns.
+Guess = tuple[Array, Point | None, ArrowMatrix, Array]
+#: From this many rows on, the start comes from one row in ``_STRIDE``.
+_SAMPLE_ABOVE, _STRIDE = 200_000, 10
 
 
 def _normal_equations(
@@ -108,8 +113,37 @@ def _closed_form(problem: Problem) -> Regression | None:
     return log_amounts if totals.weight >= 5 * totals.n_rows and power >= 2 else None
 
 
-def _first_guess(problem: Problem, among: Array) -> tuple[Array, Point | None, ArrowMatrix, Array]:
-    """A valid start, the objective there if known, a Gram matrix, and the aliased columns."""
+def _from_sample(problem: Problem, among: Array) -> Guess | None:
+    """On many rows, take the first and longest steps on a sample of them."""
+    space, totals = problem.space, problem.totals
+    plain = not (problem.pooled or problem.roughness or space.inequalities or space.lasso.any())
+    convex = 1 <= problem.family.first_power <= 2 and totals.smallest >= 0
+    if not (plain and convex and problem.has_intercept and problem.model.link.name == "log"):
+        return None
+    if totals.n_rows < max(_SAMPLE_ABOVE, 1000 * problem.model.size):
+        return None
+    rows = problem.rows.map(Block.thinned, _STRIDE).gathered()
+    sample = replace(problem, rows=rows, totals=Totals.of(rows))
+    theta, first, gram, aliased = _first_guess(sample, among)
+    space = replace(space, free=space.free & ~aliased)
+    theta = minimize(sample.quasi, theta, space, Control(max_iter=6, tol=10), first).theta
+    # One step by the sample's Hessian and the gradient of all rows removes most of its error.
+    gradient = problem.quasi(theta, None).gradient + space.ridge * theta
+    hessian = sample.quasi(theta, "observed").hessian
+    if hessian is None or (factor := hessian.factor(space.free, space.ridge)) is None:
+        return None
+    theta = theta - factor.solve(gradient).clip(-space.max_step / 5, space.max_step / 5)
+    point = problem.quasi(theta, "observed")
+    # A row far outside the sample may have been given an absurd mean.
+    if (
+        not (point.is_finite() and point.hessian)
+        or point.hessian.diagonal()[0] > 3 * gram.diagonal()[0]
+    ):
+        return None
+    return theta, point, point.hessian, point.hessian.aliased(among) & aliased
+
+
+def _first_guess(problem: Problem, among: Array) -> Guess:
     rows, model, size = problem.rows, problem.model, problem.model.size
     objective = problem.quasi
     closed_form = _closed_form(problem)
@@ -217,9 +251,8 @@ def find_start(problem: Problem, layout: Layout) -> Problem:
         problem = replace(problem, pooled=problem.rows.map(Block.pooled).kept())
     in_mean = np.ones(problem.model.size, dtype=bool)
     in_mean[problem.dispersion] = False
-    start, first, gram, aliased = _first_guess(
-        replace(problem, space=replace(space, free=in_mean)), in_mean & ~penalised
-    )
+    mean_only = replace(problem, space=replace(space, free=in_mean)), in_mean & ~penalised
+    start, first, gram, aliased = _from_sample(*mean_only) or _first_guess(*mean_only)
     spread = problem.spread.copy()
     if layout.intercept:  # a centred column's spread is its standard deviation
         spread = np.where(spread > 0, spread, np.sqrt(gram.diagonal() / gram.diagonal()[0]))

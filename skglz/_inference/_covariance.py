@@ -9,6 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._layout import MAX_COEFFICIENTS
 from skglz._design._parts import Coded
 from skglz._messages import warn
 from skglz._solver._objectives import Loss, Objective, outer_products
@@ -100,14 +101,15 @@ def sandwich(
         n_clusters = 1 + max(rows.gather(lambda block: int(block.extras["cluster"].max())))
         if n_clusters < 2:
             raise ValueError("covariance='cluster' needs at least two clusters; there is one.")
-        if len(model.lone):
+        if model.size > MAX_COEFFICIENTS:
             raise ValueError(
                 "covariance='cluster' would need a dense matrix for a factor of "
                 f"{len(model.lone):,} levels. Use 'hc1', or group the levels."
             )
         scores = rows.sum(_cluster_scores, objective.loss, theta, n_clusters)
-        meat = ArrowMatrix(model.size, model.lone)
+        meat = ArrowMatrix(model.size, model.lone[:0])
         meat.columns = (scores @ scores.T).toarray()
+        inverse = Covariance(inverse.block(np.arange(model.size)))
         return inverse.sandwich(meat) * (n_clusters / (n_clusters - 1))
     meat, exact = rows.sum(_meat, objective.loss, theta, inverse if kind == "hc3" else None)
     if exact:

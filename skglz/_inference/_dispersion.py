@@ -51,9 +51,13 @@ def _saturated(block: Block) -> list[Block]:
     block = replace(block, exposure=None, offsets=(), designs=(), extras={})
     if not block.y.all():
         block = block[np.flatnonzero(block.y)]
-    if len(block.y) and (block.weight == block.weight[0]).all():
-        block = replace(block, weight=block.weight[0])  # special functions are then called once
     return [block.with_mean(block.y)] if len(block.y) else []
+
+
+def _one_weight(block: Block) -> list[Block]:
+    """Equal weights as one number, so that special functions of it are called once."""
+    equal = (block.weight == block.weight[0]).all()
+    return [replace(block, weight=block.weight[0]) if equal else block]
 
 
 def by_likelihood(fitted: Fitted, deviance: float, start: float) -> float:
@@ -67,7 +71,9 @@ def by_likelihood(fitted: Fitted, deviance: float, start: float) -> float:
     power = fitted.values["power"]
     scalars, fixed = {"dispersion": Scalar(0, log=True)}, {"power": power}
     model = Model(fitted.law.distribution, get_link("identity"), 1, scalars=scalars, fixed=fixed)
-    rows, half = (fitted.rows.map(_saturated), deviance / 2) if power != 1 else (fitted.rows, 0)
+    rows, half = fitted.rows, 0.0
+    if power != 1:
+        rows, half = rows.map(_saturated).gathered().map(_one_weight), deviance / 2
     objective = Objective(rows, LikelihoodLoss(model))
 
     def function(theta: Array, curvature: str | None) -> Point:

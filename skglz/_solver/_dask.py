@@ -56,5 +56,8 @@ class DaskRows(Rows):
     def map(self, function: Callable[..., list[Any]], *args: Any) -> DaskRows:
         return DaskRows(self._tasks(_flat, function, args))
 
+    def gathered(self) -> DaskRows:
+        return self.kept()  # each partition has codes of its own
+
     def kept(self) -> DaskRows:
         return DaskRows(dask.persist(*self._pieces))

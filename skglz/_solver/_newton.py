@@ -8,20 +8,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
+from skglz._design._arrow import ArrowMatrix
 from skglz._solver._objectives import Point
 from skglz._solver._steps import Quadratic, Space
 from skglz._typing import Array
 
 Function = Callable[[Array, str | None], Point]
+#: A Hessian is as good as that at the solution if the means are within this share of theirs.
+_SAME_MEANS = 5e-8
 
 
 @dataclass(frozen=True)
 class Control:
-    """The search ends with a step shorter than ``tol`` standard errors."""
+    """The search ends when less than ``tol`` standard errors are left to go.
+
+    ``last`` is the curvature that the caller will want at the solution. If the last pass over the
+    data can be foreseen, it computes that one.
+    """
 
     max_iter: int = 100
     tol: float = 1e-6
     verbose: bool = False
+    last: str | None = None
 
 
 @dataclass(frozen=True)
@@ -29,7 +37,8 @@ class Solution:
     """Where the search ended; ``failure`` says why, if it did not converge.
 
     A parameter whose ``last_step`` is still long at convergence is on its way to infinity.
-    ``first_length`` is the first step's length in standard errors.
+    ``first_length`` is the first step's length in standard errors, and ``hessian`` the control's
+    ``last``, if there was a pass for it.
     """
 
     theta: Array
@@ -38,6 +47,20 @@ class Solution:
     failure: str | None
     last_step: Array
     first_length: float
+    hessian: ArrowMatrix | None = None
+
+
+@dataclass(frozen=True)
+class _Step:
+    """A step with its size: ``gain`` is twice the fall that it promises, ``length`` is in standard
+    errors, ``change`` is relative to the means, and ``shrinkage`` to the step before, if any."""
+
+    vector: Array
+    gain: float
+    length: float
+    change: float
+    shrinkage: float
+    repeats: bool
 
 
 class _Search:
@@ -46,16 +69,20 @@ class _Search:
     def __init__(self, function: Function, theta: Array, space: Space, point: Point) -> None:
         self.function, self.theta, self.space, self.point = function, theta, space, point
         self.least_noise = 1e-6 * point.noise  # an exact fit has no noise to measure steps by
-        self.scoring, self.trust = False, 1.0
+        self.scoring = False  # whether Fisher's information stands in for the Hessian
+        self.trust = 1.0  # the multiple of the space's max_step that is allowed
+        self.n_shortened = 0  # how many steps in a row were cut short
+        self.most_gain = 0.0
         self.adopt_hessian()
 
     def adopt_hessian(self) -> None:
-        assert self.point.hessian is not None
-        self.quadratic, self.fresh = Quadratic(self.point.hessian, self.space), True
-        self.noise, self.floor = max(self.point.noise, self.least_noise), self.point.floor
+        point = self.point
+        assert point.hessian is not None
+        self.quadratic, self.fresh = Quadratic(point.hessian, self.space), True
+        self.noise, self.magnitude = max(point.noise, self.least_noise), point.magnitude
 
-    def refresh(self, curvature: str) -> None:
-        point = self.function(self.theta, curvature)
+    def refresh(self) -> None:
+        point = self.function(self.theta, "expected" if self.scoring else "observed")
         if point.is_finite():
             self.point = point
             self.adopt_hessian()
@@ -72,10 +99,9 @@ class _Search:
     def direction(self) -> Array | None:
         """Newton's step; where that is not convex, Fisher's; failing that, a damped one."""
         for damping in (None, 0.0, *np.logspace(-12, 8, 21)):
-            if damping == 0:
-                if not self.scoring:
-                    self.refresh("expected")
+            if damping == 0 and not self.scoring:
                 self.scoring = True
+                self.refresh()
             elif damping:
                 self.quadratic = Quadratic(self.quadratic.hessian, self.space, damping)
             try:
@@ -83,6 +109,28 @@ class _Search:
             except LinAlgError:
                 continue
         return None
+
+    def measure(self, vector: Array, before: _Step | None) -> _Step:
+        rounding = 1e-27 * self.magnitude
+        gain = max(float(vector @ self.quadratic.times(vector)) - rounding, 0.0)
+        length = float(np.sqrt(gain / self.noise)) if gain and self.noise else 0.0
+        change = float(np.sqrt(gain / self.magnitude)) if self.magnitude else np.inf
+        self.most_gain = max(self.most_gain, gain, self.noise)
+        if before is None:
+            return _Step(vector, gain, length, change, 0.0, False)
+        turn = vector - before.vector
+        repeats = bool(turn @ self.quadratic.times(turn) < 0.01 * gain)
+        return _Step(vector, gain, length, change, length / before.length, repeats)
+
+    def is_last(self, step: _Step, tol: float) -> bool:
+        """Whether nothing worth having is left after this step."""
+        if step.length <= tol or (step.length < 1e-4 and step.shrinkage > 0.99 and self.fresh):
+            return True  # tiny steps that no longer shrink are rounding error
+        # While steps shrink fast, one leaves far less to go than its own length. And the same step
+        # over and over, for next to no gain, leads to infinity.
+        near = 0 < 10 * step.shrinkage * step.length <= tol and step.length <= 1000 * tol
+        drifting = step.repeats and step.gain < 1e-10 * self.most_gain
+        return (near or drifting) and not self.n_shortened
 
     def longest(self, step: Array) -> float:
         """The share of a step that the bounds and the limits on its size allow."""
@@ -103,21 +151,46 @@ class _Search:
         return float(self.gradient @ step + lasso)
 
     def line_search(self, step: Array, curvature: str | None) -> float:
-        """Take the longest of ever shorter steps that gains enough; its length, or 0."""
-        slope, length = self.slope(step), self.longest(step)
+        """Take the longest of ever shorter steps that gains enough; its share of the step, or 0."""
+        slope, share = self.slope(step), self.longest(step)
         allowed = self.value + 1e-14 * (self.point.size + self.space.penalty(self.theta))
         for attempt in range(40):
-            theta = self.moved(length * step)
+            theta = self.moved(share * step)
             point = self.function(theta, curvature if attempt == 0 else None)
-            enough = allowed + 1e-4 * length * min(slope, 0)
+            enough = allowed + 1e-4 * share * min(slope, 0)
             if point.is_finite() and point.value + self.space.penalty(theta) <= enough:
                 self.theta, self.point, self.fresh = theta, point, False
-                self.trust = 2 * self.trust if attempt == 0 and length < 1 else 1.0
-                if point.hessian is not None:
-                    self.adopt_hessian()
-                return length
-            length /= 2 if attempt < 4 else 8
+                self.trust = 2 * self.trust if attempt == 0 and share < 1 else 1.0
+                return share
+            share /= 2 if attempt < 4 else 8
         return 0.0
+
+    def advance(self, step: _Step, last: str | None) -> bool:
+        """Take a step, and renew the Hessian unless the steps shrink fast; whether it helped."""
+        keep = (
+            step.shrinkage < 0.06 if step.shrinkage else step.change < 0.01
+        ) and not self.scoring
+        self.scoring = self.scoring and step.length > 3
+        if keep:
+            foreseen = step.change * (3 * step.shrinkage or step.change) < 2 * _SAME_MEANS
+            curvature = last if foreseen else None
+        else:
+            curvature = "expected" if self.scoring else "observed"
+        was_fresh, share = self.fresh, self.line_search(step.vector, curvature)
+        self.n_shortened = self.n_shortened + 1 if share < 1 else 0
+        if share and not keep and self.point.hessian is not None:
+            self.adopt_hessian()
+        elif share < 1 and not self.fresh:
+            self.refresh()
+        return bool(share) or not was_fresh
+
+    def finish(self, step: _Step) -> tuple[Array, float, ArrowMatrix | None]:
+        """The point after the last step, which needs no pass; its value; and a spare Hessian."""
+        theta = self.moved(self.longest(step.vector) * step.vector)
+        if self.n_shortened >= 3 and not self.function(theta, None).is_finite():
+            theta = self.theta
+        spare = self.point.hessian if not self.fresh and step.change < _SAME_MEANS else None
+        return theta, self.value + self.slope(theta - self.theta) / 2, spare
 
     def project(self) -> None:
         """Move to the nearest point that meets the inequalities."""
@@ -145,46 +218,24 @@ def minimize(
         return Solution(start, np.inf, 0, "its starting values are invalid", 0 * start, np.inf)
     search = _Search(function, start, space, point)
     search.project()
-    lengths: list[float] = []
     failure: str | None = f"it reached max_iter={control.max_iter}; raise that"
-    step, shortened, most = 0 * start, 0, 0.0
+    step, first_length = None, np.inf
     for n_iter in range(1, control.max_iter + 1):
-        direction = search.direction()
-        if direction is None:
+        if (direction := search.direction()) is None:
             failure = "its Hessian is not usable"
             break
-        step, change = direction, direction - step
-        gain = max(float(step @ search.quadratic.times(step)) - search.floor, 0.0)
-        length = float(np.sqrt(gain / search.noise)) if gain and search.noise else 0.0
-        shrinkage = length / lengths[-1] if lengths and lengths[-1] else 0.0
-        lengths.append(length)
+        step = search.measure(direction, step)
+        first_length = step.length if n_iter == 1 else first_length
         if control.verbose:
-            print(f"iteration {n_iter}: objective {search.value:.12g}, step {length:.3g} s.e.")
-        # Tiny steps that no longer shrink are rounding error, and the same step over and over for
-        # next to no gain leads to infinity.
-        most = max(most, gain, search.noise)
-        stalled = length < 1e-4 and shrinkage > 0.99 and search.fresh
-        drifting = gain < 1e-10 * most and change @ search.quadratic.times(change) < 0.01 * gain
-        if length <= control.tol or stalled or (drifting and not shortened):
-            theta = search.moved(search.longest(step) * step)
-            if shortened < 3 or function(theta, None).is_finite():
-                value = search.value + search.slope(theta - search.theta) / 2
-                return Solution(theta, value, n_iter, None, step, lengths[0])
-            failure = None
+            print(f"iteration {n_iter}: objective {search.value:.12g}, step {step.length:.3g} s.e.")
+        if search.is_last(step, control.tol):
+            theta, value, hessian = search.finish(step)
+            return Solution(theta, value, n_iter, None, direction, first_length, hessian)
+        if not search.advance(step, control.last):
+            failure = None if step.length < 1e-3 else "no step improves on the last"
             break
-        # The Hessian is kept for as long as the steps shrink fast.
-        keep = 0 < shrinkage < 0.06 and not search.scoring
-        search.scoring = search.scoring and length > 3
-        curvature = None if keep else "expected" if search.scoring else "observed"
-        was_fresh = search.fresh
-        taken = search.line_search(step, curvature)
-        shortened = shortened + 1 if taken < 1 else 0
-        if not taken and was_fresh:
-            failure = None if length < 1e-3 else "no step improves on the last"
-            break
-        if taken < 1 and not search.fresh:
-            search.refresh("expected" if search.scoring else "observed")
-    if failure and shortened >= 3:
+    if failure and search.n_shortened >= 3:
         failure += ". Its steps keep being cut short, as when the best fit lies on the edge of the "
         failure += "valid means; link='log' has no such edge"
-    return Solution(search.theta, search.value, n_iter, failure, step, (lengths or [np.inf])[0])
+    last_step = 0 * start if step is None else step.vector
+    return Solution(search.theta, search.value, n_iter, failure, last_step, first_length)

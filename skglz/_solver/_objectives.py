@@ -24,7 +24,8 @@ class Point:
 
     ``size``, the sum of the rows' absolute values, says how much rounding ``value`` holds.
     ``noise`` is about the dispersion: a step that gains ``noise / 2`` is one standard error long.
-    ``floor`` is the gain that rounding alone could promise. Both come with a Hessian only.
+    One that gains ``magnitude / 2`` changes the means by about their size. Both come with a Hessian
+    only.
     """
 
     value: float
@@ -32,7 +33,7 @@ class Point:
     gradient: Array
     hessian: ArrowMatrix | None
     noise: float
-    floor: float
+    magnitude: float
 
     def is_finite(self) -> bool:
         finite = np.isfinite(self.value) and np.isfinite(self.gradient).all()
@@ -89,8 +90,8 @@ class QuasiLoss(Loss):
             second[0, 0] = bend = mass * bend
             information = np.abs(bend)
             total = information.sum()
-            magnitude = total if link.name in ("log", "logit") else information @ np.square(eta)
-            sums = np.array([slope @ slope, total, magnitude])
+            magnitude = total if link.name in ("log", "logit") else np.dot(information, eta * eta)
+            sums = np.array([np.dot(slope, slope), total, magnitude])
         if model.n_factors == 1:
             return Jet(loss, {0: slope}, second), sums
         jet = lift([mean], loss, [slope], second)
@@ -155,7 +156,7 @@ class Objective:
         """The value and gradient and, if asked, the "observed" or "expected" Hessian."""
         value, size, gradient, hessian, sums = self.rows.sum(_evaluate, self.loss, theta, curvature)
         noise = sums[0] / sums[1] if 0 < sums[1] < np.inf else 0.0
-        return Point(value, size, gradient, hessian, noise, 1e-27 * sums[2])
+        return Point(value, size, gradient, hessian, noise, sums[2])
 
     def value(self, theta: Array) -> float:
         """The value alone; infinite where the parameters are invalid."""

@@ -89,6 +89,20 @@ class Block:
         y = np.bincount(cell, mass * self.y)[filled] / weight[filled]
         return [Block(y, weight[filled], designs=(self.designs[0][row[filled]],))]
 
+    def thinned(self, stride: int) -> list[Block]:
+        """About one row in ``stride``, weighted up; but all with a claim, if those are few."""
+        n, mass = len(self.y), self.mass
+        starts = np.arange(0, n - stride + 1, stride)
+        rows = starts + np.random.default_rng(0).integers(stride, size=len(starts))
+        claims = np.flatnonzero(self.y != 0)
+        claims = claims if len(claims) < 2 * len(rows) else claims[:0]
+        rows = np.append(claims, rows[self.y[rows] == 0] if len(claims) else rows)
+        weight = mass[rows]
+        weight[len(claims) :] *= stride
+        offsets = (None if self.offsets[0] is None else self.offsets[0][rows],)
+        designs = (self.designs[0][rows],)
+        return [Block(self.y[rows], weight, offsets=offsets, designs=designs)] if len(rows) else []
+
     def with_mean(self, mean: Array) -> Block:
         """The same rows without designs: the mean is the offset of an empty predictor."""
         return replace(self, offsets=(mean,), designs=(Design((), len(self.y)),))
@@ -172,3 +186,18 @@ class Rows:
     def kept(self) -> Rows:
         """The same data, held ready for many passes."""
         return self
+
+    def gathered(self) -> Rows:
+        """What is left of the blocks after a selection, joined: every block has its overhead."""
+        blocks = self._pieces
+        if len(blocks) < 2 or sum(len(block.y) for block in blocks) > len(blocks) * BLOCK_ROWS // 2:
+            return self
+
+        def join(vectors: Iterable[Any]) -> Any:
+            vectors = list(vectors)
+            return None if vectors[0] is None else np.concatenate(vectors)
+
+        y, weight, count = (join(getattr(b, k) for b in blocks) for k in ("y", "weight", "count"))
+        offsets = (join(block.offsets[0] for block in blocks),)
+        design = Design.stacked([block.designs[0] for block in blocks])
+        return Rows(Block(y, weight, count, None, offsets, (design,)).split())

@@ -17,12 +17,13 @@ from skglz._design._values import read_vector
 from skglz._estimators._estimate import minimize_deviance
 from skglz._estimators._joint import estimate
 from skglz._estimators._linear import LinearRegressor
-from skglz._estimators._problem import Problem, Totals
+from skglz._estimators._problem import Problem
 from skglz._estimators._start import find_start
 from skglz._estimators._training import Training, read_settings
 from skglz._inference._statistics import Fitted, Law
 from skglz._messages import check_number, warn
 from skglz._solver._rows import Block, Rows, threads
+from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
 
 

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skglz._design._matrix import Design
 from skglz._design._parts import Dense
-from skglz._estimators._problem import Estimate, Problem, Totals, Uncertainty
+from skglz._estimators._problem import Estimate, Problem, Uncertainty
 from skglz._estimators._start import null_intercepts
 from skglz._inference._covariance import Bread, invert, sandwich
 from skglz._inference._dispersion import by_likelihood, by_moments, by_single_claims
@@ -23,6 +23,7 @@ from skglz._solver._objectives import Objective, QuasiLoss
 from skglz._solver._rows import Block
 from skglz._solver._smoothing import minimize_smoothly
 from skglz._solver._steps import Inequalities, Space
+from skglz._solver._totals import Totals
 from skglz._typing import Array
 from skglz.distributions import Parameters
 
@@ -222,32 +223,26 @@ def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0)
     deviance, pearson, null = fitted.sum(law.deviance, law.pearson, null_deviance(problem, fitted))
     has_likelihood = distribution._has_density(power)
 
-    def by_ml() -> float:
-        if df < 1e-6:
-            return np.nan
-        start = np.sqrt(deviance * pearson) if totals.n_zeros else deviance
-        return by_likelihood(fitted, deviance, (start if start > 0 else pearson) / totals.n_rows)
-
+    # The likelihood's own estimate serves "mle", and under "auto" the predictive distribution.
+    likeliest = distribution.has_dispersion and (
+        name == "mle" or (name == "auto" and has_likelihood and power != 1)
+    )
+    predictive = log_likelihood = np.nan
+    if likeliest and df >= 1e-6:
+        predictive, log_likelihood = by_likelihood(fitted, totals, deviance, pearson)
     if isinstance(name, float):
         dispersion = name
     elif name in ("auto", "mle") and not distribution.has_dispersion:
         dispersion = 1.0
     elif name == "mle" and df >= 1e-6:
-        dispersion = by_ml()
+        dispersion = predictive
     else:
         name = "pearson" if name in ("auto", "mle") else name
         dispersion = named_dispersion(fitted, name, df, deviance if name == "deviance" else pearson)
-    predictive = dispersion if distribution.has_dispersion else 1.0
-    if (
-        family.dispersion == "auto"
-        and distribution.has_dispersion
-        and has_likelihood
-        and power != 1
-    ):
-        predictive = by_ml()
-    log_likelihood = np.nan
-    if has_likelihood and predictive > 0:
-        (log_likelihood,) = fitted.at(dispersion=predictive).sum(law.log_likelihood)
+    if not likeliest:
+        predictive = dispersion if distribution.has_dispersion else 1.0
+        if has_likelihood and predictive > 0:
+            (log_likelihood,) = fitted.at(dispersion=predictive).sum(law.log_likelihood)
     return conclude(
         problem,
         optimum,

@@ -17,11 +17,11 @@ from skglz._estimators._estimate import criteria
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._inputs import Inputs, Sample
 from skglz._estimators._linear import LinearRegressor, MeanRegressor
-from skglz._estimators._problem import Totals
 from skglz._estimators._regressor import Regressor
 from skglz._estimators._summary import Summary
 from skglz._messages import check_choice, warn, which_rows
 from skglz._solver._rows import Block, Rows
+from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import CompoundDistribution
 

@@ -13,9 +13,9 @@ from skglz._design._frame import Frame
 from skglz._design._layout import Layout
 from skglz._design._survey import Question
 from skglz._design._values import as_column, check_not_negative, factorize, read_vector
-from skglz._estimators._problem import NO_ROWS
 from skglz._messages import check_choice, which_rows
 from skglz._solver._rows import BLOCK_ROWS, Block, Rows
+from skglz._solver._totals import NO_ROWS
 from skglz._storage._state import stored
 from skglz._typing import Array, Table, Vector
 

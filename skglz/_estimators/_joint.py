@@ -85,7 +85,7 @@ def _survey(problem: Problem, theta: Array) -> Pilot | None:
     dispersion = pearson / n
     if distribution._is_exponential(power) and distribution.has_dispersion and totals.n_zeros:
         (deviance,) = fitted.sum(law.deviance)  # beside zeros, Pearson's estimate is a poor start
-        likeliest = by_likelihood(fitted, deviance, np.sqrt(deviance * pearson) / n)
+        likeliest, _ = by_likelihood(fitted, totals, deviance, pearson)
         dispersion = likeliest if likeliest > 0 else dispersion
     least = min(fitted.rows.gather(_least_mean))
     spread = size / totals.weight, totals.weight / n, totals.smallest, totals.largest

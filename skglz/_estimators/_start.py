@@ -11,12 +11,13 @@ import numpy as np
 from skglz._design._arrow import ArrowMatrix
 from skglz._design._encoders import FactorEncoder
 from skglz._design._layout import Layout
-from skglz._estimators._problem import Problem, Totals
+from skglz._estimators._problem import Problem
 from skglz._messages import first_few, warn
 from skglz._solver._model import Model
 from skglz._solver._newton import Control, minimize
 from skglz._solver._objectives import Point
 from skglz._solver._rows import Block, Rows
+from skglz._solver._totals import Totals
 from skglz._typing import Array
 from skglz.distributions._links import Link
 

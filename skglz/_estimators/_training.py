@@ -15,7 +15,7 @@ from skglz._estimators._family import Family
 from skglz._estimators._inequalities import snap, translate
 from skglz._estimators._inputs import Inputs, Sample, ask, to_blocks
 from skglz._estimators._predictors import Predictors
-from skglz._estimators._problem import Estimate, Problem, Totals
+from skglz._estimators._problem import Estimate, Problem
 from skglz._estimators._start import find_start, start_from
 from skglz._inference._covariance import KINDS
 from skglz._messages import check_choice, check_number, warn, which_rows
@@ -23,6 +23,7 @@ from skglz._solver._model import Model
 from skglz._solver._newton import Control
 from skglz._solver._rows import Rows
 from skglz._solver._steps import Inequalities
+from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
 
 #: The settings of an estimator that does not have them as parameters.

@@ -14,6 +14,7 @@ from skglz._solver._newton import Control, minimize
 from skglz._solver._objectives import LikelihoodLoss, Objective, Point
 from skglz._solver._rows import Block
 from skglz._solver._steps import Space
+from skglz._solver._totals import Totals
 from skglz._typing import Array
 from skglz.distributions import Parameters
 from skglz.distributions._links import get_link
@@ -60,14 +61,23 @@ def _one_weight(block: Block) -> list[Block]:
     return [replace(block, weight=block.weight[0]) if equal else block]
 
 
-def by_likelihood(fitted: Fitted, deviance: float, start: float) -> float:
-    """The maximum likelihood dispersion of an exponential family.
+def _first_guess(totals: Totals, power: float, deviance: float, pearson: float) -> float:
+    n, zeros = totals.n_rows, totals.n_zeros
+    if 1 < power < 2 and 0 < zeros < n:  # the dispersion that gives this share of zeros
+        return totals.weight * totals.mean ** (2 - power) / ((2 - power) * n * np.log(n / zeros))
+    return (deviance if deviance > 0 else pearson) / n
 
-    Its log-likelihood is the saturated model's less ``deviance / (2 * dispersion)``, and a zero
-    adds nothing to the former. Only the ZMCSP, at power 1, needs all rows.
+
+def by_likelihood(
+    fitted: Fitted, totals: Totals, deviance: float, pearson: float
+) -> tuple[float, float]:
+    """The maximum likelihood dispersion of an exponential family, and the log-likelihood there.
+
+    That is the saturated model's less ``deviance / (2 * dispersion)``, and a zero adds nothing to
+    the former. Only the ZMCSP, at power 1, needs all rows.
     """
-    if not start > 0:
-        return 0.0
+    if not pearson > 0:
+        return 0.0, np.nan
     power = fitted.values["power"]
     scalars, fixed = {"dispersion": Scalar(0, log=True)}, {"power": power}
     model = Model(fitted.law.distribution, get_link("identity"), 1, scalars=scalars, fixed=fixed)
@@ -84,14 +94,16 @@ def by_likelihood(fitted: Fitted, deviance: float, start: float) -> float:
         return replace(point, value=value, size=size, gradient=point.gradient - misfit)
 
     space = replace(Space.open(1), max_step=np.array([2.0]))
-    solution = minimize(function, np.log([start]), space, Control(tol=1e-4))
+    start = np.log([_first_guess(totals, power, deviance, pearson)])
+    solution = minimize(function, start, space, Control(tol=1e-4))
     if solution.failure:
         warn(
             "The dispersion has no maximum likelihood estimate here (as with a negative y at power "
             "1, or an exact fit), so that is NaN. Use dispersion='pearson' or a number."
         )
-        return np.nan
-    return float(np.exp(solution.theta[0]))
+        return np.nan, np.nan
+    (scaling,) = fitted.sum(fitted.law.log_scale)
+    return float(np.exp(solution.theta[0])), -solution.value - scaling
 
 
 def _claims(block: Block) -> tuple[Array, ...]:

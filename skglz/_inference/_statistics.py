@@ -55,11 +55,14 @@ class Law:
         distribution: Any = self.distribution
         if "reciprocal" in block.extras:
             return distribution._single_claims(block.y, block.extras["reciprocal"], at)
-        density = np.array(distribution.log_density(block.y, at), dtype=float)
-        if block.exposure is not None:
-            continuous = np.flatnonzero(~distribution._is_atom(block.y, float(at.power)))
-            density[continuous] -= np.log(block.exposure[continuous])
-        return density
+        return distribution.log_density(block.y, at) - self.log_scale(block, at)
+
+    def log_scale(self, block: Block, at: Parameters) -> Value:
+        """By how much the log-density of a rate exceeds that of its total."""
+        if block.exposure is None:
+            return 0.0
+        continuous = ~self.distribution._is_atom(block.y, float(at.power))
+        return np.log(block.exposure, out=np.zeros(len(block.y)), where=continuous)
 
 
 def _attach_means(block: Block, model: Model, theta: Array) -> list[Block]:

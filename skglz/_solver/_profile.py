@@ -36,11 +36,10 @@ def profile_interval(
         alone[index] += distance * trend[index]
         for start in (best.theta + distance * trend, alone):
             start = start.clip(space.lower, space.upper)
-            point = replace(function(start, None), hessian=at.hessian, noise=1.0)
+            # The Hessian of the optimum will do, and the magnitude says that it may be kept.
+            point = replace(function(start, None), hessian=at.hessian, noise=1.0, magnitude=1e6)
             if point.is_finite():
-                rise = (
-                    minimize(function, start, others, Control(tol=0.03), point).value - best.value
-                )
+                rise = minimize(function, start, others, Control(tol=0.2), point).value - best.value
                 return float(np.sqrt(2 * max(rise, 0)))
         return np.inf
 

@@ -12,13 +12,14 @@ from skglz._design._parts import Coded
 from skglz._estimators._estimate import Optimum, conclude_exponential
 from skglz._estimators._family import Family
 from skglz._estimators._joint import estimate
-from skglz._estimators._problem import Estimate, Problem, Totals
+from skglz._estimators._problem import Estimate, Problem
 from skglz._messages import first_few, warn
 from skglz._solver._model import Model
 from skglz._solver._newton import Control, Solution
 from skglz._solver._objectives import Objective, QuasiLoss
 from skglz._solver._rows import Block, Rows
 from skglz._solver._steps import Space
+from skglz._solver._totals import Totals
 from skglz._typing import Array
 from skglz.distributions._variance import PowerVariance
 from skglz.reserving._grid import Grid

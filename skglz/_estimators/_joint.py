@@ -250,7 +250,8 @@ class Joint:
 
     def is_unbounded(self, optimum: Optimum, name: str) -> bool:
         i, space = self.model.scalars[name].index, self.space
-        drifting = abs(optimum.solution.last_step[i]) > 0.01 and not optimum.solution.failure
+        solution = optimum.solution
+        drifting = abs(solution.last_step[i]) > 0.01 * space.max_step[i] and not solution.failure
         return drifting or not space.lower[i] < optimum.theta[i] < space.upper[i]
 
     def is_poisson(self, optimum: Optimum) -> bool:

@@ -165,6 +165,10 @@ class Training:
         if self.rules is not None:
             rules = replace(self.rules, matrix=self.rules.matrix @ predictors.uncentre())
             space = replace(space, inequalities=rules)
+        thrifty = self.totals.n_rows > 20_000
+        control = Control(
+            int(settings["max_iter"]), settings["tol"], bool(settings["verbose"]), thrifty
+        )
         return Problem(
             self.rows,
             self.totals,
@@ -175,7 +179,7 @@ class Training:
             start=np.zeros(size),
             spread=predictors.indicators().astype(float),
             escape=np.zeros(size),
-            control=Control(int(settings["max_iter"]), settings["tol"], bool(settings["verbose"])),
+            control=control,
             covariance=settings["covariance"],
             roughness=predictors.roughness(),
             dispersion=np.arange(len(predictors.mean.indices), size),

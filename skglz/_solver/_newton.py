@@ -22,6 +22,7 @@ _SAME_MEANS = 5e-8
 class Control:
     """The search ends when less than ``tol`` standard errors are left to go.
 
+    With ``thrifty`` a Hessian is kept while the steps shrink fast, which pays on many rows.
     ``last`` is the curvature that the caller will want at the solution. If the last pass over the
     data can be foreseen, it computes that one.
     """
@@ -29,6 +30,7 @@ class Control:
     max_iter: int = 100
     tol: float = 1e-6
     verbose: bool = False
+    thrifty: bool = False
     last: str | None = None
 
 
@@ -165,15 +167,14 @@ class _Search:
             share /= 2 if attempt < 4 else 8
         return 0.0
 
-    def advance(self, step: _Step, last: str | None) -> bool:
+    def advance(self, step: _Step, control: Control) -> bool:
         """Take a step, and renew the Hessian unless the steps shrink fast; whether it helped."""
-        keep = (
-            step.shrinkage < 0.06 if step.shrinkage else step.change < 0.01
-        ) and not self.scoring
+        fast = step.shrinkage < 0.06 if step.shrinkage else step.change < 0.01
+        keep = fast and control.thrifty and not self.scoring
         self.scoring = self.scoring and step.length > 3
         if keep:
             foreseen = step.change * (3 * step.shrinkage or step.change) < 2 * _SAME_MEANS
-            curvature = last if foreseen else None
+            curvature = control.last if foreseen else None
         else:
             curvature = "expected" if self.scoring else "observed"
         was_fresh, share = self.fresh, self.line_search(step.vector, curvature)
@@ -231,7 +232,7 @@ def minimize(
         if search.is_last(step, control.tol):
             theta, value, hessian = search.finish(step)
             return Solution(theta, value, n_iter, None, direction, first_length, hessian)
-        if not search.advance(step, control.last):
+        if not search.advance(step, control):
             failure = None if step.length < 1e-3 else "no step improves on the last"
             break
     if failure and search.n_shortened >= 3:

@@ -39,7 +39,10 @@ def profile_interval(
             # The Hessian of the optimum will do, and the magnitude says that it may be kept.
             point = replace(function(start, None), hessian=at.hessian, noise=1.0, magnitude=1e6)
             if point.is_finite():
-                rise = minimize(function, start, others, Control(tol=0.2), point).value - best.value
+                rise = (
+                    minimize(function, start, others, Control(tol=0.2, thrifty=True), point).value
+                    - best.value
+                )
                 return float(np.sqrt(2 * max(rise, 0)))
         return np.inf
 

@@ -132,10 +132,16 @@ class _SmoothLaplace(Laplace):
     def __init__(self, epsilon: float) -> None:
         self.epsilon = epsilon
 
+    def _distance(self, y: Array, at: Parameters) -> Value:
+        return np.sqrt(2 * np.square(y - at.mean) / at.variance + self.epsilon**2)
+
     def log_density(self, y: Array, at: Parameters) -> Value:
-        variance = at.variance
-        distance = np.sqrt(2 * np.square(y - at.mean) / variance + self.epsilon**2)
-        return -distance - 0.5 * np.log(2 * variance)
+        return -self._distance(y, at) - 0.5 * np.log(2 * at.variance)
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """The weights of reweighted least squares, whose steps do not leap over the corners."""
+        weight = 2 / value_of(at.variance) / value_of(self._distance(y, at))
+        return [(at.mean, weight), (np.log(at.variance), 0.25)]
 
 
 class Logistic(_Symmetric):

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 
 from skglz import DoubleGLZRegressor, GLZRegressor, inference
 from skglz._design import _layout
+from skglz._estimators import _start
+from skglz._solver import _rows
 from skglz._solver._rows import Block
 from skglz.constraints import Bound, Monotone
 from skglz.terms import Spline
@@ -62,8 +64,26 @@ def test_aliases_and_empty_levels_beside_a_concentrated_factor(monkeypatch):
     ):
         model = GLZRegressor().fit(X, y)
     assert_allclose(pd.Series(model.predict(X) - y).groupby(X.code).sum(), 0, atol=1e-6)
+    many = pd.DataFrame({"code": np.arange(12_000) % 6000}).astype(str)
     with pytest.raises(ValueError, match="covariance='cluster' would need a dense matrix"):
-        GLZRegressor(covariance="cluster").fit(X[["code"]], y + 1, cluster=X.area)
+        GLZRegressor(covariance="cluster").fit(many, np.ones(12_000), cluster=many.index % 9)
+
+
+@pytest.mark.parametrize("outlier", [1, 300])
+@pytest.mark.parametrize("name", ["poisson", "tweedie", "gamma"])
+def test_a_start_from_a_sample_and_a_kept_hessian(name, outlier, monkeypatch):
+    X, design, rng = table(30_000)
+    offset = rng.normal(0, 0.3, 30_000)
+    y = rng.poisson(np.exp(design @ [-3, 0.5, -0.5, 0.3, 0.6] + offset)) + 0.01 * (name == "gamma")
+    X = X.assign(rare=np.arange(30_000) % 9973 == 5, twin=X.use)
+    X.loc[17, "value"], y[5] = outlier, 1
+    monkeypatch.setattr(_rows, "BLOCK_ROWS", 8000)
+    with pytest.warns(UserWarning, match=r"aliased.*: 'twin\[work\]'\."):
+        exact = GLZRegressor(name, tol=1e-9).fit(X, y, offset=offset)
+        monkeypatch.setattr(_start, "_SAMPLE_ABOVE", 10_000)
+        quick = GLZRegressor(name).fit(X, y, offset=offset)
+    assert_allclose(quick.coef_, exact.coef_, atol=1e-6)
+    assert_allclose(quick.coef_table().std_error, exact.coef_table().std_error, rtol=1e-6)
 
 
 @pytest.mark.parametrize("covariance", ["observed", "hc1"])

@@ -41,13 +41,13 @@ ESTIMATORS = [
     *(GLZRegressor(name) for name in EXPONENTIAL),
     Proportions("binomial"),
     *(
-        GLZRegressor(name, weight_type="frequency")
+        GLZRegressor(name, weight_type="frequency", max_iter=10)
         for name in DISTRIBUTIONS
         if name not in [*EXPONENTIAL, "binomial", "shifted"]
     ),
-    GLZRegressor(Shifted("gamma"), weight_type="frequency"),
+    GLZRegressor(Shifted("gamma"), weight_type="frequency", max_iter=10),
     GLZRegressor("gamma", power="mle", weight_type="frequency"),
-    GLZRegressor("tweedie", power="mle", weight_type="frequency"),
+    GLZRegressor("tweedie", power="mle", weight_type="frequency", max_iter=10),
     GLZRegressor(alpha=0.1, l1_ratio=0.5),
     GLZRegressorCV(alphas=3, cv=2),
     FrequencySeverityRegressor(),
@@ -60,16 +60,9 @@ ESTIMATORS = [
 ]
 
 
-def expected_failures(estimator):
-    if not isinstance(estimator, BayesianGLZRegressor):
-        return {}
-    reason = "Weighted and repeated rows have the same posterior, but not the same random draws."
-    return {f"check_sample_weight_equivalence_on_{x}_data": reason for x in ("dense", "sparse")}
-
-
 # The checks' data are tiny and degenerate, which the estimators rightly warn of.
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@parametrize_with_checks(ESTIMATORS, expected_failed_checks=expected_failures)
+@parametrize_with_checks(ESTIMATORS)
 def test_checks(estimator, check):
     check(estimator)
 

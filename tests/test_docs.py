@@ -1,0 +1,116 @@
+"""The README, the pages under docs/ and the examples all run, and their links lead somewhere."""
+
+import importlib
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+import skglz
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+#: Each example with its arguments and something that it must print.
+EXAMPLES = {
+    "pricing": ([], "'power': 1.5}"),
+    "severity": ([], "'distribution': 'gamma'"),
+    "dispersion": ([], "dispersion:coverage"),
+    "bayesian": ([], "effective draws"),
+    "geographic": (["."], "splines and a surface"),
+    "rosenlund": (["--replications", "2"], "rosenlund_fitted"),
+    "reserving": ([], "total"),
+    "venter": ([], "722.43"),
+    "benchmarks/run": (["--simulate", "0.02", "--repeats", "1"], "speed of statsmodels"),
+}
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SKGLZ_DATA", raising=False)
+    yield
+    importlib.import_module("matplotlib.pyplot").close("all")
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
+def test_code_runs(page):
+    namespace = {"__name__": "page"}
+    for block in code_of(page):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    for target, anchor in re.findall(
+        r"\]\(([\w./-]*\.(?:md|png))#?([\w-]*)\)", page.read_text(encoding="utf-8")
+    ):
+        assert (page.parent / target).is_file()
+        if anchor:
+            headings = re.findall(
+                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
+            )
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_reference_lists_every_public_name():
+    text, names = (ROOT / "docs/api.md").read_text(encoding="utf-8"), []
+    for name in skglz.__all__:
+        members = getattr(getattr(skglz, name), "__all__", None)
+        names += [name] if members is None else [f"skglz.{name}", *members]
+    assert [name for name in names if f"`{name}`" not in text] == []
+
+
+def test_the_sources_that_the_papers_page_names_exist():
+    sources = re.findall(
+        r"\| `([\w/]+(?:\.py|/))` \|\n", (ROOT / "docs/papers.md").read_text(encoding="utf-8")
+    )
+    assert sources
+    assert [name for name in sources if not (ROOT / "skglz" / name).exists()] == []
+
+
+@pytest.mark.parametrize("name", EXAMPLES)
+def test_example(name, monkeypatch, capsys):
+    (arguments, expected), path = EXAMPLES[name], ROOT / "examples" / f"{name}.py"
+    monkeypatch.setattr(sys, "argv", [str(path), *arguments])
+    monkeypatch.syspath_prepend(path.parent)
+    runpy.run_path(str(path), run_name="__main__")
+    assert expected in capsys.readouterr().out
+
+
+def test_the_cluster_benchmark():
+    command = [sys.executable, ROOT / "examples/benchmarks/cluster.py", "--millions", "0.02"]
+    assert (
+        "20,000 policies"
+        in subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    )
+
+
+def test_no_example_is_left_out():
+    assert {path.stem for path in ROOT.glob("examples/*.py")} <= EXAMPLES.keys()
+
+
+@pytest.mark.parametrize(
+    ("case", "errors"), [(2, (9.9, 1.0)), (3, (31, 1.6)), (5, (10, 0.6)), (6, (32, 1.9))]
+)
+def test_rosenlunds_simulation(case, errors):
+    example = runpy.run_path(str(ROOT / "examples/rosenlund.py"))
+    ratios = example["run"](*example["CASES"][case], 100, np.random.default_rng(case))
+    # An error from 100 runs is itself uncertain by 7%, and eq. 8's depends on the relativities.
+    assert 100 * np.sqrt(np.square(ratios[:, :2] - 1).mean(axis=0)) == pytest.approx(
+        errors, rel=0.25
+    )
+
+
+def test_importing_needs_no_extra():
+    code = "import sys, skglz; print({'matplotlib', 'openpyxl', 'dask'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

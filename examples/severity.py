@@ -19,7 +19,7 @@ if "SKGLZ_DATA" in os.environ:
     policies = pd.read_csv(Path(os.environ["SKGLZ_DATA"]) / "ausprivauto0405.csv.gz")
     terms, source = ["VehAge", "Gender", "DrivAge", "VehValue"], "Australian private motor"
 else:
-    book = make_portfolio(60_000)
+    book = make_portfolio(60_000, power=1.25)
     policies, terms, source = book.policies, book.features, "simulated"
 claims = policies[policies["ClaimNb"] > 0]
 amount = claims["ClaimAmount"]

@@ -12,6 +12,7 @@ import platform
 import time
 import tracemalloc
 import warnings
+from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 
@@ -78,7 +79,8 @@ def glum(X, y, weight, power, alpha=0):
         family = "poisson" if power == 1 else f"tweedie ({power})"
         model = GeneralizedLinearRegressor(family=family, alpha=alpha, drop_first=not alpha)
         model.fit(X, y, sample_weight=weight)
-        model.std_errors(X, y, sample_weight=weight, robust=False, expected_information=True)
+        with suppress(np.linalg.LinAlgError):  # it ignores a penalty, so its matrix is singular
+            model.std_errors(X, y, sample_weight=weight, robust=False, expected_information=True)
         return model
 
     return fit
@@ -257,6 +259,7 @@ BENCHMARKS = [
 
 warnings.filterwarnings("ignore", "Every y is 0")  # postcodes without a claim
 warnings.filterwarnings("ignore", module="glum")  # of its standard errors under a penalty
+warnings.filterwarnings("ignore", "The counts vary no more")  # simulated counts are Poisson
 libraries = ", ".join(f"{n} {version(n)}" for n in ("numpy", "glum", "scikit-learn", "statsmodels"))
 print("Simulated data" if options.simulate else "Real data", f"on {os.cpu_count()} cores;", end=" ")
 print(f"Python {platform.python_version()}, {libraries}\n")

@@ -97,7 +97,7 @@ def upgrade(state: Any, version: Any) -> Any:
 def encode(value: Any, for_json: bool) -> Any:
     """Plain data: None, booleans, numbers, text, lists, and dicts with a "type".
 
-    For a pickle, numeric arrays and objects that the format does not know stay as they are.
+    For a pickle, arrays and objects that the format does not know stay as they are.
     """
 
     def plain(x: Any) -> Any:
@@ -125,7 +125,7 @@ def encode(value: Any, for_json: bool) -> Any:
     tag = next((tag for tag, cls in _CLASSES.items() if cls is type(value)), None)
     if tag is not None and (for_json or not type(value).__module__.startswith("sklearn")):
         return {"type": tag, "fields": encode_fields(value, for_json)}
-    if not for_json:
+    if not for_json and not _is_simple_pandas(value):
         return {"type": "object", "value": value}
     if isinstance(value, np.ndarray):
         items = list(value.ravel()) if value.dtype.kind in "mM" else value.ravel().tolist()
@@ -141,6 +141,12 @@ def encode(value: Any, for_json: bool) -> Any:
         f"A {type(value).__name__} cannot be stored as JSON. Replace it by plain data with "
         "set_params, or pickle the model."
     )
+
+
+def _is_simple_pandas(value: Any) -> bool:
+    """Whether to take this apart for a pickle too, as pandas' own pickles do not last."""
+    ours = type(value).__module__.partition(".")[0] == "pandas"
+    return ours and _describe(value) is not None
 
 
 def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:

@@ -14,6 +14,7 @@ from skglz.constraints import Monotone
 from skglz.datasets import make_portfolio
 from skglz.terms import Bins, Interaction, Spline, Surface
 
+pytestmark = pytest.mark.filterwarnings("ignore:Running on a single-machine scheduler")
 BOOK = make_portfolio(6000, spatial=True)
 # Sorted, so that a partition lacks most levels and most of the range of a number.
 POLICIES = (

@@ -14,7 +14,7 @@ from skglz._design._frame import Frame
 from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Sparse, compact, dense, product
 from skglz._design._splines import SplineBasis
 from skglz._design._values import Level, plain_level, plain_levels
-from skglz._messages import first_few, which_rows
+from skglz._messages import first_few, warn, which_rows
 from skglz._typing import Array
 
 #: A smooth of columns with at most this many distinct values is coded like a factor.
@@ -91,6 +91,11 @@ class NumericEncoder(Encoder):
 def level_label(level: Level) -> str:
     """A level as text."""
     return "(missing)" if level is None else str(level)
+
+
+def spelling(level: Level) -> str:
+    """What levels share that a reader would take for the same."""
+    return str(level).strip().casefold()
 
 
 def refuse_missing(frame: Frame, column: Any, rows: Array, term: str) -> None:
@@ -173,6 +178,13 @@ class FactorEncoder(Encoder):
                     f"Column {self.column!r} has levels that were not seen in fit: "
                     f"{first_few(unseen)}. The known levels are {first_few(self.levels)}. Recode "
                     "them, or set handle_unknown='base' to price them as the base level."
+                )
+            texts = {spelling(level) for level in self.levels}
+            if alike := [level for level in unseen if spelling(level) in texts]:
+                warn(
+                    f"Column {self.column!r} has the levels {first_few(alike)}, which differ from "
+                    "known ones only in case, type or spaces and are priced as unknown. Recode "
+                    "them."
                 )
             if unknown != "neutral":
                 index[index < 0] = self.base

@@ -179,6 +179,15 @@ def table_rows(encoder: Encoder, frame: Frame) -> tuple[Array, int]:
     return np.zeros(frame.n_rows, dtype=np.intp), 1
 
 
+def unseen_pairs(layout: Layout, frame: Frame) -> Iterator[tuple[str, Array]]:
+    """Each unpenalised interaction of factors with the rows whose pair had no exposure, if any."""
+    for term in layout.encoders:
+        if isinstance(term, InteractionEncoder) and term.is_indicator() and not term.exposure.all():
+            rows = term.exposure[table_rows(term.a, frame)[0], table_rows(term.b, frame)[0]] == 0
+            if rows.any() and term.size < term.exposure.size:
+                yield term.label, rows
+
+
 def _pair_exposure(frame: Frame, weight: Array, a: Encoder, b: Encoder) -> Array:
     (first, m), (second, n) = table_rows(a, frame), table_rows(b, frame)
     return np.bincount(first * n + second, weight, m * n).reshape(m, n)

@@ -25,6 +25,7 @@ from skglz._design._encoders import (
     band_labels,
     distinct_points,
     refuse_missing,
+    spelling,
 )
 from skglz._design._frame import Frame
 from skglz._design._splines import SplineBasis
@@ -89,7 +90,7 @@ def _tally(frame: Frame, weight: Array, term: Factor) -> tuple[dict[Level, float
 def _warn_of_odd_levels(column: Any, levels: list[Level], n_rows: int) -> None:
     alike = defaultdict(list)
     for level in levels:
-        alike[str(level).strip().casefold()].append(level)
+        alike[spelling(level)].append(level)
     if groups := [group for group in alike.values() if len(group) > 1]:
         warn(
             f"Column {column!r} has levels that differ only in case, type or surrounding spaces: "

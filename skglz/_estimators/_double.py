@@ -25,7 +25,7 @@ class DoubleGLZRegressor(LinearRegressor):
         Any that has a dispersion. ter Berg's are "inverse_gaussian" with ``power=2`` and
         "log_scale_normal"; his shape coefficients are minus ``dispersion_coef_``.
     dispersion_terms : list, optional
-        The terms of the log dispersion, given like ``terms``: by default every column, and ``[]``
+        The terms of the log dispersion, given like ``terms``: by default the same, and ``[]``
         for a constant. It always has an intercept.
     power, link, terms, exposure_column, offset_column, fit_intercept, alpha, l1_ratio
         As for `GLZRegressor`. The offset belongs to the mean, and the penalty covers both
@@ -129,7 +129,8 @@ class DoubleGLZRegressor(LinearRegressor):
             )
         if sum_reciprocals is not None and type(distribution) is not InverseGaussian:
             raise ValueError("sum_reciprocals applies to distribution='inverse_gaussian' only.")
-        settings = read_settings(self, dispersion_terms=self.dispersion_terms)
+        terms = self.terms if self.dispersion_terms is None else self.dispersion_terms
+        settings = read_settings(self, dispersion_terms=terms)
         extras = {"sum_reciprocals": sum_reciprocals, "cluster": cluster}
         with threads():
             training = Training.prepare(

@@ -87,16 +87,26 @@ def minimize_deviance(problem: Problem, control: Control | None = None) -> Optim
 
 def check_convergence(problem: Problem, solution: Solution) -> Array:
     """Warn if the search stopped short or diverges; the direction in which coefficients do."""
-    if solution.failure:
-        warn(f"The fit did not converge: {solution.failure}.", ConvergenceWarning)
     step = solution.last_step[: len(problem.spread)]
     diverging = np.abs(step) * problem.spread > 0.01
+    if solution.failure:
+        advice = "Raise max_iter, or simplify the model."
+        if solution.cut_short and problem.model.link.name not in ("log", "logit"):
+            advice = (
+                "Its steps keep being cut short, as when the best fit lies on the edge of the "
+                "valid means, which a log link does not have."
+            )
+        elif diverging.any():
+            moving = first_few(np.array(problem.names)[diverging])
+            advice = f"Still moving, perhaps without end: {moving}. {advice}"
+        warn(f"The fit did not converge: {solution.failure}. {advice}", ConvergenceWarning)
     if solution.failure or not diverging.any():
         return problem.escape
     warn(
         f"The coefficients {first_few(np.array(problem.names)[diverging], 10)} have no finite "
         "estimate: the likelihood keeps rising as they grow, as when they separate the zeros from "
-        "the other rows. Their standard errors are infinite. Simplify the model, or set alpha > 0."
+        "the other rows, or a dispersion goes to 0. Their standard errors are infinite. Simplify "
+        "the model, or set alpha > 0."
     )
     return problem.escape + np.where(diverging, step, 0) / np.abs(step * problem.spread).max()
 

@@ -23,7 +23,7 @@ from skglz._messages import check_choice, warn, which_rows
 from skglz._solver._rows import Block, Rows
 from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
-from skglz.distributions import CompoundDistribution
+from skglz.distributions import CompoundDistribution, Parameters
 
 
 def _factor_columns(encoders: list[Encoder]) -> set[Any]:
@@ -46,6 +46,17 @@ def _check_counts(count: Array, amount: Array, matters: Array) -> None:
         warn(
             f"claim_count is no whole number in {which_rows(odd)}. It should be the number of "
             "claims behind each row, not a frequency, also where y is a rate."
+        )
+
+
+def _check_predicts_mean(severity: Any) -> None:
+    at = Parameters(1.0, 1.0, severity.power_ or 0.0, 1.0, severity.shape_params_)
+    with np.errstate(all="ignore"):
+        mean = severity._family.distribution.mean(at)
+    if abs(mean - 1) > 1e-9:
+        raise ValueError(
+            "The severity predicts a median or a scale, not the mean claim, so the product would "
+            "be no premium. Use 'gamma', 'lognormal' or 'log_scale_normal' in a GLZRegressor."
         )
 
 
@@ -159,7 +170,9 @@ class FrequencySeverityRegressor(Regressor):
             if getattr(frequency, name) is None:
                 setattr(frequency, name, getattr(self, name))
         frame = Frame(X)
-        inputs = Inputs.of(frequency, frame, exposure=exposure, offset=offset)
+        inputs = Inputs.of(
+            frequency, frame, sample_weight=sample_weight, exposure=exposure, offset=offset
+        )
         inputs = replace(inputs, owner=type(self).__name__)
         sample = inputs.sample(frame, y, sample_weight, exposure, offset)
         self._check_outcomes(sample)
@@ -182,6 +195,7 @@ class FrequencySeverityRegressor(Regressor):
             severity.terms = [column for column in frame.columns if column not in reserved]
         severity.exposure_column = None
         severity.fit(X, y, weight, count * counts)
+        _check_predicts_mean(severity)
         parts = {"_inputs": inputs, "frequency_": frequency, "severity_": severity}
         model = clone(self)._adopt(parts)
         if model._guarded():

@@ -54,6 +54,7 @@ class Inputs:
     offset_column: Any = None
     weight_type: str = "prior"
     arguments: list[str] = field(default_factory=list)
+    weighted: bool = False
 
     @classmethod
     def of(cls, estimator: Any, frame: Frame, **arguments: Vector) -> Inputs:
@@ -61,10 +62,20 @@ class Inputs:
         weight_type = getattr(estimator, "weight_type", "prior")
         check_choice("weight_type", weight_type, ("prior", "frequency"))
         special = (getattr(estimator, f"{name}_column", None) for name in ("exposure", "offset"))
-        exposure, offset = (None if c is None else frame.resolve(c) for c in special)
+        try:
+            exposure, offset = (None if c is None else frame.resolve(c) for c in special)
+        except ValueError as error:
+            raise ValueError(
+                f"{error} Check exposure_column and offset_column. A ColumnTransformer keeps them "
+                "with remainder='passthrough', verbose_feature_names_out=False and "
+                "set_output(transform='pandas')."
+            ) from None
         given = [name for name in ("exposure", "offset") if arguments.get(name) is not None]
+        weighted = weight_type == "prior" and arguments.get("sample_weight") is not None
         owner = type(estimator).__name__
-        return cls(owner, frame.columns, frame.named, exposure, offset, weight_type, given)
+        return cls(
+            owner, frame.columns, frame.named, exposure, offset, weight_type, given, weighted
+        )
 
     @property
     def reserved(self) -> list[Any]:

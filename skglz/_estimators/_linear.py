@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 
 from skglz._design._arrow import Covariance
 from skglz._design._frame import Frame
-from skglz._design._layout import Layout
+from skglz._design._layout import MAX_COEFFICIENTS, Layout, unseen_pairs
 from skglz._design._matrix import Design
 from skglz._estimators._family import Family
 from skglz._estimators._inputs import Sample
@@ -93,6 +93,21 @@ class MeanRegressor(Regressor):
             self._family.distribution, self._parameters(sample), sample.scale
         )
 
+    def _check_prediction(self, law: Any, sample: Sample) -> None:
+        if (
+            self._law.variance_function is None
+            or self.power_ != 1
+            or not self._law.distribution.has_dispersion
+        ):
+            return
+        expected = np.abs(self._rate(sample.frame, sample.block.offsets[0])) @ sample.scale
+        if (total := np.sum(law.mean())) > 1.1 * expected:
+            warn(
+                f"These rows expect so little against the dispersion that their distribution, the "
+                f"ZMCSP, has {total / expected:.1f} times the predicted mean. Use 'tweedie' with a "
+                "power above 1 for amounts, or 'negative_binomial' for counts."
+            )
+
     def _check_outcomes(self, sample: Sample) -> None:
         family = self._family if self.power_ is None else replace(self._family, power=self.power_)
         family.check_support(sample.block.y, sample.frame.positions)
@@ -165,6 +180,12 @@ class LinearRegressor(MeanRegressor):
 
     def _predictor(self, frame: Frame, offset: Array | None) -> Array:
         predictor = self._design(frame).matvec(self._coefficients())
+        for label, rows in unseen_pairs(self._predictors.mean, frame):
+            warn(
+                f"The levels of {label!r} in {which_rows(rows, frame.positions)} never occurred "
+                "together in fit, so this term is 0 there and the interval too narrow. List both "
+                "main effects, merge levels, or set alpha > 0."
+            )
         return predictor if offset is None else predictor + offset
 
     def _rate(self, frame: Frame, offset: Array | None) -> Array:
@@ -215,6 +236,15 @@ class LinearRegressor(MeanRegressor):
         covariance, diverging = self._uncentred()
         errors = np.sqrt(covariance.diagonal()[: len(diverging)].clip(0))
         return np.where(diverging, np.inf, np.where(self._uncertainty.fixed, np.nan, errors))
+
+    def __dir__(self) -> list[str]:
+        # A notebook's display reads every attribute listed, and this one can take gigabytes.
+        large = self.__sklearn_is_fitted__() and len(self.coef_) > MAX_COEFFICIENTS
+        return (
+            [name for name in object.__dir__(self) if name != "covariance_"]
+            if large
+            else super().__dir__()
+        )
 
     @property
     def covariance_(self) -> Array:

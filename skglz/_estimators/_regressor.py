@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 from skglz._design._frame import Frame, is_dask
 from skglz._estimators._distributed import predict_lazily, read_partitions
 from skglz._estimators._inputs import Inputs, Sample
-from skglz._messages import check_choice, check_level
+from skglz._messages import check_choice, check_level, warn
 from skglz._solver._rows import Block
 from skglz._storage._storable import Storable
 from skglz._typing import Array, Table, Vector
@@ -118,6 +118,9 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         """The two ends of an interval for each row's rate."""
         raise NotImplementedError
 
+    def _check_prediction(self, law: Any, sample: Sample) -> None:
+        """Warn if a predictive distribution would mislead."""
+
     def _check_outcomes(self, sample: Sample) -> None:
         """Refuse outcomes that the model cannot score."""
 
@@ -140,7 +143,7 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         return rate if exposure is None else rate * exposure
 
     def predict_rate(self, X: Table, offset: Vector = None) -> Array:
-        """The prediction for one unit of exposure. X needs no exposure column."""
+        """The prediction for one unit of exposure, with any offset. X needs no exposure column."""
         if is_dask(X):
             return predict_lazily(self, "predict_rate", X, offset=offset)
         frame = self._frame(X)
@@ -162,7 +165,10 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         -------
         skglz.distributions.PredictiveDistribution
         """
-        return self._distribution(self._unobserved(X, sample_weight, exposure, offset))
+        sample = self._unobserved(X, sample_weight, exposure, offset)
+        law = self._distribution(sample)
+        self._check_prediction(law, sample)
+        return law
 
     def predict_interval(
         self,
@@ -190,9 +196,10 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         """
         check_level(level)
         check_choice("kind", kind, ("mean", "outcome"))
-        sample = self._unobserved(X, sample_weight, exposure, offset)
         if kind == "outcome":
-            return np.column_stack(self._distribution(sample).interval(level))
+            law = self.predict_distribution(X, exposure, offset, sample_weight)
+            return np.column_stack(law.interval(level))
+        sample = self._unobserved(X, sample_weight, exposure, offset)
         ends, scale = (
             self._mean_interval(sample.frame, sample.block.offsets[0], level),
             sample.scale,
@@ -212,10 +219,16 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         Unlike a deviance it is comparable between powers, dispersions and distributions, though not
         between probabilities and densities. The arguments mean what they do in ``fit``.
         """
+        self._check_fitted()
+        if self._inputs.weighted and sample_weight is None:
+            warn(
+                "This model was fitted with prior weights but is scored without, as if each were "
+                "1. Pass sample_weight. In a pipeline turn on metadata routing, or fit totals with "
+                "exposure_column."
+            )
         if not is_dask(X):
             sums = self._score_sums(self._observed("score", X, y, sample_weight, exposure, offset))
             return float(sums[0] / sums[1])
-        self._check_fitted()
         self._inputs.require("score", exposure=exposure, offset=offset)
         arguments = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
         sums = read_partitions(self._read_outcomes, X, arguments).sum(self._score_sums)

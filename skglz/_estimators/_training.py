@@ -70,6 +70,16 @@ def _check_arguments(family: Family, covariance: str, arguments: dict[str, Vecto
         warn(f"cluster= has no effect under covariance={covariance!r}; set covariance='cluster'.")
 
 
+def _warn_of_leaks(frame: Frame, terms: list[Any], y: Vector) -> None:
+    """Using every column is a trap where the table holds y, which then has its column's name."""
+    name = getattr(y, "name", None)
+    if isinstance(name, str) and any(term.col == name for term in terms):
+        warn(
+            f"X has a column {name!r}, as y is called, and it is used as a term. Drop it, or list "
+            "the terms."
+        )
+
+
 def read_sample(inputs: Inputs, family: Family, frame: Frame, arguments: dict[str, Any]) -> Sample:
     """One table's rows, checked against the family."""
     sample = inputs.sample(frame, **arguments)
@@ -142,6 +152,8 @@ class Training:
         )
         survey, penalised = partial(ask, samples), settings["alpha"] > 0
         terms = resolve_terms(settings["terms"], frame, inputs.reserved)
+        if settings["terms"] is None and not distributed:
+            _warn_of_leaks(frame, terms, y)
         mean = fit_layout(terms, survey, bool(settings["fit_intercept"]), penalised)
         if not len(mean.indices):
             raise ValueError("The model has no coefficients. Add terms, or set fit_intercept=True.")

@@ -47,10 +47,10 @@ def by_moments(fitted: Fitted, name: str, df: float, total: float | None = None)
     return float(estimate)
 
 
-def _saturated(block: Block) -> list[Block]:
-    """The rows with a y other than 0, each as its own mean."""
+def _saturated(block: Block, power: float) -> list[Block]:
+    """The rows that are no point mass, each as its own mean."""
     block = replace(block, exposure=None, offsets=(), designs=(), extras={})
-    if not block.y.all():
+    if power > 1 and not block.y.all():
         block = block[np.flatnonzero(block.y)]
     return [block.with_mean(block.y)] if len(block.y) else []
 
@@ -73,8 +73,8 @@ def by_likelihood(
 ) -> tuple[float, float]:
     """The maximum likelihood dispersion of an exponential family, and the log-likelihood there.
 
-    That is the saturated model's less ``deviance / (2 * dispersion)``, and a zero adds nothing to
-    the former. Only the ZMCSP, at power 1, needs all rows.
+    That is the saturated model's less ``deviance / (2 * dispersion)``, and a mass at 0 adds nothing
+    to the former. Only the ZMCSP, at power 1, needs all rows.
     """
     if not pearson > 0:
         return 0.0, np.nan
@@ -83,7 +83,7 @@ def by_likelihood(
     model = Model(fitted.law.distribution, get_link("identity"), 1, scalars=scalars, fixed=fixed)
     rows, half = fitted.rows, 0.0
     if power != 1:
-        rows, half = rows.map(_saturated).gathered().map(_one_weight), deviance / 2
+        rows, half = rows.map(_saturated, power).gathered().map(_one_weight), deviance / 2
     objective = Objective(rows, LikelihoodLoss(model))
 
     def function(theta: Array, curvature: str | None) -> Point:

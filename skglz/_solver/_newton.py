@@ -40,7 +40,7 @@ class Solution:
 
     A parameter whose ``last_step`` is still long at convergence is on its way to infinity.
     ``first_length`` is the first step's length in standard errors, and ``hessian`` the control's
-    ``last``, if there was a pass for it.
+    ``last``, if there was a pass for it. ``cut_short`` says that the last steps were all shortened.
     """
 
     theta: Array
@@ -50,6 +50,7 @@ class Solution:
     last_step: Array
     first_length: float
     hessian: ArrowMatrix | None = None
+    cut_short: bool = False
 
 
 @dataclass(frozen=True)
@@ -219,7 +220,7 @@ def minimize(
         return Solution(start, np.inf, 0, "its starting values are invalid", 0 * start, np.inf)
     search = _Search(function, start, space, point)
     search.project()
-    failure: str | None = f"it reached max_iter={control.max_iter}; raise that"
+    failure: str | None = f"it reached max_iter={control.max_iter}"
     step, first_length = None, np.inf
     for n_iter in range(1, control.max_iter + 1):
         if (direction := search.direction()) is None:
@@ -235,8 +236,8 @@ def minimize(
         if not search.advance(step, control):
             failure = None if step.length < 1e-3 else "no step improves on the last"
             break
-    if failure and search.n_shortened >= 3:
-        failure += ". Its steps keep being cut short, as when the best fit lies on the edge of the "
-        failure += "valid means; link='log' has no such edge"
+    cut_short = search.n_shortened >= 3
     last_step = 0 * start if step is None else step.vector
-    return Solution(search.theta, search.value, n_iter, failure, last_step, first_length)
+    return Solution(
+        search.theta, search.value, n_iter, failure, last_step, first_length, None, cut_short
+    )

@@ -136,15 +136,15 @@ _controller = cache(ThreadpoolController)
 def threads() -> Iterator[None]:
     """Hand BLAS's threads to the blocks of rows while a fit runs.
 
-    So whatever limits BLAS limits us: joblib's workers, ``threadpool_limits``, OMP_NUM_THREADS.
-    Off the main thread the caller is parallel already, and nothing changes.
+    So whatever limits BLAS or OpenMP limits us: joblib's workers, ``threadpool_limits``,
+    OMP_NUM_THREADS. Off the main thread the caller is parallel already, and nothing changes.
     """
     if _pool.get() is not None or threading.current_thread() is not threading.main_thread():
         yield
         return
-    blas = _controller().select(user_api="blas")
-    n = min([_MAX_THREADS, *(library["num_threads"] for library in blas.info())])
-    with blas.limit(limits=1), ThreadPoolExecutor(n) as executor:
+    pools = _controller()
+    n = min(_MAX_THREADS, min((library["num_threads"] for library in pools.info()), default=1))
+    with pools.limit(limits=1, user_api="blas"), ThreadPoolExecutor(n) as executor:
         token = _pool.set((executor, n))
         try:
             yield

@@ -90,7 +90,9 @@ def minimize_smoothly(
         # The second round starts afresh: weights chosen at the starting values may be on a plateau.
         guess = None if round_ < 2 else chosen / scale
         fixed = ridge[smooth] / scale
-        chosen = scale * _reml(matrix / scale, b / scale, fixed, penalties[:, smooth], guess)
+        best = scale * _reml(matrix / scale, b / scale, fixed, penalties[:, smooth], guess)
+        # Weights that still move after many rounds go to and fro, so they take ever less of a step.
+        chosen = chosen * (best / chosen) ** 0.7 ** max(round_ - 10, 0)
         current = replace(space, ridge=ridge + chosen @ penalties)
         rough = replace(control, tol=max(control.tol, 0.1))
         solution = minimize(function, theta, current, control if settled else rough, point)

@@ -198,6 +198,18 @@ def _is_maximised(model: Any) -> bool:
     return auto or family.dispersion == "mle" or isinstance(family.dispersion, float)
 
 
+def _warn_of_heavy_tails(restricted: Any, full: Any) -> None:
+    if restricted.df_resid_ <= full.df_resid_ or not getattr(full, "predictive_dispersion_", 0) > 0:
+        return
+    ratio = full.dispersion_ / full.predictive_dispersion_
+    if ratio * full.df_resid_ / full.n_samples_ > 1.25 + 4 / np.sqrt(full.n_samples_):
+        warn(
+            f"Pearson's dispersion is {ratio:.1f} times the likelihood's: y has heavier tails than "
+            "this distribution, so the test finds effects too readily. Refit both models with "
+            "dispersion='pearson' and one fixed power, which gives R's anova, or use wald_test."
+        )
+
+
 def likelihood_ratio_test(restricted: Any, full: Any) -> TestResult:
     """Test a model against a larger one that contains it; that it does is for you to see to.
 
@@ -220,6 +232,7 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> TestResult:
     if _is_maximised(restricted) and _is_maximised(full):
         _check_comparable(pair)
         statistic = 2 * (full.log_likelihood_ - restricted.log_likelihood_)
+        _warn_of_heavy_tails(restricted, full)
     else:
         same = _same_y(restricted._outcomes, full._outcomes)
         alike = labels[0] == labels[1] and restricted.power_ == full.power_

@@ -6,6 +6,7 @@ it first is ter Berg's concentrated likelihood, and leaves a small dense system.
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,6 +53,13 @@ class ArrowMatrix:
         self.lone_diagonal += other.lone_diagonal
         self.columns += other.columns
         return self
+
+    def mixed(self, other: ArrowMatrix, share: float) -> ArrowMatrix:
+        """The weighted average of two matrices, with this share of the other."""
+        out = copy.copy(self)
+        out.lone_diagonal = (1 - share) * self.lone_diagonal + share * other.lone_diagonal
+        out.columns = (1 - share) * self.columns + share * other.columns
+        return out
 
     def __matmul__(self, x: Array) -> Array:
         out = self.columns @ x[self.rest] + (self.lone_diagonal * x.T).T

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -73,6 +74,7 @@ class _Search:
         self.function, self.theta, self.space, self.point = function, theta, space, point
         self.least_noise = 1e-6 * point.noise  # an exact fit has no noise to measure steps by
         self.scoring = False  # whether Fisher's information stands in for the Hessian
+        self.is_near = False  # whether the steps have become short
         self.trust = 1.0  # the multiple of the space's max_step that is allowed
         self.n_shortened = 0  # how many steps in a row were cut short
         self.most_gain = 0.0
@@ -99,18 +101,27 @@ class _Search:
     def gradient(self) -> Array:
         return self.point.gradient + self.space.ridge * self.theta
 
+    def _models(self) -> Iterator[Quadratic]:
+        """Ever safer quadratic models: Newton's, mixtures with Fisher's, Fisher's, damped ones."""
+        yield self.quadratic
+        if not self.scoring:
+            observed, self.scoring = self.quadratic.hessian, True
+            self.refresh()
+            expected = self.quadratic.hessian
+            for share in (0.02, 0.06, 0.2, 0.5) if self.is_near else ():
+                # With a margin, as a model that is only just convex takes huge steps.
+                if observed.mixed(expected, share / 2).factor(self.space.free, self.space.ridge):
+                    yield Quadratic(observed.mixed(expected, share), self.space)
+            yield Quadratic(expected, self.space)
+        for damping in np.logspace(-12, 8, 21):
+            yield Quadratic(self.quadratic.hessian, self.space, damping)
+
     def direction(self) -> Array | None:
-        """Newton's step; where that is not convex, Fisher's; failing that, a damped one."""
-        for damping in (None, 0.0, *np.logspace(-12, 8, 21)):
-            if damping == 0 and not self.scoring:
-                self.scoring = True
-                self.refresh()
-            elif damping:
-                self.quadratic = Quadratic(self.quadratic.hessian, self.space, damping)
-            try:
-                return self.quadratic.step(self.gradient, self.theta)
-            except LinAlgError:
-                continue
+        """The step of the first model that is convex."""
+        for quadratic in self._models():
+            self.quadratic = quadratic
+            with suppress(LinAlgError):
+                return quadratic.step(self.gradient, self.theta)
         return None
 
     def measure(self, vector: Array, before: _Step | None) -> _Step:
@@ -172,7 +183,8 @@ class _Search:
         """Take a step, and renew the Hessian unless the steps shrink fast; whether it helped."""
         fast = step.shrinkage < 0.06 if step.shrinkage else step.change < 0.01
         keep = fast and control.thrifty and not self.scoring
-        self.scoring = self.scoring and step.length > 3
+        self.is_near = step.length < 3 or (self.is_near and step.length < 10)
+        self.scoring = self.scoring and not self.is_near
         if keep:
             foreseen = step.change * (3 * step.shrinkage or step.change) < 2 * _SAME_MEANS
             curvature = control.last if foreseen else None

@@ -11,8 +11,8 @@ import pandas as pd
 
 from skglz._design._arrow import Covariance
 from skglz._design._frame import Frame
+from skglz._estimators._fit import estimate
 from skglz._estimators._inputs import Sample
-from skglz._estimators._joint import estimate
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._posterior import draw_posterior
 from skglz._estimators._problem import Estimate

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from skglz._design._frame import Frame
 from skglz._design._values import read_vector
 from skglz._estimators._estimate import minimize_deviance
-from skglz._estimators._joint import estimate
+from skglz._estimators._fit import estimate
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._problem import Problem
 from skglz._estimators._start import find_start

@@ -8,7 +8,7 @@ import numpy as np
 
 from skglz._design._frame import Frame, is_dask
 from skglz._estimators._distributed import predict_lazily
-from skglz._estimators._joint import estimate
+from skglz._estimators._fit import estimate
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._training import Training, read_settings
 from skglz._solver._rows import threads

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from skglz._estimators._joint import estimate
+from skglz._estimators._fit import estimate
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._training import Training, read_settings
 from skglz._solver._rows import threads

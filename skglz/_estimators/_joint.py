@@ -1,132 +1,29 @@
-"""Joint maximum likelihood of the mean, the dispersion, the power and the shapes."""
+"""The search for the joint maximum likelihood of mean, dispersion, power and shapes."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from skglz._estimators._estimate import (
     Optimum,
-    conclude,
-    conclude_exponential,
-    effective_size,
     minimize_deviance,
-    named_dispersion,
-    null_deviance,
 )
-from skglz._estimators._problem import Estimate, Problem
-from skglz._inference._covariance import Bread, invert
-from skglz._inference._dispersion import by_likelihood
-from skglz._inference._statistics import Fitted, Law
+from skglz._estimators._pilot import survey
+from skglz._estimators._problem import Problem
+from skglz._inference._covariance import squared_scores
 from skglz._messages import warn
 from skglz._solver._model import Model, Scalar
 from skglz._solver._newton import minimize
-from skglz._solver._objectives import LikelihoodLoss, Objective, Point
-from skglz._solver._profile import profile_interval
-from skglz._solver._rows import Block
+from skglz._solver._objectives import LikelihoodLoss, Objective
 from skglz._solver._smoothing import minimize_smoothly
 from skglz._solver._steps import Space
 from skglz._typing import Array
-from skglz.distributions import NegativeBinomial, Normal, Parameters, Pilot, Poisson
-
-
-def estimate(problem: Problem) -> Estimate:
-    """Fit a problem: by quasi-likelihood where that is all its coefficients need, else jointly."""
-    family = problem.family
-    exponential = family.distribution._is_exponential(family.power) and not len(problem.dispersion)
-    if exponential and family.power is not None:
-        return conclude_exponential(problem, minimize_deviance(problem))
-    joint = Joint.start(problem, keep_smoothing=exponential)
-    if joint is None:
-        return _exact_fit(problem)
-    optimum = joint.maximize()
-    if joint.is_poisson(optimum):
-        return _poisson_limit(problem)
-    joint.warn_of_limits(optimum)
-    return joint.conclude_tweedie(optimum) if exponential else joint.conclude(optimum)
-
-
-def _scaled_square(block: Block, at: Parameters) -> Array:
-    if "reciprocal" in block.extras:  # the average of (x - mean)**2 / x over the single claims
-        return (block.extras["reciprocal"] * at.mean**2 - 2 * at.mean + block.y) * at.mean ** (
-            1 - at.power
-        )
-    return np.nan_to_num(np.square(block.y - at.mean) / at.variance, posinf=0)
-
-
-def _square(block: Block, at: Parameters) -> Array:
-    within = block.extras["reciprocal"] * block.y - 1 if "reciprocal" in block.extras else 0
-    return at.weight * (np.square(block.y - at.mean) + within * np.square(block.y))
-
-
-def _square_size(block: Block, at: Parameters) -> Array:
-    return at.weight * np.square(block.y)
-
-
-def _size(block: Block, at: Parameters) -> Array:
-    return at.weight * np.abs(at.mean)
-
-
-def _least_mean(block: Block) -> float:
-    return np.min(np.asarray(block.offsets[0]))
-
-
-def _survey(problem: Problem, theta: Array) -> Pilot | None:
-    """What the distribution needs for its starting values; None if the means are exact."""
-    family, totals = problem.family, problem.totals
-    distribution, power, n = family.distribution, family.first_power, totals.n_rows
-    law = Law(distribution, family.variance)
-    fitted = Fitted.of(problem.rows, problem.model, theta, law, power=power)
-    pearson, misfit, square, size = fitted.sum(_scaled_square, _square, _square_size, _size)
-    if misfit <= 1e-13 * square and not isinstance(family.dispersion, float):
-        return None
-    dispersion = pearson / n
-    if distribution._is_exponential(power) and distribution.has_dispersion and totals.n_zeros:
-        (deviance,) = fitted.sum(law.deviance)  # beside zeros, Pearson's estimate is a poor start
-        likeliest, _ = by_likelihood(fitted, totals, deviance, pearson)
-        dispersion = likeliest if likeliest > 0 else dispersion
-    least = min(fitted.rows.gather(_least_mean))
-    spread = size / totals.weight, totals.weight / n, totals.smallest, totals.largest
-    return Pilot(power, dispersion, *spread, least, totals.n_zeros / n, n)
-
-
-def _as_exponential(
-    problem: Problem, distribution: Poisson | Normal, dispersion: float
-) -> Estimate:
-    """The pilot fit, finished as if it were of this exponential family."""
-    optimum = minimize_deviance(problem)
-    power = distribution.default_power
-    family = replace(problem.family, distribution=distribution, power=power, dispersion=dispersion)
-    return conclude_exponential(replace(problem, family=family), optimum, n_scalars=1)
-
-
-def _exact_fit(problem: Problem) -> Estimate:
-    family = problem.family
-    if isinstance(family.distribution, NegativeBinomial) and not len(problem.dispersion):
-        return _poisson_limit(problem)
-    warn(
-        "The means fit every row exactly, so no degrees of freedom are left for the dispersion or "
-        "any other parameter. They are NaN, and so are the standard errors. Fit fewer coefficients."
-    )
-    result = _as_exponential(problem, Normal(), np.nan)
-    shapes = {k: np.nan if x is None else x for k, x in family.distribution.shapes().items()}
-    power = np.nan if family.power is None else family.power
-    result.attributes.update(power_=power, shape_params_=shapes)
-    result.theta[problem.dispersion] = np.nan
-    return result
-
-
-def _poisson_limit(problem: Problem) -> Estimate:
-    warn(
-        "The counts vary no more than Poisson counts do, so the negative binomial's dispersion is "
-        "0 and this is the Poisson fit. Use distribution='poisson'."
-    )
-    result = _as_exponential(problem, Poisson(), 1.0)
-    power = problem.family.first_power
-    result.attributes.update(power_=power, dispersion_=0.0, predictive_dispersion_=0.0)
-    return result
+from skglz.distributions import (
+    NegativeBinomial,
+    Pilot,
+)
 
 
 @dataclass(frozen=True)
@@ -144,7 +41,7 @@ class Joint:
     def start(cls, problem: Problem, keep_smoothing: bool = False) -> Joint | None:
         """Set out from a pilot fit of the mean; None if that leaves nothing to estimate from."""
         first = minimize_deviance(problem, replace(problem.control, tol=0.5, max_iter=100))
-        pilot = _survey(problem, first.theta)
+        pilot = survey(problem, first.theta)
         if pilot is None:
             return None
         family, size = problem.family, problem.model.size
@@ -217,6 +114,43 @@ class Joint:
             solution = replace(solution, n_iter=before + solution.n_iter)
         return Optimum(objective, solution, space, smoothing)
 
+    def _search_afar(self, near: Optimum, shift: float) -> Optimum:
+        """Look for a higher peak of the likelihood, from a power well off the usual one."""
+        index, theta = self.model.scalars["power"].index, near.theta.copy()
+        theta[: len(self.coefficients)][~self._in_dispersion] = self.coefficients[
+            ~self._in_dispersion
+        ]
+        theta[index] = np.clip(
+            self.pilot.power + shift, self.space.lower[index], self.space.upper[index]
+        )
+        held = replace(near.space, free=near.space.free & (np.arange(len(theta)) != index))
+        rough = replace(self.problem.control, tol=0.3, max_iter=20, verbose=False)
+        objective = self.objective(
+            replace(self.model, distribution=self.model.distribution._stages()[0])
+        )
+        return self._search(minimize(objective, theta, held, rough).theta)
+
+    @property
+    def _in_dispersion(self) -> Array:
+        return np.isin(np.arange(len(self.coefficients)), self.problem.dispersion)
+
+    def lacks_power(self) -> bool:
+        """Whether the dispersion can mimic any change of an estimated power."""
+        scalar = self.model.scalars.get("power")
+        if scalar is None or self.model.distribution._is_exponential(None):
+            return False
+        with np.errstate(all="ignore"):
+            theta = self._theta(self.coefficients, self.model.distribution.starts(self.pilot)[0])
+        squares = squared_scores(self.objective(), theta)
+        among = self.space.free & np.append(
+            self._in_dispersion, np.zeros(len(self.model.scalars), bool)
+        )
+        among[[s.index for k, s in self.model.scalars.items() if k in ("dispersion", "power")]] = (
+            True
+        )
+        order = self.model.scalars.get("dispersion", scalar).index
+        return bool(squares.is_finite() and squares.aliased(among)[[scalar.index, order]].any())
+
     def maximize(self) -> Optimum:
         """The best optimum from the most promising of the distribution's starting values."""
         distribution, problem = self.model.distribution, self.problem
@@ -229,6 +163,8 @@ class Joint:
             values = [self.objective().value(theta) for theta in starts]
             starts = [starts[i] for i in np.argsort(values, kind="stable")]
         found = [self._search(theta) for theta in starts[: distribution.n_searches]]
+        if "power" in self.model.scalars and np.isfinite(found[0].solution.value):
+            found += [self._search_afar(found[0], x) for x in distribution._other_powers]
         best = min(found, key=lambda x: (x.solution.failure is not None, x.solution.value))
         if not np.isfinite(best.solution.value):
             raise ValueError(
@@ -270,103 +206,3 @@ class Joint:
                     "limit of its range, where the likelihood is still rising, and has no standard "
                     "error. Fix it at a value, or try another distribution."
                 )
-
-    def _without_reference(self, optimum: Optimum, bread: Bread) -> tuple[Array, Bread]:
-        """The parameters and their covariance with the log dispersion itself among them."""
-        model, theta = self.model, optimum.theta.copy()
-        if not model.log_reference:
-            return theta, bread
-        scalar = model.scalars.get("dispersion")
-        i, j = scalar.index if scalar else self.problem.dispersion[0], model.scalars["power"].index
-        theta[i] -= (theta[j] - model.reference_power) * model.log_reference
-        change = sparse.eye_array(model.size, format="lil")
-        change[i, j] = -model.log_reference
-        return theta, replace(bread, inverse=bread.inverse.transformed(change.tocsr()))
-
-    def _report_scalars(self, result: Estimate, optimum: Optimum, errors: Array, at: Point) -> None:
-        """Add the scalars' standard errors, and the power's profile interval."""
-        values, found = self.values(optimum.theta), result.uncertainty.scalar_errors
-        for name, scalar in self.model.scalars.items():
-            error = np.nan if self.is_unbounded(optimum, name) else errors[scalar.index]
-            found[name] = float(error * (values[name] if scalar.log else 1))
-        if "power" in found:
-            interval = profile_interval(
-                optimum.objective,
-                optimum.solution,
-                optimum.space,
-                self.model.scalars["power"].index,
-                at,
-            )
-            result.attributes.update(power_std_error_=found["power"], power_interval_=interval)
-
-    def conclude_tweedie(self, optimum: Optimum) -> Estimate:
-        """Given its power a Tweedie is an exponential family, and the mean is orthogonal to it."""
-        problem, size = self.problem, self.problem.model.size
-        family = replace(problem.family, power=self.values(optimum.theta)["power"])
-        problem = replace(problem, family=family, start=optimum.theta[:size], first=None)
-        final = minimize_deviance(problem)
-        failure = optimum.solution.failure or final.solution.failure
-        solution = replace(final.solution, failure=failure, n_iter=optimum.solution.n_iter)
-        result = conclude_exponential(problem, replace(final, solution=solution), n_scalars=1)
-        point = optimum.objective(optimum.theta, "observed")
-        assert point.hessian is not None
-        bread = invert(point.hessian, optimum.space, optimum.theta)
-        self._report_scalars(result, optimum, np.sqrt(bread.inverse.diagonal()), point)
-        result.uncertainty.scalar_errors.pop("dispersion", None)
-        return result
-
-    def conclude(self, optimum: Optimum) -> Estimate:
-        """Covariance, likelihood and any named dispersion of a joint fit."""
-        problem, model = self.problem, self.model
-        distribution, name = model.distribution, problem.family.dispersion
-        # A sandwich's bread is the observed information, but a kinked density has none.
-        smooth = len(distribution._stages()) == 1
-        kind = "observed" if problem.covariance != "expected" and smooth else "expected"
-        objective = self.objective()
-        point = objective(optimum.theta, kind)
-        assert point.hessian is not None
-        held = optimum.space.free.copy()
-        for key, scalar in model.scalars.items():
-            held[scalar.index] = not self.is_unbounded(optimum, key)
-        bread = invert(point.hessian, replace(optimum.space, free=held), optimum.theta)
-        theta, bread = self._without_reference(optimum, bread)
-        objective = self.objective(replace(model, log_reference=0.0))
-
-        law, values = Law(distribution), {"dispersion": 1.0, **self.values(optimum.theta)}
-        fitted = Fitted.of(problem.rows, objective.loss.model, theta, law, **values)
-        dispersion, scale = values["dispersion"], 1.0
-        if name not in ("auto", "mle") and "dispersion" not in model.fixed:
-            df = problem.totals.n_rows - effective_size(problem, bread).sum()
-            named = name if isinstance(name, float) else named_dispersion(fitted, name, df)
-            scale = named / dispersion if law.proportional or np.isnan(named) else 1.0
-            if not law.proportional and named > 0:
-                moved = theta.copy()
-                moved[model.scalars["dispersion"].index] = np.log(named)
-                information = objective(moved, "expected").hessian
-                assert information is not None
-                held[problem.model.size :] = False
-                bread = invert(information, replace(optimum.space, free=held), optimum.theta)
-            dispersion = named
-            fitted = fitted.at(dispersion=named) if distribution.has_dispersion else fitted
-        sums = fitted.sum(law.log_likelihood, law.deviance, null_deviance(problem, fitted))
-        solution = replace(optimum.solution, theta=theta)
-        result = conclude(
-            problem,
-            replace(optimum, objective=objective, solution=solution),
-            bread,
-            scale=scale,
-            n_scalars=len(model.scalars),
-            student=name in ("pearson", "deviance"),
-            power_=None if distribution.default_power is None else values["power"],
-            dispersion_=dispersion,
-            predictive_dispersion_=fitted.values["dispersion"],
-            shape_params_={key: values[key] for key in distribution.shapes()},
-            **dict(zip(("log_likelihood_", "deviance_", "null_deviance_"), sums, strict=True)),
-        )
-        robust = result.uncertainty.model_based is not None
-        covariance = result.uncertainty.covariance if robust else bread.inverse
-        errors = np.sqrt(np.where(held, covariance.diagonal().clip(0), np.nan))
-        self._report_scalars(result, optimum, errors, point)
-        if dispersion != values["dispersion"]:
-            result.uncertainty.scalar_errors.pop("dispersion", None)
-        return result

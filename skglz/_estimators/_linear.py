@@ -93,13 +93,12 @@ class MeanRegressor(Regressor):
             self._family.distribution, self._parameters(sample), sample.scale
         )
 
-    def _check_prediction(self, law: Any, sample: Sample) -> None:
-        if (
-            self._law.variance_function is None
-            or self.power_ != 1
-            or not self._law.distribution.has_dispersion
+    def _predictive(self, sample: Sample) -> Any:
+        law, distribution = self._distribution(sample), self._family.distribution
+        if not (
+            distribution.has_dispersion and self.power_ == 1 and distribution._is_exponential(1)
         ):
-            return
+            return law
         expected = np.abs(self._rate(sample.frame, sample.block.offsets[0])) @ sample.scale
         if (total := np.sum(law.mean())) > 1.1 * expected:
             warn(
@@ -107,6 +106,7 @@ class MeanRegressor(Regressor):
                 f"ZMCSP, has {total / expected:.1f} times the predicted mean. Use 'tweedie' with a "
                 "power above 1 for amounts, or 'negative_binomial' for counts."
             )
+        return law
 
     def _check_outcomes(self, sample: Sample) -> None:
         family = self._family if self.power_ is None else replace(self._family, power=self.power_)

@@ -10,8 +10,9 @@ from skglz._estimators._estimate import Optimum, minimize_deviance
 from skglz._estimators._joint import Joint
 from skglz._estimators._problem import Estimate, Problem
 from skglz._messages import first_few, warn
-from skglz._solver._objectives import Point
+from skglz._solver._objectives import Objective, Point
 from skglz._solver._sampler import sample
+from skglz._solver._steps import Space
 from skglz._typing import Array
 
 _MOST_COEFFICIENTS = 1_000
@@ -40,6 +41,33 @@ def _hold_improper(problem: Problem, optimum: Optimum, escape: Array, joint: Joi
     return free
 
 
+def _warn_of_flat_tails(
+    problem: Problem, objective: Objective, scale: float, space: Space, theta: Array
+) -> None:
+    """Warn where a mean or a dispersion can go to 0 or infinity and hardly lose any likelihood."""
+    probes = {problem.names[i]: (i, 15 / x) for i, x in enumerate(problem.spread) if x > 0}
+    if (scalar := objective.loss.model.scalars.get("dispersion")) is not None:
+        probes["dispersion"] = scalar.index, 15.0
+    best, flat, rules = (
+        objective.value(theta) / scale + space.penalty(theta),
+        [],
+        space.inequalities,
+    )
+    for name, (index, distance) in probes.items():
+        for sign in (-1, 1) if space.free[index] else ():
+            far = theta.copy()
+            far[index] += sign * distance
+            allowed = rules is None or (rules.slack(far) >= -1e-9).all()
+            if allowed and objective.value(far) / scale + space.penalty(far) < best + 5:
+                flat.append(name)
+    if flat:
+        warn(
+            f"The posterior is improper, or nearly: the likelihood stays high however far "
+            f"{first_few(dict.fromkeys(flat))} goes, so more draws will not steady the results. "
+            "Add a Bound or MeanBound, merge levels with few rows, or fix the dispersion."
+        )
+
+
 def draw_posterior(
     problem: Problem, mode: Estimate, n_draws: int, rng: np.random.Generator
 ) -> tuple[Array, dict[str, Array]]:
@@ -50,6 +78,12 @@ def draw_posterior(
             f"{size:,} coefficients are too many to sample; the limit is {_MOST_COEFFICIENTS:,}. "
             "Group the levels of the largest factor, or use GLZRegressor with alpha > 0, whose "
             "estimates are a normal prior's posterior mode."
+        )
+    if not mode.attributes["converged_"] and family.link.name not in ("log", "logit"):
+        raise ValueError(
+            "The posterior's mode was not found, as when it lies on the edge of the valid means, "
+            "so there is no place to sample from. Use link='log', or keep each mean off 0 with a "
+            "MeanBound."
         )
     distribution, dispersion = family.distribution, float(mode.attributes["dispersion_"])
     integrate = distribution.has_dispersion and family.dispersion in ("auto", "mle")
@@ -77,6 +111,7 @@ def draw_posterior(
     free = _hold_improper(problem, optimum, mode.uncertainty.escape, joint)
     space = replace(optimum.space, free=free, ridge=optimum.space.ridge / scale)
     objective = optimum.objective if joint is None else joint.objective()
+    _warn_of_flat_tails(problem, objective, scale, space, optimum.theta)
     curvature = "observed" if len(distribution._stages()) == 1 else "expected"
 
     def expand(theta: Array) -> Point:

@@ -118,8 +118,9 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         """The two ends of an interval for each row's rate."""
         raise NotImplementedError
 
-    def _check_prediction(self, law: Any, sample: Sample) -> None:
-        """Warn if a predictive distribution would mislead."""
+    def _predictive(self, sample: Sample) -> Any:
+        """``_distribution`` for the user, with a warning if it would mislead."""
+        return self._distribution(sample)
 
     def _check_outcomes(self, sample: Sample) -> None:
         """Refuse outcomes that the model cannot score."""
@@ -165,10 +166,7 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         -------
         skglz.distributions.PredictiveDistribution
         """
-        sample = self._unobserved(X, sample_weight, exposure, offset)
-        law = self._distribution(sample)
-        self._check_prediction(law, sample)
-        return law
+        return self._predictive(self._unobserved(X, sample_weight, exposure, offset))
 
     def predict_interval(
         self,
@@ -196,10 +194,9 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         """
         check_level(level)
         check_choice("kind", kind, ("mean", "outcome"))
-        if kind == "outcome":
-            law = self.predict_distribution(X, exposure, offset, sample_weight)
-            return np.column_stack(law.interval(level))
         sample = self._unobserved(X, sample_weight, exposure, offset)
+        if kind == "outcome":
+            return np.column_stack(self._predictive(sample).interval(level))
         ends, scale = (
             self._mean_interval(sample.frame, sample.block.offsets[0], level),
             sample.scale,

@@ -83,6 +83,11 @@ def _meat(
     return loss.model.hessian(block, outer_products([(jet, weight)])), exact
 
 
+def squared_scores(objective: Objective, theta: Array) -> ArrowMatrix:
+    """The sum of the outer products of the rows' scores."""
+    return objective.rows.sum(_meat, objective.loss, theta, None)[0]
+
+
 def _cluster_scores(block: Block, loss: Loss, theta: Array, n_clusters: int) -> Any:
     model, jet = loss.model, loss.rowwise(block, theta, None)[0]
     groups = Coded(block.extras["cluster"], np.empty((n_clusters, 0)))

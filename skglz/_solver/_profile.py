@@ -43,7 +43,8 @@ def profile_interval(
                     minimize(function, start, others, Control(tol=0.2, thrifty=True), point).value
                     - best.value
                 )
-                return float(np.sqrt(2 * max(rise, 0)))
+                # A higher likelihood out there leaves no interval about this optimum.
+                return float(np.sqrt(2 * max(rise, 0))) if rise > -0.1 else np.nan
         return np.inf
 
     def end(sign: float, bound: float) -> float:
@@ -51,6 +52,8 @@ def profile_interval(
         (near, low), (far, high), distance = (0.0, 0.0), (np.inf, np.inf), min(target, most)
         for _ in range(20):
             found = root(sign * distance) if distance else 0.0
+            if np.isnan(found):
+                break
             if found < target and distance == most:
                 return float(bound)
             if abs(found - target) < 0.01:

@@ -34,6 +34,7 @@ class PoissonGamma(Distribution):
     measure = "mixed"
     default_power = 1.0
     free_power = True
+    n_searches = 2
 
     def __init__(self, alpha: float | None = None) -> None:
         self.alpha = alpha
@@ -53,7 +54,7 @@ class PoissonGamma(Distribution):
 
     def starts(self, pilot: Pilot) -> list[dict[str, float]]:
         candidates = []
-        for alpha in (0.4, 1.0, 3.0) if self.alpha is None else (self.alpha,):
+        for alpha in (0.4, 1.0, 3.0, 50.0) if self.alpha is None else (self.alpha,):
             dispersions = [pilot.dispersion]
             if 0 < pilot.zeros < 1:
                 scale = pilot.weight * pilot.mean ** (2 - pilot.power)

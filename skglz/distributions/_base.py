@@ -65,6 +65,8 @@ class Distribution(BaseEstimator):
     proportional: bool = True
     #: How many of the best ``starts`` are followed to their optimum.
     n_searches: int = 1
+    #: How far from the usual power further searches start, if the power is estimated.
+    _other_powers: tuple[float, ...] = (-3.0, 3.0)
     #: Whether the weight changes the law of y at all.
     uses_weight: bool = True
 

@@ -95,6 +95,7 @@ class NegativeBinomial(_Count):
 
     name = "negative_binomial"
     free_power = True
+    _other_powers = ()
     proportional = False
 
     @staticmethod

@@ -46,6 +46,7 @@ class Gamma(_Additive):
     """
 
     name = "gamma"
+    _other_powers = ()
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         spread, log_y = at.relative_variance, np.log(y)  # The shape is 1 / spread.

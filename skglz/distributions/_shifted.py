@@ -74,7 +74,9 @@ class Shifted(Distribution):
     def free(self, pilot: Pilot) -> dict[str, Free]:
         # The likelihood may be unbounded as the shift nears the smallest y.
         span = _span(pilot)
-        shift = Free(pilot.smallest - 1e3 * span, pilot.smallest - 1e-6 * span, step=span)
+        shift = Free(
+            pilot.smallest - 1e3 * span, pilot.smallest - 1e-6 * min(span, pilot.mean), step=span
+        )
         return self._base.free(pilot) | {"shift": shift}
 
     def starts(self, pilot: Pilot) -> list[dict[str, float]]:

@@ -73,6 +73,7 @@ class Tweedie(Distribution):
     measure = "mixed"
     default_power = 1.5
     free_power = True
+    _other_powers = ()
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         p = value_of(at.power)

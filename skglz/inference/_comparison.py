@@ -15,6 +15,15 @@ from skglz._estimators._regressor import Regressor
 from skglz._messages import first_few, warn
 from skglz._typing import Array, Vector
 
+#: The other families that each contains, perhaps as a limit.
+_CONTAINS = {
+    "negative_binomial": ("poisson",),
+    "poisson_gamma": ("tweedie",),
+    "student_t": ("normal",),
+    "tweedie": ("gamma", "inverse_gaussian", "normal", "overdispersed_poisson"),
+    "pareto": ("gamma",),
+}
+
 
 class TestResult(NamedTuple):
     """A chi-squared statistic with its degrees of freedom and p-value."""
@@ -228,6 +237,15 @@ def likelihood_ratio_test(restricted: Any, full: Any) -> TestResult:
         if not hasattr(model, "deviance_"):
             check_regression(model)
     labels = [model._family.distribution._label() for model in pair.values()]
+    if labels[0] not in (
+        labels[1],
+        labels[1].removeprefix("shifted "),
+        *_CONTAINS.get(labels[1], ()),
+    ):
+        warn(
+            f"The {labels[1]} distribution is not known to contain the {labels[0]}, and if it does "
+            "not, this test means nothing. Use compare_models."
+        )
     df = full.n_parameters_ - restricted.n_parameters_
     if _is_maximised(restricted) and _is_maximised(full):
         _check_comparable(pair)

@@ -11,7 +11,7 @@ from skglz._design._matrix import Design
 from skglz._design._parts import Coded
 from skglz._estimators._estimate import Optimum, conclude_exponential
 from skglz._estimators._family import Family
-from skglz._estimators._joint import estimate
+from skglz._estimators._fit import estimate
 from skglz._estimators._problem import Estimate, Problem
 from skglz._messages import first_few, warn
 from skglz._solver._model import Model

@@ -153,7 +153,7 @@ class ReserveRegressor(MeanRegressor):
         check_number("max_iter", self.max_iter, 1, whole=True)
         check_number("tol", self.tol, 0)
         frame = Frame(X)
-        inputs = Inputs.of(self, frame, exposure=exposure)
+        inputs = Inputs.of(self, frame, sample_weight=sample_weight, exposure=exposure)
         y = None if y is None else read_vector(y, "y", frame.n_rows, frame.index)
         exposure = inputs.read(frame, "exposure", exposure)
         sample = replace(inputs, exposure_column=None).sample(frame, y, sample_weight, exposure)
@@ -163,6 +163,11 @@ class ReserveRegressor(MeanRegressor):
             )
         grid, i, j = read_cells(frame)
         check_triangle(frame, grid, i, j, y)
+        if exposure is None and "exposure" in frame and self.origin is not None:
+            warn(
+                "X has a column 'exposure' that is not used, so the ties are between ultimates and "
+                "not between loss ratios. Set exposure_column='exposure', or drop the column."
+            )
         volume = by_origin(np.ones(len(i)) if exposure is None else exposure, i, grid.origins)
         grid, structure = read_ties(grid, self.origin, self.lag, self.diagonal)
         rows = np.arange(len(i)) if sample.frame.positions is None else sample.frame.positions

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from skglz._design._values import to_numbers, unmasked
-from skglz._messages import first_few
+from skglz._messages import first_few, is_number
 from skglz._typing import Array
 from skglz.reserving._grid import Axis, distinct, first_month, read_axis, refuse_repeats
 from skglz.reserving._labels import as_calendar, as_numbers, read_times
@@ -92,6 +92,17 @@ def _origin_column(table: pd.DataFrame) -> Any:
         return bool(as_numbers(labels) or as_calendar(labels))
 
     odd = str(first).startswith("Unnamed:") or not readable([first, *others])
+    top: Any = table.iloc[0, 0] if len(table) > 2 else None
+    years = (
+        is_number(top)
+        and 1900 <= top <= 2200
+        and list(table.iloc[:, 0]) == list(top + np.arange(len(table)))
+    )
+    if unlabelled and others and years and not odd:
+        raise ValueError(
+            f"The first column holds consecutive years, but its header {first!r} is that of a lag. "
+            f"Name it with origin={first!r}, or leave it out."
+        )
     return first if unlabelled and others and odd else None
 
 

@@ -155,6 +155,11 @@ def _with_tail(grid: Grid, axes: list[list[Rule]], later: dict[float, Rule]) -> 
     for count, (beyond, rule) in enumerate(sorted(later.items()), 1):
         follows = np.isclose(beyond, count * (values[-1] - values[-2]))
         if not follows or _terms(rule).keys() - known.names:
+            warn(
+                f"The lag {values[-1] + beyond:g} is left out of the reserve: it has no cell, and "
+                f"a tail must follow the last lag, {values[-1]:g}, without a gap and be a multiple "
+                "of a parameter that the cells determine. Check its tie."
+            )
             break
         if roots[0] is not None and roots[1] is not None:
             at = dict(zip(known.names, roots[1], strict=True)) | {"const": 1.0}
@@ -202,4 +207,11 @@ def read_ties(grid: Grid, origin: Any, lag: Any, diagonal: Any) -> tuple[Grid, S
         )
     if not u | g | h:
         raise ValueError("Every factor is a number, so nothing is left to fit. Name a parameter.")
-    return grid, Structure.of(axes)
+    structure = Structure.of(axes)
+    numbers = [rule["const"] for rule in origins if rule.get("const")]
+    if len(numbers) == 1 and numbers != [1] and structure.root(structure.levels(1)) is not None:
+        warn(
+            f"The number {numbers[0]:g} for one origin only sets the scale of the factors; it "
+            "fixes no ultimate. To fix one, also tie the lags so that they add up to 1."
+        )
+    return grid, structure

@@ -29,6 +29,7 @@ X, y = load_taylor_ashe(return_X_y=True)
         {"lag": {9: {"const": 1} | {f"lag[{j}]": -1 for j in range(9)}}},
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*only sets the scale")
 def test_ties_that_restrict_nothing_change_nothing(ties):
     expected = ReserveRegressor().fit(X, y).reserves_.to_numpy()
     assert ReserveRegressor(**ties).fit(X, y).reserves_.to_numpy() == approx(expected)

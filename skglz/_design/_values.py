@@ -157,6 +157,19 @@ def plain_level(value: Any) -> Level:
     return value if value is None or type(value) in (str, int, bool) else str(value)
 
 
+def _factorize_objects(column: Any) -> tuple[Array, Array] | None:
+    """Where rows share their Python strings, as after read_csv, hash addresses and not text."""
+    in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
+    if not in_python or len(set(map(id, np.asarray(column)[:1000]))) > 500:
+        return None
+    objects = np.asarray(column)
+    address, distinct = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp))
+    example = np.zeros(len(distinct), dtype=np.intp)
+    example[address] = np.arange(len(address))
+    codes, uniques = pd.factorize(objects[example])
+    return codes[address], uniques
+
+
 def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
     """Codes (-1 where missing), the values they stand for, and whether their order is declared."""
     if isinstance(column, nw.Series):
@@ -176,7 +189,7 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes, column.array.categories, True
     try:
-        codes, uniques = pd.factorize(column)
+        codes, uniques = _factorize_objects(column) or pd.factorize(column)
     except TypeError as error:
         odd = (x for x in column if not isinstance(x, str | int | float))
         raise TypeError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from skglz._design._frame import Frame, is_dask
 from skglz._design._layout import fit_layout, resolve_terms
+from skglz._design._values import read_vector
 from skglz._estimators._distributed import read_partitions, schema
 from skglz._estimators._family import Family
 from skglz._estimators._inequalities import snap, translate
@@ -25,6 +26,7 @@ from skglz._solver._rows import Rows
 from skglz._solver._steps import Inequalities
 from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
+from skglz.terms import Numeric
 
 #: The settings of an estimator that does not have them as parameters.
 _DEFAULTS = {
@@ -73,9 +75,10 @@ def _check_arguments(family: Family, covariance: str, arguments: dict[str, Vecto
 def _warn_of_leaks(frame: Frame, terms: list[Any], y: Vector) -> None:
     """Using every column is a trap where the table holds y, which then has its column's name."""
     name = getattr(y, "name", None)
-    if isinstance(name, str) and any(term.col == name for term in terms):
+    used = any(isinstance(term, Numeric) and term.col == name for term in terms)
+    if used and np.array_equal(frame.numbers(name, allow_missing=True), read_vector(y, "y")):
         warn(
-            f"X has a column {name!r}, as y is called, and it is used as a term. Drop it, or list "
+            f"The column {name!r} of X is y itself, and is used as a term. Drop it, or list "
             "the terms."
         )
 

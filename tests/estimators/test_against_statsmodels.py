@@ -83,7 +83,7 @@ def test_tweedie_at_any_power(power):
     if power in (-1, 0.5):
         assert np.isnan(ours.log_likelihood_)
         with pytest.raises(ValueError, match="no density at power"):
-            ours.score(X, y)
+            ours.score(X, y, sample_weight=w)
     else:
         assert ours.score(X, y, sample_weight=w) * len(y) == pytest.approx(ours.log_likelihood_)
 

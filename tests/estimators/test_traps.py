@@ -38,7 +38,7 @@ def test_a_zero_has_a_density_under_the_normal(options):
 
 def test_y_among_the_columns():
     data = Z.assign(amount=[1.0, 2, 3, 2, 4, 6])
-    with pytest.warns(UserWarning, match="'amount', as y is called"):
+    with pytest.warns(UserWarning, match="'amount' of X is y itself"):
         GLZRegressor("gamma").fit(data, data.amount)
     assert list(DoubleGLZRegressor(terms=["z"]).fit(data, data.amount).dispersion_coef_names_) == [
         "z[b]"

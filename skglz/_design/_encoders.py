@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -95,7 +96,10 @@ def level_label(level: Level) -> str:
 
 def spelling(level: Level) -> str:
     """What levels share that a reader would take for the same."""
-    return str(level).strip().casefold()
+    text = str(level)
+    if not (text.isascii() and text.isprintable()):
+        text = "".join(filter(str.isprintable, unicodedata.normalize("NFKC", text)))
+    return text.strip().casefold()
 
 
 def refuse_missing(frame: Frame, column: Any, rows: Array, term: str) -> None:

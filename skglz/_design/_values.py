@@ -60,8 +60,11 @@ def to_numbers(column: Any, name: str) -> Array:
             f"{name} holds dates or durations. Turn them into numbers first, such as years."
         )
     if kind not in ("number", "boolean"):
-        examples = pd.Series(column).dropna()
-        text = next((x for x in examples if not isinstance(x, int | float)), None)
+        texts = [x for x in pd.Series(column).dropna() if not isinstance(x, int | float)]
+        unreadable = pd.to_numeric(
+            pd.Series(texts, dtype=object).astype(str), errors="coerce"
+        ).isna()
+        text = texts[int(unreadable.argmax())] if texts else None
         raise ValueError(
             f"{name} must be numeric, but it holds text such as {text!r}. Convert it first, for "
             "example with pandas.to_numeric or with read_csv's thousands= and decimal= options."
@@ -157,7 +160,7 @@ def plain_level(value: Any) -> Level:
     return value if value is None or type(value) in (str, int, bool) else str(value)
 
 
-def _factorize_objects(column: Any) -> tuple[Array, Array] | None:
+def _factorize_objects(column: Any) -> tuple[Any, Any] | None:
     """Where rows share their Python strings, as after read_csv, hash addresses and not text."""
     in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
     if not in_python or len(set(map(id, np.asarray(column)[:1000]))) > 500:

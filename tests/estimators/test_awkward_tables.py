@@ -104,6 +104,12 @@ def test_levels_that_look_alike():
     assert_allclose(model.predict(frame(["a", "A "])), [2, 4])
 
 
+@pytest.mark.parametrize("twin", ["Su\u0308d", "Süd\x00", "Süd\u00a0"])
+def test_levels_that_print_alike(twin):
+    with pytest.warns(UserWarning, match="kept apart"):
+        GLZRegressor().fit(frame(["Süd"] * 3 + [twin] * 3), n)
+
+
 def test_unseen_levels():
     model = GLZRegressor().fit(frame(z), n)
     with pytest.raises(ValueError, match="Column 'z' .* not seen in fit: 'c'"):
@@ -170,7 +176,7 @@ def test_columns_are_matched_by_name():
 
 def test_text_dates_and_duplicates_are_refused():
     with pytest.raises(ValueError, match=r"y must be numeric.*'1,234\.50'"):
-        GLZRegressor().fit(frame(z), ["1,234.50"] * 6)
+        GLZRegressor().fit(frame(z), ["0"] + ["1,234.50"] * 5)
     with pytest.raises(ValueError, match="exposure column 'e' must be numeric"):
         GLZRegressor(exposure_column="e").fit(frame(z).assign(e="0,5"), n)
     with pytest.raises(ValueError, match="'z' must be numeric"):

@@ -203,7 +203,7 @@ def smooths():
         "Belgian splines and surface",
         seconds,
         f"held-out deviance {deviance:.6f}",
-        "mgcv: 0.537064",
+        "2 s; mgcv reaches 0.537064",
     )
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 
 import skglz
@@ -34,7 +35,8 @@ def _elsewhere(tmp_path, monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SKGLZ_DATA", raising=False)
-    yield
+    with pd.option_context("display.float_format", None, "display.width", 80):  # examples set these
+        yield
     importlib.import_module("matplotlib.pyplot").close("all")
 
 

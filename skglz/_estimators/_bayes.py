@@ -16,7 +16,6 @@ from skglz._estimators._inputs import Sample
 from skglz._estimators._linear import LinearRegressor
 from skglz._estimators._posterior import draw_posterior
 from skglz._estimators._problem import Estimate
-from skglz._estimators._regressor import generator
 from skglz._estimators._report import summarise
 from skglz._estimators._summary import Summary
 from skglz._estimators._training import Training, read_settings
@@ -26,6 +25,7 @@ from skglz._solver._sampler import effective_sample_size
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.distributions._ensemble import PosteriorPredictive
+from skglz.distributions._laws.base import generator
 
 #: The posterior predictive distribution is a mixture over this many of the draws.
 _MEMBERS = 200

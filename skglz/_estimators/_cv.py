@@ -64,7 +64,7 @@ def _path(
         penalties = training.unstarted(alpha).space
         space = replace(problem.space, ridge=penalties.ridge, lasso=penalties.lasso)
         problem = replace(problem, space=space, covariance="expected")
-        if _by_deviance(training):
+        if family.by_deviance:
             solution = minimize_deviance(problem).solution
             theta, values, converged = (
                 solution.theta,
@@ -84,20 +84,13 @@ def _path(
         problem = replace(problem, start=theta, first=None, warm=values)
 
 
-def _by_deviance(training: Training) -> bool:
-    family = training.family
-    return family.power is not None and family.distribution._is_exponential(family.power)
-
-
-def _held_out_loss(
-    rows: Rows, problem: Problem, theta: Array, values: dict[str, float], deviance: bool
-) -> float:
+def _held_out_loss(rows: Rows, problem: Problem, theta: Array, values: dict[str, float]) -> float:
     family, totals = problem.family, Totals.of(rows)
-    law = Law(family.distribution, family.variance if deviance else None)
+    law = Law(family.distribution, family.variance if family.by_deviance else None)
     (total,) = Fitted.of(rows, problem.model, theta, law, **values).sum(
-        law.deviance if deviance else law.log_likelihood
+        law.deviance if family.by_deviance else law.log_likelihood
     )
-    return total / totals.weight if deviance else -total / totals.n_rows
+    return total / totals.weight if family.by_deviance else -total / totals.n_rows
 
 
 class GLZRegressorCV(LinearRegressor):
@@ -254,7 +247,7 @@ class GLZRegressorCV(LinearRegressor):
                 train, test = (training.rows.map(_select, mask) for mask in masks)
                 part = replace(training, rows=train, totals=Totals.of(train))
                 for i, (problem, theta, values, converged) in enumerate(_path(part, alphas)):
-                    losses[i, j] = _held_out_loss(test, problem, theta, values, _by_deviance(part))
+                    losses[i, j] = _held_out_loss(test, problem, theta, values)
                     n_failed += not converged
                     bar.update()
             for _, theta, _, converged in _path(training, alphas):

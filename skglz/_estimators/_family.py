@@ -88,6 +88,11 @@ class Family:
         return str(self.dispersion).startswith("rosenlund")
 
     @property
+    def by_deviance(self) -> bool:
+        """Whether it is an exponential family of fixed power, which needs no joint likelihood."""
+        return self.power is not None and self.distribution._is_exponential(self.power)
+
+    @property
     def first_power(self) -> float:
         """The power if it is fixed, else the one to start from."""
         return (self.distribution.default_power or 0.0) if self.power is None else self.power

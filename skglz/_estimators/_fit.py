@@ -39,7 +39,7 @@ def estimate(problem: Problem) -> Estimate:
     """Fit a problem: by quasi-likelihood where that is all its coefficients need, else jointly."""
     family = problem.family
     exponential = family.distribution._is_exponential(family.power) and not len(problem.dispersion)
-    if exponential and family.power is not None:
+    if family.by_deviance and not len(problem.dispersion):
         return conclude_exponential(problem, minimize_deviance(problem))
     joint = Joint.start(problem, keep_smoothing=exponential)
     if joint is None:
@@ -103,9 +103,7 @@ def _warn_of_imbalance(problem: Problem, fitted: Fitted) -> None:
     """Beyond the exponential family nothing makes the fitted means add up to y."""
     distribution, totals = problem.family.distribution, problem.totals
     shapes = {name: fitted.values[name] for name in distribution.shapes()}
-    with np.errstate(all="ignore"):
-        mean = distribution.mean(Parameters(1.0, 1.0, fitted.values["power"], 1.0, shapes))
-    if totals.smallest < 0 or abs(mean - 1) > 1e-9:  # it may predict a median
+    if totals.smallest < 0 or not distribution._predicts_mean(fitted.values["power"], shapes):
         return
     share = fitted.sum(_total)[0] / (totals.mean * totals.weight)
     by_cell = isinstance(distribution, ZMCSP | OverdispersedPoisson)
@@ -176,10 +174,10 @@ def _conclude_jointly(joint: Joint, optimum: Optimum) -> Estimate:
     objective = joint.objective()
     point = objective(optimum.theta, kind)
     assert point.hessian is not None
-    held = optimum.space.free.copy()
+    free = optimum.space.free.copy()
     for key, scalar in model.scalars.items():
-        held[scalar.index] = not joint.is_unbounded(optimum, key)
-    bread = invert(point.hessian, replace(optimum.space, free=held), optimum.theta)
+        free[scalar.index] = not joint.is_unbounded(optimum, key)
+    bread = invert(point.hessian, replace(optimum.space, free=free), optimum.theta)
     theta, bread = _without_reference(joint, optimum, bread)
     objective = joint.objective(replace(model, log_reference=0.0))
 
@@ -195,8 +193,8 @@ def _conclude_jointly(joint: Joint, optimum: Optimum) -> Estimate:
             moved[model.scalars["dispersion"].index] = np.log(named)
             information = objective(moved, "expected").hessian
             assert information is not None
-            held[problem.model.size :] = False
-            bread = invert(information, replace(optimum.space, free=held), optimum.theta)
+            free[problem.model.size :] = False
+            bread = invert(information, replace(optimum.space, free=free), optimum.theta)
         dispersion = named
         fitted = fitted.at(dispersion=named) if distribution.has_dispersion else fitted
     sums = fitted.sum(law.log_likelihood, law.deviance, null_deviance(problem, fitted))
@@ -217,7 +215,7 @@ def _conclude_jointly(joint: Joint, optimum: Optimum) -> Estimate:
     )
     robust = result.uncertainty.model_based is not None
     covariance = result.uncertainty.covariance if robust else bread.inverse
-    errors = np.sqrt(np.where(held, covariance.diagonal().clip(0), np.nan))
+    errors = np.sqrt(np.where(free, covariance.diagonal().clip(0), np.nan))
     _report_scalars(joint, result, optimum, errors, point)
     if dispersion != values["dispersion"]:
         result.uncertainty.scalar_errors.pop("dispersion", None)

@@ -23,7 +23,7 @@ from skglz._messages import check_choice, warn, which_rows
 from skglz._solver._rows import Block, Rows
 from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
-from skglz.distributions import CompoundDistribution, Parameters
+from skglz.distributions import CompoundDistribution
 
 
 def _factor_columns(encoders: list[Encoder]) -> set[Any]:
@@ -50,10 +50,8 @@ def _check_counts(count: Array, amount: Array, matters: Array) -> None:
 
 
 def _check_predicts_mean(severity: Any) -> None:
-    at = Parameters(1.0, 1.0, severity.power_ or 0.0, 1.0, severity.shape_params_)
-    with np.errstate(all="ignore"):
-        mean = severity._family.distribution.mean(at)
-    if abs(mean - 1) > 1e-9:
+    distribution = severity._family.distribution
+    if not distribution._predicts_mean(severity.power_ or 0.0, severity.shape_params_):
         raise ValueError(
             "The severity predicts a median or a scale, not the mean claim, so the product would "
             "be no premium. Use 'gamma', 'lognormal' or 'log_scale_normal' in a GLZRegressor."

@@ -138,9 +138,9 @@ class Inputs:
             raise ValueError(f"{self.owner} requires y to be passed, but the target y is None.")
         n = frame.n_rows
         y = read_vector(y, "y", n, frame.index)
-        weight = self.read(frame, "sample_weight", sample_weight)
+        given = self.read(frame, "sample_weight", sample_weight)
         exposure = self.read(frame, "exposure", exposure)
-        count, weight = (weight, None) if self.weight_type == "frequency" else (None, weight)
+        count, weight = (given, None) if self.weight_type == "frequency" else (None, given)
         if exposure is not None:
             weight = exposure if weight is None else weight * exposure
         more = {k: _read_extra(x, k, frame) for k, x in extras.items() if x is not None}
@@ -150,7 +150,7 @@ class Inputs:
         )
         if not (counts := block.mass > 0).all():
             if exposure is not None:
-                _check_unexposed(y, exposure, self.read(frame, "sample_weight", sample_weight))
+                _check_unexposed(y, exposure, given)
             frame, block = frame.keep(counts), block[np.flatnonzero(counts)]
         if block.exposure is not None:
             block = replace(block, y=block.y / block.exposure)

@@ -96,9 +96,8 @@ def draw_posterior(
     problem = replace(problem, model=dense, start=mode.theta, first=None)
     if not integrate:
         problem = replace(problem, family=replace(family, dispersion=dispersion))
-    exponential = distribution._is_exponential(family.power) and family.power is not None
     joint = None
-    if dispersion > 0 and (integrate or not exponential):
+    if dispersion > 0 and (integrate or not family.by_deviance):
         joint = Joint.start(problem)
     if not dispersion > 0 or (integrate and joint is None):
         warn(

@@ -18,6 +18,7 @@ from skglz._messages import check_choice, check_level, warn
 from skglz._solver._rows import Block
 from skglz._storage._storable import Storable
 from skglz._typing import Array, Table, Vector
+from skglz.distributions._laws.base import generator
 
 _ROW_ARGUMENTS = (
     "sample_weight",
@@ -28,13 +29,6 @@ _ROW_ARGUMENTS = (
     "cluster",
     "claim_count",
 )
-
-
-def generator(random_state: Any) -> np.random.Generator:
-    """A generator from a seed, a generator or a legacy RandomState."""
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1, size=4)
-    return np.random.default_rng(random_state)
 
 
 class Regressor(Storable, RegressorMixin, BaseEstimator):

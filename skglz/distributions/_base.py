@@ -164,6 +164,11 @@ class Distribution(BaseEstimator):
             raise ValueError(f"{self._label()} needs a value for {name} in Parameters.shape.")
         return np.float64(value) if isinstance(value, float) else value
 
+    def _predicts_mean(self, power: float, shape: dict[str, float]) -> bool:
+        """Whether the linear predictor models the mean, and not a median or a scale."""
+        with np.errstate(all="ignore"):
+            return not abs(self.mean(Parameters(1.0, 1.0, power, 1.0, shape)) - 1) > 1e-9
+
     def _check_power(self, power: float) -> None:
         """Refuse a fixed power that this family cannot have."""
 

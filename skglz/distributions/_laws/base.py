@@ -343,11 +343,16 @@ def evaluate(law: Law, function: Callable[..., Value], *arguments: Value) -> Arr
         return in_chunks(chunk, int(np.prod(shape)), 65_536).reshape(shape)[()]
 
 
-def draw(law: Law, size: int | tuple[int, ...] | None, random_state: Any) -> Array:
-    """Random draws of the given shape, whose last axis is the rows."""
+def generator(random_state: Any) -> np.random.Generator:
+    """A generator from a seed, a generator or a legacy RandomState."""
     if isinstance(random_state, np.random.RandomState):
         random_state = random_state.randint(2**31 - 1, size=4)
-    rng = np.random.default_rng(random_state)
+    return np.random.default_rng(random_state)
+
+
+def draw(law: Law, size: int | tuple[int, ...] | None, random_state: Any) -> Array:
+    """Random draws of the given shape, whose last axis is the rows."""
+    rng = generator(random_state)
     rows = law.shape()
     shape = rows if size is None else tuple(np.atleast_1d(size).tolist())
     if rows not in ((), (1,), shape[-1:]):

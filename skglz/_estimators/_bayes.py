@@ -20,12 +20,12 @@ from skglz._estimators._report import summarise
 from skglz._estimators._summary import Summary
 from skglz._estimators._training import Training, read_settings
 from skglz._messages import check_choice, check_level, check_number, first_few, warn
+from skglz._random import generator
 from skglz._solver._rows import threads
 from skglz._solver._sampler import effective_sample_size
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.distributions._ensemble import PosteriorPredictive
-from skglz.distributions._laws.base import generator
 
 #: The posterior predictive distribution is a mixture over this many of the draws.
 _MEMBERS = 200

@@ -15,10 +15,10 @@ from skglz._design._frame import Frame, is_dask
 from skglz._estimators._distributed import predict_lazily, read_partitions
 from skglz._estimators._inputs import Inputs, Sample
 from skglz._messages import check_choice, check_level, warn
+from skglz._random import generator
 from skglz._solver._rows import Block
 from skglz._storage._storable import Storable
 from skglz._typing import Array, Table, Vector
-from skglz.distributions._laws.base import generator
 
 _ROW_ARGUMENTS = (
     "sample_weight",

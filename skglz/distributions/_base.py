@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skglz._random import Seed
 from skglz._typing import Array, Value
 from skglz.distributions._differences import by_differences
-from skglz.distributions._laws.base import Law, draw, evaluate
-from skglz.distributions._laws.counts import CountLaw
+from skglz.distributions._laws.base import DiscreteLaw, Law, draw, evaluate
 from skglz.distributions._laws.numeric import MomentsLaw, numerical_law
-from skglz.distributions._laws.own import METHODS
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
@@ -30,9 +28,11 @@ _SHORTCUTS = (
     "_is_additive",
     "_unit_mean",
 )
+#: What a user's distribution may give in closed form, in place of the numerical law's.
+_OVERRIDES = ("skewness", "cdf", "sf", "ppf", "isf", "rvs", "limited_expected_value")
 
 
-def check_shape(name: str, value: Any, above: float = 0.0) -> float | None:
+def check_shape(name: str, value: object, above: float = 0.0) -> float | None:
     """A constructor's argument as a shape: a finite number above a limit, or None."""
     if value is None:
         return None
@@ -49,6 +49,16 @@ class Distribution(BaseEstimator):
 
     A subclass needs only `log_density`, and `mean` and `variance` if they differ from the usual
     ones. Derivatives, probabilities, quantiles and draws then follow numerically.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skglz.distributions import Distribution, Parameters
+    >>> class Exponential(Distribution):
+    ...     def log_density(self, y, at):
+    ...         return -y / at.mean - np.log(at.mean)
+    >>> print(Exponential().ppf(0.5, Parameters(mean=1000, power=2)).round(1))
+    693.1
     """
 
     name: str = ""
@@ -70,7 +80,7 @@ class Distribution(BaseEstimator):
     #: Whether the weight changes the law of y at all.
     uses_weight: bool = True
 
-    def __init_subclass__(cls, **kwargs: Any) -> None:
+    def __init_subclass__(cls, **kwargs: object) -> None:
         super().__init_subclass__(**kwargs)
 
         def built_in(attribute: str) -> bool:
@@ -128,10 +138,10 @@ class Distribution(BaseEstimator):
 
     def limited_expected_value(self, limit: Value, at: Parameters) -> Array:
         """The mean of min(y, limit)."""
-        return evaluate(self._freeze(at), lambda law, limit: law.limited(limit), limit)
+        return evaluate(self._freeze(at), lambda law, limit: law.limited_mean(limit), limit)
 
     def rvs(
-        self, at: Parameters, size: int | tuple[int, ...] | None = None, random_state: Any = None
+        self, at: Parameters, size: int | tuple[int, ...] | None = None, random_state: Seed = None
     ) -> Array:
         """Random draws; by default one for each row."""
         return draw(self._freeze(at), size, random_state)
@@ -228,9 +238,9 @@ class Distribution(BaseEstimator):
             return law if law.shape() == ones.shape else law.scaled(ones)
 
     def _has_own_methods(self) -> bool:
-        return any(getattr(type(self), m) is not getattr(Distribution, m) for m in METHODS)
+        return any(getattr(type(self), m) is not getattr(Distribution, m) for m in _OVERRIDES)
 
-    def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+    def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
         """A count and a batch size, whose product is weight times y."""
         raise ValueError(
             "The number of claims must be Poisson, over-dispersed Poisson, negative binomial or "

@@ -1,25 +1,20 @@
 """Derivatives by finite differences, for a log-density that cannot take jets."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from skglz._typing import Array, Value
 from skglz.distributions._jet import Jet, lift, value_of
+from skglz.distributions._laws.numeric import Density
 from skglz.distributions._parameters import Parameters
-
-if TYPE_CHECKING:
-    from skglz.distributions._base import Distribution
 
 #: The step relative to a parameter's scale: it balances rounding against an error of its 4th power.
 STEP = 2e-3
 
 
-def by_differences(distribution: Distribution, y: Array, at: Parameters) -> Value:
+def by_differences(distribution: Density, y: Array, at: Parameters) -> Value:
     """The log-density as a jet, from central differences with Richardson's extrapolation."""
     arguments = [at.mean, at.dispersion, at.power, *at.shape.values()]
 
@@ -52,7 +47,7 @@ def by_differences(distribution: Distribution, y: Array, at: Parameters) -> Valu
     return lift(arguments, value, first, second)
 
 
-def _scales(distribution: Distribution, at: Parameters) -> list[Value]:
+def _scales(distribution: Density, at: Parameters) -> list[Value]:
     """How far each parameter must move to change the density appreciably."""
     size, sd = np.abs(at.mean), np.sqrt(distribution.variance(at))
     if distribution.support == "real" and np.all(at.power == 0):

@@ -5,14 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 
 from skglz._typing import Array, Value
-from skglz.distributions._laws.base import Affine, Law
-from skglz.distributions._laws.counts import Lattice
-from skglz.distributions._predictive import PredictiveDistribution, _Frozen
+from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
+from skglz.distributions._predictive import FrozenDistribution, PredictiveDistribution, Rows
 
 
 @dataclass(frozen=True)
@@ -43,20 +42,18 @@ class _Ensemble(Law):
         return self._average(lambda law: law.variance() + np.square(law.mean() - mean))
 
     def skewness(self) -> Value:
-        def third_moment(law: Law) -> Value:
-            gap, variance = law.mean() - mean, law.variance()
-            return law.skewness() * variance**1.5 + 3 * gap * variance + gap**3
-
         mean = self.mean()
-        return self._average(third_moment) / self.variance() ** 1.5
+        return self._average(lambda law: law.third_moment(mean)) / self.variance() ** 1.5
 
-    def bulk(self) -> tuple[Value, Value]:
-        centre = self._average(lambda law: law.bulk()[0])
-        spread = self._average(lambda law: np.hypot(law.bulk()[1], law.bulk()[0] - centre))
-        return centre, spread
+    def centre_and_width(self) -> tuple[Value, Value]:
+        centre = self._average(lambda law: law.centre_and_width()[0])
+        width = self._average(
+            lambda law: np.hypot(law.centre_and_width()[1], law.centre_and_width()[0] - centre)
+        )
+        return centre, width
 
     def zero_mass(self) -> Value:
-        return self.mass(np.zeros(self.shape() or 1))
+        return self.mass(self.full(0.0))
 
     def mass(self, x: Array) -> Array:
         return self._average(lambda law: law.mass(x))
@@ -64,8 +61,8 @@ class _Ensemble(Law):
     def tail(self, x: Array, upper: bool) -> Array:
         return self._average(lambda law: law.tail(x, upper))
 
-    def excess(self, x: Array) -> Array:
-        return self._average(lambda law: law.excess(x))
+    def stop_loss(self, x: Array) -> Array:
+        return self._average(lambda law: law.stop_loss(x))
 
     def layer(self, bottom: Array, top: Array) -> Array:
         return self._average(lambda law: law.layer(bottom, top))
@@ -73,17 +70,16 @@ class _Ensemble(Law):
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         out, chosen = np.empty(size), rng.integers(len(self.members), size=size)
         for i, member in enumerate(self.members):
-            member._fill(out, chosen == i, lambda law, rows: law.sample(rng, len(rows)))
+            member.fill(out, chosen == i, lambda law, rows: law.sample(rng, len(rows)))
         return out
 
 
-@dataclass(frozen=True)
-class _CountEnsemble(_Ensemble, Lattice):
+class _CountEnsemble(_Ensemble, DiscreteLaw):
     """An ensemble of laws on the integers."""
 
     def half_mean_difference(self) -> Value:
         """The sum of F(1 - F) over the integers between the extreme quantiles."""
-        tiny = np.full(self.shape() or 1, 1e-12)
+        tiny = self.full(1e-12)
         first, last = self.quantile(tiny, False), self.quantile(tiny, True)
         stride = np.ceil((last - first + 1) / 500)  # a wide law is smooth, so a grid will do
         total = np.zeros(len(first))
@@ -93,7 +89,7 @@ class _CountEnsemble(_Ensemble, Lattice):
         return total
 
 
-class PosteriorPredictive(_Frozen):
+class PosteriorPredictive(FrozenDistribution):
     """The equal mixture of some predictive distributions of the same rows and family."""
 
     def __init__(self, members: Sequence[PredictiveDistribution]) -> None:
@@ -103,15 +99,15 @@ class PosteriorPredictive(_Frozen):
     def __repr__(self) -> str:
         return f"PosteriorPredictive({len(self._members)} draws of {self._members[0]!r})"
 
-    def __getitem__(self, rows: Any) -> PosteriorPredictive:
+    def __getitem__(self, rows: Rows) -> PosteriorPredictive:
         return PosteriorPredictive([member[rows] for member in self._members])
 
     @cached_property
     def _law(self) -> Law:
-        laws: list[Any] = [member._law for member in self._members]
+        laws = [member._law for member in self._members]
         first = laws[0]
-        if isinstance(first, Affine) and first.law.lattice:
-            counts = _CountEnsemble(tuple(law.law for law in laws))
+        if isinstance(first, Affine) and isinstance(first.law, DiscreteLaw):
+            counts = _CountEnsemble(tuple(cast(Affine, law).law for law in laws))
             return Affine(counts, first.scale, first.shift, first.per)
         return _Ensemble(tuple(laws))
 

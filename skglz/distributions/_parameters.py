@@ -31,6 +31,12 @@ class Parameters:
         Prior weight times exposure: y is an average over this many units.
     shape
         Further parameters by name.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Parameters
+    >>> Parameters(mean=[10, 20], dispersion=0.5, power=2, weight=[1, 4]).variance
+    array([50., 50.])
     """
 
     mean: Value
@@ -82,6 +88,12 @@ class Free:
         Whether the search runs on the logarithm.
     step
         The most that one iteration may move it, on the scale of the search.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Free
+    >>> Free(0.5, 1000.0, log=True)
+    Free(lower=0.5, upper=1000.0, log=True, step=2.0)
     """
 
     lower: float = -np.inf
@@ -110,6 +122,13 @@ class Pilot:
         The share of rows with y = 0.
     rows
         The number of rows.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Gamma, Pilot
+    >>> pilot = Pilot(2.0, 0.8, 900, 1, 5, 7000, smallest_mean=400, zeros=0, rows=250)
+    >>> Gamma().starts(pilot)
+    [{'dispersion': 0.8, 'power': 2.0}]
     """
 
     power: float

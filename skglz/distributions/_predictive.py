@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
+from skglz._random import Seed
 from skglz._typing import Array, Value, Vector
 from skglz.distributions._base import Distribution
+from skglz.distributions._compound import CompoundLaw
 from skglz.distributions._laws.base import Affine, Law, draw, evaluate
-from skglz.distributions._laws.mixture import Mixture
 from skglz.distributions._laws.numeric import MomentsLaw
-from skglz.distributions._laws.own import OwnLaw
 from skglz.distributions._parameters import Parameters
 from skglz.distributions._registry import get_distribution
 
+#: What picks rows out of a prediction.
+Rows: TypeAlias = int | slice | Sequence[int] | Array
 
-def _collapse(x: Value) -> Value:
+
+def _number_if_constant(x: Value) -> Value:
     """A number in place of an array whose rows are all the same, which saves work."""
     return x[0] if np.ndim(x) and len(x) and np.all(x == x[0]) else x
 
 
 @dataclass(frozen=True)
-class _Density(MomentsLaw):
+class _ScaledDensity(MomentsLaw):
     """Carries the log-density of ``scale`` times y through `evaluate`."""
 
+    distribution: Distribution
     scale: Value
 
     def is_valid(self) -> Value:
@@ -41,7 +45,30 @@ class _Density(MomentsLaw):
         return np.where(np.isinf(x), -np.inf, self.distribution.log_density(y, self.at) - jacobian)
 
 
-class _Frozen:
+@dataclass(frozen=True, kw_only=True)
+class _UserLaw(Affine):
+    """Asks a user's distribution for its closed forms, and ``law`` for the rest."""
+
+    distribution: Distribution
+    at: Parameters
+
+    def skewness(self) -> Value:
+        return self.distribution.skewness(self.at)
+
+    def tail(self, x: Array, upper: bool) -> Array:
+        return (self.distribution.sf if upper else self.distribution.cdf)(x / self.factor, self.at)
+
+    def quantile(self, q: Array, upper: bool) -> Array:
+        return self.factor * (self.distribution.isf if upper else self.distribution.ppf)(q, self.at)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return self.factor * self.distribution.rvs(self.at, size, rng)
+
+    def limited_mean(self, x: Array) -> Array:
+        return self.factor * self.distribution.limited_expected_value(x / self.factor, self.at)
+
+
+class FrozenDistribution:
     """The methods of a distribution with one law for each row.
 
     Arguments broadcast against the rows, which are on the last axis.
@@ -50,7 +77,7 @@ class _Frozen:
     #: The rows that are 0 for certain. Its shape is that of the rows.
     _certain: Array
 
-    @property
+    @cached_property
     def _law(self) -> Law:
         """The law of each row; anything valid on the rows that are certain."""
         raise NotImplementedError
@@ -136,7 +163,7 @@ class _Frozen:
             raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}.")
         return self.ppf((1 - level) / 2), self.isf((1 - level) / 2)
 
-    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Any = None) -> Array:
+    def rvs(self, size: int | tuple[int, ...] | None = None, random_state: Seed = None) -> Array:
         """Random draws: one for each row, or n for each with ``size=(n, len(self))``.
 
         ``random_state`` is an integer, a NumPy ``Generator`` or a ``RandomState``.
@@ -146,7 +173,7 @@ class _Frozen:
     def limited_expected_value(self, limit: Vector) -> Array:
         """The mean of min(y, limit)."""
         limit = np.asarray(limit, dtype=float)
-        return self._apply(lambda law, x: law.limited(x), np.minimum(limit, 0), limit)
+        return self._apply(lambda law, x: law.limited_mean(x), np.minimum(limit, 0), limit)
 
     def layer(self, attachment: Vector, limit: Vector = np.inf) -> Array:
         """The expected payment of ``limit`` in excess of ``attachment``.
@@ -165,7 +192,7 @@ class _Frozen:
         return self._apply(lambda law, y: law.crps(y), np.abs(y), y)
 
 
-class PredictiveDistribution(_Frozen):
+class PredictiveDistribution(FrozenDistribution):
     """The distribution of each row's outcome, with methods like those of ``scipy.stats``.
 
     Parameters
@@ -195,7 +222,7 @@ class PredictiveDistribution(_Frozen):
         self.scale = np.asarray(scale, dtype=float)[()]
         if not np.all((self.scale >= 0) & np.isfinite(self.scale)):
             raise ValueError("scale must be finite and not negative.")
-        shape = _Density(self.distribution, at, self.scale).shape()
+        shape = _ScaledDensity(self.distribution, at, self.scale).shape()
         if len(shape) > 1:
             raise ValueError(f"Parameters need one entry for each row; got the shape {shape}.")
         no_claims = (at.mean == 0) & (at.power != 0) & (self.distribution.support == "nonnegative")
@@ -204,7 +231,7 @@ class PredictiveDistribution(_Frozen):
     def __repr__(self) -> str:
         return f"PredictiveDistribution({self.distribution!r}, {len(self)} rows)"
 
-    def __getitem__(self, rows: Any) -> PredictiveDistribution:
+    def __getitem__(self, rows: Rows) -> PredictiveDistribution:
         shape = self._certain.shape or (1,)
         at = self.at.map(lambda x: np.broadcast_to(x, shape)[rows])
         return PredictiveDistribution(self.distribution, at, np.full(shape, self.scale)[rows])
@@ -216,7 +243,7 @@ class PredictiveDistribution(_Frozen):
         if certain.any():
             at = replace(at, weight=np.where(certain, 1.0, at.weight))
             scale = np.where(certain, 1.0, scale)
-        return at.map(_collapse), _collapse(scale)
+        return at.map(_number_if_constant), _number_if_constant(scale)
 
     @cached_property
     def _law(self) -> Law:
@@ -224,14 +251,16 @@ class PredictiveDistribution(_Frozen):
         law = self.distribution._freeze(at)
         scale = np.full(self._certain.shape, scale)
         if self.distribution._has_own_methods():
-            return OwnLaw(law, scale, distribution=self.distribution, at=at)
+            return _UserLaw(law, scale, distribution=self.distribution, at=at)
         return law.scaled(scale)
 
     def _log_density(self, y: Array) -> Array:
-        return evaluate(_Density(self.distribution, *self._usable), _Density.log_density, y)
+        return evaluate(
+            _ScaledDensity(self.distribution, *self._usable), _ScaledDensity.log_density, y
+        )
 
 
-class CompoundDistribution(_Frozen):
+class CompoundDistribution(FrozenDistribution):
     """The total of a random number of claims on each row, with the methods of a prediction.
 
     Parameters
@@ -264,23 +293,20 @@ class CompoundDistribution(_Frozen):
             count, batch = frequency.distribution._claim_count(count_at)
             claim_at, unit = family._unit_mean(claim_at)
             batch = batch * (count_scale / count_at.weight)
-        total = Mixture(count, family, claim_at, batch).map(_collapse)
-        self._total = Affine(total, np.full(self._certain.shape, unit * claim_scale))
+        total = CompoundLaw(count, family, claim_at, batch).map(_number_if_constant)
+        self._law = Affine(total, np.full(self._certain.shape, unit * claim_scale))
 
     def __repr__(self) -> str:
         return f"CompoundDistribution({self.frequency!r}, {self.severity!r})"
 
-    def __getitem__(self, rows: Any) -> CompoundDistribution:
+    def __getitem__(self, rows: Rows) -> CompoundDistribution:
         index = np.arange(len(self))[rows]
         frequency, severity = (part[index % len(part)] for part in (self.frequency, self.severity))
         return CompoundDistribution(frequency, severity)
 
-    @property
-    def _law(self) -> Law:
-        return self._total
-
     def _log_density(self, y: Array) -> Array:
-        def log_density(law: Any, y: Array) -> Array:
+        def log_density(law: Affine, y: Array) -> Array:
+            assert isinstance(law.law, CompoundLaw)
             return law.law.log_density(y / law.scale) - np.where(y == 0, 0.0, np.log(law.scale))
 
-        return evaluate(self._total, log_density, y)
+        return evaluate(self._law, log_density, y)

@@ -1,12 +1,16 @@
 """Distributions by name."""
 
-from skglz.distributions._aggregate import GeometricExponential, PoissonGamma, PoissonNormal
 from skglz.distributions._base import Distribution
-from skglz.distributions._counts import Binomial, NegativeBinomial, Poisson
-from skglz.distributions._severity import Gamma, InverseGaussian, Lognormal, LogScaleNormal, Pareto
-from skglz.distributions._symmetric import Laplace, Logistic, Normal, StudentT
-from skglz.distributions._tweedie import Tweedie
-from skglz.distributions._zmcsp import ZMCSP, OverdispersedPoisson
+from skglz.distributions._families.counts import Binomial, NegativeBinomial, Poisson
+from skglz.distributions._families.gamma import Gamma, InverseGaussian
+from skglz.distributions._families.geometric_exponential import GeometricExponential
+from skglz.distributions._families.lognormal import Lognormal, LogScaleNormal
+from skglz.distributions._families.pareto import Pareto
+from skglz.distributions._families.poisson_gamma import PoissonGamma
+from skglz.distributions._families.poisson_normal import PoissonNormal
+from skglz.distributions._families.symmetric import Laplace, Logistic, Normal, StudentT
+from skglz.distributions._families.tweedie import Tweedie
+from skglz.distributions._families.zmcsp import ZMCSP, OverdispersedPoisson
 
 DISTRIBUTIONS: dict[str, type[Distribution]] = {
     family.name: family

@@ -10,7 +10,7 @@ from skglz.distributions._jet import value_of
 from skglz.distributions._laws.base import Affine, Law
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._registry import get_distribution
-from skglz.distributions._special import within
+from skglz.distributions._special import on_support
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 
@@ -23,6 +23,12 @@ class Shifted(Distribution):
         A distribution of positive amounts, such as "gamma" or "lognormal".
     shift : float, default=None
         The lower end of the support, per unit of exposure; None estimates it.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Parameters, Shifted
+    >>> print(Shifted("gamma", shift=-1).sf(0, Parameters(0, dispersion=1, power=2)).round(4))
+    0.3679
     """
 
     name = "shifted"
@@ -58,7 +64,7 @@ class Shifted(Distribution):
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         shift, moved = self._moved(at)
-        return within(y > value_of(shift), self._base.log_density(y - shift, moved))
+        return on_support(y > value_of(shift), self._base.log_density(y - shift, moved))
 
     def mean(self, at: Parameters) -> Value:
         shift, moved = self._moved(at)
@@ -101,9 +107,6 @@ class Shifted(Distribution):
 
     def _label(self) -> str:
         return f"shifted {self._base._label()}"
-
-    def _check_power(self, power: float) -> None:
-        self._base._check_power(power)
 
     def _variance_function(self, power: float) -> VarianceFunction:
         positive = self.shift is not None and self.shift >= 0

@@ -7,7 +7,7 @@ from numpy.polynomial import polynomial
 from scipy import special
 
 from skglz._typing import Array, Value
-from skglz.distributions._jet import Jet, lift, overwrite, subset, trigamma, unary, value_of
+from skglz.distributions._jet import Jet, overwrite, trigamma, unary, value_of
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 
@@ -155,71 +155,12 @@ def log_poisson(count: Value, log_mean: Value) -> Value:
     return saturated - count * exp_remainder(log_mean - log_count)
 
 
-def log_poisson_count(count: Array, mean: Value) -> Value:
-    """The Poisson log-probability of any real count, zero included."""
-    rows = np.flatnonzero(count != 0)
-    positive = log_poisson(count[rows], np.log(subset(mean, rows)))
-    log_probability = overwrite(len(count), -valid(mean, value_of(mean) >= 0), rows, positive)
-    return within(count >= 0, log_probability)
-
-
-def log_binomial(successes: Array, failures: Array, chance: Value) -> Value:
-    """The binomial log-probability, as that of two Poisson counts given their sum."""
-    trials = successes + failures
-    joint = log_poisson_count(successes, trials * chance)
-    joint = joint + log_poisson_count(failures, trials * (1 - chance))
-    return within((successes >= 0) & (failures >= 0), joint - log_poisson(trials, np.log(trials)))
-
-
-def log_negative_binomial(count: Array, log_mean: Value, log_contagion: Value) -> Value:
-    """The log-probability of a count of variance mean + contagion mean**2.
-
-    A positive count's is written as a Poisson's and a remainder that vanishes with the contagion.
-    """
-    rows = np.flatnonzero(count != 0)
-    n, log_m, k = count[rows], subset(log_mean, rows), np.exp(subset(log_contagion, rows))
-    m = np.exp(log_m)
-    log_grown, odds = np.log1p(k * n), k * m
-    residual = (n - m) / (1 + odds)
-    log_probability = (
-        log_poisson(n, log_m + log_grown - np.log1p(odds))
-        + residual * (log1p_ratio(k * residual) - 1)
-        + (stirling_error(k / (1 + k * n)) - stirling_error(k) - 0.5 * log_grown)
-    )
-    if len(rows) < len(count):
-        zero = _log_no_claims(log_mean, log_contagion)
-        log_probability = overwrite(len(count), zero, rows, log_probability)
-    return within(count >= 0, log_probability)
-
-
-def _log_no_claims(log_mean: Value, log_contagion: Value) -> Value:
-    """-ln(1 + contagion mean) / contagion. Most policies take this branch, so it is one step."""
-    mean = np.exp(value_of(log_mean))
-    odds = mean * np.exp(value_of(log_contagion))
-    value = -mean * np.where(odds == 0, 1.0, np.log1p(odds) / odds)
-    if not (isinstance(log_mean, Jet) or isinstance(log_contagion, Jet)):
-        return value
-    damping = 1 / (1 + odds)
-    by_mean = -mean * damping
-    by_contagion, twice_by_mean = by_mean - value, by_mean * damping
-    mixed = -odds * twice_by_mean
-    second = {(0, 0): twice_by_mean, (0, 1): mixed, (1, 1): mixed - by_contagion}
-    return lift([log_mean, log_contagion], value, [by_mean, by_contagion], second)
-
-
-def log_student_t(square: Value, df: Value) -> Value:
-    """The standard t log-density, given the square of its argument."""
-    stirling = stirling_error(2 / (df + 1)) - stirling_error(2 / df)
-    constant = 0.5 * (log1p_ratio(1 / df) - 1 - LOG_TWO_PI) + stirling
-    return constant - (df + 1) / 2 * np.log1p(square / df)
-
-
-def valid(x: Value, condition: Value) -> Value:
+def nan_unless(x: Value, condition: Value) -> Value:
     """``x``, with NaN on the rows whose parameters fail the condition."""
     return x if np.all(condition) else x + np.where(condition, 0.0, np.nan)
 
 
-def within(support: Array, log_density: Value) -> Value:
+def on_support(support: Array, log_density: Value) -> Value:
     """``log_density``, with minus infinity on the rows outside the support."""
     if np.all(support):
         return log_density

@@ -18,11 +18,11 @@ from skglz._estimators._linear import MeanRegressor
 from skglz._estimators._report import coefficient_table, fit_facts, scalar_notes, scalar_table
 from skglz._estimators._summary import Summary
 from skglz._messages import check_choice, check_number, warn, which_rows
+from skglz._random import generator
 from skglz._solver._newton import Control
 from skglz._solver._rows import threads
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Parameters
-from skglz.distributions._laws.base import generator
 from skglz.reserving._checks import check_triangle
 from skglz.reserving._fit import Triangle, fit_triangle, is_mirrored
 from skglz.reserving._grid import GAP_AMOUNT, Grid, cell_columns, positions, read_cells

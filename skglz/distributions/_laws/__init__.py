@@ -1,1 +1,1 @@
-"""Probability laws with their parameters filled in: tails, quantiles, layers and draws."""
+"""What the laws of all families share. A law is a distribution with its parameters filled in."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 from scipy.optimize import elementwise
 
+from skglz._random import Seed, generator
 from skglz._typing import Array, Value
-from skglz.distributions._laws.quadrature import in_chunks, integrate, tabulate
+from skglz.distributions._laws.quadrature import in_chunks, integrate, interpolate
 from skglz.distributions._parameters import Parameters
 
 
@@ -21,9 +22,6 @@ class Law:
     Every argument has one entry for each row too. Methods with an underscore are those that a law
     supplies; they are called inside the support only.
     """
-
-    #: Whether the law lives on the integers.
-    lattice: ClassVar[bool] = False
 
     @property
     def lower(self) -> Value:
@@ -44,8 +42,13 @@ class Law:
     def skewness(self) -> Value:
         raise NotImplementedError
 
-    def bulk(self) -> tuple[Value, Value]:
-        """A finite centre and spread, to guide searches; NaN for invalid parameters."""
+    def third_moment(self, centre: Value) -> Value:
+        """E (Y - centre)**3."""
+        gap, variance = self.mean() - centre, self.variance()
+        return self.skewness() * variance**1.5 + 3 * gap * variance + gap**3
+
+    def centre_and_width(self) -> tuple[Value, Value]:
+        """A finite centre and width, to guide searches; NaN for invalid parameters."""
         return self.mean(), np.sqrt(self.variance())
 
     def zero_mass(self) -> Value:
@@ -54,7 +57,7 @@ class Law:
     def _tail(self, x: Array, upper: bool) -> Array:
         raise NotImplementedError
 
-    def _excess(self, x: Array) -> Array:
+    def _stop_loss(self, x: Array) -> Array:
         raise NotImplementedError
 
     # Rows
@@ -62,14 +65,14 @@ class Law:
     def map(self, function: Callable[[Array], Value]) -> Self:
         """The same law with ``function`` applied to each parameter that varies by row."""
 
-        def apply(x: Any) -> Any:
+        def apply(x: Value) -> Value:
             if isinstance(x, Law | Parameters):
                 return x.map(function)
             return function(x) if isinstance(x, np.ndarray) and x.ndim else x
 
         return replace(self, **{f.name: apply(getattr(self, f.name)) for f in fields(self)})
 
-    def __getitem__(self, rows: Any) -> Self:
+    def __getitem__(self, rows: Array) -> Self:
         return self.map(lambda x: x[rows])
 
     def varying(self) -> list[Array]:
@@ -87,15 +90,19 @@ class Law:
         """(rows,), or () when every parameter is a number."""
         return np.broadcast_shapes(*(x.shape for x in self.varying()))
 
+    def full(self, value: Value) -> Array:
+        """``value`` on each row; a law whose parameters are all numbers has one row."""
+        return np.full(self.shape() or 1, value)
+
     def is_valid(self) -> Value:
-        centre, spread = self.bulk()
-        return np.isfinite(centre + spread) & (spread >= 0)
+        centre, width = self.centre_and_width()
+        return np.isfinite(centre + width) & (width >= 0)
 
     def scaled(self, scale: Value) -> Law:
         """The law of ``scale`` times the variable."""
         return Affine(self, scale)
 
-    def _fill(self, out: Array, where: Array, function: Callable[[Self, Array], Value]) -> Array:
+    def fill(self, out: Array, where: Array, function: Callable[[Self, Array], Value]) -> Array:
         """``out``, with ``function(law, rows)`` on the rows selected."""
         rows = np.flatnonzero(where)
         if len(rows):
@@ -113,14 +120,14 @@ class Law:
         out = np.where((x >= self.upper) == upper, 0.0, 1.0)
         inside = (x > self.lower) & (x < self.upper)
         if np.any(on_edge := (x == 0) & (self.lower == 0)):
-            inside |= on_edge & (self.lattice or self.zero_mass() > 0)
-        return np.clip(self._fill(out, inside, lambda law, r: law._tail(x[r], upper)), 0, 1)
+            inside |= on_edge & (isinstance(self, DiscreteLaw) or self.zero_mass() > 0)
+        return np.clip(self.fill(out, inside, lambda law, r: law._tail(x[r], upper)), 0, 1)
 
     def quantile(self, q: Array, upper: bool) -> Array:
         """The least x whose lower tail is at least q, or whose upper tail is at most q."""
         out = np.full(len(q), np.where(q == upper, self.lower, self.upper), dtype=float)
         out[(q < 0) | (q > 1)] = np.nan
-        return self._fill(out, (q > 0) & (q < 1), lambda law, r: law._quantile(q[r], upper))
+        return self.fill(out, (q > 0) & (q < 1), lambda law, r: law._quantile(q[r], upper))
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         out = np.zeros(len(q))
@@ -131,8 +138,8 @@ class Law:
         # The smaller tail is the one that is known to full relative accuracy.
         small = np.minimum(q, 1 - q)
         on_right = (q <= 0.5) == upper
-        self._fill(out, rest & on_right, lambda law, r: law._invert(small[r], True))
-        return self._fill(out, rest & ~on_right, lambda law, r: law._invert(small[r], False))
+        self.fill(out, rest & on_right, lambda law, r: law._invert(small[r], True))
+        return self.fill(out, rest & ~on_right, lambda law, r: law._invert(small[r], False))
 
     def _invert(self, q: Array, upper: bool) -> Array:
         def gap(t: Array, rows: Array) -> Array:
@@ -153,39 +160,41 @@ class Law:
 
     # Expected payments
 
-    def excess(self, x: Array) -> Array:
+    def stop_loss(self, x: Array) -> Array:
         """E max(Y - x, 0), for a law whose mean is finite."""
         out = np.where(x <= self.lower, self.mean() - x, 0.0)
         inside = (x > self.lower) & (x < self.upper)
-        return np.maximum(self._fill(out, inside, lambda law, r: law._excess(x[r])), 0)
+        return np.maximum(self.fill(out, inside, lambda law, r: law._stop_loss(x[r])), 0)
 
     def layer(self, bottom: Array, top: Array) -> Array:
         """The integral of the upper tail from ``bottom`` to ``top``."""
         out = np.full(len(top), np.inf)
         finite = np.broadcast_to(np.isfinite(self.mean()), top.shape)
-        self._fill(out, finite, lambda law, r: law.excess(bottom[r]) - law.excess(top[r]))
+        self.fill(out, finite, lambda law, r: law.stop_loss(bottom[r]) - law.stop_loss(top[r]))
         bounded = ~finite & np.isfinite(top - bottom)
-        self._fill(out, bounded, lambda law, r: law._tail_integral(bottom[r], top[r], True, 1))
+        self.fill(out, bounded, lambda law, r: law._tail_integral(bottom[r], top[r], True, 1))
         return np.where(bottom == top, 0.0, np.clip(out, 0, top - bottom))
 
-    def limited(self, x: Array) -> Array:
+    def limited_mean(self, x: Array) -> Array:
         """E min(Y, x)."""
         if np.all(self.lower == 0):
             return np.minimum(x, 0) + self.layer(np.zeros(len(x)), np.maximum(x, 0))
-        return np.where(x == -np.inf, x, np.minimum(self.mean() - self.excess(x), x))
+        return np.where(x == -np.inf, x, np.minimum(self.mean() - self.stop_loss(x), x))
 
     def crps(self, y: Array) -> Array:
         """The integral of (P(Y <= x) - [y <= x])**2 over x."""
         out = np.full(len(y), np.inf)
         finite = np.isfinite(self.mean())
-        self._fill(out, finite & np.isfinite(y), lambda law, r: law._crps(y[r]))
-        return self._fill(out, ~finite & np.isfinite(y), lambda law, r: law._heavy_crps(y[r]))
+        self.fill(out, finite & np.isfinite(y), lambda law, r: law._crps(y[r]))
+        return self.fill(out, ~finite & np.isfinite(y), lambda law, r: law._heavy_crps(y[r]))
 
     def _crps(self, y: Array) -> Array:
-        return np.maximum(2 * self.excess(y) + (y - self.mean()) - self.half_mean_difference(), 0)
+        return np.maximum(
+            2 * self.stop_loss(y) + (y - self.mean()) - self.half_mean_difference(), 0
+        )
 
     def _heavy_crps(self, y: Array) -> Array:
-        far = np.full(len(y), 1e100) * self.bulk()[1]
+        far = np.full(len(y), 1e100) * self.centre_and_width()[1]
         below = self._tail_integral(np.minimum(self.lower, y), y, False, 2)
         above = self._tail_integral(y, np.full(len(y), np.inf), True, 2)
         return np.where(self.tail(far, True) > 1e-53, np.inf, below + above)
@@ -194,38 +203,37 @@ class Law:
         """E abs(Y - Y') / 2 for two independent draws."""
         varying = self.varying()
         if len(varying) == 1 and np.all(varying[0] > 0):
-            return tabulate(lambda x: self.map(lambda _: x)._half_mean_difference(), varying[0])
+            return interpolate(lambda x: self.map(lambda _: x)._half_mean_difference(), varying[0])
         return self._half_mean_difference()
 
     def _half_mean_difference(self) -> Array:
         def product(law: Law, x: Array) -> Array:
-            outer, right = np.empty(len(x)), x > law.bulk()[0]
-            law._fill(outer, right, lambda part, r: part.tail(x[r], True))
-            law._fill(outer, ~right, lambda part, r: part.tail(x[r], False))
+            outer, right = np.empty(len(x)), x > law.centre_and_width()[0]
+            law.fill(outer, right, lambda part, r: part.tail(x[r], True))
+            law.fill(outer, ~right, lambda part, r: part.tail(x[r], False))
             return outer * (1 - outer)
 
-        ends = np.full(self.shape() or 1, np.inf)
-        return self.integral(product, -ends, ends)
+        return self.integral(product)
 
     # A coordinate t in which the bulk is of order 1 and the whole support within about 10
 
     def position(self, t: Array) -> tuple[Array, Array]:
         """x and dx/dt."""
-        centre, spread = self.bulk()
+        centre, width = self.centre_and_width()
         if np.all(self.lower == 0):
-            rate = np.minimum(spread / centre, 1.0)
+            rate = np.minimum(width / centre, 1.0)
             x = centre * np.exp(rate * np.sinh(t))
             return x, x * rate * np.cosh(t)
-        return centre + spread * np.sinh(np.sinh(t)), spread * np.cosh(np.sinh(t)) * np.cosh(t)
+        return centre + width * np.sinh(np.sinh(t)), width * np.cosh(np.sinh(t)) * np.cosh(t)
 
     def coordinate(self, x: Array) -> Array:
         """t, kept to where x neither overflows nor underflows."""
-        centre, spread = self.bulk()
+        centre, width = self.centre_and_width()
         x = np.clip(x, self.lower, self.upper)
         if np.all(self.lower == 0):
-            rate = np.minimum(spread / centre, 1.0)
+            rate = np.minimum(width / centre, 1.0)
             return np.arcsinh(np.clip(np.log(x / centre), -650, 650) / rate)
-        return np.arcsinh(np.clip(np.arcsinh((x - centre) / spread), -650, 650))
+        return np.arcsinh(np.clip(np.arcsinh((x - centre) / width), -650, 650))
 
     def integrand(self, f: Callable[[Self, Array], Array]) -> Callable[[Array, Array], Array]:
         """``f(law, x)`` dx/dt, as a function of t and the rows."""
@@ -237,8 +245,9 @@ class Law:
 
         return in_t
 
-    def integral(self, f: Callable[[Self, Array], Array], bottom: Array, top: Array) -> Array:
-        """The integral of ``f(law, x)`` over the part of the support between the limits."""
+    def integral(self, f: Callable[[Self, Array], Array], *limits: Array) -> Array:
+        """The integral of ``f(law, x)`` over the support, or its part between two limits."""
+        bottom, top = limits or (self.full(-np.inf), self.full(np.inf))
         return integrate(self.integrand(f), self.coordinate(bottom), self.coordinate(top))
 
     def _tail_integral(self, bottom: Array, top: Array, upper: bool, power: int) -> Array:
@@ -246,6 +255,39 @@ class Law:
         if upper and np.all(self.lower == 0):
             return inside + np.minimum(top, 0) - np.minimum(bottom, 0)
         return inside
+
+
+class DiscreteLaw(Law):
+    """A law on 0, 1, 2, ..."""
+
+    def log_probability(self, n: Array) -> Array:
+        raise NotImplementedError
+
+    def zero_mass(self) -> Value:
+        return np.exp(self.log_probability(self.full(0.0)))
+
+    def mass(self, x: Array) -> Array:
+        is_count = (x == np.round(x)) & (x >= 0) & np.isfinite(x)
+        return self.fill(
+            np.zeros(len(x)), is_count, lambda law, r: np.exp(law.log_probability(x[r]))
+        )
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        def reached(n: Array, rows: Array) -> Array:
+            tail = self[rows].tail(n, upper)
+            return ~(tail > q[rows]) if upper else ~(tail < q[rows])
+
+        low, high = np.full(len(q), -1.0), np.floor(np.full(len(q), self.centre_and_width()[0]))
+        rows = np.arange(len(q))
+        while len(rows := rows[~reached(high[rows], rows)]):
+            low[rows], high[rows] = high[rows], 2 * high[rows] + 1
+        while True:
+            middle = np.floor((low + high) / 2)
+            rows = np.flatnonzero((low < middle) & (middle < high))
+            if not len(rows):
+                return high
+            enough = reached(middle[rows], rows)
+            high[rows[enough]], low[rows[~enough]] = middle[rows[enough]], middle[rows[~enough]]
 
 
 @dataclass(frozen=True)
@@ -274,7 +316,7 @@ class Affine(Law):
 
     def _inner(self, x: Array) -> Array:
         x = (x - self.shift) / self.factor
-        if self.law.lattice:
+        if isinstance(self.law, DiscreteLaw):
             nearest = np.round(x)
             return np.where(np.abs(x - nearest) <= 1e-12 * nearest, nearest, x)
         return x
@@ -291,9 +333,9 @@ class Affine(Law):
     def skewness(self) -> Value:
         return self.law.skewness()
 
-    def bulk(self) -> tuple[Value, Value]:
-        centre, spread = self.law.bulk()
-        return self.shift + self.factor * centre, self.factor * spread
+    def centre_and_width(self) -> tuple[Value, Value]:
+        centre, width = self.law.centre_and_width()
+        return self.shift + self.factor * centre, self.factor * width
 
     def is_valid(self) -> Value:
         return self.law.is_valid() & (self.factor > 0) & np.isfinite(self.factor + self.shift)
@@ -310,14 +352,14 @@ class Affine(Law):
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return self.shift + self.factor * self.law.sample(rng, size)
 
-    def excess(self, x: Array) -> Array:
-        return self.factor * self.law.excess(self._inner(x))
+    def stop_loss(self, x: Array) -> Array:
+        return self.factor * self.law.stop_loss(self._inner(x))
 
     def layer(self, bottom: Array, top: Array) -> Array:
         return self.factor * self.law.layer(self._inner(bottom), self._inner(top))
 
-    def limited(self, x: Array) -> Array:
-        return self.shift + self.factor * self.law.limited(self._inner(x))
+    def limited_mean(self, x: Array) -> Array:
+        return self.shift + self.factor * self.law.limited_mean(self._inner(x))
 
     def crps(self, y: Array) -> Array:
         return self.factor * self.law.crps(self._inner(y))
@@ -337,23 +379,15 @@ def evaluate(law: Law, function: Callable[..., Value], *arguments: Value) -> Arr
         values = [x[positions] for x in flat]
         usable = np.full(len(positions), here.is_valid()) & ~np.isnan(values).any(axis=0)
         out = np.full(len(positions), np.nan)
-        return here._fill(out, usable, lambda part, r: function(part, *(x[r] for x in values)))
+        return here.fill(out, usable, lambda part, r: function(part, *(x[r] for x in values)))
 
     with np.errstate(all="ignore"):
         return in_chunks(chunk, int(np.prod(shape)), 65_536).reshape(shape)[()]
 
 
-def generator(random_state: Any) -> np.random.Generator:
-    """A generator from a seed, a generator or a legacy RandomState."""
-    if isinstance(random_state, np.random.RandomState):
-        random_state = random_state.randint(2**31 - 1, size=4)
-    return np.random.default_rng(random_state)
-
-
-def draw(law: Law, size: int | tuple[int, ...] | None, random_state: Any) -> Array:
+def draw(law: Law, size: int | tuple[int, ...] | None, random_state: Seed) -> Array:
     """Random draws of the given shape, whose last axis is the rows."""
-    rng = generator(random_state)
-    rows = law.shape()
+    rng, rows = generator(random_state), law.shape()
     shape = rows if size is None else tuple(np.atleast_1d(size).tolist())
     if rows not in ((), (1,), shape[-1:]):
         raise ValueError(

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy.optimize import elementwise
 
 from skglz._typing import Array, Value
-from skglz.distributions._laws.base import Affine, Law
-from skglz.distributions._laws.counts import Lattice
+from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
 from skglz.distributions._laws.quadrature import (
     CHUNK,
     PARTIAL_WEIGHTS,
@@ -24,13 +23,23 @@ from skglz.distributions._laws.quadrature import (
 )
 from skglz.distributions._parameters import Parameters
 
-if TYPE_CHECKING:
-    from skglz.distributions._base import Distribution
-
 MOST_COUNTS = 2**22
 
 
-def numerical_law(distribution: Distribution, at: Parameters) -> Law:
+class Density(Protocol):
+    """As much of a `Distribution` as the numerical methods need."""
+
+    support: str
+    measure: str
+
+    def log_density(self, y: Array, at: Parameters) -> Value: ...
+    def mean(self, at: Parameters) -> Value: ...
+    def variance(self, at: Parameters) -> Value: ...
+    def _label(self) -> str: ...
+    def _is_atom(self, y: Array, power: float) -> Array: ...
+
+
+def numerical_law(distribution: Density, at: Parameters) -> Law:
     """The law of a distribution that has no closed forms."""
     if distribution.measure == "discrete":
         return Affine(SummedLaw(distribution, at), 1.0, per=at.weight)
@@ -39,7 +48,7 @@ def numerical_law(distribution: Distribution, at: Parameters) -> Law:
     return law
 
 
-def _refuse_total(distribution: Distribution, total: Array) -> None:
+def _refuse_total(distribution: Density, total: Array) -> None:
     wrong = np.abs(total - 1) > 1e-6
     if wrong.any():
         raise ValueError(
@@ -52,7 +61,7 @@ def _refuse_total(distribution: Distribution, total: Array) -> None:
 class MomentsLaw(Law):
     """A quasi-likelihood: a mean and a variance, and no probabilities."""
 
-    distribution: Distribution
+    distribution: Density
     at: Parameters
 
     @property
@@ -75,7 +84,6 @@ class MomentsLaw(Law):
         return self.lower
 
 
-@dataclass(frozen=True)
 class IntegratedLaw(MomentsLaw):
     """A density, perhaps beside a mass at zero."""
 
@@ -87,11 +95,11 @@ class IntegratedLaw(MomentsLaw):
     def upper(self) -> Value:
         return 1.0 if self.distribution.support == "unit" else np.inf
 
-    def bulk(self) -> tuple[Value, Value]:
+    def centre_and_width(self) -> tuple[Value, Value]:
         mean, variance = self.mean(), self.variance()
         centre = np.where(np.isfinite(mean), mean, self.at.mean)
-        spread = np.sqrt(np.where(np.isfinite(variance), variance, self.at.variance))
-        return np.where(centre > self.lower, centre, np.nan), spread
+        width = np.sqrt(np.where(np.isfinite(variance), variance, self.at.variance))
+        return np.where(centre > self.lower, centre, np.nan), width
 
     def _has_atom(self) -> bool:
         return bool(np.all(self.distribution._is_atom(np.zeros(1), np.max(self.at.power))))
@@ -99,15 +107,14 @@ class IntegratedLaw(MomentsLaw):
     def zero_mass(self) -> Value:
         if not self._has_atom():
             return 0.0
-        return np.exp(self.distribution.log_density(np.zeros(self.shape() or 1), self.at))
+        return np.exp(self.distribution.log_density(self.full(0.0), self.at))
 
     def _density(self, x: Array) -> Array:
         return np.exp(self.distribution.log_density(np.where(x == 0, 1e-300, x), self.at))
 
     def _expect(self, f: Callable[[IntegratedLaw, Array], Value]) -> Array:
-        ends = np.full(self.shape() or 1, np.inf)
-        spread = self.integral(lambda law, x: f(law, x) * law._density(x), -ends, ends)
-        return spread + self.zero_mass() * f(self, np.zeros(len(ends)))
+        at_zero = self.zero_mass() * f(self, self.full(0.0))
+        return self.integral(lambda law, x: f(law, x) * law._density(x)) + at_zero
 
     def check_total(self) -> None:
         """Refuse a density that does not integrate to 1, judging by a few rows."""
@@ -121,27 +128,27 @@ class IntegratedLaw(MomentsLaw):
             return ((x - law.mean()) / np.sqrt(law.variance())) ** 3
 
         # Where the integrand has not died away 1e20 standard deviations out, there is no moment.
-        sd = np.full(self.shape() or 1, np.sqrt(self.variance()))
+        sd = self.full(np.sqrt(self.variance()))
         right, left = (self._density(self.mean() + z * sd) * sd > 1e-86 for z in (1e20, -1e20))
         unbounded = np.where(right, np.inf, 0.0) - np.where(left & (self.lower < 0), np.inf, 0.0)
         skewness = np.where(np.isfinite(sd), self._expect(cube) + unbounded, np.nan)
         return skewness.reshape(self.shape())
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        right = x >= self.bulk()[0]
+        right = x >= self.centre_and_width()[0]
         bottom, top = np.where(right, x, -np.inf), np.where(right, np.inf, x)
         outer = self.integral(type(self)._density, bottom, top)
         outer = outer + np.where((x < 0) == right, self.zero_mass(), 0.0)
         return np.where(right == upper, outer, 1 - outer)
 
-    def _excess(self, x: Array) -> Array:
+    def _stop_loss(self, x: Array) -> Array:
         payment = self.integrand(type(self)._density)
-        spread = integrate(
+        above = integrate(
             lambda t, rows: (self[rows].position(t)[0] - x[rows]) * payment(t, rows),
             self.coordinate(x),
             self.coordinate(np.full(len(x), np.inf)),
         )
-        return spread - self.zero_mass() * np.minimum(x, 0)
+        return above - self.zero_mass() * np.minimum(x, 0)
 
     def _half_mean_difference(self) -> Array:
         if self.lower < 0 and self._has_atom():
@@ -155,7 +162,7 @@ class IntegratedLaw(MomentsLaw):
         density = self.integrand(type(self)._density)
         deviation = self.integrand(lambda law, x: (x - law.mean()) * law._density(x))
         both = self.integrand(
-            lambda law, x: np.hypot(x - law.mean(), law.bulk()[1]) * law._density(x)
+            lambda law, x: np.hypot(x - law.mean(), law.centre_and_width()[1]) * law._density(x)
         )
         panels = subdivide(both, self.coordinate(-ends), self.coordinate(ends))
         order = np.lexsort((panels.left, panels.rows))
@@ -206,10 +213,10 @@ class IntegratedLaw(MomentsLaw):
 
 
 @dataclass(frozen=True)
-class SummedLaw(Lattice):
+class SummedLaw(DiscreteLaw):
     """The count, weight times y, of a discrete distribution."""
 
-    distribution: Distribution
+    distribution: Density
     at: Parameters
 
     @property
@@ -246,8 +253,8 @@ class SummedLaw(Lattice):
                 table = np.exp(law.log_probability(np.tile(n, len(rows)))).reshape(-1, width)
                 beyond = (table * (n > reach[rows, None])).sum(axis=1)
                 last = table[:, -width // 4 :].sum(axis=1)
-                centre, spread = self[rows].bulk()
-                more = (last > 1e-15 * beyond) | (width < centre + 4 * spread)
+                centre, sd = self[rows].centre_and_width()
+                more = (last > 1e-15 * beyond) | (width < centre + 4 * sd)
                 _refuse_total(self.distribution, table[~more].sum(axis=1))
                 out[rows] = f(table, n, rows)
                 unfinished.append(rows[more])
@@ -260,7 +267,7 @@ class SummedLaw(Lattice):
             x if upper else np.full(len(x), -1.0),
         )
 
-    def _excess(self, x: Array) -> Array:
+    def _stop_loss(self, x: Array) -> Array:
         return self._reduce(
             lambda table, n, rows: (table * np.maximum(n - x[rows, None], 0)).sum(axis=1), x
         )
@@ -276,7 +283,7 @@ class SummedLaw(Lattice):
         return self._reduce(first_to_reach, np.full(len(q), -1.0))
 
     def _whole(self, f: Callable[[Array, Array, Array], Array]) -> Array:
-        return self._reduce(f, np.full(self.shape() or 1, -1.0)).reshape(self.shape())
+        return self._reduce(f, self.full(-1.0)).reshape(self.shape())
 
     def skewness(self) -> Value:
         def third(table: Array, n: Array, rows: Array) -> Array:

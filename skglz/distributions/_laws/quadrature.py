@@ -94,7 +94,7 @@ def in_chunks(function: Callable[[Array], Array], size: int, chunk: int) -> Arra
     return out
 
 
-def tabulate(function: Callable[[Array], Array], x: Array) -> Array:
+def interpolate(function: Callable[[Array], Array], x: Array) -> Array:
     """A costly, smooth, positive function of x > 0, interpolated where that saves work."""
     log_x = np.log(x)
     points = np.ptp(log_x) / 0.05 + 8

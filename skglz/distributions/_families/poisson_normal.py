@@ -1,78 +1,18 @@
-"""Totals of a random number of claims, outside the exponential family."""
+"""A Poisson number of normal claims."""
 
 import numpy as np
 from scipy import special
 
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution, check_shape
+from skglz.distributions._compound import CompoundLaw
+from skglz.distributions._families.counts import CountLaw
+from skglz.distributions._families.symmetric import Normal
 from skglz.distributions._jet import Jet, lift, merge, overwrite, subset, value_of
 from skglz.distributions._laws.base import Affine, Law
-from skglz.distributions._laws.continuous import ZeroExponentialLaw
-from skglz.distributions._laws.counts import CountLaw
-from skglz.distributions._laws.mixture import Mixture
 from skglz.distributions._parameters import Free, Parameters, Pilot
-from skglz.distributions._special import LOG_TWO_PI, log_poisson, valid, within
-from skglz.distributions._symmetric import Normal
-from skglz.distributions._tweedie import log_compound, poisson_gamma_law
+from skglz.distributions._special import LOG_TWO_PI, log_poisson, nan_unless
 from skglz.distributions._variance import PowerVariance, VarianceFunction
-
-
-class PoissonGamma(Distribution):
-    """A Poisson number of gamma claims, with variance ``dispersion * mean**power / weight``.
-
-    The mean claim is ``dispersion * mean**(power - 1) * alpha / (alpha + 1)``, so it is constant
-    at power 1. The Tweedie is the case alpha = (2 - power) / (power - 1).
-
-    Parameters
-    ----------
-    alpha : float, default=None
-        The gamma shape of one claim; None estimates it.
-    """
-
-    name = "poisson_gamma"
-    support = "nonnegative"
-    measure = "mixed"
-    default_power = 1.0
-    free_power = True
-    n_searches = 2
-
-    def __init__(self, alpha: float | None = None) -> None:
-        self.alpha = alpha
-
-    def shapes(self) -> dict[str, float | None]:
-        return {"alpha": check_shape("alpha", self.alpha)}
-
-    def log_density(self, y: Array, at: Parameters) -> Value:
-        # Each row is the Tweedie that has this claim shape and this variance.
-        alpha, log_mean = self._shape("alpha", at), np.log(at.mean)
-        power = 1 + 1 / (1 + valid(alpha, value_of(alpha) > 0))
-        log_dispersion = np.log(at.dispersion) - np.log(at.weight) + (at.power - power) * log_mean
-        return log_compound(y, log_mean, log_dispersion, power)
-
-    def free(self, pilot: Pilot) -> dict[str, Free]:
-        return super().free(pilot) | {"alpha": Free(0.01, 100.0, log=True, step=1.0)}
-
-    def starts(self, pilot: Pilot) -> list[dict[str, float]]:
-        candidates = []
-        for alpha in (0.4, 1.0, 3.0, 50.0) if self.alpha is None else (self.alpha,):
-            dispersions = [pilot.dispersion]
-            if 0 < pilot.zeros < 1:
-                scale = pilot.weight * pilot.mean ** (2 - pilot.power)
-                dispersions.append(scale * (1 + 1 / alpha) / -np.log(pilot.zeros))
-            candidates += [
-                {"dispersion": dispersion, "power": pilot.power, "alpha": alpha}
-                for dispersion in dispersions
-            ]
-        return candidates
-
-    def _variance_function(self, power: float) -> VarianceFunction:
-        return PowerVariance(min(max(power, 1.0), 1.9))  # A zero needs a power below 2.
-
-    def _law(self, at: Parameters) -> Law:
-        return poisson_gamma_law(at, self._shape("alpha", at))
-
-    def _is_additive(self) -> bool:
-        return True
 
 
 class PoissonNormal(Distribution):
@@ -89,6 +29,12 @@ class PoissonNormal(Distribution):
         A claim's standard deviation over its mean, for "claim"; None estimates it.
     frequency : float, default=None
         The expected claims per unit of weight, for "frequency"; None estimates it.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Parameters, PoissonNormal
+    >>> print(PoissonNormal(cv=0.5).variance(Parameters(mean=100, dispersion=1250)))
+    125000.0
     """
 
     name = "poisson_normal"
@@ -130,7 +76,7 @@ class PoissonNormal(Distribution):
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         count, claim, sd = self._claims(at)
-        zero = -valid(count, (value_of(count) >= 0) & (value_of(sd) > 0))
+        zero = -nan_unless(count, (value_of(count) >= 0) & (value_of(sd) > 0))
         rows = np.flatnonzero(y != 0)
         count, claim, unit = (subset(x, rows) for x in (count, claim / sd, at.weight / sd))
         density = _log_poisson_normal(np.log(count), y[rows] * unit, claim) + np.log(unit)
@@ -177,7 +123,7 @@ class PoissonNormal(Distribution):
 
     def _law(self, at: Parameters) -> Law:
         count, claim, sd = self._claims(at)
-        total = Mixture(CountLaw(count), Normal(), Parameters(claim / sd))
+        total = CompoundLaw(CountLaw(count), Normal(), Parameters(claim / sd))
         return Affine(total, sd, per=at.weight)
 
     def _is_additive(self) -> bool:
@@ -232,47 +178,3 @@ def _sum_terms(n: Array, log_count: Value, total: Value, claim: Value) -> Value:
         for b in range(a, 3)
     }
     return lift(arguments, value, first, second)
-
-
-class GeometricExponential(Distribution):
-    """A geometric number of exponential claims, whose mean is the dispersion.
-
-    With m = weight * mean, the total is 0 with probability dispersion / (m + dispersion), and
-    otherwise exponential with mean m + dispersion.
-    """
-
-    name = "geometric_exponential"
-    support = "nonnegative"
-    measure = "mixed"
-    default_power = None
-    proportional = False
-
-    def log_density(self, y: Array, at: Parameters) -> Value:
-        claim = at.dispersion / at.weight
-        log_scale, some = np.log(at.mean + claim), (y > 0).astype(float)
-        chance = some * np.log(at.mean) + (1 - some) * np.log(claim)
-        return within(y >= 0, chance - (1 + some) * log_scale - y * np.exp(-log_scale))
-
-    def variance(self, at: Parameters) -> Value:
-        return at.mean * (at.mean + 2 * at.dispersion / at.weight)
-
-    def free(self, pilot: Pilot) -> dict[str, Free]:
-        floor = 1e-8 * pilot.weight * pilot.mean
-        return super().free(pilot) | {"dispersion": Free(floor, log=True)}
-
-    def starts(self, pilot: Pilot) -> list[dict[str, float]]:
-        odds = (pilot.zeros + 0.5 / pilot.rows) / (1 - pilot.zeros + 0.5 / pilot.rows)
-        return [{"dispersion": pilot.weight * pilot.mean * odds, "power": pilot.power}]
-
-    def _variance_function(self, power: float) -> VarianceFunction:
-        return PowerVariance(1.0)
-
-    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
-        claim = at.dispersion / at.weight
-        some = value_of(at.mean) / (value_of(at.mean) + value_of(claim))
-        log_odds = np.log(at.mean) - np.log(claim)
-        return [(log_odds, some * (1 - some)), (np.log(at.mean + claim), some)]
-
-    def _law(self, at: Parameters) -> Law:
-        claim = at.dispersion / at.weight
-        return Affine(ZeroExponentialLaw(at.mean / claim), at.mean + claim)

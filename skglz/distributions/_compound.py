@@ -4,29 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from skglz._typing import Array, Value
-from skglz.distributions._laws.base import Law
-from skglz.distributions._laws.counts import CountLaw
+from skglz.distributions._base import Distribution
+from skglz.distributions._laws.base import DiscreteLaw, Law
 from skglz.distributions._parameters import Parameters
 
-if TYPE_CHECKING:
-    from skglz.distributions._base import Distribution
-
 #: term(law, n, rows): what is averaged over the count, for ``n[i]`` claims on row ``rows[i]``.
-Term = Callable[["Mixture", Array, Array], Array]
+Term = Callable[["CompoundLaw", Array, Array], Array]
 
 MOST_TERMS = 2_000_000
 
 
 @dataclass(frozen=True)
-class Mixture(Law):
+class CompoundLaw(Law):
     """The total of n = ``batch * count`` claims, whose average is ``severity`` at weight n."""
 
-    count: CountLaw
+    count: DiscreteLaw
     severity: Distribution
     at: Parameters
     batch: Value = 1.0
@@ -34,66 +30,62 @@ class Mixture(Law):
     def _average(self, n: Value) -> Parameters:
         return replace(self.at, weight=self.at.weight * self.batch * n)
 
-    def given(self, n: Value) -> Law:
+    def given_count(self, n: Value) -> Law:
         """The law of the total when the count is n > 0."""
         return self.severity._law(self._average(n)).scaled(self.batch * n)
 
     @property
     def lower(self) -> Value:
-        return 0.0 if np.all(self.given(1.0).lower >= 0) else -np.inf
+        return 0.0 if np.all(self.given_count(1.0).lower >= 0) else -np.inf
 
     def zero_mass(self) -> Value:
         return self.count.zero_mass()
 
-    def bulk(self) -> tuple[Value, Value]:
+    def centre_and_width(self) -> tuple[Value, Value]:
         """That of the totals other than 0."""
-        centre, spread = self.given(1.0).bulk()
-        claims = self.count.expected
-        variance = (1 + claims) * spread**2 + self.count.variance() * centre**2
+        centre, width = self.given_count(1.0).centre_and_width()
+        claims = self.count.mean()
+        variance = (1 + claims) * width**2 + self.count.variance() * centre**2
         return np.maximum(claims, 1.0) * centre, np.sqrt(variance)
 
     def is_valid(self) -> Value:
-        return self.count.is_valid() & self.given(1.0).is_valid()
+        return self.count.is_valid() & self.given_count(1.0).is_valid()
 
     def mean(self) -> Value:
         if self.severity._is_additive():
-            return self.count.mean() * self.given(1.0).mean()
+            return self.count.mean() * self.given_count(1.0).mean()
         return self._moment(lambda law, centre: law.mean(), 0.0, 1)
 
     def variance(self) -> Value:
         if self.severity._is_additive():
-            claim = self.given(1.0)
+            claim = self.given_count(1.0)
             return self.count.mean() * claim.variance() + self.count.variance() * claim.mean() ** 2
         mean = self.mean()
         variance = self._moment(lambda law, c: law.variance() + (law.mean() - c) ** 2, mean, 2)
         return np.where(mean == np.inf, np.inf, variance)
 
     def skewness(self) -> Value:
-        def third(law: Law, centre: Value) -> Value:
-            gap, variance = law.mean() - centre, law.variance()
-            return law.skewness() * variance**1.5 + 3 * gap * variance + gap**3
-
-        count, claim = self.count, self.given(1.0)
+        count, claim = self.count, self.given_count(1.0)
         if self.severity._is_additive():
-            moment = count.mean() * third(claim, claim.mean())
+            moment = count.mean() * claim.third_moment(claim.mean())
             moment = moment + 3 * count.variance() * claim.mean() * claim.variance()
-            moment = moment + third(count, count.mean()) * claim.mean() ** 3
+            moment = moment + count.third_moment(count.mean()) * claim.mean() ** 3
         else:
-            moment = self._moment(third, self.mean(), 3)
+            moment = self._moment(Law.third_moment, self.mean(), 3)
         return moment / self.variance() ** 1.5
 
     def _moment(self, given: Callable[[Law, Value], Value], centre: Value, order: int) -> Array:
         """The moment about ``centre``, from that of the total for each count."""
-        centre = np.full(self.shape() or 1, centre)
-        start = np.full(len(centre), self.count.expected)
-        claims = self._sum(lambda law, n, rows: given(law.given(n), centre[rows]), start)
+        centre = self.full(centre)
+        start = np.full(len(centre), self.count.mean())
+        claims = self._sum(lambda law, n, rows: given(law.given_count(n), centre[rows]), start)
         return (claims + self.zero_mass() * (-centre) ** order).reshape(self.shape())
 
     def log_density(self, x: Array) -> Array:
         """The log-density, or the log-probability of a zero."""
 
-        def density(law: Mixture, x: Array) -> Array:
-            def term(law: Mixture, n: Array, rows: Array) -> Array:
+        def density(law: CompoundLaw, x: Array) -> Array:
+            def term(law: CompoundLaw, n: Array, rows: Array) -> Array:
                 claims = law.batch * n
                 return law.severity.log_density(x[rows] / claims, law._average(n)) - np.log(claims)
 
@@ -101,34 +93,38 @@ class Mixture(Law):
 
         out = np.where(x == 0, self.count.log_probability(np.zeros(len(x))), -np.inf)
         inside = (x != 0) & (x > self.lower) & (x < np.inf)
-        return self._fill(out, inside, lambda law, r: density(law, x[r]))
+        return self.fill(out, inside, lambda law, r: density(law, x[r]))
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        def claims(law: Mixture, x: Array) -> Array:
-            return law._sum(lambda law, n, r: law.given(n).tail(x[r], upper), law._likeliest(x))
+        def claims(law: CompoundLaw, x: Array) -> Array:
+            return law._sum(
+                lambda law, n, r: law.given_count(n).tail(x[r], upper), law._likeliest(x)
+            )
 
         none = np.where((x < 0) == upper, self.zero_mass(), 0.0)
         some = -np.expm1(self.count.log_probability(np.zeros(len(x)))) * upper
-        return none + self._fill(some, x > self.lower, lambda law, r: claims(law, x[r]))
+        return none + self.fill(some, x > self.lower, lambda law, r: claims(law, x[r]))
 
-    def _excess(self, x: Array) -> Array:
-        claims = self._sum(lambda law, n, rows: law.given(n).excess(x[rows]), self._likeliest(x))
+    def _stop_loss(self, x: Array) -> Array:
+        claims = self._sum(
+            lambda law, n, rows: law.given_count(n).stop_loss(x[rows]), self._likeliest(x)
+        )
         return claims - self.zero_mass() * np.minimum(x, 0)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         n = self.count.sample(rng, size)
-        return self._fill(n.copy(), n > 0, lambda law, r: law.given(n[r]).sample(rng, len(r)))
+        return self.fill(n.copy(), n > 0, lambda law, r: law.given_count(n[r]).sample(rng, len(r)))
 
     def _precisions(self) -> tuple[Value, Value]:
         """What the count's own law and the total each say about ln n, per claim."""
-        centre, spread = self.given(1.0).bulk()
-        return self.count.expected / self.count.variance(), np.square(centre / spread)
+        centre, width = self.given_count(1.0).centre_and_width()
+        return self.count.mean() / self.count.variance(), np.square(centre / width)
 
     def _likeliest(self, x: Array) -> Array:
         """Roughly the most probable count, given the total."""
         prior, evidence = self._precisions()
-        expected = self.count.expected
-        implied = np.abs(x / self.given(1.0).bulk()[0])
+        expected = self.count.mean()
+        implied = np.abs(x / self.given_count(1.0).centre_and_width()[0])
         guess = expected * (implied / expected) ** (evidence / (prior + evidence))
         return np.clip(np.nan_to_num(guess), 1.0, 1e100)
 
@@ -165,7 +161,7 @@ class Mixture(Law):
 
     def _start(self, term: Term, guess: Array, logs: bool) -> Array:
         """The guess or the expected count, whichever has the larger term."""
-        both = np.maximum(np.round(np.broadcast_arrays(self.count.expected, guess)), 1.0)
+        both = np.maximum(np.round(np.broadcast_arrays(self.count.mean(), guess)), 1.0)
         start, rows = both[0], np.flatnonzero(np.abs(both[0] - both[1]) > 1)
         if len(rows):
             values = self._terms(term, both[:, rows], rows, logs)

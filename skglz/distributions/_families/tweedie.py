@@ -1,6 +1,9 @@
-"""The Tweedie density of a positive y, for every power above 1.
+"""The Tweedie family.
 
-With xi = dispersion y**(power - 2) / weight, the density is exp(G - deviance / (2 dispersion)) / y,
+Above power 1, and with xi = dispersion y**(power - 2) / weight, a positive y has the density
+
+    exp(G - deviance / (2 dispersion)) / y,
+
 where G, the log-density at y = mean = 1, depends on xi and the power alone. G is a series over
 the claim count when few claims are expected, and Zolotarev's integral otherwise. The integral is
 analytic in the power, so it serves on both sides of 2. Either way, rows of similar xi share their
@@ -8,20 +11,34 @@ terms, and the derivatives are moments of those terms.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from skglz._typing import Array, Value
-from skglz.distributions._jet import Jet, lift, merge, value_of
+from skglz.distributions._base import Distribution
+from skglz.distributions._compound import CompoundLaw
+from skglz.distributions._families.counts import CountLaw
+from skglz.distributions._families.gamma import Gamma, InverseGaussian
+from skglz.distributions._families.symmetric import Normal, log_normal
+from skglz.distributions._families.zmcsp import ZMCSP
+from skglz.distributions._jet import Jet, lift, merge, overwrite, subset, value_of
+from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
+from skglz.distributions._laws.numeric import IntegratedLaw, MomentsLaw
+from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._special import (
     LOG_TWO_PI,
     exp_remainder,
     exprel,
     log1p_ratio,
     log_sinc,
+    minus_exp,
+    nan_unless,
+    on_support,
     stirling_error,
 )
+from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 #: Terms this far below the largest, in logs, are left out.
 DEPTH = 40.0
@@ -31,20 +48,160 @@ BAND = 2.0
 CHUNK = 4096
 
 
+class Tweedie(Distribution):
+    """The exponential family with variance ``dispersion * mean**power / weight``.
+
+    Between powers 1 and 2 it is a Poisson number of gamma claims. Power 0 is the normal, 1 the
+    over-dispersed Poisson, 2 the gamma and 3 the inverse Gaussian. Other powers below 1 are fitted
+    by quasi-likelihood and have no density.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Parameters, Tweedie
+    >>> print(Tweedie().cdf(0, Parameters(mean=100, dispersion=200, power=1.5)).round(4))
+    0.9048
+    """
+
+    name = "tweedie"
+    support = "nonnegative"
+    measure = "mixed"
+    default_power = 1.5
+    free_power = True
+    _other_powers = ()
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        p = value_of(at.power)
+        if np.ndim(p) and np.any(p <= 1) and np.any(p != p[0]):
+            kinds = (p == 0, p == 1, (p != 0) & (p != 1))
+            return merge(len(y), *((k, self._log_density(y[k], at[k])) for k in kinds if k.any()))
+        return self._log_density(y, at)
+
+    @staticmethod
+    def _log_density(y: Array, at: Parameters) -> Value:
+        if not isinstance(at.power, Jet):
+            if np.all(at.power == 0):
+                return log_normal(y - at.mean, at.dispersion / at.weight)
+            if np.all(at.power == 1):
+                return ZMCSP().log_density(y, at)
+        log_dispersion = np.log(at.dispersion) - np.log(at.weight)
+        power = nan_unless(at.power, value_of(at.power) > 1)
+        return log_tweedie(y, np.log(at.mean), log_dispersion, power)
+
+    def deviance(self, y: Array, at: Parameters) -> Array:
+        return at.weight * PowerVariance(float(at.power)).unit_deviance(y, at.mean)
+
+    def free(self, pilot: Pilot) -> dict[str, Free]:
+        power = Free(1.01, 1.99, step=0.2) if pilot.zeros else Free(1.01, 6.0, step=0.5)
+        return {"dispersion": Free(log=True), "power": power}
+
+    def starts(self, pilot: Pilot) -> list[dict[str, float]]:
+        dispersions = [pilot.dispersion]
+        if 0 < pilot.zeros < 1 and 1 < pilot.power < 2:
+            # Pearson's estimate is far too high on real claims; the share of zeros is steadier.
+            rest = 2 - pilot.power
+            dispersions.append(pilot.weight * pilot.mean**rest / (rest * -np.log(pilot.zeros)))
+        return [{"dispersion": dispersion, "power": pilot.power} for dispersion in dispersions]
+
+    def _support(self, power: float | None) -> str:
+        if power is None:
+            return "nonnegative"
+        return "real" if power <= 0 or power == 1 else "nonnegative" if power < 2 else "positive"
+
+    def _default_link(self, power: float | None) -> str:
+        return "identity" if power is not None and power <= 0 else "log"
+
+    def _is_exponential(self, power: float | None) -> bool:
+        return True
+
+    def _has_density(self, power: float) -> bool:
+        return power == 0 or power >= 1
+
+    def _is_atom(self, y: Array, power: float) -> Array:
+        return (y == 0) & (1 <= power < 2)
+
+    def _variance_function(self, power: float) -> VarianceFunction:
+        return PowerVariance(power)
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Exact in the mean; in the rest, which is orthogonal to it, the squared score."""
+        information = [(at.mean, 1 / at.map(value_of).variance)]
+        if isinstance(at.dispersion, Jet) or isinstance(at.power, Jet):
+            information.append((self.log_density(y, replace(at, mean=value_of(at.mean))), 1.0))
+        return information
+
+    def _law(self, at: Parameters) -> Law:
+        p = at.power
+        for power, family in ((0, Normal), (1, ZMCSP), (2, Gamma), (3, InverseGaussian)):
+            if np.all(p == power):
+                return family()._law(at)
+        if np.all((p > 1) & (p < 2)):
+            return poisson_gamma_law(at, (2 - p) / (p - 1))
+        if np.all(p >= 2):
+            return Affine(_TiltedStableLaw(self, Parameters(1.0, at.relative_variance, p)), at.mean)
+        if np.ndim(p):
+            raise ValueError("Tweedie powers that vary must all lie between 1 and 2, or from 2 up.")
+        return MomentsLaw(self, at)
+
+    def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
+        return ZMCSP()._claim_count(at) if np.all(at.power == 1) else super()._claim_count(at)
+
+    def _is_additive(self) -> bool:
+        return True
+
+
+def poisson_gamma_law(at: Parameters, alpha: Value) -> Law:
+    """The law of a Poisson number of gamma claims of shape alpha, with the moments of ``at``."""
+    claims = (1 + 1 / alpha) / at.relative_variance
+    total = CompoundLaw(CountLaw(claims), Gamma(), Parameters(1.0, 1 / alpha, 2.0))
+    return Affine(total, at.mean / claims)
+
+
+class _TiltedStableLaw(IntegratedLaw):
+    """The Tweedie above power 2, with mean 1."""
+
+    def _exponent(self, x: Array) -> Array:
+        """Half the scaled deviance."""
+        p = self.at.power
+        return _half_deviance(-np.log(x), p) * x ** (2 - p) / self.at.dispersion
+
+    def _density(self, x: Array) -> Array:
+        if np.any(self._exponent(np.exp(-600.0)) < 25):
+            raise ValueError(
+                "So near power 2 and with so large a dispersion, much of the Tweedie's probability "
+                "is too close to 0 to be integrated. Use power=2."
+            )
+        # The deviance is cheap, and says where the costly factor need not be computed.
+        matters = self._exponent(x) < 1000
+        return self.fill(
+            np.zeros(len(x)), matters, lambda law, r: IntegratedLaw._density(law, x[r])
+        )
+
+
 def log_tweedie(y: Array, log_mean: Value, log_dispersion: Value, power: Value) -> Value:
+    """The Tweedie log-density for a power above 1, the mass at zero included."""
+    rows = np.flatnonzero(y > 0)
+    density = _log_positive(y[rows], *(subset(x, rows) for x in (log_mean, log_dispersion, power)))
+    if len(rows) == len(y):
+        return density
+    zero = minus_exp((2 - power) * log_mean - (log_dispersion + np.log(2 - power)))
+    support = (y > 0) | ((y == 0) & (value_of(power) < 2))
+    return on_support(support, overwrite(len(y), zero, rows, density))
+
+
+def _log_positive(y: Array, log_mean: Value, log_dispersion: Value, power: Value) -> Value:
     """The log-density of y > 0, for a dispersion that is already divided by the weight."""
     log_y = np.log(y)
     log_xi = log_dispersion + (power - 2) * log_y
-    exponent = half_deviance(log_mean - log_y, power) * np.exp(-log_xi)
+    exponent = _half_deviance(log_mean - log_y, power) * np.exp(-log_xi)
     return _log_peak(log_xi, power) - exponent - log_y
 
 
-def half_deviance(gap: Value, power: Value) -> Value:
+def _half_deviance(gap: Value, power: Value) -> Value:
     """Half the unit deviance of y = 1 from the mean exp(gap), smooth through powers 1 and 2."""
     return gap * (exprel((2 - power) * gap) - exprel((1 - power) * gap))
 
 
-def groups(keys: Array) -> Iterator[tuple[float, Array]]:
+def _groups(keys: Array) -> Iterator[tuple[float, Array]]:
     """Each distinct key with its rows; rows whose key is NaN are left out."""
     order = np.argsort(keys)[: np.count_nonzero(~np.isnan(keys))]
     if len(order):
@@ -58,18 +215,18 @@ def _log_peak(log_xi: Value, power: Value) -> Value:
     usable = (np.abs(t) < 600) & (p > 1) & (p < 1e3)
     pieces: list[tuple[Array, Value]] = [(~usable, np.nan)]
     if np.ndim(p):
-        for p_here, rows in groups(np.where(usable, p, np.nan)):
+        for p_here, rows in _groups(np.where(usable, p, np.nan)):
             pieces.append((rows, _log_peak(log_xi[rows], _constant(power[rows], p_here))))
     elif usable.any():
         band = np.ceil(t / BAND) * BAND
         by_series = usable & (band > _integral_limit(p))
-        for top, rows in groups(np.where(usable & ~by_series, band, np.nan)):
+        for top, rows in _groups(np.where(usable & ~by_series, band, np.nan)):
             pieces.append((rows, _integral(log_xi[rows], power, top)))
         if by_series.any():
             # On the scale of its square root, the claim count has a constant spread.
             width = max(2 * np.sqrt(p - 1), 1.0)
             root = np.floor(np.sqrt(np.exp(-t) / (2 - p)) / width)
-            for key, rows in groups(np.where(by_series, root, np.nan)):
+            for key, rows in _groups(np.where(by_series, root, np.nan)):
                 claims = np.square(width * key), np.square(width * (key + 1))
                 pieces.append((rows, _series(log_xi[rows], power, *claims)))
     return merge(len(t), *pieces)
@@ -126,8 +283,8 @@ def _integral(log_xi: Value, power: Value, top: float) -> Value:
 @lru_cache(maxsize=256)
 def _nodes(power: float, top: float, derivatives: bool) -> tuple[Value, Value]:
     """a and b, such that the integral's terms are exp(a + b exp(top) / xi)."""
-    xi, spread = np.exp(top), (power - 1) * np.exp((top - BAND) / 2) / np.pi
-    step = 1 / np.hypot(1 / (0.6 * spread), max(power - 1, 1) / 0.1)
+    xi, width = np.exp(top), (power - 1) * np.exp((top - BAND) / 2) / np.pi
+    step = 1 / np.hypot(1 / (0.6 * width), max(power - 1, 1) / 0.1)
     v = step * (np.arange(64) + 0.5)
     while (inside := _zolotarev(v, power)[1] < 1.1 * DEPTH * xi).all():
         v = step * (np.arange(2 * len(v)) + 0.5)

@@ -1,0 +1,1 @@
+"""The built-in families. Each file has their densities, and their laws for prediction."""

@@ -1,0 +1,135 @@
+"""Amounts whose logarithm is normal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skglz._typing import Array, Value
+from skglz.distributions._base import Distribution
+from skglz.distributions._families.symmetric import NormalLaw, log_normal, normal_information
+from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._parameters import Parameters, Pilot
+from skglz.distributions._special import on_support
+
+
+class _NormalLogarithm(Distribution):
+    """ln y is normal."""
+
+    def _of_log(self, at: Parameters) -> tuple[Value, Value]:
+        """The mean and variance of ln y."""
+        raise NotImplementedError
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        (location, variance), log_y = self._of_log(at), np.log(y)
+        return on_support(y > 0, log_normal(log_y - location, variance) - log_y)
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        return normal_information(*self._of_log(at))
+
+    def _law(self, at: Parameters) -> Law:
+        location, variance = self._of_log(at)
+        return Affine(_LognormalLaw(np.sqrt(variance)), np.exp(location))
+
+
+class Lognormal(_NormalLogarithm):
+    """Lognormal with variance ``dispersion * mean**power / weight``, for any real power.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Lognormal, Parameters
+    >>> print(Lognormal().ppf(0.5, Parameters(mean=1000, dispersion=3, power=2)).round(4))
+    500.0
+    """
+
+    name = "lognormal"
+    free_power = True
+
+    def _of_log(self, at: Parameters) -> tuple[Value, Value]:
+        variance = np.log1p(at.relative_variance)
+        return np.log(at.mean) - 0.5 * variance, variance
+
+    def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
+        return Parameters(1.0, at.relative_variance, 2.0), at.mean
+
+
+class LogScaleNormal(_NormalLogarithm):
+    """ter Berg's model: ln y is normal with variance ``dispersion / weight``.
+
+    Parameters
+    ----------
+    bias_correction : bool, default=True
+        Whether the predictor is the mean of y. If False it is the median, as in Harvey's model.
+
+    Examples
+    --------
+    >>> from skglz.distributions import LogScaleNormal, Parameters
+    >>> print(LogScaleNormal(bias_correction=False).cdf(1000, Parameters(1000)).round(4))
+    0.5
+    """
+
+    name = "log_scale_normal"
+    proportional = False
+
+    def __init__(self, bias_correction: bool = True) -> None:
+        self.bias_correction = bias_correction
+
+    def shapes(self) -> dict[str, float | None]:
+        if not isinstance(self.bias_correction, bool | np.bool_):
+            raise ValueError(
+                f"bias_correction must be True or False; got {self.bias_correction!r}."
+            )
+        return {}
+
+    def _of_log(self, at: Parameters) -> tuple[Value, Value]:
+        location, variance = np.log(at.mean), at.dispersion / at.weight
+        return (location - 0.5 * variance if self.bias_correction else location), variance
+
+    def mean(self, at: Parameters) -> Value:
+        return at.mean if self.bias_correction else at.mean * np.exp(at.dispersion / at.weight / 2)
+
+    def variance(self, at: Parameters) -> Value:
+        return np.square(self.mean(at)) * np.expm1(at.dispersion / at.weight)
+
+    def deviance(self, y: Array, at: Parameters) -> Array:
+        """The square of ln(y / predictor), over its expectation."""
+        variance = at.dispersion / at.weight
+        expected = variance + self.bias_correction * variance**2 / 4
+        return np.square(np.log(y / at.mean)) / expected
+
+    def starts(self, pilot: Pilot) -> list[dict[str, float]]:
+        dispersion = pilot.weight * np.log1p(pilot.dispersion / pilot.weight)
+        return [{"dispersion": dispersion, "power": pilot.power}]
+
+
+@dataclass(frozen=True)
+class _LognormalLaw(Law):
+    """exp(sigma Z), with median 1."""
+
+    sigma: Value
+
+    def mean(self) -> Value:
+        return np.exp(self.sigma**2 / 2)
+
+    def variance(self) -> Value:
+        return np.exp(self.sigma**2) * np.expm1(self.sigma**2)
+
+    def skewness(self) -> Value:
+        cv2 = np.expm1(self.sigma**2)
+        return (3 + cv2) * np.sqrt(cv2)
+
+    def centre_and_width(self) -> tuple[Value, Value]:
+        return 1.0, self.sigma
+
+    def _tail(self, x: Array, upper: bool) -> Array:
+        return NormalLaw()._tail(np.log(x) / self.sigma, upper)
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        return np.exp(self.sigma * NormalLaw()._quantile(q, upper))
+
+    def _stop_loss(self, x: Array) -> Array:
+        z = np.log(x) / self.sigma
+        return self.mean() * special.ndtr(self.sigma - z) - x * special.ndtr(-z)
+
+    def half_mean_difference(self) -> Value:
+        return self.mean() * special.erf(self.sigma / 2)

@@ -1,0 +1,320 @@
+"""Distributions on the whole line, symmetric about the mean."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skglz._typing import Array, Value
+from skglz.distributions._base import Distribution, check_shape
+from skglz.distributions._jet import trigamma, value_of
+from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._parameters import Free, Parameters, Pilot
+from skglz.distributions._special import LOG_TWO_PI, log1p_ratio, stirling_error
+
+
+class _Symmetric(Distribution):
+    support = "real"
+    default_power = 0.0
+    free_power = True
+
+
+class _SymmetricLaw(Law):
+    """A law that is symmetric about 0, given by its cdf."""
+
+    @property
+    def lower(self) -> Value:
+        return -np.inf
+
+    def mean(self) -> Value:
+        return 0.0
+
+    def skewness(self) -> Value:
+        return 0.0
+
+    def _cdf(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _ppf(self, q: Array) -> Array:
+        raise NotImplementedError
+
+    def _tail(self, x: Array, upper: bool) -> Array:
+        return self._cdf(-x if upper else x)
+
+    def _quantile(self, q: Array, upper: bool) -> Array:
+        return -self._ppf(q) if upper else self._ppf(q)
+
+
+class Normal(_Symmetric):
+    """Normal with variance ``dispersion * abs(mean)**power / weight``, for any real power.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Normal, Parameters
+    >>> print(Normal().ppf(0.975, Parameters(mean=10, dispersion=4)).round(4))
+    13.9199
+    """
+
+    name = "normal"
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        return log_normal(y - at.mean, at.variance)
+
+    def _is_exponential(self, power: float | None) -> bool:
+        return power == 0
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        return normal_information(at.mean, at.variance)
+
+    def _law(self, at: Parameters) -> Law:
+        return Affine(NormalLaw(), np.sqrt(at.variance), at.mean)
+
+    def _is_additive(self) -> bool:
+        return True
+
+
+def log_normal(residual: Value, variance: Value) -> Value:
+    """The normal log-density."""
+    return -0.5 * (np.square(residual) / variance + (np.log(variance) + LOG_TWO_PI))
+
+
+def normal_information(location: Value, variance: Value) -> list[tuple[Value, Value]]:
+    """Fisher's information of a normal variable."""
+    return [(location, 1 / value_of(variance)), (np.log(variance), 0.5)]
+
+
+class NormalLaw(_SymmetricLaw):
+    def variance(self) -> Value:
+        return 1.0
+
+    def _cdf(self, x: Array) -> Array:
+        return special.ndtr(x)
+
+    def _ppf(self, q: Array) -> Array:
+        return special.ndtri(q)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return np.exp(-x * x / 2) / np.sqrt(2 * np.pi) - x * special.ndtr(-x)
+
+    def half_mean_difference(self) -> Value:
+        return 1 / np.sqrt(np.pi)
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.standard_normal(size)
+
+
+class StudentT(_Symmetric):
+    """Student's t with squared scale ``dispersion * abs(mean)**power / weight``.
+
+    Parameters
+    ----------
+    df : float, default=None
+        The degrees of freedom; None estimates them. The variance is finite above 2, and at 1 or
+        less the predictor is the median only.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Parameters, StudentT
+    >>> print(StudentT(df=4).ppf(0.975, Parameters(mean=0)).round(4))
+    2.7764
+    """
+
+    name = "student_t"
+
+    def __init__(self, df: float | None = None) -> None:
+        self.df = df
+
+    def shapes(self) -> dict[str, float | None]:
+        return {"df": check_shape("df", self.df)}
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        squared_scale = at.variance
+        square = np.square(y - at.mean) / squared_scale
+        return _log_student_t(square, self._shape("df", at)) - 0.5 * np.log(squared_scale)
+
+    def variance(self, at: Parameters) -> Value:
+        df = self._shape("df", at)
+        return at.variance * np.where(df > 2, df / np.where(df > 2, df - 2, 1.0), np.inf)
+
+    def deviance(self, y: Array, at: Parameters) -> Array:
+        """The weighted squared residual, damped as it is in the ML equation of the dispersion."""
+        df, square = self._shape("df", at), np.square(y - at.mean) / at.variance
+        return at.dispersion * square * (df + 1) / (df + square)
+
+    def free(self, pilot: Pilot) -> dict[str, Free]:
+        return super().free(pilot) | {"df": Free(0.5, 1000.0, log=True, step=1.0)}
+
+    def starts(self, pilot: Pilot) -> list[dict[str, float]]:
+        pairs = [(30.0, 0.93), (8.0, 0.75), (4.0, 0.5), (2.5, 0.2), (1.5, 0.02), (1.0, 1e-3)]
+        return [
+            {"dispersion": share * pilot.dispersion, "power": pilot.power, "df": df}
+            for df, share in pairs
+        ]
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        df, squared_scale = self._shape("df", at), at.variance
+        n = value_of(df)
+        of_scale, tilt = n / (2 * (n + 3)), 2 / (n * (n + 1))
+        of_df = (trigamma(n / 2) - trigamma((n + 1) / 2)) / 4
+        of_df -= (n + 5) / (2 * n * (n + 1) * (n + 3))
+        return [
+            (at.mean, (n + 1) / ((n + 3) * value_of(squared_scale))),
+            (np.log(squared_scale) - tilt * df, of_scale),
+            (df, np.maximum(of_df - of_scale * tilt**2, 0.0)),
+        ]
+
+    def _law(self, at: Parameters) -> Law:
+        return Affine(_StudentLaw(self._shape("df", at)), np.sqrt(at.variance), at.mean)
+
+
+def _log_student_t(square: Value, df: Value) -> Value:
+    """The standard t log-density, given the square of its argument."""
+    stirling = stirling_error(2 / (df + 1)) - stirling_error(2 / df)
+    constant = 0.5 * (log1p_ratio(1 / df) - 1 - LOG_TWO_PI) + stirling
+    return constant - (df + 1) / 2 * np.log1p(square / df)
+
+
+@dataclass(frozen=True)
+class _StudentLaw(_SymmetricLaw):
+    df: Value
+
+    def mean(self) -> Value:
+        return np.where(self.df > 1, 0.0, np.nan)
+
+    def variance(self) -> Value:
+        return np.where(self.df > 1, self.df / np.maximum(self.df - 2, 0.0), np.nan)
+
+    def skewness(self) -> Value:
+        return np.where(self.df > 3, 0.0, np.nan)
+
+    def centre_and_width(self) -> tuple[Value, Value]:
+        return 0.0, np.where(self.df > 0, 1.0, np.nan)
+
+    def _cdf(self, x: Array) -> Array:
+        return special.stdtr(self.df, x)
+
+    def _ppf(self, q: Array) -> Array:
+        return special.stdtrit(self.df, q)
+
+    def _stop_loss(self, x: Array) -> Array:
+        df = self.df
+        return (df + x * x) / (df - 1) * np.exp(_log_student_t(x * x, df)) - x * self._cdf(-x)
+
+    def limited_mean(self, x: Array) -> Array:
+        return np.where((self.df > 1) | (x == np.inf), super().limited_mean(x), -np.inf)
+
+    def half_mean_difference(self) -> Value:
+        df = self.df
+        betas = special.beta(0.5, df - 0.5) / special.beta(0.5, df / 2) ** 2
+        return 2 * np.sqrt(df) / (df - 1) * betas
+
+    def sample(self, rng: np.random.Generator, size: int) -> Array:
+        return rng.standard_t(self.df, size)
+
+
+class Laplace(_Symmetric):
+    """Laplace with variance ``dispersion * abs(mean)**power / weight``: a median regression.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Laplace, Parameters
+    >>> print(Laplace().sf(1, Parameters(mean=0, dispersion=2)).round(4))
+    0.1839
+    """
+
+    name = "laplace"
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        scale = np.sqrt(at.variance / 2)
+        return -abs(y - at.mean) / scale - np.log(2 * scale)
+
+    def _stages(self) -> list[Distribution]:
+        return [_SmoothLaplace(10.0**-k) for k in range(1, 7)]
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        variance = at.variance
+        return [(at.mean, 2 / value_of(variance)), (np.log(variance), 0.25)]
+
+    def _law(self, at: Parameters) -> Law:
+        return Affine(_LaplaceLaw(), np.sqrt(at.variance / 2), at.mean)
+
+
+class _SmoothLaplace(Laplace):
+    """The Laplace with its corner rounded over ``epsilon`` times the scale."""
+
+    def __init__(self, epsilon: float) -> None:
+        self.epsilon = epsilon
+
+    def _distance(self, y: Array, at: Parameters) -> Value:
+        return np.sqrt(2 * np.square(y - at.mean) / at.variance + self.epsilon**2)
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        return -self._distance(y, at) - 0.5 * np.log(2 * at.variance)
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """The weights of reweighted least squares, whose steps do not leap over the corners."""
+        weight = 2 / value_of(at.variance) / value_of(self._distance(y, at))
+        return [(at.mean, weight), (np.log(at.variance), 0.25)]
+
+
+class _LaplaceLaw(_SymmetricLaw):
+    def variance(self) -> Value:
+        return 2.0
+
+    def _cdf(self, x: Array) -> Array:
+        return np.where(x < 0, np.exp(x) / 2, 1 - np.exp(-x) / 2)
+
+    def _ppf(self, q: Array) -> Array:
+        return np.where(q < 0.5, np.log(2 * q), -np.log(2 * (1 - q)))
+
+    def _stop_loss(self, x: Array) -> Array:
+        return np.exp(-np.abs(x)) / 2 - np.minimum(x, 0)
+
+    def half_mean_difference(self) -> Value:
+        return 0.75
+
+
+class Logistic(_Symmetric):
+    """Logistic with variance ``dispersion * abs(mean)**power / weight``.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Logistic, Parameters
+    >>> print(Logistic().ppf(0.975, Parameters(mean=0)).round(4))
+    2.0198
+    """
+
+    name = "logistic"
+
+    @staticmethod
+    def _scale(at: Parameters) -> Value:
+        return np.sqrt(at.variance * (3 / np.pi**2))
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        scale = self._scale(at)
+        z = (y - at.mean) / scale
+        return z - 2 * np.logaddexp(0.0, z) - np.log(scale)
+
+    def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        scale = self._scale(at)
+        return [(at.mean, 1 / (3 * value_of(scale) ** 2)), (np.log(scale), (np.pi**2 + 3) / 9)]
+
+    def _law(self, at: Parameters) -> Law:
+        return Affine(_LogisticLaw(), self._scale(at), at.mean)
+
+
+class _LogisticLaw(_SymmetricLaw):
+    def variance(self) -> Value:
+        return np.pi**2 / 3
+
+    def _cdf(self, x: Array) -> Array:
+        return special.expit(x)
+
+    def _ppf(self, q: Array) -> Array:
+        return special.logit(q)
+
+    def _stop_loss(self, x: Array) -> Array:
+        return np.logaddexp(0, -x)
+
+    def half_mean_difference(self) -> Value:
+        return 1.0

@@ -62,7 +62,8 @@ class Bins:
     col : str or int
         The column.
     bins : int or sequence of float, default=10
-        The points to cut after, or the most bands of about equal exposure to make.
+        The points to cut after, or the number of bands of about equal exposure; at most 100,000.
+        There are fewer bands only if the column has fewer values.
     base : float, optional
         Any value in the base band; by default that is the band with most exposure.
     missing : {"error", "level"}, default="error"
@@ -88,7 +89,7 @@ class Spline:
     col : str or int
         The column.
     n_basis : int, default=12
-        The number of B-splines. It caps the flexibility; the penalty chooses within that.
+        The number of B-splines, from 4 to 200. The penalty chooses the flexibility within that.
     smoothing : float, optional
         The weight of the penalty, as in ``smoothing_``. By default it is chosen by REML.
     """
@@ -108,7 +109,7 @@ class Surface:
     col1, col2 : str or int
         The columns.
     n_basis : int, default=15
-        The number of B-splines along each axis.
+        The number of B-splines along each axis, from 4 to 70.
     smoothing : float or pair of float, optional
         The weights of the penalties along the two axes. By default they are chosen by REML.
     """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from dataclasses import dataclass, field
 from functools import reduce
@@ -14,8 +15,8 @@ from scipy import sparse
 from skglz._design._frame import Frame
 from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Sparse, compact, dense, product
 from skglz._design._splines import SplineBasis
-from skglz._design._values import Level, plain_level, plain_levels
-from skglz._messages import first_few, warn, which_rows
+from skglz._design._values import Level, free_label, plain_level, plain_levels
+from skglz._messages import first_few, is_number, warn, which_rows
 from skglz._typing import Array
 
 #: A smooth of columns with at most this many distinct values is coded like a factor.
@@ -94,6 +95,12 @@ def level_label(level: Level) -> str:
     return "(missing)" if level is None else str(level)
 
 
+def level_labels(levels: list[Level]) -> list[str]:
+    """Levels as distinct texts. Text keeps its own, so a missing value may be "((missing))"."""
+    texts = {level for level in levels if isinstance(level, str)}
+    return [x if isinstance(x, str) else free_label(level_label(x), texts) for x in levels]
+
+
 def spelling(level: Level) -> str:
     """What levels share that a reader would take for the same."""
     text = str(level)
@@ -122,6 +129,12 @@ class FactorEncoder(Encoder):
     full: bool
     #: With "level", a missing value that the fit never met is an unseen level like any other.
     missing: str = field(default="error", kw_only=True)
+    #: The term's name, if the column has other terms too.
+    title: str | None = field(default=None, kw_only=True)
+
+    @property
+    def label(self) -> str:
+        return self.title or str(self.column)
 
     @property
     def columns(self) -> list[Any]:
@@ -141,7 +154,7 @@ class FactorEncoder(Encoder):
 
     def level_names(self) -> list[str]:
         """Every level's name, in the form of a coefficient's."""
-        return [f"{self.label}[{level_label(level)}]" for level in self.levels]
+        return [f"{self.column}[{label}]" for label in level_labels(self.levels)]
 
     def names(self) -> list[str]:
         names = self.level_names()
@@ -166,10 +179,18 @@ class FactorEncoder(Encoder):
             return np.where(codes < 0, np.intp(len(levels)), codes), [*levels, None]
         return codes, levels
 
+    def positions(self, frame: Frame) -> dict[Level, int]:
+        """Each level's index. In a column of float32, a number is found by its nearest float32."""
+        known = {level: i for i, level in enumerate(self.levels)}
+        if (narrow := frame.precision(self.column)) is np.float64:
+            return known
+        with np.errstate(over="ignore"):
+            return {plain_level(narrow(x)): i for x, i in known.items() if is_number(x)} | known
+
     def lookup(self, frame: Frame, unknown: str) -> tuple[Array, Array]:
         """Each row's code, and each code's index in ``levels``; -1 is no level at all."""
         codes, levels = self._read(frame)
-        known = {level: i for i, level in enumerate(self.levels)}
+        known = self.positions(frame)
         index = np.array([known.get(level, -1) for level in levels], dtype=np.intp)
         if (index < 0).any():
             present = np.bincount(codes, minlength=len(levels)) > 0
@@ -213,7 +234,7 @@ def band_codes(frame: Frame, column: Any, edges: Array) -> Array:
     values = frame.numbers(column, allow_missing=True)
     if np.isinf(values).any():
         frame.numbers(column)
-    return np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values))
+    return np.where(np.isnan(values), len(edges) + 1, frame.cut(column, edges, values))
 
 
 @dataclass(frozen=True)
@@ -258,8 +279,12 @@ class SmoothEncoder(Encoder):
     def columns(self) -> list[Any]:
         return self.axes
 
+    @property
+    def size(self) -> int:
+        return math.prod(len(basis.roughness) for basis in self.bases) - 1
+
     def names(self) -> list[str]:
-        return [f"{self.label}[{j}]" for j in range(1, self.transform().shape[0])]
+        return [f"{self.label}[{j}]" for j in range(1, self.size + 1)]
 
     def transform(self) -> Array:
         """From the term's coefficients to those of the B-splines."""

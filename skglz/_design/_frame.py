@@ -16,8 +16,10 @@ from sklearn.utils import check_array
 from skglz._design._values import (
     check_finite,
     factorize,
+    is_decimal,
     kind_of,
     plain_level,
+    precision_of,
     to_numbers,
     unmasked,
 )
@@ -50,6 +52,7 @@ class Frame:
             raise TypeError("X is a lazy table. Load it first, with .collect().")
         self.named = isinstance(X, pd.DataFrame | nw.DataFrame)
         self.data = X if self.named else _check_matrix(X)
+        self._sparse_precision = precision_of(X) if sparse.issparse(X) else np.float64
         self.n_rows: int = self.data.shape[0]
         labels = X.columns if self.named else (f"x{j}" for j in range(self.data.shape[1]))
         self._name([plain_level(label) for label in labels])
@@ -119,7 +122,7 @@ class Frame:
             return self.data[:, j]
         values, entries = np.zeros(self.data.shape[0]), slice(*self.data.indptr[j : j + 2])
         values[self.data.indices[entries]] = self.data.data[entries]
-        return values
+        return values.astype(self._sparse_precision, copy=False)
 
     def _position(self, column: Any) -> int:
         if column not in self._where:
@@ -156,6 +159,17 @@ class Frame:
         if not allow_missing:
             check_finite(values, f"Column {column!r}", self.positions)
         return values
+
+    def precision(self, column: Any) -> type[np.floating]:
+        """The float in which X holds a column."""
+        return precision_of(self.column(column))
+
+    def cut(self, column: Any, edges: Array, values: Array) -> Array:
+        """How many edges lie below each of a column's values; in float32, 1.2 is not above 1.2."""
+        if is_decimal(self.column(column)):  # an edge may have been learnt from an inexact cast
+            edges = edges + np.abs(np.spacing(edges))
+        with np.errstate(over="ignore"):
+            return np.searchsorted(edges.astype(self.precision(column)).astype(float), values)
 
     def matrix(self, columns: Sequence[Any]) -> Array:
         """Several numeric columns side by side; it may share X's memory."""

@@ -18,6 +18,7 @@ from skglz._design._encoders import (
     SmoothEncoder,
 )
 from skglz._design._frame import Frame
+from skglz._design._labels import with_distinct_labels
 from skglz._design._matrix import Design
 from skglz._design._parts import Coded, Dense, Part, Sparse
 from skglz._design._survey import (
@@ -29,6 +30,8 @@ from skglz._design._survey import (
     learn_spline,
     learn_surface,
 )
+from skglz._design._suspects import TextFactor, warn_of_row_labels
+from skglz._design._values import kind_of
 from skglz._messages import check_number
 from skglz._typing import Array
 from skglz.terms import Bins, Factor, Interaction, Numeric, Spline, Surface
@@ -117,10 +120,17 @@ class Layout:
         return Design((*alone, *Design.packed(others, frame.n_rows).parts), frame.n_rows)
 
 
+def _default_term(frame: Frame, column: Any) -> Numeric | Factor:
+    if not frame.is_factor(column):
+        return Numeric(column)
+    return (TextFactor if kind_of(frame.column(column)) == "text" else Factor)(column)
+
+
 def resolve_terms(terms: Any, frame: Frame, reserved: Sequence[Any] = ()) -> list[Any]:
     """Term objects with proper column names; None stands for every column not ``reserved``."""
     if terms is None:
         terms = [column for column in frame.columns if column not in reserved]
+        warn_of_row_labels(terms)
     if isinstance(terms, str | set | dict) or not np.iterable(terms):
         raise ValueError(f"terms must be a list of column names and terms; got {terms!r}.")
     terms = list(terms)
@@ -138,7 +148,7 @@ def resolve_terms(terms: Any, frame: Frame, reserved: Sequence[Any] = ()) -> lis
             return term
         column = frame.resolve(term)
         own = next((main for main in mains or () if getattr(main, "col", None) == column), None)
-        return own or (Factor if frame.is_factor(column) else Numeric)(column)
+        return own or _default_term(frame, column)
 
     mains = [resolve(term) for term in terms]
     return [
@@ -156,6 +166,7 @@ def _learn_term(term: Any, terms: list[Any], penalised: bool) -> Learning[Encode
         return (yield from _learn_interaction(term, terms, penalised))
     learners: dict[type, Any] = {
         Factor: learn_factor,
+        TextFactor: learn_factor,
         Bins: learn_bins,
         Spline: learn_spline,
         Surface: learn_surface,
@@ -174,8 +185,8 @@ def table_rows(encoder: Encoder, frame: Frame) -> tuple[Array, int]:
         codes, index = encoder.lookup(frame, "base")
         return index[codes], len(encoder.levels)
     if isinstance(encoder, SmoothEncoder):
-        points = encoder.points[:, 0]
-        return np.searchsorted(points[:-1], frame.numbers(encoder.axes[0])), len(points)
+        points, column = encoder.points[:, 0], encoder.axes[0]
+        return frame.cut(column, points[:-1], frame.numbers(column)), len(points)
     return np.zeros(frame.n_rows, dtype=np.intp), 1
 
 
@@ -193,6 +204,10 @@ def _pair_exposure(frame: Frame, weight: Array, a: Encoder, b: Encoder) -> Array
     return np.bincount(first * n + second, weight, m * n).reshape(m, n)
 
 
+def _variable(term: Any) -> tuple[type, Any]:
+    return Factor if isinstance(term, Factor) else type(term), term.col
+
+
 def _learn_interaction(term: Interaction, terms: list[Any], penalised: bool) -> Learning[Encoder]:
     """As in R, a factor keeps its base level where the other term has no main effect."""
     a = yield from _learn_term(term.a, terms, False)
@@ -204,9 +219,9 @@ def _learn_interaction(term: Interaction, terms: list[Any], penalised: bool) -> 
     smooth = isinstance(a, SmoothEncoder) or isinstance(b, SmoothEncoder)
     penalty = 0.0 if smooth else term.penalty
     shrunk = penalised and penalty > 0
-    mains = [(type(main), main.col) for main in terms if hasattr(main, "col")]
-    a = _with_all_levels(a, shrunk or (type(term.b), term.b.col) not in mains)
-    b = _with_all_levels(b, shrunk or (type(term.a), term.a.col) not in mains)
+    mains = [_variable(main) for main in terms if hasattr(main, "col")]
+    a = _with_all_levels(a, shrunk or _variable(term.b) not in mains)
+    b = _with_all_levels(b, shrunk or _variable(term.a) not in mains)
     dropped = None
     if isinstance(a, FactorEncoder) and isinstance(b, FactorEncoder) and a.full and b.full:
         dropped = None if shrunk else a.base * b.size + b.base
@@ -246,7 +261,8 @@ def _check_size(encoders: list[Encoder], concentrate: bool = True) -> None:
         return
     raise ValueError(
         f"{problem}, and the limit is {limit:,}. The term {culprit.label!r} has {culprit.size:,}: "
-        "group its levels or leave it out, or convert it to numbers if it holds amounts as text."
+        "group its levels, lower its bins or n_basis or leave it out, or convert it to numbers if "
+        "it holds amounts as text."
     )
 
 
@@ -268,4 +284,4 @@ def fit_layout(
             # As in R, the first factor stands in for a missing intercept.
             encoders[i], needs_constant = replace(encoder, full=True), False
     _check_size(encoders, concentrate=start == 0)
-    return Layout(encoders, intercept, start)
+    return Layout(with_distinct_labels(encoders), intercept, start)

@@ -8,13 +8,14 @@ result does not depend on how the rows are partitioned.
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Sequence, Sized
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from skglz._design._bands import equal_exposure_edges, fill_buckets, pool, quantiles, too_coarse
 from skglz._design._encoders import (
     FEW_VALUES,
     BinsEncoder,
@@ -29,7 +30,15 @@ from skglz._design._encoders import (
 )
 from skglz._design._frame import Frame
 from skglz._design._splines import SplineBasis
-from skglz._design._values import Level, level_order, plain_level, plain_levels
+from skglz._design._suspects import TextFactor, warn_of_numbers_as_text
+from skglz._design._values import (
+    Level,
+    as_written,
+    level_order,
+    plain_level,
+    plain_levels,
+    precision_of,
+)
 from skglz._messages import check_choice, check_number, first_few, is_number, warn
 from skglz._typing import Array
 from skglz.terms import Bins, Factor, Spline, Surface
@@ -42,6 +51,8 @@ Ask: TypeAlias = Callable[[list[Question]], list[list[Any]]]
 
 #: The most levels that one factor may have.
 MAX_LEVELS = 100_000
+#: The most B-splines of a spline, and along each axis of a surface (which has their square).
+MAX_BASIS = {Spline: 200, Surface: 70}
 #: A smooth of one column is tabulated at every value if it has at most this many.
 _TABLE_ROWS = 200
 
@@ -122,6 +133,8 @@ def learn_factor(term: Factor) -> Learning[Encoder]:
     if not all(declared and list(tally) == list(totals) for tally, declared, _ in answers):
         levels.sort(key=level_order)
     _warn_of_odd_levels(term.col, levels, sum(n_rows for _, _, n_rows in answers))
+    if isinstance(term, TextFactor):
+        warn_of_numbers_as_text(term.col, levels)
     exposure = np.array([totals[level] for level in levels])
     if term.base is not None and plain_level(term.base) not in levels:
         raise ValueError(
@@ -145,28 +158,38 @@ def _range(column: Any, allow_missing: bool = False) -> Learning[tuple[float, fl
     return float(min(a for a, _ in answers)), float(max(b for _, b in answers))
 
 
-def _pool(buckets: pd.DataFrame) -> pd.DataFrame:
-    grouped = buckets.groupby("key")
-    return grouped[["value"]].max().assign(weight=grouped["weight"].sum()).reset_index()
+def _histogram(column: Any, lower: float, resolution: int = 0) -> Learning[pd.DataFrame]:
+    """Buckets of the column's values, none of several values above 1 / resolution of the exposure.
+
+    One far value, such as -999 for unknown, puts all others in a bucket; further passes split it.
+    """
+    origins, known = np.array([lower]), 0
+    while len(origins) > known:
+        buckets = pool((yield partial(fill_buckets, column=column, origins=origins)))
+        origins, known = np.union1d(origins, too_coarse(buckets, resolution)), len(origins)
+    return buckets
 
 
-def _buckets(frame: Frame, weight: Array, column: Any, lower: float) -> pd.DataFrame:
-    codes, values = pd.factorize(frame.numbers(column, allow_missing=True))
-    sums = np.bincount(codes + 1, weight, len(values) + 1)[1:]
-    key = (values - lower).view(np.int64) >> 42  # keeps three digits of the distance from lower
-    return _pool(pd.DataFrame({"key": key, "value": values, "weight": sums}))
+def _given_edges(term: Bins) -> Array:
+    given = np.asarray(term.bins)
+    edges = as_written(given.astype(float), precision_of(given))
+    if edges.ndim != 1 or not (np.diff(edges) > 0).all() or np.isnan(edges).any():
+        raise ValueError(
+            f"The edges of Bins({term.col!r}) must increase; got {first_few(given, 20)}."
+        )
+    return edges[np.isfinite(edges)]
 
 
-def _histogram(column: Any, lower: float) -> Learning[tuple[Array, Array]]:
-    """Increasing values of the column, and the exposure up to each from the one before."""
-    buckets = _pool(pd.concat((yield partial(_buckets, column=column, lower=lower))))
-    return buckets["value"].to_numpy(), buckets["weight"].to_numpy()
-
-
-def _quantiles(weight: Array, n: int) -> Array:
-    """The distinct indices at which the cumulative weight reaches 1/n, 2/n, ..., 1."""
-    shares = np.arange(1, n + 1) / n - 1e-12
-    return np.unique(np.searchsorted(np.cumsum(weight) / weight.sum(), shares))
+def learn_edges(term: Bins) -> Learning[Array]:
+    """The points after which a column is cut."""
+    n: Any = term.bins[()] if isinstance(term.bins, np.ndarray) else term.bins
+    if isinstance(n, Sized) and not isinstance(n, str):
+        check_number(f"The number of edges of Bins({term.col!r})", len(n), 0, MAX_LEVELS)
+        return _given_edges(term)
+    check_number(f"The number of bins of Bins({term.col!r})", n, 2, MAX_LEVELS, whole=True)
+    lower, _ = yield from _range(term.col, allow_missing=True)
+    buckets = yield from _histogram(term.col, lower, 10 * int(n))
+    return equal_exposure_edges(buckets, int(n))
 
 
 def _band_exposure(frame: Frame, weight: Array, term: Bins, edges: Array) -> Array:
@@ -180,22 +203,12 @@ def _band_exposure(frame: Frame, weight: Array, term: Bins, edges: Array) -> Arr
 def learn_bins(term: Bins) -> Learning[Encoder]:
     """Bands at the given edges, or of about equal exposure."""
     check_choice("missing", term.missing, ("error", "level"))
-    if np.ndim(term.bins) == 0:
-        check_number("bins", term.bins, 2, whole=True)
-        lower, _ = yield from _range(term.col, allow_missing=True)
-        values, weight = yield from _histogram(term.col, lower)
-        edges = values[_quantiles(weight, int(np.asarray(term.bins)))] if len(values) else values
-        edges = edges[edges < values.max(initial=-np.inf)]
-    else:
-        edges = np.asarray(term.bins, dtype=float)
-        if edges.ndim != 1 or not (np.diff(edges) > 0).all() or np.isnan(edges).any():
-            raise ValueError(f"The edges of Bins({term.col!r}) must increase; got {term.bins!r}.")
-        edges = edges[np.isfinite(edges)]
+    edges = yield from learn_edges(term)
     exposure = np.sum((yield partial(_band_exposure, term=term, edges=edges)), axis=0)
     bands, filled = [*band_labels(edges), None], np.flatnonzero(exposure).tolist()
     base = _heaviest(exposure)
     if term.base is not None:
-        base = int(np.searchsorted(edges, term.base)) if is_number(term.base) else -1
+        base = int(np.searchsorted(edges, plain_level(term.base))) if is_number(term.base) else -1
         if base not in filled:
             raise ValueError(
                 f"The base of Bins({term.col!r}) must be a number in a band that has rows; got "
@@ -208,18 +221,20 @@ def learn_bins(term: Bins) -> Learning[Encoder]:
     )
 
 
-def _smooth_axis(column: Any, n_basis: int) -> Learning[tuple[SplineBasis, Array, Array]]:
+def _smooth_axis(column: Any, term: Spline | Surface) -> Learning[SplineBasis]:
     """A basis with knots at the quantiles of half the exposure and half an even spread."""
-    check_number("n_basis", n_basis, 4, 200, whole=True)
+    name = f"For a {type(term).__name__} of {column!r}, n_basis"
+    check_number(name, term.n_basis, 4, MAX_BASIS[type(term)], whole=True)
     lower, upper = yield from _range(column)
     if not lower < upper:
         raise ValueError(f"Column {column!r} is constant, so it cannot be smoothed. Leave it out.")
-    values, weight = yield from _histogram(column, lower)
+    buckets = yield from _histogram(column, lower)
+    values, weight = buckets["most"].to_numpy(), buckets["weight"].to_numpy()
     unit = (values - lower) / (upper - lower)
     share = np.cumsum(weight) - weight / 2
     blend = (unit + (share - share[0]) / (share[-1] - share[0])) / 2
-    breaks = np.interp(np.linspace(0, 1, int(n_basis) - 2), blend, unit)
-    return SplineBasis.build(lower, upper, breaks), values, weight
+    breaks = np.interp(np.linspace(0, 1, int(term.n_basis) - 2), blend, unit)
+    return SplineBasis.build(lower, upper, breaks)
 
 
 def _smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
@@ -232,10 +247,12 @@ def _smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
 
 def learn_spline(term: Spline) -> Learning[Encoder]:
     """A spline, tabulated at the column's values or, if they are many, at a spread of them."""
-    basis, values, weight = yield from _smooth_axis(term.col, term.n_basis)
+    basis = yield from _smooth_axis(term.col, term)
+    buckets = yield from _histogram(term.col, basis.lower, _TABLE_ROWS)
+    values, weight = buckets["written"].to_numpy(), buckets["weight"].to_numpy()
     if len(values) > _TABLE_ROWS:
         even = np.searchsorted(values, np.linspace(values[0], values[-1], _TABLE_ROWS // 4))
-        rows = np.union1d(_quantiles(weight, _TABLE_ROWS // 4), even)
+        rows = np.union1d(quantiles(weight, _TABLE_ROWS // 4), even)
         values, weight = values[rows], np.diff(np.cumsum(weight)[rows], prepend=0)
     return SmoothEncoder([term.col], [basis], _smoothing(term, 1), values[:, None], weight)
 
@@ -244,7 +261,8 @@ def _places(frame: Frame, weight: Array, columns: list[Any]) -> pd.Series | None
     distinct = distinct_points([frame.numbers(column) for column in columns])
     if distinct is None:
         return None
-    return pd.Series(np.bincount(distinct[0], weight), pd.MultiIndex.from_arrays(distinct[1]))
+    places = list(map(as_written, distinct[1], map(frame.precision, columns)))
+    return pd.Series(np.bincount(distinct[0], weight), pd.MultiIndex.from_arrays(places))
 
 
 def _grid(frame: Frame, weight: Array, columns: list[Any], edges: list[Array]) -> Array:
@@ -255,7 +273,7 @@ def learn_surface(term: Surface) -> Learning[Encoder]:
     """A surface, tabulated at the places in the data or, if they are many, on a grid."""
     columns, bases = [term.col1, term.col2], []
     for column in columns:
-        bases.append((yield from _smooth_axis(column, term.n_basis))[0])
+        bases.append((yield from _smooth_axis(column, term)))
     answers = yield partial(_places, columns=columns)
     few = all(answer is not None for answer in answers)
     places = pd.concat(answers).groupby(level=[0, 1]).sum() if few else None

@@ -1,5 +1,7 @@
 """Reading one column of a user's data as numbers or as levels."""
 
+import re
+from collections.abc import Collection
 from decimal import Decimal
 from typing import Any
 
@@ -17,10 +19,67 @@ Level = str | int | float | bool | None
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "integer-na", "empty"}
 _DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+_INTERVAL = re.compile(
+    r"[(\[]{0},{0}[)\]]".format(r" *([-+]?(?:inf|\d+\.?\d*(?:e[-+]?\d+)?))"), re.I
+)
+
+
+def _arrow_type(column: Any) -> Any:
+    """The type of a column that Arrow holds, in a table of its own or of pandas; else None."""
+    if isinstance(column, nw.Series):
+        return column.to_native().type if column.implementation.is_pyarrow() else None
+    return getattr(column.dtype, "pyarrow_dtype", None)
+
+
+def _to_arrow(column: Any) -> Any:
+    """One Arrow array; chunks get one dictionary."""
+    chunks = column.to_arrow() if isinstance(column, nw.Series) else column.array.__arrow_array__()
+    return chunks.combine_chunks() if hasattr(chunks, "chunks") else chunks
+
+
+def _restored(column: Any) -> Any:
+    """A column of pandas' intervals or periods as pandas had it; Arrow and polars wrap those."""
+    dtype = column.to_native().dtype if _is_polars(column) else _arrow_type(column)
+    return _to_arrow(column).to_pandas() if "pandas." in str(dtype)[:20] else column
+
+
+def _is_polars(column: Any) -> bool:
+    return isinstance(column, nw.Series) and column.implementation.is_polars()
+
+
+def precision_of(column: Any) -> type[np.floating]:
+    """The float in which a column holds its numbers; float64 stands for every other type."""
+    dtype = _arrow_type(column)
+    if dtype is not None:
+        name = str(getattr(dtype, "value_type", dtype))
+    elif isinstance(column.dtype, pd.CategoricalDtype):
+        return precision_of(column.dtype.categories)
+    else:
+        dtype = column.to_native().dtype if _is_polars(column) else column.dtype
+        name = str(getattr(dtype, "subtype", dtype)).lower()
+    if name in ("float16", "halffloat"):
+        return np.float16
+    return np.float32 if name in ("float32", "float") else np.float64
+
+
+def is_decimal(column: Any) -> bool:
+    """Whether Arrow or polars holds a column as decimals."""
+    dtype = _arrow_type(column) or column.dtype
+    return str(dtype).lower().startswith("decimal")
+
+
+def as_written(values: Array, precision: type[np.floating]) -> Array:
+    """Floats as the decimals that they stand for: the float32 nearest to 1.2 is 1.2."""
+    if precision is np.float64:
+        return values
+    return np.where(
+        values == np.rint(values), values, values.astype(precision).astype(str).astype(float)
+    )
 
 
 def kind_of(column: Any) -> str:
     """One of "number", "boolean", "category", "text", "mixed", "date" or "complex"."""
+    column = _restored(column)
     if isinstance(column, nw.Series):
         dtype = column.dtype
         if dtype == nw.Object or dtype == nw.Unknown or dtype.is_nested():
@@ -45,6 +104,13 @@ def to_numbers(column: Any, name: str) -> Array:
     """A column as floats, with NaN where it is missing. It may share the column's memory."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "fiub":
         return column.astype(float, copy=False)
+    if is_decimal(column):  # their own cast to floats may miss by one bit, and so by one band
+        series = (
+            column
+            if isinstance(column, nw.Series)
+            else nw.from_native(column.array.__arrow_array__(), series_only=True)
+        )
+        return np.asarray(series.cast(nw.String).cast(nw.Float64).to_numpy(), dtype=float)
     kind = kind_of(column)
     if isinstance(column, nw.Series):
         if kind in ("number", "boolean") and column.dtype != nw.Object:
@@ -146,7 +212,7 @@ def read_vector(values: Vector, name: str, n_rows: int | None = None, index: Any
 def plain_level(value: Any) -> Level:
     """A level in the form in which it is compared and stored: 1.0 is 1, and a date is text."""
     if isinstance(value, np.float32 | np.float16):
-        value = float(str(value))
+        value = float(value) if float(value).is_integer() else float(str(value))
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
     if isinstance(value, float | Decimal):
@@ -162,19 +228,32 @@ def plain_level(value: Any) -> Level:
 
 def _factorize_objects(column: Any) -> tuple[Any, Any] | None:
     """Where rows share their Python strings, as after read_csv, hash addresses and not text."""
-    in_python = column.dtype == object or getattr(column.dtype, "storage", None) == "python"
-    if not in_python or len(set(map(id, np.asarray(column)[:1000]))) > 500:
+    if not (column.dtype == object or getattr(column.dtype, "storage", None) == "python"):
         return None
-    objects = np.asarray(column)
-    address, distinct = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp))
-    example = np.zeros(len(distinct), dtype=np.intp)
-    example[address] = np.arange(len(address))
-    codes, uniques = pd.factorize(objects[example])
+    objects, address = np.asarray(column), slice(-1)
+    if len(set(map(id, objects[:1000]))) <= 500:
+        address, distinct = pd.factorize(np.frombuffer(objects.tobytes(), dtype=np.intp))
+        example = np.zeros(len(distinct), dtype=np.intp)
+        example[address] = np.arange(len(address))
+        objects = objects[example]
+    # Given nothing but text, pandas 2 compares it only up to the first null character.
+    codes, uniques = pd.factorize(np.append(objects, np.array([None])))
     return codes[address], uniques
+
+
+def _factorize_dictionary(column: Any, name: str) -> tuple[Array, Any, bool]:
+    """Arrow's categories, which may be of any type, repeat, or be missing themselves."""
+    array = _to_arrow(column)
+    codes, values, _ = factorize(array.dictionary.to_pandas(integer_object_nulls=True), name)
+    indices = array.indices.cast("int64").fill_null(-1).to_numpy()
+    return np.append(codes, -1)[indices], values, array.type.ordered
 
 
 def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
     """Codes (-1 where missing), the values they stand for, and whether their order is declared."""
+    column = _restored(column)
+    if hasattr(_arrow_type(column), "index_type"):
+        return _factorize_dictionary(column, name)
     if isinstance(column, nw.Series):
         dtype = column.dtype
         if dtype in (nw.String, nw.Categorical, nw.Enum):
@@ -187,10 +266,14 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
                 return np.full(len(column), -1), values, declared
             codes = text.replace_strict(values, list(range(len(values))), return_dtype=nw.Int32)
             return codes.fill_null(-1).to_numpy(), values, declared
-        plain = dtype.is_numeric() or dtype == nw.Boolean
+        plain = dtype.is_numeric() or dtype == nw.Boolean or precision_of(column) is np.float16
         column = column.to_numpy() if plain else pd.Series(column.to_list(), dtype=object)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes, column.array.categories, True
+    if column.dtype.kind == "f":  # NaN is missing, also in a type that has another value for that
+        precision = precision_of(column)
+        codes, uniques = pd.factorize(to_numbers(column, name))
+        return codes, uniques.astype(precision), False
     try:
         codes, uniques = _factorize_objects(column) or pd.factorize(column)
     except TypeError as error:
@@ -203,10 +286,19 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
 
 def plain_levels(values: Any) -> list[Level]:
     """``plain_level`` of each value."""
-    narrow = getattr(values, "dtype", None) in (np.float32, np.float16)
-    return [plain_level(x) for x in (np.asarray(values) if narrow else values)]
+    if hasattr(values, "dtype") and (precision := precision_of(values)) is not np.float64:
+        values = np.asarray(values, dtype=precision)
+    return [plain_level(x) for x in values]
 
 
 def level_order(level: Level) -> tuple[int, Any]:
-    """The sort key of levels: numbers, then text, then the level of missing values."""
-    return (2, 0) if level is None else (int(isinstance(level, str)), level)
+    """The sort key of levels: numbers, intervals by their ends, other text, and then missing."""
+    if not isinstance(level, str):
+        return (3, 0) if level is None else (0, level)
+    ends = _INTERVAL.fullmatch(level)
+    return (1, (*map(float, ends.groups()), level)) if ends else (2, level)
+
+
+def free_label(label: str, taken: Collection[str]) -> str:
+    """The label, in as many more brackets as keep it apart from those taken."""
+    return free_label(f"({label})", taken) if label in taken else label

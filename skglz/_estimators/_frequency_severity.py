@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +13,11 @@ from sklearn.utils import Tags
 
 from skglz._design._encoders import Encoder, InteractionEncoder
 from skglz._design._frame import Frame
+from skglz._design._survey import learn, learn_edges
 from skglz._design._values import check_not_negative, read_vector
 from skglz._estimators._estimate import criteria
 from skglz._estimators._glz import GLZRegressor
-from skglz._estimators._inputs import Inputs, Sample
+from skglz._estimators._inputs import Inputs, Sample, ask
 from skglz._estimators._linear import LinearRegressor, MeanRegressor
 from skglz._estimators._regressor import Regressor
 from skglz._estimators._summary import Summary
@@ -24,11 +26,35 @@ from skglz._solver._rows import Block, Rows
 from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import CompoundDistribution
+from skglz.terms import Bins, Interaction
 
 
 def _factor_columns(encoders: list[Encoder]) -> set[Any]:
     pairs = [[e.a, e.b] if isinstance(e, InteractionEncoder) else [e] for e in encoders]
     return {e.columns[0] for pair in pairs for e in pair if e.is_indicator()}
+
+
+def _with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
+    """The severity's terms; where the frequency has as many bands of a column, with its edges."""
+    if not (isinstance(terms, list | tuple) and isinstance(frequency_terms, list | tuple)):
+        return terms
+
+    def request(term: Any) -> tuple[Any, Any] | None:
+        counted = isinstance(term, Bins) and np.isscalar(term.bins)
+        return (sample.frame.resolve(term.col), term.bins) if counted else None
+
+    pairs = [(t.a, t.b) if isinstance(t, Interaction) else (t,) for t in frequency_terms]
+    requests = list({key for pair in pairs for key in map(request, pair) if key})
+    found = learn([learn_edges(Bins(*key)) for key in requests], partial(ask, Rows([sample])))
+    edges = dict(zip(requests, found, strict=True))
+
+    def shared(term: Any) -> Any:
+        if isinstance(term, Interaction):
+            return replace(term, a=shared(term.a), b=shared(term.b))
+        key = request(term)
+        return replace(term, bins=edges[key].tolist()) if key in edges else term
+
+    return [shared(term) for term in terms]
 
 
 def _check_counts(count: Array, amount: Array, matters: Array) -> None:
@@ -71,7 +97,8 @@ class FrequencySeverityRegressor(Regressor):
         The model of the amounts, fitted to the rows with claims with their number as exposure. A
         level that had exposure but no claim gets the severity of the base level.
     terms : list, optional
-        The terms of each part that has none of its own.
+        The terms of each part that has none of its own. Where both parts ask for the same number
+        of `Bins` of a column, they share one set of bands, cut by exposure.
     exposure_column, offset_column : str or int, optional
         Those of the frequency, unless it names its own. Neither becomes a term of the severity.
     weight_type : {"prior", "frequency"}, default="prior"
@@ -191,6 +218,7 @@ class FrequencySeverityRegressor(Regressor):
         if severity.terms is None:
             reserved = [*inputs.reserved, *Inputs.of(severity, frame).reserved]
             severity.terms = [column for column in frame.columns if column not in reserved]
+        severity.terms = _with_shared_bands(severity.terms, frequency.terms, sample)
         severity.exposure_column = None
         severity.fit(X, y, weight, count * counts)
         _check_predicts_mean(severity)

@@ -16,10 +16,10 @@ from skglz._design._encoders import (
     SmoothEncoder,
     band_labels,
     distinct_points,
-    level_label,
+    level_labels,
 )
 from skglz._design._frame import Frame
-from skglz._design._values import Level, plain_level
+from skglz._design._values import Level, as_written, free_label, plain_level
 from skglz._messages import is_number
 from skglz._typing import Array
 
@@ -74,16 +74,16 @@ class LevelAxis(Axis):
     @classmethod
     def of(cls, encoder: FactorEncoder, unknown: str) -> LevelAxis:
         levels, values = encoder.levels, [x if is_number(x) else np.nan for x in encoder.levels]
-        labels = [level_label(level) for level in levels]
+        labels = level_labels(levels)
         if isinstance(encoder, BinsEncoder):
             missing = [None] * (
                 None in levels or (encoder.missing == "level" and unknown != "error")
             )
             levels = [*band_labels(encoder.edges), *missing]
             values = [*encoder.edges, np.inf] + [np.nan] * len(missing)
-            labels = [level_label(level) for level in levels]
+            labels = level_labels(levels)
         elif unknown != "error":
-            labels, values = [*labels, UNSEEN], [*values, np.nan]
+            labels, values = [*labels, free_label(UNSEEN, labels)], [*values, np.nan]
         kind = "bins" if isinstance(encoder, BinsEncoder) else "factor"
         columns = np.array(labels, dtype=object)[:, None], np.array(values, dtype=float)[:, None]
         return cls(kind, encoder, *columns, levels.index(encoder.levels[encoder.base]), levels)
@@ -106,6 +106,7 @@ class LevelAxis(Axis):
         self.encoder.lookup(frame, unknown)  # refuses what predict would
         codes, levels = self.encoder._read(frame)
         line = {level: i for i, level in enumerate(self.levels)}
+        line = line if self.kind == "bins" else self.encoder.positions(frame)
         return np.array([line.get(level, len(self.levels)) for level in levels])[codes]
 
 
@@ -142,7 +143,8 @@ class SmoothAxis(Axis):
         if frame is not None:
             distinct = distinct_points([frame.numbers(column) for column in encoder.axes])
             if distinct is not None and len(distinct[1][0]) <= most:
-                points = np.unique(np.vstack([np.column_stack(distinct[1]), base]), axis=0)
+                places = list(map(as_written, distinct[1], map(frame.precision, encoder.axes)))
+                points = np.unique(np.vstack([np.column_stack(places), base]), axis=0)
         labels = np.array([[str(plain_level(x)) for x in point] for point in points], dtype=object)
         at = int(np.argmax((points == base).all(axis=1)))
         return cls("spline" if line else "surface", encoder, labels, points, at)
@@ -154,6 +156,6 @@ class SmoothAxis(Axis):
     def locate(self, frame: Frame, unknown: str) -> Array:
         places = frame.matrix(self.encoder.axes)
         if self.kind == "spline":
-            return np.searchsorted(self.values[:-1, 0], places[:, 0])
+            return frame.cut(self.encoder.axes[0], self.values[:-1, 0], places[:, 0])
         span = [basis.upper - basis.lower for basis in self.encoder.bases]
         return spatial.KDTree(self.values / span).query(places / span)[1]

@@ -8,6 +8,7 @@ frequency-severity model add up line by line.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -34,6 +35,8 @@ from skglz.pricing._axes import Axis, LevelAxis, NumberAxis, SmoothAxis, axis_ke
 
 #: The most points along a spline that interacts with another.
 _CROSSED_POINTS = 200
+#: The most lines in the table of one term.
+MAX_LINES = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,11 @@ class _Part:
         yield (), placed([[float(self.layout.intercept)]], np.array([self.layout.start])), False
         for encoder, indices in self.layout:
             own = tuple(axes[axis_key(side)] for side in _sides(encoder))
+            if (lines := math.prod(map(len, own))) > MAX_LINES:
+                raise ValueError(
+                    f"The table of {encoder.label!r} would have {lines:,} lines, and the limit is "
+                    f"{MAX_LINES:,}. Use fewer bands or levels, or leave X out."
+                )
             sides = [
                 x.contrasts(e, self.unknown) for x, e in zip(own, _sides(encoder), strict=True)
             ]
@@ -255,9 +263,10 @@ def _describe(parts: list[_Part], link: str, predictor: str) -> str:
 
 
 def unique_name(name: str, taken: list[str], most: int | None = None) -> str:
-    """The name, cut to so many characters and numbered if it is taken in any case."""
-    used, out, number = {x.casefold() for x in taken}, name[:most], 1
-    while out.casefold() in used:
+    """The name, numbered if it is taken. Cut to so many characters, as a sheet's, in any case."""
+    fold = str if most is None else str.casefold
+    used, out, number = {fold(x) for x in taken}, name[:most], 1
+    while fold(out) in used:
         number += 1
         suffix = f" ({number})"
         out = name[: None if most is None else most - len(suffix)] + suffix

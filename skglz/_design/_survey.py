@@ -208,7 +208,7 @@ def learn_bins(term: Bins) -> Learning[Encoder]:
     bands, filled = [*band_labels(edges), None], np.flatnonzero(exposure).tolist()
     base = _heaviest(exposure)
     if term.base is not None:
-        base = int(np.searchsorted(edges, plain_level(term.base))) if is_number(term.base) else -1
+        base = int(np.searchsorted(edges, float(str(term.base)))) if is_number(term.base) else -1
         if base not in filled:
             raise ValueError(
                 f"The base of Bins({term.col!r}) must be a number in a band that has rows; got "

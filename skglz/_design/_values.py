@@ -273,7 +273,8 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
     if column.dtype.kind == "f":  # NaN is missing, also in a type that has another value for that
         precision = precision_of(column)
         codes, uniques = pd.factorize(to_numbers(column, name))
-        return codes, uniques.astype(precision), False
+        narrow = pd.arrays.NumpyExtensionArray(uniques.astype(precision))  # an Index would widen
+        return codes, pd.Index(uniques) if precision is np.float64 else narrow, False
     try:
         codes, uniques = _factorize_objects(column) or pd.factorize(column)
     except TypeError as error:

@@ -158,15 +158,19 @@ def _range(column: Any, allow_missing: bool = False) -> Learning[tuple[float, fl
     return float(min(a for a, _ in answers)), float(max(b for _, b in answers))
 
 
-def _histogram(column: Any, lower: float, resolution: int = 0) -> Learning[pd.DataFrame]:
+def _histogram(column: Any, origins: Array) -> Learning[pd.DataFrame]:
+    return pool((yield partial(fill_buckets, column=column, origins=origins)))
+
+
+def _refined(column: Any, buckets: pd.DataFrame, resolution: int) -> Learning[pd.DataFrame]:
     """Buckets of the column's values, none of several values above 1 / resolution of the exposure.
 
     One far value, such as -999 for unknown, puts all others in a bucket; further passes split it.
     """
-    origins, known = np.array([lower]), 0
-    while len(origins) > known:
-        buckets = pool((yield partial(fill_buckets, column=column, origins=origins)))
-        origins, known = np.union1d(origins, too_coarse(buckets, resolution)), len(origins)
+    origins = buckets["least"].to_numpy()[:1]
+    while len(more := np.union1d(origins, too_coarse(buckets, resolution))) > len(origins):
+        origins = more
+        buckets = yield from _histogram(column, origins)
     return buckets
 
 
@@ -188,7 +192,8 @@ def learn_edges(term: Bins) -> Learning[Array]:
         return _given_edges(term)
     check_number(f"The number of bins of Bins({term.col!r})", n, 2, MAX_LEVELS, whole=True)
     lower, _ = yield from _range(term.col, allow_missing=True)
-    buckets = yield from _histogram(term.col, lower, 10 * int(n))
+    buckets = yield from _histogram(term.col, np.array([lower]))
+    buckets = yield from _refined(term.col, buckets, 10 * int(n))
     return equal_exposure_edges(buckets, int(n))
 
 
@@ -221,20 +226,20 @@ def learn_bins(term: Bins) -> Learning[Encoder]:
     )
 
 
-def _smooth_axis(column: Any, term: Spline | Surface) -> Learning[SplineBasis]:
+def _smooth_axis(column: Any, term: Spline | Surface) -> Learning[tuple[SplineBasis, pd.DataFrame]]:
     """A basis with knots at the quantiles of half the exposure and half an even spread."""
     name = f"For a {type(term).__name__} of {column!r}, n_basis"
     check_number(name, term.n_basis, 4, MAX_BASIS[type(term)], whole=True)
     lower, upper = yield from _range(column)
     if not lower < upper:
         raise ValueError(f"Column {column!r} is constant, so it cannot be smoothed. Leave it out.")
-    buckets = yield from _histogram(column, lower)
+    buckets = yield from _histogram(column, np.array([lower]))
     values, weight = buckets["most"].to_numpy(), buckets["weight"].to_numpy()
     unit = (values - lower) / (upper - lower)
     share = np.cumsum(weight) - weight / 2
     blend = (unit + (share - share[0]) / (share[-1] - share[0])) / 2
     breaks = np.interp(np.linspace(0, 1, int(term.n_basis) - 2), blend, unit)
-    return SplineBasis.build(lower, upper, breaks)
+    return SplineBasis.build(lower, upper, breaks), buckets
 
 
 def _smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
@@ -247,8 +252,8 @@ def _smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
 
 def learn_spline(term: Spline) -> Learning[Encoder]:
     """A spline, tabulated at the column's values or, if they are many, at a spread of them."""
-    basis = yield from _smooth_axis(term.col, term)
-    buckets = yield from _histogram(term.col, basis.lower, _TABLE_ROWS)
+    basis, buckets = yield from _smooth_axis(term.col, term)
+    buckets = yield from _refined(term.col, buckets, _TABLE_ROWS)
     values, weight = buckets["written"].to_numpy(), buckets["weight"].to_numpy()
     if len(values) > _TABLE_ROWS:
         even = np.searchsorted(values, np.linspace(values[0], values[-1], _TABLE_ROWS // 4))
@@ -273,7 +278,7 @@ def learn_surface(term: Surface) -> Learning[Encoder]:
     """A surface, tabulated at the places in the data or, if they are many, on a grid."""
     columns, bases = [term.col1, term.col2], []
     for column in columns:
-        bases.append((yield from _smooth_axis(column, term)))
+        bases.append((yield from _smooth_axis(column, term))[0])
     answers = yield partial(_places, columns=columns)
     few = all(answer is not None for answer in answers)
     places = pd.concat(answers).groupby(level=[0, 1]).sum() if few else None

@@ -12,8 +12,17 @@ from skglz._design._frame import Frame
 from skglz._design._values import as_column, to_numbers
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._grid import GAP_AMOUNT, GAP_END, Grid, positions, read_cells, zero_future
-from skglz.reserving._labels import locate
+from skglz.reserving._checks import check_amounts, dies_away, misread_origins
+from skglz.reserving._grid import (
+    GAP_AMOUNT,
+    GAP_END,
+    Grid,
+    positions,
+    read_axis,
+    read_cells,
+    zero_future,
+)
+from skglz.reserving._labels import comparable, locate
 from skglz.reserving._tables import Rectangle, by_origin, read_table
 
 
@@ -21,11 +30,8 @@ def _is_cumulative(cumulative: Any, values: Array) -> bool:
     """The user's answer; without one, only amounts that clearly die away are incremental."""
     if isinstance(cumulative, bool | np.bool_):
         return bool(cumulative)
-    if cumulative is None:
-        counts = (~np.isnan(values)).sum(axis=1)
-        longest = [np.abs(row[~np.isnan(row)]) for row in values[counts >= 0.75 * counts.max()]]
-        if sum(row[-1] for row in longest) < 0.5 * sum(row.max() for row in longest):
-            return False
+    if cumulative is None and dies_away(values, 0.5):
+        return False
     raise ValueError(
         "Say what the amounts are: pass cumulative=True if each includes the earlier lags, and "
         "cumulative=False if not."
@@ -37,8 +43,12 @@ def increments(values: Array) -> Array:
     return np.diff(values, axis=1, prepend=0.0)
 
 
-def clean(table: Rectangle, cumulative: bool, missing: str) -> tuple[Grid, Array]:
-    """The grid, and the amounts with NaN in a future of zeros and, if asked, 0 in a blank past."""
+def _grid(table: Rectangle) -> Grid:
+    return Grid.of(table.origins, table.lags, *np.nonzero(~np.isnan(table.values)))
+
+
+def clean(table: Rectangle, cumulative: bool) -> tuple[Grid, Rectangle]:
+    """The grid, and the table with NaN in a future of zeros; a warning if it looks mistaken."""
     origins, lags, values = table.origins, table.lags, table.values.copy()
     future = zero_future(origins, lags, values)
     if cumulative and not future.any():
@@ -50,11 +60,49 @@ def clean(table: Rectangle, cumulative: bool, missing: str) -> tuple[Grid, Array
             "(NaN)."
         )
         values[future] = np.nan
-    grid = Grid.of(origins, lags, *np.nonzero(~np.isnan(values)))
-    if missing == "zero":
-        latest = max(grid.latest, grid.down[-1])  # every listed origin has begun
-        values[np.isnan(values) & (grid.diagonals <= latest)] = 0.0
-    return grid, values
+    table = table._replace(values=values)
+    grid = _grid(table)
+    check_amounts(grid, values, cumulative)
+    return grid, table
+
+
+def _unlisted_origins(grid: Grid, table: Rectangle, exposure: pd.Series) -> list[Any]:
+    """The origins that have exposure and had begun by the latest diagonal, but have no row."""
+    own, step, out = table.origins.times, table.origins.step, []
+    if len(own.values) < 2:
+        return []
+    exposed = list(exposure.index[to_numbers(exposure, "exposure") > 0])
+    for label, where in zip(exposed, locate(exposed, grid.origins, "origin"), strict=True):
+        if where < 0 and (time := comparable(label, own, "origin")) is not None:
+            elapsed = time - own.values[0]
+            in_step = own.span > 0 or np.isclose(elapsed / step, np.round(elapsed / step))
+            if in_step and 0 < elapsed * grid.down[-1] / np.ptp(own.values) <= grid.latest + 1e-6:
+                out.append(label)
+    return out
+
+
+def _with_origins(table: Rectangle, more: list[Any], exposure: pd.Series) -> Rectangle:
+    """The table with an empty row for each of these origins of the exposure."""
+    labels = list(table.origins.labels)
+    if pd.Index(more).inferred_type != table.origins.labels.inferred_type:
+        # One form for all: that of the exposure, which has every origin.
+        where = locate(list(exposure.index), table.origins.labels, "origin")
+        written = dict(zip(where, exposure.index, strict=True))
+        labels = [written.get(k, label) for k, label in enumerate(labels)]
+    origins, i = read_axis(pd.Series(labels + more), "origin")
+    values = np.full((len(origins.labels), table.values.shape[1]), np.nan)
+    values[i[: len(labels)]] = table.values
+    return table._replace(origins=origins, values=values)
+
+
+def _blanks_as_zeros(table: Rectangle) -> tuple[Grid, Rectangle]:
+    """The grid, and the table with 0 in every empty cell up to the latest diagonal."""
+    grid = _grid(table)
+    if doubt := misread_origins(grid):
+        warn(f"missing='zero' fills in zeros up to the latest diagonal. {doubt}")
+    latest = max(grid.latest, grid.down[-1])  # every listed origin has begun
+    blank = np.isnan(table.values) & (grid.diagonals <= latest)
+    return grid, table._replace(values=np.where(blank, 0.0, table.values))
 
 
 def _gaps(values: Array, i: Array, j: Array) -> tuple[Array, Array]:
@@ -71,18 +119,22 @@ def _gaps(values: Array, i: Array, j: Array) -> tuple[Array, Array]:
     return amount, end
 
 
-def _exposure(exposure: Any, origins: pd.Index) -> Array:
-    """Each origin's exposure, from a mapping or from values in order of time."""
-    if isinstance(exposure, Mapping | pd.Series):
-        series = pd.Series(exposure)
-        where, values = (
-            locate(list(series.index), origins, "origin"),
-            to_numbers(series, "exposure"),
-        )
+def _exposure(exposure: Any, table: Rectangle) -> Array:
+    """Each origin's exposure, from a series by origin or from values in order of time."""
+    origins = table.origins.labels
+    if isinstance(exposure, pd.Series):
+        where = locate(list(exposure.index), origins, "origin")
+        values = to_numbers(exposure, "exposure")
         return by_origin(values[where >= 0], where[where >= 0], origins)
     values = to_numbers(as_column(exposure, "exposure", None), "exposure")
     if len(values) != len(origins):
         raise ValueError(f"exposure has {len(values)} values for {len(origins)} origins.")
+    if not table.in_order and np.ptp(values) > 0:
+        warn(
+            "The triangle's origins are not in order of time, but the values of exposure are taken "
+            f"in that order: {values[0]:,.10g} for {origins[0]}, up to {values[-1]:,.10g} for "
+            f"{origins[-1]}. To match them by label, pass a dict or a Series by origin."
+        )
     return by_origin(values, np.arange(len(values)), origins)
 
 
@@ -110,7 +162,8 @@ def to_cells(
         The columns of a long table, unless they have the usual names. ``lag`` may hold valuation
         dates. A wide table has its origins in ``origin``, its first column or its index.
     exposure : column name, mapping or array, optional
-        Each origin's exposure, which becomes the column "exposure" of X.
+        Each origin's exposure, which becomes the column "exposure" of X. An array is in order of
+        time. With ``missing="zero"``, an origin that only a mapping lists has paid nothing.
     missing : {"unknown", "zero"}, default="unknown"
         What an empty cell means up to the latest diagonal. The chainladder package exports a zero
         as an empty cell.
@@ -134,7 +187,19 @@ def to_cells(
     named = isinstance(exposure, Hashable) and not isinstance(exposure, tuple | range)
     table = read_table(triangle, origin, lag, value, exposure if named else None, missing == "zero")
     cumulative = _is_cumulative(cumulative, table.values)
-    grid, values = clean(table, cumulative, missing)
+    grid, table = clean(table, cumulative)
+    exposure = pd.Series(exposure) if isinstance(exposure, Mapping) else exposure
+    if isinstance(exposure, pd.Series) and (more := _unlisted_origins(grid, table, exposure)):
+        if missing == "zero":
+            table = _with_origins(table, more, exposure)
+        else:
+            warn(
+                f"The origins {first_few(map(str, more))} have exposure but no cell, so they get "
+                "no reserve. If nothing was paid in them, pass missing='zero'."
+            )
+    if missing == "zero":
+        grid, table = _blanks_as_zeros(table)
+    values = table.values
     paid = increments(values) if cumulative else values
     i, j = np.nonzero(~np.isnan(paid))
     if (absent := np.isnan(paid).all(axis=1)).any():
@@ -145,7 +210,7 @@ def to_cells(
         )
     X = grid.cells(i, j)
     if exposure is not None:
-        volume = _exposure(exposure, grid.origins) if table.exposure is None else table.exposure
+        volume = _exposure(exposure, table) if table.exposure is None else table.exposure
         X["exposure"] = volume[i]
     if cumulative:
         amount, end = _gaps(values, i, j)

@@ -3,11 +3,112 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from skglz._design._frame import Frame
 from skglz._messages import first_few, warn
 from skglz._typing import Array
 from skglz.reserving._grid import GAP_AMOUNT, Grid, read_axis, zero_future
+from skglz.reserving._ties import Structure
+
+
+def _look_cumulative(values: Array) -> bool:
+    """Whether the amounts hardly ever fall and then level off, or stay level from early on."""
+    before, after = values[:, :-1], values[:, 1:]
+    pairs = (before > 0) & ~np.isnan(after)
+    late = pairs & (np.arange(pairs.shape[1]) >= pairs.shape[1] // 2)
+    if pairs.sum() < 3 or not late.any() or np.nanmin(values) == np.nanmax(values):
+        return False
+    rising = (after >= 0.995 * before)[pairs].mean() >= 0.9
+    levelling = np.median(after[late] / before[late]) < 1.25
+    level = (np.abs(after - before) <= 0.05 * before)[late].mean() >= 0.8 and late.sum() >= 6
+    return bool((rising and levelling) or level)
+
+
+def dies_away(values: Array, share: float) -> bool:
+    """Whether the longest rows end below this share of their largest amounts."""
+    counts = (~np.isnan(values)).sum(axis=1)
+    longest = [np.abs(row[~np.isnan(row)]) for row in values[counts >= 0.75 * counts.max()]]
+    return bool(sum(row[-1] for row in longest) < share * sum(row.max() for row in longest))
+
+
+def _slips(values: Array) -> Array:
+    """The cumulative amounts that seem to be in another unit than the one before them."""
+    before = pd.DataFrame(values).ffill(axis=1).shift(axis=1).to_numpy()
+    sizes = np.sort(np.nan_to_num(np.abs(values)).max(axis=1))
+    falls = (before > 0.2 * np.median(sizes)) & (np.abs(values) < before / 100)
+    others = sizes[-2] if len(sizes) > 2 else np.inf
+    return falls | ((before > 0) & (values > 100 * np.maximum(before, others)))
+
+
+def check_amounts(grid: Grid, values: Array, cumulative: bool) -> None:
+    """Warn of amounts that do not look like what they are said to be."""
+    if not cumulative:
+        if _look_cumulative(values):
+            warn(
+                "The amounts look cumulative: along the rows they level off and do not die away. "
+                "With cumulative=False each is counted as a new payment, and the reserve is far "
+                "too large. If each includes the earlier lags, pass cumulative=True."
+            )
+        return
+    falling = (values[:, 1:] < values[:, :-1]).any(axis=1).sum()
+    if falling > 1 and dies_away(values, 0.3):
+        warn(
+            "The amounts look like increments: along the rows they die away. With cumulative=True "
+            "each fall is counted as a recovery, and the reserve is far too small. If they do not "
+            "include the earlier lags, pass cumulative=False."
+        )
+    elif (slips := _slips(values)).any():
+        cells = [f"{grid.origins[i]} at lag {grid.lags[j]}" for i, j in np.argwhere(slips)]
+        warn(
+            f"The cumulative amount falls or rises more than a hundredfold in {first_few(cells, 3)}"
+            ". That looks like a slip of the unit or the decimal mark, or a 0 for an unknown "
+            "amount. Correct it, or leave the cell empty (NaN)."
+        )
+
+
+def misread_origins(grid: Grid) -> str:
+    """What to say if it is the origins' labels, and not empty cells, that break the diagonal."""
+    steps = np.diff(grid.down)
+    if not grid.short.any() or len(steps) < 2:
+        return ""
+    if (np.diff(grid.last) > 0).all():
+        return (
+            f"The later origins have the longer rows, so {first_few(map(str, grid.origins), 3)} "
+            "seem to run backwards in time. Label the origins by their years or dates."
+        )
+    even = grid._replace(down=steps.min() * np.arange(len(grid.down)))
+    if even.short.any():
+        return ""
+    k = int(np.argmax(steps))
+    return (
+        f"The rows would end on one diagonal if the origin {grid.origins[k + 1]} came straight "
+        f"after {grid.origins[k]}. Check these labels: use years, dates or text such as '2020Q1'."
+    )
+
+
+def check_numbers_of_origins(structure: Structure, exposed: bool) -> None:
+    """Warn of numbers that seem to fix ultimates or loss ratios, which free lags make up for."""
+    origins = structure.levels(0)
+    given = origins[structure.constant[origins] != 0]
+    if len(given) > 1:
+        given = np.setdiff1d(given, structure.rows)
+    numbers = structure.constant[given]
+    # A 1 is how a base is chosen, unless it stands among loss ratios.
+    base = 1 in numbers and (len(numbers) == 1 or not exposed)
+    if base or not len(numbers) or structure.root(structure.levels(1)) is None:
+        return
+    distinct = list(dict.fromkeys(numbers))
+    what = f"The number {distinct[0]:g} in origin= only sets the scale of the factors"
+    if len(distinct) > 1:
+        what = (
+            f"Of the numbers {first_few(distinct, 3)} in origin= only the ratios count: their size "
+            "only sets the scale of the factors"
+        )
+    warn(
+        f"{what}; it fixes no ultimate and no loss ratio. To fix them, also tie the lags so that "
+        "they add up to 1."
+    )
 
 
 def check_triangle(frame: Frame, grid: Grid, i: Array, j: Array, y: Array) -> None:
@@ -21,10 +122,11 @@ def check_triangle(frame: Frame, grid: Grid, i: Array, j: Array, y: Array) -> No
             f"The origins {first_few(map(str, grid.origins[holes]))} have unknown increments, "
             f"which their latest and ultimate leave out; the reserve does not need them. {cure}"
         )
-    if (short := (grid.future & (grid.diagonals <= grid.latest)).any(axis=1)).any():
+    if grid.short.any():
         warn(
-            f"The origins {first_few(map(str, grid.origins[short]))} end before the latest "
-            f"diagonal, so their reserve includes cells that are already due. {cure}"
+            f"The origins {first_few(map(str, grid.origins[grid.short]))} end before the latest "
+            f"diagonal, so their reserve includes cells that are already due. "
+            f"{misread_origins(grid) or cure}"
         )
     if len(steps := np.diff(grid.across)) and (steps > steps.min()).any():
         k = int(np.argmax(steps > steps.min()))

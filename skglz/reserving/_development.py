@@ -12,6 +12,7 @@ from skglz._messages import check_number, first_few
 from skglz._typing import Array
 from skglz.reserving._cells import clean
 from skglz.reserving._labels import locate
+from skglz.reserving._limits import check_values
 from skglz.reserving._tables import read_table
 
 
@@ -68,8 +69,8 @@ def development_design(
     """
     if not isinstance(cumulative, bool | np.bool_):
         raise ValueError(f"cumulative must be True or False; got {cumulative!r}.")
-    grid, values = clean(read_table(triangle), cumulative, "unknown")
-    totals = values if cumulative else values.cumsum(axis=1)
+    grid, table = clean(read_table(triangle), cumulative)
+    totals = table.values if cumulative else table.values.cumsum(axis=1)
     paid = np.diff(totals, axis=1)
     i, j = np.nonzero(~np.isnan(paid))
     if not len(i):
@@ -83,10 +84,14 @@ def development_design(
             f"No increment follows the lags {first_few(np.array(chosen, object)[where < 0])}. "
             f"Choose among {grid.lags[0]} to {grid.lags[-2]}."
         )
+    width = len(where) + len(diagonals or {})
+    check_values(len(i), width, "The design", "Choose fewer columns with lags=.")
     columns = {f"lag{grid.lags[k]}": np.where(j == k, totals[i, j], 0.0) for k in where}
     for name, rule in (diagonals or {}).items():
         if name in columns:
             raise ValueError(f"The diagonal effect {name!r} has the name of a lag. Rename it.")
         columns[name] = _effect(name, rule, grid.diagonals[i, j])
     index = pd.MultiIndex.from_frame(grid.cells(i, j + 1))
-    return pd.DataFrame(columns, index=index), pd.Series(paid[i, j], index, name="increment")
+    return pd.DataFrame(columns, index=index, copy=False), pd.Series(
+        paid[i, j], index, name="increment"
+    )

@@ -12,7 +12,8 @@ from skglz._design._frame import Frame
 from skglz._design._values import factorize, plain_level
 from skglz._messages import first_few, which_rows
 from skglz._typing import Array
-from skglz.reserving._labels import Times, as_index, locate, read_times, spacing
+from skglz.reserving._labels import Times, as_index, check_origins, locate, read_times, spacing
+from skglz.reserving._limits import check_levels
 
 #: The columns in which `to_cells` records what was paid in cells of unknown increment.
 GAP_AMOUNT, GAP_END = "gap_amount", "gap_end"
@@ -33,9 +34,11 @@ def read_axis(column: Any, name: str) -> tuple[Axis, Array]:
     """The axis of a column of labels, and each row's position on it."""
     codes, labels = distinct(column, name)
     times = read_times(labels, name)
+    if name == "origin":
+        check_origins(labels, times)
     values, first, position = np.unique(times.values, return_index=True, return_inverse=True)
     index = as_index([labels[k] for k in first], name)
-    return Axis(index, times._replace(values=values), *spacing(values)), position[codes]
+    return Axis(index, times._replace(values=values), *spacing(values, index)), position[codes]
 
 
 def distinct(column: Any, name: str) -> tuple[Array, list[Any]]:
@@ -46,6 +49,7 @@ def distinct(column: Any, name: str) -> tuple[Array, list[Any]]:
             f"The {name} is missing (NaN) in {which_rows(codes < 0)}. Fill it in, or remove them."
         )
     used, codes = np.unique(codes, return_inverse=True)
+    check_levels(len(used), name)
     labels = list(labels)
     return codes, [labels[k] for k in used]
 
@@ -142,6 +146,11 @@ class Grid(NamedTuple):
     def future(self) -> Array:
         """Which cells of the rectangle are still to come."""
         return np.arange(len(self.lags)) > self.last[:, None]
+
+    @property
+    def short(self) -> Array:
+        """Which origins end before the latest diagonal."""
+        return (self.future & (self.diagonals <= self.latest)).sum(axis=1) > 0
 
     def cells(self, i: Array, j: Array) -> pd.DataFrame:
         """These cells by their labels."""

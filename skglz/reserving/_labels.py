@@ -11,11 +11,19 @@ import numpy as np
 import pandas as pd
 
 from skglz._design._values import plain_level
-from skglz._messages import first_few, is_number
+from skglz._messages import first_few
 from skglz._typing import Array
+from skglz.reserving._limits import MAX_LABEL, MAX_PERIODS
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _YEAR, _NAME = r"(?P<year>(?:18|19|20|21)\d\d)", rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_SHORT_YEAR = r"'?(?P<year>\d\d)"
+#: Two digits stand for one of the hundred years from this one on.
+_FIRST_SHORT_YEAR = 1960
+#: The years of dates and periods, within those that every version of pandas can hold.
+_YEARS = 1700, 2200
+#: The day from which Excel counts, and the numbers of its dates from 1955 to 2099.
+_EXCEL_EPOCH, _EXCEL_DATES = pd.Timestamp("1899-12-30"), range(20_090, 73_051)
 #: Ways to write a part of a year, with the months in such a part.
 _PARTS = [
     (rf"{_YEAR}[ /._-]*q(?P<part>[1-4])", 3),
@@ -30,6 +38,11 @@ _PARTS = [
     (rf"{_NAME}[ /-]*{_YEAR}", 1),
     (rf"{_YEAR}[ /-]*{_NAME}", 1),
     (rf"(?:[a-z]+[ _]*)?{_YEAR}", 12),
+    (rf"{_NAME}[ /-]*{_SHORT_YEAR}", 1),
+    (rf"{_SHORT_YEAR}[ /-]*{_NAME}", 1),
+    (rf"q(?P<part>[1-4])[ /._'-]+{_SHORT_YEAR}", 3),
+    (rf"(?P<part>[1-4])q[ /._-]*{_SHORT_YEAR}", 3),
+    (rf"{_SHORT_YEAR}[ /._-]*q(?P<part>[1-4])", 3),
 ]
 _DATES = [
     rf"{_YEAR}([/.-]?)(0[1-9]|1[0-2])\2[0-3]\d([ t][\d:.]+z?)?",
@@ -52,7 +65,35 @@ class Times(NamedTuple):
 
 
 def _text(label: Any) -> str:
-    return str(plain_level(label)).strip().lower()
+    """The label in lower case; empty, and so unreadable, if it cannot be a point in time."""
+    if isinstance(label, np.datetime64):
+        label = label.astype("datetime64[D]").item()  # an integer if it is out of range
+        return _text(label) if isinstance(label, dt.date) else ""
+    if isinstance(label, dt.date | pd.Period) and not _YEARS[0] <= label.year <= _YEARS[1]:
+        return ""
+    plain = plain_level(label)
+    if isinstance(plain, int) and abs(plain) >= 10**MAX_LABEL:
+        return ""
+    text = str(plain).strip().lower()
+    return text if len(text) <= MAX_LABEL and "".join(text.split()).isprintable() else ""
+
+
+def _quoted(labels: Sequence[Any], most: int = 5) -> str:
+    """The first few labels for a message, cut short if need be."""
+
+    def short(label: Any) -> Any:
+        if isinstance(label, int) and not _text(label):
+            return f"a number of over {MAX_LABEL} digits"
+        if isinstance(label, dt.date | np.datetime64 | pd.Period):
+            return str(label)
+        return label if len(repr(label)) <= MAX_LABEL else f"{str(label)[:30]}..."
+
+    return first_few(map(short, labels), most)
+
+
+def _year(digits: str) -> int:
+    year = int(digits)
+    return year if len(digits) > 2 else _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
 
 
 def _period(label: Any) -> tuple[int, int] | None:
@@ -60,13 +101,14 @@ def _period(label: Any) -> tuple[int, int] | None:
     if isinstance(label, pd.Period):
         first, last = (12 * t.year + t.month - 1 for t in (label.start_time, label.end_time))
         return (first, last - first + 1) if (label.end_time - label.start_time).days > 26 else None
+    text = _text(label)
     for pattern, span in _PARTS:
-        if match := re.fullmatch(pattern, _text(label)):
+        if match := re.fullmatch(pattern, text):
             found = match.groupdict()
             part = (
                 _MONTHS.index(found["name"]) if "name" in found else int(found.get("part", 1)) - 1
             )
-            return 12 * int(found["year"]) + span * part, span
+            return 12 * _year(found["year"]) + span * part, span
     return None
 
 
@@ -78,7 +120,18 @@ def _date(label: Any) -> pd.Timestamp | None:
     if any(re.fullmatch(pattern, _text(label)) for pattern in _DATES):
         date = pd.to_datetime(_text(label).upper(), errors="coerce", yearfirst=True)
         return None if date is pd.NaT else date.tz_localize(None)
+    if match := re.fullmatch(rf"(?P<day>\d\d?)[ -]*{_NAME}[ -]*{_SHORT_YEAR}", _text(label)):
+        return _date(f"{match['day']} {match['name']} {_year(match['year'])}")
     return None
+
+
+def _excel_date(label: Any) -> pd.Timestamp | None:
+    """The date of one of Excel's numbers, if it begins or ends a month; others may be anything."""
+    match = re.fullmatch(r"(\d{5})(\.0*)?", _text(label))
+    if not match or int(match[1]) not in _EXCEL_DATES:
+        return None
+    date = _EXCEL_EPOCH + pd.Timedelta(days=int(match[1]))
+    return date if date.is_month_start or date.is_month_end else None
 
 
 def _each(read: Any, labels: Sequence[Any]) -> list[Any]:
@@ -99,12 +152,14 @@ def _split_year(label: Any) -> int | None:
 
 def as_calendar(labels: Sequence[Any]) -> Times | None:
     """The labels as periods or dates, if they all are."""
+    if not all(map(_text, labels)):
+        return None
     if len(labels) > 1 and (years := _each(_split_year, labels)):
         return Times(np.array(years, dtype=float), "month", 12)
     periods = _each(_period, labels)
     if len({span for _, span in periods}) == 1:
         return Times(np.array([first for first, _ in periods], dtype=float), "month", periods[0][1])
-    if not (dates := _each(_date, labels)):
+    if not (dates := _each(_date, labels) or _each(_excel_date, labels)):
         return None
     months = np.array([12 * date.year + date.month - 1 for date in dates], dtype=float)
     days = np.array([date.toordinal() for date in dates], dtype=float)
@@ -115,9 +170,12 @@ def as_calendar(labels: Sequence[Any]) -> Times | None:
 
 def as_numbers(labels: Sequence[Any]) -> Times | None:
     """The labels as numbers, if they all are, or all have the same words around one."""
-    values, words = [], set()
+    values: list[float | str] = []
+    words = set()
     for label in map(plain_level, labels):
-        if is_number(label):
+        if not _text(label):
+            return None
+        if isinstance(label, int | float) and not isinstance(label, bool) and abs(label) < np.inf:
             values.append(label)
         elif match := re.fullmatch(r"(\D*?) *((?<!\w)-?\d+\.?\d*|\d+) *(\D*)", _text(label)):
             values.append(match[2])
@@ -139,30 +197,69 @@ def read_times(labels: Sequence[Any], axis: str) -> Times:
     dates = [x for x in labels if re.match(r"\d\d?[/.-]\d\d?[/.-]\d{2,4}", _text(x))]
     if dates:
         raise ValueError(
-            f"The {axis} labels {first_few(dates, 3)} are ambiguous: as text, the day or the month "
+            f"The {axis} labels {_quoted(dates, 3)} are ambiguous: as text, the day or the month "
             "may come first. Convert them with pandas.to_datetime(..., dayfirst=True) or format=."
         )
     odd = [x for x in labels if try_times([x], axis) is None]
     forms = "numbers, such as 0, 1, 2 or 12, 24, 36"
     if axis == "origin":
         forms = "numbers, years, dates, periods, or text such as '2020Q1' or '2020-03'"
+    if not all(map(_text, labels)):
+        forms += f" (in the years {_YEARS[0]} to {_YEARS[1]}, and {MAX_LABEL} printable characters)"
     raise ValueError(
-        f"The {axis} labels {first_few(odd or labels)} cannot be put in order of time. Use "
+        f"The {axis} labels {_quoted(odd or labels)} cannot be put in order of time. Use "
         f"{forms}, all in one form, and remove totals, titles and any other rows or columns."
     )
 
 
-def spacing(values: Array) -> tuple[Array, float]:
+def spacing(values: Array, labels: pd.Index) -> tuple[Array, float]:
     """Sorted values as whole steps from the first, and the step; ranks and NaN if there is none."""
     least = np.diff(values).min(initial=np.inf)
     if np.isinf(least):
         return np.zeros(len(values), dtype=int), np.nan
     distance = values - values[0]
     for parts in (1, 2, 3, 4):
-        step = distance[-1] / np.round(distance[-1] * parts / least)
+        step = distance[-1] / np.round(distance[-1] * parts / max(least, 1e-100 * distance[-1]))
         if np.abs(distance / step - np.round(distance / step)).max() < 0.02:
+            if distance[-1] > MAX_PERIODS * step:
+                k = int(np.argmax(np.diff(values)))
+                raise ValueError(
+                    f"The {labels.name}s span {distance[-1] / step:,.0f} periods, and the limit is "
+                    f"{MAX_PERIODS:,}. The widest gap is from {labels[k]} to {labels[k + 1]}: "
+                    "check these labels, and write all in one form."
+                )
             return np.round(distance / step).astype(int), float(step)
     return np.arange(len(values)), np.nan
+
+
+def _crosses_2000(values: Array) -> bool:
+    """Whether sorted numbers lie much closer together if 00 is taken to follow 99."""
+    # Years alone, with a digit for the quarter, and with two for the month.
+    for scale, parts in ((1, range(1)), (10, range(1, 5)), (100, range(1, 13))):
+        years = values // scale
+        if np.isin(values % scale, parts).all() and 0 <= years[0] <= years[-1] < 100:
+            return bool(np.diff(years).max() >= 3 * (years[0] + 100 - years[-1]))
+    return False
+
+
+def check_origins(labels: Sequence[Any], times: Times) -> None:
+    """Refuse numbers that are short for points in time, and whose order or distances mislead."""
+    values = np.unique(times.values)
+    if times.unit != "number" or len(values) < 2:
+        return
+    if _crosses_2000(values):
+        raise ValueError(
+            f"The origin labels {_quoted(labels, 8)} look like years of two digits on both sides "
+            "of 2000, which would be put in the wrong order. Write the years in full, such as "
+            "1999 and 2000."
+        )
+    dotted = (re.fullmatch(rf"\D*{_YEAR}\.(0?[1-9]|1[0-2])\D*", _text(x)) for x in labels)
+    if all(dotted) and not np.allclose(np.diff(values), values[1] - values[0], 1e-3):
+        raise ValueError(
+            f"The origin labels {_quoted(labels, 8)} look like a year and its quarter, half or "
+            "month, but would be read as decimal numbers. Write them as '2020Q3', '2020H2' or "
+            "'2020-03'."
+        )
 
 
 def as_index(labels: Sequence[Any], name: str) -> pd.Index:
@@ -176,6 +273,14 @@ def as_index(labels: Sequence[Any], name: str) -> pd.Index:
     return pd.Index([plain(label) for label in labels], name=name)
 
 
+def comparable(label: Any, times: Times, axis: str) -> float | None:
+    """A label on the scale of these times, if it is of their kind."""
+    new = try_times([label], axis)
+    if new is None or new.unit != times.unit:
+        return None
+    return new.values[0] if new.span == times.span or min(new.span, times.span) <= 0 else None
+
+
 def locate(labels: Sequence[Any], levels: pd.Index, axis: str) -> Array:
     """Each label's position among the levels, however it is written; -1 if it is not there."""
     known = {plain_level(level): k for k, level in enumerate(levels)}
@@ -183,11 +288,6 @@ def locate(labels: Sequence[Any], levels: pd.Index, axis: str) -> Array:
     if (out < 0).any():
         own = read_times(list(levels), axis)
         for k in np.flatnonzero(out < 0).tolist():
-            new = try_times([labels[k]], axis)
-            if (
-                new
-                and new.unit == own.unit
-                and (new.span == own.span or min(new.span, own.span) <= 0)
-            ):
-                out[k] = next(iter(np.flatnonzero(np.isclose(own.values, new.values, 1e-12))), -1)
+            if (time := comparable(labels[k], own, axis)) is not None:
+                out[k] = next(iter(np.flatnonzero(np.isclose(own.values, time, 1e-12))), -1)
     return out

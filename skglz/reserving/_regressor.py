@@ -17,16 +17,19 @@ from skglz._estimators._inputs import Inputs, Sample
 from skglz._estimators._linear import MeanRegressor
 from skglz._estimators._report import coefficient_table, fit_facts, scalar_notes, scalar_table
 from skglz._estimators._summary import Summary
+from skglz._inference._statistics import Law
 from skglz._messages import check_choice, check_number, warn, which_rows
 from skglz._random import generator
 from skglz._solver._newton import Control
 from skglz._solver._rows import threads
 from skglz._typing import Array, Table, Vector
-from skglz.distributions import Parameters
-from skglz.reserving._checks import check_triangle
+from skglz.distributions import Parameters, PredictiveDistribution
+from skglz.reserving._checks import check_numbers_of_origins, check_triangle
 from skglz.reserving._fit import Triangle, fit_triangle, is_mirrored
 from skglz.reserving._grid import GAP_AMOUNT, Grid, cell_columns, positions, read_cells
-from skglz.reserving._runoff import Runoff
+from skglz.reserving._limits import MAX_DRAWS, check_values
+from skglz.reserving._mirror import MirroredDistribution, MirroredLaw
+from skglz.reserving._runoff import Runoff, variances
 from skglz.reserving._tables import by_origin
 from skglz.reserving._ties import AXES, Structure, read_ties
 
@@ -170,6 +173,7 @@ class ReserveRegressor(MeanRegressor):
             )
         volume = by_origin(np.ones(len(i)) if exposure is None else exposure, i, grid.origins)
         grid, structure = read_ties(grid, self.origin, self.lag, self.diagonal)
+        check_numbers_of_origins(structure, exposure is not None)
         rows = np.arange(len(i)) if sample.frame.positions is None else sample.frame.positions
         codes = structure.codes(grid, i[rows], j[rows])
         settings = family, Control(int(self.max_iter), self.tol), self.covariance
@@ -234,7 +238,7 @@ class ReserveRegressor(MeanRegressor):
         Parameters
         ----------
         n : int, default=10000
-            The number of draws.
+            The number of draws: at most 10 million, and 125 million numbers in the result.
         random_state : int, Generator or RandomState, optional
 
         Returns
@@ -242,7 +246,9 @@ class ReserveRegressor(MeanRegressor):
         DataFrame
             A row for each draw, a column for each origin, and a last column "total".
         """
-        check_number("n", n, 1, whole=True)
+        check_number("n, the number of draws,", n, 1, MAX_DRAWS, whole=True)
+        self._check_fitted()
+        check_values(int(n), len(self.reserves_), "The draws", "Lower n, or draw in batches.")
         runoff, origins, _ = self._runoff()
         reserve, error = self.reserves_[["reserve", "total_sd"]].iloc[-1]
         if np.isnan(error) or not np.isfinite(reserve):
@@ -260,7 +266,7 @@ class ReserveRegressor(MeanRegressor):
                 f"{reserve:,.6g} and {error:,.6g} in reserves_. Some factors are too uncertain, or "
                 "the tails too heavy, for the percentiles to be trusted. Tie thin origins or lags."
             )
-        return pd.DataFrame(draws, columns=self.reserves_.index)
+        return pd.DataFrame(draws, columns=self.reserves_.index, copy=False)
 
     def _codes(self, frame: Frame) -> Array:
         grid, structure, _ = self._layout()
@@ -278,7 +284,7 @@ class ReserveRegressor(MeanRegressor):
     def _mean_variance(self, frame: Frame, mean: Array) -> Array:
         _, structure, theta = self._layout()
         jacobian = structure.jacobian(theta, self._codes(frame))
-        return jacobian.multiply(jacobian @ self._uncertainty.covariance.core).sum(axis=1).clip(0)
+        return variances(jacobian, self._uncertainty.covariance.core)
 
     def _mean_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         """A Wald interval; on the log scale where a mean cannot change its sign."""
@@ -290,53 +296,33 @@ class ReserveRegressor(MeanRegressor):
         with np.errstate(over="ignore"):
             return mean[:, None] * np.exp(reach / np.where(mean == 0, 1.0, mean)[:, None])
 
-    def _signs(self, frame: Frame) -> Array:
-        """-1 for the cells whose law is a mirror image, else 1."""
-        return np.where((self._rate(frame, None) < 0) & is_mirrored(self._family), -1.0, 1.0)
-
-    def _observed(self, *arguments: Any) -> Sample:
-        sample = super()._observed(*arguments)
-        y = sample.block.y * self._signs(sample.frame)
-        return replace(sample, block=replace(sample.block, y=y))
-
-    def _parameters(self, sample: Sample, predictive: bool = True) -> Parameters:
-        at = super()._parameters(sample, predictive)
-        return replace(at, mean=np.abs(at.mean)) if is_mirrored(self._family) else at
+    @property
+    def _law(self) -> Law:
+        law = super()._law
+        return MirroredLaw(**vars(law)) if is_mirrored(self._family) else law
 
     def _check_outcomes(self, sample: Sample) -> None:
         live = self._rate(sample.frame, None) != 0
         super()._check_outcomes(Sample(sample.frame.keep(live), sample.block[np.flatnonzero(live)]))
 
     def _distribution(self, sample: Sample) -> Any:
-        law, certain = super()._distribution(sample), self._rate(sample.frame, None) == 0
-        return type(law)(law.distribution, law.at, np.where(certain, 0.0, sample.scale))
+        self._check_density()
+        at = self._parameters(sample)
+        mirrored = is_mirrored(self._family) and (at.mean < 0).any()
+        kind = MirroredDistribution if mirrored else PredictiveDistribution
+        return kind(self._family.distribution, at, np.where(at.mean == 0, 0.0, sample.scale))
 
     def predict_distribution(
         self, X: Table, exposure: Vector = None, offset: Vector = None, sample_weight: Vector = None
     ) -> Any:
         """The distribution of each cell's payment, given the parameters; see `GLZRegressor`."""
-        self._refuse_mirror_images(X)
-        return super().predict_distribution(X, exposure, offset, sample_weight)
-
-    def predict_interval(
-        self,
-        X: Table,
-        level: float = 0.95,
-        kind: str = "mean",
-        exposure: Vector = None,
-        offset: Vector = None,
-        sample_weight: Vector = None,
-    ) -> Array:
-        """A central interval for each cell's mean or outcome; see `GLZRegressor`."""
-        ends = super().predict_interval(X, level, kind, exposure, offset, sample_weight)
-        return np.sort(ends * self._signs(self._frame(X))[:, None]) if kind == "outcome" else ends
-
-    def _refuse_mirror_images(self, X: Table) -> None:
-        if (negative := self._signs(self._frame(X)) < 0).any():
+        negative = self._rate(self._frame(X), None) < 0
+        if is_mirrored(self._family) and negative.any():
             raise ValueError(
                 f"The mean is negative in {which_rows(negative)}, which this distribution cannot "
                 "have. Use simulate or predict_interval, or distribution='normal' with power=1."
             )
+        return super().predict_distribution(X, exposure, offset, sample_weight)
 
     def residuals(
         self,
@@ -353,7 +339,7 @@ class ReserveRegressor(MeanRegressor):
             out = super().residuals(X, y, kind, sample_weight, exposure, offset, random_state)
         frame = self._frame(X)
         certain = (self._rate(frame, None) == 0) & (kind != "response")
-        return np.where(certain, np.nan, out * self._signs(frame))
+        return np.where(certain, np.nan, out)
 
     @property
     def covariance_(self) -> Array:

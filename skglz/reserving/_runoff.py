@@ -16,6 +16,8 @@ from skglz.distributions import ZMCSP, Parameters
 
 #: About this many cells are drawn at a time.
 _CHUNK = 2**19
+#: About this many products of a cell and a parameter are held at a time.
+_PRODUCTS = 2**15
 
 
 def _members(group: Array, count: int) -> Any:
@@ -23,6 +25,15 @@ def _members(group: Array, count: int) -> Any:
     cells = np.arange(len(group))
     where = np.append(group, np.full(len(group), count)), np.tile(cells, 2)
     return sparse.csr_array((np.ones(2 * len(group)), where), shape=(count + 1, len(group)))
+
+
+def variances(jacobian: sparse.csr_array, covariance: Array) -> Array:
+    """The diagonal of J Σ J', without a table of all cells by all parameters."""
+    out, step = np.zeros(jacobian.shape[0]), max(_PRODUCTS // len(covariance), 64)
+    for start in range(0, len(out), step):
+        rows = jacobian[start : start + step]
+        out[start : start + step] = rows.multiply(rows @ covariance).sum(axis=1)
+    return out.clip(0)
 
 
 @dataclass(frozen=True)
@@ -100,7 +111,7 @@ class Runoff:
         unit[unit == 0] = 1.0
         values, vectors = np.linalg.eigh(self.covariance / unit / unit[:, None])
         root = unit[:, None] * vectors * np.sqrt(values.clip(0))
-        error = np.linalg.norm(self.jacobian @ root, axis=1)
+        error = np.sqrt(variances(self.jacobian, root @ root.T))
         members, step = _members(group, count), max(_CHUNK // cells, 1)
         for start in range(0, n, step):
             size = min(step, n - start)

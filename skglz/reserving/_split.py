@@ -13,6 +13,7 @@ from skglz._design._values import read_vector
 from skglz._messages import check_number
 from skglz._typing import Array, Table, Vector
 from skglz.reserving._grid import read_cells
+from skglz.reserving._limits import MAX_PERIODS
 
 
 class DiagonalSplit(BaseCrossValidator):
@@ -38,8 +39,8 @@ class DiagonalSplit(BaseCrossValidator):
     """
 
     def __init__(self, n_splits: int = 3, *, n_diagonals: int = 1) -> None:
-        check_number("n_splits", n_splits, 1, whole=True)
-        check_number("n_diagonals", n_diagonals, 1, whole=True)
+        check_number("n_splits", n_splits, 1, MAX_PERIODS, whole=True)
+        check_number("n_diagonals", n_diagonals, 1, MAX_PERIODS, whole=True)
         self.n_splits = n_splits
         self.n_diagonals = n_diagonals
 

@@ -14,6 +14,7 @@ from skglz._messages import first_few, is_number
 from skglz._typing import Array
 from skglz.reserving._grid import Axis, distinct, first_month, read_axis, refuse_repeats
 from skglz.reserving._labels import as_calendar, as_numbers, read_times
+from skglz.reserving._limits import check_levels
 
 _ORIGIN = r"origin( ?(year|period|date))?|(accident|underwriting) ?(year|quarter|month)|ay|uwy"
 _LAG = r"lag|age|dev(elopment)?( ?(lag|period|year|quarter|month)s?)?"
@@ -21,12 +22,16 @@ _VALUATION = r"e?valuation( ?date)?|calendar ?(year|period)"
 
 
 class Rectangle(NamedTuple):
-    """Amounts by origin and lag, NaN where there is none, and perhaps each origin's exposure."""
+    """Amounts by origin and lag, NaN where there is none, and perhaps each origin's exposure.
+
+    ``in_order`` is whether the table listed its origins in order of time.
+    """
 
     origins: Axis
     lags: Axis
     values: Array
     exposure: Array | None
+    in_order: bool
 
 
 def _as_frame(table: Any) -> pd.DataFrame:
@@ -35,6 +40,7 @@ def _as_frame(table: Any) -> pd.DataFrame:
     if not isinstance(table, pd.DataFrame):
         other = nw.from_native(table, pass_through=True)
         if isinstance(other, nw.DataFrame):
+            check_levels(other.shape[1], "column")
             return pd.DataFrame(other.to_dict(as_series=False))
         rows = isinstance(table, list | tuple) and all(np.ndim(row) == 1 for row in table)
         if not (rows or (isinstance(table, np.ndarray) and table.ndim == 2)):
@@ -44,7 +50,10 @@ def _as_frame(table: Any) -> pd.DataFrame:
                 "Triangle with its to_frame method."
             )
         width = max(map(len, table), default=0)
+        check_levels(len(table), "origin")
+        check_levels(width, "lag")
         return pd.DataFrame([[*row, *[np.nan] * (width - len(row))] for row in unmasked(table)])
+    check_levels(table.shape[1], "column")
     if table.columns.nlevels == 2 and table.columns.get_level_values(0).nunique() == 1:
         table = table.droplevel(0, axis=1)  # as pivot leaves it
     named = [name for name in table.index.names if name not in table.columns]
@@ -56,6 +65,11 @@ def _as_frame(table: Any) -> pd.DataFrame:
 def _find(columns: Any, pattern: str) -> Any:
     words = {c: c.strip().lower().replace("_", " ") for c in columns if isinstance(c, str)}
     return next((c for c, word in words.items() if re.fullmatch(pattern, word)), None)
+
+
+def _is_unnamed(column: Any) -> bool:
+    """Whether pandas made this name up for an empty header."""
+    return isinstance(column, str) and column.startswith("Unnamed:")
 
 
 def _column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
@@ -91,7 +105,7 @@ def _origin_column(table: pd.DataFrame) -> Any:
     def readable(labels: list[Any]) -> bool:
         return bool(as_numbers(labels) or as_calendar(labels))
 
-    odd = str(first).startswith("Unnamed:") or not readable([first, *others])
+    odd = _is_unnamed(first) or not readable([first, *others])
     top: Any = table.iloc[0, 0] if len(table) > 2 else None
     years = (
         is_number(top)
@@ -117,7 +131,8 @@ def _melt(table: pd.DataFrame, origin: Any, exposure: Any) -> tuple[Any, Any, Ar
     if exposure is not None:
         table, exposure = table.drop(columns=exposure), _column(table, exposure, "exposure")
     origin = _origin_column(table) if origin is None else origin
-    labels = table.index.to_series() if origin is None else _column(table, origin, "origin")
+    index = pd.Series(table.index.to_flat_index(), table.index, table.index.dtype)
+    labels = index if origin is None else _column(table, origin, "origin")
     table = table if origin is None else table.drop(columns=origin)
     if labels.index.nlevels > 1 and origin is None:
         raise ValueError(
@@ -129,12 +144,27 @@ def _melt(table: pd.DataFrame, origin: Any, exposure: Any) -> tuple[Any, Any, Ar
             f"The table has no amounts, only the column {origin!r}. If it comes from a file, "
             "check read_csv's sep= and header= options."
         )
+    check_levels(int(labels.notna().sum()), "origin")
     if not as_calendar(list(table.columns)):
         read_times(list(table.columns), "lag")
     values = [to_numbers(column, f"Column {name!r}") for name, column in table.items()]
     rows, lags = np.tile(row, table.shape[1]), table.columns.repeat(len(row))
     exposure = None if exposure is None else exposure.iloc[rows]
     return labels.iloc[rows], pd.Series(lags), np.concatenate(values), exposure
+
+
+def _refuse_right_aligned(lags: Axis, values: Array) -> None:
+    """Refuse lags under which each origin starts later than the last, and all end together."""
+    given = np.nan_to_num(values) != 0
+    starts = given.argmax(axis=1)[given.any(axis=1)]
+    if len(set(starts)) < 3 or np.isnan(values[given.any(axis=1), -1]).any():
+        return
+    if (np.diff(starts) >= 0).all() and 2 * starts[-1] >= values.shape[1]:
+        raise ValueError(
+            f"The amounts are aligned to the right, so the lags {first_few(lags.labels, 3)} look "
+            "like valuation dates, but they cannot be read as such. Write them as years, dates or "
+            "text such as 'Dec 2020', or move each row to the left."
+        )
 
 
 def _value_column(table: pd.DataFrame, taken: list[Any]) -> Any:
@@ -176,7 +206,7 @@ def read_table(
     A lag without any amount is left out, unless ``blank_lags``.
     """
     table = _as_frame(triangle)
-    blank = [str(c).startswith("Unnamed:") and x.isna().all() for c, x in table.items()]
+    blank = [_is_unnamed(c) and x.isna().all() for c, x in table.items()]
     table = table.loc[:, ~np.array(blank, dtype=bool)]
     if not table.size:
         raise ValueError("The triangle is empty.")
@@ -199,15 +229,18 @@ def read_table(
         known = lags[rows].notna().to_numpy() | known
     i, values, lags = i[known], values[rows][known], lags[rows][known]
     ages = _ages(origins, i, lags)
-    if as_calendar(distinct(lags, "lag")[1]):  # a valuation before its origin is mere padding
+    by_valuation = as_calendar(distinct(lags, "lag")[1]) is not None
+    if by_valuation:  # a valuation before its origin is mere padding
         keep = (ages > 0) | (values != 0)
         i, values, ages = i[keep], values[keep], ages[keep]
-        if ages.min() <= 0:
+        if not len(ages) or ages.min() <= 0:
             raise ValueError("Some amounts are valued before their origin began. Check the labels.")
     axis, j = read_axis(ages, "lag")
     refuse_repeats(origins.labels, axis.labels, i, j)
     out = np.full((len(origins.labels), len(axis.labels)), np.nan)
     out[i, j] = values
+    if not by_valuation:
+        _refuse_right_aligned(axis, out)
     if exposure is not None:
         exposure = by_origin(to_numbers(exposure, "The exposure")[rows], every, origins.labels)
-    return Rectangle(origins, axis, out, exposure)
+    return Rectangle(origins, axis, out, exposure, bool((np.diff(pd.unique(every)) > 0).all()))

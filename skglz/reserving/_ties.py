@@ -13,6 +13,7 @@ from skglz._messages import check_number, first_few, is_number, warn
 from skglz._typing import Array
 from skglz.reserving._grid import Grid
 from skglz.reserving._labels import as_index, locate, read_times, try_times
+from skglz.reserving._limits import MAX_PARAMETERS, MAX_PERIODS
 
 AXES = ("origin", "lag", "diagonal")
 #: A factor as multipliers by parameter; "const" is its constant.
@@ -120,6 +121,11 @@ def _listed(axis: str, ties: Any) -> dict[Any, Rule]:
         raise ValueError(
             f"{axis} must be a dict of ties, such as {{0: 'a', 1: 'a'}}; got {ties!r}."
         )
+    if ties is not None and len(ties) > MAX_PERIODS:
+        raise ValueError(
+            f"{axis} has {len(ties):,} ties, and the limit is {MAX_PERIODS:,}. List only the "
+            "triangle's own levels."
+        )
     return {} if ties is None else {key: _rule(axis, key, tie) for key, tie in ties.items()}
 
 
@@ -130,14 +136,14 @@ def _place(axis: str, ties: Any, labels: pd.Index) -> tuple[list[Rule], dict[flo
     """
     listed, later = _listed(axis, ties), {}
     rules: list[Rule] = [{f"{axis}[{str(x).removesuffix(' 00:00:00')}]": 1.0} for x in labels]
-    where = locate(list(listed), labels, axis)
+    where, own = locate(list(listed), labels, axis), read_times(list(labels), axis)
     if len(set(where[where >= 0])) < (where >= 0).sum():
         raise ValueError(f"{axis} lists the same level twice, written in two ways. Remove one.")
     for (key, rule), k in zip(listed.items(), where, strict=True):
         if k >= 0:
             rules[k] = rule
             continue
-        own, new = read_times(list(labels), axis), try_times([key], axis)
+        new = try_times([key], axis)
         beyond = new.values[0] - own.values[-1] if new and new.unit == own.unit else 0
         if not 0 < beyond <= np.ptp(own.values):
             raise ValueError(
@@ -152,6 +158,7 @@ def _with_tail(grid: Grid, axes: list[list[Rule]], later: dict[float, Rule]) -> 
     """Append the tied lags that follow the last, as far as the data can tell their factors."""
     values, known = read_times(list(grid.lags), "lag").values, Structure.of(axes)
     roots = [known.root(known.levels(axis)) for axis in (0, 1)]
+    numbers = list(values)
     for count, (beyond, rule) in enumerate(sorted(later.items()), 1):
         follows = np.isclose(beyond, count * (values[-1] - values[-2]))
         if not follows or _terms(rule).keys() - known.names:
@@ -173,7 +180,7 @@ def _with_tail(grid: Grid, axes: list[list[Rule]], later: dict[float, Rule]) -> 
                 break
         axes[1].append(rule)
         across = np.append(grid.across, 2 * grid.across[-1] - grid.across[-2])
-        numbers = [*read_times(list(grid.lags), "lag").values, values[-1] + beyond]
+        numbers.append(values[-1] + beyond)
         grid = grid._replace(lags=as_index(numbers, "lag"), across=across)
     return grid
 
@@ -207,11 +214,9 @@ def read_ties(grid: Grid, origin: Any, lag: Any, diagonal: Any) -> tuple[Grid, S
         )
     if not u | g | h:
         raise ValueError("Every factor is a number, so nothing is left to fit. Name a parameter.")
-    structure = Structure.of(axes)
-    numbers = [rule["const"] for rule in origins if rule.get("const")]
-    if len(numbers) == 1 and numbers != [1] and structure.root(structure.levels(1)) is not None:
-        warn(
-            f"The number {numbers[0]:g} for one origin only sets the scale of the factors; it "
-            "fixes no ultimate. To fix one, also tie the lags so that they add up to 1."
+    if len(u | g | h) > MAX_PARAMETERS:
+        raise ValueError(
+            f"The model has {len(u | g | h):,} parameters, and the limit is {MAX_PARAMETERS:,}. "
+            "Tie more origins, lags or diagonals together."
         )
-    return grid, structure
+    return grid, Structure.of(axes)

@@ -193,7 +193,7 @@ def test_zeros_and_missing_lags_that_reach_the_estimator():
         (WIDE.assign(Total=1), "'Total' cannot be put in order"),
         (WIDE.set_axis([2020, 2020, 2022, 2023]), r"given twice.*\(2020, 12\)"),
         (pd.concat([LONG, LONG[:1]]), "given twice"),
-        (WIDE.astype(object).replace(60, "1,234.50"), "Column 24 must be numeric.*1,234.50"),
+        (WIDE.map(lambda x: "1,234.50" if x == 60 else x), "Column 24 must be numeric.*1,234.50"),
         (WIDE.replace(60, np.inf), "finite amounts"),
         (LONG.assign(incurred=1), "value="),
         (WIDE.T, "transpose"),

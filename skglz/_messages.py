@@ -2,8 +2,11 @@
 
 import inspect
 import os
+import re
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,20 +14,45 @@ import numpy as np
 from skglz._typing import Array
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+#: Half of a character, as text gets when it is read in the wrong encoding. UTF-8 cannot hold it.
+SURROGATE = re.compile(r"[\ud800-\udfff]")
+#: Warnings that are yet to be given, each as its message and category.
+Held = list[tuple[str, type[Warning]]]
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 
 
+def holding_warnings(function: Callable[..., Any], *args: Any) -> tuple[Any, Held]:
+    """A function's result, and what it would have warned of. Other threads are not affected."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        return function(*args), held
+    finally:
+        _held.reset(token)
+
+
+def shortened(text: str, most: int = 200) -> str:
+    """Text of at most so many characters, without its middle if need be."""
+    tail = 3 * most // 8
+    return text if len(text) <= most else f"{text[: most - tail - 1]}…{text[-tail:]}"
+
+
 def first_few(items: Iterable[Any], most: int = 5) -> str:
     """The first few items, quoted, and how many more there are."""
     items = list(items)
-    shown = ", ".join(repr(x.item() if isinstance(x, np.generic) else x) for x in items[:most])
+    plain = (x.item() if isinstance(x, np.generic) else x for x in items[:most])
+    shown = ", ".join(shortened(repr(x)) for x in plain)
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
@@ -44,8 +72,9 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
 
 def is_number(value: Any) -> bool:
     """Whether this is one finite real number, and no boolean."""
-    real = isinstance(value, int | float | np.integer | np.floating)
-    return real and not isinstance(value, bool) and bool(np.isfinite(value))
+    if isinstance(value, int):  # NumPy cannot take one of more than 64 bits
+        return not isinstance(value, bool) and abs(value) <= sys.float_info.max
+    return isinstance(value, float | np.integer | np.floating) and bool(np.isfinite(value))
 
 
 def check_number(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
 import shutil
@@ -12,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from skglz._messages import first_few, is_number, shortened
+from skglz._storage._checksum import as_written, checksum
 from skglz._storage._state import FORMAT_VERSION, MissingClassError, decode, encode, upgrade
 
 _FORMAT = "skglz-model"
@@ -35,10 +36,6 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def _checksum(state: Any) -> str:
-    return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
-
-
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write an estimator to a JSON file that every later version of skglz can load.
 
@@ -56,10 +53,22 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
             "search save best_estimator_, and pickle a pipeline."
         )
     state = encode(model, for_json=True)
-    head = {"format": _FORMAT, "format_version": FORMAT_VERSION, "sha256": _checksum(state)}
+    head = {"format": _FORMAT, "format_version": FORMAT_VERSION, "sha256": checksum(state)}
     text = json.dumps(head | {"model": state}, allow_nan=False, separators=(",", ":"))
     with replacing(path) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
+
+
+@contextmanager
+def _reading(damaged: str) -> Iterator[None]:
+    """Whatever NumPy or pandas raise over a part of a file, it means that the file is damaged."""
+    try:
+        yield
+    except (MissingClassError, MemoryError, ImportError):
+        raise
+    except Exception as error:
+        cause = shortened(str(error) if type(error) is ValueError else repr(error), 300)
+        raise ValueError(f"{damaged}: {cause.rstrip('.')}. Restore it from a copy.") from error
 
 
 def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
@@ -79,22 +88,21 @@ def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
     content, name = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
     damaged = f"{name} is damaged, or no model written by skglz.save"
     try:
-        document = json.loads(content)
+        document = json.loads(content, parse_int=lambda text: -0.0 if text == "-0" else int(text))
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{damaged}: it is not JSON ({error}). Restore it from a copy.") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"{damaged}: it does not have the format {_FORMAT!r}.")
-    version, state = document.get("format_version"), document.get("model")
-    newer = isinstance(version, int) and version > FORMAT_VERSION
-    if not newer and document.get("sha256") != _checksum(state):
-        raise ValueError(f"{damaged}: its checksum does not match. Restore it from a copy.")
-    state = upgrade(state, version)
-    try:
+    version: Any = document.get("format_version")
+    state = document.get("model")
+    if not (is_number(version) and version == int(version) >= 1):
+        raise ValueError(f"{damaged}: {first_few([version])} is no format version.")
+    if version <= FORMAT_VERSION:
+        with _reading(damaged):
+            state = as_written(state, document.get("sha256"))
+    state = upgrade(state, int(version))
+    with _reading(damaged):
         model = decode(state, custom)
-    except MissingClassError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        raise ValueError(f"{damaged}: {error!r}.") from error
     if not hasattr(model, "_storable"):
         raise ValueError(f"{damaged}: it holds no estimator.")
     return model

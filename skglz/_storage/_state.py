@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import datetime
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from decimal import Decimal
@@ -23,6 +24,8 @@ from skglz._design import _encoders
 from skglz._design._arrow import Covariance
 from skglz._design._layout import Layout
 from skglz._design._splines import SplineBasis
+from skglz._messages import SURROGATE, shortened
+from skglz._storage._checksum import EXACT_BELOW
 from skglz.distributions._links import Link, get_link
 
 FORMAT_VERSION = 1
@@ -54,15 +57,22 @@ _CLASSES: dict[str, type] = {
             "StratifiedGroupKFold",
             "ShuffleSplit",
             "GroupShuffleSplit",
+            "StratifiedShuffleSplit",
             "TimeSeriesSplit",
             "PredefinedSplit",
             "LeaveOneOut",
             "LeaveOneGroupOut",
+            "LeavePOut",
+            "LeavePGroupsOut",
         )
     },
 }
+#: These hold a class among their attributes, so they are stored by their arguments.
+_REPEATED = (model_selection.RepeatedKFold, model_selection.RepeatedStratifiedKFold)
 _FROM_TEXT: dict[str, Callable[[str], Any]] = {
     "float": float,
+    "int": int,
+    "str": lambda text: bytes.fromhex(text).decode(errors="surrogatepass"),
     "Decimal": Decimal,
     "date": datetime.date.fromisoformat,
     "Timestamp": pd.Timestamp,
@@ -112,6 +122,8 @@ def encode(value: Any, for_json: bool) -> Any:
         value = value.item()
     if isinstance(value, float) and not np.isfinite(value):
         return tagged("float", text=repr(value))
+    if for_json and (text := _protected(value)) is not None:
+        return tagged(type(value).__name__, text=text)
     if value is None or type(value) in (bool, int, float, str):
         return value
     if type(value) is list:
@@ -128,10 +140,8 @@ def encode(value: Any, for_json: bool) -> Any:
     if not for_json and not _is_simple_pandas(value):
         return {"type": "object", "value": value}
     if isinstance(value, np.ndarray):
-        items = list(value.ravel()) if value.dtype.kind in "mM" else value.ravel().tolist()
-        simple = value.dtype.kind in "biu" or (value.dtype.kind == "f" and np.isfinite(value).all())
         described = tagged("array", dtype=value.dtype.str, shape=list(value.shape))
-        return described | {"items": items if simple else plain(items)}
+        return described | {"items": _items(value.ravel())}
     if (known := _describe(value)) is not None:
         return tagged(known[0], **known[1])
     if isinstance(value, distributions.Distribution) or hasattr(value, "_storable"):
@@ -141,6 +151,31 @@ def encode(value: Any, for_json: bool) -> Any:
         f"A {type(value).__name__} cannot be stored as JSON. Replace it by plain data with "
         "set_params, or pickle the model."
     )
+
+
+def _protected(value: Any) -> str | None:
+    """As text, a value that jq or JavaScript would change: 1.0, -0.0, 2**64, half a character."""
+    if type(value) is float and value.is_integer() and abs(value) < EXACT_BELOW:
+        return repr(value)
+    if type(value) is int and abs(value) >= EXACT_BELOW:
+        return repr(value)
+    if type(value) is str and SURROGATE.search(value):
+        return value.encode(errors="surrogatepass").hex()
+    return None
+
+
+def _items(flat: np.ndarray) -> list[Any]:
+    """An array's items for JSON. Its dtype tells floats from integers, so 1.0 is written as 1."""
+    if flat.dtype.kind not in "biuf":
+        return encode(list(flat) if flat.dtype.kind in "mM" else flat.tolist(), for_json=True)
+    items, numbers = flat.tolist(), flat.astype(float)
+    special = ~(np.abs(numbers) < EXACT_BELOW) | ((numbers == 0) & np.signbit(numbers))
+    for i in np.flatnonzero(special):
+        items[i] = encode(items[i], for_json=True)
+    if flat.dtype.kind == "f":
+        for i in np.flatnonzero(~special & (numbers == np.floor(numbers))):
+            items[i] = int(items[i])
+    return items
 
 
 def _is_simple_pandas(value: Any) -> bool:
@@ -184,6 +219,9 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
         return "Generator", {"state": value.bit_generator.state}
     if isinstance(value, np.random.RandomState):
         return "RandomState", {"state": value.get_state(legacy=False)}
+    if type(value) in _REPEATED:
+        repeats = {"n_repeats": value.n_repeats, "random_state": value.random_state}
+        return type(value).__name__, value.cvargs | repeats
     table = nw.from_native(value, eager_only=True, pass_through=True)
     if isinstance(table, nw.DataFrame):
         return _describe(pd.DataFrame(table.to_dict(as_series=False)))
@@ -202,15 +240,34 @@ def encode_fields(value: Any, for_json: bool) -> dict[str, Any]:
 def _generator(state: Mapping[str, Any]) -> Any:
     bits = _GENERATORS[state["bit_generator"]]()
     bits.state = state
+    # NumPy does not check these, and would read outside its buffers.
+    if not (0 <= state["state"].get("pos", 0) <= 624 and 0 <= state.get("buffer_pos", 0) <= 4):
+        raise ValueError("a random generator's position is out of range")
     return bits
 
 
 def _array(dtype: str, shape: list[int], items: list[Any]) -> Any:
-    if np.dtype(dtype).kind not in "biufUOmM" or np.dtype(dtype).itemsize > 2**16:
+    kind, width = np.dtype(dtype).kind, np.dtype(dtype).itemsize
+    if kind not in "biufUOmM" or not width:
         raise ValueError(f"unknown array type {dtype!r}")
-    if dtype == "|O":
-        return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
-    return np.array(items, dtype=dtype).reshape(shape)
+    if math.prod(max(n, 1) for n in shape[:65]) > max(len(items), 2**17):
+        raise ValueError(f"an array of {len(items):,} items has the shape {shape}")
+    # Text is padded to one width, by which a small file could fill the memory.
+    if kind == "U" and width * len(items) > 64 * sum(len(item) + 4 for item in items):
+        dtype = "O"
+    return np.fromiter(items, dtype=dtype, count=len(items)).reshape(shape)
+
+
+def _column(items: list[Any], dtype: str | None) -> pd.Series:
+    if isinstance(known := pd.api.types.pandas_dtype(dtype), np.dtype) and known.kind in "SUV":
+        raise ValueError(f"unknown column type {dtype!r}")
+    return pd.Series(items, dtype=dtype)
+
+
+def _multi_index(items: list[tuple[Any, ...]], names: list[Any]) -> pd.MultiIndex:
+    if any(len(item) != len(names) for item in items):
+        raise ValueError("the labels of an index differ in length")
+    return pd.MultiIndex.from_tuples(items, names=names)
 
 
 def _frame(index: Any, names: Any, columns: list[Any]) -> pd.DataFrame:
@@ -223,16 +280,17 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "dict": lambda keys, values: dict(zip(keys, values, strict=True)),
     "Link": get_link,
     "array": _array,
-    "column": lambda items, dtype: pd.Series(items, dtype=dtype),
+    "column": _column,
     "Categorical": lambda codes, levels, ordered: pd.Categorical.from_codes(codes, levels, ordered),
     "Index": lambda values, name: pd.Index(values).rename(name),
-    "MultiIndex": lambda items, names: pd.MultiIndex.from_tuples(items, names=names),
+    "MultiIndex": _multi_index,
     "Series": lambda index, name, values: pd.Series(values).set_axis(index).rename(name),
     "DataFrame": _frame,
     "Period": pd.Period,
     "Interval": pd.Interval,
     "Generator": lambda state: np.random.Generator(_generator(state)),
     "RandomState": lambda state: np.random.RandomState(_generator(state)),
+    **{cls.__name__: cls for cls in _REPEATED},
 }
 
 
@@ -248,12 +306,18 @@ def decode(data: Any, custom: Sequence[type] = ()) -> Any:
     if tag in _FROM_TEXT:
         return _FROM_TEXT[tag](data["text"])
     if tag in _BUILDERS:
+        for part in ("items", "keys", "shape", "columns"):
+            if not isinstance(data.get(part, []), list):
+                raise ValueError(f"the {part} of a {tag} must be a list")
         return _BUILDERS[tag](**{k: decode(x, custom) for k, x in data.items() if k != "type"})
     if tag == "custom" and data["name"] not in (own := {c.__qualname__: c for c in custom}):
+        name = shortened(str(data["name"]))
         raise MissingClassError(
-            f"This model uses your own class {data['name']}, and loading runs no code. Import the "
-            f"class and pass it: skglz.load(path, custom=[{data['name']}])."
+            f"This model uses your own class {name}, and loading runs no code. Import the "
+            f"class and pass it: skglz.load(path, custom=[{name}])."
         )
+    if tag != "custom" and tag not in _CLASSES:
+        raise ValueError(f"it has an unknown type, {tag!r}")
     cls = own[data["name"]] if tag == "custom" else _CLASSES[tag]
     if is_dataclass(cls):
         return cls(**{name: decode(x, custom) for name, x in data["fields"].items()})

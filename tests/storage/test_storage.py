@@ -13,7 +13,8 @@ from sklearn.base import clone
 import skglz
 from skglz import GLZRegressor
 from skglz._design import _layout
-from skglz._storage import _files, _state
+from skglz._storage import _state
+from skglz._storage._checksum import checksum
 from skglz.distributions import Gamma
 from skglz.distributions._registry import DISTRIBUTIONS
 from tests.storage.models import fitted_models, policies, results
@@ -131,7 +132,7 @@ def test_a_newer_file_and_an_older_one(stored, monkeypatch):
 def test_only_known_types_are_built(stored):
     document = json.loads(stored.read_text())
     document["model"]["fields"]["terms"] = {"type": "pathlib.Path", "fields": {}}
-    stored.write_text(json.dumps(document | {"sha256": _files._checksum(document["model"])}))
+    stored.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
     with pytest.raises(ValueError, match="damaged.*pathlib.Path"):
         skglz.load(stored)
 

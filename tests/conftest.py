@@ -1,5 +1,7 @@
 import os
+from contextlib import suppress
 
+import psutil
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
@@ -22,3 +24,17 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(scope="session")
 def book():
     return make_portfolio(20_000)
+
+
+@pytest.fixture
+def listening():
+    """A function: the addresses on which this process and its children accept connections."""
+
+    def addresses():
+        sockets = []
+        for process in [psutil.Process(), *psutil.Process().children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                sockets += process.net_connections()
+        return {x.laddr.ip for x in sockets if x.status == psutil.CONN_LISTEN}
+
+    return addresses

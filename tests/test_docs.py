@@ -1,6 +1,7 @@
 """The README, the pages under docs/ and the examples all run, and their links lead somewhere."""
 
 import importlib
+import inspect
 import re
 import runpy
 import subprocess
@@ -45,10 +46,11 @@ def code_of(page):
 
 
 @pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_code_runs(page):
+def test_code_runs(page, listening):
     namespace = {"__name__": "page"}
     for block in code_of(page):
         exec(compile(block, page.name, "exec"), namespace)
+        assert listening() <= {"127.0.0.1"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -70,6 +72,15 @@ def test_the_reference_lists_every_public_name():
         members = getattr(getattr(skglz, name), "__all__", None)
         names += [name] if members is None else [f"skglz.{name}", *members]
     assert [name for name in names if f"`{name}`" not in text] == []
+
+
+@pytest.mark.xfail(strict=True, raises=OSError, reason="public classes name another module")
+def test_editors_find_the_source_of_every_public_name():
+    public = [getattr(skglz, name) for name in skglz.__all__]
+    public += [getattr(m, name) for m in public if inspect.ismodule(m) for name in m.__all__]
+    for thing in public:
+        if inspect.isclass(thing) or inspect.isfunction(thing):
+            assert re.search(rf"(class|def) {thing.__name__}\b", inspect.getsource(thing))
 
 
 def test_the_sources_that_the_papers_page_names_exist():

@@ -31,8 +31,11 @@ def main():
             in_pandas += policies.memory_usage(deep=True).sum()
 
         settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": options.memory}
-        quiet = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 40}
-        with LocalCluster(**settings, **quiet) as cluster, Client(cluster) as client:
+        local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+        with (
+            LocalCluster(**settings, **local, silence_logs=40) as cluster,
+            Client(cluster) as client,
+        ):
             limit = sum(w["memory_limit"] for w in client.scheduler_info()["workers"].values())
             policies = dd.read_parquet(folder)
             model = GLZRegressor("tweedie", terms=book.features, exposure_column="Exposure")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from skglz._design._frame import Frame, is_dask
 from skglz._design._values import kind_of
+from skglz._messages import holding_warnings
 from skglz._solver._rows import Rows
 from skglz._typing import Table, Vector
 
@@ -72,7 +73,8 @@ def read_partitions(
         else [values] * X.npartitions
         for values in (X, *arguments.values())
     ]
-    task = dask.delayed(partial(_read, read, list(arguments)), pure=False, traverse=False)
+    function = partial(holding_warnings, partial(_read, read, list(arguments)))
+    task = dask.delayed(function, pure=False, traverse=False)
     return DaskRows(task(*partition) for partition in zip(*columns, strict=True))
 
 

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import dask
 import dask.dataframe as dd
@@ -30,9 +31,10 @@ def partitioned(table=POLICIES, ends=(0, 0, 900, 900, 2500, 4000, 6000)):
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"threads_per_worker": 1, "dashboard_address": None, "silence_logs": 50}
+    # Without an address the scheduler still serves HTTP, and wants port 8787 for it.
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
-        LocalCluster(n_workers=2, host="127.0.0.1", **options) as cluster,
+        LocalCluster(n_workers=2, host="127.0.0.1", protocol="tcp://", **options) as cluster,
         Client(cluster) as client,
     ):
         yield client
@@ -118,6 +120,33 @@ def test_a_worker_lost_in_mid_fit(client, monkeypatch):
     found = model.fit(data, data.ClaimNb).coef_table()
     assert len(passes) > 3
     assert_allclose(found, model.fit(POLICIES, POLICIES.ClaimNb).coef_table(), rtol=1e-6)
+
+
+def test_the_cluster_listens_on_loopback_only(client, listening):
+    assert listening() == {"127.0.0.1"}
+
+
+@pytest.mark.parametrize("scheduler", ["cluster", "threads"])
+def test_warnings_on_workers_reach_the_user_once(client, scheduler):
+    def turned(part):
+        return part[::-1]
+
+    def messages(call):
+        with warnings.catch_warnings(record=True) as found:
+            warnings.simplefilter("always")
+            call()
+        assert {w.filename for w in found if w.category is UserWarning} <= {__file__}
+        return [str(w.message) for w in found if w.category is UserWarning]
+
+    data, model = partitioned(), GLZRegressor(terms=TERMS, handle_unknown="base")
+    with dask.config.set(scheduler=client if scheduler == "cluster" else scheduler):
+        weight = data.Exposure.map_partitions(turned)
+        (order,) = messages(lambda: model.fit(data, data.ClaimNb, exposure=weight))
+        assert "exposure has the index labels of X in another order" in order
+        shouted = partitioned(POLICIES.assign(Fuel="DIESEL"))
+        for _ in range(2):
+            (case,) = messages(lambda: model.score(shouted, data.ClaimNb, exposure=data.Exposure))
+            assert "'DIESEL', which differ" in case
 
 
 def test_default_terms_and_object_columns():

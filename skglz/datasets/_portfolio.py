@@ -27,6 +27,7 @@ _FACTORS = {
 }
 _SLOPES = {"DrivAge": -0.008, "VehAge": -0.025, "BonusMalus": 0.016}
 _MEAN_CLAIM, _FREQUENCY = 1800.0, 0.1
+_MOST_POLICIES = 50_000_000
 
 
 def make_portfolio(
@@ -41,7 +42,7 @@ def make_portfolio(
     Parameters
     ----------
     n_policies : int, default=50_000
-        The number of policies.
+        The number of policies, at most 50 million. Make a larger book in pieces, a seed for each.
     power : float, default=1.5
         The Tweedie power, between 1 and 2.
     spatial : bool, default=False
@@ -66,6 +67,11 @@ def make_portfolio(
     ['Area', 'VehClass', 'Fuel', 'DrivAge', 'VehAge', 'BonusMalus']
     """
     check_number("n_policies", n_policies, 1, whole=True)
+    if n_policies > _MOST_POLICIES:
+        raise ValueError(
+            f"n_policies must be at most {_MOST_POLICIES:,}; got {n_policies!r}. Make a larger "
+            "book in pieces, each with its own random_state."
+        )
     if not (is_number(power) and 1 < power < 2):
         raise ValueError(f"power must lie between 1 and 2; got {power!r}.")
     rng, n = np.random.default_rng(random_state), int(n_policies)

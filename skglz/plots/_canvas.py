@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skglz._messages import shortened
 from skglz._typing import Array
 
 if TYPE_CHECKING:
@@ -15,6 +17,8 @@ if TYPE_CHECKING:
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
 #: More levels than this are drawn with smaller marks, and only some are named.
 MANY = 40
+#: Characters that have no glyph, or that an SVG file cannot hold.
+_UNDRAWABLE = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
 
 def get_axes(ax: Axes | None) -> Axes:
@@ -28,16 +32,20 @@ def get_axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
 
 
+def _drawable(name: Any, most: int = 80) -> str:
+    """A name of at most so many characters, with an escape such as \\x01 for one that is unseen."""
+    return shortened(_UNDRAWABLE.sub(lambda found: ascii(found[0])[1:-1], str(name)), most)
+
+
 def name_axes(ax: Axes, x: Any, y: Any) -> None:
-    ax.set_xlabel(str(x), parse_math=False)
-    ax.set_ylabel(str(y), parse_math=False)
+    ax.set_xlabel(_drawable(x), parse_math=False)
+    ax.set_ylabel(_drawable(y), parse_math=False)
 
 
 def name_levels(axis: Any, levels: Sequence[Any]) -> None:
     """Name the positions 0, 1, ... along an axis, as many as can be read."""
     shown = range(0, len(levels), 1 if len(levels) <= MANY else -(-len(levels) // 15))
-    names = [str(levels[i]) for i in shown]
-    names = [name if len(name) <= 24 else f"{name[:14]}…{name[-9:]}" for name in names]
+    names = [_drawable(levels[i], 24) for i in shown]
     style: dict[str, Any] = {"fontsize": "small"} if len(names) > 20 else {}
     room = axis.axes.bbox.width / axis.axes.figure.dpi * 10  # about ten characters an inch
     if axis.axis_name == "x" and len(names) * (max(map(len, names)) + 1) > room:
@@ -49,6 +57,7 @@ def name_levels(axis: Any, levels: Sequence[Any]) -> None:
 def add_legend(ax: Axes, title: str | None = None, loc: Any = "best") -> None:
     """A legend of the lines that `label` has named; a name may start with an underscore."""
     lines = [line for line in ax.lines if line.get_gid() == "named"]
+    title = None if title is None else _drawable(title, 40)
     legend = ax.legend(lines, ["-"] * len(lines), title=title, loc=loc, fontsize="small")
     legend.get_title().set_parse_math(False)
     for text, line in zip(legend.get_texts(), lines, strict=True):
@@ -57,7 +66,7 @@ def add_legend(ax: Axes, title: str | None = None, loc: Any = "best") -> None:
 
 def label(name: Any) -> dict[str, Any]:
     """The keywords that put a line in the legend."""
-    return {"label": str(name), "gid": "named"}
+    return {"label": _drawable(name, 60), "gid": "named"}
 
 
 def short(value: float, position: Any = None) -> str:

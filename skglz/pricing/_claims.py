@@ -96,8 +96,8 @@ def _owners(policies: pd.DataFrame, claims: pd.DataFrame, on: Any) -> Array:
     for column in columns:
         own, known = _keys(policies, "policies", column)
         theirs, sought = _keys(claims, "claims", column)
-        merged, known = pd.factorize(known)  # 1 and Decimal(1) are one key
-        index = known.get_indexer(sought)
+        every, known = known, known.drop_duplicates()  # 1 and Decimal(1) are one key
+        merged, index = known.get_indexer(every), known.get_indexer(sought)
         _check_spelling(column, known, sought[index < 0])
         codes.append(np.append(np.append(merged, -1)[own], np.append(index, -1)[theirs]))
     complete = np.min(codes, axis=0) >= 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -11,16 +12,63 @@ from typing import Any
 
 import numpy as np
 
+from skglz._evaluation import unwrap
+from skglz._messages import SURROGATE, first_few
 from skglz._storage._files import replacing
 from skglz._typing import Table, Vector
+from skglz.pricing._axes import axis_key
 from skglz.pricing._tables import figures, tidy
-from skglz.pricing._tariff import Effects, Tariff, build_tariff, unique_name
+from skglz.pricing._tariff import (
+    Effects,
+    Tariff,
+    _axes,
+    _parts,
+    _sides,
+    build_tariff,
+    unique_name,
+    weighted_rows,
+)
 
 #: Text that a spreadsheet would run as a formula, or that begins with the mark against that.
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e-\d+)?\Z)(\s*[=+\-@]|['\t\r])")
 #: Characters that XML cannot hold, and text that reads like the format's escape for them.
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_SHEET_ROWS = 1_048_576
+_SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
+
+
+def _check_lines(model: Any, X: Table, predictor: str, *weights: Vector) -> None:
+    """Refuse a table that no sheet holds, before any is computed."""
+    model, X = unwrap(model, X)
+    parts = _parts(model, predictor)[0]
+    axes = _axes(parts, weighted_rows(model, X, *weights)[0])[0]
+    for encoder in (encoder for part in parts for encoder in part.layout.encoders):
+        if (lines := math.prod(len(axes[axis_key(x)]) for x in _sides(encoder))) >= _SHEET_ROWS:
+            raise ValueError(
+                f"The term {first_few([encoder.label])} has {lines:,} lines, more than a sheet "
+                f"holds ({_SHEET_ROWS - 1:,}). Export to .csv."
+            )
+
+
+def _check_encoding(tariff: Tariff) -> None:
+    for table in tariff.tables:
+        texts = [table.name, *(str(x) for axis in table.axes for x in axis.labels.ravel())]
+        if broken := [text for text in texts if SURROGATE.search(text)]:
+            raise ValueError(
+                f"The term {first_few([table.name])} has half a character (a lone surrogate) in "
+                f"{first_few(broken)}, which no file can hold as text. Read the data in their "
+                "right encoding, or rename this, and refit."
+            )
+
+
+def _cell_text(text: str, heading: str) -> str:
+    """Text as a workbook holds it. A longer one would be cut without a word."""
+    written = _UNWRITABLE.sub(lambda x: f"_x{ord(x[0]):04X}_", text)
+    if len(written.encode("utf-16-le")) > 2 * _CELL_CHARACTERS:
+        raise ValueError(
+            f"{first_few([text])}, under {first_few([heading])}, is longer than the "
+            f"{_CELL_CHARACTERS:,} characters that a cell holds. Shorten it, or export to .csv."
+        )
+    return written
 
 
 def _write_csv(tariff: Tariff, path: Path, escape: bool) -> None:
@@ -76,7 +124,7 @@ def _fill(sheet: Any, top: int, columns: Iterable[tuple[str, Any]]) -> None:
         for i, value in enumerate([heading, *values], start=top):
             cell = sheet.cell(i, j)
             if isinstance(value, str):
-                cell.value = _UNWRITABLE.sub(lambda x: f"_x{ord(x[0]):04X}_", value)
+                cell.value = _cell_text(value, heading)
                 cell.data_type, cell.number_format = "s", "@"
                 width = max(width, len(value) + 2)
             elif np.isfinite(value):
@@ -112,11 +160,6 @@ def _write_excel(tariff: Tariff, path: Path, level: float) -> None:
         index = {"term": [table.name for table in tables], "sheet": names}
         _fill(front, 4, [*index.items(), ("rule", [_rule(x, tariff.link) for x in tables])])
     for name, table in zip(names, tables, strict=True):
-        if len(table.effect) >= _SHEET_ROWS:
-            raise ValueError(
-                f"The term {table.name!r} has {len(table.effect):,} lines, more than a sheet "
-                "holds. Export to .csv."
-            )
         sheet = book.create_sheet(name)
         sheet.freeze_panes = "A2"
         _fill(sheet, 1, [*_keys(table), *figures(table, tariff.link).items()])
@@ -143,7 +186,8 @@ def export_rating_tables(
     path : str or path
         A name ending in ".xlsx" gives a workbook: the sheet "Base" with the base rate and a list of
         the terms, then a sheet for each. One ending in ".csv" gives the tidy table, in UTF-8 with
-        all text quoted.
+        all text quoted. A sheet holds 1,048,575 lines and a cell 32,767 characters; more is
+        refused, as is text with a lone surrogate.
     escape : bool, default=True
         In a CSV file, put an apostrophe before text that a spreadsheet would run as a formula, such
         as ``=1+1``, and before text that begins with an apostrophe. Turn it off for a file that
@@ -154,7 +198,10 @@ def export_rating_tables(
     suffix = Path(path).suffix.lower()
     if suffix not in (".xlsx", ".csv"):
         raise ValueError(f"The path must end in '.xlsx' or '.csv'; got {os.fspath(path)!r}.")
+    if suffix == ".xlsx":
+        _check_lines(model, X, predictor, sample_weight, exposure)
     tariff = build_tariff(model, X, level, predictor, sample_weight, exposure)
+    _check_encoding(tariff)
     with replacing(path) as temporary:
         if suffix == ".csv":
             _write_csv(tariff, temporary, escape)

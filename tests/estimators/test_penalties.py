@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,7 +39,9 @@ def test_elastic_net_against_glum(name, family, l1_ratio):
     theirs = GeneralizedLinearRegressor(
         family=family, P1=weights, P2=weights, gradient_tol=1e-10, **options
     )
-    theirs.fit(X, 1.0 * y, sample_weight=w)
+    with warnings.catch_warnings():  # glum 3.1 stalls just short of so fine a tolerance
+        warnings.filterwarnings("ignore", "IRLS failed to converge")
+        theirs.fit(X, 1.0 * y, sample_weight=w)
     assert_allclose(ours.coef_table().coef, np.r_[theirs.intercept_, theirs.coef_], atol=1e-7)
     assert list(ours.coef_ == 0) == list(theirs.coef_ == 0)
     assert (ours.coef_ == 0).any() == (l1_ratio > 0)

@@ -91,6 +91,17 @@ def test_keys_of_claims_are_compared_whole(pair):
     assert found.claim_count.tolist() == [0, 1]
 
 
+def test_columns_that_differ_in_case_keep_their_names(tmp_path):
+    X = pd.DataFrame({"age": list("aaabbb"), "AGE": list("cdcdcd")})
+    model = GLZRegressor().fit(X, Y)
+    export_rating_tables(model, tmp_path / "tariff.csv")
+    assert set(pd.read_csv(tmp_path / "tariff.csv").term) == {"(base)", "age", "AGE"}
+    export_rating_tables(model, tmp_path / "tariff.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "tariff.xlsx")
+    index = {row[0]: row[1] for row in list(book["Base"].values)[4:]}
+    assert {term: book[sheet]["A1"].value for term, sheet in index.items()} == {c: c for c in X}
+
+
 def test_a_table_too_long_for_a_sheet_is_not_built(tmp_path):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"z": (np.arange(4000) % 270).astype(str), "x": rng.random(4000)})

@@ -133,11 +133,17 @@ def _from_sample(problem: Problem, among: Array) -> Guess | None:
     hessian = sample.quasi(theta, "observed").hessian
     if hessian is None or (factor := hessian.factor(space.free, space.ridge)) is None:
         return None
-    theta = theta - factor.solve(gradient).clip(-space.max_step / 5, space.max_step / 5)
+    # Levels that it would throw far, as the sample hardly saw them, sit it out. To clip their part
+    # alone would not do: the other coefficients' parts are there to offset it.
+    if (far := np.abs(factor.solve(gradient)) > space.max_step / 5).any():
+        factor = hessian.factor(space.free & ~far, space.ridge)
+    theta = theta if factor is None else theta - factor.solve(gradient)
     point = problem.quasi(theta, "observed")
+    null = np.append(null_intercepts(problem, problem.rows), np.zeros(len(theta) - 1))
     # A row far outside the sample may have been given an absurd mean.
     if (
         not (point.is_finite() and point.hessian)
+        or point.value + space.penalty(theta) > problem.quasi.value(null)
         or point.hessian.diagonal()[0] > 3 * gram.diagonal()[0]
     ):
         return None
@@ -197,8 +203,9 @@ def find_start(problem: Problem, layout: Layout) -> Problem:
     mean_only = replace(problem, space=replace(space, free=in_mean)), in_mean & ~penalised
     start, first, gram, aliased = _from_sample(*mean_only) or _first_guess(*mean_only)
     spread = problem.spread.copy()
-    if layout.intercept:  # a centred column's spread is its standard deviation
-        spread = np.where(spread > 0, spread, np.sqrt(gram.diagonal() / gram.diagonal()[0]))
+    # A number's spread is its root mean square: if it is centred, its standard deviation.
+    weight = gram.diagonal()[0] if layout.intercept else totals.weight
+    spread = np.where(spread > 0, spread, np.sqrt(gram.diagonal() / weight))
     spread[in_mean] *= family.link.name in ("log", "logit")
     if len(problem.dispersion):
         gram, _ = normal_equations(problem.rows, problem.model, unit_weights, 1)
@@ -210,8 +217,10 @@ def find_start(problem: Problem, layout: Layout) -> Problem:
 
 
 def start_from(problem: Problem, theta: Array) -> Problem:
-    """The problem started from an earlier fit's coefficients, if they are valid for its rows."""
+    """The problem started from an earlier fit's coefficients, if they suit its rows."""
     theta = np.where(problem.space.free | (problem.escape != 0), theta, 0.0)
     point = problem.quasi(theta, "observed")
     usable = point.is_finite() and np.isfinite(theta).all()
-    return replace(problem, start=theta, first=point) if usable else problem
+    # The search measures its progress from the start, so an absurd one would end it early.
+    absurd = point.value > problem.quasi.value(problem.start) + point.size / 2
+    return replace(problem, start=theta, first=point) if usable and not absurd else problem

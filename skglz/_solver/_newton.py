@@ -41,7 +41,8 @@ class Solution:
 
     A parameter whose ``last_step`` is still long at convergence is on its way to infinity.
     ``first_length`` is the first step's length in standard errors, and ``hessian`` the control's
-    ``last``, if there was a pass for it. ``cut_short`` says that the last steps were all shortened.
+    ``last``, if there was a pass for it. ``cut_short`` says that the last steps were all shortened,
+    and ``slow`` that they were not seen to shrink as they do near a finite optimum.
     """
 
     theta: Array
@@ -52,6 +53,7 @@ class Solution:
     first_length: float
     hessian: ArrowMatrix | None = None
     cut_short: bool = False
+    slow: bool = False
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ class _Search:
         self.is_near = False  # whether the steps have become short
         self.trust = 1.0  # the multiple of the space's max_step that is allowed
         self.n_shortened = 0  # how many steps in a row were cut short
-        self.most_gain = 0.0
+        self.first_value, self.most_noise = self.value, 0.0
         self.adopt_hessian()
 
     def adopt_hessian(self) -> None:
@@ -129,7 +131,7 @@ class _Search:
         gain = max(float(vector @ self.quadratic.times(vector)) - rounding, 0.0)
         length = float(np.sqrt(gain / self.noise)) if gain and self.noise else 0.0
         change = float(np.sqrt(gain / self.magnitude)) if self.magnitude else np.inf
-        self.most_gain = max(self.most_gain, gain, self.noise)
+        self.most_noise = max(self.most_noise, self.noise)
         if before is None:
             return _Step(vector, gain, length, change, 0.0, False)
         turn = vector - before.vector
@@ -143,8 +145,12 @@ class _Search:
         # While steps shrink fast, one leaves far less to go than its own length. And the same step
         # over and over, for next to no gain, leads to infinity.
         near = 0 < 10 * step.shrinkage * step.length <= tol and step.length <= 1000 * tol
-        drifting = step.repeats and step.gain < 1e-10 * self.most_gain
-        return (near or drifting) and not self.n_shortened
+        fall = max(2 * (self.first_value - self.value), self.most_noise)
+        drifting = step.repeats and step.gain < 1e-10 * fall
+        # But a penalised level has a finite optimum, however little is gained on the way there.
+        space = self.space
+        on_its_way = (np.abs(step.vector) > 1e-3 * space.max_step) & (space.ridge + space.lasso > 0)
+        return (near or drifting) and not self.n_shortened and not on_its_way.any()
 
     def longest(self, step: Array) -> float:
         """The share of a step that the bounds and the limits on its size allow."""
@@ -244,7 +250,8 @@ def minimize(
             print(f"iteration {n_iter}: objective {search.value:.12g}, step {step.length:.3g} s.e.")
         if search.is_last(step, control.tol):
             theta, value, hessian = search.finish(step)
-            return Solution(theta, value, n_iter, None, direction, first_length, hessian)
+            slow = not 0 < step.shrinkage < 0.1
+            return Solution(theta, value, n_iter, None, direction, first_length, hessian, slow=slow)
         if not search.advance(step, control):
             failure = None if step.length < 1e-3 else "no step improves on the last"
             break

@@ -14,7 +14,7 @@ from skglz._design._frame import Frame
 from skglz._estimators._fit import estimate
 from skglz._estimators._inputs import Sample
 from skglz._estimators._linear import LinearRegressor
-from skglz._estimators._posterior import draw_posterior
+from skglz._estimators._posterior import MOST_DRAWS, check_size, draw_posterior
 from skglz._estimators._problem import Estimate
 from skglz._estimators._report import summarise
 from skglz._estimators._summary import Summary
@@ -56,7 +56,7 @@ class BayesianGLZRegressor(LinearRegressor):
     constraints : list, optional
         Objects from `skglz.constraints`.
     n_draws : int, default=4000
-        The number of draws to keep.
+        The number of draws to keep: at most a million, and 20 million over all coefficients.
     random_state : int, Generator or None, default=None
         The same integer gives the same draws.
     weight_type, handle_unknown, max_iter, tol
@@ -135,7 +135,7 @@ class BayesianGLZRegressor(LinearRegressor):
         offset: Vector = None,
     ) -> Self:
         """Draw from the posterior. The arguments are those of `GLZRegressor.fit`."""
-        check_number("n_draws", self.n_draws, 20, whole=True)
+        check_number("n_draws", self.n_draws, 20, MOST_DRAWS, whole=True)
         family, settings, n = self._resolve_family(), read_settings(self), int(self.n_draws)
         if family.needs_claims:
             raise ValueError(
@@ -146,6 +146,7 @@ class BayesianGLZRegressor(LinearRegressor):
             training = Training.prepare(
                 self, family, settings, X, y, sample_weight, exposure, offset
             )
+            check_size(len(training.predictors.names), n)
             problem = training.problem()
             mode = estimate(problem)
             chains, scalars = draw_posterior(problem, mode, n, rng)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sized
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any, Self
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import KFold, check_cv
+from sklearn.utils.metadata_routing import get_routing_for_object
 from tqdm import tqdm
 
 from skglz._design._frame import Frame
@@ -25,6 +27,14 @@ from skglz._messages import check_number, warn
 from skglz._solver._rows import Block, Rows, threads
 from skglz._solver._totals import Totals
 from skglz._typing import Array, Table, Vector
+
+#: The most alphas, the most folds, and the most numbers in ``coef_path_``.
+_MOST_ALPHAS, _MOST_FOLDS, _MOST_NUMBERS = 10_000, 10_000, 50_000_000
+
+
+def _check_limit(what: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise ValueError(f"There are {size:,} {what}, and the limit is {limit:,}. Ask for fewer.")
 
 
 def _select(block: Block, chosen: Array) -> list[Block]:
@@ -84,13 +94,17 @@ def _path(
         problem = replace(problem, start=theta, first=None, warm=values)
 
 
+def _mass(block: Block) -> float:
+    return block.mass.sum()
+
+
 def _held_out_loss(rows: Rows, problem: Problem, theta: Array, values: dict[str, float]) -> float:
-    family, totals = problem.family, Totals.of(rows)
+    family = problem.family
     law = Law(family.distribution, family.variance if family.by_deviance else None)
     (total,) = Fitted.of(rows, problem.model, theta, law, **values).sum(
         law.deviance if family.by_deviance else law.log_likelihood
     )
-    return total / totals.weight if family.by_deviance else -total / totals.n_rows
+    return total if family.by_deviance else -total
 
 
 class GLZRegressorCV(LinearRegressor):
@@ -104,8 +118,9 @@ class GLZRegressorCV(LinearRegressor):
     distribution : str or skglz.distributions.Distribution, default="poisson"
     alphas : int or sequence of float, default=20
         The positive values to try, or how many to spread over the range in which they matter.
+        At most 10,000, and 50 million over all coefficients.
     cv : int, splitter or iterable of (train, test), default=5
-        A number asks for that many shuffled folds, always the same ones.
+        A number asks for that many shuffled folds, always the same ones. At most 10,000 folds.
     progress : bool, default=False
         Show a progress bar.
     power, dispersion, link, terms, exposure_column, offset_column, fit_intercept, l1_ratio
@@ -116,12 +131,15 @@ class GLZRegressorCV(LinearRegressor):
     Attributes
     ----------
     alpha_ : float
-        The alpha with the least mean loss; the model is refitted to all rows with it.
+        The alpha with the least loss, averaged over the folds by ``fold_weights_``. The model is
+        refitted to all rows with it.
     alphas_ : ndarray of shape (n_alphas,)
         In falling order.
     loss_path_ : ndarray of shape (n_alphas, n_folds)
         The held-out deviance per unit of weight for an exponential family of fixed power, and else
-        minus the mean log-likelihood.
+        minus the mean log-likelihood. NaN for a fold that is skipped, as a part has no weight.
+    fold_weights_ : ndarray of shape (n_folds,)
+        What each fold's loss is a mean over: its held-out weight, or else its rows.
     coef_path_ : ndarray of shape (n_alphas, n_coefficients)
         ``coef_`` on all rows, for each alpha.
 
@@ -178,6 +196,20 @@ class GLZRegressorCV(LinearRegressor):
         self.max_iter = max_iter
         self.tol = tol
 
+    def get_metadata_routing(self) -> Any:
+        """The metadata that the model asks for: ``groups`` too, if its splitter uses them."""
+        request = super().get_metadata_routing()
+        if request.fit.requests.get("groups") is None:
+            wanted = get_routing_for_object(self.cv).consumes("split", ["groups"])
+            request.fit.add_request(param="groups", alias=bool(wanted))
+        return request
+
+    def _count_alphas(self) -> int:
+        if isinstance(self.alphas, Sized) and getattr(self.alphas, "shape", None) != ():
+            return len(self.alphas)
+        check_number("alphas", self.alphas, 1, whole=True)
+        return int(self.alphas)
+
     def _alphas(self, training: Training) -> Array:
         if np.ndim(self.alphas) == 0:
             check_number("alphas", self.alphas, 1, whole=True)
@@ -200,25 +232,38 @@ class GLZRegressorCV(LinearRegressor):
     ) -> Self:
         """Choose alpha and fit, as `GLZRegressor.fit` does; ``groups`` go to the splitter."""
         family, settings = self._resolve_family(), read_settings(self, alpha=1.0)
-        n = Frame(X).n_rows
+        n, n_alphas = Frame(X).n_rows, self._count_alphas()
+        _check_limit("alphas", n_alphas, _MOST_ALPHAS)
         extras = {"sum_squares": sum_squares, "cluster": cluster, "position": np.arange(n)}
         whole = isinstance(self.cv, int | np.integer)
         splitter = KFold(self.cv, shuffle=True, random_state=0) if whole else check_cv(self.cv)
+        split = np.empty((n, 0)), np.asarray(y), groups
+        count = getattr(splitter, "get_n_splits", lambda *x: sum(1 for _ in splitter.split(*x)))
+        _check_limit("folds in cv", n_folds := count(*split), _MOST_FOLDS)
         with threads():
             training = Training.prepare(
                 self, family, settings, X, y, sample_weight, exposure, offset, **extras
             )
-            folds = list(splitter.split(np.empty((n, 0)), np.asarray(y), groups))
+            size = n_alphas * len(training.predictors.names)
+            _check_limit("alphas times coefficients", size, _MOST_NUMBERS)
+            folds = splitter.split(*split)  # one at a time, as each is as long as the data
+            folds = chain(
+                list(islice(folds, 1)), folds
+            )  # a splitter's warnings come with the first
             with warnings.catch_warnings():  # the last fit warns of what is amiss in the data
                 warnings.simplefilter("ignore", UserWarning)
                 alphas = self._alphas(training)
-                losses, path, n_failed = self._cross_validate(training, alphas, folds, n)
+                losses, weights, path, n_failed = self._cross_validate(
+                    training, alphas, folds, n_folds, n
+                )
             if n_failed:
                 warn(
                     f"{n_failed} fits along the path did not converge; raise max_iter.",
                     ConvergenceWarning,
                 )
-            mean = losses.mean(axis=1)
+            if not weights.any():
+                raise ValueError("No fold has weight in both of its parts. Choose another cv.")
+            mean = losses[:, weights > 0] @ weights[weights > 0]
             if not np.isfinite(mean).any():
                 raise ValueError("The held-out loss is not finite at any alpha. Try link='log'.")
             best = int(np.argmin(np.where(np.isfinite(mean), mean, np.inf)))
@@ -230,28 +275,39 @@ class GLZRegressorCV(LinearRegressor):
             "alpha_": float(alphas[best]),
             "alphas_": alphas,
             "loss_path_": losses,
+            "fold_weights_": weights,
             "coef_path_": coef,
         }
         return self._adopt(state)
 
     def _cross_validate(
-        self, training: Training, alphas: Array, folds: list[tuple[Array, Array]], n: int
-    ) -> tuple[Array, list[Array], int]:
-        losses, path, n_failed = np.empty((len(alphas), len(folds))), [], 0
-        total = len(alphas) * (len(folds) + 1)
+        self,
+        training: Training,
+        alphas: Array,
+        folds: Iterable[tuple[Array, Array]],
+        n_folds: int,
+        n: int,
+    ) -> tuple[Array, Array, list[Array], int]:
+        losses, weights = np.full((len(alphas), n_folds), np.nan), np.zeros(n_folds)
+        total, path, n_failed = len(alphas) * (n_folds + 1), [], 0
         with tqdm(
             total=total, desc="Cross-validating alpha", unit="fit", disable=not self.progress
         ) as bar:
             for j, fold in enumerate(folds):
                 masks = (np.bincount(np.arange(n)[rows], minlength=n) > 0 for rows in fold)
                 train, test = (training.rows.map(_select, mask) for mask in masks)
+                if not (train.gather(_mass) and test.gather(_mass)):
+                    bar.update(len(alphas))
+                    continue
+                held = Totals.of(test)
+                weights[j] = held.weight if training.family.by_deviance else held.n_rows
                 part = replace(training, rows=train, totals=Totals.of(train))
                 for i, (problem, theta, values, converged) in enumerate(_path(part, alphas)):
-                    losses[i, j] = _held_out_loss(test, problem, theta, values)
+                    losses[i, j] = _held_out_loss(test, problem, theta, values) / weights[j]
                     n_failed += not converged
                     bar.update()
             for _, theta, _, converged in _path(training, alphas):
                 path.append(theta)
                 n_failed += not converged
                 bar.update()
-        return losses, path, n_failed
+        return losses, weights, path, n_failed

@@ -16,6 +16,23 @@ from skglz._solver._steps import Space
 from skglz._typing import Array
 
 _MOST_COEFFICIENTS = 1_000
+#: The most draws, and the most draws times coefficients.
+MOST_DRAWS, _MOST_NUMBERS = 1_000_000, 20_000_000
+
+
+def check_size(size: int, n_draws: int) -> None:
+    """Refuse a posterior that is too large to sample or to hold."""
+    if size > _MOST_COEFFICIENTS:
+        raise ValueError(
+            f"{size:,} coefficients are too many to sample; the limit is {_MOST_COEFFICIENTS:,}. "
+            "Group the levels of the largest factor, or use GLZRegressor with alpha > 0, whose "
+            "estimates are a normal prior's posterior mode."
+        )
+    if size * n_draws > _MOST_NUMBERS:
+        raise ValueError(
+            f"n_draws={n_draws:,} times {size:,} coefficients is above the limit of "
+            f"{_MOST_NUMBERS:,}. Set n_draws to at most {_MOST_NUMBERS // size:,}."
+        )
 
 
 def _hold_improper(problem: Problem, optimum: Optimum, escape: Array, joint: Joint | None) -> Array:
@@ -73,12 +90,6 @@ def draw_posterior(
 ) -> tuple[Array, dict[str, Array]]:
     """Draws by step and chain of the centred coefficients, and of the scalars by name."""
     family, size = problem.family, problem.model.size
-    if size > _MOST_COEFFICIENTS:
-        raise ValueError(
-            f"{size:,} coefficients are too many to sample; the limit is {_MOST_COEFFICIENTS:,}. "
-            "Group the levels of the largest factor, or use GLZRegressor with alpha > 0, whose "
-            "estimates are a normal prior's posterior mode."
-        )
     if not mode.attributes["converged_"] and family.link.name not in ("log", "logit"):
         raise ValueError(
             "The posterior's mode was not found, as when it lies on the edge of the valid means, "

@@ -1,23 +1,37 @@
 """What the actuary already knows, as linear inequalities on the coefficients.
 
 Pass a list of these as an estimator's ``constraints``. Coefficients are named as in
-``coef_table()``; the name of a base level stands for 0.
+``coef_table()``; the name of a base level stands for 0. A level is measured from its base level, as
+in a rating table, also where a penalty gives that a coefficient.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any
 
+import numpy as np
+
 __all__ = ["Bound", "Linear", "MeanBound", "Monotone"]
+
+
+def _plain(value: Any) -> Any:
+    """The value with Python's numbers and text in place of NumPy's, which print their type."""
+    value = value.to_dict() if hasattr(value, "to_dict") else value
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_plain, value))
+    if isinstance(value, np.floating):
+        return float(str(value))  # a float32 keeps its few digits
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
 
 
 class _Constraint:
     def __repr__(self) -> str:
         first, *others = fields(self)  # type: ignore[arg-type]
         changed = [f for f in others if getattr(self, f.name) is not f.default]
-        rest = "".join(f", {f.name}={getattr(self, f.name)!r}" for f in changed)
-        subject = getattr(self, first.name)
-        subject = subject.to_dict() if hasattr(subject, "to_dict") else subject
+        rest = "".join(f", {f.name}={_plain(getattr(self, f.name))!r}" for f in changed)
+        subject = _plain(getattr(self, first.name))
         return f"{type(self).__name__}({subject!r}{rest})"
 
 

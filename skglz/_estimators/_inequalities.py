@@ -13,12 +13,19 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from skglz._design._encoders import FactorEncoder, NumericEncoder, SmoothEncoder, level_label
+from skglz._design._encoders import (
+    Encoder,
+    FactorEncoder,
+    InteractionEncoder,
+    NumericEncoder,
+    SmoothEncoder,
+    level_label,
+)
 from skglz._design._frame import Frame
 from skglz._design._parts import dense
 from skglz._design._values import plain_level
 from skglz._estimators._predictors import Predictors
-from skglz._messages import check_number, first_few
+from skglz._messages import check_number, first_few, warn
 from skglz._solver._steps import Inequalities
 from skglz._typing import Array
 from skglz.constraints import Bound, Linear, MeanBound, Monotone
@@ -42,6 +49,38 @@ def combination(predictors: Predictors, multipliers: Mapping[str, float]) -> Arr
     return out
 
 
+def _from_base(predictors: Predictors, row: Array) -> Array:
+    """The row with each level measured from its base, which a penalty gives a coefficient too."""
+    for layout in predictors.layouts:
+        factors = [(e, at) for e, at in layout if isinstance(e, FactorEncoder)]
+        # Without an intercept the first factor's coefficients are rates, and have no base.
+        for encoder, indices in factors[not layout.intercept :]:
+            if encoder.full:
+                row[indices[encoder.base]] -= row[indices].sum()
+    return row
+
+
+def _vanishes_at_base(side: Encoder) -> bool:
+    """Whether a term's columns are 0 at the line from which a rating table starts."""
+    return isinstance(side, FactorEncoder) and not side.full
+
+
+def _warn_of_interactions(predictors: Predictors, row: Array, constraint: Any) -> None:
+    """Warn if an interaction adds to the lines of a rating table that a constraint is about."""
+    for layout in predictors.layouts:
+        touched = [e.label for e, at in layout if row[at].any()]
+        for term in (e for e in layout.encoders if isinstance(e, InteractionEncoder)):
+            for own, other in ((term.a, term.b), (term.b, term.a)):
+                if own.label in touched and not _vanishes_at_base(other):
+                    warn(
+                        f"{constraint!r} holds for the term {own.label!r} alone, that is, where "
+                        f"{term.label!r} adds nothing. A rating table starts from a value of "
+                        f"{other.label!r} at which it does add, so it may not show the constraint "
+                        "holding. Constrain the interaction too, or use a MeanBound."
+                    )
+                    return
+
+
 @dataclass(frozen=True)
 class _Translator:
     predictors: Predictors
@@ -61,7 +100,9 @@ class _Translator:
         if isinstance(constraint, MeanBound):
             return self.mean_bound(constraint, lower, upper)
         given = constraint.multipliers if isinstance(constraint, Linear) else {constraint.name: 1}
-        return self.between(combination(self.predictors, given), lower, upper, constraint)
+        row = _from_base(self.predictors, combination(self.predictors, given))
+        _warn_of_interactions(self.predictors, row, constraint)
+        return self.between(row, lower, upper, constraint)
 
     def between(self, row: Array, lower: float, upper: float, constraint: Any) -> Iterator[Row]:
         if lower > -np.inf:
@@ -97,6 +138,8 @@ class _Translator:
             raise ValueError(f"{name} needs a term of that column alone; the model has none.")
         rising = bool(constraint.increasing) != (self.link.name == "inverse")
         sign, relation = 1 if rising else -1, "<=" if constraint.increasing else ">="
+        touched = np.isin(np.arange(len(self.predictors.names)), np.hstack([at for _, at in own]))
+        _warn_of_interactions(self.predictors, touched, constraint)
         for encoder, indices in own:
             if isinstance(encoder, FactorEncoder):
                 levels = self.ranked(encoder, constraint)
@@ -120,10 +163,18 @@ class _Translator:
         if constraint.order is None:
             return [i for level, i in index.items() if level is not None]
         # A level may be absent from a fold of the data, but then the others are still ranked.
-        levels = [index[level] for level in map(plain_level, constraint.order) if level in index]
+        order = [plain_level(level) for level in constraint.order]
+        levels = [index[level] for level in order if level in index]
         if len(levels) < min(2, len(index)):
             raise ValueError(
                 f"The order of {constraint!r} does not match the levels {first_few(index, 10)}."
+            )
+        unknown = [level for level in order if level not in index]
+        if unknown and (unranked := [x for x in index if x is not None and x not in order]):
+            warn(
+                f"The order of Monotone({constraint.col!r}) names {first_few(unknown)}, which the "
+                f"column does not have, and leaves {first_few(unranked)} unranked. Check the "
+                "spelling."
             )
         return levels
 

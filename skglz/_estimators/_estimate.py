@@ -13,7 +13,7 @@ from skglz._design._matrix import Design
 from skglz._design._parts import Dense
 from skglz._estimators._problem import Estimate, Problem, Uncertainty
 from skglz._estimators._start import null_intercepts
-from skglz._inference._covariance import Bread, invert, sandwich
+from skglz._inference._covariance import Bread, clustered, invert, sandwich
 from skglz._inference._dispersion import by_likelihood, by_moments, by_single_claims
 from skglz._inference._statistics import Fitted, Law
 from skglz._messages import first_few, warn
@@ -85,10 +85,31 @@ def minimize_deviance(problem: Problem, control: Control | None = None) -> Optim
     return Optimum(objective, *found)
 
 
+def _longest_move(block: Block, step: Array) -> float:
+    return np.abs(block.designs[0].matvec(step)).max()
+
+
+def _still_moving(problem: Problem, solution: Solution) -> Array:
+    """The coefficients by which the last step still moved some rows' predictors."""
+    step, space = solution.last_step[: len(problem.spread)], problem.space
+    reach = np.abs(step) * problem.spread
+    if solution.failure:
+        return reach > 0.01
+    # A penalty keeps its coefficients finite, and with them the intercept that offsets them.
+    penalised = space.ridge + space.lasso > 0
+    reach[penalised] = 0
+    if penalised.any() and problem.has_intercept and not (reach[1:] > 0.01).any():
+        reach[0] = 0
+    # A column that singles out a few rows of many has a small spread, so the rows are asked.
+    unclear = solution.slow and 1e-4 / np.sqrt(problem.totals.n_rows) < reach.max() < 0.5
+    if unclear and max(problem.rows.gather(_longest_move, step * (reach > 0))) > 0.5:
+        return reach > 0.01 * reach.max()
+    return reach > 0.01
+
+
 def check_convergence(problem: Problem, solution: Solution) -> Array:
     """Warn if the search stopped short or diverges; the direction in which coefficients do."""
-    step = solution.last_step[: len(problem.spread)]
-    diverging = np.abs(step) * problem.spread > 0.01
+    step, diverging = solution.last_step[: len(problem.spread)], _still_moving(problem, solution)
     if solution.failure:
         advice = "Raise max_iter, or simplify the model."
         if solution.cut_short and problem.model.link.name not in ("log", "logit"):
@@ -102,8 +123,12 @@ def check_convergence(problem: Problem, solution: Solution) -> Array:
         warn(f"The fit did not converge: {solution.failure}. {advice}", ConvergenceWarning)
     if solution.failure or not diverging.any():
         return problem.escape
+    # The intercept offsets the centring of a number that diverges, which the user does not see.
+    named = diverging.copy()
+    if problem.has_intercept and (problem.spread[diverging] != 1).any():
+        named[0], diverging[0] = False, True
     warn(
-        f"The coefficients {first_few(np.array(problem.names)[diverging], 10)} have no finite "
+        f"The coefficients {first_few(np.array(problem.names)[named], 10)} have no finite "
         "estimate: the likelihood keeps rising as they grow, as when they separate the zeros from "
         "the other rows, or a dispersion goes to 0. Their standard errors are infinite. Simplify "
         "the model, or set alpha > 0."
@@ -119,6 +144,8 @@ def _null_block(block: Block, intercept: bool) -> list[Block]:
 
 def _deviance_at(block: Block, at: Parameters, law: Law, model: Model, intercept: float) -> Array:
     mean = model.link.inverse(intercept + block.extras.get("offset", np.float64(0)))
+    if law.distribution.support != "real" and at.power != 0:
+        mean = np.where(mean < 0, np.nan, mean)  # some deviances would give a number all the same
     return law.deviance(block, replace(at, mean=mean))
 
 
@@ -193,14 +220,17 @@ def conclude(
     edf, n = effective_size(problem, bread), problem.totals.n_rows
     n_parameters = round(float(edf.sum()), 9) + n_scalars
     df_resid = round(n - edf.sum() + edf[problem.dispersion].sum(), 9)
-    covariance, model_based = bread.inverse * scale, None
+    covariance, model_based, unknown = bread.inverse * scale, None, ~bread.estimated
     if problem.covariance not in ("expected", "observed"):
         model_based, student = covariance, False
         objective = replace(optimum.objective, rows=problem.rows)
-        covariance = sandwich(
-            problem.covariance, objective, optimum.theta, bread.inverse, n, df_resid
-        )
-    fixed = ~bread.estimated[: len(edf)] & (escape == 0)
+        if problem.covariance == "cluster":
+            covariance, unknown = clustered(objective, optimum.theta, bread, problem.names)
+        else:
+            covariance = sandwich(
+                problem.covariance, objective, optimum.theta, bread.inverse, n, df_resid
+            )
+    fixed = unknown[: len(edf)] & (escape == 0)
     df = df_resid if student and df_resid > 0 else np.inf
     atoms = problem.family.distribution._is_atom(np.array([0.0, 1.0]), attributes["power_"] or 0.0)
     attributes |= criteria(attributes["log_likelihood_"], n_parameters, problem.totals, atoms)
@@ -215,6 +245,19 @@ def conclude(
         problem.covariance, covariance, model_based, fixed, escape, edf, df, {}
     )
     return Estimate(optimum.theta[: len(edf)], uncertainty, attributes)
+
+
+def _checked(problem: Problem, optimum: Optimum, deviance: float, null: float) -> Optimum:
+    """The optimum, marked as a failure if its deviance shows that it cannot be one."""
+    totals, power = problem.totals, problem.family.first_power
+    if optimum.solution.failure or problem.model.n_factors > 1 or (totals.smallest < 0 < power):
+        return optimum
+    nested = problem.has_intercept and problem.space.inequalities is None
+    rounding = 1e-9 * totals.weight * totals.mean_size ** (2 - power)
+    if np.isfinite(deviance) and not (nested and deviance > 1.000001 * null + rounding):
+        return optimum
+    failure = "it ended at means that are not finite, or fit worse than a constant"
+    return replace(optimum, solution=replace(optimum.solution, failure=failure))
 
 
 def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0) -> Estimate:
@@ -255,7 +298,7 @@ def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0)
             (log_likelihood,) = fitted.at(dispersion=predictive).sum(law.log_likelihood)
     return conclude(
         problem,
-        optimum,
+        _checked(problem, optimum, deviance, null),
         bread,
         scale=dispersion,
         n_scalars=n_scalars + (distribution.has_dispersion and not isinstance(name, float)),

@@ -16,7 +16,7 @@ from skglz._inference._covariance import squared_scores
 from skglz._messages import warn
 from skglz._solver._model import Model, Scalar
 from skglz._solver._newton import minimize
-from skglz._solver._objectives import LikelihoodLoss, Objective
+from skglz._solver._objectives import LikelihoodLoss, Objective, QuasiLoss
 from skglz._solver._smoothing import minimize_smoothly
 from skglz._solver._steps import Space
 from skglz._typing import Array
@@ -24,6 +24,7 @@ from skglz.distributions import (
     NegativeBinomial,
     Pilot,
 )
+from skglz.distributions._variance import PowerVariance
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Joint:
     model: Model
     space: Space
     choose_smoothing: bool
+    #: The pilot's dispersion, if the penalties were divided by it and no later fit undoes that.
+    penalty_unit: float | None = None
 
     @classmethod
     def start(cls, problem: Problem, keep_smoothing: bool = False) -> Joint | None:
@@ -78,7 +81,9 @@ class Joint:
         unit = (fixed.get("dispersion") or pilot.dispersion) if scaled else 1.0
         ridge = (first if keep_smoothing else problem).space.ridge
         space = replace(problem.space, ridge=ridge / unit, lasso=problem.space.lasso / unit)
-        return cls(problem, pilot, first.theta, model, space.extended(extra), not keep_smoothing)
+        guessed = unit if scaled and not fixed.get("dispersion") and not keep_smoothing else None
+        space = space.extended(extra)
+        return cls(problem, pilot, first.theta, model, space, not keep_smoothing, guessed)
 
     def _theta(self, coefficients: Array, values: dict[str, float]) -> Array:
         model, where = self.model, self.problem.dispersion
@@ -172,7 +177,30 @@ class Joint:
                 "when a fitted mean or a y is outside its range. Try link='log', or another "
                 "distribution."
             )
-        return best
+        return self._with_penalty_restored(best)
+
+    def _with_penalty_restored(self, best: Optimum) -> Optimum:
+        """Fit again if outliers blew up the pilot's dispersion, and so switched the penalty off.
+
+        The likelihood has a dispersion of its own: the one at which a quasi-likelihood would know
+        as much about the mean. Pearson's stands up to 3 times that, and gives way to it by 9 times.
+        """
+        problem, space, size = self.problem, self.space, len(self.coefficients)
+        if self.penalty_unit is None or not (space.ridge + space.lasso).any():
+            return best
+        at = np.flatnonzero(~self._in_dispersion)
+        quasi = Objective(problem.rows, QuasiLoss(problem.model, PowerVariance(self.pilot.power)))
+        own = self.objective()(best.theta, "expected").hessian
+        plain = quasi(best.theta[:size], "expected").hessian
+        assert own is not None and plain is not None
+        known = plain.diagonal()[at] > 0
+        ratios = own.diagonal()[at][known] / plain.diagonal()[at][known]
+        excess = self.penalty_unit * np.median(ratios) if known.any() else 1.0
+        if not 3 < excess < np.inf:
+            return best
+        gain = min(excess, excess**2 / 9)
+        space = replace(space, ridge=gain * space.ridge, lasso=gain * space.lasso)
+        return replace(self, space=space)._search(best.theta)
 
     def values(self, theta: Array) -> dict[str, float]:
         """The dispersion (unless it has a predictor), the power and the shapes."""

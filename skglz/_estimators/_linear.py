@@ -228,7 +228,8 @@ class LinearRegressor(MeanRegressor):
         self._check_fitted()
         covariance, predictors = self._uncertainty.covariance, self._predictors
         change = predictors.uncentre(covariance.size)
-        diverging = np.abs(predictors.uncentre() @ self._uncertainty.escape) > 0
+        escape, back = self._uncertainty.escape, predictors.uncentre()
+        diverging = np.abs(back @ escape) > 0.01 * (abs(back) @ np.abs(escape))  # unless it cancels
         return covariance.transformed(change), diverging
 
     def _errors(self) -> Array:

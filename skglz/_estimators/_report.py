@@ -110,7 +110,8 @@ def summarise(model: Any, table: pd.DataFrame, **changes: Any) -> Summary:
     if any(isinstance(e, FactorEncoder) and e.full and e.penalty for _, e, _ in predictors):
         notes.append("A factor without a base level has a coefficient for every level.")
     if uncertainty.fixed[shown].any():
-        notes.append("No standard error: aliased, or held by the lasso or by a constraint.")
+        alone = " in a single cluster," * (uncertainty.kind == "cluster")
+        notes.append(f"No standard error: aliased,{alone} or held by the lasso or by a constraint.")
     if uncertainty.escape.any():
         notes.append("A coefficient with an infinite standard error has no finite estimate.")
     if getattr(model, "constraints", None) and uncertainty.kind != "posterior":

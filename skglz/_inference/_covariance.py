@@ -11,13 +11,15 @@ from scipy import linalg, sparse
 from skglz._design._arrow import ArrowMatrix, Covariance
 from skglz._design._layout import MAX_COEFFICIENTS
 from skglz._design._parts import Coded
-from skglz._messages import warn
+from skglz._messages import first_few, warn
 from skglz._solver._objectives import Loss, Objective, outer_products
 from skglz._solver._rows import Block
 from skglz._solver._steps import Space
 from skglz._typing import Array
 
 KINDS = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
+#: With fewer clusters than this, tests at 5% reject a truth clearly more often.
+_FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True)
@@ -97,25 +99,49 @@ def _cluster_scores(block: Block, loss: Loss, theta: Array, n_clusters: int) -> 
     return total
 
 
+def clustered(
+    objective: Objective, theta: Array, bread: Bread, names: list[str]
+) -> tuple[Covariance, Array]:
+    """The covariance of R's ``vcovCL``, and the parameters whose error it cannot tell."""
+    rows, model = objective.rows, objective.loss.model
+    n_clusters = 1 + max(rows.gather(lambda block: int(block.extras["cluster"].max())))
+    if n_clusters < 2:
+        raise ValueError("covariance='cluster' needs at least two clusters; there is one.")
+    if model.size > MAX_COEFFICIENTS:
+        raise ValueError(
+            "covariance='cluster' would need a dense matrix for a factor of "
+            f"{len(model.lone):,} levels. Use 'hc1', or group the levels."
+        )
+    scores = rows.sum(_cluster_scores, objective.loss, theta, n_clusters)
+    meat = ArrowMatrix(model.size, model.lone[:0])
+    meat.columns = (scores @ scores.T).toarray()
+    inverse = Covariance(bread.inverse.block(np.arange(model.size)))
+    covariance = inverse.sandwich(meat) * (n_clusters / (n_clusters - 1))
+    # The fit balances a column that lies within one cluster, which then shows no error at all.
+    by_row = bread.inverse.sandwich(squared_scores(objective, theta))
+    blind = ((scores != 0).sum(axis=1) < 2) | (covariance.diagonal() < 1e-8 * by_row.diagonal())
+    blind &= bread.estimated
+    if lost := [name for name, is_blind in zip(names, blind, strict=False) if is_blind]:
+        warn(
+            f"The standard errors of {first_few(lost)} are NaN: each rests on a single cluster, "
+            "which cannot show its own error, and intervals for its rows are too narrow. Use "
+            "clusters that cut across the levels, or covariance='hc1'."
+        )
+    elif n_clusters < _FEW_CLUSTERS:
+        warn(
+            f"There are only {n_clusters} clusters, and with fewer than {_FEW_CLUSTERS} the "
+            "standard errors are noisy and tend to be too small. Use finer clusters, or "
+            "covariance='hc1'."
+        )
+    unknown = blind | ~bread.estimated
+    return covariance * (np.nan if lost and unknown[: len(names)].all() else 1.0), unknown
+
+
 def sandwich(
     kind: str, objective: Objective, theta: Array, inverse: Covariance, n: float, df: float
 ) -> Covariance:
     """A robust covariance, with the small-sample factors of R's sandwich package."""
-    rows, model = objective.rows, objective.loss.model
-    if kind == "cluster":
-        n_clusters = 1 + max(rows.gather(lambda block: int(block.extras["cluster"].max())))
-        if n_clusters < 2:
-            raise ValueError("covariance='cluster' needs at least two clusters; there is one.")
-        if model.size > MAX_COEFFICIENTS:
-            raise ValueError(
-                "covariance='cluster' would need a dense matrix for a factor of "
-                f"{len(model.lone):,} levels. Use 'hc1', or group the levels."
-            )
-        scores = rows.sum(_cluster_scores, objective.loss, theta, n_clusters)
-        meat = ArrowMatrix(model.size, model.lone[:0])
-        meat.columns = (scores @ scores.T).toarray()
-        inverse = Covariance(inverse.block(np.arange(model.size)))
-        return inverse.sandwich(meat) * (n_clusters / (n_clusters - 1))
+    rows = objective.rows
     meat, exact = rows.sum(_meat, objective.loss, theta, inverse if kind == "hc3" else None)
     if exact:
         warn(

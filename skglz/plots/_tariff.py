@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,8 @@ from skglz.plots._canvas import (
     ratio_ticks,
     short,
 )
+from skglz.pricing._axes import Axis
+from skglz.pricing._sizes import term_axes
 from skglz.pricing._tariff import Effects, Tariff, build_tariff, weighted_rows
 
 if TYPE_CHECKING:
@@ -41,6 +44,19 @@ def _find(tariff: Tariff, term: Any) -> Effects:
         names = first_few((table.name for table in tables), 30)
         raise ValueError(f"term must be one of the model's: {names}; got {term!r}.")
     return found[0]
+
+
+def _directions(name: str, axes: Sequence[Axis]) -> tuple[Axis, Axis | None]:
+    """The axis along the plot, which is the spline's or else the longer, and that of its lines."""
+    if ":".join(axis.kind for axis in axes) in ("surface", "spline:spline"):
+        raise ValueError(f"{name!r} is a surface. Draw it with plot_surface.")
+    along, *others = sorted(axes, key=lambda axis: (axis.kind != "spline", -len(axis)))
+    if others and len(others[0]) > _MOST_LINES:
+        raise ValueError(
+            f"{name!r} would need {len(others[0]):,} lines, and at most {_MOST_LINES} can be "
+            "told apart. Read it in skglz.pricing.rating_table."
+        )
+    return along, others[0] if others else None
 
 
 def _along_number(table: Effects, x: Array, weight: Array) -> Effects:
@@ -96,7 +112,7 @@ def plot_relativities(
     """One term of `skglz.pricing.rating_table`, with its intervals, over bars of exposure.
 
     A level without a finite estimate is a triangle at the edge. An interaction has a line for each
-    level of one of its variables.
+    level of one of its variables, and at most 10.
 
     Parameters
     ----------
@@ -107,22 +123,16 @@ def plot_relativities(
         A term of the rating table, or the column of a spline.
     ax : matplotlib.axes.Axes, optional
     """
+    for title, axes in term_axes(model, X, predictor, sample_weight, exposure):
+        if title == str(term):
+            _directions(title, axes)  # refuses a huge table before it is computed
     tariff = build_tariff(model, X, level, predictor, sample_weight, exposure)
     table, is_log = _find(tariff, term), tariff.link == "log"
     exact = X is not None and table.kind == "number"
     if exact:
         frame, weight = weighted_rows(*unwrap(model, X), sample_weight, exposure)
         table = _along_number(table, frame.numbers(table.axes[0].encoder.column), weight)
-    # The axis that runs along the plot is the spline's, or else the longer.
-    axes = sorted(table.axes, key=lambda axis: (axis.kind != "spline", -len(axis)))
-    along, across = axes[0], axes[1] if len(axes) > 1 else None
-    if table.kind in ("surface", "spline:spline"):
-        raise ValueError(f"{table.name!r} is a surface. Draw it with plot_surface.")
-    if across is not None and len(across) > _MOST_LINES:
-        raise ValueError(
-            f"{table.name!r} would need {len(across):,} lines, and at most {_MOST_LINES} can be "
-            "told apart. Read it in skglz.pricing.rating_table."
-        )
+    along, across = _directions(table.name, table.axes)
     grids = np.array([table.effect, table.lower, table.upper, table.std_error, table.exposure])
     grids = grids.reshape(5, len(table.axes[0]), -1)
     effect, lower, upper, error, held = grids if along is table.axes[0] else grids.swapaxes(1, 2)
@@ -166,7 +176,9 @@ def plot_relativities(
         add_legend(ax, across.encoder.label)
     what = "relativity" if is_log else f"effect ({tariff.link} link)"
     what += " of the dispersion" * (predictor != "mean")
-    name_axes(ax, along.encoder.columns[0], what + ", beyond the main effects" * (len(axes) > 1))
+    name_axes(
+        ax, along.encoder.columns[0], what + ", beyond the main effects" * (across is not None)
+    )
     return ax
 
 

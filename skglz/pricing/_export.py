@@ -12,22 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from skglz._evaluation import unwrap
 from skglz._messages import SURROGATE, first_few
 from skglz._storage._files import replacing
 from skglz._typing import Table, Vector
-from skglz.pricing._axes import axis_key
+from skglz.pricing._axes import Axis
+from skglz.pricing._sizes import term_axes
 from skglz.pricing._tables import figures, tidy
-from skglz.pricing._tariff import (
-    Effects,
-    Tariff,
-    _axes,
-    _parts,
-    _sides,
-    build_tariff,
-    unique_name,
-    weighted_rows,
-)
+from skglz.pricing._tariff import Effects, Tariff, build_tariff, unique_name
 
 #: Text that a spreadsheet would run as a formula, or that begins with the mark against that.
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e-\d+)?\Z)(\s*[=+\-@]|['\t\r])")
@@ -36,16 +27,12 @@ _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
 
 
-def _check_lines(model: Any, X: Table, predictor: str, *weights: Vector) -> None:
-    """Refuse a table that no sheet holds, before any is computed."""
-    model, X = unwrap(model, X)
-    parts = _parts(model, predictor)[0]
-    axes = _axes(parts, weighted_rows(model, X, *weights)[0])[0]
-    for encoder in (encoder for part in parts for encoder in part.layout.encoders):
-        if (lines := math.prod(len(axes[axis_key(x)]) for x in _sides(encoder))) >= _SHEET_ROWS:
+def _check_lines(terms: Iterable[tuple[str, list[Axis]]]) -> None:
+    for name, axes in terms:
+        if (lines := math.prod(map(len, axes))) >= _SHEET_ROWS:
             raise ValueError(
-                f"The term {first_few([encoder.label])} has {lines:,} lines, more than a sheet "
-                f"holds ({_SHEET_ROWS - 1:,}). Export to .csv."
+                f"The term {first_few([name])} has {lines:,} lines, more than a sheet holds "
+                f"({_SHEET_ROWS - 1:,}). Export to .csv."
             )
 
 
@@ -199,7 +186,7 @@ def export_rating_tables(
     if suffix not in (".xlsx", ".csv"):
         raise ValueError(f"The path must end in '.xlsx' or '.csv'; got {os.fspath(path)!r}.")
     if suffix == ".xlsx":
-        _check_lines(model, X, predictor, sample_weight, exposure)
+        _check_lines(term_axes(model, X, predictor, sample_weight, exposure))
     tariff = build_tariff(model, X, level, predictor, sample_weight, exposure)
     _check_encoding(tariff)
     with replacing(path) as temporary:

@@ -102,7 +102,7 @@ def test_columns_that_differ_in_case_keep_their_names(tmp_path):
     assert {term: book[sheet]["A1"].value for term, sheet in index.items()} == {c: c for c in X}
 
 
-def test_a_table_too_long_for_a_sheet_is_not_built(tmp_path):
+def test_a_table_too_long_for_a_sheet_or_a_plot_is_not_built(tmp_path):
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"z": (np.arange(4000) % 270).astype(str), "x": rng.random(4000)})
     terms = [Interaction("z", Spline("x", n_basis=4, smoothing=1.0))]
@@ -110,6 +110,8 @@ def test_a_table_too_long_for_a_sheet_is_not_built(tmp_path):
     tracemalloc.start()
     try:
         assert_refused(model, tmp_path / "tariff.xlsx", r"'z:s\(x\)' has 1,080,000 lines", X)
+        with pytest.raises(ValueError, match="270 lines, and at most 10"):
+            plots.plot_relativities(model, "z:s(x)", X)
         assert tracemalloc.get_traced_memory()[1] < 8 * 1_080_000
     finally:
         tracemalloc.stop()

@@ -9,11 +9,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, stats
 
+from skglz._design._encoders import Encoder
 from skglz._estimators._inequalities import combination
 from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._predictors import Predictors
 from skglz._estimators._regressor import Regressor
 from skglz._messages import first_few, warn
 from skglz._typing import Array, Vector
+from skglz.inference._smooth_test import smooth_test, wald_tail
 
 #: The other families that each contains, perhaps as a limit.
 _CONTAINS = {
@@ -46,9 +49,21 @@ def check_regression(model: Any) -> None:
     model._check_fitted()
 
 
+def _terms_named(predictors: Predictors, name: str) -> list[tuple[Encoder, Array]]:
+    """A column's own terms; else the term with this label; else those that share the column."""
+    own: list[tuple[Encoder, Array]] = []
+    labelled, shared = own.copy(), own.copy()
+    for prefix, encoder, indices in predictors:
+        columns = {f"{prefix}{column}" for column in encoder.columns}
+        if name in columns:
+            (own if len(columns) == 1 else shared).append((encoder, indices))
+        elif name == prefix + encoder.label:
+            labelled.append((encoder, indices))
+    return own or labelled or shared
+
+
 def _contrasts(model: Any, hypothesis: Any) -> Array:
     predictors = model._predictors
-    terms = {prefix + encoder.label: (encoder, at) for prefix, encoder, at in predictors}
     size, rows = len(predictors.names), []
     if isinstance(hypothesis, str | Mapping):
         hypothesis = [hypothesis]
@@ -58,14 +73,14 @@ def _contrasts(model: Any, hypothesis: Any) -> Array:
             raise ValueError(f"The matrix needs {size} columns, one for each row of coef_table().")
         return matrix
     for item in hypothesis:
-        if isinstance(item, Mapping) or item not in terms:
+        terms = _terms_named(predictors, item) if isinstance(item, str) else []
+        if not terms:
             rows.append(combination(predictors, {item: 1} if isinstance(item, str) else item))
-            continue
-        encoder, indices = terms[item]
-        units = np.zeros((len(indices), size))
-        units[np.arange(len(indices)), indices] = 1
-        # A factor with all its levels has no effect if they are equal.
-        rows.extend(np.diff(units, axis=0) if getattr(encoder, "full", False) else units)
+        for encoder, indices in terms:
+            units = np.zeros((len(indices), size))
+            units[np.arange(len(indices)), indices] = 1
+            # A factor with all its levels has no effect if they are equal.
+            rows.extend(np.diff(units, axis=0) if getattr(encoder, "full", False) else units)
     return np.array(rows).reshape(-1, size)
 
 
@@ -76,16 +91,17 @@ def wald_test(model: Any, hypothesis: Any, value: Vector = 0.0) -> TestResult:
     ----------
     model : fitted skglz regression
     hypothesis : str, dict, list of those, or matrix
-        A term such as ``"Area"`` (it has no effect), a coefficient such as ``"Area[B]"``, or a
-        combination such as ``{"Area[B]": 1, "Area[C]": -1}``. A matrix has one column for each
-        row of ``coef_table()``.
+        A column such as ``"Age"`` (none of its terms has an effect, interactions apart), one term
+        such as ``"s(Age)"``, a coefficient such as ``"Area[B]"``, or a combination such as
+        ``{"Area[B]": 1, "Area[C]": -1}``. A matrix has one column for each row of ``coef_table()``.
     value : float or array, default=0
         What each coefficient or combination equals under the hypothesis.
 
     Returns
     -------
     TestResult
-        Where ``coef_table()`` uses Student's t, the p-value is that of F = statistic / df.
+        Where ``coef_table()`` uses Student's t, the p-value is that of F = statistic / df. A
+        smooth gets Wood's (2013) test, whose ``df`` is fractional.
 
     Examples
     --------
@@ -111,17 +127,31 @@ def wald_test(model: Any, hypothesis: Any, value: Vector = 0.0) -> TestResult:
     if not np.isfinite(variance).all() or not scale.any():
         raise ValueError("These coefficients have no standard errors, so they cannot be tested.")
     keep = np.flatnonzero(scale)
+    involved = np.count_nonzero(matrix[:, : len(diverging)], axis=0) > 0
+    smooth = any(e.roughness() and involved[at].any() for _, e, at in model._predictors)
+    if smooth and not model.active_constraints_:
+        return _test_smooth(model, matrix[keep], gap[keep], variance[np.ix_(keep, keep)])
     correlation = variance[np.ix_(keep, keep)] / scale[keep] / scale[keep, None]
     inverse, rank = linalg.pinvh(correlation, rtol=1e-11, return_rank=True)
     z = gap[keep] / scale[keep]
     statistic, spare = float(z @ inverse @ z), model._uncertainty.df
     # A penalty leaves its coefficients less freedom than their number.
-    edf = model._uncertainty.edf[matrix[:, : len(diverging)].any(axis=0)]
+    edf = model._uncertainty.edf[involved]
     df = float(rank) if edf.sum() > rank - 1e-6 or not _is_penalised(model) else max(edf.sum(), 1.0)
-    tail = (
-        stats.chi2.sf(statistic, df) if np.isinf(spare) else stats.f.sf(statistic / df, df, spare)
-    )
-    return TestResult(statistic, float(df), float(tail))
+    return TestResult(statistic, float(df), float(wald_tail(statistic, df, spare)))
+
+
+def _test_smooth(model: Any, matrix: Array, gap: Array, variance: Array) -> TestResult:
+    uncertainty = model._uncertainty
+    posterior = uncertainty.model_based or uncertainty.covariance
+    posterior = posterior.transformed(model._predictors.uncentre(posterior.size))
+    # A coefficient's effective degrees of freedom are 1 less its variance times its penalty.
+    size, columns = len(uncertainty.edf), posterior @ matrix.T
+    own = posterior.diagonal()[:size]
+    penalty = (1 - uncertainty.edf).clip(0) / np.where(~uncertainty.fixed & (own > 0), own, np.inf)
+    bias = columns[:size].T * penalty @ columns[:size]
+    robust = None if uncertainty.model_based is None else variance
+    return TestResult(*smooth_test(gap, matrix @ columns, bias, robust, uncertainty.df))
 
 
 def _is_penalised(model: Any) -> bool:
@@ -152,7 +182,7 @@ def _check_comparable(models: Mapping[Any, Any]) -> None:
             raise ValueError(
                 f"A probability cannot be ranked against a density: {first!r} gives a probability "
                 f"to {a['masses']:,.0f} rows and {name!r} to {b['masses']:,.0f}. Compare them with "
-                "skglz.metrics.crps_scorer."
+                "skglz.metrics.likelihood_scorer or crps_scorer."
             )
 
 
@@ -162,6 +192,16 @@ def _describe(model: Any) -> str:
     family = model._family
     free = family.distribution.free_power
     return family.distribution._label() + (f", power {model.power_:.4g}" if free else "")
+
+
+def _excess_dispersion(model: Any) -> tuple[float, bool]:
+    """Pearson's dispersion over the likelihood's, at least 1, and whether that is beyond chance."""
+    if hasattr(model, "severity_"):
+        return max(_excess_dispersion(model.frequency_), _excess_dispersion(model.severity_))
+    if not getattr(model, "predictive_dispersion_", 0) > 0:
+        return 1.0, False
+    ratio, n = model.dispersion_ / model.predictive_dispersion_, model.n_samples_
+    return max(1.0, ratio), bool(ratio * model.df_resid_ / n > 1.25 + 4 / np.sqrt(n))
 
 
 def compare_models(*models: Any) -> pd.DataFrame:
@@ -176,7 +216,9 @@ def compare_models(*models: Any) -> pd.DataFrame:
     -------
     DataFrame
         ``n_parameters``, ``log_likelihood``, ``aic``, ``aicc``, ``bic`` and ``delta_aic``, the best
-        model first.
+        model first. ``qaic`` and ``delta_qaic`` allow for tails that are heavier than the
+        distribution's: they divide every log-likelihood by Pearson's dispersion over the
+        likelihood's, in the first model. If that is far above 1, a warning says to go by them.
 
     Raises
     ------
@@ -194,7 +236,17 @@ def compare_models(*models: Any) -> pd.DataFrame:
     columns = ["n_parameters", "log_likelihood", "aic", "aicc", "bic"]
     rows = [[getattr(model, f"{name}_") for name in columns] for model in given.values()]
     table = pd.DataFrame(rows, pd.Index(list(given), name="model"), columns)
-    return table.assign(delta_aic=table.aic - table.aic.min()).sort_values("aic", kind="stable")
+    ratio, heavy = _excess_dispersion(list(given.values())[table.aic.argmin()])
+    sizes = {getattr(model, "df_resid_", model.n_parameters_) for model in given.values()}
+    if heavy and len(sizes) > 1:
+        warn(
+            f"Pearson's dispersion is {ratio:.1f} times the likelihood's: y has heavier tails than "
+            "the best model's distribution, so AIC favours terms that are only noise. Choose terms "
+            "by the column qaic, which allows for that, or by cross-validation."
+        )
+    qaic = 2 * (table.n_parameters - table.log_likelihood / ratio)
+    table = table.assign(delta_aic=table.aic - table.aic.min(), qaic=qaic)
+    return table.assign(delta_qaic=qaic - qaic.min()).sort_values("aic", kind="stable")
 
 
 def _is_maximised(model: Any) -> bool:
@@ -208,10 +260,8 @@ def _is_maximised(model: Any) -> bool:
 
 
 def _warn_of_heavy_tails(restricted: Any, full: Any) -> None:
-    if restricted.df_resid_ <= full.df_resid_ or not getattr(full, "predictive_dispersion_", 0) > 0:
-        return
-    ratio = full.dispersion_ / full.predictive_dispersion_
-    if ratio * full.df_resid_ / full.n_samples_ > 1.25 + 4 / np.sqrt(full.n_samples_):
+    ratio, heavy = _excess_dispersion(full)
+    if heavy and restricted.df_resid_ > full.df_resid_:
         warn(
             f"Pearson's dispersion is {ratio:.1f} times the likelihood's: y has heavier tails than "
             "this distribution, so the test finds effects too readily. Refit both models with "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,9 @@ from tqdm import tqdm
 from skglz._design._values import read_vector
 from skglz._messages import check_choice, check_level, warn
 from skglz._typing import Array, Table, Vector
+
+#: The most powers in a profile; each is a fit.
+MAX_POWERS = 1_000
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ def profile_power(
         For its ``fit``.
     powers : sequence of float, optional
         By default 1.05 to 1.95 for a Tweedie with zeros, 1.1 to 4 without, and else 2 either side
-        of the distribution's usual power.
+        of the distribution's usual power. At most 1,000.
     method : {"likelihood", "deviance"}, default="likelihood"
         The likelihood, maximised over the coefficients and the dispersion, or Renshaw's deviance.
         **The deviance's best power depends on the currency**: multiplying y by c multiplies the
@@ -91,6 +95,11 @@ def profile_power(
     """
     check_choice("method", method, ("likelihood", "deviance"))
     check_level(level)
+    if isinstance(powers, Sized) and len(powers) > MAX_POWERS:
+        raise ValueError(
+            f"powers has {len(powers):,} values, and the limit is {MAX_POWERS:,}. A few dozen will "
+            "do, since the best power is refined between them."
+        )
     known: dict[str, Any] = getattr(estimator, "get_params", dict)()
     if "power" not in known:
         raise ValueError(f"profile_power needs an estimator with a `power`; got {estimator!r}.")

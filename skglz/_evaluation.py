@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,8 @@ from skglz._typing import Array, Table, Vector
 
 #: Predictions that differ by less than this share are tied; only rounding has parted them.
 _TIED = 1e-13
+#: The same for a total over an exposure, if either is in single precision.
+_TIED_SINGLE = 4 * 2.0**-23
 
 
 def unwrap(model: Any, X: Table = None) -> tuple[Any, Table]:
@@ -32,6 +35,49 @@ def unwrap(model: Any, X: Table = None) -> tuple[Any, Table]:
     return unwrap(model.best_estimator_, X) if hasattr(model, "best_estimator_") else (model, X)
 
 
+def _members(value: object, seen: set[int]) -> Iterator[Regressor]:
+    """The estimators of this package inside another library's, however deep."""
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    if isinstance(value, Regressor):
+        yield value
+    if isinstance(value, dict):
+        value = list(value.values())
+    elif hasattr(value, "fit") or hasattr(value, "predict"):
+        value = list(getattr(value, "__dict__", {}).values())
+    for part in value if isinstance(value, list | tuple) else ():
+        yield from _members(part, seen)
+
+
+def _check_foreign(model: object, exposure: Vector, offset: Vector) -> None:
+    """Refuse to take another library's totals for rates, or its rates for totals."""
+    name, members = type(model).__name__, list(_members(model, set()))
+    if any(m.__sklearn_is_fitted__() and m._inputs.arguments for m in members):
+        raise ValueError(
+            f"{name} holds a model that was fitted with exposure= or offset=, which its predict "
+            "would not get. Make them columns of X, named in exposure_column and offset_column."
+        )
+    columns = [c for m in members if (c := getattr(m, "exposure_column", None)) is not None]
+    if columns and exposure is None:
+        raise ValueError(
+            f"{name} holds a model with exposure_column={columns[0]!r}, so it predicts totals, "
+            "which would be taken for rates. Pass that column as exposure= too; in a search, by "
+            "metadata routing."
+        )
+    if offset is not None or (exposure is not None and not columns):
+        raise ValueError(
+            f"{name} is not of skglz, so it knows no exposure or offset. Give y as a rate, with "
+            "the exposure as sample_weight."
+        )
+
+
+def _is_single(values: Array) -> bool:
+    """Whether these numbers have been through single precision, whatever their type is now."""
+    with np.errstate(over="ignore"):
+        return bool((values == values.astype(np.float32)).all())
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """The rows that count, and the rate that a model predicts for each."""
@@ -39,6 +85,8 @@ class Evaluation:
     model: Any
     sample: Sample
     rate: Array
+    #: Rates within this share of each other count as one.
+    tied: float = _TIED
 
     @classmethod
     def of(
@@ -60,12 +108,8 @@ class Evaluation:
             return cls(inner, sample, rate)
         if not hasattr(model, "predict"):
             raise TypeError(f"{purpose} needs a fitted model; got {type(model).__name__}.")
-        if exposure is not None or offset is not None:
-            raise ValueError(
-                f"{type(inner).__name__} is not of skglz, so it knows no exposure or offset. Give "
-                "y as a rate, with the exposure as sample_weight."
-            )
-        return cls.of_predictions(y, model.predict(X), sample_weight, model=inner)
+        _check_foreign(inner, exposure, offset)
+        return cls.of_predictions(y, model.predict(X), sample_weight, exposure, inner)
 
     @classmethod
     def of_predictions(
@@ -85,7 +129,10 @@ class Evaluation:
             raise ValueError("No row has a positive weight and exposure, and one is needed.")
         total = read_vector(predicted, "y_pred", frame.n_rows, frame.index)
         positions = sample.frame.positions
-        return cls(model, sample, (total if positions is None else total[positions]) / sample.scale)
+        total = total if positions is None else total[positions]
+        single = exposure is not None and (_is_single(total) or _is_single(sample.scale))
+        tied = _TIED_SINGLE if single else _TIED
+        return cls(model, sample, total / sample.scale, tied)
 
     @property
     def weight(self) -> Array:
@@ -102,7 +149,11 @@ class Evaluation:
         rate = self.rate if by is None else by
         order = np.argsort(rate)
         rate, weight = rate[order], self.weight[order]
-        starts = np.flatnonzero(np.append(True, np.diff(rate) > _TIED * np.abs(rate[1:])))
+        apart = np.append(True, np.diff(rate) > self.tied * np.abs(rate[1:]))
+        # Among millions of rates each is close to the next, so a long chain of ties is cut up.
+        first = rate[apart][np.cumsum(apart) - 1]
+        link = np.floor((rate - first) / np.maximum(2 * self.tied * np.abs(first), 1e-300))
+        starts = np.flatnonzero(apart | (np.diff(link, prepend=0) != 0))
         rows = np.stack([weight, weight * self.actual[order], weight * rate])
         return rate[starts], np.add.reduceat(rows, starts, axis=1)
 

@@ -16,6 +16,22 @@ gini_scorer
 crps_scorer
     Minus the mean continuous ranked probability score of y as given. It compares any two
     distributions, even a discrete with a continuous one.
+likelihood_scorer
+    The mean log-probability of each row's total, to the resolution at which the totals are
+    recorded. Use it to choose a distribution: it puts counts, densities and mixtures on one
+    footing, whatever the unit of y and whether y is a rate or a total.
+
+Examples
+--------
+>>> from sklearn.model_selection import GridSearchCV
+>>> from skglz import GLZRegressor
+>>> rng = np.random.default_rng(0)
+>>> X, years = rng.normal(size=(600, 1)), rng.uniform(50, 500, 600)
+>>> frequency = rng.poisson(0.05 * years * rng.gamma(2, 0.5, 600)) / years
+>>> grid = {"distribution": ["poisson", "negative_binomial", "tweedie"]}
+>>> search = GridSearchCV(GLZRegressor(), grid, scoring=likelihood_scorer, cv=2)
+>>> search.fit(X, frequency, sample_weight=years).best_params_
+{'distribution': 'negative_binomial'}
 """
 
 from __future__ import annotations
@@ -31,7 +47,8 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skglz._estimators._linear import MeanRegressor
 from skglz._estimators._regressor import Regressor
-from skglz._evaluation import Evaluation
+from skglz._evaluation import Evaluation, unwrap
+from skglz._log_score import log_score
 from skglz._messages import check_number, which_rows
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
@@ -43,6 +60,7 @@ __all__ = [
     "gamma_deviance_scorer",
     "gini_score",
     "gini_scorer",
+    "likelihood_scorer",
     "make_d2_scorer",
     "make_deviance_scorer",
     "poisson_deviance_scorer",
@@ -118,6 +136,22 @@ class _Scorer:
         return True
 
 
+class _LikelihoodScorer(_Scorer):
+    """Prior weights change a likelihood's meaning, so it warns as ``score`` does without them."""
+
+    def __call__(
+        self,
+        estimator: Any,
+        X: Table,
+        y: Vector,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        offset: Vector = None,
+    ) -> float:
+        _probabilistic(unwrap(estimator)[0], self._name)._check_weighted(sample_weight)
+        return super().__call__(estimator, X, y, sample_weight, exposure, offset)
+
+
 def _tweedie_deviance(data: Evaluation, power: float) -> Callable[[Array], float]:
     """The total deviance as a function of the rates, once it is known to exist."""
     y, positions = data.actual, data.sample.frame.positions
@@ -181,15 +215,26 @@ def _minus_deviance(data: Evaluation, power: float) -> float:
     return -_tweedie_deviance(data, power)(data.rate) / data.weight.sum()
 
 
-def _minus_crps(data: Evaluation) -> float:
-    if not isinstance(data.model, Regressor):
+def _probabilistic(model: object, scorer: str) -> Regressor:
+    if not isinstance(model, Regressor) or type(model)._distribution is Regressor._distribution:
         raise TypeError(
-            "crps_scorer needs the predictive distribution of an estimator of skglz; got "
-            f"{type(data.model).__name__}."
+            f"{scorer} needs the predictive distribution of an estimator of skglz; got "
+            f"{type(model).__name__}, which has none. Use a deviance scorer or gini_scorer."
         )
-    scale = data.sample.scale
-    losses = data.model._distribution(data.sample).crps(data.actual * scale)
+    return model
+
+
+def _minus_crps(data: Evaluation) -> float:
+    law, scale = _probabilistic(data.model, "crps_scorer")._distribution, data.sample.scale
+    losses = law(data.sample).crps(data.actual * scale)
     return -np.average(losses, weights=data.weight / scale)
+
+
+def _log_score(data: Evaluation) -> float:
+    model, block = data.model, data.sample.block
+    model._check_outcomes(data.sample)
+    law = model._distribution(replace(data.sample, block=replace(block, exposure=block.weight)))
+    return log_score(law, model._measure(), block.y, block.weight, block.count)
 
 
 def make_deviance_scorer(power: float) -> Callable[..., float]:
@@ -231,3 +276,4 @@ gamma_deviance_scorer = make_deviance_scorer(2)
 d2_scorer = _Scorer("d2_scorer", _d2)
 gini_scorer = _Scorer("gini_scorer", Evaluation.gini)
 crps_scorer = _Scorer("crps_scorer", _minus_crps)
+likelihood_scorer = _LikelihoodScorer("likelihood_scorer", _log_score)

@@ -14,6 +14,7 @@ from sklearn.utils import Tags
 from skglz._design._frame import Frame, is_dask
 from skglz._estimators._distributed import predict_lazily, read_partitions
 from skglz._estimators._inputs import Inputs, Sample
+from skglz._log_score import Measure, Tally
 from skglz._messages import check_choice, check_level, warn
 from skglz._random import generator
 from skglz._solver._rows import Block
@@ -29,6 +30,11 @@ _ROW_ARGUMENTS = (
     "cluster",
     "claim_count",
 )
+
+
+def _require_rows(method: str, n_rows: float) -> None:
+    if not n_rows:
+        raise ValueError(f"No row has a positive weight and exposure, and {method} needs one.")
 
 
 class Regressor(Storable, RegressorMixin, BaseEstimator):
@@ -82,8 +88,7 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         frame = self._frame(X)
         self._inputs.require(method, exposure=exposure, offset=offset)
         sample = self._inputs.sample(frame, y, sample_weight, exposure, offset)
-        if not len(sample.block.y):
-            raise ValueError(f"No row has a positive weight and exposure, and {method} needs one.")
+        _require_rows(method, len(sample.block.y))
         return sample
 
     def _unobserved(
@@ -118,6 +123,23 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
 
     def _check_outcomes(self, sample: Sample) -> None:
         """Refuse outcomes that the model cannot score."""
+
+    def _measure(self) -> Measure:
+        """The kind of the predictive distribution. One without a family is a compound."""
+        if (family := getattr(self, "_family", None)) is None:
+            return "mixed"
+        power = getattr(self, "power_", None) or 0.0
+        zero, one = family.distribution._is_atom(np.array([0.0, 1.0]), power)
+        return "discrete" if one else "mixed" if zero else "continuous"
+
+    def _check_weighted(self, sample_weight: Vector) -> None:
+        self._check_fitted()
+        if self._inputs.weighted and sample_weight is None:
+            warn(
+                "This model was fitted with prior weights but is scored without, as if each were "
+                "1. Pass sample_weight. In a pipeline turn on metadata routing, or fit totals with "
+                "exposure_column."
+            )
 
     def predict(self, X: Table, exposure: Vector = None, offset: Vector = None) -> Array:
         """The expected total for each row's exposure, or the rate if there is none.
@@ -208,35 +230,40 @@ class Regressor(Storable, RegressorMixin, BaseEstimator):
         """The mean log-likelihood per row of y as given, with all its constants.
 
         Unlike a deviance it is comparable between powers, dispersions and distributions, though not
-        between probabilities and densities. The arguments mean what they do in ``fit``.
+        between probabilities and densities: it warns if y is not of the distribution's kind, and
+        `skglz.metrics.likelihood_scorer` compares any two. The arguments are as in ``fit``.
         """
-        self._check_fitted()
-        if self._inputs.weighted and sample_weight is None:
+        self._check_weighted(sample_weight)
+        if is_dask(X):
+            self._inputs.require("score", exposure=exposure, offset=offset)
+            given = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+            parts = read_partitions(self._read_outcomes, X, given).gather(self._score_sums)
+        else:
+            sample = self._observed("score", X, y, sample_weight, exposure, offset)
+            parts = [self._score_sums(sample)]
+        _require_rows("score", sum(part[1] for part in parts))
+        log_likelihood, n_rows, *tally = np.sum(parts, axis=0)
+        if mismatch := Tally(*tally).mismatch(self._measure()):
             warn(
-                "This model was fitted with prior weights but is scored without, as if each were "
-                "1. Pass sample_weight. In a pipeline turn on metadata routing, or fit totals with "
-                "exposure_column."
+                f"{mismatch}, so this score cannot rank it against a distribution of another kind. "
+                "Use scoring=skglz.metrics.likelihood_scorer, which can."
             )
-        if not is_dask(X):
-            sums = self._score_sums(self._observed("score", X, y, sample_weight, exposure, offset))
-            return float(sums[0] / sums[1])
-        self._inputs.require("score", exposure=exposure, offset=offset)
-        arguments = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-        sums = read_partitions(self._read_outcomes, X, arguments).sum(self._score_sums)
-        return float(sums[0] / sums[1])
+        return float(log_likelihood / n_rows)
 
     def _read_outcomes(self, frame: Frame, arguments: dict[str, Vector]) -> Sample:
         inputs = self._inputs
         return inputs.sample(frame.align(inputs.columns, inputs.named, inputs.owner), **arguments)
 
     def _score_sums(self, sample: Sample) -> Array:
-        """The log-likelihood and the number of rows."""
+        """The log-likelihood, the number of rows, and their tally."""
         block = sample.block
         if not len(block.y):
-            return np.zeros(2)
+            return np.zeros(2 + len(Tally._fields))
         self._check_outcomes(sample)
         density = self._distribution(sample).logpdf(block.y * sample.scale)
-        return np.array([block.total(density), block.total(1.0)])
+        open_ = (block.y != 0) | (density != 0)  # a zero that was certain suits any law
+        tally = Tally.of(block.y[open_], block.weight[open_], sample.scale[open_])
+        return np.array([block.total(density), block.total(1.0), *tally])
 
     def _quantile_residuals(self, sample: Sample, random_state: Any) -> Array:
         """Dunn and Smyth's residuals, from whichever tail is nearer."""

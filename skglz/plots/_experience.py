@@ -59,9 +59,15 @@ def plot_actual_vs_expected(
     table = actual_vs_expected(
         model, X, y, by, bins=bins, sample_weight=sample_weight, exposure=exposure, offset=offset
     )
+    if table.index.nlevels > 1:
+        name = ", ".join(str(name) for name in table.index.names if name is not None)
+        table.index = pd.Index([", ".join(map(str, line)) for line in table.index], name=name)
+        joinable = False
+    else:
+        joinable = len(table) <= 100 and "(missing)" not in table.index
     ax = get_axes(ax)
     ordered = table.index.dtype.kind in "iuf" or str(table.index[0]).startswith("(-inf")
-    _draw_rates(ax, table, joined=ordered and len(table) <= 100 and "(missing)" not in table.index)
+    _draw_rates(ax, table, joined=ordered and joinable)
     low, high = ax.get_ylim()
     ax.set_yticks([tick for tick in ax.get_yticks() if low <= tick <= high])
     ax.set_ylim(low - 0.35 * (high - low), high)

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_scalar
 
-from skglz._design._encoders import BinsEncoder, FactorEncoder, level_label
+from skglz._design._encoders import BinsEncoder, FactorEncoder, level_labels
 from skglz._design._frame import Frame
 from skglz._design._layout import table_rows
-from skglz._design._survey import learn, learn_bins
+from skglz._design._survey import MAX_LEVELS, learn, learn_bins
 from skglz._design._values import Level, as_column, kind_of, to_numbers
 from skglz._evaluation import Evaluation
-from skglz._messages import check_number
+from skglz._messages import check_number, first_few, is_number
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._groups import level_codes
+from skglz.pricing._groups import combine, level_codes
 from skglz.terms import Bins
 
 #: Unless it is told otherwise, a number with more distinct values than this is banded.
 _MOST_VALUES = 30
+#: The most bands of a variable, or of a lift table.
+MAX_BANDS = MAX_LEVELS
 
 
 def _comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
@@ -57,6 +61,47 @@ def _groups(data: Evaluation, column: Any, name: Any, bins: Any) -> tuple[Array,
     return table_rows(bands, frame)[0], bands.levels
 
 
+def _index(levels: list[Level], name: Any) -> pd.Index:
+    """The levels as they are, but for that of missing values."""
+    pairs = zip(levels, level_labels(levels), strict=True)
+    return pd.Index([label if level is None else level for level, label in pairs], name=name)
+
+
+def _variables(frame: Frame, by: Any) -> list[tuple[Any, Any]]:
+    """The name and the column of each variable. A list as long as X holds one's values."""
+    several = isinstance(by, list | tuple) and 0 < len(by) != frame.n_rows
+    if several and any(map(is_number, by)):
+        several = all(is_scalar(x) and x in frame for x in by) and len(set(by)) == len(by)
+    variables = []
+    for one in by if several else [by]:
+        if is_scalar(one):
+            variables.append((frame.resolve(one), frame.column(frame.resolve(one))))
+        else:
+            column = as_column(one, "by", frame.n_rows, frame.index)
+            variables.append((getattr(one, "name", None), column))
+    return variables
+
+
+def _bins_of(variables: list[tuple[Any, Any]], bins: Any) -> list[Any]:
+    """Each variable's bins. Among several, those given for all are for the numbers."""
+    names = [name for name, _ in variables]
+    if isinstance(bins, Mapping):
+        if unknown := [name for name in bins if name not in names]:
+            raise ValueError(f"bins names {first_few(unknown)}, but by has {first_few(names)}.")
+        each = [bins.get(name, "auto") for name in names]
+    else:
+        alone = len(variables) == 1 or isinstance(bins, str)
+        each = [bins if alone or kind_of(x) == "number" else None for _, x in variables]
+    for one in each:
+        size = one if is_number(one) else len(one) - 1 if isinstance(one, Sized) else 0
+        if size > MAX_BANDS:
+            raise ValueError(
+                f"bins asks for {size:,.0f} bands or more, and the limit is {MAX_BANDS:,}. Ask for "
+                "fewer, or pass bins=None for a group of each value."
+            )
+    return each
+
+
 def actual_vs_expected(
     model: Any,
     X: Table,
@@ -68,7 +113,7 @@ def actual_vs_expected(
     exposure: Vector = None,
     offset: Vector = None,
 ) -> pd.DataFrame:
-    """Observed and predicted totals for each level or band of a variable.
+    """Observed and predicted totals for each level or band of a variable, or of several.
 
     Parameters
     ----------
@@ -76,11 +121,13 @@ def actual_vs_expected(
         A regressor of another library must predict y as given.
     X, y, sample_weight, exposure, offset
         As for the model's ``score``.
-    by : column name or array of shape (n_samples,)
-        It need not be in the model. Missing values form the group "(missing)".
-    bins : "auto", None, int or sequence of float, default="auto"
+    by : column name or array of shape (n_samples,), or a list of those
+        It need not be in the model. Missing values form the group "(missing)". A list gives a line
+        for each combination that has exposure; ``table["ratio"].unstack()`` lays two out as a grid.
+    bins : "auto", None, int, sequence of float, or a dict of those by name, default="auto"
         Bands as for `skglz.terms.Bins`, or None for a group of each value. "auto" cuts a number
-        with more than 30 values into ten bands, unless the model has it as a factor.
+        with more than 30 values into ten bands, unless the model has it as a factor. The limit is
+        100,000 bands.
 
     Returns
     -------
@@ -97,19 +144,21 @@ def actual_vs_expected(
     >>> actual_vs_expected(model, X, y, "area")["ratio"].round(6).to_dict()
     {'a': 0.5, 'b': 1.5}
     """
+    variables = _variables(Frame(X), by)
+    each = _bins_of(variables, bins)
     data = Evaluation.of("actual_vs_expected", model, X, y, sample_weight, exposure, offset)
-    frame = Frame(X)
-    if pd.api.types.is_scalar(by):
-        name = frame.resolve(by)
-        column = frame.column(name)
-    else:
-        name, column = getattr(by, "name", None), as_column(by, "by", frame.n_rows, frame.index)
-    codes, levels = _groups(data, column, name, bins)
-    sums = np.stack(
-        [np.bincount(codes, data.weight * x, len(levels)) for x in (1, data.actual, data.rate)]
-    )
-    index = pd.Index([level_label(x) if x is None else x for x in levels], name=name)
-    return _comparison(sums[:, sums[0] > 0], index[sums[0] > 0])
+    groups = [_groups(data, x, name, cut) for (name, x), cut in zip(variables, each, strict=True)]
+    cell, first = combine([codes for codes, _ in groups])
+    sums = np.stack([np.bincount(cell, data.weight * x) for x in (1, data.actual, data.rate)])
+    labels = [_index(x, name) for (name, _), (_, x) in zip(variables, groups, strict=True)]
+    lines = [index[codes[first]] for index, (codes, _) in zip(labels, groups, strict=True)]
+    if len(lines) == 1:
+        return _comparison(sums, lines[0])
+    # Levels in their own order, so that unstack does not sort bands as text.
+    ordered = [
+        pd.CategoricalIndex(x, i.unique(), name=i.name) for x, i in zip(lines, labels, strict=True)
+    ]
+    return _comparison(sums, pd.MultiIndex.from_arrays(ordered))
 
 
 def lift_table(
@@ -132,7 +181,7 @@ def lift_table(
     model, X, y, sample_weight, exposure, offset
         As for `actual_vs_expected`.
     n_bands : int, default=10
-        The number of bands.
+        The number of bands, at most 100,000.
 
     Returns
     -------
@@ -147,7 +196,7 @@ def lift_table(
     >>> lift_table(GLZRegressor().fit(X, y), X, y, 2)["lift"].tolist()
     [0.5, 1.5]
     """
-    check_number("n_bands", n_bands, 1, whole=True)
+    check_number("n_bands", n_bands, 1, MAX_BANDS, whole=True)
     data = Evaluation.of("lift_table", model, X, y, sample_weight, exposure, offset)
     rates, sums = data.ranked()
     running = np.pad(np.cumsum(sums, axis=1), ((0, 0), (1, 0)))

@@ -26,6 +26,8 @@ models = st.sampled_from(
         {"distribution": "normal"},
     ]
 )
+#: The Poisson is fitted to amounts here, of which its score rightly warns.
+ANY_KIND = pytest.mark.filterwarnings("ignore:The distribution is one of counts")
 
 
 def data(seed, options, n=300):
@@ -43,6 +45,7 @@ def assert_same(a, b, rtol=1e-6):
     assert_allclose([a.power_, a.dispersion_], [b.power_, b.dispersion_], rtol=rtol)
 
 
+@ANY_KIND
 @given(seeds, models, st.sampled_from([0, 0.01]))
 def test_totals_rates_and_columns_agree(seed, options, alpha):
     X, y, e, _ = data(seed, options)
@@ -88,6 +91,7 @@ def test_aggregation(seed, power):
     )
 
 
+@ANY_KIND
 @given(seeds, models, st.sampled_from(["expected", "observed", "hc1", "hc3"]))
 def test_frequency_weights_are_repeated_rows(seed, options, covariance):
     X, y, e, rng = data(seed, options)

@@ -33,7 +33,9 @@ def containers(column):
     yield "pandas", column.to_frame("x")
     yield "arrow", table
     yield "pandas on arrow", pd.DataFrame({"x": pd.arrays.ArrowExtensionArray(table["x"])})
-    if "interval" not in str(table.schema) or hasattr(pl, "Extension"):
+    # An older polars has neither type, and widens half floats as it reads them.
+    needs = {"interval": "Extension", "halffloat": "Float16"}
+    if all(hasattr(pl, name) for word, name in needs.items() if word in str(table.schema)):
         yield "polars", pl.from_arrow(table)
 
 

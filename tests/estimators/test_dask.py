@@ -134,6 +134,7 @@ def test_warnings_on_workers_reach_the_user_once(client, scheduler):
     def messages(call):
         with warnings.catch_warnings(record=True) as found:
             warnings.simplefilter("always")
+            warnings.filterwarnings("ignore", "Running on a single-machine scheduler")
             call()
         assert {w.filename for w in found if w.category is UserWarning} <= {__file__}
         return [str(w.message) for w in found if w.category is UserWarning]

@@ -125,7 +125,6 @@ LABELS = st.one_of(
 @settings(max_examples=200, phases=[Phase.explicit, Phase.generate])
 @given(LABELS, st.just([12, 24, 36]) | LABELS, st.booleans())
 @example([" " * 10**5 + "x y" + " " * 10**5 + "1 1", "1", "2"], [1, 2, 3], False)
-@example([10**5000, 1, 2], ["9" * 400, "1", "2"], False)
 @example([-1e308, 0, 1e308], [0, 5e-324, 1], False)
 def test_any_labels_give_a_reserve_or_an_error_that_names_them(origins, lags, wide):
     origins, lags = pd.Series(origins, dtype=object), pd.Series(lags, dtype=object)
@@ -145,3 +144,9 @@ def test_any_labels_give_a_reserve_or_an_error_that_names_them(origins, lags, wi
             return
     assert total(model, "latest") == sum(paid) and np.isfinite(total(model))
     assert model.predict(X).sum() == approx(sum(paid)) and "total" in model.summary()
+
+
+def test_a_label_too_long_to_print():
+    # As an example above, hypothesis 6.100 would try to print it.
+    check = test_any_labels_give_a_reserve_or_an_error_that_names_them.hypothesis.inner_test
+    check([10**5000, 1, 2], ["9" * 400, "1", "2"], False)

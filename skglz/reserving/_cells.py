@@ -13,15 +13,8 @@ from skglz._design._values import as_column, to_numbers
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, Table, Vector
 from skglz.reserving._checks import check_amounts, dies_away, misread_origins
-from skglz.reserving._grid import (
-    GAP_AMOUNT,
-    GAP_END,
-    Grid,
-    positions,
-    read_axis,
-    read_cells,
-    zero_future,
-)
+from skglz.reserving._gaps import GAP_END, merged, record_gaps
+from skglz.reserving._grid import Grid, locate_gaps, read_axis, read_cells, zero_future
 from skglz.reserving._labels import comparable, locate
 from skglz.reserving._tables import Rectangle, by_origin, read_table
 
@@ -105,20 +98,6 @@ def _blanks_as_zeros(table: Rectangle) -> tuple[Grid, Rectangle]:
     return grid, table._replace(values=np.where(blank, 0.0, table.values))
 
 
-def _gaps(values: Array, i: Array, j: Array) -> tuple[Array, Array]:
-    """For each known cell, what was paid in the unknown cells next to it, and up to which lag."""
-    amount, end = np.zeros(len(i)), j.copy()
-    for origin in np.unique(i):
-        row, cells = values[origin], np.flatnonzero(i == origin)
-        if (first := j[cells[0]]) > 0:
-            amount[cells[0]], end[cells[0]] = row[first - 1], first - 1
-        stops = np.append(j[cells[1:]] - 1, np.flatnonzero(~np.isnan(row))[-1])
-        gap = stops > j[cells]
-        amount[cells[gap]] += row[stops[gap]] - row[j[cells[gap]]]
-        end[cells[gap]] = stops[gap]
-    return amount, end
-
-
 def _exposure(exposure: Any, table: Rectangle) -> Array:
     """Each origin's exposure, from a series by origin or from values in order of time."""
     origins = table.origins.labels
@@ -173,6 +152,7 @@ def to_cells(
     X : DataFrame
         The columns ``origin`` and ``lag``. If a cumulative row has a hole, ``gap_amount`` and
         ``gap_end`` record what was paid in the cells of unknown increment, and up to which lag.
+        A cell beside several gaps has ``gap_amount_1``, ``gap_end_1`` and so on as well.
     y : Series
         The increments.
 
@@ -213,9 +193,7 @@ def to_cells(
         volume = _exposure(exposure, table) if table.exposure is None else table.exposure
         X["exposure"] = volume[i]
     if cumulative:
-        amount, end = _gaps(values, i, j)
-        if (end != j).any():
-            X[GAP_AMOUNT], X[GAP_END] = amount, grid.lags[end]
+        X = pd.concat([X, pd.DataFrame(record_gaps(values, i, j, grid.lags), X.index)], axis=1)
     return X, pd.Series(paid[i, j], name="increment")
 
 
@@ -247,10 +225,9 @@ def to_triangle(X: Table, y: Vector, cumulative: bool = False) -> pd.DataFrame:
     out = np.full(grid.future.shape, np.nan)
     out[i, j] = to_numbers(as_column(y, "y", frame.n_rows, frame.index), "y")
     if cumulative and GAP_END in frame:
-        end = positions(frame.column(GAP_END), grid.lags, "lag")
-        # A row's first cell may stand for the gaps on both its sides; its own total is then lost.
-        lost = (end > j) & (j > 0) & (np.argmax(~np.isnan(out), axis=1)[i] == j)
-        out[i[end != j], end[end != j]] = frame.numbers(GAP_AMOUNT)[end != j]
+        gaps = locate_gaps(frame, grid, j)
+        lost = gaps.row[merged(gaps, i, j)]
+        out[i[gaps.row], gaps.last] = gaps.amount
         out = np.where(np.isnan(out), np.nan, np.nancumsum(out, axis=1))
         out[i[lost], j[lost]] = np.nan
     elif cumulative:

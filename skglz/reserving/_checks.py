@@ -8,7 +8,8 @@ import pandas as pd
 from skglz._design._frame import Frame
 from skglz._messages import first_few, warn
 from skglz._typing import Array
-from skglz.reserving._grid import GAP_AMOUNT, Grid, read_axis, zero_future
+from skglz.reserving._gaps import GAP_AMOUNT
+from skglz.reserving._grid import Grid, read_axis, zero_future
 from skglz.reserving._ties import Structure
 
 

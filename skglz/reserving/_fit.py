@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from skglz._design._arrow import ArrowMatrix, Covariance
 from skglz._design._matrix import Design
@@ -23,7 +24,7 @@ from skglz._solver._totals import Totals
 from skglz._typing import Array
 from skglz.distributions._variance import PowerVariance
 from skglz.reserving._grid import Grid
-from skglz.reserving._ladder import ROUNDING, gram, marginal_totals, sandwich
+from skglz.reserving._ladder import ROUNDING, gram, is_ladder, marginal_totals, sandwich
 from skglz.reserving._start import find_start
 from skglz.reserving._ties import Structure
 
@@ -35,7 +36,11 @@ def is_mirrored(family: Family) -> bool:
 
 @dataclass(frozen=True)
 class Triangle:
-    """The cells that count, with their levels in ``codes``, and the model to fit to them."""
+    """The cells that count, with their levels in ``codes``, and the model to fit to them.
+
+    A known sum of cells counts as a cell whose lag is a level after the diagonals: ``sums`` holds
+    such levels as combinations of the lags.
+    """
 
     grid: Grid
     structure: Structure
@@ -45,6 +50,25 @@ class Triangle:
     family: Family
     control: Control
     covariance: str
+    sums: sparse.csr_array | None = None
+
+    @property
+    def is_sum(self) -> Array:
+        return self.codes[1] >= self.structure.ends[3]
+
+    def parts(self) -> sparse.csr_array:
+        """For each cell that is a sum, the multipliers of the levels in it."""
+        assert self.sums is not None
+        return self.sums[self.codes[1, self.is_sum] - self.structure.ends[3]]
+
+    def spans(self) -> tuple[Array, Array]:
+        """The positions of each cell's first and last lag."""
+        first, last = self.codes[1].copy(), self.codes[1].copy()
+        if self.is_sum.any():
+            parts = self.parts()
+            first[self.is_sum] = np.minimum.reduceat(parts.indices, parts.indptr[:-1])
+            last[self.is_sum] = np.maximum.reduceat(parts.indices, parts.indptr[:-1])
+        return first - self.structure.ends[1], last - self.structure.ends[1]
 
     def keep(self, cells: Array) -> Triangle:
         rows = np.flatnonzero(cells)
@@ -137,6 +161,8 @@ def _empty_parameters(triangle: Triangle, unexposed: Array) -> Array:
     seen[unexposed] = True
     uses = abs(structure.basis)
     empty = (total <= ROUNDING * size) & (structure.constant == 0)
+    # What was paid in a sum may belong to any of its lags, so it does not keep one from being 0.
+    seen[structure.ends[3] :] &= empty[structure.ends[3] :]
     zero = uses.T @ seen > 0
     while True:
         settled = zero & (uses.T @ (seen & ~(empty & (uses @ ~zero == 0))) == 0)
@@ -167,8 +193,8 @@ def _fit_plain(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate
     structure, block = triangle.structure, triangle.block
     ones, zero = np.ones(len(structure.names)), np.isin(np.arange(len(structure.names)), unexposed)
     triangle.check_identified(ones, triangle.free(ones, zero))
-    i, j = triangle.codes[0], triangle.codes[1] - structure.ends[1]
-    theta, finite = marginal_totals(triangle.grid, i, j, block.y, block.weight)
+    cells = triangle.codes[0], *triangle.spans()
+    theta, finite = marginal_totals(triangle.grid, *cells, block.y, block.weight)
     triangle = replace(_without_zeros(triangle, theta == 0), covariance="expected")
     free = triangle.free(theta, theta == 0)
     problem = triangle.problem(theta, free)
@@ -191,6 +217,21 @@ def _fit_plain(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate
     return triangle, replace(result, uncertainty=uncertainty), theta == 0
 
 
+def _weigh_sums(triangle: Triangle, theta: Array) -> Triangle:
+    """Give each sum the variance of its cells together, at these parameters."""
+    variance, weight = triangle.family.variance, triangle.block.weight.copy()
+    if not triangle.is_sum.any() or variance == PowerVariance(1.0):
+        return triangle
+    factors, parts = triangle.structure.factors(theta), triangle.parts()
+    starts, origins = parts.indptr[:-1], factors[triangle.codes[0, triangle.is_sum]]
+    means = parts.data * factors[parts.indices] * np.repeat(origins, np.diff(parts.indptr))
+    together = np.add.reduceat(np.broadcast_to(variance(means), means.shape), starts)
+    with np.errstate(all="ignore"):
+        ratio = variance(np.add.reduceat(means, starts)) / together
+    weight[triangle.is_sum] *= np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1.0)
+    return replace(triangle, block=replace(triangle.block, weight=weight))
+
+
 def _fit_general(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate, Array]:
     zero = _empty_parameters(triangle, unexposed)
     # Without the cells of those parameters, nothing may be left in others.
@@ -208,6 +249,7 @@ def _fit_general(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estima
             "The best fit gives some cells a mean of 0, and so no variance. Tie the origins or "
             "lags whose amounts are zero or cancel out to others, or use distribution='normal'."
         )
+    triangle = _weigh_sums(triangle, theta)
     return triangle, estimate(triangle.problem(theta, free)), zero
 
 
@@ -232,6 +274,8 @@ def fit_triangle(triangle: Triangle, unexposed: Array) -> Estimate:
     family = triangle.family
     poisson = family.power == 1 and family.distribution._is_exponential(1.0)
     plain = poisson and triangle.structure.is_plain
+    if plain and triangle.is_sum.any():
+        plain = is_ladder(triangle.codes[0], *triangle.spans(), triangle.block.weight)
     if plain:
         family.check_support(triangle.block.y, triangle.positions)
     triangle, result, zero = (_fit_plain if plain else _fit_general)(triangle, unexposed)

@@ -12,11 +12,10 @@ from skglz._design._frame import Frame
 from skglz._design._values import factorize, plain_level
 from skglz._messages import first_few, which_rows
 from skglz._typing import Array
+from skglz.reserving._gaps import Gaps, gap_columns, read_gaps
 from skglz.reserving._labels import Times, as_index, check_origins, locate, read_times, spacing
 from skglz.reserving._limits import check_levels
 
-#: The columns in which `to_cells` records what was paid in cells of unknown increment.
-GAP_AMOUNT, GAP_END = "gap_amount", "gap_end"
 #: How many lags may make up an origin period, or origin periods a lag.
 _RATIOS = [Fraction(k) ** sign for k in (1, 4, 12, 2, 3, 6) for sign in (1, -1)]
 
@@ -193,11 +192,18 @@ def read_cells(frame: Frame) -> tuple[Grid, Array, Array]:
     origins, i = read_axis(origin, "origin")
     lags, j = read_axis(lag, "lag")
     reach = j
-    if GAP_END in frame:  # the lag that ends a gap is known, though it may have no cell
-        lags, both = read_axis(np.append(lags.labels[j], frame.numbers(GAP_END)), "lag")
-        j, reach = both[: len(j)], both.reshape(2, -1).max(axis=0)
+    if ends := [frame.numbers(end) for _, end in gap_columns(frame)]:
+        # The lag that ends a gap is known, though it may have no cell.
+        lags, every = read_axis(np.concatenate([lags.labels[j], *ends]), "lag")
+        j, reach = every[: len(j)], every.reshape(-1, len(j)).max(axis=0)
     refuse_repeats(origins.labels, lags.labels, i, j)
     return Grid.of(origins, lags, i, reach), i, j
+
+
+def locate_gaps(frame: Frame, grid: Grid, j: Array) -> Gaps:
+    """The gaps that X records, whose rows have the lags at the positions ``j``."""
+    ends = [positions(frame.column(end), grid.lags, "lag") for _, end in gap_columns(frame)]
+    return read_gaps(frame, j, ends)
 
 
 def zero_future(origins: Axis, lags: Axis, values: Array) -> Array:

@@ -24,16 +24,16 @@ def _total(values: Array, axis: int | None = None) -> Array:
     return np.where(np.abs(total) > ROUNDING * np.abs(values).sum(axis=axis), total, 0.0)
 
 
-def chain_ladder(grid: Grid, paid: Array, last: Array) -> tuple[Array, Array, bool]:
+def chain_ladder(grid: Grid, paid: Array, first: Array, last: Array) -> tuple[Array, Array, bool]:
     """Origin and lag factors, and whether the past cells' means are finite.
 
-    Row i of ``paid`` holds increments up to ``last[i]``, and then zeros. A development factor of
-    0 / 0 is taken as 1, and one of 0 as the limit of small ones.
+    Row i of ``paid`` holds its total up to ``first[i]``, increments up to ``last[i]``, and else
+    zeros. A development factor of 0 / 0 is taken as 1, and one of 0 as the limit of small ones.
     """
     latest, n = _total(paid, 1), paid.shape[1]
     share, reached, finite = np.zeros(n), np.zeros(n), True
     for j in range(n):
-        rows = last >= j
+        rows, younger = (last >= j) & (first < max(j, 1)), last < j
         before, added, after = (
             _total(paid[rows, a:b]) for a, b in ((0, j), (j, j + 1), (0, j + 1))
         )
@@ -42,11 +42,11 @@ def chain_ladder(grid: Grid, paid: Array, last: Array) -> tuple[Array, Array, bo
         if not added:
             reached[j] = reached[j - 1] if j else 0.0
         elif not before:
-            if latest[~rows].any():
+            if latest[younger].any():
                 raise ValueError(
                     f"The chain ladder's factor to lag {grid.lags[j]} is infinite: the origins "
                     "that reach that lag had paid a total of 0 before it, so the reserve of origin "
-                    f"{grid.origins[~rows & (latest != 0)][0]} has no bound. Tie it to other "
+                    f"{grid.origins[younger & (latest != 0)][0]} has no bound. Tie it to other "
                     "origins with origin=, tie the lag with lag=, or merge the early lags."
                 )
             share[:j], reached[:j], share[j], reached[j] = 0.0, 0.0, 1.0, 1.0
@@ -59,18 +59,29 @@ def chain_ladder(grid: Grid, paid: Array, last: Array) -> tuple[Array, Array, bo
     return np.divide(latest, reached[last], out=0 * latest, where=reached[last] != 0), share, finite
 
 
+def is_ladder(i: Array, start: Array, j: Array, weight: Array) -> bool:
+    """Whether each origin has one weight, and all its increments after its first known total.
+
+    A cell holds what the origin ``i`` paid from the lag ``start`` to the lag ``j``.
+    """
+    last, scale = np.full(i.max() + 1, -1), np.ones(i.max() + 1)
+    np.maximum.at(last, i, j)
+    scale[i] = weight
+    whole = (last + 1).sum() == (j - start + 1).sum() and not start[start < j].any()
+    return bool(whole and (scale[i] == weight).all())
+
+
 def marginal_totals(
-    grid: Grid, i: Array, j: Array, rate: Array, weight: Array
+    grid: Grid, i: Array, start: Array, j: Array, rate: Array, weight: Array
 ) -> tuple[Array, bool]:
     """The factors of origins and then lags, and whether the past cells' means are finite."""
     shape = grid.future.shape
-    last, scale = np.full(shape[0], -1), np.ones(shape[0])
-    np.maximum.at(last, i, j)
-    scale[i] = weight
-    if (last + 1).sum() == len(i) and (scale[i] == weight).all():
+    if is_ladder(i, start, j, weight):
+        first, last, scale = np.zeros(shape[0], int), np.full(shape[0], -1), np.ones(shape[0])
+        np.maximum.at(last, i, j)
         paid = np.zeros(shape)
-        paid[i, j] = rate * weight
-        origins, lags, finite = chain_ladder(grid, paid, last)
+        paid[i, j], scale[i], first[i[start == 0]] = rate * weight, weight, j[start == 0]
+        origins, lags, finite = chain_ladder(grid, paid, first, last)
         return np.append(origins / scale, lags), finite
     factors, _, converged = iterate([j, i], shape[::-1], rate, weight, 1, 1, 20_000, 1e-12)
     if not converged:

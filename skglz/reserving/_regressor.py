@@ -26,10 +26,12 @@ from skglz._typing import Array, Table, Vector
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.reserving._checks import check_numbers_of_origins, check_triangle
 from skglz.reserving._fit import Triangle, fit_triangle, is_mirrored
-from skglz.reserving._grid import GAP_AMOUNT, Grid, cell_columns, positions, read_cells
+from skglz.reserving._gaps import GAP_AMOUNT, merged
+from skglz.reserving._grid import Grid, cell_columns, locate_gaps, positions, read_cells
 from skglz.reserving._limits import MAX_DRAWS, check_values
 from skglz.reserving._mirror import MirroredDistribution, MirroredLaw
 from skglz.reserving._runoff import Runoff, variances
+from skglz.reserving._sums import with_gaps
 from skglz.reserving._tables import by_origin
 from skglz.reserving._ties import AXES, Structure, read_ties
 
@@ -147,7 +149,7 @@ class ReserveRegressor(MeanRegressor):
             The increments.
         sample_weight : array of shape (n_cells,), optional
             Prior weights; a future cell has weight 1. A cell of weight 0 counts towards ``latest``
-            but not towards the fit.
+            but not towards the fit. The amount of a gap has the weight of the row that records it.
         exposure : array of shape (n_cells,), optional
             The exposure of each cell's origin, unless it is a column of X.
         """
@@ -178,8 +180,11 @@ class ReserveRegressor(MeanRegressor):
         codes = structure.codes(grid, i[rows], j[rows])
         settings = family, Control(int(self.max_iter), self.tol), self.covariance
         triangle = Triangle(grid, structure, codes, sample.block, rows, *settings)
+        gaps = locate_gaps(frame, grid, j)
         with threads():
-            result = fit_triangle(triangle, np.flatnonzero(volume == 0))
+            result = fit_triangle(
+                with_gaps(triangle, gaps, merged(gaps, i, j)), np.flatnonzero(volume == 0)
+            )
 
         state = {name: x for name, x in result.attributes.items() if name not in _NOT_KEPT}
         state |= inputs.attributes() | {

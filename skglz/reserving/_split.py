@@ -12,7 +12,7 @@ from skglz._design._frame import Frame
 from skglz._design._values import read_vector
 from skglz._messages import check_number
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._grid import read_cells
+from skglz.reserving._grid import locate_gaps, read_cells
 from skglz.reserving._limits import MAX_PERIODS
 
 
@@ -52,9 +52,13 @@ class DiagonalSplit(BaseCrossValidator):
         self, X: Table, y: Vector = None, groups: Any = None
     ) -> Iterator[tuple[Array, Array]]:
         """The positions in X of each split's training and test cells; ``groups`` is not used."""
-        grid, i, j = read_cells(Frame(X))
+        frame = Frame(X)
+        grid, i, j = read_cells(frame)
+        # A row that records a gap is not known before the gap ends.
+        gaps, reach = locate_gaps(frame, grid, j), j.copy()
+        np.maximum.at(reach, gaps.row, gaps.last)
         telling = np.ones(len(i), dtype=bool) if y is None else read_vector(y, "y", len(i)) != 0
-        rank = np.unique(grid.diagonals[i, j], return_inverse=True)[1]
+        rank = np.unique(grid.diagonals[i, reach], return_inverse=True)[1]
         for back in range(self.get_n_splits(), 0, -1):
             cut = rank.max() + 1 - back * self.n_diagonals
             train = rank < cut

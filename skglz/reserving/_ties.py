@@ -56,8 +56,11 @@ class Structure(NamedTuple):
     def is_plain(self) -> bool:
         """Whether each origin and lag has a parameter of its own, and each diagonal is 1."""
         own = np.arange(self.ends[2])
-        same = np.array_equal(self.rows, own) and np.array_equal(self.columns, own)
-        ones = (self.entries == 1).all() and (self.constant[len(own) :] == 1).all()
+        rows, columns, entries = (
+            x[self.rows < self.ends[3]] for x in (self.rows, self.columns, self.entries)
+        )
+        same = np.array_equal(rows, own) and np.array_equal(columns, own)
+        ones = (entries == 1).all() and (self.constant[self.levels(2)] == 1).all()
         return bool(same and ones and not self.constant[own].any())
 
     def levels(self, axis: int) -> Array:
@@ -75,6 +78,14 @@ class Structure(NamedTuple):
     def codes(self, grid: Grid, i: Array, j: Array) -> Array:
         """The three levels of each cell, which are the columns of the result."""
         return np.array([i, j, grid.down[i] + grid.across[j]]) + self.ends[:3, None]
+
+    def with_sums(self, sums: sparse.csr_array) -> Structure:
+        """With further levels that are these sums of others, and a last one that is 1."""
+        basis = sparse.vstack([self.basis, sums @ self.basis], format="coo")
+        constant = np.r_[self.constant, sums @ self.constant, 1.0]
+        return self._replace(
+            entries=basis.data, rows=basis.row, columns=basis.col, constant=constant
+        )
 
     def factors(self, theta: Array) -> Array:
         return self.basis @ theta + self.constant

@@ -143,8 +143,9 @@ def test_a_hole_in_a_cumulative_row(hole):
 
 def test_a_hole_that_hides_a_whole_lag_or_origin():
     rows = [list(np.cumsum(row)) for row in T]
-    with pytest.raises(ValueError, match=r"do not determine.*lag\[3\]"):
-        fit(changed({(0, 2): np.nan}, rows), cumulative=True)
+    model = fit(changed({(0, 2): np.nan}, rows), cumulative=True)
+    assert model.reserves_.reserve[2] == approx(170 * (190 / 160 - 1))
+    assert model.reserves_.reserve[1] == approx(210 * (190 / 160 * 180 / 210 - 1))
     with pytest.warns(UserWarning, match="'2' have no known increment.*missing='zero'"):
         to_cells(changed({(2, 0): np.nan}, rows), cumulative=True)
 

@@ -196,6 +196,7 @@ def _fit_plain(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate
     cells = triangle.codes[0], *triangle.spans()
     theta, finite = marginal_totals(triangle.grid, *cells, block.y, block.weight)
     triangle = replace(_without_zeros(triangle, theta == 0), covariance="expected")
+    triangle = _weigh_sums(triangle, theta)
     free = triangle.free(theta, theta == 0)
     problem = triangle.problem(theta, free)
     objective = Objective(problem.rows, QuasiLoss(problem.model, problem.family.variance))
@@ -220,7 +221,7 @@ def _fit_plain(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Estimate
 def _weigh_sums(triangle: Triangle, theta: Array) -> Triangle:
     """Give each sum the variance of its cells together, at these parameters."""
     variance, weight = triangle.family.variance, triangle.block.weight.copy()
-    if not triangle.is_sum.any() or variance == PowerVariance(1.0):
+    if not triangle.is_sum.any():
         return triangle
     factors, parts = triangle.structure.factors(theta), triangle.parts()
     starts, origins = parts.indptr[:-1], factors[triangle.codes[0, triangle.is_sum]]

@@ -31,6 +31,13 @@ class Gaps(NamedTuple):
         return Gaps(*(values[which] for values in self))
 
 
+def spanned(first: Array, last: Array) -> tuple[Array, Array]:
+    """For each cell of some gaps, the number of its gap and the position of its lag."""
+    sizes = last - first + 1
+    gap = np.repeat(np.arange(len(sizes)), sizes)
+    return gap, np.arange(len(gap)) + (last + 1 - sizes.cumsum())[gap]
+
+
 def _names(k: int) -> tuple[str, str]:
     return (f"{GAP_AMOUNT}_{k}", f"{GAP_END}_{k}") if k else (GAP_AMOUNT, GAP_END)
 

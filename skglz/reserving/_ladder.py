@@ -12,11 +12,14 @@ import numpy as np
 from scipy import sparse
 
 from skglz._estimators._minimum_bias import iterate
+from skglz._messages import first_few
 from skglz._typing import Array
+from skglz.reserving._gaps import spanned
 from skglz.reserving._grid import Grid
 
 #: A sum that is this small a share of its terms is zero but for rounding.
 ROUNDING = 1e-13
+_MAX_TURNS = 5_000
 
 
 def _total(values: Array, axis: int | None = None) -> Array:
@@ -59,15 +62,52 @@ def chain_ladder(grid: Grid, paid: Array, first: Array, last: Array) -> tuple[Ar
     return np.divide(latest, reached[last], out=0 * latest, where=reached[last] != 0), share, finite
 
 
+def _fill_holes(
+    grid: Grid, paid: Array, first: Array, last: Array, i: Array, start: Array, end: Array
+) -> tuple[Array, Array, bool]:
+    """`chain_ladder`, where a cell (i, end) holds all that was paid from the lag ``start`` on.
+
+    By turns, each such sum is shared out among its cells and the ladder is refitted: the EM
+    algorithm. A sum's misfit is shared by the cells' variances, which serves means of either sign.
+    """
+    if not len(i):
+        return chain_ladder(grid, paid, first, last)
+    hole, j = spanned(start, end)
+    sums, cells, paid = paid[i, end], (i[hole], j), paid.copy()
+    lags = np.arange(paid.shape[1])
+    known = (lags <= last[:, None]) & (first[:, None] < np.maximum(lags, 1))
+    known[cells] = False
+    typical = np.abs(paid).sum(axis=0, where=known) / np.maximum(known.sum(axis=0), 1)
+    size = np.where(
+        known.any(axis=0), typical, typical[typical > 0].min(initial=np.abs(paid).max())
+    )[j]
+    mean, tolerance = np.zeros(len(j)), 1e-13 * np.abs(paid).max()
+    for turn in range(_MAX_TURNS):
+        size = np.where(np.bincount(hole, size)[hole] > 0, size, 1.0)
+        misfit = (sums - np.bincount(hole, mean)) / np.bincount(hole, size)
+        paid[cells] = mean + size * misfit[hole]
+        origins, shares, finite = chain_ladder(grid, paid, first, last)
+        previous, mean = mean, origins[cells[0]] * shares[j]
+        if np.abs(mean - previous).max() <= tolerance:
+            return origins, shares, finite
+        # Means about 0 can swing from one sign to the other for ever, unless they are damped.
+        mean = mean if turn < 50 else (previous + mean) / 2
+        size = np.abs(mean)
+    raise ValueError(
+        f"The known sums of the origins {first_few(map(str, grid.origins[np.unique(i)]))} cannot "
+        "be shared out among their unknown cells. Fill in the holes, or tie their lags to others."
+    )
+
+
 def is_ladder(i: Array, start: Array, j: Array, weight: Array) -> bool:
-    """Whether each origin has one weight, and all its increments after its first known total.
+    """Whether each origin has one weight, and no unknown cell outside a known sum.
 
     A cell holds what the origin ``i`` paid from the lag ``start`` to the lag ``j``.
     """
     last, scale = np.full(i.max() + 1, -1), np.ones(i.max() + 1)
     np.maximum.at(last, i, j)
     scale[i] = weight
-    whole = (last + 1).sum() == (j - start + 1).sum() and not start[start < j].any()
+    whole = (last + 1).sum() == (j - start + 1).sum()
     return bool(whole and (scale[i] == weight).all())
 
 
@@ -81,7 +121,10 @@ def marginal_totals(
         np.maximum.at(last, i, j)
         paid = np.zeros(shape)
         paid[i, j], scale[i], first[i[start == 0]] = rate * weight, weight, j[start == 0]
-        origins, lags, finite = chain_ladder(grid, paid, first, last)
+        holes = (start > 0) & (start < j)
+        origins, lags, finite = _fill_holes(
+            grid, paid, first, last, i[holes], start[holes], j[holes]
+        )
         return np.append(origins / scale, lags), finite
     factors, _, converged = iterate([j, i], shape[::-1], rate, weight, 1, 1, 20_000, 1e-12)
     if not converged:

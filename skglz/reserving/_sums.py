@@ -10,14 +10,12 @@ from scipy import sparse
 from skglz._messages import first_few, warn
 from skglz._typing import Array
 from skglz.reserving._fit import Triangle
-from skglz.reserving._gaps import Gaps
+from skglz.reserving._gaps import Gaps, spanned
 
 
 def _cells(triangle: Triangle, origins: Array, gaps: Gaps) -> tuple[Array, Array]:
     """For each cell in a gap, the number of that gap and the cell's three levels."""
-    sizes = gaps.last - gaps.first + 1
-    gap = np.repeat(np.arange(len(sizes)), sizes)
-    j = np.arange(len(gap)) + (gaps.last + 1 - sizes.cumsum())[gap]
+    gap, j = spanned(gaps.first, gaps.last)
     return gap, triangle.structure.codes(triangle.grid, origins[gap], j)
 
 

@@ -39,6 +39,13 @@ def test_the_latest_diagonals_with_a_negative_column():
     assert total(fit(totals, cumulative=True)) == approx(link_ratio_reserve(totals))
 
 
+def test_a_hole_between_lags_of_opposite_sign():
+    rows = np.outer([1, 2, 3, 4, 5], np.cumsum([100, 50, 20, -21, 5.0]))
+    rows[np.add.outer(range(5), range(5)) > 4] = NAN
+    reserve, rows[1, 2] = link_ratio_reserve(rows), NAN
+    assert total(fit(rows, cumulative=True, dispersion=1.0)) == approx(reserve)
+
+
 def observations(totals):
     """Each known difference, and the cells in it."""
     cells, amounts = [], []

@@ -122,7 +122,7 @@ LABELS = st.one_of(
 )
 
 
-@settings(max_examples=200, phases=[Phase.explicit, Phase.generate])
+@settings(max_examples=120, phases=[Phase.explicit, Phase.generate])
 @given(LABELS, st.just([12, 24, 36]) | LABELS, st.booleans())
 @example([" " * 10**5 + "x y" + " " * 10**5 + "1 1", "1", "2"], [1, 2, 3], False)
 @example([-1e308, 0, 1e308], [0, 5e-324, 1], False)

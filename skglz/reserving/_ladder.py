@@ -90,9 +90,8 @@ def _fill_holes(
         previous, mean = mean, origins[cells[0]] * shares[j]
         if np.abs(mean - previous).max() <= tolerance:
             return origins, shares, finite
-        # Means about 0 can swing from one sign to the other for ever, unless they are damped.
-        mean = mean if turn < 50 else (previous + mean) / 2
-        size = np.abs(mean)
+        # Means about 0 can swing between the signs for ever, unless the variances come to rest.
+        size += (np.abs(mean) - size) * (1.0 if turn < 50 else 0.99**turn)
     raise ValueError(
         f"The known sums of the origins {first_few(map(str, grid.origins[np.unique(i)]))} cannot "
         "be shared out among their unknown cells. Fill in the holes, or tie their lags to others."

@@ -18,7 +18,6 @@ from skglz._estimators._double import DoubleGLZRegressor
 from skglz._estimators._frequency_severity import FrequencySeverityRegressor
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._minimum_bias import MinimumBiasRegressor
-from skglz._public import publish as _publish
 from skglz._storage._files import load, save
 from skglz.reserving._regressor import ReserveRegressor
 
@@ -44,4 +43,3 @@ __all__ = [
     "save",
     "terms",
 ]
-_publish(__name__)

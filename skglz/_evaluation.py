@@ -4,35 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
+from sklearn.base import BaseEstimator
 
-from skglz._design._frame import Frame
-from skglz._design._values import check_finite, read_vector
-from skglz._estimators._inputs import Inputs, Sample
-from skglz._estimators._regressor import Regressor
+from skglz._data._frame import Frame
+from skglz._data._inputs import Inputs
+from skglz._data._outcomes import Sample
+from skglz._data._values import check_finite, read_vector
+from skglz._estimators._regressor import Regressor, model_of
+from skglz._estimators._unwrap import fitted_model, unwrap
+from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array, Table, Vector
 
 #: Predictions that differ by less than this share are tied; only rounding has parted them.
 _TIED = 1e-13
 #: The same for a total over an exposure, if either is in single precision.
 _TIED_SINGLE = 4 * 2.0**-23
-
-
-def unwrap(model: Any, X: Table = None) -> tuple[Any, Table]:
-    """The estimator inside searches and pipelines, and X as it reaches that estimator."""
-    if isinstance(model, FrozenEstimator):
-        return unwrap(model.estimator, X)
-    if isinstance(model, Pipeline):
-        for _, step in model.steps[:-1]:
-            if X is not None and step is not None and step != "passthrough":
-                X = step.transform(X)
-        return unwrap(model[-1], X)
-    return unwrap(model.best_estimator_, X) if hasattr(model, "best_estimator_") else (model, X)
 
 
 def _members(value: object, seen: set[int]) -> Iterator[Regressor]:
@@ -53,7 +42,7 @@ def _members(value: object, seen: set[int]) -> Iterator[Regressor]:
 def _check_foreign(model: object, exposure: Vector, offset: Vector) -> None:
     """Refuse to take another library's totals for rates, or its rates for totals."""
     name, members = type(model).__name__, list(_members(model, set()))
-    if any(m.__sklearn_is_fitted__() and m._inputs.arguments for m in members):
+    if any(m.__sklearn_is_fitted__() and model_of(m).inputs.arguments for m in members):
         raise ValueError(
             f"{name} holds a model that was fitted with exposure= or offset=, which its predict "
             "would not get. Make them columns of X, named in exposure_column and offset_column."
@@ -80,9 +69,12 @@ def _is_single(values: Array) -> bool:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The rows that count, and the rate that a model predicts for each."""
+    """The rows that count, and the rate that a model predicts for each.
 
-    model: Any
+    ``model`` is None if the predictions are not this package's.
+    """
+
+    model: PredictiveModel | None
     sample: Sample
     rate: Array
     #: Rates within this share of each other count as one.
@@ -92,7 +84,7 @@ class Evaluation:
     def of(
         cls,
         purpose: str,
-        model: Any,
+        model: BaseEstimator,
         X: Table,
         y: Vector,
         sample_weight: Vector = None,
@@ -100,16 +92,16 @@ class Evaluation:
         offset: Vector = None,
     ) -> Evaluation:
         """Read the data as ``score`` does. Another library's regressor must predict y as given."""
-        inner, inner_X = unwrap(model, X)
-        if isinstance(inner, Regressor):
-            sample = inner._observed(purpose, inner_X, y, sample_weight, exposure, offset)
-            rate = inner._rate(sample.frame, sample.block.offsets[0])
-            check_finite(rate, "The prediction", sample.frame.positions)
-            return cls(inner, sample, rate)
+        own, inner_X = fitted_model(model, X)
+        if own is not None:
+            sample = own.inputs.observed(purpose, inner_X, y, sample_weight, exposure, offset)
+            rate = own.rate(sample.frame, sample.offset)
+            check_finite(rate, "The prediction", sample.positions)
+            return cls(own, sample, rate)
         if not hasattr(model, "predict"):
             raise TypeError(f"{purpose} needs a fitted model; got {type(model).__name__}.")
-        _check_foreign(inner, exposure, offset)
-        return cls.of_predictions(y, model.predict(X), sample_weight, exposure, inner)
+        _check_foreign(unwrap(model)[0], exposure, offset)
+        return cls.of_predictions(y, model.predict(X), sample_weight, exposure)
 
     @classmethod
     def of_predictions(
@@ -118,31 +110,39 @@ class Evaluation:
         predicted: Vector,
         sample_weight: Vector = None,
         exposure: Vector = None,
-        model: Any = None,
     ) -> Evaluation:
         """From predictions of y as given: totals, if there is an exposure."""
         index = y.index if isinstance(y, pd.Series) else None
         y = read_vector(y, "y")
         frame = Frame(pd.DataFrame(index=pd.RangeIndex(len(y)) if index is None else index))
         sample = Inputs("A metric", [], True).sample(frame, y, sample_weight, exposure)
-        if not len(sample.block.y):
+        if not len(sample):
             raise ValueError("No row has a positive weight and exposure, and one is needed.")
         total = read_vector(predicted, "y_pred", frame.n_rows, frame.index)
-        positions = sample.frame.positions
+        positions = sample.positions
         total = total if positions is None else total[positions]
         single = exposure is not None and (_is_single(total) or _is_single(sample.scale))
         tied = _TIED_SINGLE if single else _TIED
-        return cls(model, sample, total / sample.scale, tied)
+        return cls(None, sample, total / sample.scale, tied)
+
+    def probabilistic(self, purpose: str) -> PredictiveModel:
+        """The model, which must have a distribution for these outcomes."""
+        if self.model is None or not self.model.has_distribution:
+            raise TypeError(
+                f"{purpose} needs the predictive distribution of an estimator of skglz, and this "
+                "model has none. Use a deviance scorer or gini_scorer."
+            )
+        return self.model
 
     @property
     def weight(self) -> Array:
         """Sample weight times exposure."""
-        return self.sample.block.mass
+        return self.sample.mass
 
     @property
     def actual(self) -> Array:
         """The observed rates."""
-        return self.sample.block.y
+        return self.sample.y
 
     def ranked(self, by: Array | None = None) -> tuple[Array, Array]:
         """The distinct rates in order, with their weights and actual and expected totals."""

@@ -10,9 +10,12 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from sklearn import exceptions
 
 from skglz._typing import Array
 
+#: scikit-learn's, so that the filters that users have for it apply.
+ConvergenceWarning = exceptions.ConvergenceWarning
 _PACKAGE = os.path.dirname(__file__) + os.sep
 #: Half of a character, as text gets when it is read in the wrong encoding. UTF-8 cannot hold it.
 SURROGATE = re.compile(r"[\ud800-\udfff]")
@@ -85,6 +88,12 @@ def check_number(
         kind = "a whole number" if whole else "a number"
         limits = f" from {lower:g} to {upper:g}" if upper < np.inf else f" of at least {lower:g}"
         raise ValueError(f"{name} must be {kind}{limits * (lower > -np.inf)}; got {value!r}.")
+
+
+def check_limit(what: str, size: int, limit: int) -> None:
+    """Refuse a number of things that is too large."""
+    if size > limit:
+        raise ValueError(f"There are {size:,} {what}, and the limit is {limit:,}. Ask for fewer.")
 
 
 def check_level(level: Any) -> None:

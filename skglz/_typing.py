@@ -5,6 +5,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, Any]
+#: A two-dimensional sparse array of SciPy.
+SparseMatrix: TypeAlias = Any
 #: A number, an array with one entry for each row, or a jet of either.
 Value: TypeAlias = Any
 #: A pandas, polars or Arrow table, a NumPy array or a SciPy sparse matrix.

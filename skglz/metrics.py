@@ -39,20 +39,24 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-from scipy import optimize
+from sklearn.base import BaseEstimator
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skglz._estimators._linear import MeanRegressor
-from skglz._estimators._regressor import Regressor
-from skglz._evaluation import Evaluation, unwrap
-from skglz._log_score import log_score
+from skglz._data._rows import Rows
+from skglz._data._totals import Totals
+from skglz._design._block import Block
+from skglz._estimators._unwrap import fitted_model
+from skglz._evaluation import Evaluation
 from skglz._messages import check_number, which_rows
+from skglz._model._compound import CompoundModel
+from skglz._model._fitted import FittedModel
+from skglz._model._log_score import log_score
+from skglz._model._null import null_intercept
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
-from skglz.distributions._variance import PowerVariance
+from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 __all__ = [
     "crps_scorer",
@@ -112,7 +116,7 @@ class _Scorer:
 
     def __call__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Table,
         y: Vector,
         sample_weight: Vector = None,
@@ -141,20 +145,21 @@ class _LikelihoodScorer(_Scorer):
 
     def __call__(
         self,
-        estimator: Any,
+        estimator: BaseEstimator,
         X: Table,
         y: Vector,
         sample_weight: Vector = None,
         exposure: Vector = None,
         offset: Vector = None,
     ) -> float:
-        _probabilistic(unwrap(estimator)[0], self._name)._check_weighted(sample_weight)
+        if (model := fitted_model(estimator)[0]) is not None:
+            model.inputs.warn_if_unweighted(sample_weight)
         return super().__call__(estimator, X, y, sample_weight, exposure, offset)
 
 
 def _tweedie_deviance(data: Evaluation, power: float) -> Callable[[Array], float]:
     """The total deviance as a function of the rates, once it is known to exist."""
-    y, positions = data.actual, data.sample.frame.positions
+    y, positions = data.actual, data.sample.positions
     if power != 0 and (outside := y <= 0 if power >= 2 else y < 0).any():
         raise ValueError(
             f"A deviance of power {power:g} needs y {'>' if power >= 2 else '>='} 0, which fails "
@@ -169,40 +174,37 @@ def _tweedie_deviance(data: Evaluation, power: float) -> Callable[[Array], float
     return lambda rate: float(data.weight @ PowerVariance(power).unit_deviance(y, rate))
 
 
-def _own_deviance(data: Evaluation) -> Callable[[Array], float]:
-    model, block = data.model, data.sample.block
-    if not isinstance(model, MeanRegressor):
-        raise TypeError(
-            f"{type(model).__name__} has no deviance of its own. Name one with "
-            "skglz.metrics.make_d2_scorer(power)."
-        )
-    model._check_outcomes(data.sample)
-    at = model._parameters(data.sample, predictive=False)
-    return lambda rate: block.total(model._law.deviance(block, replace(at, mean=rate)))
+def _own_deviance(model: FittedModel, data: Evaluation) -> Callable[[Array], float]:
+    sample = data.sample
+    model.check_outcomes(sample)
+    at = model.parameters(sample, predictive=False)
+    return lambda rate: sample.total(model.discrepancy.deviance(sample, replace(at, mean=rate)))
 
 
-def _null_deviance(data: Evaluation, deviance: Callable[[Array], float]) -> float:
-    """That of the best model with only an intercept and the offset."""
-    mean, offset = np.average(data.actual, weights=data.weight), data.sample.block.offsets[0]
+def _null_rates(data: Evaluation, variance: VarianceFunction) -> Array:
+    """Those of an intercept and the offset, under the link to which the offset belongs."""
+    model = data.model.frequency if isinstance(data.model, CompoundModel) else data.model
+    offset, rows = data.sample.offset, Rows([Block.of(data.sample, {})])
     if offset is None:
-        return deviance(np.full(len(data.rate), mean))
-    family = getattr(getattr(data.model, "frequency_", data.model), "_family", None)
-    link = get_link("log") if family is None else family.link
-    centre = link.predictor(mean)
-    start, step = centre - np.average(offset, weights=data.weight), 0.01 * (abs(centre) or 1)
-
-    def loss(shift: float) -> float:
-        value = deviance(link.inverse(start + step * shift + offset))
-        return value if np.isfinite(value) else np.inf
-
-    return optimize.minimize_scalar(loss).fun
+        return np.full(len(data.rate), np.average(data.actual, weights=data.weight))
+    link = model.family.link if isinstance(model, FittedModel) else get_link("log")
+    return link.inverse(null_intercept(rows, Totals.of(rows), link, variance) + offset)
 
 
 def _d2(data: Evaluation, power: float | None = None) -> float:
-    deviance = _own_deviance(data) if power is None else _tweedie_deviance(data, power)
+    variance: VarianceFunction
+    if power is not None:
+        deviance, variance = _tweedie_deviance(data, power), PowerVariance(power)
+    elif isinstance(data.model, FittedModel):
+        deviance, variance = _own_deviance(data.model, data), data.model.family.variance
+    else:
+        raise TypeError(
+            "This model has no deviance of its own. Name one with "
+            "skglz.metrics.make_d2_scorer(power)."
+        )
     with np.errstate(all="ignore"):
-        null = _null_deviance(data, deviance)
-    constant = data.sample.block.offsets[0] is None and np.ptp(data.actual) == 0
+        null = deviance(_null_rates(data, variance))
+    constant = data.sample.offset is None and np.ptp(data.actual) == 0
     if constant or not 0 < null < np.inf:
         raise ValueError(
             "D² does not exist here: the null deviance is 0 or not finite, as when every row has "
@@ -215,26 +217,17 @@ def _minus_deviance(data: Evaluation, power: float) -> float:
     return -_tweedie_deviance(data, power)(data.rate) / data.weight.sum()
 
 
-def _probabilistic(model: object, scorer: str) -> Regressor:
-    if not isinstance(model, Regressor) or type(model)._distribution is Regressor._distribution:
-        raise TypeError(
-            f"{scorer} needs the predictive distribution of an estimator of skglz; got "
-            f"{type(model).__name__}, which has none. Use a deviance scorer or gini_scorer."
-        )
-    return model
-
-
 def _minus_crps(data: Evaluation) -> float:
-    law, scale = _probabilistic(data.model, "crps_scorer")._distribution, data.sample.scale
-    losses = law(data.sample).crps(data.actual * scale)
-    return -np.average(losses, weights=data.weight / scale)
+    sample = data.sample
+    losses = data.probabilistic("crps_scorer").distribution(sample).crps(sample.given)
+    return -np.average(losses, weights=data.weight / sample.scale)
 
 
 def _log_score(data: Evaluation) -> float:
-    model, block = data.model, data.sample.block
-    model._check_outcomes(data.sample)
-    law = model._distribution(replace(data.sample, block=replace(block, exposure=block.weight)))
-    return log_score(law, model._measure(), block.y, block.weight, block.count)
+    model, sample = data.probabilistic("likelihood_scorer"), data.sample
+    model.check_outcomes(sample)
+    law = model.distribution(replace(sample, exposure=sample.weight))
+    return log_score(law, model.measure, sample.y, sample.weight, sample.count)
 
 
 def make_deviance_scorer(power: float) -> Callable[..., float]:

@@ -74,7 +74,6 @@ def test_the_reference_lists_every_public_name():
     assert [name for name in names if f"`{name}`" not in text] == []
 
 
-@pytest.mark.xfail(strict=True, raises=OSError, reason="public classes name another module")
 def test_editors_find_the_source_of_every_public_name():
     public = [getattr(skglz, name) for name in skglz.__all__]
     public += [getattr(m, name) for m in public if inspect.ismodule(m) for name in m.__all__]

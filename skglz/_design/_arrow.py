@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from skglz._design._covariance import Covariance
 from skglz._typing import Array
 
 #: A column is aliased if the earlier ones explain all but this share of its sum of squares.
@@ -28,68 +29,81 @@ def _grid(rows: Array, columns: Array) -> tuple[Any, Any]:
 
 
 class ArrowMatrix:
-    """A symmetric matrix whose block on the indices ``lone`` is diagonal; they may be none.
+    """A symmetric matrix whose block on the indices ``eliminated`` is diagonal; they may be none.
 
-    It stores that diagonal, and in ``columns`` every row of the other columns, ``rest``.
+    It stores that diagonal as ``pivots``, and in ``columns`` all rows of the ``rest``.
     """
 
-    def __init__(self, size: int, lone: Array) -> None:
-        self.is_lone = np.zeros(size, dtype=bool)
-        self.is_lone[lone] = True
-        self.lone, self.rest = lone, np.flatnonzero(~self.is_lone)
-        self._place = np.cumsum(~self.is_lone) - 1
-        self.lone_diagonal = np.zeros(size)
+    def __init__(self, size: int, eliminated: Array) -> None:
+        self.is_eliminated = np.zeros(size, dtype=bool)
+        self.is_eliminated[eliminated] = True
+        self.eliminated, self.rest = eliminated, np.flatnonzero(~self.is_eliminated)
+        self._place = np.cumsum(~self.is_eliminated) - 1
+        self.pivots = np.zeros(size)
         self.columns = np.zeros((size, len(self.rest)))
 
     def add(self, rows: Array, columns: Array, block: Array, mirror: bool = True) -> None:
         """Add a block and, unless it sits on the diagonal, its mirror image."""
         if len(rows) and len(columns):
-            if not self.is_lone[columns[0]]:
+            if not self.is_eliminated[columns[0]]:
                 self.columns[_grid(rows, self._place[columns])] += block
-            if mirror and not self.is_lone[rows[0]]:
+            if mirror and not self.is_eliminated[rows[0]]:
                 self.columns[_grid(columns, self._place[rows])] += block.T
 
     def __iadd__(self, other: ArrowMatrix) -> ArrowMatrix:
-        self.lone_diagonal += other.lone_diagonal
+        self.pivots += other.pivots
         self.columns += other.columns
         return self
 
     def mixed(self, other: ArrowMatrix, share: float) -> ArrowMatrix:
         """The weighted average of two matrices, with this share of the other."""
         out = copy.copy(self)
-        out.lone_diagonal = (1 - share) * self.lone_diagonal + share * other.lone_diagonal
+        out.pivots = (1 - share) * self.pivots + share * other.pivots
         out.columns = (1 - share) * self.columns + share * other.columns
         return out
 
     def __matmul__(self, x: Array) -> Array:
-        out = self.columns @ x[self.rest] + (self.lone_diagonal * x.T).T
-        out[self.rest] += self.columns[self.lone].T @ x[self.lone]
+        out = self.columns @ x[self.rest] + (self.pivots * x.T).T
+        out[self.rest] += self.columns[self.eliminated].T @ x[self.eliminated]
         return out
 
     def diagonal(self) -> Array:
-        out = self.lone_diagonal.copy()
+        out = self.pivots.copy()
         out[self.rest] = self.columns[self.rest, np.arange(len(self.rest))]
         return out
 
     def dense(self) -> ArrowMatrix:
-        """The same matrix with no lone block."""
-        out = ArrowMatrix(len(self.is_lone), self.lone[:0])
+        """The same matrix with no eliminated block."""
+        out = ArrowMatrix(len(self.is_eliminated), self.eliminated[:0])
         out.columns[:, self.rest] = self.columns
         out.columns[self.rest] = self.columns.T
-        out.columns[self.lone, self.lone] = self.lone_diagonal[self.lone]
+        out.columns[self.eliminated, self.eliminated] = self.pivots[self.eliminated]
         return out
 
+    def toarray(self) -> Array:
+        return self.dense().columns
+
+    def between(self, bread: Covariance) -> Covariance:
+        """The sandwich ``bread @ self @ bread``."""
+        if bread.left is None or bread.own is None:
+            return Covariance(bread.core @ (self @ bread.core))
+        filling = self @ bread.left
+        inner = bread.core @ (bread.left.T @ filling) @ bread.core
+        core = np.block([[inner, bread.core], [bread.core, np.zeros_like(inner)]])
+        left = np.hstack([bread.left, bread.own[:, None] * filling])
+        return Covariance(core, left, bread.own**2 * self.pivots)
+
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.columns.sum() + self.lone_diagonal.sum()))
+        return bool(np.isfinite(self.columns.sum() + self.pivots.sum()))
 
     def _eliminate(self, free: Array, extra: Array) -> tuple[Array, Array, Array, Array]:
-        """The free dense indices, 1 / the lone diagonal, the multipliers, the Schur complement."""
-        rest, lone = self.rest[free[self.rest]], self.lone[free[self.lone]]
+        """The free dense indices, 1 / the pivots, the multipliers and the Schur complement."""
+        rest, eliminated = self.rest[free[self.rest]], self.eliminated[free[self.eliminated]]
         schur = self.columns[rest[:, None], self._place[rest]]
         schur[np.diag_indices(len(rest))] += extra[rest]
         reciprocal = np.zeros(len(free))
-        reciprocal[lone] = 1 / (self.lone_diagonal[lone] + extra[lone])
-        if not len(lone):
+        reciprocal[eliminated] = 1 / (self.pivots[eliminated] + extra[eliminated])
+        if not len(eliminated):
             return rest, reciprocal, np.empty((0, len(rest))), schur
         border = self.columns[:, self._place[rest]]
         multipliers = reciprocal[:, None] * border
@@ -113,9 +127,9 @@ class ArrowMatrix:
     def aliased(self, among: Array, tolerance: float = _ALIASED) -> Array:
         """Which of these columns of a Gram matrix are combinations of earlier ones among them.
 
-        More than a thousand lone columns count as the earliest, wherever they stand.
+        More than a thousand eliminated columns count as the earliest, wherever they stand.
         """
-        if 0 < among[self.lone].sum() <= 1000:
+        if 0 < among[self.eliminated].sum() <= 1000:
             return self.dense().aliased(among, tolerance)
         diagonal = self.diagonal()
         out = among & ~(diagonal > 0)
@@ -154,13 +168,13 @@ class Factorization:
 
     def solve(self, b: Array) -> Array:
         """The solution for one right-hand side, or for a matrix of them."""
-        concentrated = len(self.multipliers) > 0
-        reduced = b[self.rest] - self.multipliers.T @ b if concentrated else b[self.rest]
+        any_eliminated = len(self.multipliers) > 0
+        reduced = b[self.rest] - self.multipliers.T @ b if any_eliminated else b[self.rest]
         if len(self.rest):
             reduced = linalg.cho_solve((self.root, True), reduced, check_finite=False)
         x = (self.reciprocal * b.T).T
         x[self.rest] = reduced
-        return x - self.multipliers @ reduced if concentrated else x
+        return x - self.multipliers @ reduced if any_eliminated else x
 
     def inverse(self) -> Covariance:
         """The inverse, with zeros where the index is not free."""
@@ -174,64 +188,3 @@ class Factorization:
         full = np.zeros((n, n))
         full[self.rest[:, None], self.rest] = core
         return Covariance(full)
-
-
-@dataclass(frozen=True)
-class Covariance:
-    """The matrix ``core`` or, with a concentrated factor, ``diag(own) + left @ core @ left'``."""
-
-    core: Array
-    left: Array | None = None
-    own: Array | None = None
-
-    @property
-    def size(self) -> int:
-        return len(self.core if self.left is None else self.left)
-
-    def __mul__(self, scale: float) -> Covariance:
-        return Covariance(
-            self.core * scale, self.left, None if self.own is None else self.own * scale
-        )
-
-    def __matmul__(self, x: Array) -> Array:
-        if self.left is None or self.own is None:
-            return self.core @ x
-        return self.left @ (self.core @ (self.left.T @ x)) + (self.own * x.T).T
-
-    def diagonal(self) -> Array:
-        if self.left is None:
-            return self.core.diagonal().copy()
-        return self.own + np.einsum("ij,ij->i", self.left @ self.core, self.left)
-
-    def block(self, indices: Array) -> Array:
-        """The dense submatrix on these indices."""
-        if self.left is None or self.own is None:
-            return self.core[indices[:, None], indices]
-        left = self.left[indices]
-        out = left @ self.core @ left.T
-        out[np.diag_indices(len(indices))] += self.own[indices]
-        return out
-
-    def transformed(self, change: Any) -> Covariance:
-        """change @ self @ change', for a sparse change that leaves the lone indices alone."""
-        if self.left is None:
-            return Covariance(np.ascontiguousarray(change @ (change @ self.core).T))
-        return Covariance(self.core, change @ self.left, self.own)
-
-    def update(self, vectors: Array, core: Array) -> Covariance:
-        """self + vectors @ core @ vectors'."""
-        if self.left is None:
-            return Covariance(self.core + vectors @ core @ vectors.T)
-        return Covariance(
-            linalg.block_diag(self.core, core), np.hstack([self.left, vectors]), self.own
-        )
-
-    def sandwich(self, meat: ArrowMatrix) -> Covariance:
-        """self @ meat @ self."""
-        if self.left is None or self.own is None:
-            return Covariance(self.core @ (meat @ self.core))
-        filling = meat @ self.left
-        inner = self.core @ (self.left.T @ filling) @ self.core
-        core = np.block([[inner, self.core], [self.core, np.zeros_like(inner)]])
-        left = np.hstack([self.left, self.own[:, None] * filling])
-        return Covariance(core, left, self.own**2 * meat.lone_diagonal)

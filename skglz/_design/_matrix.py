@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._arrow import ArrowMatrix
+from skglz._design._covariance import Covariance
 from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Products, pack
 from skglz._typing import Array
 
@@ -21,10 +22,12 @@ class Design:
     """X as parts, each with the indices of the parameters that it multiplies.
 
     The indices point into the whole parameter vector of a model, which several designs may share.
+    ``constant`` is what the terms add to each row's predictor whatever the parameters, if anything.
     """
 
     parts: tuple[tuple[Part, Array], ...]
     n_rows: int
+    constant: Array | None = None
 
     @classmethod
     def packed(cls, parts: Iterable[tuple[Part, Array]], n_rows: int) -> Design:
@@ -50,7 +53,8 @@ class Design:
 
     def __getitem__(self, rows: slice | Array) -> Design:
         n_rows = len(range(self.n_rows)[rows]) if isinstance(rows, slice) else len(rows)
-        return Design(tuple((part[rows], columns) for part, columns in self.parts), n_rows)
+        parts = tuple((part[rows], columns) for part, columns in self.parts)
+        return Design(parts, n_rows, None if self.constant is None else self.constant[rows])
 
     @classmethod
     def stacked(cls, designs: Sequence[Design]) -> Design:
@@ -62,7 +66,9 @@ class Design:
                 sparse.vstack(data, "csr") if sparse.issparse(part.data) else np.concatenate(data)
             )
             parts.append((replace(part, data=joined), columns))
-        return cls(tuple(parts), sum(design.n_rows for design in designs))
+        constants = [design.constant for design in designs if design.constant is not None]
+        constant = np.concatenate(constants) if constants else None
+        return cls(tuple(parts), sum(design.n_rows for design in designs), constant)
 
     def ready(self) -> Design:
         """The same design with codes as machine integers, for several products in a row."""
@@ -70,7 +76,7 @@ class Design:
             (replace(part, data=part.data.astype(np.intp)) if isinstance(part, Coded) else part, at)
             for part, at in self.parts
         )
-        return Design(parts, self.n_rows)
+        return replace(self, parts=parts)
 
     def matvec(self, coef: Array) -> Array:
         """X @ coef, for a vector or a matrix of coefficients."""
@@ -79,6 +85,10 @@ class Design:
         for term in terms:
             out += term
         return out
+
+    def predictor(self, coef: Array) -> Array:
+        """X @ coef and the constant."""
+        return self.matvec(coef) if self.constant is None else self.matvec(coef) + self.constant
 
     def rmatvec(self, values: Array, size: int) -> Array:
         """X' @ values, as a vector of ``size`` parameters."""
@@ -94,13 +104,13 @@ class Design:
             for b, columns in self.parts[i + 1 :] if other is None else other.parts:
                 into.add(rows, columns, products(a, b))
         for a, rows in self.parts if other is None else ():
-            if into.is_lone[rows].any():
-                into.lone_diagonal[rows] += a.fold(products.margin(a))
+            if into.is_eliminated[rows].any():
+                into.pivots[rows] += a.fold(products.margin(a))
             else:
                 into.add(rows, rows, products(a, a), mirror=False)
 
-    def quadratic(self, covariance: Covariance) -> Array:
-        """x' covariance x for each row x."""
+    def variances(self, covariance: Covariance) -> Array:
+        """The variance of the predictor in each row."""
         left = covariance.left
         if left is None:
             left = np.eye(len(covariance.core))

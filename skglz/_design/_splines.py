@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 from scipy.interpolate import BSpline
 
-from skglz._typing import Array
+from skglz._typing import Array, SparseMatrix
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,17 @@ class SplineBasis:
         transform = np.ascontiguousarray(np.hstack([lines, curves]))
         return cls(lower, upper, knots, transform, np.append([0.0, 0.0], roughness))
 
-    def splines(self, x: Array) -> Any:
+    def record(self) -> dict[str, Any]:
+        """The stored form."""
+        arrays = {"knots": self.knots, "transform": self.transform, "roughness": self.roughness}
+        return {"lower": self.lower, "upper": self.upper, **arrays}
+
+    @classmethod
+    def read(cls, record: dict[str, Any]) -> SplineBasis:
+        arrays = (record[name] for name in ("knots", "transform", "roughness"))
+        return cls(float(record["lower"]), float(record["upper"]), *arrays)
+
+    def splines(self, x: Array) -> SparseMatrix:
         """The B-splines at x, as a sparse matrix; beyond the range they keep their last value."""
         unit = np.clip((x - self.lower) / (self.upper - self.lower), 0, 1)
         return BSpline.design_matrix(unit, self.knots, 3)

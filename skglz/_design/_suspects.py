@@ -1,11 +1,13 @@
-"""Columns that become a term by default, but were probably not meant as that."""
+"""The term that a column becomes by default, and signs that it was not meant as that."""
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
-from skglz._design._values import Level
+from skglz._data._frame import Frame
+from skglz._data._values import Level, kind_of
 from skglz._messages import first_few, warn
-from skglz.terms import Factor
+from skglz.terms import Factor, Numeric
 
 #: What pandas, polars, Dask and readr call the row labels that were written to a file.
 _ROW_LABELS = re.compile(r"Unnamed: [\d.]+|__index_level_\d+__|__null_dask_index__|\.\.\.1|")
@@ -19,6 +21,13 @@ _CODE = re.compile(r"0\d+|(?!NA$)\d*[A-Z]{1,2}\d*|\d+\s?\+|[<>≤≥]=?\s?\d+|\d
 
 class TextFactor(Factor):
     """A factor that nobody asked for: its column holds text."""
+
+
+def default_term(frame: Frame, column: Any) -> Numeric | Factor:
+    """A factor for text, categories and booleans, and else a number."""
+    if not frame.is_factor(column):
+        return Numeric(column)
+    return (TextFactor if kind_of(frame.column(column)) == "text" else Factor)(column)
 
 
 def warn_of_row_labels(columns: Sequence[object]) -> None:

@@ -1,1 +1,1 @@
-"""Thin scikit-learn classes, and the steps that they share: validate, encode, solve, store."""
+"""scikit-learn's side: parameters become a `ModelSpec`, and a fitted model their attributes."""

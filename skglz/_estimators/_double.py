@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
-import numpy as np
-
-from skglz._design._frame import Frame, is_dask
-from skglz._estimators._distributed import predict_lazily
-from skglz._estimators._fit import estimate
+from skglz._data._partitions import by_row
 from skglz._estimators._linear import LinearRegressor
-from skglz._estimators._training import Training, read_settings
-from skglz._solver._rows import threads
+from skglz._model._fit import fit
+from skglz._model._fitted import FittedModel
+from skglz._model._observations import WithReciprocals
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import InverseGaussian
 
 
-class DoubleGLZRegressor(LinearRegressor):
+def _dispersions(model: FittedModel, X: Table) -> Array:
+    return model.parameter("dispersion", model.inputs.frame(X))
+
+
+class DoubleGLZRegressor(LinearRegressor[FittedModel]):
     """A model whose log dispersion is linear in terms of its own, fitted by joint likelihood.
 
     Parameters
@@ -51,9 +54,6 @@ class DoubleGLZRegressor(LinearRegressor):
     >>> model.predict_dispersion(claims.iloc[[0, -1]]).round(6)
     array([1., 9.])
     """
-
-    dispersion_coef_: Array
-    dispersion_intercept_: float
 
     _fits_dask = True
 
@@ -119,35 +119,24 @@ class DoubleGLZRegressor(LinearRegressor):
             1 / claim. The fit is then that of the single claims, and so is ``log_likelihood_`` but
             for their term ``-1.5 * sum(ln(claim))``.
         """
-        family = self._resolve_family()
-        distribution = family.distribution
-        if not distribution.has_dispersion or not distribution._has_density(family.first_power):
+        terms = self.terms if self.dispersion_terms is None else self.dispersion_terms
+        spec = self._spec(dispersion=terms)
+        if not (spec.family.distribution.has_dispersion and spec.family.has_density):
             raise ValueError(
-                f"The {distribution._label()} distribution has no likelihood with a dispersion to "
+                f"The {spec.family.label} distribution has no likelihood with a dispersion to "
                 "model at this power. Use one that has, such as 'negative_binomial', 'gamma' or "
                 "'tweedie' with a power of at least 1."
             )
-        if sum_reciprocals is not None and type(distribution) is not InverseGaussian:
-            raise ValueError("sum_reciprocals applies to distribution='inverse_gaussian' only.")
-        terms = self.terms if self.dispersion_terms is None else self.dispersion_terms
-        settings = read_settings(self, dispersion_terms=terms)
+        if sum_reciprocals is not None:
+            if type(spec.family.distribution) is not InverseGaussian:
+                raise ValueError("sum_reciprocals applies to distribution='inverse_gaussian' only.")
+            spec = replace(spec, observation=WithReciprocals())
         extras = {"sum_reciprocals": sum_reciprocals, "cluster": cluster}
-        with threads():
-            training = Training.prepare(
-                self, family, settings, X, y, sample_weight, exposure, offset, **extras
-            )
-            state = training.state(estimate(training.problem(self if self.warm_start else None)))
-        del state["dispersion_"], state["predictive_dispersion_"]
-        return self._adopt(state)
-
-    def _coefficients(self) -> Array:
-        return np.r_[super()._coefficients(), self.dispersion_intercept_, self.dispersion_coef_]
-
-    def _dispersions(self, frame: Frame, predictive: bool) -> Array:
-        return np.exp(self._design(frame, self._predictors.dispersion).matvec(self._coefficients()))
+        data = self._data(
+            X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset, **extras
+        )
+        return self._adopt(fit(spec, data, self._previous()))
 
     def predict_dispersion(self, X: Table) -> Array:
         """Each row's dispersion, for one unit of weight."""
-        if is_dask(X):
-            return predict_lazily(self, "predict_dispersion", X)
-        return self._dispersions(self._frame(X), predictive=True)
+        return by_row(partial(_dispersions, self._fitted()), X)

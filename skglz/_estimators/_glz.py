@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from skglz._estimators._fit import estimate
 from skglz._estimators._linear import LinearRegressor
-from skglz._estimators._training import Training, read_settings
-from skglz._solver._rows import threads
+from skglz._model._fit import fit
+from skglz._model._fitted import FittedModel
 from skglz._typing import Table, Vector
 
 
-class GLZRegressor(LinearRegressor):
+class GLZRegressor(LinearRegressor[FittedModel]):
     """A generalised linear model, within the exponential family or beyond it.
 
     Parameters
@@ -169,11 +168,8 @@ class GLZRegressor(LinearRegressor):
         cluster : array of shape (n_samples,), optional
             Labels of groups of dependent rows, for ``covariance="cluster"``.
         """
-        family, settings = self._resolve_family(), read_settings(self)
-        extras = {"sum_squares": sum_squares, "cluster": cluster}
-        with threads():
-            training = Training.prepare(
-                self, family, settings, X, y, sample_weight, exposure, offset, **extras
-            )
-            result = estimate(training.problem(self if self.warm_start else None))
-        return self._adopt(training.state(result))
+        spec, extras = self._spec(), {"sum_squares": sum_squares, "cluster": cluster}
+        data = self._data(
+            X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset, **extras
+        )
+        return self._adopt(fit(spec, data, self._previous()))

@@ -1,43 +1,47 @@
-"""A fitted regressor with linear predictors: predictions, residuals, tables and summary."""
+"""What the estimators share that hold a `FittedModel`."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from sklearn.utils import Tags
 
-from skglz._design._arrow import Covariance
-from skglz._design._frame import Frame
-from skglz._design._layout import MAX_COEFFICIENTS, Layout, unseen_pairs
-from skglz._design._matrix import Design
-from skglz._estimators._family import Family
-from skglz._estimators._inputs import Sample
-from skglz._estimators._predictors import Predictors
-from skglz._estimators._problem import Uncertainty
+from skglz._design._limits import MAX_COEFFICIENTS
 from skglz._estimators._regressor import Regressor
-from skglz._estimators._report import coefficient_table, summarise
-from skglz._estimators._summary import Summary
-from skglz._inference._statistics import Law
-from skglz._messages import check_choice, warn, which_rows
-from skglz._typing import Array, Table, Value, Vector
-from skglz.distributions import Parameters, PredictiveDistribution
+from skglz._messages import check_choice
+from skglz._model._fitted import RESIDUALS, FittedModel
+from skglz._model._report import coefficient_table, summarise
+from skglz._model._results import Likelihood
+from skglz._model._spec import ModelSpec, check_flag
+from skglz._model._summary import Summary
+from skglz._typing import Array, Table, Vector
+from skglz.distributions._family import Family
 
-RESIDUALS = ("response", "pearson", "deviance", "standardized", "standardized_deviance", "quantile")
+F = TypeVar("F", bound=FittedModel)
 
 
-class MeanRegressor(Regressor):
-    """A regressor that gives each row the parameters of one distribution."""
+def likelihood_attributes(likelihood: Likelihood) -> dict[str, float]:
+    """The attributes by which models are compared."""
+    return {
+        "log_likelihood_": likelihood.value,
+        "n_samples_": likelihood.n_samples,
+        "n_parameters_": likelihood.n_parameters,
+        "aic_": likelihood.aic,
+        "aicc_": likelihood.aicc,
+        "bic_": likelihood.bic,
+    }
 
-    _family: Family
-    _uncertainty: Uncertainty
-    power_: float | None
-    dispersion_: float
-    predictive_dispersion_: float
-    shape_params_: dict[str, float]
+
+def _frozen(value: Any) -> Any:
+    """A list as a tuple, so that no later change to it reaches the fitted model."""
+    return tuple(value) if isinstance(value, list) else value
+
+
+class MeanRegressor(Regressor[F]):
+    """An estimator that gives each row the parameters of one distribution."""
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -54,63 +58,38 @@ class MeanRegressor(Regressor):
             **{name: getattr(self, name) for name in names if hasattr(self, name)}
         )
 
-    def _dispersions(self, frame: Frame, predictive: bool) -> Value:
-        return self.predictive_dispersion_ if predictive else self.dispersion_
+    def _spec(self, **terms: Any) -> ModelSpec:
+        """The model that the parameters ask for, with the terms of any further predictors."""
+        names = [field.name for field in fields(ModelSpec) if hasattr(self, field.name)]
+        given = {name: _frozen(getattr(self, name)) for name in names}
+        terms = {"mean": given.pop("terms", ()), **{k: _frozen(x) for k, x in terms.items()}}
+        return ModelSpec(self._resolve_family(), terms, **given)
 
-    def _mean_variance(self, frame: Frame, mean: Array) -> Array:
-        """The model-based variance of each row's fitted rate."""
-        raise NotImplementedError
+    def _attributes(self, model: F) -> dict[str, Any]:
+        scalars, fit, uncertainty = model.scalars, model.statistics, model.uncertainty
+        out = super()._attributes(model) | likelihood_attributes(model.likelihood)
+        out |= {
+            "power_": scalars.power,
+            "shape_params_": dict(scalars.shapes),
+            "deviance_": fit.deviance,
+            "null_deviance_": fit.null_deviance,
+            "df_resid_": fit.df_resid,
+            "n_iter_": fit.n_iter,
+            "converged_": fit.converged,
+        }
+        if "dispersion" not in model.predictors.others:
+            out["dispersion_"] = scalars.dispersion
+            out["predictive_dispersion_"] = scalars.predictive_dispersion
+        if "power" in uncertainty.scalar_errors:
+            out["power_std_error_"] = uncertainty.scalar_errors["power"]
+        if uncertainty.power_interval is not None:
+            out["power_interval_"] = uncertainty.power_interval
+        return out
 
-    @property
-    def _law(self) -> Law:
-        distribution = self._family.distribution
-        exponential = distribution._is_exponential(self._family.power)
-        return Law(
-            distribution,
-            distribution._variance_function(self.power_ or 0.0) if exponential else None,
-        )
-
-    def _parameters(self, sample: Sample, predictive: bool = True) -> Parameters:
-        mean = self._rate(sample.frame, sample.block.offsets[0])
-        dispersion = self._dispersions(sample.frame, predictive)
-        return Parameters(
-            mean, dispersion, self.power_ or 0.0, sample.block.weight, self.shape_params_
-        )
-
-    def _check_density(self) -> None:
-        distribution = self._family.distribution
-        if not distribution._has_density(self.power_ or 0.0):
-            raise ValueError(
-                f"The {distribution._label()} distribution has no density at power "
-                f"{self.power_:g}, so no score and no predictive distribution. Use power 0 or one "
-                "of at least 1, or distribution='gamma' or 'normal', which have a density at every "
-                "power."
-            )
-
-    def _distribution(self, sample: Sample) -> Any:
-        self._check_density()
-        return PredictiveDistribution(
-            self._family.distribution, self._parameters(sample), sample.scale
-        )
-
-    def _predictive(self, sample: Sample) -> Any:
-        law, distribution = self._distribution(sample), self._family.distribution
-        if not (
-            distribution.has_dispersion and self.power_ == 1 and distribution._is_exponential(1)
-        ):
-            return law
-        expected = np.abs(self._rate(sample.frame, sample.block.offsets[0])) @ sample.scale
-        if (total := np.sum(law.mean())) > 1.1 * expected:
-            warn(
-                f"These rows expect so little against the dispersion that their distribution, the "
-                f"ZMCSP, has {total / expected:.1f} times the predicted mean. Use 'tweedie' with a "
-                "power above 1 for amounts, or 'negative_binomial' for counts."
-            )
-        return law
-
-    def _check_outcomes(self, sample: Sample) -> None:
-        family = self._family if self.power_ is None else replace(self._family, power=self.power_)
-        family.check_support(sample.block.y, sample.frame.positions)
+    def _with_edits(self, model: F) -> F:
+        own, names = vars(self), ("power", "dispersion", "predictive_dispersion")
+        given = {name: own[f"{name}_"] for name in names if f"{name}_" in own}
+        return replace(model, scalars=replace(model.scalars, shapes=own["shape_params_"], **given))
 
     def residuals(
         self,
@@ -139,123 +118,20 @@ class MeanRegressor(Regressor):
         """
         kind = kind.replace("ised", "ized") if isinstance(kind, str) else kind
         check_choice("kind", kind, RESIDUALS)
-        sample = self._observed("residuals", X, y, sample_weight, exposure, offset)
-        block, law = sample.block, self._law
-        if kind != "response":
-            self._check_outcomes(sample)
-        if kind == "quantile":
-            return sample.spread(self._quantile_residuals(sample, random_state))
-        at = self._parameters(sample, predictive=False)
-        if kind == "response":
-            return sample.spread((block.y - at.mean) * sample.scale)
-        with np.errstate(all="ignore"):
-            mean, variance = law.moments(at)
-            if kind.endswith("deviance"):
-                out = np.sign(block.y - at.mean) * np.sqrt(law.deviance(block, at).clip(0))
-            else:
-                out = np.sign(block.y - mean) * np.sqrt(law.pearson(block, at))
-            if kind.startswith("standardized"):
-                if law.proportional:
-                    variance = at.dispersion * law.moments(replace(at, dispersion=1.0))[1]
-                room = 1 - self._mean_variance(sample.frame, at.mean) / variance
-                room = np.where(room > 1e-9, room, np.nan)
-                out = out / np.sqrt(room * (at.dispersion if law.proportional else 1))
-        return sample.spread(out)
-
-
-class LinearRegressor(MeanRegressor):
-    """A regressor whose mean is a link's inverse of a sum of terms."""
-
-    _predictors: Predictors
-    coef_: Array
-    intercept_: float
-
-    def _coefficients(self) -> Array:
-        """All coefficients in the order of ``coef_table``."""
-        return np.append([self.intercept_] * self._predictors.mean.intercept, self.coef_)
-
-    def _design(self, frame: Frame, layout: Layout | None = None, centred: bool = False) -> Design:
-        unknown = getattr(self, "handle_unknown", "error")
-        return (layout or self._predictors.mean).encode(frame, unknown, centred)
-
-    def _predictor(self, frame: Frame, offset: Array | None) -> Array:
-        predictor = self._design(frame).matvec(self._coefficients())
-        for label, rows in unseen_pairs(self._predictors.mean, frame):
-            warn(
-                f"The levels of {label!r} in {which_rows(rows, frame.positions)} never occurred "
-                "together in fit, so this term is 0 there and the interval too narrow. List both "
-                "main effects, merge levels, or set alpha > 0."
-            )
-        return predictor if offset is None else predictor + offset
-
-    def _rate(self, frame: Frame, offset: Array | None) -> Array:
-        family = self._family
-        with np.errstate(all="ignore"):
-            rate = family.link.inverse(self._predictor(frame, offset))
-        invalid = ~np.isfinite(rate)
-        if family.distribution.support != "real" and family.first_power != 0:
-            invalid |= rate < 0
-        if family.support == "unit":
-            invalid |= (rate < 0) | (rate > 1)
-        if invalid.any():
-            warn(
-                f"The prediction is no valid mean in {which_rows(invalid, frame.positions)}, which "
-                f"lie too far from the training data for link={family.link.name!r}. Check these "
-                "rows."
-            )
-        return rate
-
-    def _mean_variance(self, frame: Frame, mean: Array) -> Array:
-        covariance = self._uncertainty.model_based or self._uncertainty.covariance
-        variance = self._design(frame, centred=True).quadratic(covariance)
-        return variance * np.square(self._family.link.slope(mean))
-
-    def _mean_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
-        uncertainty, link = self._uncertainty, self._family.link
-        design = self._design(frame, centred=True)
-        error = np.sqrt(design.quadratic(uncertainty.covariance).clip(0))
-        error[np.abs(design.matvec(uncertainty.escape)) > 0.01] = np.inf
-        reach = stats.t.isf((1 - level) / 2, uncertainty.df) * error
-        centre = self._predictor(frame, offset)[:, None]
-        ends = centre + np.c_[-reach, reach]
-        if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
-            ends = np.where(ends * centre > 0, ends, np.copysign(0.0, centre))
-        with np.errstate(all="ignore"):
-            return np.sort(link.inverse(ends), axis=1)
-
-    def _uncentred(self) -> tuple[Covariance, Array]:
-        """The covariance of the coefficients that the user sees, and which of them diverge."""
-        self._check_fitted()
-        covariance, predictors = self._uncertainty.covariance, self._predictors
-        change = predictors.uncentre(covariance.size)
-        escape, back = self._uncertainty.escape, predictors.uncentre()
-        diverging = np.abs(back @ escape) > 0.01 * (abs(back) @ np.abs(escape))  # unless it cancels
-        return covariance.transformed(change), diverging
-
-    def _errors(self) -> Array:
-        """Standard errors: NaN for a coefficient that was not free, infinite if it diverges."""
-        covariance, diverging = self._uncentred()
-        errors = np.sqrt(covariance.diagonal()[: len(diverging)].clip(0))
-        return np.where(diverging, np.inf, np.where(self._uncertainty.fixed, np.nan, errors))
-
-    def __dir__(self) -> list[str]:
-        # A notebook's display reads every attribute listed, and this one can take gigabytes.
-        large = self.__sklearn_is_fitted__() and len(self.coef_) > MAX_COEFFICIENTS
-        return (
-            [name for name in object.__dir__(self) if name != "covariance_"]
-            if large
-            else super().__dir__()
-        )
+        model = self._fitted()
+        sample = model.inputs.observed("residuals", X, y, sample_weight, exposure, offset)
+        return sample.for_all_rows(model.residuals(sample, kind, random_state))
 
     @property
     def covariance_(self) -> Array:
-        """The covariance of the coefficients, the intercept first; built each time it is read."""
-        covariance, diverging = self._uncentred()
-        out = covariance.block(np.arange(len(diverging)))
-        unknown = diverging | self._uncertainty.fixed
-        out[unknown] = out[:, unknown] = np.nan
-        out[diverging, diverging] = np.inf
-        return out
+        """The covariance of the rows of ``coef_table()``; built each time it is read."""
+        return self._fitted().covariance_matrix()
+
+    def __dir__(self) -> list[str]:
+        # A notebook's display reads every attribute listed, and the covariance can take gigabytes.
+        if self.__sklearn_is_fitted__() and len(self._model.coef) > MAX_COEFFICIENTS:
+            return [name for name in object.__dir__(self) if name != "covariance_"]
+        return super().__dir__()
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """Each coefficient with its standard error, Wald test and confidence interval.
@@ -269,10 +145,48 @@ class LinearRegressor(MeanRegressor):
             With the columns ``coef``, ``std_error``, ``statistic``, ``p_value``, ``lower`` and
             ``upper``.
         """
-        errors = self._errors()
-        names, df = self._predictors.names, self._uncertainty.df
-        return coefficient_table(names, self._coefficients(), errors, df, level)
+        return coefficient_table(self._fitted(), level)
+
+
+def _prefix(predictor: str) -> str:
+    """What the names of a predictor's attributes start with."""
+    return "" if predictor == "mean" else f"{predictor}_"
+
+
+class LinearRegressor(MeanRegressor[F]):
+    """An estimator whose mean is a link's inverse of a sum of terms."""
+
+    handle_unknown: str
+
+    def _previous(self) -> F | None:
+        """The fit to start from."""
+        check_flag("warm_start", warm := getattr(self, "warm_start", False))
+        return self._fitted() if warm and self.__sklearn_is_fitted__() else None
+
+    def _attributes(self, model: F) -> dict[str, Any]:
+        out = super()._attributes(model) | {
+            "edf_": model.edf,
+            "smoothing_": dict(model.statistics.smoothing),
+            "active_constraints_": list(model.statistics.active_constraints),
+        }
+        for name, own in model.predictors.by_name.items():
+            prefix, slopes = _prefix(name), slice(int(own.intercept), None)
+            out[f"{prefix}intercept_"] = float(model.coef[own.start]) if own.intercept else 0.0
+            out[f"{prefix}coef_"] = model.coef[own.indices[slopes]]
+            out[f"{prefix}coef_names_"] = np.array(own.names()[slopes], dtype=object)
+        return out
+
+    def _with_edits(self, model: F) -> F:
+        coef = [
+            np.append(
+                [vars(self)[f"{prefix}intercept_"]] * own.intercept, vars(self)[f"{prefix}coef_"]
+            )
+            for name, own in model.predictors.by_name.items()
+            for prefix in [_prefix(name)]
+        ]
+        model = replace(super()._with_edits(model), coef=np.concatenate(coef))
+        return model.handling_unknown(self.handle_unknown)
 
     def summary(self) -> Summary:
         """The model, its fit and its coefficients: text in a terminal, HTML in a notebook."""
-        return summarise(self, self.coef_table())
+        return summarise(self._fitted(), self.coef_table())

@@ -10,20 +10,44 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from skglz._design._arrow import ArrowMatrix
-from skglz._solver._objectives import Point
 from skglz._solver._steps import Quadratic, Space
 from skglz._typing import Array
 
-Function = Callable[[Array, str | None], Point]
 #: A Hessian is as good as that at the solution if the means are within this share of theirs.
 _SAME_MEANS = 5e-8
+
+
+@dataclass(frozen=True)
+class Point:
+    """An objective at some parameters.
+
+    ``size``, the sum of the rows' absolute values, says how much rounding ``value`` holds.
+    ``noise`` is about the dispersion: a step that gains ``noise / 2`` is one standard error long.
+    One that gains ``magnitude / 2`` changes the means by about their size. Both come with a Hessian
+    only.
+    """
+
+    value: float
+    size: float
+    gradient: Array
+    hessian: ArrowMatrix | None
+    noise: float
+    magnitude: float
+
+    def is_finite(self) -> bool:
+        finite = np.isfinite(self.value) and np.isfinite(self.gradient).all()
+        return bool(finite and (self.hessian is None or self.hessian.is_finite()))
+
+
+#: An objective at some parameters, with its "observed" or "expected" Hessian or with none.
+Function = Callable[[Array, str | None], Point]
 
 
 @dataclass(frozen=True)
 class Control:
     """The search ends when less than ``tol`` standard errors are left to go.
 
-    With ``thrifty`` a Hessian is kept while the steps shrink fast, which pays on many rows.
+    With ``reuse_hessian`` a Hessian is kept while the steps shrink fast, which pays on many rows.
     ``last`` is the curvature that the caller will want at the solution. If the last pass over the
     data can be foreseen, it computes that one.
     """
@@ -31,7 +55,7 @@ class Control:
     max_iter: int = 100
     tol: float = 1e-6
     verbose: bool = False
-    thrifty: bool = False
+    reuse_hessian: bool = False
     last: str | None = None
 
 
@@ -54,6 +78,11 @@ class Solution:
     hessian: ArrowMatrix | None = None
     cut_short: bool = False
     slow: bool = False
+
+    @classmethod
+    def exact(cls, theta: Array, n_iter: int) -> Solution:
+        """One that was found by a formula."""
+        return cls(theta, np.nan, n_iter, None, 0 * theta, 0.0)
 
 
 @dataclass(frozen=True)
@@ -188,7 +217,7 @@ class _Search:
     def advance(self, step: _Step, control: Control) -> bool:
         """Take a step, and renew the Hessian unless the steps shrink fast; whether it helped."""
         fast = step.shrinkage < 0.06 if step.shrinkage else step.change < 0.01
-        keep = fast and control.thrifty and not self.scoring
+        keep = fast and control.reuse_hessian and not self.scoring
         self.is_near = step.length < 3 or (self.is_near and step.length < 10)
         self.scoring = self.scoring and not self.is_near
         if keep:

@@ -1,26 +1,59 @@
 """The profile likelihood interval of one parameter."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy import stats
 
+from skglz._design._arrow import ArrowMatrix
 from skglz._solver._newton import Control, Function, Solution, minimize
-from skglz._solver._objectives import Point
 from skglz._solver._steps import Space
 
 
+def interval_reach(
+    root: Callable[[float], float], target: float, guess: float, most: float
+) -> float:
+    """How far an interval reaches from the optimum: ``most`` at most, and NaN if there is no end.
+
+    ``root`` is the root of twice the log-likelihood that is lost at a distance. It is nearly
+    linear, so a few secant steps from a guess find where it meets the normal quantile ``target``.
+    """
+    (near, low), (far, high), distance = (0.0, 0.0), (np.inf, np.inf), min(guess, most)
+    for _ in range(20):
+        found = root(distance) if distance else 0.0
+        if np.isnan(found):
+            break
+        if found < target and distance == most:
+            return most
+        if abs(found - target) < 0.01:
+            return min(distance * target / found, most)
+        if found < target:
+            near, low = distance, found
+        else:
+            far, high = distance, found
+        if np.isfinite(high):
+            distance = near + (far - near) * np.clip((target - low) / (high - low), 0.02, 0.98)
+        else:
+            distance = (near + far) / 2 if far < np.inf else near * target / max(low, target / 4)
+        distance = min(distance, most)
+    return np.nan
+
+
 def profile_interval(
-    function: Function, best: Solution, space: Space, index: int, at: Point, level: float = 0.95
+    function: Function,
+    best: Solution,
+    space: Space,
+    index: int,
+    hessian: ArrowMatrix,
+    level: float = 0.95,
 ) -> tuple[float, float]:
     """Where the minimum over the other parameters has risen by half the chi-squared quantile.
 
-    ``function`` is minus a log-likelihood, and ``at`` holds its Hessian at the best solution. The
-    root of twice the rise is nearly linear in the parameter, so a few secant steps find each end.
+    ``function`` is minus a log-likelihood, and ``hessian`` is its Hessian at the best solution.
     An end that lies beyond a bound of the parameter is that bound.
     """
-    assert at.hessian is not None
-    factor = at.hessian.factor(space.free, space.ridge + 1e-10 * np.abs(at.hessian.diagonal()))
+    factor = hessian.factor(space.free, space.ridge + 1e-10 * np.abs(hessian.diagonal()))
     if best.failure:
         return np.nan, np.nan
     trend = np.zeros(len(best.theta))  # how all parameters move with one standard error of this one
@@ -37,10 +70,12 @@ def profile_interval(
         for start in (best.theta + distance * trend, alone):
             start = start.clip(space.lower, space.upper)
             # The Hessian of the optimum will do, and the magnitude says that it may be kept.
-            point = replace(function(start, None), hessian=at.hessian, noise=1.0, magnitude=1e6)
+            point = replace(function(start, None), hessian=hessian, noise=1.0, magnitude=1e6)
             if point.is_finite():
                 rise = (
-                    minimize(function, start, others, Control(tol=0.2, thrifty=True), point).value
+                    minimize(
+                        function, start, others, Control(tol=0.2, reuse_hessian=True), point
+                    ).value
                     - best.value
                 )
                 # A higher likelihood out there leaves no interval about this optimum.
@@ -49,26 +84,7 @@ def profile_interval(
 
     def end(sign: float, bound: float) -> float:
         most = abs(bound - centre) / trend[index]
-        (near, low), (far, high), distance = (0.0, 0.0), (np.inf, np.inf), min(target, most)
-        for _ in range(20):
-            found = root(sign * distance) if distance else 0.0
-            if np.isnan(found):
-                break
-            if found < target and distance == most:
-                return float(bound)
-            if abs(found - target) < 0.01:
-                return float(centre + sign * min(distance * target / found, most) * trend[index])
-            if found < target:
-                near, low = distance, found
-            else:
-                far, high = distance, found
-            if np.isfinite(high):
-                distance = near + (far - near) * np.clip((target - low) / (high - low), 0.02, 0.98)
-            else:
-                distance = (
-                    (near + far) / 2 if far < np.inf else near * target / max(low, target / 4)
-                )
-            distance = min(distance, most)
-        return np.nan
+        reach = interval_reach(lambda distance: root(sign * distance), target, target, most)
+        return float(bound if reach == most else centre + sign * reach * trend[index])
 
     return end(-1.0, space.lower[index]), end(1.0, space.upper[index])

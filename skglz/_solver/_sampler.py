@@ -15,7 +15,6 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from skglz._design._arrow import ArrowMatrix
-from skglz._solver._objectives import Point
 from skglz._solver._steps import Inequalities, Quadratic, Space
 from skglz._typing import Array
 
@@ -39,7 +38,7 @@ def _nearest(matrix: Array, bounds: Array, target: Array) -> Array:
     if not len(bounds):
         return target
     identity = ArrowMatrix(size, np.arange(size))
-    identity.lone_diagonal += 1
+    identity.pivots += 1
     space = replace(Space.open(size), inequalities=Inequalities(matrix, bounds, [""] * len(bounds)))
     return target + Quadratic(identity, space).step(np.zeros(size), target)
 
@@ -167,7 +166,7 @@ class _Chains:
     def __init__(
         self,
         value: Callable[[Array], float],
-        expand: Callable[[Array], Point],
+        expand: Callable[[Array], tuple[Array, Array]],
         space: Space,
         mode: Array,
         rng: np.random.Generator,
@@ -189,12 +188,10 @@ class _Chains:
     def refit(self) -> None:
         """Average the derivatives over some chains: the normal that suits their whole spread."""
         z, basis, ridge = self.z[:12], self.region.basis, self.space.ridge
-        points = [self.expand(theta) for theta in self.thetas(z)]
-        if all(point.is_finite() for point in points):
-            gradient = np.mean([p.gradient for p in points], axis=0) + ridge * self.thetas(z).mean(
-                0
-            )
-            hessian = sum(p.hessian.columns for p in points if p.hessian) / len(z) + np.diag(ridge)
+        gradients, hessians = zip(*map(self.expand, self.thetas(z)), strict=True)
+        gradient = np.mean(gradients, axis=0) + ridge * self.thetas(z).mean(axis=0)
+        hessian = sum(hessians) / len(z) + np.diag(ridge)
+        if np.isfinite(gradient).all() and np.isfinite(hessian).all():
             reduced = basis.T @ gradient, basis.T @ hessian @ basis
             self.surrogate = _Surrogate(self.region, z.mean(axis=0), *reduced)
 
@@ -234,7 +231,7 @@ class _Chains:
 
 def sample(
     value: Callable[[Array], float],
-    expand: Callable[[Array], Point],
+    expand: Callable[[Array], tuple[Array, Array]],
     space: Space,
     mode: Array,
     n_draws: int,
@@ -242,7 +239,7 @@ def sample(
 ) -> Array:
     """At least ``n_draws`` draws from exp(-value - penalty) on a space, by step, chain, parameter.
 
-    ``expand`` gives the derivatives of ``value``, and ``mode`` is its minimum in the space.
+    ``expand`` gives the gradient and Hessian of ``value``, and ``mode`` is its minimum there.
     """
     n_chains = int(np.clip(n_draws // 25, 10, _CHAINS))
     n_steps = -(-n_draws // n_chains)

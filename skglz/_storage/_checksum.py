@@ -125,13 +125,15 @@ def _spellings(state: Any) -> Iterator[bytes]:
         yield b"".join(changed)
 
 
-def as_written(state: Any, expected: Any) -> Any:
+def as_written(state: Any, expected: Any, version: int) -> Any:
     """The state with its numbers as they were saved; ValueError if it differs in more than that."""
     if checksum(state) == expected:
         return state
     plain = json.loads(json.dumps(state), parse_int=_plain_number, parse_float=_plain_number)
     if checksum(plain) == expected:
         return plain
+    if version > 1:
+        raise ValueError("its checksum does not match")
     spent = 0
     for text in _spellings(state):
         if hashlib.sha256(text).hexdigest() == expected:

@@ -13,7 +13,8 @@ from typing import Any
 
 from skglz._messages import first_few, is_number, shortened
 from skglz._storage._checksum import as_written, checksum
-from skglz._storage._state import FORMAT_VERSION, MissingClassError, decode, encode, upgrade
+from skglz._storage._storable import FORMAT_VERSION, EstimatorWriter, Storable, reader_for
+from skglz._storage._values import MissingClassError
 
 _FORMAT = "skglz-model"
 
@@ -47,12 +48,12 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         Fitted or not. Of a search save ``best_estimator_``; a pipeline needs pickle.
     path : str or path
     """
-    if not hasattr(model, "_storable"):
+    if not isinstance(model, Storable):
         raise TypeError(
             f"save takes an estimator of skglz and then a path; got {type(model).__name__}. Of a "
             "search save best_estimator_, and pickle a pipeline."
         )
-    state = encode(model, for_json=True)
+    state = EstimatorWriter(for_json=True).value(model)
     head = {"format": _FORMAT, "format_version": FORMAT_VERSION, "sha256": checksum(state)}
     text = json.dumps(head | {"model": state}, allow_nan=False, separators=(",", ":"))
     with replacing(path) as temporary:
@@ -94,15 +95,11 @@ def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"{damaged}: it does not have the format {_FORMAT!r}.")
     version: Any = document.get("format_version")
-    state = document.get("model")
     if not (is_number(version) and version == int(version) >= 1):
         raise ValueError(f"{damaged}: {first_few([version])} is no format version.")
-    if version <= FORMAT_VERSION:
-        with _reading(damaged):
-            state = as_written(state, document.get("sha256"))
-    state = upgrade(state, int(version))
+    reader = reader_for(int(version), custom)
     with _reading(damaged):
-        model = decode(state, custom)
-    if not hasattr(model, "_storable"):
+        model = reader.value(as_written(document.get("model"), document.get("sha256"), version))
+    if not isinstance(model, Storable):
         raise ValueError(f"{damaged}: it holds no estimator.")
     return model

@@ -1,6 +1,5 @@
 """Distributions: the law of one row's y, given its mean and other parameters."""
 
-from skglz._public import publish as _publish
 from skglz.distributions._base import Distribution
 from skglz.distributions._families.counts import Binomial, NegativeBinomial, Poisson
 from skglz.distributions._families.gamma import Gamma, InverseGaussian
@@ -43,4 +42,3 @@ __all__ = [
     "Tweedie",
     "ZMCSP",
 ]
-_publish(__name__)

@@ -8,6 +8,7 @@ from numbers import Real
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skglz._pickling import pickled_by_public_name
 from skglz._random import Seed
 from skglz._typing import Array, Value
 from skglz.distributions._differences import by_differences
@@ -44,6 +45,7 @@ def check_shape(name: str, value: object, above: float = 0.0) -> float | None:
     return float(value)
 
 
+@pickled_by_public_name
 class Distribution(BaseEstimator):
     """The law of y, an average over ``weight`` units, given its mean and other parameters.
 
@@ -178,9 +180,6 @@ class Distribution(BaseEstimator):
         """Whether the linear predictor models the mean, and not a median or a scale."""
         with np.errstate(all="ignore"):
             return not abs(self.mean(Parameters(1.0, 1.0, power, 1.0, shape)) - 1) > 1e-9
-
-    def _check_power(self, power: float) -> None:
-        """Refuse a fixed power that this family cannot have."""
 
     def _support(self, power: float | None) -> str:
         """The values of y that can be fitted; None stands for an estimated power."""

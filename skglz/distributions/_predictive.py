@@ -93,6 +93,9 @@ class FrozenDistribution:
             if_certain = np.where(np.isnan(x), np.nan, if_certain)
         return np.where(self._certain, if_certain, values)[()]
 
+    def __getitem__(self, rows: Rows) -> FrozenDistribution:
+        raise NotImplementedError
+
     def __len__(self) -> int:
         return self._certain.size
 

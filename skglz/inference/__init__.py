@@ -1,12 +1,9 @@
 """Tests, profiles and comparisons of fitted models."""
 
-from skglz._public import publish as _publish
 from skglz.inference._cells import cell_dispersions
 from skglz.inference._comparison import (
-    TestResult,
     compare_models,
     likelihood_ratio_test,
-    wald_test,
 )
 from skglz.inference._diagnostics import (
     AggregationEfficiency,
@@ -15,6 +12,7 @@ from skglz.inference._diagnostics import (
     outlier_test,
 )
 from skglz.inference._power import PowerProfile, profile_power
+from skglz.inference._wald import TestResult, wald_test
 
 __all__ = [
     "AggregationEfficiency",
@@ -29,4 +27,3 @@ __all__ = [
     "profile_power",
     "wald_test",
 ]
-_publish(__name__)

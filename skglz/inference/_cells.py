@@ -1,20 +1,16 @@
 """Rosenlund's estimate of the dispersion in each tariff cell."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skglz._design._encoders import FactorEncoder
-from skglz._design._layout import table_rows
-from skglz._design._values import check_not_negative, read_vector
-from skglz._inference._dispersion import cell_sums
-from skglz._typing import Table, Vector
-from skglz.inference._comparison import check_regression
+from skglz._data._values import check_not_negative, read_vector
+from skglz._estimators._unwrap import fitted_regression
+from skglz._typing import Array, Table, Vector
 
 
 def cell_dispersions(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     sum_squares: Vector,
@@ -42,24 +38,20 @@ def cell_dispersions(
         ``total``, ``sum_squares``, ``dispersion`` (NaN without a claim) and ``weight``. Eq. 8 is
         the average of the dispersions with these weights.
     """
-    check_regression(model)
-    sample = model._observed("cell_dispersions", X, y, sample_weight, exposure, offset)
-    frame, block = sample.frame, sample.block
+    fitted, X = fitted_regression(model, X)
+    sample = fitted.inputs.observed("cell_dispersions", X, y, sample_weight, exposure, offset)
+    frame = sample.frame
     squares = read_vector(sum_squares, "sum_squares", frame.data.shape[0], frame.index)
     check_not_negative(squares, "sum_squares")
     squares = squares if frame.positions is None else squares[frame.positions]
-    cell = model._design(frame).cells(block.offsets[0])
-    first = np.unique(cell, return_index=True)[1]
-    labels = {}
-    for encoder in model._predictors.mean.encoders:
-        for part in (encoder.a, encoder.b) if hasattr(encoder, "a") else (encoder,):
-            if isinstance(part, FactorEncoder):
-                labels[part.column] = [part.levels[i] for i in table_rows(part, frame)[0][first]]
-            else:
-                labels |= {column: frame.numbers(column)[first] for column in part.columns}
-    size, total, square = cell_sums(cell, block.mass, block.mass * block.y, block.counted(squares))
+    cell = fitted.design(frame).cells(sample.offset)
+    examples = frame[np.unique(cell, return_index=True)[1]]
+    sides = (side for term in fitted.predictors.mean.terms for side in term.sides)
+    labels = {name: x for side in sides for name, x in side.rating_values(examples).items()}
+    amounts = sample.mass, sample.mass * sample.y, sample.counted(squares)
+    size, total, square = (np.bincount(cell, values) for values in amounts)
     with np.errstate(invalid="ignore", divide="ignore"):
-        weight = size * (total / size) ** model.power_
-        sums = {"exposure": size, "total": total, "sum_squares": square}
+        weight = size * (total / size) ** fitted.values["power"]
+        sums: dict[str, Array] = {"exposure": size, "total": total, "sum_squares": square}
         sums |= {"dispersion": square / weight, "weight": weight / weight.sum()}
     return pd.concat([pd.DataFrame(labels), pd.DataFrame(sums)], axis=1)

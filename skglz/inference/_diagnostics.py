@@ -2,66 +2,59 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special, stats
+from sklearn.base import BaseEstimator
 
-from skglz._design._arrow import ArrowMatrix, Covariance
-from skglz._design._layout import fit_layout, resolve_terms
+from skglz._data._outcomes import Sample
+from skglz._data._rows import Rows
+from skglz._design._covariance import Covariance
+from skglz._design._least_squares import LeastSquares
 from skglz._design._matrix import Design
-from skglz._estimators._inputs import Sample, ask
+from skglz._design._predictors import Predictor
+from skglz._design._survey import learn_predictor, resolve_terms
+from skglz._estimators._unwrap import fitted_regression
 from skglz._messages import check_choice, which_rows
-from skglz._solver._rows import Rows
+from skglz._model._fitted import FittedModel
+from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Table, Vector
-from skglz.inference._comparison import TestResult, check_regression
-
-
-def _gram(design: Design, weight: Array, size: int, lone: Array | None = None) -> ArrowMatrix:
-    gram = ArrowMatrix(size, np.arange(0) if lone is None else lone)
-    design.gram(weight, gram)
-    return gram
+from skglz.inference._wald import TestResult
 
 
 def _regress(
-    design: Design, lone: Array, size: int, response: Array, weight: Array
+    design: Design, predictor: Predictor, response: Array, weight: Array
 ) -> tuple[Array, Covariance, int]:
-    """Weighted least squares: the fitted values, the inverse of X'WX, and its rank."""
-    gram = _gram(design, weight, size, lone)
-    free = ~gram.aliased(np.ones(size, dtype=bool))
-    factor = gram.factor(free, np.zeros(size))
-    assert factor is not None
-    coef = factor.solve(design.rmatvec(weight * response, size))
-    return design.matvec(coef), factor.inverse(), int(free.sum())
+    """The fitted values, the inverse of X'WX, and its rank."""
+    size = len(predictor.indices)
+    equations = LeastSquares.of(design, response, weight, size, predictor.eliminated())
+    free = ~equations.aliased()
+    inverse = equations.inverse(free)
+    return design.matvec(inverse @ equations.target), inverse, int(free.sum())
 
 
-def _log_residuals(model: Any, sample: Sample) -> tuple[Array, Array, float]:
+def _log_residuals(model: FittedModel, sample: Sample) -> tuple[Array, Array, float]:
     """The residuals of eq. 7.6 on the model's terms, their leverages and degrees of freedom."""
-    block, layout = sample.block, model._predictors.mean
-    linear = model._family.link.name == "identity" and model._family.support == "real"
-    if not linear and (outside := block.y <= 0).any():
+    linear = model.family.link.name == "identity" and model.spec.family.support == "real"
+    if not linear and (outside := sample.y <= 0).any():
         raise ValueError(
             f"This test takes the log of y, which is not positive in "
-            f"{which_rows(outside, sample.frame.positions)}. Apply it to the rows with claims."
+            f"{which_rows(outside, sample.positions)}. Apply it to the rows with claims."
         )
-    response = block.y if linear else np.log(block.y)
-    if block.offsets[0] is not None:
-        response = response - block.offsets[0]
-    design = model._design(sample.frame, centred=True)
-    fitted, inverse, rank = _regress(
-        design, layout.lone(), len(layout.indices), response, block.mass
-    )
-    if (df := block.total(1.0) - rank) < 2:
+    response = sample.y if linear else np.log(sample.y)
+    response = response if sample.offset is None else response - sample.offset
+    design = model.design(sample.frame, centred=True)
+    fitted, inverse, rank = _regress(design, model.predictors.mean, response, sample.mass)
+    if (df := sample.total(1.0) - rank) < 2:
         raise ValueError("The model leaves fewer than two degrees of freedom. Use fewer terms.")
-    residuals = np.sqrt(block.weight) * (response - fitted)
-    return residuals, block.weight * design.quadratic(inverse), df
+    residuals = np.sqrt(sample.weight) * (response - fitted)
+    return residuals, sample.weight * design.variances(inverse), df
 
 
 def heteroscedasticity_test(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     dispersion_terms: list[Any] | None = None,
@@ -90,27 +83,25 @@ def heteroscedasticity_test(
         Godfrey's statistic, as in the paper, assumes normal residuals and rejects far too often on
         skewed claims. Koenker's studentises it, and holds its size.
     """
-    check_regression(model)
+    fit, X = fitted_regression(model, X)
     check_choice("method", method, ("koenker", "godfrey"))
-    sample = model._observed("heteroscedasticity_test", X, y, sample_weight, exposure, offset)
-    block, own = sample.block, model._predictors.dispersion or model._predictors.mean
-    if dispersion_terms is None:
-        layout = replace(own, start=0, intercept=True)
-    else:
-        terms = resolve_terms(dispersion_terms, sample.frame)
-        layout = fit_layout(terms, partial(ask, Rows([sample])), intercept=True)
-    squares, n = np.square(_log_residuals(model, sample)[0]), block.total(1.0)
-    q, count = squares * n / block.total(squares) - 1, block.counted(np.ones(len(squares)))
-    design = model._design(sample.frame, layout, centred=True)
-    fitted, _, rank = _regress(design, layout.lone(), len(layout.indices), q, count)
+    sample = fit.inputs.observed("heteroscedasticity_test", X, y, sample_weight, exposure, offset)
+    terms = fit.predictors.others.get("dispersion", fit.predictors.mean).terms
+    if dispersion_terms is not None:
+        terms = learn_predictor(resolve_terms(dispersion_terms, sample.frame), Rows([sample]))
+    squares, n = np.square(_log_residuals(fit, sample)[0]), sample.total(1.0)
+    q, count = squares * n / sample.total(squares) - 1, sample.counted(np.ones(len(squares)))
+    predictor = Predictor(terms, intercept=True)
+    design = predictor.encode(sample.frame, fit.spec.handle_unknown)
+    fitted, _, rank = _regress(design, predictor, q, count)
     if rank < 2:
         raise ValueError("There is nothing to test: give dispersion_terms that vary.")
-    statistic = block.total(q * fitted) / (2 if method == "godfrey" else block.total(q * q) / n)
+    statistic = sample.total(q * fitted) / (2 if method == "godfrey" else sample.total(q * q) / n)
     return TestResult(statistic, rank - 1.0, float(stats.chi2.sf(statistic, rank - 1)))
 
 
 def outlier_test(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     *,
@@ -140,30 +131,32 @@ def outlier_test(
         and ``p_adjusted`` (Bonferroni's); for "studentized" also ``leverage`` and ``studentized``,
         the residual judged without its own row, which follows Student's t.
     """
-    check_regression(model)
+    fit, X = fitted_regression(model, X)
     check_choice("method", method, ("auto", "studentized", "quantile"))
-    sample = model._observed("outlier_test", X, y, sample_weight, exposure, offset)
-    block, distribution = sample.block, model._family.distribution
-    gaussian = distribution._label() in ("normal", "lognormal", "log_scale_normal")
-    gaussian &= model.power_ == distribution.default_power and hasattr(model, "dispersion_")
-    gaussian &= model._family.link.name == distribution._default_link(model.power_)
+    sample = fit.inputs.observed("outlier_test", X, y, sample_weight, exposure, offset)
+    family = fit.family
+    gaussian = (
+        family.label in ("normal", "lognormal", "log_scale_normal") and family.has_default_link
+    )
+    gaussian &= family.power == family.distribution.default_power and not fit.predictors.others
     if method == "studentized" or (method == "auto" and gaussian):
-        errors, leverage, df = _log_residuals(model, sample)
+        errors, leverage, df = _log_residuals(fit, sample)
         room = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
-        residual = errors / np.sqrt(block.total(errors**2) / df * room)
+        residual = errors / np.sqrt(sample.total(errors**2) / df * room)
         with np.errstate(divide="ignore"):
             deleted = residual * np.sqrt((df - 1) / (df - residual**2).clip(0))
         columns = {"residual": residual, "leverage": leverage, "studentized": deleted}
         p_value = 2 * stats.t.sf(np.abs(deleted), df - 1)
     else:
-        law, given = model._distribution(sample), block.y * sample.scale
+        law, given = fit.distribution(sample), sample.given
         below, above = law.cdf(given), law.sf(given) + law.mass(given)
         p_value = np.minimum(2 * np.minimum(below, above), 1)
         columns = {"residual": np.sign(above - below) * special.ndtri(p_value / 2)}
-    columns |= {"p_value": p_value, "p_adjusted": np.minimum(p_value * block.total(1.0), 1)}
-    return pd.DataFrame({k: sample.spread(x) for k, x in columns.items()}, sample.frame.index)
+    columns |= {"p_value": p_value, "p_adjusted": np.minimum(p_value * sample.total(1.0), 1)}
+    return pd.DataFrame({k: sample.for_all_rows(x) for k, x in columns.items()}, sample.frame.index)
 
 
+@pickled_by_public_name
 class AggregationEfficiency(NamedTuple):
     """The result of `aggregation_efficiency`. Each lies between 0 and 1, and 1 is no loss.
 
@@ -189,7 +182,7 @@ class AggregationEfficiency(NamedTuple):
 
 
 def aggregation_efficiency(
-    model: Any, X: Table, *, sample_weight: Vector = None, exposure: Vector = None
+    model: BaseEstimator, X: Table, *, sample_weight: Vector = None, exposure: Vector = None
 ) -> AggregationEfficiency:
     """What fitting ter Berg's inverse Gaussian to cell totals costs, against single claims.
 
@@ -204,40 +197,32 @@ def aggregation_efficiency(
     sample_weight, exposure : array, optional
         Each cell's number of claims, unless that is the model's exposure column.
     """
-    check_regression(model)
-    family, predictors = model._family, model._predictors
-    if (family.distribution._label(), model.power_, family.link.name) != (
-        "inverse_gaussian",
-        2,
-        "log",
-    ):
+    fit, X = fitted_regression(model, X)
+    family, predictors = fit.family, fit.predictors
+    if (family.label, family.power, family.link.name) != ("inverse_gaussian", 2, "log"):
         raise ValueError(
             "aggregation_efficiency is for distribution='inverse_gaussian' with power=2 and a log "
             "link. The coefficients of an exponential family lose nothing by aggregation."
         )
-    if "exposure" in model._inputs.arguments and exposure is None and sample_weight is None:
+    if "exposure" in fit.inputs.arguments and exposure is None and sample_weight is None:
         raise ValueError("This model was fitted with exposure=; pass the cells' claim counts too.")
-    sample = model._unobserved(X, sample_weight, exposure, None)
-    frame, n = (
-        sample.frame.keep(sample.block.weight > 0),
-        sample.block.weight[sample.block.weight > 0],
-    )
-    shape = np.full(len(n), 1 / model._dispersions(frame, True))
-    mean, size = model._design(frame, centred=True), len(predictors.mean.indices)
-    layout = predictors.dispersion or replace(
-        predictors.mean, encoders=[], intercept=True, start=size
-    )
-    dispersion, total = model._design(frame, layout, centred=True), size + len(layout.indices)
-    kept = np.flatnonzero(~_gram(mean, n, size).aliased(np.ones(size, dtype=bool)))
+    sample = fit.inputs.unobserved(X, sample_weight, exposure)
+    frame, n = sample.frame[sample.weight > 0], sample.weight[sample.weight > 0]
+    shape = np.full(len(n), 1 / fit.parameter("dispersion", frame))
+    mean, size = fit.design(frame, centred=True), len(predictors.mean.indices)
+    other = predictors.others.get("dispersion", Predictor([], intercept=True, start=size))
+    dispersion, total = other.encode(frame, fit.spec.handle_unknown), size + len(other.indices)
+    kept = np.flatnonzero(~LeastSquares.of(mean, 0.0, n, size).aliased())
 
     def mean_gram(weight: Array) -> Array:
-        return _gram(mean, weight, size).columns[np.ix_(kept, kept)]
+        return LeastSquares.of(mean, 0.0, weight, size).gram.toarray()[np.ix_(kept, kept)]
 
     def log_information(count: Array) -> float:
         """The log-determinant of X'NΦX + X'(C - CZ(Z'CZ)⁻¹Z'C)X / 2."""
-        both = _gram(dispersion, count, total)
-        mean.gram(count, both, dispersion)
-        cross, own = both.columns[kept, size:], both.columns[size:, size:]
+        gram = LeastSquares.of(dispersion, 0.0, count, total).gram
+        mean.gram(count, gram, dispersion)
+        both = gram.toarray()
+        cross, own = both[kept, size:], both[size:, size:]
         explained = cross @ linalg.pinvh(own) @ cross.T
         return np.linalg.slogdet(mean_gram(n * shape) + (mean_gram(count) - explained) / 2)[1]
 

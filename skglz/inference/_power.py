@@ -9,17 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import optimize, stats
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from tqdm import tqdm
 
-from skglz._design._values import read_vector
+from skglz._data._values import read_vector
 from skglz._messages import check_choice, check_level, warn
+from skglz._pickling import pickled_by_public_name
+from skglz._solver._profile import interval_reach
 from skglz._typing import Array, Table, Vector
+from skglz.distributions._family import Family
 
 #: The most powers in a profile; each is a fit.
 MAX_POWERS = 1_000
 
 
+@pickled_by_public_name
 @dataclass(frozen=True)
 class PowerProfile:
     """The result of `profile_power`.
@@ -44,15 +48,15 @@ class PowerProfile:
     method: str
 
 
-def _default_powers(distribution: Any, y: Array, method: str) -> Array:
-    if distribution._label() != "tweedie":
-        return (distribution.default_power or 0.0) + np.linspace(-2, 2, 17)
+def _default_powers(family: Family, y: Array, method: str) -> Array:
+    if family.label != "tweedie":
+        return family.start_power + np.linspace(-2, 2, 17)
     within = np.linspace(1.05, 1.95, 19).round(2)
     return within if y.min() <= 0 or method == "deviance" else np.linspace(1.1, 4, 30).round(1)
 
 
 def profile_power(
-    estimator: Any,
+    estimator: BaseEstimator,
     X: Table,
     y: Vector,
     powers: Vector = None,
@@ -107,9 +111,9 @@ def profile_power(
     if isinstance(known.get("dispersion"), str):
         changes["dispersion"] = "mle"
     model = clone(estimator).set_params(**{k: x for k, x in changes.items() if k in known})
-    distribution = clone(model).set_params(power="mle")._resolve_family().distribution
+    family = Family.resolve(known["distribution"], power="mle")
     if powers is None:
-        powers = _default_powers(distribution, read_vector(y, "y"), method)
+        powers = _default_powers(family, read_vector(y, "y"), method)
     grid = np.unique(read_vector(powers, "powers"))
     if len(grid) < 2:
         raise ValueError("A profile needs at least two different powers.")
@@ -138,14 +142,16 @@ def profile_power(
             warn(f"The likelihood is highest at the end of the range, {best:g}. Widen `powers`.")
         lowest, reach = misfit(best), stats.norm.isf((1 - level) / 2)
 
-        def excess(power: float) -> float:
-            return float(np.sqrt(max(misfit(power) - lowest, 0)) - reach)
+        def root(power: float) -> float:
+            return float(np.sqrt(max(misfit(power) - lowest, 0)))
 
         def end(outwards: Array) -> float:
-            outside = next((power for power in outwards if excess(power) > 0), None)
+            outside = next((power for power in outwards if root(power) > reach), None)
             if outside is None or method == "deviance":
                 return np.nan
-            return optimize.brentq(excess, best, outside, xtol=1e-5)
+            step = outside - best
+            guess = reach / min(root(outside), 100 * reach)
+            return best + step * interval_reach(lambda x: root(best + step * x), reach, guess, 1.0)
 
         interval = end(grid[grid < best][::-1]), end(grid[grid > best])
     columns, index = ["log_likelihood", "deviance", "dispersion"], pd.Index(grid, name="power")

@@ -3,7 +3,6 @@
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
-from skglz._public import publish as _publish
 from skglz.plots._diagnostics import plot_power_profile, plot_pp, plot_residuals
 from skglz.plots._experience import plot_actual_vs_expected, plot_lift, plot_lorenz
 from skglz.plots._reserves import plot_reserve_distribution, plot_triangle_residuals
@@ -21,4 +20,3 @@ __all__ = [
     "plot_surface",
     "plot_triangle_residuals",
 ]
-_publish(__name__)

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special, stats
+from sklearn.base import BaseEstimator
 
 from skglz._estimators._regressor import Regressor
-from skglz._evaluation import Evaluation, unwrap
+from skglz._estimators._unwrap import unwrap
+from skglz._evaluation import Evaluation
 from skglz._messages import warn
 from skglz._typing import Table, Vector
 from skglz.inference import PowerProfile
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
 _MOST_POINTS = 5000
 
 
-def _check_model(model: Any) -> None:
+def _check_model(model: BaseEstimator) -> None:
     if not isinstance(inner := unwrap(model)[0], Regressor):
         raise TypeError(f"Residuals need an estimator of skglz; got {type(inner).__name__}.")
 
@@ -59,7 +61,7 @@ def plot_power_profile(profile: PowerProfile, *, ax: Axes | None = None) -> Axes
 
 
 def plot_pp(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     *,
@@ -86,12 +88,13 @@ def plot_pp(
     """
     _check_model(model)
     data = Evaluation.of("plot_pp", model, X, y, sample_weight, exposure, offset)
-    data.model._check_outcomes(data.sample)
-    probability = special.ndtr(data.model._quantile_residuals(data.sample, random_state))
+    fitted = data.probabilistic("plot_pp")
+    fitted.check_outcomes(data.sample)
+    probability = special.ndtr(fitted.quantile_residuals(data.sample, random_state))
     if np.isnan(probability).any():
         raise ValueError("The model has no valid distribution for some rows. Check its dispersion.")
     order = np.argsort(probability)
-    count = data.sample.block.counted(np.ones(len(order)))[order]
+    count = data.sample.counted(np.ones(len(order)))[order]
     rank = (np.cumsum(count) - count / 2 + 0.5) / (count.sum() + 1)
     shown = np.unique(np.linspace(0, len(order) - 1, 1000).round().astype(int))
     ax = get_axes(ax)
@@ -109,7 +112,7 @@ def plot_pp(
 
 
 def plot_residuals(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     kind: str = "quantile",
@@ -134,11 +137,10 @@ def plot_residuals(
     _check_model(model)
     rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
     data = Evaluation.of("plot_residuals", model, X, y, **rows)
+    inner, inner_X = unwrap(model, X)
     given = {name: values for name, values in rows.items() if values is not None}
-    residuals = np.asarray(
-        data.model.residuals(unwrap(model, X)[1], y, kind, random_state=random_state, **given)
-    )
-    positions = data.sample.frame.positions
+    residuals = np.asarray(inner.residuals(inner_X, y, kind, random_state=random_state, **given))
+    positions = data.sample.positions
     residuals = residuals if positions is None else residuals[positions]
     if not (finite := np.isfinite(residuals)).any():
         raise ValueError(f"No residual of the kind {kind!r} is finite. Try kind='response'.")

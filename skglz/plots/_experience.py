@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skglz._evaluation import Evaluation
 from skglz._typing import Table, Vector
@@ -37,7 +38,7 @@ def _draw_rates(ax: Axes, table: pd.DataFrame, joined: bool) -> None:
 
 
 def plot_actual_vs_expected(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     by: Any,
@@ -77,7 +78,7 @@ def plot_actual_vs_expected(
 
 
 def plot_lift(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     n_bands: int = 10,
@@ -106,7 +107,7 @@ def plot_lift(
 
 
 def plot_lorenz(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     *,

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from skglz._design._values import read_vector
-from skglz._evaluation import unwrap
+from skglz._data._values import read_vector
+from skglz._estimators._unwrap import unwrap
 from skglz._messages import first_few
 from skglz._typing import Table, Vector
 from skglz.plots._canvas import add_legend, get_axes, label, name_axes, name_levels, short
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 
 def plot_triangle_residuals(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     kind: str = "standardized",
@@ -65,8 +66,8 @@ def plot_triangle_residuals(
 
 
 def plot_reserve_distribution(
-    draws: Any,
-    origin: Any = "total",
+    draws: pd.DataFrame | Vector | BaseEstimator,
+    origin: Hashable = "total",
     *,
     quantiles: Sequence[float] = (0.75, 0.95, 0.995),
     ax: Axes | None = None,

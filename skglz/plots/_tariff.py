@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from skglz._evaluation import unwrap
+from skglz._design._terms.base import Axis
 from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import (
@@ -24,9 +25,7 @@ from skglz.plots._canvas import (
     ratio_ticks,
     short,
 )
-from skglz.pricing._axes import Axis
-from skglz.pricing._sizes import term_axes
-from skglz.pricing._tariff import Effects, Tariff, build_tariff, weighted_rows
+from skglz.pricing._tariff import Effects, Tariff, build_tariff, term_axes, weighted_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +98,7 @@ def _limits(effect: Array, ends: Array) -> tuple[float, float]:
 
 
 def plot_relativities(
-    model: Any,
+    model: BaseEstimator,
     term: Any,
     X: Table = None,
     *,
@@ -130,8 +129,8 @@ def plot_relativities(
     table, is_log = _find(tariff, term), tariff.link == "log"
     exact = X is not None and table.kind == "number"
     if exact:
-        frame, weight = weighted_rows(*unwrap(model, X), sample_weight, exposure)
-        table = _along_number(table, frame.numbers(table.axes[0].encoder.column), weight)
+        frame, weight = weighted_rows(model, X, sample_weight, exposure)
+        table = _along_number(table, frame.numbers(table.axes[0].term.columns[0]), weight)
     along, across = _directions(table.name, table.axes)
     grids = np.array([table.effect, table.lower, table.upper, table.std_error, table.exposure])
     grids = grids.reshape(5, len(table.axes[0]), -1)
@@ -173,12 +172,10 @@ def plot_relativities(
         exposure_bars(ax, level_edges(len(x)), held.sum(axis=1))
         name_levels(ax.xaxis, along.labels[:, 0].tolist())
     if across is not None:
-        add_legend(ax, across.encoder.label)
+        add_legend(ax, across.term.label)
     what = "relativity" if is_log else f"effect ({tariff.link} link)"
     what += " of the dispersion" * (predictor != "mean")
-    name_axes(
-        ax, along.encoder.columns[0], what + ", beyond the main effects" * (across is not None)
-    )
+    name_axes(ax, along.term.columns[0], what + ", beyond the main effects" * (across is not None))
     return ax
 
 
@@ -196,7 +193,7 @@ def _triangles(x: Array, y: Array) -> Any:
 
 
 def plot_surface(
-    model: Any,
+    model: BaseEstimator,
     term: str | None = None,
     X: Table = None,
     *,

@@ -1,6 +1,5 @@
 """From policy and claims tables to a tariff that can be reviewed and deployed."""
 
-from skglz._public import publish as _publish
 from skglz.pricing._claims import aggregate_claims, unmatched_claims
 from skglz.pricing._experience import actual_vs_expected, lift_table
 from skglz.pricing._export import export_rating_tables
@@ -14,4 +13,3 @@ __all__ = [
     "rating_table",
     "unmatched_claims",
 ]
-_publish(__name__)

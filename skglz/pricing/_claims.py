@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skglz._design._values import (
+from skglz._data._values import (
     check_not_negative,
     factorize,
     plain_level,

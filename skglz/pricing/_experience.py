@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_scalar
+from sklearn.base import BaseEstimator
 
-from skglz._design._encoders import BinsEncoder, FactorEncoder, level_labels
-from skglz._design._frame import Frame
-from skglz._design._layout import table_rows
-from skglz._design._survey import MAX_LEVELS, learn, learn_bins
-from skglz._design._values import Level, as_column, kind_of, to_numbers
+from skglz._data._frame import Frame
+from skglz._data._outcomes import Sample
+from skglz._data._rows import Rows
+from skglz._data._values import Level, as_column, kind_of, to_numbers
+from skglz._design._learning import learn
+from skglz._design._levels import MAX_LEVELS, level_labels
+from skglz._design._terms.base import Setting
+from skglz._design._terms.bins import FittedBins
 from skglz._evaluation import Evaluation
 from skglz._messages import check_number, first_few, is_number
 from skglz._typing import Array, Table, Vector
@@ -35,19 +39,14 @@ def _comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
     )
 
 
-def _is_model_factor(model: Any, name: Any) -> bool:
-    predictors = getattr(getattr(model, "frequency_", model), "_predictors", ())
-    return any(type(e) is FactorEncoder and e.column == name for _, e, _ in predictors)
-
-
 def _groups(data: Evaluation, column: Any, name: Any, bins: Any) -> tuple[Array, list[Level]]:
     """Each counted row's index in the levels or bands."""
-    positions = data.sample.frame.positions
+    positions = data.sample.positions
     rows = slice(None) if positions is None else positions
     if isinstance(bins, str):
         if bins != "auto":
             raise ValueError(f"bins must be 'auto', None, a number or the edges; got {bins!r}.")
-        number = kind_of(column) == "number" and not _is_model_factor(data.model, name)
+        number = kind_of(column) == "number" and not (data.model and data.model.is_factor(name))
         many = number and len(pd.unique(to_numbers(column, "by")[rows])) > _MOST_VALUES
         bins = 10 if many else None
     if bins is None:
@@ -55,10 +54,9 @@ def _groups(data: Evaluation, column: Any, name: Any, bins: Any) -> tuple[Array,
         return codes[rows], levels
     frame = Frame(pd.DataFrame({"by": to_numbers(column, "To be cut into bins, `by`")[rows]}))
     term = Bins("by", bins, missing="level")
-    bands: BinsEncoder = learn(
-        [learn_bins(term)], lambda questions: [[ask(frame, data.weight) for ask in questions]]
-    )[0]
-    return table_rows(bands, frame)[0], bands.levels
+    rows_of_by = Rows([Sample(data.actual, data.weight, frame=frame)])
+    bands = learn(FittedBins.learn(term, Setting([term], True, False)), rows_of_by)
+    return bands.lines(frame)[0], bands.levels
 
 
 def _index(levels: list[Level], name: Any) -> pd.Index:
@@ -103,7 +101,7 @@ def _bins_of(variables: list[tuple[Any, Any]], bins: Any) -> list[Any]:
 
 
 def actual_vs_expected(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     by: Any,
@@ -162,7 +160,7 @@ def actual_vs_expected(
 
 
 def lift_table(
-    model: Any,
+    model: BaseEstimator,
     X: Table,
     y: Vector,
     n_bands: int = 10,

@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
+from skglz._design._terms.base import Axis
 from skglz._messages import SURROGATE, first_few
 from skglz._storage._files import replacing
 from skglz._typing import Table, Vector
-from skglz.pricing._axes import Axis
-from skglz.pricing._sizes import term_axes
 from skglz.pricing._tables import figures, tidy
-from skglz.pricing._tariff import Effects, Tariff, build_tariff, unique_name
+from skglz.pricing._tariff import Effects, Tariff, build_tariff, term_axes, unique_name
 
 #: Text that a spreadsheet would run as a formula, or that begins with the mark against that.
 _FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e-\d+)?\Z)(\s*[=+\-@]|['\t\r])")
@@ -154,7 +154,7 @@ def _write_excel(tariff: Tariff, path: Path, level: float) -> None:
 
 
 def export_rating_tables(
-    model: Any,
+    model: BaseEstimator,
     path: str | os.PathLike[str],
     X: Table = None,
     *,

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from skglz._design._values import Level, factorize, level_order, plain_levels
+from skglz._data._values import Level, factorize, level_order, plain_levels
 from skglz._typing import Array
 
 

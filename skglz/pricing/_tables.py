@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from skglz._messages import warn
 from skglz._typing import Array, Table, Vector
@@ -46,7 +47,7 @@ def tidy(tariff: Tariff) -> pd.DataFrame:
 
 
 def rating_table(
-    model: Any,
+    model: BaseEstimator,
     X: Table = None,
     *,
     level: float = 0.95,

@@ -1,6 +1,5 @@
 """Run-off triangles: reading them, laying them out, and splitting them for cross-validation."""
 
-from skglz._public import publish as _publish
 from skglz.reserving._cells import future_cells, to_cells, to_triangle
 from skglz.reserving._development import development_design
 from skglz.reserving._split import DiagonalSplit
@@ -12,4 +11,3 @@ __all__ = [
     "to_cells",
     "to_triangle",
 ]
-_publish(__name__)

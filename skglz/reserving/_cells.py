@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglz._design._frame import Frame
-from skglz._design._values import as_column, to_numbers
+from skglz._data._frame import Frame
+from skglz._data._values import as_column, to_numbers
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, Table, Vector
 from skglz.reserving._checks import check_amounts, dies_away, misread_origins

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from skglz._design._frame import Frame
+from skglz._data._frame import Frame
 from skglz._messages import first_few, warn
 from skglz._typing import Array
+from skglz.reserving._factors import Factors
 from skglz.reserving._gaps import GAP_AMOUNT
 from skglz.reserving._grid import Grid, read_axis, zero_future
-from skglz.reserving._ties import Structure
 
 
 def _look_cumulative(values: Array) -> bool:
@@ -88,16 +88,16 @@ def misread_origins(grid: Grid) -> str:
     )
 
 
-def check_numbers_of_origins(structure: Structure, exposed: bool) -> None:
+def check_numbers_of_origins(factors: Factors, exposed: bool) -> None:
     """Warn of numbers that seem to fix ultimates or loss ratios, which free lags make up for."""
-    origins = structure.levels(0)
-    given = origins[structure.constant[origins] != 0]
-    if len(given) > 1:
-        given = np.setdiff1d(given, structure.rows)
-    numbers = structure.constant[given]
+    origin, lag, _ = factors.terms
+    given = origin.constant != 0
+    if given.sum() > 1:
+        given &= ~origin.is_estimated
+    numbers = origin.constant[given]
     # A 1 is how a base is chosen, unless it stands among loss ratios.
     base = 1 in numbers and (len(numbers) == 1 or not exposed)
-    if base or not len(numbers) or structure.root(structure.levels(1)) is None:
+    if base or not len(numbers) or lag.zero_point() is None:
         return
     distinct = list(dict.fromkeys(numbers))
     what = f"The number {distinct[0]:g} in origin= only sets the scale of the factors"

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglz._design._frame import Frame
-from skglz._design._values import read_vector
+from skglz._data._frame import Frame
+from skglz._data._values import read_vector
 from skglz._typing import Array
 
 #: The columns in which `to_cells` records what was paid in cells of unknown increment.

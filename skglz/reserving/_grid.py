@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglz._design._frame import Frame
-from skglz._design._values import factorize, plain_level
+from skglz._data._frame import Frame
+from skglz._data._values import factorize, plain_level
 from skglz._messages import first_few, which_rows
 from skglz._typing import Array
 from skglz.reserving._gaps import Gaps, gap_columns, read_gaps

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglz._design._values import plain_level
+from skglz._data._values import plain_level
 from skglz._messages import first_few
 from skglz._typing import Array
 from skglz.reserving._limits import MAX_LABEL, MAX_PERIODS

@@ -6,13 +6,10 @@ finds, but the chain ladder solves them in closed form.
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from scipy import sparse
 
-from skglz._estimators._minimum_bias import iterate
 from skglz._messages import first_few
+from skglz._model._minimum_bias import iterate
 from skglz._typing import Array
 from skglz.reserving._gaps import spanned
 from skglz.reserving._grid import Grid
@@ -133,22 +130,3 @@ def marginal_totals(
             "cells (to_cells has missing='zero'), or tie such origins or lags to others."
         )
     return np.concatenate(factors[::-1]), True
-
-
-def gram(jacobian: Any, weight: Array) -> Array:
-    """J' diag(weight) J."""
-    return (jacobian.T @ (sparse.diags_array(weight) @ jacobian)).toarray()
-
-
-def sandwich(jacobian: Any, mean: Array, weight: Array, free: Array) -> Array:
-    """The covariance, for a dispersion of 1, of the root of sum(w (y - mean) / mean * J) = 0."""
-    jacobian, out = jacobian[:, np.flatnonzero(free)], np.zeros((len(free), len(free)))
-    slope, meat = gram(jacobian, weight / mean), gram(jacobian, weight / np.abs(mean))
-    with np.errstate(all="ignore"):
-        unit = np.outer(*[meat.diagonal() ** -0.5] * 2)
-        try:
-            bread = np.linalg.inv(slope * unit)
-        except np.linalg.LinAlgError:
-            return out + np.nan
-        out[np.ix_(free, free)] = bread @ (meat * unit) @ bread * unit
-    return out

@@ -7,17 +7,29 @@ from typing import Any
 
 import numpy as np
 
-from skglz._inference._statistics import Law
-from skglz._solver._rows import Block
+from skglz._data._outcomes import Outcomes
+from skglz._model._statistics import Discrepancy
 from skglz._typing import Array, Value, Vector
 from skglz.distributions import Distribution, Parameters, PredictiveDistribution
+from skglz.distributions._family import Family
+from skglz.distributions._variance import PowerVariance
+
+
+def is_signed(family: Family) -> bool:
+    """Whether the distribution itself takes a mean of either sign."""
+    return family.support == "real" and family.variance == PowerVariance(0.0)
+
+
+def is_mirrored(family: Family) -> bool:
+    """Whether a negative mean stands for the mirror image of the law at the positive one."""
+    return family.support == "real" and not is_signed(family)
 
 
 def _unsigned(at: Parameters) -> tuple[Parameters, Array]:
     return replace(at, mean=np.abs(at.mean)), np.where(at.mean < 0, -1.0, 1.0)
 
 
-class MirroredLaw(Law):
+class MirroredDiscrepancy(Discrepancy):
     """The moments and deviance of y at means of either sign."""
 
     def moments(self, at: Parameters) -> tuple[Value, Value]:
@@ -25,9 +37,9 @@ class MirroredLaw(Law):
         mean, variance = super().moments(at)
         return sign * mean, variance
 
-    def deviance(self, block: Block, at: Parameters) -> Array:
+    def deviance(self, rows: Outcomes, at: Parameters) -> Array:
         at, sign = _unsigned(at)
-        return super().deviance(replace(block, y=sign * block.y), at)
+        return super().deviance(replace(rows, y=sign * rows.y), at)
 
 
 class MirroredDistribution:

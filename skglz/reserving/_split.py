@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 
-from skglz._design._frame import Frame
-from skglz._design._values import read_vector
+from skglz._data._frame import Frame
+from skglz._data._values import read_vector
 from skglz._messages import check_number
+from skglz._storage._values import stored
 from skglz._typing import Array, Table, Vector
 from skglz.reserving._grid import locate_gaps, read_cells
 from skglz.reserving._limits import MAX_PERIODS
 
 
+@stored
 class DiagonalSplit(BaseCrossValidator):
     """Train on the triangle as it once stood, and test on the diagonals that followed.
 

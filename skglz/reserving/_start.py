@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import optimize
 
+from skglz._design._least_squares import LeastSquares
+from skglz._design._matrix import Design
+from skglz._design._parts import Dense
 from skglz._typing import Array
-from skglz.reserving._ties import AXES, Structure
+from skglz.reserving._factors import TiedFactor
+from skglz.reserving._triangle import Triangle
 
 _SWEEPS = 25
 
 
 def _project(basis: Array, target: Array, weight: Array) -> Array:
-    """Weighted least squares, whatever the scales of the columns."""
-    root = np.sqrt(weight)
-    matrix = basis * root[:, None]
-    norms = np.linalg.norm(matrix, axis=0)
-    norms[norms == 0] = 1.0
-    if (np.count_nonzero(basis, axis=1) <= 1).all():  # the columns are orthogonal
-        return (target * root) @ matrix / norms**2
-    return np.linalg.lstsq(matrix / norms, target * root)[0] / norms
+    """The combination of the columns that is nearest to the target; the shortest, if several."""
+    size, design = basis.shape[1], Design(((Dense(basis), np.arange(basis.shape[1])),), len(basis))
+    # Levels that are untied, or simply equal, have a diagonal X'WX and need no factorisation.
+    simple = ((basis == 0) | (basis == 1)).all() and basis.sum(axis=1).max() <= 1
+    equations = LeastSquares.of(design, target, weight, size, np.arange(size) if simple else None)
+    return equations.solve(np.ones(size, dtype=bool), 0.0 if simple else 1e-12)
 
 
 def _positive(basis: Array, constant: Array, size: Array, axis: str) -> Array:
@@ -43,39 +47,51 @@ def _positive(basis: Array, constant: Array, size: Array, axis: str) -> Array:
     return found.x[:k] / unit
 
 
-def find_start(
-    structure: Structure, codes: Array, rate: Array, weight: Array, positive: bool
-) -> Array:
-    """Fit one axis at a time to its marginal totals, as closely as its ties allow."""
-    theta, factors = np.zeros(len(structure.names)), np.ones(len(structure.constant))
-    axes = []
-    for a in range(3):
-        levels, code = np.unique(codes[a], return_inverse=True)
-        axes.append((a, levels, code, *structure.block(levels), structure.constant[levels]))
+@dataclass(frozen=True)
+class _Axis:
+    """A term on the levels that have cells, and on the parameters that those depend on."""
 
-    def margins(a: int, code: Array) -> tuple[Array, Array, Array]:
+    term: TiedFactor
+    levels: Array
+    indices: Array
+    basis: Array
+    constant: Array
+
+    @classmethod
+    def of(cls, term: TiedFactor, indices: Array, levels: Array) -> _Axis:
+        used = term.parameters_of(levels)
+        return cls(term, levels, indices[used], term.basis[levels][:, used], term.constant[levels])
+
+
+def find_start(triangle: Triangle) -> Array:
+    """Fit one axis at a time to its marginal totals, as closely as its ties allow."""
+    rate, weight, coef = triangle.block.y, triangle.block.weight, np.zeros(triangle.factors.size)
+    levels, cells = zip(*(np.unique(x, return_inverse=True) for x in triangle.cells), strict=True)
+    axes = [_Axis.of(*axis, own) for axis, own in zip(triangle.factors.axes, levels, strict=True)]
+    factors, positive = [np.ones(len(x)) for x in levels], triangle.spec.family.support != "real"
+
+    def margins(a: int) -> tuple[Array, Array, Array]:
         """Each level's best factor alone, the size of its amounts, and its weight."""
-        others = np.delete(factors[codes], a, axis=0).prod(axis=0)
-        mass = np.bincount(code, weight * np.abs(others))
+        others = factors[a - 1][cells[a - 1]] * factors[a - 2][cells[a - 2]]
+        mass = np.bincount(cells[a], weight * np.abs(others))
         mass = np.maximum(mass, 1e-12 * mass.max() + 1e-300)
-        size = np.bincount(code, weight * np.abs(rate)) / mass
-        best = np.bincount(code, weight * rate * np.sign(others)) / mass
+        size = np.bincount(cells[a], weight * np.abs(rate)) / mass
+        best = np.bincount(cells[a], weight * rate * np.sign(others)) / mass
         return best, np.maximum(size, 1e-3 * size.mean()), mass
 
-    for a, levels, code, *_ in axes[1::-1] * 3:  # a positive fit without ties
-        factors[levels] = margins(a, code)[1]
-    for a, levels, _, basis, _, constant in axes[:2]:
-        if structure.root(levels) is None:  # constants set this axis's scale, and the other's
-            own = factors[levels]
-            scale = abs(_project(np.c_[basis, -own], -constant, 1 / own)[-1]) or 1.0
-            factors[levels] *= scale
-            factors[axes[1 - a][1]] /= scale
-    for sweep in range(_SWEEPS):
-        for a, levels, code, basis, columns, constant in axes[::-1] if sweep else axes[1::-1]:
-            best, size, mass = margins(a, code)
-            spread = np.maximum(np.abs(factors[levels]), 1e-3 * size)
-            theta[columns] = _project(basis, best - constant, mass / spread)
-            if positive and (basis @ theta[columns] + constant <= 1e-9 * size).any():
-                theta[columns] = _positive(basis, constant, size, AXES[a])
-            factors[levels] = basis @ theta[columns] + constant
-    return theta
+    for a in (1, 0) * 3:  # a positive fit without ties
+        factors[a] = margins(a)[1]
+    for a, axis in enumerate(axes[:2]):
+        if axis.term.zero_point(axis.levels) is None:  # constants set its scale, and the other's
+            own = factors[a]
+            scale = abs(_project(np.c_[axis.basis, -own], -axis.constant, 1 / own)[-1]) or 1.0
+            factors[a], factors[1 - a] = own * scale, factors[1 - a] / scale
+    for a in (1, 0) + (2, 1, 0) * (_SWEEPS - 1):
+        axis, (best, size, mass) = axes[a], margins(a)
+        if len(axis.indices):
+            spread = np.maximum(np.abs(factors[a]), 1e-3 * size)
+            coef[axis.indices] = _project(axis.basis, best - axis.constant, mass / spread)
+        if positive and (axis.basis @ coef[axis.indices] + axis.constant <= 1e-9 * size).any():
+            coef[axis.indices] = _positive(axis.basis, axis.constant, size, axis.term.label)
+        factors[a] = axis.basis @ coef[axis.indices] + axis.constant
+    return coef

@@ -9,7 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skglz._design._values import to_numbers, unmasked
+from skglz._data._values import to_numbers, unmasked
 from skglz._messages import first_few, is_number
 from skglz._typing import Array
 from skglz.reserving._grid import Axis, distinct, first_month, read_axis, refuse_repeats

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from skglz._design._arrow import ArrowMatrix, Covariance
+from skglz._design._arrow import ArrowMatrix
+from skglz._design._covariance import Covariance
 from skglz._design._matrix import Design
 from skglz._design._parts import Coded, Dense, Sparse, compact
 
@@ -41,7 +42,7 @@ def test_products(seed, levels):
         (design.rmatvec(w, k), X.T @ w),
         (gram.columns, X.T * w @ X),
         (cross.columns, X.T * w @ Z + Z.T * w @ X),
-        (design.quadratic(Covariance(coef @ coef.T)), np.square(X @ coef).sum(axis=1)),
+        (design.variances(Covariance(coef @ coef.T)), np.square(X @ coef).sum(axis=1)),
         (design.group_sums(w, groups, k).toarray(), X.T * w @ np.eye(7)[groups.data]),
     ]:
         assert_allclose(found, expected, atol=1e-10)
@@ -52,12 +53,12 @@ def test_small_factors_share_codes():
     assert sum(isinstance(part, Coded) for part, _ in design.parts) == 3
 
 
-@pytest.mark.parametrize("lone", [np.arange(0), np.arange(2, 9)])
-def test_arrow_matrix(lone):
+@pytest.mark.parametrize("eliminated", [np.arange(0), np.arange(2, 9)])
+def test_arrow_matrix(eliminated):
     rng = np.random.default_rng(0)
     X = np.c_[rng.normal(size=(80, 2)), np.eye(7)[np.arange(80) % 7], rng.normal(size=(80, 2))]
-    dense, matrix = X.T @ X, ArrowMatrix(11, lone)
-    matrix.columns, matrix.lone_diagonal[lone] = dense[:, matrix.rest], dense.diagonal()[lone]
+    dense, matrix = X.T @ X, ArrowMatrix(11, eliminated)
+    matrix.columns, matrix.pivots[eliminated] = dense[:, matrix.rest], dense.diagonal()[eliminated]
     free, extra, b = ~np.isin(np.arange(11), [1, 4]), rng.random(11), rng.normal(size=(11, 2))
     inverse = np.zeros((11, 11))
     inverse[np.ix_(free, free)] = np.linalg.inv((dense + np.diag(extra))[np.ix_(free, free)])
@@ -66,7 +67,7 @@ def test_arrow_matrix(lone):
     assert_allclose(factor.solve(b), inverse @ b)
     assert_allclose(factor.inverse().diagonal(), inverse.diagonal())
     assert_allclose(
-        factor.inverse().sandwich(matrix).block(np.arange(11)),
+        matrix.between(factor.inverse()).block(np.arange(11)),
         inverse @ dense @ inverse,
         atol=1e-14,
     )

@@ -10,7 +10,8 @@ from scipy.interpolate import make_smoothing_spline
 from sklearn.metrics import mean_poisson_deviance
 
 from skglz import GLZRegressor
-from skglz._design import _encoders
+from skglz._design._terms import smooth
+from skglz._estimators._regressor import model_of
 from skglz.datasets import make_portfolio
 from skglz.terms import Bins, Interaction, Numeric, Spline, Surface
 from tests.support import real_data, table
@@ -84,10 +85,10 @@ def test_the_smoothness_is_that_of_reml():
     X, truth, rng = wave(300)
     y = truth + rng.normal(0, 0.3, 300)
     model = GLZRegressor("normal", dispersion=0.09, terms=[Spline(0)]).fit(X, y)
-    (encoder,) = model._predictors.mean.encoders
+    (term,) = model_of(model).predictors.mean.terms
     basis, roughness = (
-        encoder.splines([X[:, 0]]) @ encoder.transform(),
-        encoder.roughness()[0].diagonal,
+        term.splines([X[:, 0]]) @ term.transform(),
+        term.penalties()[0].diagonal,
     )
     lines, curves = np.c_[np.ones(300), basis[:, 0]], basis[:, 1:] / np.sqrt(roughness[1:])
 
@@ -146,7 +147,7 @@ def test_few_values_are_coded_with_the_same_result(term, monkeypatch):
     policies = make_portfolio(5000, spatial=True).policies
     model = GLZRegressor(terms=[term], exposure_column="Exposure")
     coded = model.fit(policies, policies.ClaimNb).predict_interval(policies)
-    monkeypatch.setattr(_encoders, "FEW_VALUES", 3)
+    monkeypatch.setattr(smooth, "FEW_VALUES", 3)
     assert_allclose(
         model.fit(policies, policies.ClaimNb).predict_interval(policies), coded, rtol=1e-4
     )

@@ -9,6 +9,7 @@ from statsmodels.tools.numdiff import approx_hess
 
 from skglz import GLZRegressor, inference
 from skglz import distributions as d
+from skglz._estimators._regressor import model_of
 from tests.support import real_data, table
 
 COEF = np.array([1.5, 0.7, -0.5, 0.3, 0.5])
@@ -60,7 +61,7 @@ def test_parameters_are_recovered_with_intervals_that_cover(case):
         assert model.converged_
         coefficients.extend((found.coef - COEF) / found.std_error)
         values = {"dispersion": model.dispersion_, "power": model.power_, **model.shape_params_}
-        errors = model._uncertainty.scalar_errors
+        errors = model_of(model).uncertainty.scalar_errors
         scalars.extend((values[name] - truth[name]) / error for name, error in errors.items())
     assert np.mean(np.abs(coefficients) < 1.96) >= 0.84  # of 50
     assert 0.65 < np.std(coefficients) < 1.4
@@ -105,9 +106,9 @@ def test_named_dispersions_keep_the_coefficients(case):
         assert_allclose(model.coef_, coef, atol=1e-6)
         if case != "student_t" or name == "pearson":  # its deviance holds the likelihood's scale
             squares = np.square(model.residuals(X, y, name, exposure=e)).sum()
-            assert squares / (model.dispersion_ if model._law.proportional else 1) == pytest.approx(
-                495
-            )
+            assert squares / (
+                model.dispersion_ if model_of(model).discrepancy.proportional else 1
+            ) == pytest.approx(495)
         assert np.isfinite(model.covariance_).all()
 
 
@@ -126,7 +127,7 @@ def test_a_free_power_against_a_general_optimiser():
     assert optimize.minimize(misfit, 1.02 * found).fun > misfit(found) - 1e-8
     covariance = np.linalg.inv(approx_hess(found, misfit))
     assert_allclose(model.covariance_, covariance[:5, :5], rtol=1e-3, atol=1e-8)
-    errors = model._uncertainty.scalar_errors
+    errors = model_of(model).uncertainty.scalar_errors
     assert_allclose(
         [errors["dispersion"], errors["power"]], np.sqrt(covariance.diagonal()[5:]), 1e-3
     )

@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
 from skglz import BayesianGLZRegressor, DoubleGLZRegressor, FrequencySeverityRegressor, GLZRegressor
-from skglz._solver._dask import DaskRows
+from skglz._data._dask import DaskRows
 from skglz.constraints import Monotone
 from skglz.datasets import make_portfolio
 from skglz.terms import Bins, Interaction, Spline, Surface

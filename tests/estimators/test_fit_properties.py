@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skglz import GLZRegressor
-from skglz._design import _encoders, _layout, _matrix
-from skglz._estimators import _start, _training
-from skglz._solver import _rows
+from skglz._design import _block, _limits, _matrix
+from skglz._design._terms import smooth
+from skglz._model import _problem, _start
 from skglz.constraints import Bound, Linear, MeanBound, Monotone
 from skglz.pricing import rating_table
 from skglz.terms import Interaction, Spline
@@ -22,7 +21,7 @@ TERMS = {
     "sampled start": ["area", "use", "value"],
     "kept Hessian": ["area", "use", "value"],
     "pooled cells": ["area", "use"],
-    "concentrated factor": ["use", "area", "value"],
+    "eliminated factor": ["use", "area", "value"],
     "blocks": ["area", "use", "value"],
     "packed codes": ["area", "use", "value"],
     "few-valued smooths": ["area", Spline("age", n_basis=5)],
@@ -32,15 +31,14 @@ TERMS = {
 @pytest.fixture
 def toggled(monkeypatch):
     """Turns a shortcut on that small data have off, or off that they have on."""
-    control = _training.Control
     switches = {
         "sampled start": (_start, "_SAMPLE_ABOVE", 0),
-        "kept Hessian": (_training, "Control", lambda *x: replace(control(*x), thrifty=True)),
-        "pooled cells": (_rows.Block, "can_pool", lambda block: False),
-        "concentrated factor": (_layout, "CONCENTRATE_ABOVE", 1),
-        "blocks": (_rows, "BLOCK_ROWS", 700),
+        "kept Hessian": (_problem, "_REUSE_HESSIAN_ABOVE", 0),
+        "pooled cells": (_block.Block, "can_pool", lambda block: False),
+        "eliminated factor": (_limits, "ELIMINATE_ABOVE", 1),
+        "blocks": (_block, "BLOCK_ROWS", 700),
         "packed codes": (_matrix, "PACK_LEVELS", 0),
-        "few-valued smooths": (_encoders, "FEW_VALUES", 0),
+        "few-valued smooths": (smooth, "FEW_VALUES", 0),
     }
 
     @contextmanager

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 from skglz import GLZRegressor
-from skglz._solver import _rows
+from skglz._design import _block
 from tests.support import table, tweedie_draws
 
 seeds = st.integers(0, 10_000)
@@ -121,7 +121,7 @@ def test_blocks_and_threads_change_nothing(monkeypatch, power):
     model = GLZRegressor("tweedie", power=power, covariance="cluster")
     fit = lambda: model.fit(X, y, exposure=e, cluster=np.arange(3000) % 50).coef_table()  # noqa: E731
     whole = fit()
-    monkeypatch.setattr(_rows, "BLOCK_ROWS", 500)
+    monkeypatch.setattr(_block, "BLOCK_ROWS", 500)
     with threadpool_limits(1):
         serial = fit()
     with threadpool_limits(3):

@@ -9,10 +9,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skglz import DoubleGLZRegressor, GLZRegressor, inference
-from skglz._design import _layout
-from skglz._estimators import _start
-from skglz._solver import _rows
-from skglz._solver._rows import Block
+from skglz._design import _block, _limits
+from skglz._design._block import Block
+from skglz._estimators._regressor import model_of
+from skglz._model import _start
 from skglz.constraints import Bound, Monotone
 from skglz.terms import Spline
 from tests.support import table
@@ -48,16 +48,16 @@ def test_a_concentrated_factor(model, monkeypatch):
         return model.coef_table(), model.covariance_, model.predict_interval(X), model.aic_, test
 
     dense = results()
-    monkeypatch.setattr(_layout, "CONCENTRATE_ABOVE", 50)
+    monkeypatch.setattr(_limits, "ELIMINATE_ABOVE", 50)
     for found, expected in zip(results(), dense, strict=True):
         assert_allclose(found, expected, rtol=1e-5, atol=1e-9)
-    assert model._uncertainty.covariance.core.shape[0] < 30
+    assert model_of(model).uncertainty.covariance.core.shape[0] < 30
 
 
 def test_aliases_and_empty_levels_beside_a_concentrated_factor(monkeypatch):
     X, y = data()
     X, y = X.assign(region=X.code.str[0]), np.where(X.code == "11", 0, np.round(y))
-    monkeypatch.setattr(_layout, "CONCENTRATE_ABOVE", 50)
+    monkeypatch.setattr(_limits, "ELIMINATE_ABOVE", 50)
     with (
         pytest.warns(UserWarning, match=r"aliased.*region\["),
         pytest.warns(UserWarning, match=r"code\[11\]"),
@@ -77,7 +77,7 @@ def test_a_start_from_a_sample_and_a_kept_hessian(name, outlier, monkeypatch):
     y = rng.poisson(np.exp(design @ [-3, 0.5, -0.5, 0.3, 0.6] + offset)) + 0.01 * (name == "gamma")
     X = X.assign(rare=np.arange(30_000) % 9973 == 5, twin=X.use)
     X.loc[17, "value"], y[5] = outlier, 1
-    monkeypatch.setattr(_rows, "BLOCK_ROWS", 8000)
+    monkeypatch.setattr(_block, "BLOCK_ROWS", 8000)
     with pytest.warns(UserWarning, match=r"aliased.*: 'twin\[work\]'\."):
         exact = GLZRegressor(name, tol=1e-9).fit(X, y, offset=offset)
         monkeypatch.setattr(_start, "_SAMPLE_ABOVE", 10_000)

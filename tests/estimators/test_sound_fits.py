@@ -201,7 +201,6 @@ def test_sizes_have_limits(model, message):
         model.fit(X, i % 7)
 
 
-@pytest.mark.xfail(strict=True, reason="the summary reads the estimator's present parameters")
 @pytest.mark.parametrize("change", [{"alpha": 3}, {"l1_ratio": 1}, {"constraints": None}])
 def test_the_summary_reports_what_was_fitted(change):
     model = GLZRegressor(alpha=0.1, constraints=[Bound("z[b]", upper=0.1)]).fit(Z, N)

@@ -265,7 +265,7 @@ def test_every_distribution_with_a_dispersion(distribution):
 
     X, design, rng = table(3000)
     model = DoubleGLZRegressor(distribution, link="log", dispersion_terms=["area"])
-    power, shape = model._resolve_family().first_power, {"df": 5, "alpha": 2}
+    power, shape = model._resolve_family().start_power, {"df": 5, "alpha": 2}
     at = Parameters(
         np.exp(design @ MEAN_TRUTH), np.exp(design[:, :3] @ [-0.5, 0.5, -0.5]), power, 1, shape
     )

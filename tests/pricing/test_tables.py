@@ -18,6 +18,7 @@ from skglz import (
     GLZRegressorCV,
     LogLeastSquaresRegressor,
 )
+from skglz._estimators._regressor import model_of
 from skglz.pricing import export_rating_tables, rating_table
 from skglz.terms import Bins, Factor, Interaction, Numeric, Spline, Surface
 
@@ -241,8 +242,8 @@ def test_the_interval_of_a_spline_is_that_of_a_difference():
     assert table[table.std_error == 0].value.tolist() == [
         np.quantile(X.age, 0.5, weights=X.years, method="inverted_cdf")
     ]
-    (encoder,) = model._predictors.mean.encoders
-    rows = encoder.splines([table.value.to_numpy()]) @ encoder.transform()
+    (term,) = model_of(model).predictors.mean.terms
+    rows = term.splines([table.value.to_numpy()]) @ term.transform()
     rows -= rows[table.std_error == 0]
     variance = np.diag(rows @ model.covariance_[1:, 1:] @ rows.T)
     np.testing.assert_allclose(table.std_error**2, variance)

@@ -16,13 +16,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from scipy import sparse
 from sklearn import model_selection
 
 import skglz
 from skglz import GLZRegressor, GLZRegressorCV
 from skglz.constraints import Bound, Monotone
 
-FIRST = Path(__file__).parent / "format_1"
+FIRST, SECOND = (Path(__file__).parent / f"format_{n}" for n in (1, 2))
 SAMPLES = sorted(FIRST.glob("*.json"))
 
 
@@ -168,13 +169,15 @@ def varied():
     table = pd.DataFrame({"a": pd.Categorical(["x", "y"]), "b": [1.0, np.nan]}, index)
     times = [pd.Period("2020Q1"), pd.Timestamp("2020"), pd.Timedelta(1), pd.Interval(0, 1)]
     others = [np.random.default_rng(0), model_selection.RepeatedKFold(), Monotone("a"), {1: (2,)}]
+    others.append(sparse.csr_array(np.eye(3)))
     return GLZRegressor(terms=[table, *times, *others, np.array(["a"]), np.eye(2), 2**70, "\ud800"])
 
 
 @pytest.fixture(scope="module")
 def documents(tmp_path_factory):
     own = saved(varied(), tmp_path_factory.mktemp("varied") / "model.json")
-    return [json.loads(own), json.loads((FIRST / "cv.json").read_text())]
+    samples = [FIRST / "cv.json", SECOND / "terms.json", SECOND / "frequency_severity.json"]
+    return [json.loads(text) for text in (own, *(path.read_text() for path in samples))]
 
 
 def places(value):
@@ -195,7 +198,7 @@ VALUES = ATOMS | st.lists(ATOMS, max_size=3) | st.dictionaries(st.just("type"), 
 @settings(max_examples=200)
 @given(st.data())
 def test_a_mutated_state_with_a_right_checksum(attempt, documents, data):
-    document = copy.deepcopy(documents[data.draw(st.integers(0, 1))])
+    document = copy.deepcopy(documents[data.draw(st.integers(0, len(documents) - 1))])
     for _ in range(data.draw(st.integers(1, 3))):
         spots = list(places(document))
         anywhere = st.integers(0, 10**6).map(lambda i, spots=spots: spots[i % len(spots)])
@@ -221,7 +224,8 @@ def array(dtype, shape, items):
 
 def test_a_small_file_cannot_fill_the_memory(attempt, documents):
     def holding(value):
-        return attempt(sealed(documents[0] | {"model": {"type": "GLZRegressor", "fields": value}}))
+        model = documents[0]["model"] | {"parameters": value}
+        return attempt(sealed(documents[0] | {"model": model}))
 
     labels = [{"type": "tuple", "items": [0] * n} for n in [5000] + [1] * 5000]
     for value, cause in [

@@ -12,9 +12,9 @@ from sklearn.base import clone
 
 import skglz
 from skglz import GLZRegressor
-from skglz._design import _layout
-from skglz._storage import _state
+from skglz._design import _limits
 from skglz._storage._checksum import checksum
+from skglz._storage._storable import FORMAT_VERSION
 from skglz.distributions import Gamma
 from skglz.distributions._registry import DISTRIBUTIONS
 from tests.storage.models import fitted_models, policies, results
@@ -49,7 +49,6 @@ def test_every_estimator_comes_back_bit_for_bit(tmp_path):
         pickled = pickle.dumps(model)
         assert_identical(model, pickle.loads(pickled), rows)
         assert b"skglz._" not in pickled
-        assert b"skglz." not in pickled
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
@@ -59,7 +58,7 @@ def test_every_distribution_unfitted(name, tmp_path):
 
 
 def test_a_concentrated_factor_and_infinite_errors(tmp_path, monkeypatch):
-    monkeypatch.setattr(_layout, "CONCENTRATE_ABOVE", 5)
+    monkeypatch.setattr(_limits, "ELIMINATE_ABOVE", 5)
     rows = X[["age", "east"]].astype({"age": "category"})
     with pytest.warns(UserWarning, match="Every y is 0"):
         model = GLZRegressor().fit(rows, COUNT * (X.age != 20))
@@ -79,7 +78,7 @@ def test_stored_samples_keep_loading(path):
 
 
 def test_the_current_format_has_samples():
-    assert sum(path.parent.name == f"format_{_state.FORMAT_VERSION}" for path in SAMPLES) >= 22
+    assert sum(path.parent.name == f"format_{FORMAT_VERSION}" for path in SAMPLES) >= 22
 
 
 @pytest.fixture
@@ -93,7 +92,7 @@ def stored(tmp_path):
     "damage",
     [
         lambda text: text[: len(text) // 2],
-        lambda text: text.replace(b'"intercept_":0', b'"intercept_":1'),
+        lambda text: text.replace(b'"n_samples":300', b'"n_samples":301'),
         lambda text: b"",
         lambda text: b"[1, 2]",
         lambda text: b'{"coef": 1}',
@@ -113,17 +112,8 @@ def test_a_file_that_was_reformatted_still_loads(stored):
     assert_array_equal(skglz.load(stored).coef_, before)
 
 
-def test_a_newer_file_and_an_older_one(stored, monkeypatch):
+def test_a_newer_file(stored):
     document = json.loads(stored.read_text())
-    pickled = pickle.dumps(skglz.load(stored))
-
-    def migrate(state):
-        return state | {"fields": state["fields"] | {"max_iter": 7}}
-
-    with monkeypatch.context() as later:
-        later.setattr(_state, "FORMAT_VERSION", 2)
-        later.setitem(_state.MIGRATIONS, 1, migrate)
-        assert skglz.load(stored).max_iter == pickle.loads(pickled).max_iter == 7
     stored.write_text(json.dumps(document | {"format_version": 99}))
     with pytest.raises(ValueError, match="newer than this skglz.*Upgrade"):
         skglz.load(stored)
@@ -131,7 +121,7 @@ def test_a_newer_file_and_an_older_one(stored, monkeypatch):
 
 def test_only_known_types_are_built(stored):
     document = json.loads(stored.read_text())
-    document["model"]["fields"]["terms"] = {"type": "pathlib.Path", "fields": {}}
+    document["model"]["parameters"]["terms"] = {"type": "pathlib.Path", "fields": {}}
     stored.write_text(json.dumps(document | {"sha256": checksum(document["model"])}))
     with pytest.raises(ValueError, match="damaged.*pathlib.Path"):
         skglz.load(stored)

@@ -1,0 +1,1 @@
+"""Users' tables as checked rows, in memory or on Dask. Nothing here knows a model."""

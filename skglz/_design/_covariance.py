@@ -1,0 +1,76 @@
+"""A covariance matrix that need not be held whole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from skglz._typing import Array, SparseMatrix
+
+#: Products with the covariance are taken about this many numbers at a time.
+_CHUNK = 2**21
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """The matrix ``core`` or, with an eliminated factor, ``diag(own) + left @ core @ left'``."""
+
+    core: Array
+    left: Array | None = None
+    own: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return (self.core if self.left is None else self.left).shape[0]
+
+    def __mul__(self, scale: float) -> Covariance:
+        own = None if self.own is None else self.own * scale
+        return Covariance(self.core * scale, self.left, own)
+
+    def __matmul__(self, x: Array) -> Array:
+        if self.left is None or self.own is None:
+            return self.core @ x
+        return self.left @ (self.core @ (self.left.T @ x)) + (self.own * x.T).T
+
+    def diagonal(self) -> Array:
+        if self.left is None:
+            return self.core.diagonal().copy()
+        return self.own + np.einsum("ij,ij->i", self.left @ self.core, self.left)
+
+    def block(self, indices: Array) -> Array:
+        """The dense submatrix on these indices."""
+        if self.left is None or self.own is None:
+            return self.core[indices[:, None], indices]
+        left = self.left[indices]
+        out = left @ self.core @ left.T
+        out[np.diag_indices(len(indices))] += self.own[indices]
+        return out
+
+    def variances(self, contrasts: SparseMatrix) -> Array:
+        """c' self c for each row c of a sparse matrix, whose columns are the first parameters."""
+        (n, size), step = contrasts.shape, max(_CHUNK // max(len(self.core), 1), 1)
+        out = np.zeros(n) if self.own is None else contrasts.multiply(contrasts) @ self.own[:size]
+        for start in range(0, n, step):
+            rows = contrasts[start : start + step]
+            if self.left is None:
+                sums = rows.multiply(rows @ self.core[:size, :size]).sum(axis=1)
+            else:
+                reduced = rows @ self.left[:size]
+                sums = np.einsum("ij,ij->i", reduced @ self.core, reduced)
+            out[start : start + step] += sums
+        return out
+
+    def transformed(self, change: SparseMatrix) -> Covariance:
+        """change @ self @ change', for a change that leaves the eliminated indices alone."""
+        if self.left is None:
+            return Covariance(np.ascontiguousarray(change @ (change @ self.core).T))
+        return Covariance(self.core, change @ self.left, self.own)
+
+    def update(self, vectors: Array, core: Array) -> Covariance:
+        """self + vectors @ core @ vectors'."""
+        if self.left is None:
+            return Covariance(self.core + vectors @ core @ vectors.T)
+        left = np.hstack([self.left, vectors])
+        return Covariance(linalg.block_diag(self.core, core), left, self.own)

@@ -1,0 +1,107 @@
+"""Where to cut a number: a histogram that partitions can share, and bands of equal exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from decimal import ROUND_CEILING, Context, Decimal
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skglz._data._frame import Frame
+from skglz._data._values import as_written
+from skglz._design._learning import Learning, ask
+from skglz._typing import Array
+
+_POOLED = {"least": "min", "most": "max", "weight": "sum"}
+
+
+def _pool(buckets: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """The buckets of all partitions, in increasing order; ``written`` is ``most`` in decimals."""
+    return pd.concat(buckets).groupby(level=[0, 1]).agg(_POOLED | {"written": "max"})
+
+
+def _fill_buckets(frame: Frame, weight: Array, column: object, origins: Array) -> pd.DataFrame:
+    """Values share a bucket if their distance from the origin below agrees to three digits."""
+    codes, values = pd.factorize(frame.numbers(column, allow_missing=True))
+    sums = np.bincount(codes + 1, weight, len(values) + 1)[1:]
+    values, sums = values[np.isfinite(values)], sums[np.isfinite(values)]
+    origin = np.searchsorted(origins[1:], values, side="right")
+    digits = np.abs(values - origins[origin]).view(np.int64) >> 42
+    columns = {"origin": origin, "digits": digits, "least": values, "most": values, "weight": sums}
+    buckets = pd.DataFrame(columns).groupby(["origin", "digits"]).agg(_POOLED)
+    return buckets.assign(written=as_written(buckets["most"].to_numpy(), frame.precision(column)))
+
+
+def _too_coarse(buckets: pd.DataFrame, resolution: int) -> Array:
+    """The starts of the buckets that hide several values where so many are to be told apart."""
+    heavy = buckets["weight"] * resolution > buckets["weight"].sum()
+    mixed = buckets["least"] < buckets["most"]
+    return buckets["least"][mixed & (heavy | (len(buckets) <= resolution))].to_numpy()
+
+
+def _extremes(frame: Frame, weight: Array, column: object, missing: bool) -> tuple[float, float]:
+    values = frame.numbers(column, allow_missing=missing)
+    finite = np.isfinite(values)
+    return values.min(initial=np.inf, where=finite), values.max(initial=-np.inf, where=finite)
+
+
+def learn_range(column: object, allow_missing: bool = False) -> Learning[tuple[float, float]]:
+    """The least and the greatest finite value."""
+    answers = yield from ask(partial(_extremes, column=column, missing=allow_missing))
+    return float(min(a for a, _ in answers)), float(max(b for _, b in answers))
+
+
+def learn_histogram(column: object, origins: Array) -> Learning[pd.DataFrame]:
+    """Buckets with their ``least`` and ``most`` value and ``weight``, finest above each origin."""
+    return _pool((yield from ask(partial(_fill_buckets, column=column, origins=origins))))
+
+
+def refined(column: object, buckets: pd.DataFrame, resolution: int) -> Learning[pd.DataFrame]:
+    """Buckets of the column's values, none of several values above 1 / resolution of the exposure.
+
+    One far value, such as -999 for unknown, puts all others in a bucket; further passes split it.
+    """
+    origins = buckets["least"].to_numpy()[:1]
+    while len(more := np.union1d(origins, _too_coarse(buckets, resolution))) > len(origins):
+        origins = more
+        buckets = yield from learn_histogram(column, origins)
+    return buckets
+
+
+def quantiles(weight: Array, n: int) -> Array:
+    """The distinct indices at which the cumulative weight reaches 1/n, 2/n, ..., 1."""
+    shares = np.arange(1, n + 1) / n - 1e-12
+    return np.unique(np.searchsorted(np.cumsum(weight) / weight.sum(), shares))
+
+
+def _last_of_each_band(weight: Array, n: int) -> Array:
+    """The indices after which to cut, for n bands or one for each value."""
+    if len(weight) <= n:
+        return np.arange(len(weight) - 1)
+    if len(ends := quantiles(weight, n)) < n:
+        # A heavy value took the place of several bands. Count none for more than one band's share.
+        without_heaviest = np.cumsum(np.sort(weight))[::-1][:n]
+        share = (without_heaviest / np.arange(n, 0, -1)).min()
+        ends = quantiles(np.minimum(weight, share), n)
+    return ends[:-1]
+
+
+def _short(value: float, following: float) -> float:
+    """The value if it is short, else rounded up to as few digits as keep it below the next."""
+    if value.is_integer() or float(f"{value:.6g}") == value:
+        return value
+    rounded = (float(Context(n, ROUND_CEILING).plus(Decimal(repr(value)))) for n in range(3, 17))
+    # Halfway at most, so that the next value stays above the edge in a narrower float too.
+    return next((edge for edge in rounded if edge <= value + (following - value) / 2), value)
+
+
+def learn_equal_bands(column: object, n: int) -> Learning[Array]:
+    """Short edges that cut n bands of about equal exposure, or as many as there are values."""
+    lower, _ = yield from learn_range(column, allow_missing=True)
+    buckets = yield from learn_histogram(column, np.array([lower]))
+    buckets = yield from refined(column, buckets, 10 * n)
+    ends = _last_of_each_band(buckets["weight"].to_numpy(), n)
+    last, following = buckets["written"].to_numpy()[ends], buckets["least"].to_numpy()[ends + 1]
+    return np.array(list(map(_short, last.tolist(), following.tolist())), dtype=float)

@@ -1,0 +1,29 @@
+"""Quadratic penalties on a term's coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from skglz._typing import Array
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``weight * sum(diagonal * coef[indices]**2) / 2``; a weight of None is chosen by REML.
+
+    Each term works in a basis in which the matrix of its penalty is diagonal. So a ridge, a smooth
+    and a random effect are all the same thing to the solver.
+    """
+
+    name: str
+    indices: Array
+    diagonal: Array
+    weight: float | None
+
+    @property
+    def penalised(self) -> Array:
+        """The coefficients that it bears on."""
+        return self.indices[(self.diagonal > 0) & (self.weight != 0)]
+
+    def is_within(self, mask: Array) -> bool:
+        return bool(mask[self.indices].all())

@@ -1,0 +1,267 @@
+"""What a kind of term tells the rest of the package."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from skglz._data._frame import Frame
+from skglz._design._learning import Learning, together
+from skglz._design._parts import Part
+from skglz._design._penalty import Penalty
+from skglz._typing import Array, SparseMatrix
+
+K = TypeVar("K")
+#: A term in a stored model: plain values, arrays, lists and further records by name.
+Record: TypeAlias = dict[str, Any]
+#: The axes of a rating table, what a term's coefficients add to each line, and the lines refused.
+Contribution: TypeAlias = tuple[tuple["Axis", ...], SparseMatrix, Array | bool]
+
+_KINDS: dict[str, type[FittedTerm]] = {}
+
+
+def kind_for(description: object) -> type[FittedTerm] | None:
+    """The class that fits an object of `skglz.terms`; None for anything else."""
+    return next((k for k in _KINDS.values() if isinstance(description, k.description)), None)
+
+
+def by_kind(kinds: Iterable[K]) -> dict[K, list[int]]:
+    """The positions at which each kind occurs."""
+    out: dict[K, list[int]] = {}
+    for i, kind in enumerate(kinds):
+        out.setdefault(kind, []).append(i)
+    return out
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The predictor that a term is learnt for: all its ``terms``, and whether alpha is positive."""
+
+    terms: Sequence[Any]
+    intercept: bool
+    penalised: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """The lines of a rating table along one variable, as ``term`` has them.
+
+    ``labels`` and ``values`` have a column for each column of X, and ``base`` is the base line.
+    Terms with the same `FittedTerm.key` share an axis.
+    """
+
+    kind: str
+    term: FittedTerm
+    labels: Array
+    values: Array
+    base: int
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def locate(self, frame: Frame, unknown: str) -> Array:
+        """The line of each row."""
+        raise NotImplementedError
+
+    def from_base(self, rows: Array | SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
+        """A term's columns at the base line, and their change from there to each line."""
+        rows = sparse.csr_array(rows)
+        return rows[[self.base]], rows - rows[np.full(len(self), self.base)]
+
+
+@dataclass(frozen=True)
+class FittedTerm:
+    """What was learnt about some columns, and how rows become part of a design.
+
+    A subclass names its ``kind``, as rating tables and stored models have it, and the public class
+    that is its ``description``, if users can ask for it by one.
+    """
+
+    kind: ClassVar[str]
+    description: ClassVar[type | tuple[()]] = ()
+    #: Whether it may be one side of an interaction.
+    can_interact: ClassVar[bool] = True
+    #: Whether it has levels, one of which is the base.
+    has_levels: ClassVar[bool] = False
+    #: Of several terms of a column, the one with the least of these keeps the column's name.
+    precedence: ClassVar[int] = 9
+
+    #: Its multiple of ``alpha``.
+    penalty: float = field(default=0.0, kw_only=True)
+    #: Its name, if that is not the usual one.
+    title: str | None = field(default=None, kw_only=True)
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
+    @staticmethod
+    def kind_of(description: object) -> type[FittedTerm]:
+        kind = kind_for(description)
+        assert kind is not None
+        return kind
+
+    # Learning
+
+    @classmethod
+    def resolve(cls, term: Any, frame: Frame) -> Any:
+        """The description with its columns by their names in X."""
+        return replace(term, col=frame.resolve(term.col))
+
+    @classmethod
+    def complete(cls, term: Any, mains: Sequence[Any], resolve: Callable[..., Any]) -> list[Any]:
+        """The descriptions that it stands for, once the predictor's other terms are resolved."""
+        return [term]
+
+    @classmethod
+    def learn(cls, term: Any, setting: Setting) -> Learning[Self]:
+        raise NotImplementedError
+
+    @classmethod
+    def learn_all(cls, terms: Sequence[Any], setting: Setting) -> Learning[list[Self]]:
+        """All terms of this kind in a predictor."""
+        return together(cls.learn(term, setting) for term in terms)
+
+    def with_all_levels(self, full: bool) -> Self:
+        """The term with or without a coefficient for its base level, if it has levels."""
+        return self
+
+    # Names
+
+    @property
+    def columns(self) -> list[Any]:
+        """The columns of X that it reads."""
+        raise NotImplementedError
+
+    @property
+    def sides(self) -> tuple[FittedTerm, ...]:
+        """The terms that it is the product of: for all but an interaction, itself."""
+        return (self,)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        """The same for terms that read the same variable in the same way."""
+        return self.kind, *self.columns
+
+    @property
+    def label(self) -> str:
+        return self.title or str(self.columns[0])
+
+    def titled(self, titles: Mapping[tuple[object, ...], str]) -> Self:
+        """The term under the name that is given for its key."""
+        return self if titles[self.key] == self.label else replace(self, title=titles[self.key])
+
+    def names(self) -> list[str]:
+        """The names of the coefficients."""
+        raise NotImplementedError
+
+    @property
+    def base_name(self) -> str | None:
+        """The name of its base level, if that has no coefficient."""
+        return None
+
+    # The design
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients."""
+        return len(self.names())
+
+    @property
+    def is_indicator(self) -> bool:
+        """Whether every column is 0 or 1, and no row has two ones."""
+        return False
+
+    @property
+    def centres(self) -> Array | float:
+        """What a centred design subtracts from its columns."""
+        return 0.0
+
+    def encode(self, frame: Frame, unknown: str) -> Part:
+        """The term's columns for these rows; ``unknown`` is the model's ``handle_unknown``."""
+        raise NotImplementedError
+
+    @classmethod
+    def encode_all(
+        cls, terms: Sequence[tuple[Self, Array]], frame: Frame, unknown: str, centred: bool
+    ) -> list[tuple[Part, Array]]:
+        """The columns of all terms of this kind, with the indices of their coefficients."""
+        return [(term.encode(frame, unknown), indices) for term, indices in terms]
+
+    def warn_of_new_rows(self, frame: Frame) -> None:
+        """Warn of rows that it prices with less knowledge than its errors suggest."""
+
+    def penalties(self) -> list[Penalty]:
+        """Its own penalties, with indices that count from its first coefficient."""
+        return []
+
+    # Constraints and tests, as rows of multipliers of its coefficients
+
+    def measured_from_base(self, multipliers: Array) -> Array:
+        """The same combination of levels, each less the base level."""
+        return multipliers
+
+    def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:
+        """Combinations that are all at least 0 if the term never falls, and a name for each."""
+        raise ValueError(f"The term {self.label!r} cannot be made monotone.")
+
+    def effects(self) -> Array:
+        """Combinations that are all 0 if the term has no effect."""
+        return np.eye(self.size)
+
+    # Rating tables
+
+    @property
+    def exposure_by_line(self) -> Array | None:
+        """The training exposure, with one dimension for each side; None if it kept none."""
+        return None
+
+    def lines(self, frame: Frame) -> tuple[Array, int]:
+        """Each row's place in that, and the number of places."""
+        return np.zeros(frame.n_rows, dtype=np.intp), 1
+
+    def rating_values(self, frame: Frame) -> dict[Any, Sequence[Any] | Array]:
+        """What it takes each row's value for, by column: a number, a level or a band."""
+        return {column: frame.numbers(column) for column in self.columns}
+
+    def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
+        """Its lines of a rating table, perhaps at the values in a frame.
+
+        ``slope`` is about the most that one unit of it adds to a logarithmic predictor, and
+        ``crossed`` says that it meets another term with many lines.
+        """
+        raise NotImplementedError
+
+    def places(self, axis: Axis) -> Array:
+        """The line of this axis for each place in `exposure_by_line`."""
+        return np.arange(len(axis))
+
+    def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
+        """Its columns at the base, their change to each line, and the lines that it refuses."""
+        raise NotImplementedError
+
+    def contributions(self, axes: tuple[Axis, ...], unknown: str) -> Iterator[Contribution]:
+        """What it adds to the base, which is the table without axes, and to other tables."""
+        base, change, refused = self.along(axes[0], unknown)
+        yield (), base, False
+        yield axes, change, refused
+
+    # The stored form, which docs/storage.md describes
+
+    def record(self) -> Record:
+        return {"kind": self.kind, "penalty": self.penalty, "title": self.title}
+
+    @classmethod
+    def read(cls, record: Record) -> Self:
+        """The inverse of `record`, for this kind and but for the fields that all kinds share."""
+        raise NotImplementedError
+
+    @staticmethod
+    def from_record(record: Record) -> FittedTerm:
+        """A term of any kind."""
+        term = _KINDS[record["kind"]].read(record)
+        return replace(term, penalty=float(record["penalty"]), title=record["title"])

@@ -1,0 +1,118 @@
+"""A number cut into bands, which act as the levels of a factor."""
+
+from __future__ import annotations
+
+from collections.abc import Sized
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from skglz._data._frame import Frame
+from skglz._data._values import Level, as_written, plain_level, precision_of
+from skglz._design._histogram import learn_equal_bands
+from skglz._design._learning import Learning, ask
+from skglz._design._levels import MAX_LEVELS, heaviest, level_labels, refuse_missing
+from skglz._design._terms.base import Record, Setting
+from skglz._design._terms.factor import FittedFactor, LevelAxis
+from skglz._messages import check_choice, check_number, first_few, is_number
+from skglz._typing import Array
+from skglz.terms import Bins
+
+
+def band_labels(edges: Array) -> list[Level]:
+    """The names of the bands that these edges cut."""
+    ends = ["-inf", *(str(plain_level(edge)) for edge in edges)]
+    bands = [f"({a}, {b}]" for a, b in zip(ends, ends[1:], strict=False)]
+    return [*bands, f"({ends[-1]}, inf)"]
+
+
+def band_codes(frame: Frame, column: Any, edges: Array) -> Array:
+    """Each row's band; one past the last where the value is missing."""
+    values = frame.numbers(column, allow_missing=True)
+    if np.isinf(values).any():
+        frame.numbers(column)
+    return np.where(np.isnan(values), len(edges) + 1, frame.cut(column, edges, values))
+
+
+def learn_edges(term: Bins) -> Learning[Array]:
+    """The points after which a column is cut."""
+    bins: Any = term.bins[()] if isinstance(term.bins, np.ndarray) else term.bins
+    if isinstance(bins, str) or not isinstance(bins, Sized):
+        check_number(f"The number of bins of Bins({term.col!r})", bins, 2, MAX_LEVELS, whole=True)
+        return (yield from learn_equal_bands(term.col, int(bins)))
+    check_number(f"The number of edges of Bins({term.col!r})", len(bins), 0, MAX_LEVELS)
+    given = np.asarray(bins)
+    edges = as_written(given.astype(float), precision_of(given))
+    if edges.ndim != 1 or not (np.diff(edges) > 0).all() or np.isnan(edges).any():
+        raise ValueError(
+            f"The edges of Bins({term.col!r}) must increase; got {first_few(given, 20)}."
+        )
+    return edges[np.isfinite(edges)]
+
+
+def _exposure(frame: Frame, weight: Array, term: Bins, edges: Array) -> Array:
+    codes = band_codes(frame, term.col, edges)
+    exposure = np.bincount(codes, weight, len(edges) + 2)
+    if exposure[-1] and term.missing == "error":
+        refuse_missing(frame, term.col, codes > len(edges), "Bins")
+    return exposure
+
+
+@dataclass(frozen=True)
+class FittedBins(FittedFactor):
+    """A factor whose levels are those bands between ``edges`` that had exposure."""
+
+    kind, precedence = "bins", 2
+    description = Bins
+
+    edges: Array
+
+    @classmethod
+    def learn(cls, term: Any, setting: Setting) -> Learning[Self]:
+        check_choice("missing", term.missing, ("error", "level"))
+        edges = yield from learn_edges(term)
+        exposure = np.sum((yield from ask(partial(_exposure, term=term, edges=edges))), axis=0)
+        bands, filled = [*band_labels(edges), None], np.flatnonzero(exposure).tolist()
+        base = heaviest(exposure)
+        if term.base is not None:
+            base = (
+                int(np.searchsorted(edges, float(str(term.base)))) if is_number(term.base) else -1
+            )
+            if base not in filled:
+                raise ValueError(
+                    f"The base of Bins({term.col!r}) must be a number in a band that has rows; "
+                    f"got {term.base!r}."
+                )
+        return cls(
+            term.col,
+            [bands[i] for i in filled],
+            exposure[filled],
+            filled.index(base),
+            setting.penalised and term.penalty > 0,
+            edges,
+            penalty=term.penalty,
+            missing=term.missing,
+        )
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return *super().key, *self.edges
+
+    def read_levels(self, frame: Frame) -> tuple[Array, list[Level]]:
+        return band_codes(frame, self.column, self.edges), [*band_labels(self.edges), None]
+
+    def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> LevelAxis:
+        """Every band has a line, with its upper edge as the value, even one without exposure."""
+        missing = None in self.levels or (self.missing == "level" and unknown != "error")
+        levels = band_labels(self.edges) + [None] * missing
+        values = [*self.edges, np.inf] + [np.nan] * missing
+        return LevelAxis.of(self, levels, level_labels(levels), values)
+
+    def record(self) -> Record:
+        return super().record() | {"edges": self.edges}
+
+    @classmethod
+    def read(cls, record: Record, *more: Any) -> Self:
+        return super().read(record, record["edges"], *more)

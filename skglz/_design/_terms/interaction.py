@@ -1,0 +1,170 @@
+"""The products of two terms' columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse
+
+from skglz._data._frame import Frame
+from skglz._design._learning import Learning, ask, together
+from skglz._design._limits import check_size
+from skglz._design._parts import PACK_LEVELS, Part, dense, product
+from skglz._design._penalty import Penalty
+from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting
+from skglz._design._terms.factor import FittedFactor
+from skglz._messages import warn, which_rows
+from skglz._typing import Array
+from skglz.terms import Interaction
+
+
+def _exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> Array:
+    (first, m), (second, n) = a.lines(frame), b.lines(frame)
+    return np.bincount(first * n + second, weight, m * n).reshape(m, n)
+
+
+def _has_main_effect(side: Any, setting: Setting) -> bool:
+    kind = FittedTerm.kind_of(side)
+    return any(FittedTerm.kind_of(x) is kind and x.col == side.col for x in setting.terms)
+
+
+@dataclass(frozen=True)
+class FittedInteraction(FittedTerm):
+    """Every product has a coefficient, but for that of index ``dropped``.
+
+    ``exposure`` is by pair of the two sides' lines.
+    """
+
+    kind, description, can_interact = "interaction", Interaction, False
+
+    a: FittedTerm
+    b: FittedTerm
+    dropped: int | None
+    exposure: Array
+
+    @classmethod
+    def resolve(cls, term: Interaction, frame: Frame) -> Interaction:
+        return term
+
+    @classmethod
+    def complete(
+        cls, term: Interaction, mains: Sequence[Any], resolve: Callable[..., Any]
+    ) -> list[Any]:
+        """A plain name stands for the predictor's own term of that column."""
+        a, b = resolve(term.a, mains), resolve(term.b, mains)
+        for side in (a, b):
+            if not FittedTerm.kind_of(side).can_interact:
+                raise ValueError(f"A {type(side).__name__} cannot be part of an Interaction.")
+        return [replace(term, a=a, b=b)]
+
+    @classmethod
+    def learn(cls, term: Interaction, setting: Setting) -> Learning[Self]:
+        """As in R, a factor keeps its base level where the other side has no main effect."""
+        plain = replace(setting, intercept=False, penalised=False)
+        a, b = yield from together(FittedTerm.kind_of(x).learn(x, plain) for x in (term.a, term.b))
+        penalty = 0.0 if a.penalties() or b.penalties() else term.penalty
+        shrunk = setting.penalised and penalty > 0
+        a = a.with_all_levels(shrunk or not _has_main_effect(term.b, setting))
+        b = b.with_all_levels(shrunk or not _has_main_effect(term.a, setting))
+        dropped = None
+        if isinstance(a, FittedFactor) and isinstance(b, FittedFactor) and a.full and b.full:
+            dropped = None if shrunk else a.base * b.size + b.base
+        own = cls(a, b, dropped, np.empty(0), penalty=penalty)
+        check_size([own])
+        exposure = np.sum((yield from ask(partial(_exposure, a=a, b=b))), axis=0)
+        return replace(own, exposure=exposure)
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.a.columns + self.b.columns
+
+    @property
+    def sides(self) -> tuple[FittedTerm, ...]:
+        return self.a, self.b
+
+    @property
+    def label(self) -> str:
+        return f"{self.a.label}:{self.b.label}"
+
+    def titled(self, titles: Mapping[tuple[object, ...], str]) -> Self:
+        return replace(self, a=self.a.titled(titles), b=self.b.titled(titles))
+
+    def _kept(self) -> Array:
+        """The indices of the products that have a coefficient."""
+        every = np.arange(self.a.size * self.b.size)
+        return every if self.dropped is None else np.delete(every, self.dropped)
+
+    def names(self) -> list[str]:
+        second = self.b.names()
+        names = [f"{a}:{b}" for a in self.a.names() for b in second]
+        return [names[i] for i in self._kept()]
+
+    @property
+    def size(self) -> int:
+        return self.a.size * self.b.size - (self.dropped is not None)
+
+    @property
+    def is_indicator(self) -> bool:
+        return self.a.is_indicator and self.b.is_indicator
+
+    def encode(self, frame: Frame, unknown: str) -> Part:
+        part = product(self.a.encode(frame, unknown), self.b.encode(frame, unknown))
+        basis = part.basis[:, self._kept()]
+        return type(part)(part.data, dense(basis) if basis.shape[0] <= PACK_LEVELS else basis)
+
+    def warn_of_new_rows(self, frame: Frame) -> None:
+        if not self.is_indicator or self.exposure.all() or self.size >= self.exposure.size:
+            return
+        if (rows := self.exposure[self.a.lines(frame)[0], self.b.lines(frame)[0]] == 0).any():
+            warn(
+                f"The levels of {self.label!r} in {which_rows(rows, frame.positions)} never "
+                "occurred together in fit, so this term is 0 there and the interval too narrow. "
+                "List both main effects, merge levels, or set alpha > 0."
+            )
+
+    def penalties(self) -> list[Penalty]:
+        """Each side's penalty, for every column of the other."""
+        first = [(p, np.repeat(p.diagonal, self.b.size)) for p in self.a.penalties()]
+        second = [(p, np.tile(p.diagonal, self.a.size)) for p in self.b.penalties()]
+        both, indices = bool(first and second), np.arange(self.size)
+        return [
+            Penalty(self.label + f"[{p.name}]" * both, indices, diagonal, p.weight)
+            for p, diagonal in first + second
+        ]
+
+    @property
+    def exposure_by_line(self) -> Array:
+        return self.exposure
+
+    def contributions(self, axes: tuple[Axis, ...], unknown: str) -> Iterator[Contribution]:
+        """Where a side is not 0 at its base, the products add to the other side's table too."""
+        (a, da, no_a), (b, db, no_b) = (
+            self.a.along(axes[0], unknown),
+            self.b.along(axes[1], unknown),
+        )
+        for table, left, right, refused in (
+            ((), a, b, np.zeros(1, dtype=bool)),
+            (axes[:1], da, b, no_a),
+            (axes[1:], a, db, no_b),
+            (axes, da, db, (no_a[:, None] | no_b).ravel()),
+        ):
+            products = sparse.csr_array(sparse.kron(left, right))[:, self._kept()]
+            if table is axes or products.count_nonzero():
+                yield table, products, refused
+
+    def record(self) -> Record:
+        sides = [self.a.record(), self.b.record()]
+        return super().record() | {
+            "sides": sides,
+            "dropped": self.dropped,
+            "exposure": self.exposure,
+        }
+
+    @classmethod
+    def read(cls, record: Record) -> Self:
+        a, b = map(FittedTerm.from_record, record["sides"])
+        return cls(a, b, record["dropped"], record["exposure"])

@@ -1,0 +1,182 @@
+"""What a spline and a surface share: products of B-splines under a roughness penalty."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skglz._data._frame import Frame
+from skglz._data._values import as_written, plain_level
+from skglz._design._histogram import learn_histogram, learn_range
+from skglz._design._learning import Learning
+from skglz._design._parts import Coded, Part, Sparse, compact, product
+from skglz._design._penalty import Penalty
+from skglz._design._splines import SplineBasis
+from skglz._design._terms.base import Axis, FittedTerm, Record
+from skglz._messages import check_number
+from skglz._typing import Array, SparseMatrix
+from skglz.terms import Spline, Surface
+
+#: A smooth of columns with at most this many distinct values is coded like a factor.
+FEW_VALUES = 4096
+#: The most points in a rating table along a smooth that interacts with another.
+_CROSSED_POINTS = 200
+
+
+def distinct_points(values: list[Array]) -> tuple[Array, list[Array]] | None:
+    """Codes for the rows' distinct points and those points' coordinates; None if they are many."""
+    key = values[0] if len(values) == 1 else values[0] + 1j * values[1]
+    if len(key) > 4 * FEW_VALUES and len(pd.unique(key[: 4 * FEW_VALUES])) > FEW_VALUES:
+        return None
+    codes, points = pd.factorize(key)
+    coordinates = [points.real, points.imag][: len(values)]
+    return (codes, coordinates) if len(points) <= FEW_VALUES else None
+
+
+def written_points(frame: Frame, columns: list[Any]) -> tuple[Array, list[Array]] | None:
+    """The `distinct_points` of these columns, as the decimals that they stand for."""
+    if (distinct := distinct_points([frame.numbers(column) for column in columns])) is None:
+        return None
+    return distinct[0], list(map(as_written, distinct[1], map(frame.precision, columns)))
+
+
+def learn_basis(
+    column: Any, term: Spline | Surface, most: int
+) -> Learning[tuple[SplineBasis, pd.DataFrame]]:
+    """A basis with knots at the quantiles of half the exposure and half an even spread."""
+    name = f"For a {type(term).__name__} of {column!r}, n_basis"
+    check_number(name, term.n_basis, 4, most, whole=True)
+    lower, upper = yield from learn_range(column)
+    if not lower < upper:
+        raise ValueError(f"Column {column!r} is constant, so it cannot be smoothed. Leave it out.")
+    buckets = yield from learn_histogram(column, np.array([lower]))
+    values, weight = buckets["most"].to_numpy(), buckets["weight"].to_numpy()
+    unit = (values - lower) / (upper - lower)
+    share = np.cumsum(weight) - weight / 2
+    blend = (unit + (share - share[0]) / (share[-1] - share[0])) / 2
+    breaks = np.interp(np.linspace(0, 1, int(term.n_basis) - 2), blend, unit)
+    return SplineBasis.build(lower, upper, breaks), buckets
+
+
+def read_smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
+    """The weight of the penalty along each axis."""
+    given: list[Any] = np.broadcast_to(np.array(term.smoothing, dtype=object), n_axes).tolist()
+    for value in given:
+        if value is not None:
+            check_number("smoothing", value, 0)
+    return [None if value is None else float(value) for value in given]
+
+
+@dataclass(frozen=True, eq=False)
+class SmoothAxis(Axis):
+    """The points at which a smooth is tabulated."""
+
+    term: FittedSmooth
+
+    def locate(self, frame: Frame, unknown: str) -> Array:
+        return self.term.nearest(frame, self.values)
+
+
+@dataclass(frozen=True)
+class FittedSmooth(FittedTerm):
+    """The tensor product of a spline along each coordinate, without its constant.
+
+    ``points`` (one row each) and their ``exposure`` are where a rating table lists it.
+    """
+
+    coordinates: list[Any]
+    bases: list[SplineBasis]
+    smoothing: list[float | None]
+    points: Array
+    exposure: Array
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.coordinates
+
+    @property
+    def label(self) -> str:
+        return self.title or f"s({', '.join(map(str, self.coordinates))})"
+
+    @property
+    def size(self) -> int:
+        return math.prod(len(basis.roughness) for basis in self.bases) - 1
+
+    def names(self) -> list[str]:
+        return [f"{self.label}[{j}]" for j in range(1, self.size + 1)]
+
+    def transform(self) -> Array:
+        """From the term's coefficients to those of the B-splines."""
+        return reduce(np.kron, [basis.transform for basis in self.bases])[:, 1:]
+
+    def splines(self, values: list[Array]) -> SparseMatrix:
+        """The B-splines, or their products, at these coordinates."""
+        parts: list[Part] = [
+            Sparse(basis.splines(x)) for basis, x in zip(self.bases, values, strict=True)
+        ]
+        return reduce(product, parts).data
+
+    def encode(self, frame: Frame, unknown: str) -> Part:
+        values = [frame.numbers(column) for column in self.coordinates]
+        if (distinct := distinct_points(values)) is None:
+            return Sparse(self.splines(values), self.transform())
+        codes, points = distinct
+        return Coded(compact(codes, len(points[0])), self.splines(points) @ self.transform())
+
+    def penalties(self) -> list[Penalty]:
+        """The squared second derivative along each coordinate."""
+        out = []
+        for i, (column, weight) in enumerate(zip(self.coordinates, self.smoothing, strict=True)):
+            factors: list[Array] = [np.ones(len(basis.roughness)) for basis in self.bases]
+            factors[i] = self.bases[i].roughness
+            name = self.label if len(self.bases) == 1 else f"{self.label}[{column}]"
+            out.append(Penalty(name, np.arange(self.size), reduce(np.kron, factors)[1:], weight))
+        return out
+
+    @property
+    def exposure_by_line(self) -> Array:
+        return self.exposure
+
+    def reference(self) -> Array:
+        """The point at which its relativity is 1."""
+        raise NotImplementedError
+
+    def nearest(self, frame: Frame, points: Array) -> Array:
+        """The one of these points that stands for each row."""
+        raise NotImplementedError
+
+    def lines(self, frame: Frame) -> tuple[Array, int]:
+        return self.nearest(frame, self.points), len(self.points)
+
+    def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
+        """At the frame's points if they are few enough, and else at the training data's."""
+        points, base = self.points, self.reference()
+        found = None if frame is None else written_points(frame, self.coordinates)
+        if found is not None and len(found[1][0]) <= (_CROSSED_POINTS if crossed else FEW_VALUES):
+            points = np.unique(np.vstack([np.column_stack(found[1]), base]), axis=0)
+        labels = np.array([[str(plain_level(x)) for x in point] for point in points], dtype=object)
+        return SmoothAxis(self.kind, self, labels, points, int(np.argmax((points == base).all(1))))
+
+    def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
+        rows = self.splines(list(axis.values.T)) @ self.transform()
+        return *axis.from_base(rows), np.zeros(len(axis), dtype=bool)
+
+    def record(self) -> Record:
+        return super().record() | {
+            "columns": self.coordinates,
+            "bases": [basis.record() for basis in self.bases],
+            "smoothing": self.smoothing,
+            "points": self.points,
+            "exposure": self.exposure,
+        }
+
+    @classmethod
+    def read(cls, record: Record) -> Self:
+        bases = [SplineBasis.read(basis) for basis in record["bases"]]
+        smoothing = [None if x is None else float(x) for x in record["smoothing"]]
+        return cls(record["columns"], bases, smoothing, record["points"], record["exposure"])

@@ -1,1 +1,0 @@
-"""Dispersion estimators, covariances and fit statistics, for given coefficients."""

@@ -1,0 +1,168 @@
+"""A model of the number of claims times a model of their size."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skglz._data._frame import Frame
+from skglz._data._inputs import Inputs
+from skglz._data._outcomes import Sample
+from skglz._data._rows import Rows
+from skglz._data._totals import Totals
+from skglz._data._values import check_not_negative, read_vector
+from skglz._design._learning import learn, together
+from skglz._design._terms.bins import learn_edges
+from skglz._messages import warn, which_rows
+from skglz._model._fitted import FittedModel
+from skglz._model._log_score import Measure
+from skglz._model._predictive import PredictiveModel
+from skglz._model._results import Likelihood
+from skglz._random import Seed
+from skglz._typing import Array, Vector
+from skglz.distributions import CompoundDistribution
+from skglz.terms import Bins, Interaction
+
+
+def check_amounts(sample: Sample) -> None:
+    """Refuse what can be no total of claims."""
+    if (negative := sample.y < 0).any():
+        raise ValueError(
+            f"A total of claims needs y >= 0, but y is negative in "
+            f"{which_rows(negative, sample.positions)}. Correct these rows, or use "
+            "GLZRegressor('overdispersed_poisson')."
+        )
+
+
+def read_counts(claim_count: Vector, frame: Frame, amount: Array, matters: Array) -> Array:
+    """Each row's number of claims, checked against its amount where the row matters."""
+    count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
+    check_not_negative(count, "claim_count")
+    if (odd := matters & (count == 0) & (amount > 0)).any():
+        raise ValueError(
+            f"y is positive but claim_count is 0 in {which_rows(odd)}. Count these claims; "
+            "skglz.pricing.aggregate_claims takes counts and amounts from one table."
+        )
+    if (odd := matters & (count > 0) & (amount == 0)).any():
+        raise ValueError(
+            f"claim_count is positive but y is 0 in {which_rows(odd)}. Leave claims without a "
+            "payment out of the count: pass claim_count * (y > 0)."
+        )
+    if (odd := matters & (np.abs(count - np.round(count)) > 1e-6)).any():
+        warn(
+            f"claim_count is no whole number in {which_rows(odd)}. It should be the number of "
+            "claims behind each row, not a frequency, also where y is a rate."
+        )
+    return count
+
+
+def with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
+    """The severity's terms; where the frequency has as many bands of a column, with its edges."""
+    if not (isinstance(terms, list | tuple) and isinstance(frequency_terms, list | tuple)):
+        return terms
+
+    def request(term: Any) -> tuple[Any, Any] | None:
+        counted = isinstance(term, Bins) and np.isscalar(term.bins)
+        return (sample.frame.resolve(term.col), term.bins) if counted else None
+
+    pairs = [(t.a, t.b) if isinstance(t, Interaction) else (t,) for t in frequency_terms]
+    requests = list({key for pair in pairs for key in map(request, pair) if key})
+    found = learn(together(learn_edges(Bins(*key)) for key in requests), Rows([sample]))
+    edges = dict(zip(requests, found, strict=True))
+
+    def shared(term: Any) -> Any:
+        if isinstance(term, Interaction):
+            return replace(term, a=shared(term.a), b=shared(term.b))
+        key = request(term)
+        return replace(term, bins=edges[key].tolist()) if key in edges else term
+
+    return [shared(term) for term in terms]
+
+
+def knows_every_factor(frequency: FittedModel, severity: FittedModel) -> bool:
+    """Whether the frequency has all factors of the severity, and so sees every unknown level."""
+
+    def factors(model: FittedModel) -> set[object]:
+        sides = (side for _, term, _ in model.predictors for side in term.sides)
+        return {side.columns[0] for side in sides if side.is_indicator}
+
+    return factors(severity) <= factors(frequency)
+
+
+@dataclass(frozen=True)
+class CompoundModel(PredictiveModel):
+    """Frequency times severity. The likelihood is that of the total amounts."""
+
+    frequency: FittedModel
+    severity: FittedModel
+    likelihood: Likelihood
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, frequency: FittedModel, severity: FittedModel, sample: Sample
+    ) -> CompoundModel:
+        """The product of two parts that were fitted to this sample."""
+        if not severity.family.predicts_mean(dict(severity.scalars.shapes)):
+            raise ValueError(
+                "The severity predicts a median or a scale, not the mean claim, so the product "
+                "would be no premium. Use 'gamma', 'lognormal' or 'log_scale_normal' in a "
+                "GLZRegressor."
+            )
+        n_parameters = frequency.likelihood.n_parameters + severity.likelihood.n_parameters
+        totals, atoms = Totals.of(Rows([sample])), np.array([True, False])
+        model = cls(inputs, frequency, severity, Likelihood.of(np.nan, n_parameters, totals, atoms))
+        if not np.all(severity.parameter("dispersion", sample.frame) > 0):
+            return model  # the severity has warned that it has no dispersion
+        value = sample.total(model.log_densities(sample))
+        return replace(model, likelihood=replace(model.likelihood, value=value))
+
+    @property
+    def measure(self) -> Measure:
+        return "mixed"
+
+    def is_factor(self, column: object) -> bool:
+        return self.frequency.is_factor(column)
+
+    def _severity_offset(self, frame: Frame) -> Array | None:
+        column = self.severity.inputs.offset_column
+        return None if column is None else frame.numbers(column)
+
+    def check_outcomes(self, sample: Sample) -> None:
+        check_amounts(sample)
+
+    def rate(self, frame: Frame, offset: Array | None) -> Array:
+        count = self.frequency.rate(frame, offset)
+        return count * self.severity.rate(frame, self._severity_offset(frame))
+
+    def distribution(self, sample: Sample) -> CompoundDistribution:
+        frame, ones = sample.frame, np.ones(len(sample))
+        # The count is over all the units behind a row, and y their total over the prior weight.
+        share = np.divide(sample.scale, sample.weight, out=0 * ones, where=sample.weight > 0)
+        claim = Sample(ones, ones, None, share, self._severity_offset(frame), frame=frame)
+        # A posterior enters by its means: a compound of mixtures would cost too much.
+        return CompoundDistribution(
+            self.frequency.plug_in_distribution(replace(sample, exposure=sample.weight)),
+            self.severity.plug_in_distribution(claim),
+        )
+
+    def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
+        """The parts are independent, so their reaches add in squares on the log scale."""
+        rate, squares = np.ones((frame.n_rows, 1)), np.zeros((frame.n_rows, 2))
+        for part, shift in (
+            (self.frequency, offset),
+            (self.severity, self._severity_offset(frame)),
+        ):
+            own = part.rate(frame, shift)[:, None]
+            with np.errstate(divide="ignore"):
+                squares += np.square(np.log(part.rate_interval(frame, shift, level).clip(0) / own))
+            rate = rate * own
+        return rate * np.exp(np.sqrt(squares) * [-1, 1])
+
+    def residuals(self, sample: Sample, kind: str, random_state: Seed = None) -> Array:
+        """The "response", "pearson" or "quantile" residuals of the total amounts."""
+        if kind == "quantile":
+            return self.quantile_residuals(sample, random_state)
+        error = (sample.y - self.rate(sample.frame, sample.offset)) * sample.scale
+        return error / (self.distribution(sample).std() if kind == "pearson" else 1)

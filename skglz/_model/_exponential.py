@@ -1,0 +1,135 @@
+"""An exponential family: the coefficients by quasi-likelihood, and the dispersion afterwards."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skglz._model._conclusion import conclude, degrees_of_freedom
+from skglz._model._covariance import invert
+from skglz._model._dispersion import by_likelihood, by_name
+from skglz._model._fitted import FittedModel
+from skglz._model._null import null_deviance
+from skglz._model._problem import Optimum, Problem
+from skglz._model._results import Scalars
+from skglz._model._statistics import Discrepancy, FittedRows
+from skglz._solver._newton import Control
+from skglz._solver._reml import minimize_penalised
+from skglz._solver._steps import Inequalities, Space
+from skglz._typing import Array
+
+
+def _mean_space(problem: Problem) -> Space:
+    """The space without the other predictors' coefficients and their constraints."""
+    in_mean, rules = problem.predictors.in_mean, problem.space.inequalities
+    if rules is not None and not in_mean.all():
+        keep = np.flatnonzero(~rules.matrix[:, ~in_mean].any(axis=1))
+        names = [rules.names[i] for i in keep]
+        rules = Inequalities(rules.matrix[keep], rules.bounds[keep], names) if names else None
+    return replace(problem.space, free=problem.space.free & in_mean, inequalities=rules)
+
+
+def _information(problem: Problem) -> str:
+    """Which information the covariance is made from, as in R."""
+    return "observed" if problem.spec.covariance == "observed" else "expected"
+
+
+def minimize_deviance(problem: Problem, control: Control | None = None) -> Optimum:
+    """Fit the mean by the family's variance function."""
+    family, space, start = problem.family, _mean_space(problem), problem.start
+    penalties = [
+        p for p in problem.predictors.penalties() if p.is_within(problem.predictors.in_mean)
+    ]
+
+    def dispersion(theta: Array) -> float:
+        """The dispersion against which REML weighs the penalties."""
+        if isinstance(family.dispersion, float) and family.is_exponential:
+            return family.dispersion
+        if not family.distribution.has_dispersion and family.dispersion in ("auto", "mle"):
+            return 1.0
+        rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=family.start_power)
+        unpenalised, n = space.free.copy(), problem.totals.n_rows
+        for penalty in penalties:
+            unpenalised[penalty.indices[penalty.diagonal > 0]] = False
+        (pearson,) = rows.sum(Discrepancy.quasi(family).pearson)
+        return max(pearson / max(n - unpenalised.sum(), n / 2), 1e-150)
+
+    control = control or replace(problem.control, last=_information(problem))
+    objective = problem.quasi
+    found = minimize_penalised(
+        objective, start.theta, space, control, penalties, dispersion, start.point
+    )
+    return Optimum(objective, *found)
+
+
+def _dispersions(
+    problem: Problem, rows: FittedRows, df: float, deviance: float, pearson: float
+) -> tuple[float, float, float]:
+    """The dispersion of the errors, that of predictions, and the log-likelihood at the latter."""
+    family, name = problem.family, problem.family.dispersion
+    has_dispersion = family.distribution.has_dispersion
+    # The likelihood's own estimate serves "mle", and under "auto" the predictive distribution.
+    likeliest = has_dispersion and (
+        name == "mle" or (name == "auto" and family.has_density and family.start_power != 1)
+    )
+    predictive = log_likelihood = np.nan
+    if likeliest and df >= 1e-6:
+        predictive, log_likelihood = by_likelihood(family, rows, problem.totals, deviance, pearson)
+    if isinstance(name, float):
+        dispersion = name
+    elif name in ("auto", "mle") and not has_dispersion:
+        dispersion = 1.0
+    elif name == "mle" and df >= 1e-6:
+        dispersion = predictive
+    else:
+        name = "pearson" if name in ("auto", "mle") else name
+        total = deviance if name == "deviance" else pearson
+        dispersion = by_name(name, Discrepancy.quasi(family), rows, df, total)
+    if not likeliest:
+        predictive = dispersion if has_dispersion else 1.0
+        if family.has_density and predictive > 0:
+            (log_likelihood,) = rows.at(dispersion=predictive).sum(problem.spec.log_likelihood)
+    return dispersion, predictive, log_likelihood
+
+
+def _checked(problem: Problem, optimum: Optimum, deviance: float, null: float) -> Optimum:
+    """The optimum, marked as a failure if its deviance shows that it cannot be one."""
+    totals, power = problem.totals, problem.family.start_power
+    if optimum.solution.failure or problem.predictors.is_product or (totals.smallest < 0 < power):
+        return optimum
+    nested = problem.predictors.has_intercept and problem.space.inequalities is None
+    rounding = 1e-9 * totals.weight * totals.mean_size ** (2 - power)
+    if np.isfinite(deviance) and not (nested and deviance > 1.000001 * null + rounding):
+        return optimum
+    return optimum.with_solution(
+        failure="it ended at means that are not finite, or fit worse than a constant"
+    )
+
+
+def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0) -> FittedModel:
+    """Add the dispersion, covariance and likelihood; ``n_scalars`` were estimated beforehand."""
+    family, theta = problem.family, optimum.theta
+    distribution, power, name = family.distribution, family.start_power, family.dispersion
+    information = optimum.solution.hessian or optimum.objective.hessian(
+        theta, _information(problem)
+    )
+    inverse = invert(information, optimum.space, theta)
+    df = problem.totals.n_rows - degrees_of_freedom(problem, inverse).sum()
+
+    rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=power)
+    quasi = Discrepancy.quasi(family)
+    deviance, pearson, null = rows.sum(quasi.deviance, quasi.pearson, null_deviance(problem, quasi))
+    dispersion, predictive, log_likelihood = _dispersions(problem, rows, df, deviance, pearson)
+    estimated = distribution.has_dispersion and not isinstance(name, float)
+    model = conclude(
+        problem,
+        _checked(problem, optimum, deviance, null),
+        inverse,
+        Scalars(None if distribution.default_power is None else power, dispersion, predictive),
+        (log_likelihood, deviance, null),
+        scale=dispersion,
+        n_scalars=n_scalars + estimated,
+        student=name in ("pearson", "deviance") or (estimated and name == "auto"),
+    )
+    return replace(model, statistics=replace(model.statistics, pearson=pearson))

@@ -1,0 +1,268 @@
+"""The result of a fit: a frozen value from which every prediction, table and test follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse, stats
+
+from skglz._data._frame import Frame
+from skglz._data._outcomes import Sample
+from skglz._design._covariance import Covariance
+from skglz._design._matrix import Design
+from skglz._design._predictors import Predictors
+from skglz._messages import warn, which_rows
+from skglz._model._log_score import Measure
+from skglz._model._parametrization import as_parameters
+from skglz._model._predictive import PredictiveModel
+from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
+from skglz._model._spec import ModelSpec
+from skglz._model._statistics import Discrepancy
+from skglz._random import Seed
+from skglz._typing import Array, SparseMatrix, Value
+from skglz.distributions import Parameters, PredictiveDistribution
+from skglz.distributions._family import Family
+from skglz.distributions._predictive import FrozenDistribution
+
+RESIDUALS = ("response", "pearson", "deviance", "standardized", "standardized_deviance", "quantile")
+
+
+class Contrasts(NamedTuple):
+    """Combinations of the coefficients, and how far their intervals reach down and up.
+
+    An error is NaN if the combination was not free to move, and infinite if it diverges.
+    """
+
+    value: Array
+    std_error: Array
+    down: Array
+    up: Array
+
+
+@dataclass(frozen=True)
+class FittedModel(PredictiveModel):
+    """A spec with what was learnt for it. ``coef`` is for all predictors, as the user sees it."""
+
+    spec: ModelSpec
+    predictors: Predictors
+    coef: Array
+    scalars: Scalars
+    uncertainty: Uncertainty
+    likelihood: Likelihood
+    statistics: Statistics
+
+    # What was fitted
+
+    @property
+    def family(self) -> Family:
+        """The spec's family, at the fitted power."""
+        return self.spec.family.at_power(self.scalars.power)
+
+    @property
+    def discrepancy(self) -> Discrepancy:
+        exponential = self.spec.family.is_exponential
+        return (
+            Discrepancy.quasi(self.family) if exponential else Discrepancy(self.family.distribution)
+        )
+
+    @property
+    def measure(self) -> Measure:
+        zero, other = self.family.is_atom(np.array([0.0, 1.0]))
+        return "discrete" if other else "mixed" if zero else "continuous"
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The power, predictive dispersion and shapes by name, but for those with a predictor."""
+        own = self.scalars
+        values = {"power": own.power or 0.0, "dispersion": own.predictive_dispersion, **own.shapes}
+        return {name: x for name, x in values.items() if name not in self.predictors.others}
+
+    @property
+    def edf(self) -> dict[str, float]:
+        """Each term's effective degrees of freedom."""
+        return {label: float(self.uncertainty.edf[at].sum()) for label, _, at in self.predictors}
+
+    @property
+    def is_penalised(self) -> bool:
+        return bool(self.spec.alpha or self.statistics.smoothing)
+
+    def is_factor(self, column: object) -> bool:
+        return any(
+            term.kind == "factor" and term.columns == [column] for _, term, _ in self.predictors
+        )
+
+    def handling_unknown(self, how: str) -> Self:
+        """The same model with another rule for the levels that it has not seen."""
+        same = how == self.spec.handle_unknown
+        return self if same else replace(self, spec=replace(self.spec, handle_unknown=how))
+
+    # Predictions
+
+    def design(self, frame: Frame, predictor: str = "mean", centred: bool = False) -> Design:
+        """The rows' design: for ``coef`` or, if centred, for the covariance."""
+        return self.predictors[predictor].encode(frame, self.spec.handle_unknown, centred)
+
+    def linear_predictor(self, frame: Frame, offset: Array | None) -> Array:
+        """The link of each row's rate."""
+        out = self.design(frame).predictor(self.coef)
+        for term in self.predictors.mean.terms:
+            term.warn_of_new_rows(frame)
+        return out if offset is None else out + offset
+
+    def rate(self, frame: Frame, offset: Array | None) -> Array:
+        family = self.spec.family
+        with np.errstate(all="ignore"):
+            rate = family.link.inverse(self.linear_predictor(frame, offset))
+        invalid = ~np.isfinite(rate)
+        if family.distribution.support != "real" and family.start_power != 0:
+            invalid |= rate < 0
+        if family.support == "unit":
+            invalid |= rate > 1
+        if invalid.any():
+            warn(
+                f"The prediction is no valid mean in {which_rows(invalid, frame.positions)}, which "
+                f"lie too far from the training data for link={family.link.name!r}. Check these "
+                "rows."
+            )
+        return rate
+
+    def parameter(self, name: str, frame: Frame) -> Value:
+        """The predictive dispersion or a shape: one for each row, if it has a predictor."""
+        if name not in self.predictors.others:
+            return self.values[name]
+        return np.exp(self.design(frame, name).predictor(self.coef))
+
+    def parameters(self, sample: Sample, predictive: bool = True) -> Parameters:
+        """Each row's parameters, with the predictive dispersion or with that of the errors."""
+        values: dict[str, Value] = self.values
+        if not predictive:
+            values["dispersion"] = self.scalars.dispersion
+        values |= {name: self.parameter(name, sample.frame) for name in self.predictors.others}
+        return as_parameters(
+            values | {"mean": self.rate(sample.frame, sample.offset)}, sample.weight
+        )
+
+    def check_density(self) -> None:
+        """Refuse a quasi-likelihood that belongs to no distribution."""
+        if not self.family.has_density:
+            raise ValueError(
+                f"The {self.family.label} distribution has no density at power "
+                f"{self.scalars.power:g}, so no score and no predictive distribution. Use power 0 "
+                "or one of at least 1, or distribution='gamma' or 'normal', which have a density "
+                "at every power."
+            )
+
+    def distribution(self, sample: Sample) -> FrozenDistribution:
+        return self.plug_in_distribution(sample)
+
+    def plug_in_distribution(self, sample: Sample) -> PredictiveDistribution:
+        """The distribution at the estimates, as if they were the truth."""
+        self.check_density()
+        return PredictiveDistribution(
+            self.family.distribution, self.parameters(sample), sample.scale
+        )
+
+    def checked_distribution(self, sample: Sample) -> FrozenDistribution:
+        law, family = self.distribution(sample), self.family
+        if not (family.distribution.has_dispersion and family.power == 1 and family.is_exponential):
+            return law
+        expected = np.abs(self.rate(sample.frame, sample.offset)) @ sample.scale
+        if (total := np.sum(law.mean())) > 1.1 * expected:
+            warn(
+                f"These rows expect so little against the dispersion that their distribution, the "
+                f"ZMCSP, has {total / expected:.1f} times the predicted mean. Use 'tweedie' with a "
+                "power above 1 for amounts, or 'negative_binomial' for counts."
+            )
+        return law
+
+    def check_outcomes(self, sample: Sample) -> None:
+        self.family.check_support(sample.y, sample.positions)
+
+    def residuals(self, sample: Sample, kind: str, random_state: Seed = None) -> Array:
+        """One of the `RESIDUALS` for each row of the sample."""
+        if kind != "response":
+            self.check_outcomes(sample)
+        if kind == "quantile":
+            return self.quantile_residuals(sample, random_state)
+        at, own = self.parameters(sample, predictive=False), self.discrepancy
+        if kind == "response":
+            return (sample.y - at.mean) * sample.scale
+        with np.errstate(all="ignore"):
+            mean, variance = own.moments(at)
+            if kind.endswith("deviance"):
+                out = np.sign(sample.y - at.mean) * np.sqrt(own.deviance(sample, at).clip(0))
+            else:
+                out = np.sign(sample.y - mean) * np.sqrt(own.pearson(sample, at))
+            if not kind.startswith("standardized"):
+                return out
+            if own.proportional:
+                variance = at.dispersion * own.moments(replace(at, dispersion=1.0))[1]
+            room = 1 - self.rate_variance(sample.frame, at.mean) / variance
+            room = np.where(room > 1e-9, room, np.nan)
+            return out / np.sqrt(room * (at.dispersion if own.proportional else 1))
+
+    # Uncertainty
+
+    def critical_value(self, level: float) -> float:
+        """How many standard errors a central interval reaches to either side."""
+        return stats.t.isf((1 - level) / 2, self.uncertainty.df)
+
+    def rate_variance(self, frame: Frame, rate: Array) -> Array:
+        """The model-based variance of each row's fitted rate."""
+        covariance = self.uncertainty.model_based or self.uncertainty.covariance
+        variance = self.design(frame, centred=True).variances(covariance)
+        return variance * np.square(self.family.link.slope(rate))
+
+    def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
+        design, link = self.design(frame, centred=True), self.family.link
+        error = np.sqrt(design.variances(self.uncertainty.covariance).clip(0))
+        error[np.abs(design.matvec(self.uncertainty.divergence)) > 0.01] = np.inf
+        centre = self.linear_predictor(frame, offset)[:, None]
+        ends = centre + np.outer(self.critical_value(level) * error, [-1, 1])
+        if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
+            ends = np.where(ends * centre > 0, ends, np.copysign(0.0, centre))
+        with np.errstate(all="ignore"):
+            return np.sort(link.inverse(ends), axis=1)
+
+    @property
+    def covariance(self) -> Covariance:
+        """That of ``coef``, and perhaps of scalars after it."""
+        centred = self.uncertainty.covariance
+        return centred.transformed(self.predictors.uncentre(centred.size))
+
+    def diverges(self, contrasts: SparseMatrix | None = None) -> Array:
+        """Which combinations of ``coef``, by default the coefficients, have no finite estimate."""
+        centred, direction = self.predictors.uncentre(), self.uncertainty.divergence
+        centred = centred if contrasts is None else contrasts @ centred
+        return np.abs(centred @ direction) > 0.01 * (abs(centred) @ np.abs(direction))
+
+    @property
+    def std_errors(self) -> Array:
+        """NaN for a coefficient that was not free to move, and infinite if it diverges."""
+        errors = np.sqrt(self.covariance.diagonal()[: len(self.coef)].clip(0))
+        return np.where(self.diverges(), np.inf, np.where(self.uncertainty.fixed, np.nan, errors))
+
+    def covariance_matrix(self) -> Array:
+        """The covariance of ``coef`` as an array, NaN and infinite where the errors are."""
+        out, diverging = self.covariance.block(np.arange(len(self.coef))), self.diverges()
+        unknown = diverging | self.uncertainty.fixed
+        out[unknown] = out[:, unknown] = np.nan
+        out[diverging, diverging] = np.inf
+        return out
+
+    def contrasts(self, matrix: SparseMatrix, level: float) -> Contrasts:
+        """The estimate of each row of ``matrix @ coef``."""
+        matrix, covariance = sparse.csr_array(matrix), self.uncertainty.covariance
+        centred = matrix @ self.predictors.uncentre()
+        variance = covariance.variances(centred)
+        error = np.sqrt(variance.clip(0))
+        # A level that was not free to move, or that a constraint ties to the base, has no error.
+        own, uncorrelated = (matrix > 0).astype(float), covariance.diagonal()[: len(self.coef)]
+        held = (own.sum(axis=1) > 0) & (own @ ~self.uncertainty.fixed == 0)
+        error[held | (variance <= 1e-12 * (centred.multiply(centred) @ uncorrelated))] = np.nan
+        error[self.diverges(matrix)] = np.inf
+        error[abs(matrix).sum(axis=1) == 0] = 0.0
+        reach = self.critical_value(level) * error
+        return Contrasts(matrix @ self.coef, error, reach, reach)

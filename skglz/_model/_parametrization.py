@@ -1,0 +1,135 @@
+"""How one vector, theta, gives every row its mean, dispersion, power and shapes."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+
+from skglz._design._arrow import ArrowMatrix
+from skglz._design._block import Block
+from skglz._design._matrix import Design
+from skglz._design._parts import Dense
+from skglz._typing import Array, Value
+from skglz.distributions import Parameters
+from skglz.distributions._jet import Jet
+from skglz.distributions._links import Link
+
+
+def as_parameters(values: Mapping[str, Value], weight: Value) -> Parameters:
+    """Values by name as a distribution takes them; whatever it does not know is a shape."""
+    shapes = dict(values)
+    mean, dispersion = shapes.pop("mean"), shapes.pop("dispersion", 1.0)
+    power = shapes.pop("power", 0.0)
+    return Parameters(mean, dispersion, power, weight, shapes)
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """A parameter common to all rows, at ``index`` of theta, perhaps as its logarithm."""
+
+    index: int
+    log: bool
+
+
+@dataclass(frozen=True)
+class Parametrization:
+    """The linear predictors named in ``factors`` multiply to the link of the mean.
+
+    A regression has one such, and a triangle three. Any other predictor is the logarithm of the
+    parameter that it is named after. The remaining parameters are ``scalars`` or ``fixed``.
+
+    With a free power p, the log dispersion is replaced by ``ln(dispersion) + (p - reference_power)
+    * log_reference``, which is nearly uncorrelated with p.
+    """
+
+    link: Link
+    size: int
+    eliminated: Array = field(default_factory=lambda: np.arange(0))
+    factors: tuple[str, ...] = ("mean",)
+    scalars: Mapping[str, Scalar] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    reference_power: float = 0.0
+    log_reference: float = 0.0
+
+    def predictors(self, block: Block, theta: Array) -> dict[str, Value]:
+        """The linear predictor of each design, and then the scalars."""
+        values = {name: design.predictor(theta) for name, design in block.designs.items()}
+        if block.offset is not None and "mean" in values:
+            values["mean"] += block.offset
+        return values | {name: float(theta[x.index]) for name, x in self.scalars.items()}
+
+    def variables(self, block: Block, theta: Array) -> dict[str, Value]:
+        """The predictors as jets, in which variable i is the i-th of them."""
+        constant = [name for name, design in block.designs.items() if not design.parts]
+        return {
+            name: x if name in constant else Jet.variable(x, i)
+            for i, (name, x) in enumerate(self.predictors(block, theta).items())
+        }
+
+    def values(self, predictors: Mapping[str, Value]) -> dict[str, Value]:
+        """The parameters that these predictors stand for."""
+        raw, out = dict(predictors), {}
+        if factors := [raw.pop(name) for name in self.factors if name in raw]:
+            out["mean"] = self.link.mean(reduce(operator.mul, factors))
+        if self.log_reference and "dispersion" in raw:
+            raw["dispersion"] = raw["dispersion"] - self.dispersion_shift(raw["power"])
+        for name, x in raw.items():
+            out[name] = x if name in self.scalars and not self.scalars[name].log else np.exp(x)
+        return out
+
+    def dispersion_shift(self, power: Value) -> Value:
+        """What theta adds to the log dispersion at this power."""
+        return (power - self.reference_power) * self.log_reference
+
+    def scalar_values(self, theta: Array) -> dict[str, float]:
+        """The parameters that are common to all rows, fixed or not."""
+        own = self.values({name: theta[scalar.index] for name, scalar in self.scalars.items()})
+        return {**self.fixed, **{name: float(x) for name, x in own.items()}}
+
+    def parameters(self, block: Block, theta: Array, jets: bool = False) -> Parameters:
+        """Each row's parameters."""
+        own = self.values((self.variables if jets else self.predictors)(block, theta))
+        return as_parameters({**self.fixed, **block.fitted, **own}, block.weight)
+
+    def gradient(self, block: Block, first: Mapping[int, Value]) -> Array:
+        """Sum the rows' derivatives by variable into derivatives in theta."""
+        out = np.zeros(self.size)
+        for i, values in first.items():
+            out += self._totals(block, i, values)
+        return out
+
+    def hessian(self, block: Block, second: Mapping[tuple[int, int], Value]) -> ArrowMatrix:
+        """Sum the rows' second derivatives by pair of variables into a matrix."""
+        out, designs = ArrowMatrix(self.size, self.eliminated), list(block.designs.values())
+        for (i, j), values in second.items():
+            values = np.broadcast_to(values, block.y.shape)
+            if j < len(designs):
+                designs[i].gram(values, out, None if i == j else designs[j])
+            else:
+                column = np.array([self._scalar_index(block, j)])
+                totals = self._totals(block, i, values)
+                for rows in (out.eliminated, out.rest) if i != j else (column,):
+                    out.add(rows, column, totals[rows, None], mirror=i != j)
+        return out
+
+    def design(self, block: Block, variable: int) -> Design:
+        """The design of a variable; a scalar's is a column of ones."""
+        if variable < len(block.designs):
+            return list(block.designs.values())[variable]
+        column = np.array([self._scalar_index(block, variable)])
+        return Design(((Dense(np.ones((len(block), 1))), column),), len(block))
+
+    def _scalar_index(self, block: Block, variable: int) -> int:
+        return list(self.scalars.values())[variable - len(block.designs)].index
+
+    def _totals(self, block: Block, variable: int, values: Value) -> Array:
+        values = np.broadcast_to(values, block.y.shape)
+        if variable < len(block.designs):
+            return self.design(block, variable).rmatvec(values, self.size)
+        out = np.zeros(self.size)
+        out[self._scalar_index(block, variable)] = values.sum()
+        return out

@@ -1,0 +1,170 @@
+"""Choosing the penalty by cross-validation along a warm-started path."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from skglz._data._data import Data
+from skglz._data._rows import Rows, threads
+from skglz._data._totals import Totals
+from skglz._design._block import Block
+from skglz._messages import ConvergenceWarning, check_limit, warn
+from skglz._model._encode import encode
+from skglz._model._exponential import minimize_deviance
+from skglz._model._fit import solve
+from skglz._model._fitted import FittedModel
+from skglz._model._problem import Problem
+from skglz._model._spec import ModelSpec
+from skglz._model._start import find_start
+from skglz._model._statistics import Discrepancy, FittedRows
+from skglz._typing import Array
+
+#: The most numbers in a path's coefficients.
+_MOST_NUMBERS = 50_000_000
+
+
+@dataclass(frozen=True)
+class PenaltyPath:
+    """By falling alpha: each fold's mean held-out loss, and the coefficients on all rows.
+
+    ``fold_weights`` are what each fold's loss is a mean over.
+    """
+
+    alphas: Array
+    losses: Array
+    fold_weights: Array
+    coef: Array
+
+
+class _Fit(NamedTuple):
+    theta: Array
+    scalars: dict[str, float]
+    converged: bool
+
+
+def fit_path(
+    spec: ModelSpec,
+    data: Data,
+    alphas: Array | int,
+    folds: Iterator[tuple[Array, Array]],
+    progress: Callable[[int], object],
+) -> tuple[FittedModel, PenaltyPath]:
+    """The model at the alpha of least held-out loss, of these or of so many that matter.
+
+    The data's argument "position" numbers the rows, and ``progress`` is told of finished fits.
+    """
+    with threads():
+        problem = encode(replace(spec, alpha=1.0), data)
+        n_alphas = alphas if isinstance(alphas, int) else len(alphas)
+        check_limit("alphas times coefficients", n_alphas * problem.predictors.size, _MOST_NUMBERS)
+        folds = chain(list(islice(folds, 1)), folds)  # a splitter's warnings come with the first
+        with warnings.catch_warnings():  # the last fit warns of what is amiss in the data
+            warnings.simplefilter("ignore", UserWarning)
+            alphas = _grid(problem, alphas) if isinstance(alphas, int) else alphas
+            path, n_failed = _cross_validate(problem, alphas, folds, data.frame.n_rows, progress)
+        if n_failed:
+            message = f"{n_failed} fits along the path did not converge; raise max_iter."
+            warn(message, ConvergenceWarning)
+        return solve(find_start(problem.with_alpha(_best(path)))), path
+
+
+def _best(path: PenaltyPath) -> float:
+    counted = path.fold_weights > 0
+    if not counted.any():
+        raise ValueError("No fold has weight in both of its parts. Choose another cv.")
+    loss = path.losses[:, counted] @ path.fold_weights[counted]
+    if not np.isfinite(loss).any():
+        raise ValueError("The held-out loss is not finite at any alpha. Try link='log'.")
+    return float(path.alphas[np.argmin(np.where(np.isfinite(loss), loss, np.inf))])
+
+
+def _grid(problem: Problem, n: int) -> Array:
+    """From a penalty that leaves nothing of the penalised terms to one that hardly bites."""
+    problem = find_start(problem)
+    space = problem.space
+    penalised = (space.ridge > 0) | (space.lasso > 0)
+    if not penalised.any():
+        raise ValueError("No term is penalised, so there is no alpha to choose. Use GLZRegressor.")
+    held = replace(space, free=space.free & ~penalised, inequalities=None)
+    null = minimize_deviance(replace(problem, space=held).starting_at(problem.start.theta))
+    point = null.objective(null.theta, "expected")
+    assert point.hessian is not None
+    # The alpha at which each coefficient is shrunk by half, or set to zero.
+    halved = point.hessian.diagonal()[penalised] / (space.ridge + space.lasso)[penalised]
+    halved = halved[halved > 0] if halved.any() else np.ones(1)
+    top, bottom = 30 * halved.max(), np.quantile(halved, 0.1) / 300
+    if space.lasso.any():
+        pull = np.abs(point.gradient[penalised]) / space.lasso[penalised]
+        top = pull.max() or top
+        bottom = min(top / 1e3, np.quantile(pull[pull > 0], 0.1) / 10 if pull.any() else top)
+    return np.geomspace(top, bottom, n)
+
+
+def _fits(problem: Problem, alphas: Array) -> Iterator[_Fit]:
+    """The fit at each alpha, starting from the one before."""
+    problem = replace(problem, spec=replace(problem.spec, covariance="expected"))
+    problem = find_start(problem.with_alpha(alphas[0]))
+    for alpha in alphas:
+        problem = problem.with_alpha(alpha)
+        if problem.family.by_deviance:
+            solution = minimize_deviance(problem).solution
+            fit = _Fit(solution.theta, {"power": problem.family.start_power}, not solution.failure)
+        else:
+            model = solve(problem)
+            theta = problem.predictors.uncentre(sign=-1) @ model.coef
+            fit = _Fit(theta, model.values, model.statistics.converged)
+        yield fit
+        problem = problem.starting_at(fit.theta, scalars=fit.scalars)
+
+
+def _select(block: Block, chosen: Array) -> list[Block]:
+    rows = np.flatnonzero(chosen[block.extras["position"].astype(np.intp)])
+    return [block[rows]] if len(rows) else []
+
+
+def _loss(problem: Problem, rows: Rows, fit: _Fit) -> float:
+    """The deviance of an exponential family of fixed power, or else minus the log-likelihood."""
+    fitted = FittedRows.of(rows, problem.parametrization, fit.theta, **fit.scalars)
+    if problem.family.by_deviance:
+        return fitted.sum(Discrepancy.quasi(problem.family).deviance)[0]
+    return -fitted.sum(problem.spec.log_likelihood)[0]
+
+
+def _cross_validate(
+    problem: Problem,
+    alphas: Array,
+    folds: Iterable[tuple[Array, Array]],
+    n_rows: int,
+    progress: Callable[[int], object],
+) -> tuple[PenaltyPath, int]:
+    """The path, and how many of its fits did not converge."""
+    losses, weights, converged = [], [], []
+
+    def fits(part: Problem) -> Iterator[_Fit]:
+        for fit in _fits(part, alphas):
+            converged.append(fit.converged)
+            progress(1)
+            yield fit
+
+    for fold in folds:
+        masks = (np.bincount(np.arange(n_rows)[rows], minlength=n_rows) > 0 for rows in fold)
+        train, test = (problem.rows.map(_select, mask) for mask in masks)
+        weight, loss = 0.0, np.full(len(alphas), np.nan)
+        if train.gather(len) and test.gather(len):
+            held = Totals.of(test)
+            weight = held.weight if problem.family.by_deviance else held.n_rows
+            part = replace(problem, rows=train, totals=Totals.of(train))
+            loss = np.array([_loss(problem, test, fit) / weight for fit in fits(part)])
+        else:
+            progress(len(alphas))
+        losses.append(loss)
+        weights.append(weight)
+    coef = np.array([problem.coefficients(fit.theta, []) for fit in fits(problem)])
+    path = PenaltyPath(alphas, np.reshape(losses, (-1, len(alphas))).T, np.array(weights), coef)
+    return path, converged.count(False)

@@ -1,0 +1,144 @@
+"""The table of a fitted model's coefficients, and what its summary says."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from skglz._messages import check_level
+from skglz._model._fitted import FittedModel
+from skglz._model._posterior import PosteriorModel
+from skglz._model._summary import NBSP, Summary, number
+
+#: A summary lists at most this many coefficients of one term.
+_MOST_ROWS = 60
+
+
+def coefficient_table(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
+    """Wald tests and intervals."""
+    check_level(level)
+    values, errors = model.coef, model.std_errors
+    with np.errstate(all="ignore"):
+        statistic = np.where(np.isfinite(errors), values / errors, np.nan)
+    reach = model.critical_value(level) * errors
+    columns = {
+        "coef": values,
+        "std_error": errors,
+        "statistic": statistic,
+        "p_value": 2 * stats.t.sf(np.abs(statistic), model.uncertainty.df),
+        "lower": values - reach,
+        "upper": values + reach,
+    }
+    return pd.DataFrame(columns, index=pd.Index(model.predictors.names))
+
+
+def posterior_table(model: PosteriorModel, level: float = 0.95) -> pd.DataFrame:
+    """The same with the posterior's probabilities and intervals."""
+    table, positive = coefficient_table(model, level), (model.draws > 0).mean(axis=0)
+    less_likely = np.minimum(positive, 1 - positive)
+    table["p_value"] = np.where(np.isfinite(table.std_error), 2 * less_likely, np.nan)
+    for kind, columns in (("central", ["lower", "upper"]), ("hdi", ["hdi_lower", "hdi_upper"])):
+        table[columns] = model.credible_intervals(level, kind)[: len(table)]
+    return table.assign(ess=model.effective_sizes.round())
+
+
+def _dispersion_facts(model: FittedModel) -> dict[str, Any]:
+    family, own = model.spec.family, model.scalars
+    if "dispersion" in model.predictors.others:
+        return {"Dispersion": "loglinear"}
+    how = "given" if isinstance(family.dispersion, float) else family.dispersion
+    if how in ("auto", "mle") and not family.distribution.has_dispersion:
+        return {}
+    if how == "auto":
+        how = "pearson" if family.is_exponential else "mle"
+    facts = {"Dispersion": f"{number(own.dispersion)} ({how})"}
+    differs = own.predictive_dispersion != own.dispersion and own.dispersion > 0
+    if family.distribution.has_dispersion and differs:
+        facts["Predictive dispersion"] = f"{number(own.predictive_dispersion)} (mle)"
+    return facts
+
+
+def fit_facts(model: FittedModel) -> dict[str, Any]:
+    """The model and how well it fits, by name."""
+    spec, family, fit, likelihood = (
+        model.spec,
+        model.spec.family,
+        model.statistics,
+        model.likelihood,
+    )
+    facts = {"Distribution": family.label, "Link": family.link.name}
+    if model.scalars.power is not None:
+        facts["Variance power"] = number(model.scalars.power) + " (mle)" * (family.power is None)
+    facts |= _dispersion_facts(model)
+    if spec.alpha:
+        facts["Penalty"] = f"alpha {number(spec.alpha)}, l1_ratio {number(spec.l1_ratio)}"
+    return facts | {
+        "Covariance": model.uncertainty.kind,
+        "Iterations": f"{fit.n_iter} ({'converged' if fit.converged else 'NOT CONVERGED'})",
+        "Rows": likelihood.n_samples,
+        "Residual df": round(fit.df_resid, 2),
+        "Deviance": fit.deviance,
+        "Null deviance": fit.null_deviance,
+        "Log-likelihood": likelihood.value,
+        "AIC": likelihood.aic,
+        "BIC": likelihood.bic,
+    }
+
+
+def scalar_table(model: FittedModel) -> pd.DataFrame:
+    """The further parameters, with standard errors where they were estimated."""
+    own, errors = model.scalars, model.uncertainty.scalar_errors
+    usual = {"dispersion": own.dispersion, "power": own.power}
+    shown = {name: x for name, x in usual.items() if name in errors} | dict(own.shapes)
+    rows = [(x, errors.get(name, "fixed")) for name, x in shown.items()]
+    table = pd.DataFrame(rows, list(shown), ["estimate", "std_error"], dtype=object)
+    return table.rename_axis("parameter")
+
+
+def scalar_notes(model: FittedModel) -> list[str]:
+    if model.uncertainty.power_interval is None:
+        return []
+    lower, upper = (number(end, 5) for end in model.uncertainty.power_interval)
+    return [f"95% profile likelihood interval of the power: {lower} to {upper}."]
+
+
+def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summary:
+    """The summary of a regression with this table of coefficients; ``changes`` amend its facts."""
+    predictors, uncertainty, edf = model.predictors, model.uncertainty, model.edf
+    shown, smooths, notes = np.ones(len(table), dtype=bool), {}, scalar_notes(model)
+    for label, term, indices in predictors:
+        if penalties := term.penalties():
+            prefix, smoothing = label.removesuffix(term.label), model.statistics.smoothing
+            weights = ", ".join(number(smoothing[prefix + p.name], 4) for p in penalties)
+            shown[indices], smooths[label] = False, (edf[label], len(indices), weights)
+        elif len(indices) > _MOST_ROWS:
+            shown[indices[10:]] = False
+            notes.append(f"{label} has {len(indices):,} coefficients; coef_table() lists them all.")
+    if bases := predictors.base_names():
+        unbroken = (name.replace(" ", NBSP) for name in bases)
+        notes.append(f"Base levels: {', '.join(unbroken)}.")
+    if any(x.has_levels and x.base_name is None and x.penalty for _, x, _ in predictors):
+        notes.append("A factor without a base level has a coefficient for every level.")
+    if uncertainty.fixed[shown].any():
+        alone = " in a single cluster," * (uncertainty.kind == "cluster")
+        notes.append(f"No standard error: aliased,{alone} or held by the lasso or by a constraint.")
+    if uncertainty.divergence.any():
+        notes.append("A coefficient with an infinite standard error has no finite estimate.")
+    if model.spec.constraints and uncertainty.kind != "posterior":
+        active = "; ".join(x.replace(" ", NBSP) for x in model.statistics.active_constraints)
+        notes.append(f"Active constraints: {active or 'none'}.")
+    columns = ["edf", "coefficients", "smoothing"]
+    tables = [
+        table[shown & predictors.in_mean].rename_axis("mean" if predictors.others else None),
+        *(
+            table.iloc[own.indices[shown[own.indices]]].rename_axis(f"log {name}")
+            for name, own in predictors.others.items()
+        ),
+        pd.DataFrame(list(smooths.values()), list(smooths), columns).rename_axis("smooth"),
+        scalar_table(model),
+    ]
+    facts = {name: x for name, x in (fit_facts(model) | changes).items() if x is not None}
+    return Summary.build(model.inputs.owner, facts, tables, notes)

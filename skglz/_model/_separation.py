@@ -1,0 +1,71 @@
+"""Levels in which every y is at the edge of the support, so that no estimate is finite."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skglz._design._block import Block
+from skglz._messages import first_few, warn
+from skglz._model._problem import Problem
+from skglz._typing import Array
+
+
+def _hits(block: Block, size: int, edge: float) -> tuple[Array, int]:
+    rows = np.flatnonzero(block.y != edge)
+    return block.designs["mean"][rows].rmatvec(np.ones(len(rows)), size), len(rows)
+
+
+def _empty_levels(problem: Problem, open_: Array, edge: float) -> tuple[Array, Array]:
+    """Find the levels in which every y is at this edge.
+
+    Returns a direction that raises their predictor by 1 and no other, and for each level one
+    coefficient that must be held so that the solver leaves it there.
+    """
+    size, mean = problem.predictors.size, problem.predictors.mean
+    hits, total = (problem.cells or problem.rows).sum(_hits, size, edge)
+    direction, held, names = np.zeros(size), np.zeros(size, dtype=bool), []
+    for term, indices in mean:
+        if not term.is_indicator:
+            continue
+        empty = indices[(hits[indices] == 0) & open_[indices]]
+        direction[empty], held[empty] = 1, True
+        names += [problem.predictors.names[i] for i in empty]
+        has_base = term.base_name is not None and mean.intercept
+        if has_base and hits[indices].sum() == total and open_[indices].all() and open_[0]:
+            direction[indices] -= 1
+            direction[0] += 1
+            held[indices[np.argmax(hits[indices])]] = True
+            names.append(str(term.base_name))
+    if names:
+        warn(
+            f"Every y is {edge:g} in {first_few(names, 10)}, so the estimate there is not finite: "
+            f"the mean is put next to {edge:g}, with an infinite standard error. Merge such levels "
+            "with others, or shrink them with alpha > 0."
+        )
+    return direction, held
+
+
+def hold_empty_levels(problem: Problem) -> Problem:
+    """The problem with such levels put next to the edge, and no longer free."""
+    family, space, link = problem.family, problem.space, problem.family.link.name
+    if link not in ("log", "logit") or problem.totals.smallest < 0 or family.support == "positive":
+        return problem
+    if not any(term.is_indicator for term in problem.predictors.mean.terms):
+        return problem
+    open_ = space.free & (space.ridge == 0) & (space.lasso == 0)
+    for penalty in problem.predictors.penalties():
+        open_[penalty.penalised] = False
+    if space.inequalities is not None:
+        open_ &= ~space.inequalities.matrix.any(axis=0)
+    edges = [0.0] * bool(problem.totals.n_zeros) + [1.0] * (link == "logit")
+    # A zero's share of a Tweedie likelihood vanishes only as mean**(2 - power).
+    power = 1.8 if family.power is None else family.power
+    distance = min(30 / (2 - power), 300) if 1 < power < 2 else 30.0
+    for edge in edges:
+        direction, held = _empty_levels(problem, open_, edge)
+        if held.any():
+            start, direction = problem.start, direction if edge else -direction
+            problem = problem.with_free(problem.space.free & ~held).starting_at(
+                start.theta + distance * direction, divergence=start.divergence + direction
+            )
+    return problem

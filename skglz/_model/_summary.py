@@ -1,0 +1,121 @@
+"""A fitted model's summary, as text for a terminal and as HTML for a notebook."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+_WIDTH = 100
+#: Stands for a space at which a note is not wrapped.
+NBSP = "\N{NO-BREAK SPACE}"
+
+
+def number(value: Any, digits: int = 6) -> str:
+    """A number in a form that reads well in a table; any other value as text."""
+    if isinstance(value, str | bool) or value is None:
+        return str(value)
+    if 10.0**digits <= abs(value) < 1e13:
+        return f"{value:,.0f}"
+    return f"{value:,.{digits}g}"
+
+
+def _printable(label: Any) -> str:
+    """Text without line breaks or a terminal's control characters."""
+    return "".join(c if c.isprintable() or c == NBSP else repr(c)[1:-1] for c in str(label))
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    digits = [3 if name in ("p_value", "statistic", "edf") else 6 for name in table.columns]
+    body = [
+        [_printable(label), *map(number, row, digits)]
+        for label, *row in table.itertuples(name=None)
+    ]
+    return [[table.index.name or "", *table.columns], *body]
+
+
+class Summary(str):
+    """The summary's text. A notebook shows it as HTML."""
+
+    _html: str
+
+    @classmethod
+    def of(cls, text: str, html: str) -> Summary:
+        summary = cls(text)
+        vars(summary).update(_html=html)
+        return summary
+
+    @classmethod
+    def build(
+        cls,
+        title: str,
+        facts: dict[str, Any],
+        tables: Sequence[pd.DataFrame],
+        notes: Sequence[str] = (),
+    ) -> Summary:
+        pairs = [(name, _printable(number(value, 9))) for name, value in facts.items()]
+        grids = [_cells(table) for table in tables if len(table)]
+        return cls.of(_as_text(title, pairs, grids, notes), _as_html(title, pairs, grids, notes))
+
+    @classmethod
+    def join_all(cls, parts: dict[str, Summary]) -> Summary:
+        """Several summaries under headings."""
+        text = "\n\n".join(f"{name}: {part}" for name, part in parts.items())
+        return cls.of(text, "".join(f"<h3>{k}</h3>{x._repr_html_()}" for k, x in parts.items()))
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            (cell.ljust if j in left else cell.rjust)(widths[j]) for j, cell in enumerate(row)
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _two_columns(pairs: list[tuple[str, str]]) -> list[list[str]]:
+    half = (len(pairs) + 1) // 2
+    return [[*a, *b] for a, b in zip(pairs[:half], [*pairs[half:], ("", "")], strict=False)]
+
+
+def _as_text(
+    title: str, pairs: list[tuple[str, str]], grids: list[list[list[str]]], notes: Sequence[str]
+) -> str:
+    facts = _align([[a, b, "  " + c, d] for a, b, c, d in _two_columns(pairs)], range(4))
+    lines = [title, "=" * len(title), *facts]
+    for grid in grids:
+        head, *body = _align(grid, [0])
+        lines += ["", head, "-" * len(head), *body]
+    wrapped = [textwrap.fill(_printable(note), _WIDTH, subsequent_indent="  ") for note in notes]
+    return "\n".join(lines + [""] * bool(notes) + wrapped).replace(NBSP, " ")
+
+
+def _escape(text: str) -> str:
+    # The span keeps a notebook from reading the text between two dollar signs as mathematics.
+    return html.escape(text.replace(NBSP, " ")).replace("$", "<span>$</span>")
+
+
+def _as_html(
+    title: str, pairs: list[tuple[str, str]], grids: list[list[list[str]]], notes: Sequence[str]
+) -> str:
+    def row(cells: Sequence[str], heads: Sequence[int]) -> str:
+        head, plain = '<th style="text-align:left">{}</th>', '<td style="text-align:right">{}</td>'
+        tags = ((head if j in heads else plain).format(_escape(c)) for j, c in enumerate(cells))
+        return f"<tr>{''.join(tags)}</tr>"
+
+    out = [f"<h4>{_escape(title)}</h4><table>", *(row(r, (0, 2)) for r in _two_columns(pairs))]
+    for head, *body in grids:
+        names = "".join(f'<th style="text-align:right">{_escape(name)}</th>' for name in head)
+        out += [f"</table><table><tr>{names}</tr>", *(row(cells, (0,)) for cells in body)]
+    out += ["</table>", *(f"<p>{_escape(note)}</p>" for note in notes)]
+    return f"<div>{''.join(out)}</div>"

@@ -1,0 +1,338 @@
+"""The schema of format 2. docs/storage.md says what each field means, and how to add one.
+
+The names here are the format. If the code renames a member, say so with ``Field(member=)``.
+"""
+
+from __future__ import annotations
+
+from skglz._data._inputs import Inputs
+from skglz._design._covariance import Covariance
+from skglz._design._predictors import Predictor, Predictors
+from skglz._design._terms.base import FittedTerm
+from skglz._model._compound import CompoundModel
+from skglz._model._fitted import FittedModel
+from skglz._model._minimum_bias import MinimumBiasModel
+from skglz._model._observations import Observation, WithReciprocals
+from skglz._model._posterior import PosteriorModel
+from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
+from skglz._model._spec import ModelSpec
+from skglz._storage._schema import (
+    FLAG,
+    FLOAT,
+    INTEGER,
+    MATRIX,
+    TEXT,
+    VALUE,
+    VECTOR,
+    ArrayOf,
+    Converted,
+    Fields,
+    ListOf,
+    MapOf,
+    Maybe,
+    ObjectOf,
+    OneOf,
+    Record,
+    require,
+    require_length,
+    require_shape,
+)
+from skglz.distributions import Distribution
+from skglz.distributions._family import Family
+from skglz.distributions._links import get_link
+
+#: Higher layers add their own kinds to these.
+TERMS, OBSERVATIONS, MODELS = OneOf(), OneOf(), OneOf()
+
+
+# Terms, as `FittedTerm.record` gives them
+
+
+def _check_factor(x: Fields) -> None:
+    require_shape("exposure", x["exposure"], len(x["levels"]))
+    require(0 <= x["base"] < len(x["levels"]), "base", "be the index of a level")
+
+
+def _check_basis(x: Fields) -> None:
+    size = len(x["roughness"])
+    require_shape("knots", x["knots"], size + 4)
+    require_shape("transform", x["transform"], size, size)
+
+
+def _check_smooth(x: Fields) -> None:
+    n_axes = len(x["columns"])
+    require_length("bases", x["bases"], n_axes)
+    require_length("smoothing", x["smoothing"], n_axes)
+    require_shape("points", x["points"], len(x["exposure"]), n_axes)
+
+
+def _check_interaction(x: Fields) -> None:
+    require_length("sides", x["sides"], 2)
+    lines = (len(side["exposure"]) if "exposure" in side else 1 for side in x["sides"])
+    require_shape("exposure", x["exposure"], *lines)
+
+
+ANY_TERM = Record("term", dict, {"kind": TEXT, "penalty": FLOAT, "title": Maybe(TEXT)})
+TERMS.add("number", dict, {"column": VALUE, "centre": FLOAT, "mean": FLOAT}, extends=ANY_TERM)
+FACTOR = TERMS.add(
+    "factor",
+    dict,
+    {
+        "column": VALUE,
+        "levels": ListOf(VALUE),
+        "exposure": VECTOR,
+        "base": INTEGER,
+        "all_levels": FLAG,
+        "missing": TEXT,
+    },
+    extends=ANY_TERM,
+    check=_check_factor,
+)
+TERMS.add("bins", dict, {"edges": VECTOR}, extends=FACTOR)
+BASIS = Record(
+    "basis",
+    dict,
+    {"lower": FLOAT, "upper": FLOAT, "knots": VECTOR, "transform": MATRIX, "roughness": VECTOR},
+    check=_check_basis,
+)
+SPLINE = TERMS.add(
+    "spline",
+    dict,
+    {
+        "columns": ListOf(VALUE),
+        "bases": ListOf(BASIS),
+        "smoothing": ListOf(Maybe(FLOAT)),
+        "points": MATRIX,
+        "exposure": VECTOR,
+    },
+    extends=ANY_TERM,
+    check=_check_smooth,
+)
+TERMS.add("surface", dict, {}, extends=SPLINE)
+TERMS.add(
+    "interaction",
+    dict,
+    {"sides": ListOf(TERMS), "dropped": Maybe(INTEGER), "exposure": MATRIX},
+    extends=ANY_TERM,
+    check=_check_interaction,
+)
+TERM = Converted(TERMS, lambda term: term.record(), FittedTerm.from_record)
+
+
+# The parts of a model
+
+
+def _check_family(x: Fields) -> None:
+    require(isinstance(x["distribution"], Distribution), "distribution", "be a distribution")
+
+
+def _check_predictors(x: Fields) -> None:
+    require(set(x["factors"]) <= set(x["by_name"]), "factors", "name predictors")
+    start = 0
+    for name, own in x["by_name"].items():
+        require(own.start == start, f"by_name.{name}.start", f"be {start}")
+        start += len(own.indices)
+
+
+def _check_covariance(x: Fields) -> None:
+    rank = len(x["core"])
+    require_shape("core", x["core"], rank, rank)
+    require((x["left"] is None) == (x["own"] is None), "own", "be null if and only if left is")
+    if x["left"] is not None:
+        require_shape("left", x["left"], len(x["own"]), rank)
+
+
+INPUTS = Record(
+    "inputs",
+    Inputs,
+    {
+        "owner": TEXT,
+        "columns": ListOf(VALUE),
+        "named": FLAG,
+        "exposure_column": VALUE,
+        "offset_column": VALUE,
+        "weight_type": TEXT,
+        "arguments": ListOf(TEXT),
+        "weighted": FLAG,
+    },
+)
+FAMILY = Record(
+    "family",
+    Family,
+    {
+        "distribution": VALUE,
+        "link": Converted(TEXT, lambda link: link.name, get_link),
+        "power": Maybe(FLOAT),
+        "dispersion": VALUE,
+    },
+    check=_check_family,
+)
+OBSERVATIONS.add("exact", Observation, {})
+OBSERVATIONS.add("with_reciprocals", WithReciprocals, {})
+SPEC = Record(
+    "spec",
+    ModelSpec,
+    {
+        "family": FAMILY,
+        "terms": MapOf(VALUE),
+        "observation": OBSERVATIONS,
+        "fit_intercept": FLAG,
+        "alpha": FLOAT,
+        "l1_ratio": FLOAT,
+        "constraints": VALUE,
+        "covariance": TEXT,
+        "handle_unknown": TEXT,
+        "max_iter": INTEGER,
+        "tol": FLOAT,
+        "verbose": FLAG,
+    },
+)
+PREDICTOR = Record(
+    "predictor",
+    Predictor,
+    {"terms": ListOf(TERM), "intercept": FLAG, "start": INTEGER, "prefix": TEXT},
+)
+PREDICTORS = Record(
+    "predictors",
+    Predictors,
+    {"by_name": MapOf(PREDICTOR), "factors": ListOf(TEXT, tuple)},
+    check=_check_predictors,
+)
+SCALARS = Record(
+    "scalars",
+    Scalars,
+    {
+        "power": Maybe(FLOAT),
+        "dispersion": FLOAT,
+        "predictive_dispersion": FLOAT,
+        "shapes": MapOf(FLOAT),
+    },
+)
+COVARIANCE = Record(
+    "covariance",
+    Covariance,
+    {"core": MATRIX, "left": Maybe(ArrayOf(float, 2, may_be_sparse=True)), "own": Maybe(VECTOR)},
+    check=_check_covariance,
+)
+UNCERTAINTY = Record(
+    "uncertainty",
+    Uncertainty,
+    {
+        "kind": TEXT,
+        "covariance": COVARIANCE,
+        "model_based": Maybe(COVARIANCE),
+        "fixed": ArrayOf(bool),
+        "divergence": VECTOR,
+        "edf": VECTOR,
+        "df": FLOAT,
+        "scalar_errors": MapOf(FLOAT),
+        "power_interval": Maybe(ListOf(FLOAT, tuple)),
+    },
+)
+LIKELIHOOD = Record(
+    "likelihood",
+    Likelihood,
+    dict.fromkeys(
+        ("value", "n_parameters", "n_samples", "n_masses", "sum_of_y", "sum_of_squares"), FLOAT
+    ),
+)
+STATISTICS = Record(
+    "statistics",
+    Statistics,
+    {
+        "deviance": FLOAT,
+        "null_deviance": FLOAT,
+        "df_resid": FLOAT,
+        "n_iter": INTEGER,
+        "converged": FLAG,
+        "smoothing": MapOf(FLOAT),
+        "active_constraints": ListOf(TEXT),
+        "pearson": FLOAT,
+    },
+)
+
+
+# Models
+
+
+def _check_regression(x: Fields) -> None:
+    size, uncertainty = x["predictors"].size, UNCERTAINTY.values(x["uncertainty"])
+    require_shape("coef", x["coef"], size)
+    for name in ("fixed", "divergence", "edf"):
+        require_shape(f"uncertainty.{name}", uncertainty[name], size)
+    for name in ("covariance", "model_based"):
+        covers = uncertainty[name] is None or uncertainty[name].size >= size
+        require(covers, f"uncertainty.{name}", f"cover {size} coefficients")
+
+
+def _check_posterior(x: Fields) -> None:
+    n_draws, size = len(x["draws"]), len(x["coef"])
+    require_shape("draws", x["draws"], n_draws, size)
+    require_shape("effective_sizes", x["effective_sizes"], size)
+    for name, draws in x["scalar_draws"].items():
+        require_shape(f"scalar_draws.{name}", draws, n_draws)
+
+
+def _check_minimum_bias(x: Fields) -> None:
+    require_length("factors", x["factors"], len(x["terms"]))
+    for i, term in enumerate(x["terms"]):
+        require_shape(f"factors[{i}]", x["factors"][i], len(term.levels))
+
+
+REGRESSION = MODELS.add(
+    "regression",
+    FittedModel,
+    {
+        "inputs": INPUTS,
+        "spec": SPEC,
+        "predictors": PREDICTORS,
+        "coef": VECTOR,
+        "scalars": SCALARS,
+        "uncertainty": UNCERTAINTY,
+        "likelihood": LIKELIHOOD,
+        "statistics": STATISTICS,
+    },
+    check=_check_regression,
+)
+POSTERIOR = MODELS.add(
+    "posterior",
+    PosteriorModel,
+    {
+        "draws": MATRIX,
+        "scalar_draws": MapOf(VECTOR),
+        "effective_sizes": VECTOR,
+        "effective_size": FLOAT,
+    },
+    extends=REGRESSION,
+    check=_check_posterior,
+)
+COMPOUND = MODELS.add(
+    "compound",
+    CompoundModel,
+    {"inputs": INPUTS, "likelihood": LIKELIHOOD},
+    held=("frequency", "severity"),
+)
+MINIMUM_BIAS = MODELS.add(
+    "minimum_bias",
+    MinimumBiasModel,
+    {
+        "inputs": INPUTS,
+        "terms": ListOf(TERM),
+        "factors": ListOf(VECTOR),
+        "base_rate": FLOAT,
+        "handle_unknown": TEXT,
+        "n_iter": INTEGER,
+        "converged": FLAG,
+    },
+    check=_check_minimum_bias,
+)
+ESTIMATOR = Record(
+    "estimator",
+    dict,
+    {
+        "parameters": ObjectOf(VALUE),
+        "model": Maybe(MODELS),
+        "attributes": ObjectOf(VALUE),
+        "requests": ObjectOf(ObjectOf(VALUE)),
+    },
+)

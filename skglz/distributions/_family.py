@@ -1,0 +1,189 @@
+"""A distribution with its link, power and dispersion: what a fit asks its questions of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from skglz._messages import is_number, which_rows
+from skglz._typing import Array, Value
+from skglz.distributions._base import Distribution
+from skglz.distributions._jet import Jet
+from skglz.distributions._links import Link, get_link
+from skglz.distributions._parameters import Parameters
+from skglz.distributions._registry import get_distribution
+from skglz.distributions._variance import VarianceFunction
+
+_DISPERSIONS = ("auto", "pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted")
+_RULES = {"positive": "y > 0", "nonnegative": "y >= 0", "unit": "0 <= y <= exposure (1 if none)"}
+#: Distributions of a sum of independent claims that arrive as a Poisson process.
+_COMPOUND = (
+    "poisson",
+    "overdispersed_poisson",
+    "zmcsp",
+    "tweedie",
+    "poisson_gamma",
+    "poisson_normal",
+)
+
+
+def _resolve_power(distribution: Distribution, power: Any) -> float | None:
+    usual = distribution.default_power
+    if not (power is None or is_number(power) or (isinstance(power, str) and power == "mle")):
+        raise ValueError(f"power must be None, a number or 'mle'; got {power!r}.")
+    if power is not None and power != usual and not distribution.free_power:
+        has = "no variance power" if usual is None else f"the fixed variance power {usual:g}"
+        raise ValueError(
+            f"The {distribution._label()} distribution has {has}, so power={power!r} does not "
+            "apply. Leave power=None, or choose a distribution with a free power, such as "
+            "'tweedie'."
+        )
+    return None if power == "mle" else float((usual or 0.0) if power is None else power)
+
+
+@dataclass(frozen=True)
+class Family:
+    """``power`` is None if it is to be estimated, and ``dispersion`` a number or an estimator."""
+
+    distribution: Distribution
+    link: Link
+    power: float | None
+    dispersion: str | float
+
+    @classmethod
+    def resolve(
+        cls, distribution: Any, power: Any = None, dispersion: Any = "auto", link: Any = "auto"
+    ) -> Family:
+        """Check a user's choices, and fill in the defaults."""
+        distribution = clone(get_distribution(distribution))
+        distribution.shapes()
+        power = _resolve_power(distribution, power)
+        if is_number(dispersion) and dispersion > 0:
+            dispersion = float(dispersion)
+        elif not (isinstance(dispersion, str) and dispersion in _DISPERSIONS):
+            raise ValueError(
+                f"dispersion must be a positive number or one of {list(_DISPERSIONS)}; got "
+                f"{dispersion!r}."
+            )
+        if isinstance(link, str) and link == "auto":
+            link = distribution._default_link(power)
+        family = cls(distribution, get_link(link), power, dispersion)
+        if family.needs_claims and family.label not in _COMPOUND:
+            raise ValueError(
+                f"dispersion={dispersion!r} holds for a total of Poisson-distributed claims, so "
+                f"for one of {list(_COMPOUND)}, not for {family.label!r}. Use 'pearson' or 'mle'."
+            )
+        if dispersion == "mle" and power is not None and not family.has_density:
+            raise ValueError(
+                f"The {family.label} distribution has no likelihood at power {power:g}, so use "
+                "dispersion='pearson' or 'deviance'."
+            )
+        return family
+
+    def at_power(self, power: float | None) -> Family:
+        """The family at a fitted power; None, for a family without one, changes nothing."""
+        return self if power is None else replace(self, power=power)
+
+    @property
+    def label(self) -> str:
+        return self.distribution._label()
+
+    @property
+    def start_power(self) -> float:
+        """The power if it is fixed, else the one to start from."""
+        return (self.distribution.default_power or 0.0) if self.power is None else self.power
+
+    @property
+    def other_start_powers(self) -> tuple[float, ...]:
+        """How far from that further searches start, since the likelihood may have several peaks."""
+        return self.distribution._other_powers
+
+    @property
+    def needs_claims(self) -> bool:
+        """Whether the dispersion comes from the squares of single claims."""
+        return str(self.dispersion).startswith("rosenlund")
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether it is an exponential family: at every power, if that is to be estimated."""
+        return self.distribution._is_exponential(self.power)
+
+    @property
+    def by_deviance(self) -> bool:
+        """Whether it is an exponential family of fixed power, which needs no joint likelihood."""
+        return self.power is not None and self.is_exponential
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether there is a dispersion, and the variance is proportional to it."""
+        return self.distribution.has_dispersion and self.distribution.proportional
+
+    @property
+    def has_density(self) -> bool:
+        return self.distribution._has_density(self.start_power)
+
+    @property
+    def has_default_link(self) -> bool:
+        return self.link.name == self.distribution._default_link(self.power)
+
+    @property
+    def variance(self) -> VarianceFunction:
+        """The variance function of the fit, or of its pilot."""
+        return self.distribution._variance_function(self.start_power)
+
+    @property
+    def support(self) -> str:
+        return self.distribution._support(self.power)
+
+    def stages(self) -> list[Family]:
+        """Smooth stand-ins for a kinked density, to be fitted in turn; usually only itself."""
+        return [replace(self, distribution=stage) for stage in self.distribution._stages()]
+
+    def predicts_mean(self, shapes: dict[str, float]) -> bool:
+        """Whether the linear predictor models the mean, and not a median or a scale."""
+        return self.distribution._predicts_mean(self.start_power, shapes)
+
+    def is_atom(self, y: Array) -> Array:
+        """The rows whose log-density is a log-probability."""
+        return self.distribution._is_atom(y, self.start_power)
+
+    def log_density(self, y: Array, at: Parameters) -> Value:
+        """The log-density of the rates; a jet if any parameter is one."""
+        values = at.mean, at.dispersion, at.power, *at.shape.values()
+        if any(isinstance(x, Jet) for x in values):
+            return self.distribution._differentiate(y, at)
+        return self.distribution.log_density(y, at)
+
+    def log_density_of_claims(self, y: Array, reciprocal: Array, at: Parameters) -> Value:
+        """That of single inverse Gaussian claims, from their mean and their mean reciprocal."""
+        return self.distribution._single_claims(y, reciprocal, at)
+
+    def information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]] | None:
+        """Fisher's information as pairs (u, c), for the sum of c grad(u) grad(u)'; or None."""
+        return self.distribution._information(y, at)
+
+    def check_support(self, y: Array, positions: Array | None) -> None:
+        """Refuse rates that the distribution cannot have."""
+        if self.support == "real" or not len(y):
+            return
+        outside = y <= 0 if self.support == "positive" else y < 0
+        if self.support == "unit":
+            outside |= y > 1
+        if not outside.any():
+            return
+        if y.min() < 0:
+            cure = "'overdispersed_poisson' and 'normal' allow negative values"
+        elif self.support == "unit":
+            cure = "pass the number of trials as exposure, or use 'poisson' for counts"
+        else:
+            cure = "'tweedie' with a power between 1 and 2 allows zeros"
+        name = f"The {self.label} distribution"
+        if self.distribution.free_power and self.power is not None:
+            name += f" of power {self.power:g}"
+        raise ValueError(
+            f"{name} needs {_RULES[self.support]}, but y is outside that in "
+            f"{which_rows(np.asarray(outside), positions)}. Correct these rows, or: {cure}."
+        )

@@ -1,0 +1,91 @@
+"""Tests of a linear hypothesis about the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skglz._design._predictors import Predictors
+from skglz._design._terms.base import FittedTerm
+from skglz._estimators._unwrap import fitted_regression
+from skglz._model._constraints import combination
+from skglz._model._wald import wald
+from skglz._pickling import pickled_by_public_name
+from skglz._typing import Array, Vector
+
+
+@pickled_by_public_name
+class TestResult(NamedTuple):
+    """A chi-squared statistic with its degrees of freedom and p-value."""
+
+    statistic: float
+    df: float
+    p_value: float
+
+
+TestResult.__test__ = False  # type: ignore[attr-defined]  # pytest would collect it by its name
+
+
+def _terms_named(predictors: Predictors, name: str) -> list[tuple[FittedTerm, Array]]:
+    """A column's own terms; else the term with this label; else those that share the column."""
+    own: list[tuple[FittedTerm, Array]] = []
+    labelled, shared = own.copy(), own.copy()
+    for label, term, indices in predictors:
+        columns = {f"{label.removesuffix(term.label)}{column}" for column in term.columns}
+        if name in columns:
+            (own if len(columns) == 1 else shared).append((term, indices))
+        elif name == label:
+            labelled.append((term, indices))
+    return own or labelled or shared
+
+
+def _contrasts(predictors: Predictors, hypothesis: Any) -> Array:
+    size, rows = predictors.size, []
+    if isinstance(hypothesis, str | Mapping):
+        hypothesis = [hypothesis]
+    if not all(isinstance(item, str | Mapping) for item in hypothesis):
+        matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+        if matrix.shape[1] != size:
+            raise ValueError(f"The matrix needs {size} columns, one for each row of coef_table().")
+        return matrix
+    for item in hypothesis:
+        terms = _terms_named(predictors, item) if isinstance(item, str) else []
+        if not terms:
+            rows.append(combination(predictors, {item: 1} if isinstance(item, str) else item))
+        for term, indices in terms:
+            rows.extend(predictors.placed(term.effects(), indices).toarray())
+    return np.array(rows).reshape(-1, size)
+
+
+def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> TestResult:
+    """Test a linear hypothesis about the coefficients, with the model's own covariance.
+
+    Parameters
+    ----------
+    model : fitted skglz regression
+    hypothesis : str, dict, list of those, or matrix
+        A column such as ``"Age"`` (none of its terms has an effect, interactions apart), one term
+        such as ``"s(Age)"``, a coefficient such as ``"Area[B]"``, or a combination such as
+        ``{"Area[B]": 1, "Area[C]": -1}``. A matrix has one column for each row of ``coef_table()``.
+    value : float or array, default=0
+        What each coefficient or combination equals under the hypothesis.
+
+    Returns
+    -------
+    TestResult
+        Where ``coef_table()`` uses Student's t, the p-value is that of F = statistic / df. A
+        smooth gets Wood's (2013) test, whose ``df`` is fractional.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> model = GLZRegressor().fit([[0], [0], [0], [1], [1], [1]], [1, 2, 3, 2, 4, 6])
+    >>> round(wald_test(model, "x0").p_value, 4)
+    0.1657
+    """
+    fitted = fitted_regression(model)[0]
+    matrix = _contrasts(fitted.predictors, hypothesis)
+    return TestResult(*wald(fitted, matrix, np.asarray(value, dtype=float)))

@@ -4,7 +4,7 @@ Pass a list of these and of plain column names as an estimator's ``terms``. ``pe
 the estimator's ``alpha`` for one term, and 0 exempts it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -21,11 +21,20 @@ class Numeric:
         The column, by name or position.
     penalty : float, default=1
         This term's multiple of ``alpha``.
+    clip : (low, high), optional
+        Values beyond these count as these. Either may be None.
+    log : bool, default=False
+        Use the natural logarithm, after the clip. Tables and plots stay in the column's units.
+    missing : {"error", "level"}, default="error"
+        Whether missing values are refused or get a relativity of their own.
     """
 
     col: str | int
     _: KW_ONLY
     penalty: float = 1.0
+    clip: tuple[float | None, float | None] | None = None
+    log: bool = False
+    missing: str = "error"
 
 
 @dataclass(frozen=True)
@@ -37,11 +46,21 @@ class Factor:
     col : str or int
         The column, of any type.
     base : optional
-        The level that the others are compared with; by default the one with most exposure.
+        The level or group that the others are compared with; by default the one with most exposure
+        that is not fixed.
     missing : {"error", "level"}, default="error"
         Whether missing values are refused or form a level of their own.
     penalty : float, default=1
         This term's multiple of ``alpha``.
+    groups : dict, optional
+        Lists of levels that share a relativity, by the name of the group. Others stay on their own.
+    min_exposure : float, optional
+        Levels and groups with less exposure than this form one group, "(pooled)".
+    fixed : dict, optional
+        Relativities to the base, by level or group, that are imposed and not estimated. They need
+        the log link.
+    unknown : {"error", "base", "neutral"}, optional
+        Takes the place of the estimator's ``handle_unknown`` for this term.
     """
 
     col: str | int
@@ -49,6 +68,10 @@ class Factor:
     _: KW_ONLY
     missing: str = "error"
     penalty: float = 1.0
+    groups: Mapping[Any, Collection[Any]] | None = None
+    min_exposure: float | None = None
+    fixed: Mapping[Any, float] | None = None
+    unknown: str | None = None
 
 
 @dataclass(frozen=True)
@@ -65,11 +88,14 @@ class Bins:
         The points to cut after, or the number of bands of about equal exposure; at most 100,000.
         There are fewer bands only if the column has fewer values.
     base : float, optional
-        Any value in the base band; by default that is the band with most exposure.
+        Any value in the base band; by default the band with most exposure that is not fixed.
     missing : {"error", "level"}, default="error"
         Whether missing values are refused or form a band of their own.
     penalty : float, default=1
         This term's multiple of ``alpha``.
+    fixed : dict, optional
+        Relativities to the base that are imposed and not estimated, each by any value in its band.
+        They need the log link. Here and in ``base``, NaN stands for the band of missing values.
     """
 
     col: str | int
@@ -78,6 +104,7 @@ class Bins:
     base: float | None = None
     missing: str = "error"
     penalty: float = 1.0
+    fixed: Mapping[float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -92,12 +119,21 @@ class Spline:
         The number of B-splines, from 4 to 200. The penalty chooses the flexibility within that.
     smoothing : float, optional
         The weight of the penalty, as in ``smoothing_``. By default it is chosen by REML.
+    clip : (low, high), optional
+        Values beyond these count as these. Either may be None.
+    log : bool, default=False
+        Use the natural logarithm, after the clip. Tables and plots stay in the column's units.
+    missing : {"error", "level"}, default="error"
+        Whether missing values are refused or get a relativity of their own.
     """
 
     col: str | int
     _: KW_ONLY
     n_basis: int = 12
     smoothing: float | None = None
+    clip: tuple[float | None, float | None] | None = None
+    log: bool = False
+    missing: str = "error"
 
 
 @dataclass(frozen=True)

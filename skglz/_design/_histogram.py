@@ -1,8 +1,12 @@
-"""Where to cut a number: a histogram that partitions can share, and bands of equal exposure."""
+"""Where to cut a number: a histogram that partitions can share, and bands of equal exposure.
+
+Values are read through a `Scale`. Only what is ``written``, and edges, are in the column's units.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from decimal import ROUND_CEILING, Context, Decimal
 from functools import partial
 
@@ -12,26 +16,31 @@ import pandas as pd
 from skglz._data._frame import Frame
 from skglz._data._values import as_written
 from skglz._design._learning import Learning, ask
+from skglz._design._scale import PLAIN, Scale
 from skglz._typing import Array
 
-_POOLED = {"least": "min", "most": "max", "weight": "sum"}
+_POOLED = {"least": "min", "most": "max", "weight": "sum", "written": "max"}
 
 
 def _pool(buckets: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """The buckets of all partitions, in increasing order; ``written`` is ``most`` in decimals."""
-    return pd.concat(buckets).groupby(level=[0, 1]).agg(_POOLED | {"written": "max"})
+    return pd.concat(buckets).groupby(level=[0, 1]).agg(_POOLED)
 
 
-def _fill_buckets(frame: Frame, weight: Array, column: object, origins: Array) -> pd.DataFrame:
+def _fill_buckets(
+    frame: Frame, weight: Array, column: object, origins: Array, scale: Scale
+) -> pd.DataFrame:
     """Values share a bucket if their distance from the origin below agrees to three digits."""
-    codes, values = pd.factorize(frame.numbers(column, allow_missing=True))
-    sums = np.bincount(codes + 1, weight, len(values) + 1)[1:]
-    values, sums = values[np.isfinite(values)], sums[np.isfinite(values)]
+    codes, own = pd.factorize(scale.clipped(frame, column, allow_missing=True))
+    sums, values = np.bincount(codes + 1, weight, len(own) + 1)[1:], scale.apply(own)
     origin = np.searchsorted(origins[1:], values, side="right")
     digits = np.abs(values - origins[origin]).view(np.int64) >> 42
     columns = {"origin": origin, "digits": digits, "least": values, "most": values, "weight": sums}
-    buckets = pd.DataFrame(columns).groupby(["origin", "digits"]).agg(_POOLED)
-    return buckets.assign(written=as_written(buckets["most"].to_numpy(), frame.precision(column)))
+    table = pd.DataFrame(columns | {"written": own})
+    buckets = table.groupby(["origin", "digits"]).agg(_POOLED)
+    return buckets.assign(
+        written=as_written(buckets["written"].to_numpy(), frame.precision(column))
+    )
 
 
 def _too_coarse(buckets: pd.DataFrame, resolution: int) -> Array:
@@ -41,24 +50,32 @@ def _too_coarse(buckets: pd.DataFrame, resolution: int) -> Array:
     return buckets["least"][mixed & (heavy | (len(buckets) <= resolution))].to_numpy()
 
 
-def _extremes(frame: Frame, weight: Array, column: object, missing: bool) -> tuple[float, float]:
-    values = frame.numbers(column, allow_missing=missing)
+def _extremes(
+    frame: Frame, weight: Array, column: object, missing: bool, scale: Scale
+) -> tuple[float, float]:
+    values = scale.read(frame, column, allow_missing=missing)
     finite = np.isfinite(values)
     return values.min(initial=np.inf, where=finite), values.max(initial=-np.inf, where=finite)
 
 
-def learn_range(column: object, allow_missing: bool = False) -> Learning[tuple[float, float]]:
+def learn_range(
+    column: object, allow_missing: bool = False, scale: Scale = PLAIN
+) -> Learning[tuple[float, float]]:
     """The least and the greatest finite value."""
-    answers = yield from ask(partial(_extremes, column=column, missing=allow_missing))
+    answers = yield from ask(partial(_extremes, column=column, missing=allow_missing, scale=scale))
     return float(min(a for a, _ in answers)), float(max(b for _, b in answers))
 
 
-def learn_histogram(column: object, origins: Array) -> Learning[pd.DataFrame]:
+def learn_histogram(column: object, origins: Array, scale: Scale = PLAIN) -> Learning[pd.DataFrame]:
     """Buckets with their ``least`` and ``most`` value and ``weight``, finest above each origin."""
-    return _pool((yield from ask(partial(_fill_buckets, column=column, origins=origins))))
+    return _pool(
+        (yield from ask(partial(_fill_buckets, column=column, origins=origins, scale=scale)))
+    )
 
 
-def refined(column: object, buckets: pd.DataFrame, resolution: int) -> Learning[pd.DataFrame]:
+def refined(
+    column: object, buckets: pd.DataFrame, resolution: int, scale: Scale = PLAIN
+) -> Learning[pd.DataFrame]:
     """Buckets of the column's values, none of several values above 1 / resolution of the exposure.
 
     One far value, such as -999 for unknown, puts all others in a bucket; further passes split it.
@@ -66,7 +83,7 @@ def refined(column: object, buckets: pd.DataFrame, resolution: int) -> Learning[
     origins = buckets["least"].to_numpy()[:1]
     while len(more := np.union1d(origins, _too_coarse(buckets, resolution))) > len(origins):
         origins = more
-        buckets = yield from learn_histogram(column, origins)
+        buckets = yield from learn_histogram(column, origins, scale)
     return buckets
 
 
@@ -97,11 +114,12 @@ def _short(value: float, following: float) -> float:
     return next((edge for edge in rounded if edge <= value + (following - value) / 2), value)
 
 
-def learn_equal_bands(column: object, n: int) -> Learning[Array]:
+def learn_equal_bands(column: object, n: int, scale: Scale = PLAIN) -> Learning[Array]:
     """Short edges that cut n bands of about equal exposure, or as many as there are values."""
-    lower, _ = yield from learn_range(column, allow_missing=True)
-    buckets = yield from learn_histogram(column, np.array([lower]))
-    buckets = yield from refined(column, buckets, 10 * n)
+    scale = replace(scale, log=False)  # a logarithm changes no quantile
+    lower, _ = yield from learn_range(column, True, scale)
+    buckets = yield from learn_histogram(column, np.array([lower]), scale)
+    buckets = yield from refined(column, buckets, 10 * n, scale)
     ends = _last_of_each_band(buckets["weight"].to_numpy(), n)
     last, following = buckets["written"].to_numpy()[ends], buckets["least"].to_numpy()[ends + 1]
     return np.array(list(map(_short, last.tolist(), following.tolist())), dtype=float)

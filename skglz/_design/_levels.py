@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
+from collections.abc import Collection
 from functools import partial
 from typing import Any, NoReturn
 
@@ -12,6 +13,7 @@ import numpy as np
 from skglz._data._frame import Frame
 from skglz._data._values import Level, free_label, level_order, plain_levels
 from skglz._design._learning import Learning, ask
+from skglz._design._scale import Scale
 from skglz._messages import first_few, warn, which_rows
 from skglz._typing import Array
 
@@ -49,6 +51,16 @@ def refuse_missing(frame: Frame, column: Any, rows: Array, term: str) -> NoRetur
         f"Column {column!r} is missing (NaN) in {which_rows(rows, frame.positions)}. Fill these "
         f"in, or fit with {term}({column!r}, missing='level') on data that has such rows."
     )
+
+
+def read_numbers(
+    frame: Frame, column: Any, scale: Scale, missing: str, accepted: bool, term: str
+) -> Array:
+    """A column, clipped. Under ``missing="level"`` it may have NaN, if that is ``accepted``."""
+    values = scale.clipped(frame, column, allow_missing=missing == "level")
+    if missing == "level" and not accepted and np.isnan(values).any():
+        refuse_missing(frame, column, np.isnan(values), term)
+    return values
 
 
 def _check_count(column: Any, n_levels: int) -> None:
@@ -96,17 +108,23 @@ def _warn_of_odd_levels(column: Any, levels: list[Level], n_rows: int) -> None:
 
 
 def learn_levels(
-    column: Any, missing: str, term: str = "Factor"
+    column: Any, missing: str, term: str = "Factor", also: Collection[Level] = ()
 ) -> Learning[tuple[list[Level], Array]]:
-    """The levels with exposure, and that. They keep a declared order, and are else sorted."""
+    """The levels with exposure, and that. They keep a declared order, and are else sorted.
+
+    Those in ``also`` are listed even if they have none.
+    """
     answers = yield from ask(partial(_tally, column=column, missing=missing, term=term))
     totals: dict[Level, float] = defaultdict(float)
     for tally, _, _ in answers:
         for level, total in tally.items():
             totals[level] += total
-    levels = [level for level, total in totals.items() if total > 0]
+    declared = all(declared and list(tally) == list(totals) for tally, declared, _ in answers)
+    levels = [level for level, total in totals.items() if total > 0 or level in also]
+    levels += [level for level in also if level not in totals]
     _check_count(column, len(levels))
-    if not all(declared and list(tally) == list(totals) for tally, declared, _ in answers):
+    if not declared:
         levels.sort(key=level_order)
-    _warn_of_odd_levels(column, levels, sum(n_rows for _, _, n_rows in answers))
+    seen = [level for level in levels if totals[level] > 0]
+    _warn_of_odd_levels(column, seen, sum(n_rows for _, _, n_rows in answers))
     return levels, np.array([totals[level] for level in levels])

@@ -59,9 +59,11 @@ class Predictor:
         if self.intercept:
             parts.append((Coded(np.zeros(n, np.int8), np.ones((1, 1))), self.indices[:1]))
         eliminated = self.eliminated()
-        alone = [item for item in parts if len(eliminated) and item[1][:1] == eliminated[0]]
+        alone = [item for item in parts if len(eliminated) and eliminated[0] in item[1][:1]]
         others = [item for item in parts if not (alone and item is alone[0])]
-        return Design((*alone, *Design.packed(others, n).parts), n)
+        imposed = [term.imposed(frame) for term in self.terms if term.imposes]
+        constant = np.sum(imposed, axis=0) if imposed else None
+        return Design((*alone, *Design.packed(others, n).parts), n, constant)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ from skglz._model._compound import (
     check_amounts,
     knows_every_factor,
     read_counts,
+    repeated_terms,
+    sparing_claim_free,
     with_shared_bands,
 )
 from skglz._model._fitted import FittedModel
@@ -42,7 +44,9 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         level that had exposure but no claim gets the severity of the base level.
     terms : list, optional
         The terms of each part that has none of its own. Where both parts ask for the same number
-        of `Bins` of a column, they share one set of bands, cut by exposure.
+        of `Bins` of a column, they share one set of bands, cut by exposure. If both take
+        these terms, thin levels are pooled by exposure, and a ``fixed`` relativity is that of the
+        premium: the frequency has it, and the severity is that of the base level.
     exposure_column, offset_column : str or int, optional
         Those of the frequency, unless it names its own. Neither becomes a term of the severity.
     weight_type : {"prior", "frequency"}, default="prior"
@@ -160,7 +164,11 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
             own = (severity.exposure_column, severity.offset_column)
             reserved = [*inputs.reserved, *(frame.resolve(c) for c in own if c is not None)]
             severity.terms = [column for column in frame.columns if column not in reserved]
+        elif severity.terms is frequency.terms:
+            severity.terms = repeated_terms(severity.terms, sample)
         severity.terms = with_shared_bands(severity.terms, frequency.terms, sample)
+        unknown = self._lenient(frequency).spec.handle_unknown
+        severity.terms = sparing_claim_free(severity.terms, model_of(frequency), unknown, frame)
         severity.exposure_column = None
         severity.fit(X, y, weight, count * counts)
         if knows_every_factor(model_of(frequency), model_of(severity)):

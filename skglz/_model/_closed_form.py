@@ -20,7 +20,13 @@ from skglz._model._parametrization import Parametrization
 from skglz._model._problem import Optimum, Problem
 from skglz._model._results import Scalars
 from skglz._model._spec import ModelSpec
-from skglz._model._start import log_amounts, log_counts, normal_equations, warn_of_aliases
+from skglz._model._start import (
+    log_amounts,
+    log_counts,
+    normal_equations,
+    warn_of_aliases,
+    with_imposed_as_offset,
+)
 from skglz._model._statistics import Discrepancy, FittedRows
 from skglz._solver._newton import Solution
 from skglz._typing import Array
@@ -29,7 +35,7 @@ from skglz._typing import Array
 def fit_closed_form(spec: ModelSpec, data: Data) -> FittedModel:
     """Eq. 2.10 for a Poisson, 3.10 and 3.11 for a gamma, or 7.2 and 7.3 for a log-scale normal."""
     with threads():
-        return _least_squares(encode(spec, data))
+        return _least_squares(with_imposed_as_offset(encode(spec, data)))
 
 
 def _residual_sums(block: Block, own: Parametrization, theta: Array) -> tuple[Array, ArrowMatrix]:

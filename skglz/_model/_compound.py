@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from skglz._data._rows import Rows
 from skglz._data._totals import Totals
 from skglz._data._values import check_not_negative, read_vector
 from skglz._design._learning import learn, together
+from skglz._design._terms.base import kind_for
 from skglz._design._terms.bins import learn_edges
 from skglz._messages import warn, which_rows
 from skglz._model._fitted import FittedModel
@@ -58,6 +60,40 @@ def read_counts(claim_count: Vector, frame: Frame, amount: Array, matters: Array
     return count
 
 
+def _side_by_side(terms: Any, change: Callable[[Any], Any]) -> Any:
+    """The terms, with each of them changed, or each side of an interaction."""
+
+    def changed(term: Any) -> Any:
+        if isinstance(term, Interaction):
+            return replace(term, a=change(term.a), b=change(term.b))
+        return change(term)
+
+    return [changed(term) for term in terms] if isinstance(terms, list | tuple) else terms
+
+
+def repeated_terms(terms: Any, sample: Sample) -> Any:
+    """The frequency's terms for the severity: the same groups, and fixed levels at the base's."""
+
+    def repeated(term: Any) -> Any:
+        if (kind := kind_for(term)) is None or not kind.has_levels:
+            return term
+        return kind.repeated(kind.resolve(term, sample.frame), Rows([sample]))
+
+    return _side_by_side(list(terms) if np.iterable(terms) else terms, repeated)
+
+
+def sparing_claim_free(terms: Any, frequency: FittedModel, unknown: str, frame: Frame) -> Any:
+    """The severity's terms, which leave it to the frequency to refuse levels where that does."""
+    sides = (side for term in frequency.predictors.mean.terms for side in term.sides)
+    guarded = {side.columns[0] for side in sides if side.refuses_unseen(unknown)}
+
+    def sparing(term: Any) -> Any:
+        spared = getattr(term, "unknown", None) == "error" and frame.resolve(term.col) in guarded
+        return replace(term, unknown="neutral") if spared else term
+
+    return _side_by_side(terms, sparing)
+
+
 def with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
     """The severity's terms; where the frequency has as many bands of a column, with its edges."""
     if not (isinstance(terms, list | tuple) and isinstance(frequency_terms, list | tuple)):
@@ -73,12 +109,10 @@ def with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
     edges = dict(zip(requests, found, strict=True))
 
     def shared(term: Any) -> Any:
-        if isinstance(term, Interaction):
-            return replace(term, a=shared(term.a), b=shared(term.b))
         key = request(term)
         return replace(term, bins=edges[key].tolist()) if key in edges else term
 
-    return [shared(term) for term in terms]
+    return _side_by_side(terms, shared)
 
 
 def knows_every_factor(frequency: FittedModel, severity: FittedModel) -> bool:

@@ -67,6 +67,19 @@ def _warn_of_interactions(predictors: Predictors, row: Array, constraint: Any) -
                     return
 
 
+def _check_imposed_order(rises: Array, imposed: Array, name: str) -> None:
+    """Refuse a fall between two levels that differ by imposed relativities alone."""
+    height, last = 0.0, {np.zeros(rises.shape[1]).tobytes(): 0.0}
+    for level, rise in zip(np.cumsum(rises, axis=0) + 0.0, imposed, strict=True):
+        height += rise
+        if height < last.get(level.tobytes(), -np.inf) - 1e-12:
+            raise ValueError(
+                f"{name} cannot hold: the term's fixed relativities, with the base's of 1, run the "
+                "other way. Change them or the base."
+            )
+        last[level.tobytes()] = height
+
+
 @dataclass(frozen=True)
 class _Translator:
     predictors: Predictors
@@ -107,6 +120,7 @@ class _Translator:
         frame = Frame(pd.DataFrame([{self.frame.resolve(k): x for k, x in risk.items()}]))
         design = self.predictors.mean.encode(frame, centred=False)
         offset = frame.numbers(self.offset_column)[0] if self.offset_column in frame else 0.0
+        offset += 0.0 if design.constant is None else design.constant[0]
         least, most = {"identity": (-np.inf, np.inf), "logit": (0, 1)}.get(
             self.link.name, (0, np.inf)
         )
@@ -127,10 +141,15 @@ class _Translator:
         touched = np.isin(np.arange(self.predictors.size), np.hstack([at for _, at in own]))
         _warn_of_interactions(self.predictors, touched, constraint)
         for term, indices in own:
-            for rise, detail in zip(*term.rises(constraint.order, relation), strict=True):
+            rises, details = term.rises(constraint.order, relation)
+            imposed = np.broadcast_to(term.imposed_rises(constraint.order), len(rises))
+            if term.imposes:
+                _check_imposed_order(rises, sign * imposed, name)
+            for rise, known, detail in zip(rises, imposed, details, strict=True):
                 row = np.zeros(self.predictors.size)
                 row[indices] = sign * rise
-                yield row, 0.0, f"{name}: {detail}"
+                if row.any():
+                    yield row, 0.0 - sign * known, f"{name}: {detail}"
 
 
 def translate(

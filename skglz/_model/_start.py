@@ -40,6 +40,7 @@ class _Guess(NamedTuple):
 def find_start(problem: Problem) -> Problem:
     """The problem with its starting values, and without the coefficients it cannot estimate."""
     _check_estimable(problem)
+    problem = with_imposed_as_offset(problem)
     predictors, space = problem.predictors, problem.space
     in_mean, penalised = predictors.in_mean, (space.ridge > 0) | (space.lasso > 0)
     for penalty in predictors.penalties():
@@ -60,6 +61,30 @@ def find_start(problem: Problem) -> Problem:
     return hold_empty_levels(
         problem.with_free(~aliased).starting_at(theta, point, column_scale=scale)
     )
+
+
+def _imposed_as_offset(block: Block) -> list[Block]:
+    design = block.designs["mean"]
+    if design.constant is None:
+        return [block]
+    offset = design.constant if block.offset is None else block.offset + design.constant
+    designs = {**block.designs, "mean": replace(design, constant=None)}
+    return [replace(block, offset=offset, designs=designs)]
+
+
+def with_imposed_as_offset(problem: Problem) -> Problem:
+    """The problem with the mean's fixed relativities in its offset, and so in its null model."""
+    imposing = [term.label for term in problem.predictors.mean.terms if term.imposes]
+    if not imposing:
+        return problem
+    if problem.family.link.name != "log":
+        raise ValueError(
+            f"The term {imposing[0]!r} has fixed= relativities, and link="
+            f"{problem.family.link.name!r} has none. Use link='log', or an offset."
+        )
+    if problem.inputs.owner == "BayesianGLZRegressor":
+        raise ValueError("BayesianGLZRegressor takes no fixed= relativities. Use an offset.")
+    return replace(problem, rows=problem.rows.map(_imposed_as_offset).kept())
 
 
 def start_from(problem: Problem, previous: FittedModel) -> Problem:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skglz._design._levels import level_label
 from skglz._design._terms.base import Axis
 from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
@@ -59,13 +60,14 @@ def _directions(name: str, axes: Sequence[Axis]) -> tuple[Axis, Axis | None]:
 
 
 def _along_number(table: Effects, x: Array, weight: Array) -> Effects:
-    """A number's one line, spread over the values of its column."""
+    """A number's first line, spread over the values of its column; any missing ones come last."""
     (axis,), (points, line) = table.axes, np.unique(x, return_inverse=True)
-    distance = points - axis.values[0, 0]
-    ends = np.sort([table.lower * distance, table.upper * distance], axis=0)
+    own, distance = np.isnan(points).astype(int), axis.scale.apply(points)
+    distance = np.nan_to_num(distance - axis.scale.apply(axis.values[0]), nan=1.0)
+    ends = np.sort([table.lower[own] * distance, table.upper[own] * distance], axis=0)
     axes = (replace(axis, kind="spline", values=points[:, None]),)
-    error, held = table.std_error + 0 * points, np.bincount(line, weight)
-    return Effects(table.name, axes, table.effect * distance, error, ends[0], ends[1], held)
+    error, held = table.std_error[own], np.bincount(line, weight)
+    return Effects(table.name, axes, table.effect[own] * distance, error, ends[0], ends[1], held)
 
 
 def _histogram(points: Array, exposure: Array, exact: bool) -> tuple[Array, Array]:
@@ -81,6 +83,34 @@ def _histogram(points: Array, exposure: Array, exact: bool) -> tuple[Array, Arra
         if not exact:
             return edges, np.diff(np.interp(edges[1:], points, np.cumsum(exposure)), prepend=0)
     return edges, np.histogram(points, edges, weights=exposure)[0]
+
+
+def _lay_out_curve(along: Axis, held: Array, exact: bool) -> tuple[Array, Array, Array]:
+    """Each line's place, and the bars' edges and heights. Missing values stand apart."""
+    x, scale = along.values[:, 0], along.scale
+    known = ~np.isnan(x)
+    edges, bars = _histogram(scale.apply(x[known]), held[known], exact)
+    if not known.all():
+        more = edges[-1] + np.ptp(edges) * np.array([0.1, 0.13])
+        x = np.where(known, x, scale.undo(more.mean()))
+        edges, bars = np.append(edges, more), np.append(bars, [0, held[-1]])
+    return x, scale.undo(edges), bars
+
+
+def _name_values(ax: Axes, along: Axis, x: Array, edges: Array) -> None:
+    """Ticks in the column's own units, and one for missing values."""
+    if not along.scale.log and along.missing is None:
+        return
+    end = edges[-1 if along.missing is None else -3]
+    ticks = [tick for tick in ax.get_xticks() if edges[0] <= tick <= end]
+    if along.scale.log:
+        ax.set_xscale("log")
+        ax.minorticks_off()
+        ticks = ratio_ticks(edges[0], end).tolist()
+    names = {tick: short(tick) for tick in ticks}
+    if along.missing is not None:
+        names[x[-1]] = level_label(None)
+    ax.set_xticks(list(names), list(names.values()))
 
 
 def _limits(effect: Array, ends: Array) -> tuple[float, float]:
@@ -127,10 +157,11 @@ def plot_relativities(
             _directions(title, axes)  # refuses a huge table before it is computed
     tariff = build_tariff(model, X, level, predictor, sample_weight, exposure)
     table, is_log = _find(tariff, term), tariff.link == "log"
-    exact = X is not None and table.kind == "number"
+    exact = X is not None and len(table.axes) == 1 and table.axes[0].per_unit
     if exact:
         frame, weight = weighted_rows(model, X, sample_weight, exposure)
-        table = _along_number(table, frame.numbers(table.axes[0].term.columns[0]), weight)
+        (values,) = table.axes[0].term.rating_values(frame).values()
+        table = _along_number(table, np.asarray(values), weight)
     along, across = _directions(table.name, table.axes)
     grids = np.array([table.effect, table.lower, table.upper, table.std_error, table.exposure])
     grids = grids.reshape(5, len(table.axes[0]), -1)
@@ -141,19 +172,28 @@ def plot_relativities(
     ax = get_axes(ax)
     show: Any = (lambda x: np.exp(x.clip(-700, 700))) if is_log else (lambda x: x)
     smooth, many = along.kind == "spline", len(along) > MANY
-    x = along.values[:, 0] if smooth else np.arange(len(along), dtype=float)
+    x, edges, bars = np.arange(len(along), dtype=float), level_edges(len(along)), held.sum(axis=1)
+    if smooth:
+        x, edges, bars = _lay_out_curve(along, bars, exact)
+    # Missing values have no place in the order, so no line leads to them.
+    apart = (np.arange(len(along)) == along.missing) & (along.kind != "factor")
     for j in range(effect.shape[1]):
         at = x if smooth else x + 0.5 * (j - (effect.shape[1] - 1) / 2) / effect.shape[1]
         y, *ends = (show(np.where(sound, v, np.nan)[:, j]) for v in (effect, lower, upper))
         name = {} if across is None else label(across.labels[j, 0])
+        marks: Any = {"markersize": 2 if many and not smooth else 5, "linewidth": 0.8}
+        look: Any = {"alpha": 0.25, "linewidth": 0.6} if many and not smooth else {"alpha": 0.6}
         if smooth:
-            (line,) = ax.plot(at, y, **name)
-            ax.fill_between(at, ends[0], ends[1], color=line.get_color(), alpha=0.2, linewidth=0)
+            (line,) = ax.plot(at[~apart], y[~apart], **name)
+            band = at[~apart], ends[0][~apart], ends[1][~apart]
+            ax.fill_between(*band, color=line.get_color(), alpha=0.2, linewidth=0)
         else:
             style = "o-" if along.kind == "bins" and not many else "o"
-            (line,) = ax.plot(at, y, style, markersize=2 if many else 5, linewidth=0.8, **name)
-            look: Any = {"alpha": 0.25, "linewidth": 0.6} if many else {"alpha": 0.6}
-            ax.vlines(at, ends[0], ends[1], color=line.get_color(), **look)
+            (line,) = ax.plot(at[~apart], y[~apart], style, **marks, **name)
+        if apart.any():
+            ax.plot(at[apart], y[apart], "o", color=line.get_color(), **marks)
+        if (dots := apart | (not smooth)).any():
+            ax.vlines(at[dots], ends[0][dots], ends[1][dots], color=line.get_color(), **look)
         for side, marker in ((effect[:, j] <= 0, "v"), (effect[:, j] > 0, "^")):
             if (off := np.isinf(error[:, j]) & side).any():
                 edge = np.full(off.sum(), low if marker == "v" else high)
@@ -166,10 +206,10 @@ def plot_relativities(
         ax.set_yticks(ratio_ticks(*limits))
         ax.minorticks_off()
     ax.set_ylim(*limits)
+    exposure_bars(ax, edges, bars)
     if smooth:
-        exposure_bars(ax, *_histogram(x, held.sum(axis=1), exact))
+        _name_values(ax, along, x, edges)
     else:
-        exposure_bars(ax, level_edges(len(x)), held.sum(axis=1))
         name_levels(ax.xaxis, along.labels[:, 0].tolist())
     if across is not None:
         add_legend(ax, across.term.label)
@@ -226,6 +266,7 @@ def plot_surface(
     weight = np.nan_to_num(table.exposure, nan=1.0)
     mean = np.average(np.exp(table.effect) if is_log else table.effect, weights=weight)
     effect = table.effect - (np.log(mean) if is_log else mean)
+    x, y, effect, weight = (v[~np.isnan(x + y)] for v in (x, y, effect, weight))  # not on a map
 
     ax = get_axes(ax)
     reach, mesh = max(np.abs(effect).max(), 1e-3), _triangles(x, y)

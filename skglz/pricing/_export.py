@@ -25,6 +25,7 @@ _FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e-\d+)?\Z)(\s*[=+\-@]|['\t\r])")
 #: Characters that XML cannot hold, and text that reads like the format's escape for them.
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
+_HEADINGS = {"bins": " up to", "number": " per unit above", "log_number": " relative to"}
 
 
 def _check_lines(terms: Iterable[tuple[str, list[Axis]]]) -> None:
@@ -79,27 +80,41 @@ def _sheet_names(tables: list[Effects]) -> list[str]:
 def _keys(table: Effects) -> list[tuple[str, Any]]:
     """The columns by which a line is looked up, with their headings."""
     keys: list[tuple[str, Any]] = []
-    for axis, name, labels, values in table.columns():
+    for (axis, name, labels, values), own in zip(table.columns(), table.options(), strict=True):
         if axis.kind in ("factor", "bins"):
             keys.append((str(name), labels))
+        elif axis.missing is not None:
+            keys.append((f"{name} line", labels))
+        if "group" in own:
+            keys.append((f"{name} group", own["group"]))
         if axis.kind != "factor":
-            suffix = {"bins": " up to", "number": " per unit above"}.get(axis.kind, "")
-            keys.append((f"{name}{suffix}", values))
+            keys.append((f"{name}{_HEADINGS.get(axis.kind, '')}", values))
     return keys
+
+
+def _distance(axis: Axis, name: Any) -> str:
+    """How many units a number lies above its reference, as a formula."""
+    reference = axis.values[0, 0]
+    if axis.scale.log:
+        return f"ln({name} / {reference:.15g})"
+    return f"({name} {'-' if reference >= 0 else '+'} {abs(reference):.15g})"
 
 
 def _rule(table: Effects, link: str) -> str:
     """How a table is applied, in words."""
-    numbers = [
-        f"({name} - {values[0]:.15g})" if values[0] >= 0 else f"({name} + {-values[0]:.15g})"
-        for axis, name, _, values in table.columns()
-        if axis.kind == "number"
-    ]
+    first, numbers, last = [], [], []
+    for axis, name, _, _ in table.columns():
+        for word, end in (("at least", axis.scale.low), ("at most", axis.scale.high)):
+            first += [f"take {name} as {word} {end:.15g}"] * bool(np.isfinite(end))
+        if axis.per_unit:
+            numbers.append(_distance(axis, name))
+            if axis.missing is not None:
+                last.append(f"if {name} is missing, use that line, with 1 for {numbers[-1]}")
     rule = "multiply by the relativity" if link == "log" else "add the effect"
     if numbers:
         rule += (" to the power " if link == "log" else " times ") + " * ".join(numbers)
     smooth = "spline" in table.kind or table.kind == "surface"
-    return rule + "; interpolate between the listed values" * smooth
+    return "; ".join([*first, rule, *last] + ["interpolate between the listed values"] * smooth)
 
 
 def _fill(sheet: Any, top: int, columns: Iterable[tuple[str, Any]]) -> None:

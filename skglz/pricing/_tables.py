@@ -12,6 +12,9 @@ from skglz._messages import warn
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._tariff import Effects, Tariff, build_tariff
 
+#: Columns that a table has only if some term needs them.
+_OPTIONS = [name + suffix for suffix in ("", "_2") for name in ("group", "clip_low", "clip_high")]
+
 
 def figures(table: Effects, link: str) -> dict[str, Array]:
     """The numeric columns of one table."""
@@ -40,10 +43,13 @@ def tidy(tariff: Tariff) -> pd.DataFrame:
         first, second = [*(keys or [("", tariff.about, np.nan)]), blank][:2]
         head = {"term": table.name, "level": first[1], "level_2": second[1]}
         tail = {"column": first[0], "value": first[2], "column_2": second[0], "value_2": second[2]}
+        for suffix, options in zip(("", "_2"), table.options(), strict=False):
+            tail |= {name + suffix: value for name, value in options.items()}
         pieces.append(
             pd.DataFrame(head | figures(table, tariff.link) | {"kind": table.kind} | tail)
         )
-    return pd.concat(pieces, ignore_index=True)
+    out = pd.concat(pieces, ignore_index=True).fillna({"group": "", "group_2": ""})
+    return out[[x for x in out if x not in _OPTIONS] + [x for x in _OPTIONS if x in out]]
 
 
 def rating_table(
@@ -58,8 +64,10 @@ def rating_table(
     """The base rate, and a relativity with its interval and exposure for each level of each term.
 
     A risk's rate is the base rate times one relativity from each term. That of a number is raised
-    to the power ``x - value``. Under another link than the log there are no relativities: the
-    effects add up to the linear predictor, and a number's is multiplied by ``x - value``.
+    to the power ``x - value``, or ``ln(x / value)`` if its kind is "log_number", which gives
+    ``(x / value) ** effect``. A line for missing values counts once. Under another link than the
+    log there are no relativities: the effects add up to the linear predictor, and a number's is
+    multiplied by that power.
 
     Parameters
     ----------
@@ -82,11 +90,13 @@ def rating_table(
     DataFrame
         The first row is the base. ``term`` and ``level`` name a line, with ``level_2`` for a second
         column. Then ``relativity``, ``lower``, ``upper``, ``exposure``, ``effect`` (the logarithm)
-        and its ``std_error``, which is 0 at a base level, infinite without a finite estimate, and
-        NaN for a level that was aliased or held. A level that ``predict`` refuses has NaN
-        throughout. ``kind``, ``column``, ``value``, ``column_2`` and ``value_2`` tell a program how
-        to look a line up; the value is a band's upper edge, a smooth's point or a number's
-        reference.
+        and its ``std_error``, which is 0 at a base or fixed level, infinite without a finite
+        estimate, and NaN for a level that was aliased or held. A level that ``predict`` refuses has
+        NaN throughout. ``kind``, ``column``, ``value``, ``column_2`` and ``value_2`` tell a program
+        how to look a line up; the value is a band's upper edge, a smooth's point or a number's
+        reference, in the column's own units. If a term needs them there are also ``group``, the
+        name of a level's group, and ``clip_low`` and ``clip_high``, to which x is clipped first;
+        for a second column they end in ``_2``.
 
     Examples
     --------

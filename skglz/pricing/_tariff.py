@@ -46,6 +46,17 @@ class Effects:
     def kind(self) -> str:
         return ":".join(axis.kind for axis in self.axes) or "base"
 
+    def options(self) -> Iterator[dict[str, Any]]:
+        """For each of the `columns`, its group by line and its clip, as far as it has them."""
+        lines = np.indices([len(axis) for axis in self.axes])
+        for axis, line in zip(self.axes, lines, strict=True):
+            own: dict[str, Any] = {}
+            if (groups := axis.groups) is not None:
+                own["group"] = groups[line.ravel()]
+            if axis.scale.clips:
+                own |= {"clip_low": axis.scale.low, "clip_high": axis.scale.high}
+            yield from [own] * len(axis.term.columns)
+
     def columns(self) -> Iterator[tuple[Axis, Any, Array, Array]]:
         """Each column of X that the table reads: its axis, name, and label and value by line."""
         lines = np.indices([len(axis) for axis in self.axes])
@@ -99,6 +110,14 @@ class _Part:
                 )
             for table, matrix, refused in term.contributions(along, self.unknown):
                 yield table, placed(matrix, indices), refused
+
+    def imposed(self, axes: dict[Any, Axis]) -> Iterator[tuple[tuple[Axis, ...], Array]]:
+        """What fixed relativities add to which table."""
+        for term in (term for term in self.predictor.terms if term.imposes):
+            axis = axes[term.key]
+            effects = term.imposed_along(axis)
+            yield (), effects[axis.base]
+            yield (axis,), effects - effects[axis.base]
 
 
 def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[_Part], str]:
@@ -156,7 +175,7 @@ def term_axes(
 def _training_exposure(table: tuple[Axis, ...], part: _Part, axes: dict[Any, Axis]) -> Array:
     """The exposure by line, from a term that has these axes; NaN if there is none."""
     out = np.zeros([len(axis) for axis in table])
-    if all(axis.kind == "number" for axis in table):
+    if all(axis.per_unit and len(axis) == 1 for axis in table):
         each = (term.exposure_by_line for _, term, _ in part.model.predictors)
         return out.ravel() + next((held.sum() for held in each if held is not None), np.nan)
     for term in part.predictor.terms:
@@ -169,7 +188,8 @@ def _training_exposure(table: tuple[Axis, ...], part: _Part, axes: dict[Any, Axi
             sides, held = (sides[j],), held.sum(axis=1 - j)
         elif table != own:
             continue
-        out[np.ix_(*(side.places(axis) for axis, side in zip(table, sides, strict=True)))] = held
+        places = (side.places(axis) for axis, side in zip(table, sides, strict=True))
+        np.add.at(out, np.ix_(*places), held)
         return out.ravel()
     return out.ravel() + np.nan
 
@@ -241,6 +261,8 @@ def build_tariff(
             refusals[table] = refusals.get(table, False) | refused
         for table, contrast in contrasts.items():
             estimates.setdefault(table, []).append(np.array(part.model.contrasts(contrast, level)))
+        for table, effects in part.imposed(axes):
+            estimates[table][-1][0] += effects
     lines = {x: x.locate(frame, p.unknown) for x, p in owners.items() if frame is not None}
 
     tables: list[Effects] = []

@@ -51,7 +51,8 @@ def test_a_far_value_does_not_hide_the_others(far):
     assert list(lines(model).value) == [0.1, 0.2, 0.3, np.inf]
     table = actual_vs_expected(model, pd.DataFrame({"x": x}), np.ones(41), "x", bins=4)
     assert list(table.exposure) == [11, 10, 10, 10]
-    assert list(lines(fit(x, Spline("x", smoothing=1))).value) == list(x)
+    with pytest.warns(UserWarning, match="far from its other values"):
+        assert list(lines(fit(x, Spline("x", smoothing=1))).value) == list(x)
 
 
 def test_edges_are_short():

@@ -54,16 +54,16 @@ def forms(values, dtypes):
 
 
 CASES = [(kind, Factor("x", missing="level")) for kind in KINDS] + [
-    ("whole", Numeric("x")),
+    ("whole", Numeric("x", missing="level")),
     ("decimal", Bins("x", 3, missing="level")),
     ("decimal", Bins("x", [0.7, 1.2], missing="level")),
-    ("decimal", Spline("x", n_basis=4, smoothing=0.01)),
+    ("decimal", Spline("x", n_basis=4, smoothing=0.01, missing="level")),
 ]
 
 
 @pytest.mark.parametrize(
     ("kind", "term", "gaps"),
-    [(*case, gaps) for case in CASES for gaps in (False, True)[: 1 + hasattr(case[1], "missing")]],
+    [(*case, gaps) for case in CASES for gaps in (False, True)],
 )
 def test_one_fit_and_one_price(kind, term, gaps):
     levels, dtypes = KINDS[kind]

@@ -10,9 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from skglz._data._frame import Frame
+from skglz._data._rows import Rows
 from skglz._design._learning import Learning, together
 from skglz._design._parts import Part
 from skglz._design._penalty import Penalty
+from skglz._design._scale import PLAIN, Scale
 from skglz._typing import Array, SparseMatrix
 
 K = TypeVar("K")
@@ -51,8 +53,12 @@ class Axis:
     """The lines of a rating table along one variable, as ``term`` has them.
 
     ``labels`` and ``values`` have a column for each column of X, and ``base`` is the base line.
-    Terms with the same `FittedTerm.key` share an axis.
+    Terms with the same `FittedTerm.key` share an axis. A row's effect is that of the line that
+    `locate` finds, times its `multiplier`; neither needs a model.
     """
+
+    #: Whether its first line is the effect of each unit above ``values``, and not of one value.
+    per_unit: ClassVar[bool] = False
 
     kind: str
     term: FittedTerm
@@ -62,6 +68,25 @@ class Axis:
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def scale(self) -> Scale:
+        """How the column is read. The ``values`` are in its own units all the same."""
+        return self.term.scale
+
+    @property
+    def missing(self) -> int | None:
+        """The line of missing values, if there is one."""
+        return len(self) - 1 if np.isnan(self.values[-1, 0]) else None
+
+    @property
+    def groups(self) -> Array | None:
+        """The name of each line's group, if some levels are merged."""
+        return None
+
+    def multiplier(self, frame: Frame) -> Array | float:
+        """How many times each row gets the effect of its line."""
+        return 1.0
 
     def locate(self, frame: Frame, unknown: str) -> Array:
         """The line of each row."""
@@ -94,6 +119,8 @@ class FittedTerm:
     penalty: float = field(default=0.0, kw_only=True)
     #: Its name, if that is not the usual one.
     title: str | None = field(default=None, kw_only=True)
+    #: How it reads a number.
+    scale: Scale = field(default=PLAIN, kw_only=True)
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -126,6 +153,19 @@ class FittedTerm:
         """All terms of this kind in a predictor."""
         return together(cls.learn(term, setting) for term in terms)
 
+    @classmethod
+    def is_same_variable(cls, term: Any, other: Any) -> bool:
+        """Whether one description of this kind is a main effect for the other."""
+        return bool(term.col == other.col)
+
+    @classmethod
+    def repeated(cls, term: Any, samples: Rows) -> Any:
+        """The description for a second model that multiplies the one fitted to these samples.
+
+        It merges the same levels, and imposes nothing a second time.
+        """
+        return term
+
     def with_all_levels(self, full: bool) -> Self:
         """The term with or without a coefficient for its base level, if it has levels."""
         return self
@@ -145,7 +185,7 @@ class FittedTerm:
     @property
     def key(self) -> tuple[object, ...]:
         """The same for terms that read the same variable in the same way."""
-        return self.kind, *self.columns
+        return self.kind, *self.columns, self.scale
 
     @property
     def label(self) -> str:
@@ -192,6 +232,19 @@ class FittedTerm:
         """The columns of all terms of this kind, with the indices of their coefficients."""
         return [(term.encode(frame, unknown), indices) for term, indices in terms]
 
+    @property
+    def imposes(self) -> bool:
+        """Whether it has relativities that are not estimated."""
+        return False
+
+    def imposed(self, frame: Frame) -> Array:
+        """What those add to each row's predictor."""
+        raise NotImplementedError
+
+    def refuses_unseen(self, unknown: str) -> bool:
+        """Whether it has levels and refuses others, under this ``handle_unknown``."""
+        return False
+
     def warn_of_new_rows(self, frame: Frame) -> None:
         """Warn of rows that it prices with less knowledge than its errors suggest."""
 
@@ -209,6 +262,10 @@ class FittedTerm:
         """Combinations that are all at least 0 if the term never falls, and a name for each."""
         raise ValueError(f"The term {self.label!r} cannot be made monotone.")
 
+    def imposed_rises(self, order: Sequence[Any] | None) -> Array | float:
+        """What imposed relativities add to each of its `rises`."""
+        return 0.0
+
     def effects(self) -> Array:
         """Combinations that are all 0 if the term has no effect."""
         return np.eye(self.size)
@@ -224,9 +281,13 @@ class FittedTerm:
         """Each row's place in that, and the number of places."""
         return np.zeros(frame.n_rows, dtype=np.intp), 1
 
+    def merged(self, exposure: Array) -> Array:
+        """Exposure with a row for each line, summed over the lines that share a coefficient."""
+        return exposure
+
     def rating_values(self, frame: Frame) -> dict[Any, Sequence[Any] | Array]:
         """What it takes each row's value for, by column: a number, a level or a band."""
-        return {column: frame.numbers(column) for column in self.columns}
+        return {column: self.scale.clipped(frame, column, True) for column in self.columns}
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
         """Its lines of a rating table, perhaps at the values in a frame.
@@ -238,10 +299,14 @@ class FittedTerm:
 
     def places(self, axis: Axis) -> Array:
         """The line of this axis for each place in `exposure_by_line`."""
-        return np.arange(len(axis))
+        return np.arange(1 if self.exposure_by_line is None else len(self.exposure_by_line))
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
         """Its columns at the base, their change to each line, and the lines that it refuses."""
+        raise NotImplementedError
+
+    def imposed_along(self, axis: Axis) -> Array:
+        """What its imposed relativities add to each line."""
         raise NotImplementedError
 
     def contributions(self, axes: tuple[Axis, ...], unknown: str) -> Iterator[Contribution]:
@@ -253,7 +318,11 @@ class FittedTerm:
     # The stored form, which docs/storage.md describes
 
     def record(self) -> Record:
-        return {"kind": self.kind, "penalty": self.penalty, "title": self.title}
+        return {
+            "kind": self.kind,
+            "penalty": self.penalty,
+            "title": self.title,
+        } | self.scale.record()
 
     @classmethod
     def read(cls, record: Record) -> Self:
@@ -264,4 +333,5 @@ class FittedTerm:
     def from_record(record: Record) -> FittedTerm:
         """A term of any kind."""
         term = _KINDS[record["kind"]].read(record)
-        return replace(term, penalty=float(record["penalty"]), title=record["title"])
+        penalty, scale = float(record["penalty"]), Scale.from_record(record)
+        return replace(term, penalty=penalty, title=record["title"], scale=scale)

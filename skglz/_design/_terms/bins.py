@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from skglz._data._frame import Frame
+from skglz._data._rows import Rows
 from skglz._data._values import Level, as_written, plain_level, precision_of
+from skglz._design._grouping import Grouping, read_fixed
 from skglz._design._histogram import learn_equal_bands
 from skglz._design._learning import Learning, ask
-from skglz._design._levels import MAX_LEVELS, heaviest, level_labels, refuse_missing
+from skglz._design._levels import MAX_LEVELS, level_labels, refuse_missing
 from skglz._design._terms.base import Record, Setting
 from skglz._design._terms.factor import FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, is_number
@@ -60,9 +62,34 @@ def _exposure(frame: Frame, weight: Array, term: Bins, edges: Array) -> Array:
     return exposure
 
 
+def _band_of(value: Any, edges: Array) -> int:
+    """The band that a user names by a value in it; -1 if that is no number."""
+    if plain_level(value) is None:
+        return len(edges) + 1
+    return int(np.searchsorted(edges, float(str(value)))) if is_number(value) else -1
+
+
+def _fixed_bands(term: Bins, edges: Array) -> dict[int, float]:
+    """The imposed relativities by band."""
+    name, out = f"Bins({term.col!r})", dict[int, float]()
+    for value, relativity in read_fixed(term.fixed, name).items():
+        band = _band_of(value, edges)
+        if band < 0 or (value is None and term.missing == "error"):
+            raise ValueError(
+                f"{name} fixes {value!r}, which is in no band. Name a band by a number in it, or "
+                "that of missing='level' by NaN."
+            )
+        if out.setdefault(band, relativity) != relativity:
+            raise ValueError(
+                f"{name} fixes the band of {value!r} twice, at {out[band]:g} and {relativity:g}. "
+                "Keep one, or cut the band."
+            )
+    return out
+
+
 @dataclass(frozen=True)
 class FittedBins(FittedFactor):
-    """A factor whose levels are those bands between ``edges`` that had exposure."""
+    """A factor whose levels are those bands between ``edges`` that had exposure or are fixed."""
 
     kind, precedence = "bins", 2
     description = Bins
@@ -74,27 +101,41 @@ class FittedBins(FittedFactor):
         check_choice("missing", term.missing, ("error", "level"))
         edges = yield from learn_edges(term)
         exposure = np.sum((yield from ask(partial(_exposure, term=term, edges=edges))), axis=0)
-        bands, filled = [*band_labels(edges), None], np.flatnonzero(exposure).tolist()
-        base = heaviest(exposure)
-        if term.base is not None:
-            base = (
-                int(np.searchsorted(edges, float(str(term.base)))) if is_number(term.base) else -1
+        bands, fixed = [*band_labels(edges), None], _fixed_bands(term, edges)
+        filled = sorted({*np.flatnonzero(exposure).tolist(), *fixed})
+        base = None if term.base is None else _band_of(term.base, edges)
+        if base is not None and (base < 0 or not exposure[base]):
+            raise ValueError(
+                f"The base of Bins({term.col!r}) must be a number in a band that has rows; "
+                f"got {term.base!r}."
             )
-            if base not in filled:
-                raise ValueError(
-                    f"The base of Bins({term.col!r}) must be a number in a band that has rows; "
-                    f"got {term.base!r}."
-                )
-        return cls(
+        levels, full = [bands[i] for i in filled], setting.penalised and term.penalty > 0
+        own = cls(
             term.col,
-            [bands[i] for i in filled],
+            levels,
             exposure[filled],
-            filled.index(base),
-            setting.penalised and term.penalty > 0,
+            0,
+            full,
             edges,
             penalty=term.penalty,
             missing=term.missing,
+            grouping=Grouping.of(levels, {bands[i]: x for i, x in fixed.items()})
+            if fixed
+            else None,
         )
+        return own.based_on(None if base is None else filled.index(base))
+
+    @classmethod
+    def repeated(cls, term: Any, samples: Rows) -> Any:
+        if not read_fixed(getattr(term, "fixed", None), f"Bins({term.col!r})"):
+            return term
+        first = cls.learn_again(term, samples)
+        axis = first.axis(None, "error", 0.0, False)
+        base = float(
+            np.minimum(axis.values[axis.base, 0], 2 * np.abs(first.edges).max(initial=0) + 1)
+        )
+        fixed = dict.fromkeys(dict(term.fixed), 1.0)
+        return replace(term, bins=first.edges.tolist(), base=base, fixed=fixed)
 
     @property
     def key(self) -> tuple[object, ...]:

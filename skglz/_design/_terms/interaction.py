@@ -29,7 +29,13 @@ def _exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> Arra
 
 def _has_main_effect(side: Any, setting: Setting) -> bool:
     kind = FittedTerm.kind_of(side)
-    return any(FittedTerm.kind_of(x) is kind and x.col == side.col for x in setting.terms)
+    return any(
+        FittedTerm.kind_of(x) is kind and kind.is_same_variable(x, side) for x in setting.terms
+    )
+
+
+def _is_same(fixed: Any, other: Any) -> bool:
+    return fixed is other or (fixed is not None and dict(fixed) == dict(other))
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,13 @@ class FittedInteraction(FittedTerm):
         for side in (a, b):
             if not FittedTerm.kind_of(side).can_interact:
                 raise ValueError(f"A {type(side).__name__} cannot be part of an Interaction.")
+            fixed = getattr(side, "fixed", None)
+            own = (main for main in mains if type(main) is type(side) and main.col == side.col)
+            if fixed is not None and not any(_is_same(main.fixed, fixed) for main in own):
+                raise ValueError(
+                    f"An Interaction imposes no relativities. List {type(side).__name__}"
+                    f"({side.col!r}, fixed=...) beside it, and name the column in the Interaction."
+                )
         return [replace(term, a=a, b=b)]
 
     @classmethod
@@ -72,7 +85,7 @@ class FittedInteraction(FittedTerm):
         b = b.with_all_levels(shrunk or not _has_main_effect(term.a, setting))
         dropped = None
         if isinstance(a, FittedFactor) and isinstance(b, FittedFactor) and a.full and b.full:
-            dropped = None if shrunk else a.base * b.size + b.base
+            dropped = None if shrunk else a.base_column * b.size + b.base_column
         own = cls(a, b, dropped, np.empty(0), penalty=penalty)
         check_size([own])
         exposure = np.sum((yield from ask(partial(_exposure, a=a, b=b))), axis=0)
@@ -117,9 +130,11 @@ class FittedInteraction(FittedTerm):
         return type(part)(part.data, dense(basis) if basis.shape[0] <= PACK_LEVELS else basis)
 
     def warn_of_new_rows(self, frame: Frame) -> None:
-        if not self.is_indicator or self.exposure.all() or self.size >= self.exposure.size:
+        every_pair = self.dropped is None and self.a.base_name is None and self.b.base_name is None
+        if not self.is_indicator or self.exposure.all() or every_pair or not self.size:
             return
-        if (rows := self.exposure[self.a.lines(frame)[0], self.b.lines(frame)[0]] == 0).any():
+        exposure = self.a.merged(self.b.merged(self.exposure.T).T)
+        if (rows := exposure[self.a.lines(frame)[0], self.b.lines(frame)[0]] == 0).any():
             warn(
                 f"The levels of {self.label!r} in {which_rows(rows, frame.positions)} never "
                 "occurred together in fit, so this term is 0 there and the interval too narrow. "

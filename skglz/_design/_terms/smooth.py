@@ -14,8 +14,10 @@ from skglz._data._frame import Frame
 from skglz._data._values import as_written, plain_level
 from skglz._design._histogram import learn_histogram, learn_range
 from skglz._design._learning import Learning
+from skglz._design._levels import level_label
 from skglz._design._parts import Coded, Part, Sparse, compact, product
 from skglz._design._penalty import Penalty
+from skglz._design._scale import PLAIN, Scale
 from skglz._design._splines import SplineBasis
 from skglz._design._terms.base import Axis, FittedTerm, Record
 from skglz._messages import check_number
@@ -33,28 +35,33 @@ def distinct_points(values: list[Array]) -> tuple[Array, list[Array]] | None:
     key = values[0] if len(values) == 1 else values[0] + 1j * values[1]
     if len(key) > 4 * FEW_VALUES and len(pd.unique(key[: 4 * FEW_VALUES])) > FEW_VALUES:
         return None
-    codes, points = pd.factorize(key)
+    codes, points = pd.factorize(key, use_na_sentinel=False)
     coordinates = [points.real, points.imag][: len(values)]
     return (codes, coordinates) if len(points) <= FEW_VALUES else None
 
 
-def written_points(frame: Frame, columns: list[Any]) -> tuple[Array, list[Array]] | None:
+def written_points(
+    frame: Frame, columns: list[Any], values: list[Array] | None = None
+) -> tuple[Array, list[Array]] | None:
     """The `distinct_points` of these columns, as the decimals that they stand for."""
-    if (distinct := distinct_points([frame.numbers(column) for column in columns])) is None:
+    if (distinct := distinct_points(values or [frame.numbers(x) for x in columns])) is None:
         return None
     return distinct[0], list(map(as_written, distinct[1], map(frame.precision, columns)))
 
 
 def learn_basis(
-    column: Any, term: Spline | Surface, most: int
+    column: Any, term: Spline | Surface, most: int, scale: Scale = PLAIN, missing: bool = False
 ) -> Learning[tuple[SplineBasis, pd.DataFrame]]:
     """A basis with knots at the quantiles of half the exposure and half an even spread."""
     name = f"For a {type(term).__name__} of {column!r}, n_basis"
     check_number(name, term.n_basis, 4, most, whole=True)
-    lower, upper = yield from learn_range(column)
-    if not lower < upper:
-        raise ValueError(f"Column {column!r} is constant, so it cannot be smoothed. Leave it out.")
-    buckets = yield from learn_histogram(column, np.array([lower]))
+    lower, upper = yield from learn_range(column, missing, scale)
+    if lower > upper:
+        raise ValueError(f"Column {column!r} is missing in every row. Leave it out.")
+    if lower == upper:
+        cure = "Widen its clip." if scale.clips else "Leave it out."
+        raise ValueError(f"Column {column!r} is constant, so it cannot be smoothed. {cure}")
+    buckets = yield from learn_histogram(column, np.array([lower]), scale)
     values, weight = buckets["most"].to_numpy(), buckets["weight"].to_numpy()
     unit = (values - lower) / (upper - lower)
     share = np.cumsum(weight) - weight / 2
@@ -79,6 +86,7 @@ class SmoothAxis(Axis):
     term: FittedSmooth
 
     def locate(self, frame: Frame, unknown: str) -> Array:
+        self.term.values(frame, unknown)  # refuses what predict would
         return self.term.nearest(frame, self.values)
 
 
@@ -121,8 +129,15 @@ class FittedSmooth(FittedTerm):
         ]
         return reduce(product, parts).data
 
+    def accepts_missing(self, unknown: str) -> bool:
+        return False
+
+    def values(self, frame: Frame, unknown: str) -> list[Array]:
+        """The rows' coordinates, in the columns' own units."""
+        return [frame.numbers(column) for column in self.coordinates]
+
     def encode(self, frame: Frame, unknown: str) -> Part:
-        values = [frame.numbers(column) for column in self.coordinates]
+        values = self.values(frame, unknown)
         if (distinct := distinct_points(values)) is None:
             return Sparse(self.splines(values), self.transform())
         codes, points = distinct
@@ -135,7 +150,9 @@ class FittedSmooth(FittedTerm):
             factors: list[Array] = [np.ones(len(basis.roughness)) for basis in self.bases]
             factors[i] = self.bases[i].roughness
             name = self.label if len(self.bases) == 1 else f"{self.label}[{column}]"
-            out.append(Penalty(name, np.arange(self.size), reduce(np.kron, factors)[1:], weight))
+            diagonal = reduce(np.kron, factors)[1:]
+            diagonal = np.pad(diagonal, (0, self.size - len(diagonal)))  # missing values go free
+            out.append(Penalty(name, np.arange(self.size), diagonal, weight))
         return out
 
     @property
@@ -156,15 +173,22 @@ class FittedSmooth(FittedTerm):
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
         """At the frame's points if they are few enough, and else at the training data's."""
         points, base = self.points, self.reference()
-        found = None if frame is None else written_points(frame, self.coordinates)
+        found = None
+        if frame is not None:
+            found = written_points(frame, self.coordinates, self.values(frame, unknown))
         if found is not None and len(found[1][0]) <= (_CROSSED_POINTS if crossed else FEW_VALUES):
             points = np.unique(np.vstack([np.column_stack(found[1]), base]), axis=0)
-        labels = np.array([[str(plain_level(x)) for x in point] for point in points], dtype=object)
+        points = points[~np.isnan(points[:, 0])]
+        if self.accepts_missing(unknown):
+            points = np.vstack([points, [np.nan]])
+        labels = np.array([[level_label(plain_level(x)) for x in p] for p in points], dtype=object)
         return SmoothAxis(self.kind, self, labels, points, int(np.argmax((points == base).all(1))))
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
         rows = self.splines(list(axis.values.T)) @ self.transform()
-        return *axis.from_base(rows), np.zeros(len(axis), dtype=bool)
+        return *axis.from_base(rows), np.isnan(axis.values[:, 0]) & (
+            not self.accepts_missing(unknown)
+        )
 
     def record(self) -> Record:
         return super().record() | {

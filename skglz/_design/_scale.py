@@ -78,15 +78,15 @@ class Scale:
         return self.apply(self.clipped(frame, column, allow_missing))
 
     def record(self) -> dict[str, Any]:
-        """Its fields of a term's stored form, of which a plain scale has none."""
+        """Its fields of a term's stored form."""
         ends = [end if np.isfinite(end) else None for end in (self.low, self.high)]
-        return {} if self.is_plain else {"clip": ends, "log": self.log}
+        return {"clip": ends, "log": self.log}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Scale:
-        low, high = record.get("clip", (None, None))
+        low, high = record["clip"]
         low, high = -np.inf if low is None else low, np.inf if high is None else high
-        return cls(float(low), float(high), bool(record.get("log", False)))
+        return cls(float(low), float(high), record["log"])
 
 
 #: The column as it is.

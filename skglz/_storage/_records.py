@@ -15,7 +15,7 @@ from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._model._observations import Observation, WithReciprocals
 from skglz._model._posterior import PosteriorModel
 from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
-from skglz._model._spec import ModelSpec
+from skglz._model._spec import UNKNOWN_LEVELS, ModelSpec
 from skglz._storage._schema import (
     FLAG,
     FLOAT,
@@ -26,6 +26,7 @@ from skglz._storage._schema import (
     VECTOR,
     ArrayOf,
     Converted,
+    Field,
     Fields,
     ListOf,
     MapOf,
@@ -48,9 +49,24 @@ TERMS, OBSERVATIONS, MODELS = OneOf(), OneOf(), OneOf()
 # Terms, as `FittedTerm.record` gives them
 
 
+def _check_term(x: Fields) -> None:
+    require_length("clip", x["clip"], 2)
+    require(None in x["clip"] or x["clip"][0] < x["clip"][1], "clip", "rise")
+
+
+def _check_grouping(x: Fields) -> None:
+    size = len(x["names"])
+    require_shape("fixed", x["fixed"], size)
+    require(not (x["fixed"] <= 0).any(), "fixed", "be positive or NaN")
+    require(set(x["of_level"].tolist()) == set(range(size)), "of_level", "index every group")
+
+
 def _check_factor(x: Fields) -> None:
     require_shape("exposure", x["exposure"], len(x["levels"]))
     require(0 <= x["base"] < len(x["levels"]), "base", "be the index of a level")
+    require(x["unknown"] in (None, *UNKNOWN_LEVELS), "unknown", "be a rule for unseen levels")
+    if x["grouping"] is not None:
+        require_shape("grouping.of_level", x["grouping"]["of_level"], len(x["levels"]))
 
 
 def _check_basis(x: Fields) -> None:
@@ -68,12 +84,40 @@ def _check_smooth(x: Fields) -> None:
 
 def _check_interaction(x: Fields) -> None:
     require_length("sides", x["sides"], 2)
-    lines = (len(side["exposure"]) if "exposure" in side else 1 for side in x["sides"])
+    lines = (1 if side.get("exposure") is None else len(side["exposure"]) for side in x["sides"])
     require_shape("exposure", x["exposure"], *lines)
 
 
-ANY_TERM = Record("term", dict, {"kind": TEXT, "penalty": FLOAT, "title": Maybe(TEXT)})
-TERMS.add("number", dict, {"column": VALUE, "centre": FLOAT, "mean": FLOAT}, extends=ANY_TERM)
+ANY_TERM = Record(
+    "term",
+    dict,
+    {
+        "kind": TEXT,
+        "penalty": FLOAT,
+        "title": Maybe(TEXT),
+        "clip": Field(ListOf(Maybe(FLOAT)), default=(None, None)),
+        "log": Field(FLAG, default=False),
+    },
+    check=_check_term,
+)
+TERMS.add(
+    "number",
+    dict,
+    {
+        "column": VALUE,
+        "centre": FLOAT,
+        "mean": FLOAT,
+        "missing": Field(TEXT, default="error"),
+        "exposure": Field(Maybe(VECTOR), default=None),
+    },
+    extends=ANY_TERM,
+)
+GROUPING = Record(
+    "grouping",
+    dict,
+    {"names": ListOf(VALUE), "of_level": ArrayOf(int), "fixed": VECTOR},
+    check=_check_grouping,
+)
 FACTOR = TERMS.add(
     "factor",
     dict,
@@ -84,6 +128,8 @@ FACTOR = TERMS.add(
         "base": INTEGER,
         "all_levels": FLAG,
         "missing": TEXT,
+        "grouping": Field(Maybe(GROUPING), default=None),
+        "unknown": Field(Maybe(TEXT), default=None),
     },
     extends=ANY_TERM,
     check=_check_factor,
@@ -104,6 +150,7 @@ SPLINE = TERMS.add(
         "smoothing": ListOf(Maybe(FLOAT)),
         "points": MATRIX,
         "exposure": VECTOR,
+        "missing": Field(TEXT, default="error"),
     },
     extends=ANY_TERM,
     check=_check_smooth,

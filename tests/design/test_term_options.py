@@ -16,6 +16,8 @@ from skglz import (
     GLZRegressor,
     GLZRegressorCV,
     LogLeastSquaresRegressor,
+    load,
+    save,
 )
 from skglz._data._frame import Frame
 from skglz.constraints import MeanBound, Monotone
@@ -201,6 +203,16 @@ def test_a_workbook_states_clip_logarithm_and_groups(tmp_path):
     assert "at least 8; take value as at most 60" in rule
     assert "to the power ln(value / 21)" in rule
     assert (book["area"]["B5"].value, book["log(value)"]["A3"].value) == ("DE", "(missing)")
+
+
+def test_a_stored_model_keeps_its_options(tmp_path):
+    terms = [*SOME, CURVE, Interaction("fuel", "value"), Numeric("age", log=True)]
+    model, new = GLZRegressor(terms=terms).fit(X, COUNT), X.assign(area=X.area.replace("A", "Z"))
+    save(model, tmp_path / "model.json")
+    copy = load(tmp_path / "model.json")
+    assert copy.terms == terms
+    assert (copy.predict(new) == model.predict(new)).all()
+    pd.testing.assert_frame_equal(rating_table(copy), rating_table(model))
 
 
 def test_partitions_give_the_same_fit():

@@ -73,7 +73,19 @@ def fitted_models():
             count,
         ),
     }
+    options = [
+        Factor("area", groups={"odd": ["=1+1", "<b>"]}, unknown="base"),
+        Factor("north", min_exposure=44),
+        Factor("new", fixed={True: 1.1}),
+        Bins("age", [20, 25], fixed={19: 1.3}),
+        Numeric("kind", clip=(None, 2), log=True, missing="level"),
+        Spline("east", n_basis=4, clip=(0.2, None), log=True, missing="level"),
+        Interaction("area", "kind"),
+    ]
     out = {name: (model.fit(X, y), X[:8]) for name, (model, y) in fits.items()}
+    gaps = X.assign(east=X.east.mask(X.index % 7 == 0), kind=X.kind * X.e)
+    model = skglz.FrequencySeverityRegressor(terms=options, exposure_column="e")
+    out["options"] = model.fit(gaps, amount, claim_count=count), gaps[:8]
     factors = X[["area", "new"]]
     out["minimum_bias"] = skglz.MinimumBiasRegressor(r=0.5).fit(factors, size), factors[:8]
     cells, paid = load_taylor_ashe(return_X_y=True)

@@ -390,7 +390,6 @@ class FittedFactor(FittedTerm):
         return *axis.from_base(self.basis(index)), refused
 
     def record(self) -> Record:
-        options = {"grouping": self.grouping and self.grouping.record(), "unknown": self.unknown}
         return super().record() | {
             "column": self.column,
             "levels": self.levels,
@@ -398,13 +397,14 @@ class FittedFactor(FittedTerm):
             "base": self.base,
             "all_levels": self.full,
             "missing": self.missing,
-            **{name: value for name, value in options.items() if value is not None},
+            "grouping": self.grouping and self.grouping.record(),
+            "unknown": self.unknown,
         }
 
     @classmethod
     def read(cls, record: Record, *more: Any) -> Self:
         own = (record[name] for name in ("column", "levels", "exposure", "base", "all_levels"))
-        grouping = Grouping.read(record["grouping"]) if "grouping" in record else None
+        grouping = record["grouping"] and Grouping.read(record["grouping"])
         return cls(
-            *own, *more, missing=record["missing"], grouping=grouping, unknown=record.get("unknown")
+            *own, *more, missing=record["missing"], grouping=grouping, unknown=record["unknown"]
         )

@@ -212,10 +212,10 @@ class FittedNumeric(FittedTerm):
 
     def record(self) -> Record:
         own = {"column": self.column, "centre": self.centre, "mean": self.mean}
-        options = {} if self.is_plain else {"missing": self.missing, "exposure": self.exposure}
+        options = {"missing": self.missing, "exposure": self.exposure}
         return super().record() | own | options
 
     @classmethod
     def read(cls, record: Record) -> Self:
         own = record["column"], float(record["centre"]), float(record["mean"])
-        return cls(*own, missing=record.get("missing", "error"), exposure=record.get("exposure"))
+        return cls(*own, missing=record["missing"], exposure=record["exposure"])

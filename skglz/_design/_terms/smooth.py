@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Self
 
@@ -102,6 +102,7 @@ class FittedSmooth(FittedTerm):
     smoothing: list[float | None]
     points: Array
     exposure: Array
+    missing: str = field(default="error", kw_only=True)
 
     @property
     def columns(self) -> list[Any]:
@@ -197,10 +198,12 @@ class FittedSmooth(FittedTerm):
             "smoothing": self.smoothing,
             "points": self.points,
             "exposure": self.exposure,
+            "missing": self.missing,
         }
 
     @classmethod
     def read(cls, record: Record) -> Self:
         bases = [SplineBasis.read(basis) for basis in record["bases"]]
         smoothing = [None if x is None else float(x) for x in record["smoothing"]]
-        return cls(record["columns"], bases, smoothing, record["points"], record["exposure"])
+        own = record["columns"], bases, smoothing, record["points"], record["exposure"]
+        return cls(*own, missing=record["missing"])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import product
 from typing import Any, Self
@@ -17,7 +17,7 @@ from skglz._design._histogram import quantiles, refined
 from skglz._design._learning import Learning, ask, together
 from skglz._design._levels import level_label, read_numbers
 from skglz._design._scale import Scale
-from skglz._design._terms.base import Record, Setting
+from skglz._design._terms.base import Setting
 from skglz._design._terms.smooth import FittedSmooth, learn_basis, read_smoothing
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, SparseMatrix
@@ -63,8 +63,6 @@ class FittedSpline(FittedSmooth):
     """
 
     kind, description = "spline", Spline
-
-    missing: str = field(default="error", kw_only=True)
 
     @classmethod
     def learn(cls, term: Spline, setting: Setting) -> Learning[Self]:
@@ -134,10 +132,3 @@ class FittedSpline(FittedSmooth):
             values = values.astype(frame.precision(self.coordinates[0])).astype(float)
         lines = frame.cut(self.coordinates[0], edges, values)
         return np.where(np.isnan(values), len(points) - 1, lines)
-
-    def record(self) -> Record:
-        return super().record() | ({} if self.missing == "error" else {"missing": self.missing})
-
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        return replace(super().read(record), missing=record.get("missing", "error"))

@@ -52,6 +52,8 @@ class PosteriorModel(FittedModel):
     ) -> tuple[Iterator[Array], Array]:
         """Each distinct row's rate under each draw, a few rows at a time, and each row's number."""
         design, link = self.design(frame), self.family.link
+        if design.constant is not None:
+            offset = design.constant if offset is None else offset + design.constant
         cell = design.cells(offset)
         first, step = np.unique(cell, return_index=True)[1], max(_CHUNK // len(draws), 1)
 

@@ -82,8 +82,6 @@ def with_imposed_as_offset(problem: Problem) -> Problem:
             f"The term {imposing[0]!r} has fixed= relativities, and link="
             f"{problem.family.link.name!r} has none. Use link='log', or an offset."
         )
-    if problem.inputs.owner == "BayesianGLZRegressor":
-        raise ValueError("BayesianGLZRegressor takes no fixed= relativities. Use an offset.")
     return replace(problem, rows=problem.rows.map(_imposed_as_offset).kept())
 
 

@@ -46,6 +46,7 @@ def _log_residuals(model: FittedModel, sample: Sample) -> tuple[Array, Array, fl
     response = sample.y if linear else np.log(sample.y)
     response = response if sample.offset is None else response - sample.offset
     design = model.design(sample.frame, centred=True)
+    response = response if design.constant is None else response - design.constant
     fitted, inverse, rank = _regress(design, model.predictors.mean, response, sample.mass)
     if (df := sample.total(1.0) - rank) < 2:
         raise ValueError("The model leaves fewer than two degrees of freedom. Use fewer terms.")

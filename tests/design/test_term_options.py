@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from openpyxl import load_workbook
 
 from skglz import (
+    BayesianGLZRegressor,
     DoubleGLZRegressor,
     FrequencySeverityRegressor,
     GLZRegressor,
@@ -21,6 +22,7 @@ from skglz import (
 )
 from skglz._data._frame import Frame
 from skglz.constraints import MeanBound, Monotone
+from skglz.inference import outlier_test
 from skglz.plots import plot_relativities, plot_surface
 from skglz.pricing import export_rating_tables, rating_table
 from skglz.pricing._tariff import build_tariff
@@ -105,6 +107,7 @@ def test_an_option_equals_prepared_columns(case, settings):
 @pytest.mark.parametrize(
     ("make", "y"),
     [
+        (lambda terms: BayesianGLZRegressor(terms=terms, n_draws=800, random_state=0), COUNT),
         (lambda terms: GLZRegressorCV(terms=terms, alphas=3, cv=2), COUNT),
         (lambda terms: LogLeastSquaresRegressor("gamma", terms=terms), SIZE),
         (lambda terms: LogLeastSquaresRegressor("lognormal", terms=terms), SIZE),
@@ -113,6 +116,12 @@ def test_an_option_equals_prepared_columns(case, settings):
 )
 def test_fixed_relativities_are_an_offset_to_every_estimator(make, y):
     assert_same(make([FIXED]).fit(X, y), make(["merged"]).fit(BY_HAND, y, offset=OFFSET), OFFSET)
+
+
+def test_the_outlier_test_counts_fixed_relativities_in():
+    ours = GLZRegressor("lognormal", terms=[FIXED]).fit(X, SIZE)
+    theirs = GLZRegressor("lognormal", terms=["merged"]).fit(BY_HAND, SIZE, offset=OFFSET)
+    assert_allclose(outlier_test(ours, X, SIZE), outlier_test(theirs, BY_HAND, SIZE, offset=OFFSET))
 
 
 def test_a_fixed_dispersion_is_a_weight():

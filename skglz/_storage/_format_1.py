@@ -137,9 +137,7 @@ def regression_fields(old: Fields, predictors: Predictors, coef: Array) -> Field
     uncertainty = old.pop("_uncertainty")
     uncertainty["divergence"] = uncertainty.pop("escape")
     uncertainty["power_interval"] = old.get("power_interval_")
-    scalars = {
-        name: old.get(f"{name}_", np.nan) for name in ("dispersion", "predictive_dispersion")
-    }
+    scalars = {name: old.get(f"{name}_", 1.0) for name in ("dispersion", "predictive_dispersion")}
     scalars |= {"power": old["power_"], "shapes": dict(old["shape_params_"])}
     names = ("deviance", "null_deviance", "df_resid", "n_iter", "converged")
     statistics = {name: old[f"{name}_"] for name in names} | {

@@ -58,7 +58,8 @@ class Storable:
         return {"format_version": FORMAT_VERSION, **self._write(EstimatorWriter(for_json=False))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        own = {name: x for name, x in state.items() if name != "format_version"}
+        # A user's subclass may have added keys of its own.
+        own = {name: x for name, x in state.items() if name in (*ESTIMATOR.fields, "fields")}
         self._restore(reader_for(state["format_version"]).estimator(own))
 
     def _write(self, writer: Writer) -> dict[str, Any]:
@@ -66,7 +67,7 @@ class Storable:
             return self._write_with(None, writer)
         try:
             return self._write_with(self._fitted(), writer)
-        except (ValueError, TypeError):
+        except (ValueError, TypeError, LookupError):
             # Edits that make no model, such as too few coefficients, are kept as attributes.
             return self._write_with(self._model, writer)
 

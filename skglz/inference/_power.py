@@ -153,7 +153,7 @@ def profile_power(
             guess = reach / min(root(outside), 100 * reach)
             return best + step * interval_reach(lambda x: root(best + step * x), reach, guess, 1.0)
 
-        interval = end(grid[grid < best][::-1]), end(grid[grid > best])
+        interval = float(end(grid[grid < best][::-1])), float(end(grid[grid > best]))
     columns, index = ["log_likelihood", "deviance", "dispersion"], pd.Index(grid, name="power")
     table = pd.DataFrame([fits[power] for power in grid], index, columns)
     return PowerProfile(table, best, interval, level, method)

@@ -7,6 +7,8 @@ import numpy as np
 Array: TypeAlias = np.ndarray[Any, Any]
 #: A two-dimensional sparse array of SciPy.
 SparseMatrix: TypeAlias = Any
+#: An array or a sparse one.
+Matrix: TypeAlias = Any
 #: A number, an array with one entry for each row, or a jet of either.
 Value: TypeAlias = Any
 #: A pandas, polars or Arrow table, a NumPy array or a SciPy sparse matrix.

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-__all__ = ["Bins", "Factor", "Interaction", "Numeric", "Spline", "Surface"]
+__all__ = ["Bins", "Credibility", "Factor", "Interaction", "Numeric", "Spline", "Steps", "Surface"]
 
 
 @dataclass(frozen=True)
@@ -166,10 +166,106 @@ class Interaction:
     a, b : str, int, Numeric, Factor, Bins or Spline
         A plain name stands for the model's own term of that column, if it has one.
     penalty : float, default=1
-        This term's multiple of ``alpha``.
+        This term's multiple of ``alpha``, unless it is shrunk.
+    shrink : bool, default=False
+        Make it a table of the two columns that is shrunk to their main effects by REML. A number is
+        cut into 24 bands, or into those of a `Steps` or `Bins` that is given here, and neighbouring
+        bands are shrunk to each other.
+    variance : float, optional
+        With ``shrink``, about that of a cell's effect. By default it is chosen by REML.
+    n_basis : int, optional
+        With ``shrink``, the most coefficients, up to 2,000; the table's finest and thinnest details
+        are left out. By default 250, or 2,000 for two factors.
     """
 
     a: Any
     b: Any
     _: KW_ONLY
     penalty: float = 1.0
+    shrink: bool = False
+    variance: float | None = None
+    n_basis: int | None = None
+
+
+@dataclass(frozen=True)
+class Credibility:
+    """A random effect: each level is shrunk to the portfolio, the more the less data it has.
+
+    It suits a factor of many levels, such as postcodes or makes of car. A level that the fit never
+    met is priced at its parent, or at the portfolio, whatever ``handle_unknown`` says.
+
+    Parameters
+    ----------
+    col : str or int
+        The column, of any type.
+    within : str or int, optional
+        A column of parents, such as districts: each level is then shrunk to its parent. The parents
+        get a random effect too, unless they are listed as a `Credibility` or a `Factor`.
+    variance : float, optional
+        Of the effects, on the scale of the linear predictor. By default it is chosen by REML.
+    missing : {"error", "level"}, default="error"
+        Whether missing values are refused or form a level of their own.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"town": list("aabbcc")}), [8, 12, 18, 22, 28, 32]
+    >>> model = GLZRegressor("normal", terms=[Credibility("town")]).fit(X, y)
+    >>> round(model.variances_["town"], 3)
+    96.0
+    >>> model.predict(pd.DataFrame({"town": ["a", "new"]})).round(3)
+    array([10.4, 20. ])
+    """
+
+    col: str | int
+    within: str | int | None = None
+    variance: float | None = None
+    _: KW_ONLY
+    missing: str = "error"
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A number or an ordered factor in fine bands, each shrunk to its neighbours by REML.
+
+    Its effect is a sum of parts with a variance each, so the data choose between a straight line
+    ("slope"), a smooth curve ("bend"), jumps ("step"), single bands that stand out ("spike"), and
+    nothing at all. It can jump where a spline would swing.
+
+    Parameters
+    ----------
+    col : str or int
+        The column. Each level of an ordered factor is a band.
+    max_bands : int, default=100
+        A number has a band for each value, or so many of about equal exposure; at most 1,000.
+    variance : dict, optional
+        The variances of any of those parts, and of "missing". The others are chosen by REML.
+    base : optional
+        A value in the band whose relativity is 1; by default the median.
+    clip : (low, high), optional
+        Values beyond these count as these. Either may be None.
+    log : bool, default=False
+        Make the straight line one in the natural logarithm. Bands stay in the column's units.
+    missing : {"error", "level"}, default="error"
+        Whether missing values are refused or get a relativity of their own, which is shrunk too.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X = pd.DataFrame({"age": np.arange(18, 80), "years": 10_000})
+    >>> claims = np.where(X.age < 25, 2000, 1000)
+    >>> model = GLZRegressor(terms=[Steps("age")], exposure_column="years").fit(X, claims)
+    >>> model.predict_rate(pd.DataFrame({"age": [22, 28, 60]})).round(2)
+    array([0.2, 0.1, 0.1])
+    """
+
+    col: str | int
+    max_bands: int = 100
+    _: KW_ONLY
+    variance: Mapping[str, float] | None = None
+    base: Any = None
+    clip: tuple[float | None, float | None] | None = None
+    log: bool = False
+    missing: str = "error"

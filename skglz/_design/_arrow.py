@@ -11,13 +11,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from skglz._design._covariance import Covariance
-from skglz._typing import Array
+from skglz._design._covariance import Covariance, side_by_side
+from skglz._design._parts import dense
+from skglz._typing import Array, Matrix
 
 #: A column is aliased if the earlier ones explain all but this share of its sum of squares.
 _ALIASED = 1e-11
+#: A border is sparse if it stores less than this share of its entries.
+_SPARSE_BELOW = 0.1
 
 
 def _grid(rows: Array, columns: Array) -> tuple[Any, Any]:
@@ -28,10 +31,31 @@ def _grid(rows: Array, columns: Array) -> tuple[Any, Any]:
     return (a, b) if isinstance(a, slice) or isinstance(b, slice) else (rows[:, None], columns)
 
 
+def _scaled(factors: Array, matrix: Matrix) -> Matrix:
+    """Each row of a matrix, or each entry of a vector, times a factor."""
+    return (
+        sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else (factors * matrix.T).T
+    )
+
+
+def _stacked(upper: Matrix, lower: Array, first: Array, second: Array, size: int) -> Matrix:
+    """A matrix with the rows of two others at these indices, and sparse if the first is."""
+    if sparse.issparse(upper):
+        where = np.append(first, second)
+        spread = sparse.csr_array(
+            (np.ones(len(where)), (where, np.arange(len(where)))), (size, len(where))
+        )
+        return spread @ sparse.vstack([upper, sparse.csr_array(lower)], "csr")
+    out = np.zeros((size, *lower.shape[1:]))
+    out[first], out[second] = upper, lower
+    return out
+
+
 class ArrowMatrix:
     """A symmetric matrix whose block on the indices ``eliminated`` is diagonal; they may be none.
 
-    It stores that diagonal as ``pivots``, and in ``columns`` all rows of the ``rest``.
+    It holds that diagonal in ``pivots``, the block of the ``rest`` in ``corner``, and the
+    eliminated rows of the rest's columns in ``border``, sparse if few pairs of levels ever meet.
     """
 
     def __init__(self, size: int, eliminated: Array) -> None:
@@ -40,74 +64,114 @@ class ArrowMatrix:
         self.eliminated, self.rest = eliminated, np.flatnonzero(~self.is_eliminated)
         self._place = np.cumsum(~self.is_eliminated) - 1
         self.pivots = np.zeros(size)
-        self.columns = np.zeros((size, len(self.rest)))
+        self.corner = np.zeros((len(self.rest), len(self.rest)))
+        #: Blocks that add up to the border, each after the indices of its columns.
+        self.strips: list[tuple[Array, Matrix]] = []
 
-    def add(self, rows: Array, columns: Array, block: Array, mirror: bool = True) -> None:
-        """Add a block and, unless it sits on the diagonal, its mirror image."""
-        if len(rows) and len(columns):
-            if not self.is_eliminated[columns[0]]:
-                self.columns[_grid(rows, self._place[columns])] += block
-            if mirror and not self.is_eliminated[rows[0]]:
-                self.columns[_grid(columns, self._place[rows])] += block.T
+    @classmethod
+    def of(cls, matrix: Array) -> ArrowMatrix:
+        """A dense symmetric matrix."""
+        out = cls(len(matrix), np.arange(0))
+        out.corner = matrix
+        return out
+
+    @property
+    def border(self) -> Matrix:
+        shape = len(self.eliminated), len(self.rest)
+        if len(self.strips) == 1 and np.array_equal(self.strips[0][0], np.arange(shape[1])):
+            return self.strips[0][1]
+        if _SPARSE_BELOW * shape[0] * shape[1] > sum(block.size for _, block in self.strips) > 0:
+            unit = sparse.eye_array(shape[1], format="csr")
+            border = sum(sparse.csr_array(block) @ unit[at] for at, block in self.strips)
+        else:
+            border = np.zeros(shape)
+            for at, block in self.strips:
+                border[_grid(np.arange(shape[0]), at)] += dense(block)
+        self.strips = [(np.arange(shape[1]), border)]
+        return border
+
+    def add(self, rows: Array, columns: Array, block: Matrix, mirror: bool = True) -> None:
+        """Add a block and, unless it sits on the diagonal, its mirror image.
+
+        Its rows, or its columns, are either all of the eliminated indices or none of them.
+        """
+        if not (len(rows) and len(columns)):
+            return
+        if self.is_eliminated[rows[0]]:
+            self.strips.append((self._place[columns], block))
+        elif self.is_eliminated[columns[0]]:
+            self.strips.append((self._place[rows], block.T))
+        else:
+            down, across, block = self._place[rows], self._place[columns], dense(block)
+            self.corner[_grid(down, across)] += block
+            if mirror:
+                self.corner[_grid(across, down)] += block.T
 
     def __iadd__(self, other: ArrowMatrix) -> ArrowMatrix:
         self.pivots += other.pivots
-        self.columns += other.columns
+        self.corner += other.corner
+        if len(self.eliminated):
+            self.strips = [(np.arange(len(self.rest)), self.border + other.border)]
         return self
+
+    def __mul__(self, scale: float) -> ArrowMatrix:
+        out = copy.copy(self)
+        out.pivots, out.corner = scale * self.pivots, scale * self.corner
+        out.strips = [(at, scale * block) for at, block in self.strips]
+        return out
 
     def mixed(self, other: ArrowMatrix, share: float) -> ArrowMatrix:
         """The weighted average of two matrices, with this share of the other."""
-        out = copy.copy(self)
-        out.pivots = (1 - share) * self.pivots + share * other.pivots
-        out.columns = (1 - share) * self.columns + share * other.columns
+        out = self * (1 - share)
+        out += other * share
         return out
 
-    def __matmul__(self, x: Array) -> Array:
-        out = self.columns @ x[self.rest] + (self.pivots * x.T).T
-        out[self.rest] += self.columns[self.eliminated].T @ x[self.eliminated]
-        return out
+    def __matmul__(self, x: Matrix) -> Matrix:
+        if not len(self.eliminated):
+            return self.corner @ x
+        own, others = x[self.eliminated], x[self.rest]
+        upper = self.border @ others + _scaled(self.pivots[self.eliminated], own)
+        lower = self.corner @ others + dense(self.border.T @ own)
+        return _stacked(upper, lower, self.eliminated, self.rest, len(self.pivots))
 
     def diagonal(self) -> Array:
         out = self.pivots.copy()
-        out[self.rest] = self.columns[self.rest, np.arange(len(self.rest))]
-        return out
-
-    def dense(self) -> ArrowMatrix:
-        """The same matrix with no eliminated block."""
-        out = ArrowMatrix(len(self.is_eliminated), self.eliminated[:0])
-        out.columns[:, self.rest] = self.columns
-        out.columns[self.rest] = self.columns.T
-        out.columns[self.eliminated, self.eliminated] = self.pivots[self.eliminated]
+        out[self.rest] = self.corner.diagonal()
         return out
 
     def toarray(self) -> Array:
-        return self.dense().columns
+        out, border = np.diag(self.pivots), dense(self.border)
+        out[self.rest[:, None], self.rest] = self.corner
+        out[self.eliminated[:, None], self.rest] = border
+        out[self.rest[:, None], self.eliminated] = border.T
+        return out
 
     def between(self, bread: Covariance) -> Covariance:
         """The sandwich ``bread @ self @ bread``."""
         if bread.left is None or bread.own is None:
             return Covariance(bread.core @ (self @ bread.core))
         filling = self @ bread.left
-        inner = bread.core @ (bread.left.T @ filling) @ bread.core
+        inner = bread.core @ dense(bread.left.T @ filling) @ bread.core
         core = np.block([[inner, bread.core], [bread.core, np.zeros_like(inner)]])
-        left = np.hstack([bread.left, bread.own[:, None] * filling])
+        left = side_by_side(bread.left, _scaled(bread.own, filling))
         return Covariance(core, left, bread.own**2 * self.pivots)
 
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.columns.sum() + self.pivots.sum()))
+        sums = (block.sum() for _, block in self.strips)
+        return bool(np.isfinite(self.corner.sum() + self.pivots.sum() + sum(sums)))
 
-    def _eliminate(self, free: Array, extra: Array) -> tuple[Array, Array, Array, Array]:
-        """The free dense indices, 1 / the pivots, the multipliers and the Schur complement."""
-        rest, eliminated = self.rest[free[self.rest]], self.eliminated[free[self.eliminated]]
-        schur = self.columns[rest[:, None], self._place[rest]]
+    def _eliminate(self, free: Array, extra: Array) -> tuple[Array, Array, Matrix | None, Array]:
+        """The free indices of the rest, 1 / the pivots, the multipliers, the Schur complement."""
+        kept = np.flatnonzero(free[self.rest])
+        rest, schur = self.rest[kept], self.corner[_grid(kept, kept)].copy()
         schur[np.diag_indices(len(rest))] += extra[rest]
-        reciprocal = np.zeros(len(free))
-        reciprocal[eliminated] = 1 / (self.pivots[eliminated] + extra[eliminated])
-        if not len(eliminated):
-            return rest, reciprocal, np.empty((0, len(rest))), schur
-        border = self.columns[:, self._place[rest]]
-        multipliers = reciprocal[:, None] * border
-        return rest, reciprocal, multipliers, schur - border.T @ multipliers
+        reciprocal, own = np.zeros(len(free)), self.eliminated[free[self.eliminated]]
+        if not len(own):
+            return rest, reciprocal, None, schur
+        reciprocal[own] = 1 / (self.pivots[own] + extra[own])
+        border = self.border if len(kept) == len(self.rest) else self.border[:, kept]
+        multipliers = _scaled(reciprocal[self.eliminated], border)
+        return rest, reciprocal, multipliers, schur - dense(border.T @ multipliers)
 
     def factor(self, free: Array, extra: Array) -> Factorization | None:
         """Factor the ``free`` rows and columns of self + diag(extra); None unless definite."""
@@ -122,7 +186,7 @@ class ArrowMatrix:
             return None
         if not np.isfinite(root.diagonal()).all():
             return None
-        return Factorization(rest, reciprocal, multipliers, root / scale[:, None])
+        return Factorization(self.eliminated, rest, reciprocal, multipliers, root / scale[:, None])
 
     def aliased(self, among: Array, tolerance: float = _ALIASED) -> Array:
         """Which of these columns of a Gram matrix are combinations of earlier ones among them.
@@ -130,7 +194,7 @@ class ArrowMatrix:
         More than a thousand eliminated columns count as the earliest, wherever they stand.
         """
         if 0 < among[self.eliminated].sum() <= 1000:
-            return self.dense().aliased(among, tolerance)
+            return ArrowMatrix.of(self.toarray()).aliased(among, tolerance)
         diagonal = self.diagonal()
         out = among & ~(diagonal > 0)
         rest, _, _, schur = self._eliminate(among & ~out, np.zeros(len(among)))
@@ -161,30 +225,44 @@ def _dependent(gram: Array, tolerance: float) -> Array:
 class Factorization:
     """A factored arrow matrix. Indices that are not free solve to 0."""
 
+    eliminated: Array
     rest: Array
     reciprocal: Array
-    multipliers: Array
+    multipliers: Matrix | None
     root: Array
 
     def solve(self, b: Array) -> Array:
         """The solution for one right-hand side, or for a matrix of them."""
-        any_eliminated = len(self.multipliers) > 0
-        reduced = b[self.rest] - self.multipliers.T @ b if any_eliminated else b[self.rest]
+        x, reduced = _scaled(self.reciprocal, b), b[self.rest]
+        if self.multipliers is not None:
+            reduced = reduced - self.multipliers.T @ b[self.eliminated]
         if len(self.rest):
             reduced = linalg.cho_solve((self.root, True), reduced, check_finite=False)
-        x = (self.reciprocal * b.T).T
         x[self.rest] = reduced
-        return x - self.multipliers @ reduced if any_eliminated else x
+        if self.multipliers is not None:
+            x[self.eliminated] -= self.multipliers @ reduced
+        return x
+
+    def log_determinant(self) -> float:
+        reciprocal = self.reciprocal[self.reciprocal > 0]
+        return float(2 * np.log(self.root.diagonal()).sum() - np.log(reciprocal).sum())
 
     def inverse(self) -> Covariance:
         """The inverse, with zeros where the index is not free."""
         n, k = len(self.reciprocal), len(self.rest)
         lower = linalg.lapack.dpotri(self.root, lower=True)[0] if k else self.root
         core = lower + np.tril(lower, -1).T
-        if len(self.multipliers):
-            left = -self.multipliers
-            left[self.rest, np.arange(k)] = 1.0
+        if self.multipliers is not None:
+            left = _stacked(-self.multipliers, np.eye(k), self.eliminated, self.rest, n)
             return Covariance(core, left, self.reciprocal)
         full = np.zeros((n, n))
-        full[self.rest[:, None], self.rest] = core
+        full[_grid(self.rest, self.rest)] = core
         return Covariance(full)
+
+    def inverse_diagonal(self) -> Array:
+        """The diagonal of the inverse; in half its time, if nothing is eliminated."""
+        if self.multipliers is not None or not len(self.rest):
+            return self.inverse().diagonal()
+        out, half = np.zeros(len(self.reciprocal)), linalg.lapack.dtrtri(self.root, lower=True)[0]
+        out[self.rest] = np.einsum("ij,ij->j", half, half)
+        return out

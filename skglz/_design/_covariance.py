@@ -5,12 +5,31 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
-from skglz._typing import Array, SparseMatrix
+from skglz._design._parts import dense
+from skglz._typing import Array, Matrix, SparseMatrix
 
 #: Products with the covariance are taken about this many numbers at a time.
 _CHUNK = 2**21
+
+
+def side_by_side(a: Matrix, b: Matrix) -> Matrix:
+    """The columns of both, sparse if the first is."""
+    return (
+        sparse.hstack([a, sparse.csr_array(b)], "csr")
+        if sparse.issparse(a)
+        else np.hstack([a, dense(b)])
+    )
+
+
+def _quadratic(rows: Matrix, core: Array) -> Array:
+    """r' core r for each row r."""
+    out, step = np.empty(rows.shape[0]), max(_CHUNK // max(len(core), 1), 1)
+    for start in range(0, len(out), step):
+        some = rows[start : start + step]
+        out[start : start + step] = np.einsum("ij,ij->i", some @ core, dense(some))
+    return out
 
 
 @dataclass(frozen=True)
@@ -18,7 +37,7 @@ class Covariance:
     """The matrix ``core`` or, with an eliminated factor, ``diag(own) + left @ core @ left'``."""
 
     core: Array
-    left: Array | None = None
+    left: Matrix | None = None
     own: Array | None = None
 
     @property
@@ -37,29 +56,27 @@ class Covariance:
     def diagonal(self) -> Array:
         if self.left is None:
             return self.core.diagonal().copy()
-        return self.own + np.einsum("ij,ij->i", self.left @ self.core, self.left)
+        return self.own + _quadratic(self.left, self.core)
 
     def block(self, indices: Array) -> Array:
         """The dense submatrix on these indices."""
         if self.left is None or self.own is None:
             return self.core[indices[:, None], indices]
-        left = self.left[indices]
+        left = dense(self.left[indices])
         out = left @ self.core @ left.T
         out[np.diag_indices(len(indices))] += self.own[indices]
         return out
 
     def variances(self, contrasts: SparseMatrix) -> Array:
         """c' self c for each row c of a sparse matrix, whose columns are the first parameters."""
-        (n, size), step = contrasts.shape, max(_CHUNK // max(len(self.core), 1), 1)
-        out = np.zeros(n) if self.own is None else contrasts.multiply(contrasts) @ self.own[:size]
+        n, size = contrasts.shape
+        if self.left is None or self.own is None:
+            return _quadratic(contrasts, self.core[:size, :size])
+        out, left = contrasts.multiply(contrasts) @ self.own[:size], self.left[:size]
+        step = max(_CHUNK // max(len(self.core), 1), 1)
         for start in range(0, n, step):
-            rows = contrasts[start : start + step]
-            if self.left is None:
-                sums = rows.multiply(rows @ self.core[:size, :size]).sum(axis=1)
-            else:
-                reduced = rows @ self.left[:size]
-                sums = np.einsum("ij,ij->i", reduced @ self.core, reduced)
-            out[start : start + step] += sums
+            rows = slice(start, start + step)
+            out[rows] += _quadratic(contrasts[rows] @ left, self.core)
         return out
 
     def transformed(self, change: SparseMatrix) -> Covariance:
@@ -72,5 +89,5 @@ class Covariance:
         """self + vectors @ core @ vectors'."""
         if self.left is None:
             return Covariance(self.core + vectors @ core @ vectors.T)
-        left = np.hstack([self.left, vectors])
+        left = side_by_side(self.left, vectors)
         return Covariance(linalg.block_diag(self.core, core), left, self.own)

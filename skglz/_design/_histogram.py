@@ -6,7 +6,6 @@ Values are read through a `Scale`. Only what is ``written``, and edges, are in t
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from decimal import ROUND_CEILING, Context, Decimal
 from functools import partial
 
@@ -116,10 +115,9 @@ def _short(value: float, following: float) -> float:
 
 def learn_equal_bands(column: object, n: int, scale: Scale = PLAIN) -> Learning[Array]:
     """Short edges that cut n bands of about equal exposure, or as many as there are values."""
-    scale = replace(scale, log=False)  # a logarithm changes no quantile
     lower, _ = yield from learn_range(column, True, scale)
     buckets = yield from learn_histogram(column, np.array([lower]), scale)
     buckets = yield from refined(column, buckets, 10 * n, scale)
     ends = _last_of_each_band(buckets["weight"].to_numpy(), n)
     last, following = buckets["written"].to_numpy()[ends], buckets["least"].to_numpy()[ends + 1]
-    return np.array(list(map(_short, last.tolist(), following.tolist())), dtype=float)
+    return np.array(list(map(_short, last.tolist(), scale.undo(following).tolist())), dtype=float)

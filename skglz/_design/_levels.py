@@ -90,7 +90,7 @@ def _tally(
     return tally, declared, frame.n_rows
 
 
-def _warn_of_odd_levels(column: Any, levels: list[Level], n_rows: int) -> None:
+def _warn_of_alike(column: Any, levels: list[Level]) -> None:
     alike = defaultdict(list)
     for level in levels:
         alike[spelling(level)].append(level)
@@ -99,6 +99,9 @@ def _warn_of_odd_levels(column: Any, levels: list[Level], n_rows: int) -> None:
             f"Column {column!r} has levels that differ only in case, type or surrounding spaces: "
             f"{first_few(groups)}. They are kept apart; clean the column if they are the same."
         )
+
+
+def _warn_of_identifier(column: Any, levels: list[Level], n_rows: int) -> None:
     if n_rows >= 20 and len(levels) > 0.8 * n_rows:
         warn(
             f"Column {column!r} is read as a factor with {len(levels):,} levels in {n_rows:,} "
@@ -126,5 +129,7 @@ def learn_levels(
     if not declared:
         levels.sort(key=level_order)
     seen = [level for level in levels if totals[level] > 0]
-    _warn_of_odd_levels(column, seen, sum(n_rows for _, _, n_rows in answers))
+    _warn_of_alike(column, seen)
+    if term == "Factor":  # a random effect may well have a level for each row
+        _warn_of_identifier(column, seen, sum(n_rows for _, _, n_rows in answers))
     return levels, np.array([totals[level] for level in levels])

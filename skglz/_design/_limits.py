@@ -7,7 +7,7 @@ from typing import Protocol, TypeVar
 
 #: The most coefficients beside those of the largest factor.
 MAX_COEFFICIENTS = 5_000
-#: The most for the largest factor's levels times the number of the other coefficients.
+#: The most for the largest factor's levels times the other coefficients, but for large factors'.
 MAX_BORDER = 25_000_000
 #: The largest factor is eliminated from the Newton step if it has more levels than this.
 ELIMINATE_ABOVE = 256
@@ -36,14 +36,16 @@ def check_size(terms: Sequence[_Term], can_eliminate: bool = True) -> None:
     largest = largest_factor(terms) if can_eliminate else None
     others = [term for term in terms if term is not largest]
     size = sum(term.size for term in others)
+    # Most pairs of levels of two large factors never meet, and take no room.
+    dense = size - sum(x.size for x in others if x.is_indicator and x.size > ELIMINATE_ABOVE)
     if size > MAX_COEFFICIENTS:
         culprit, limit = max(others, key=lambda term: term.size), MAX_COEFFICIENTS
         problem = f"The model has {size:,} coefficients" + " beside its largest factor" * bool(
             largest
         )
-    elif largest is not None and largest.size * max(size, 100) > MAX_BORDER:
-        culprit, limit = largest, MAX_BORDER // max(size, 100)
-        problem = f"Beside {size:,} other coefficients, the largest factor has {largest.size:,}"
+    elif largest is not None and largest.size * max(dense, 100) > MAX_BORDER:
+        culprit, limit = largest, MAX_BORDER // max(dense, 100)
+        problem = f"Beside {dense:,} other coefficients, the largest factor has {largest.size:,}"
     else:
         return
     raise ValueError(

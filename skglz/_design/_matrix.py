@@ -14,7 +14,7 @@ from scipy import sparse
 from skglz._design._arrow import ArrowMatrix
 from skglz._design._covariance import Covariance
 from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Products, pack
-from skglz._typing import Array
+from skglz._typing import Array, SparseMatrix
 
 
 @dataclass(frozen=True)
@@ -109,9 +109,21 @@ class Design:
             else:
                 into.add(rows, rows, products(a, a), mirror=False)
 
+    def tosparse(self, size: int) -> SparseMatrix:
+        """X itself, with a column for each of ``size`` parameters."""
+        out, unit = sparse.csr_array((self.n_rows, size)), sparse.eye_array(size, format="csr")
+        for part, columns in self.parts:
+            out += part.scaled(np.ones(self.n_rows)) @ sparse.csr_array(part.expand(unit[columns]))
+        return out
+
     def variances(self, covariance: Covariance) -> Array:
         """The variance of the predictor in each row."""
         left = covariance.left
+        if sparse.issparse(left):  # as tables, its products would be too large
+            chunks = (self[i : i + 2**14] for i in range(0, max(self.n_rows, 1), 2**14))
+            return np.concatenate(
+                [covariance.variances(x.tosparse(covariance.size)) for x in chunks]
+            )
         if left is None:
             left = np.eye(len(covariance.core))
         both = np.hstack([left, left @ covariance.core])

@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from skglz._typing import Array
+from skglz._typing import Array, Matrix
 
 #: Small factors are packed into joint codes of up to this many levels.
 PACK_LEVELS = 256
@@ -152,11 +152,11 @@ class Products:
         self._margins: dict[int, Array] = {}
         self._weighted: dict[int, Array] = {}
 
-    def __call__(self, a: Part, b: Part) -> Array:
+    def __call__(self, a: Part, b: Part) -> Matrix:
         """(Za Ba)' diag(weight) (Zb Bb)."""
         if isinstance(a, Dense) and (not isinstance(b, Dense) or a.width < b.width):
             return self(b, a).T
-        return dense(a.fold(b.fold(self._raw(a, b).T).T))
+        return a.fold(b.fold(self._raw(a, b).T).T)
 
     def margin(self, a: Part) -> Array:
         """Za' weight. For a coded part it comes free with any table of pairs."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from skglz._typing import Array
 
@@ -27,3 +27,16 @@ class Penalty:
 
     def is_within(self, mask: Array) -> bool:
         return bool(mask[self.indices].all())
+
+
+@dataclass(frozen=True)
+class Prior(Penalty):
+    """The coefficients are independent and normal, with the variances ``variance / diagonal``.
+
+    That is the penalty of weight ``dispersion / variance``; a variance of None is chosen by REML.
+    Several priors on a coefficient are parts of one effect, so their variances add up, where the
+    weights of other penalties do.
+    """
+
+    weight: None = field(default=None, init=False)
+    variance: float | None

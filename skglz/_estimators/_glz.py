@@ -78,6 +78,9 @@ class GLZRegressor(LinearRegressor[FittedModel]):
         effective number of coefficients.
     edf_, smoothing_ : dict
         Each term's effective degrees of freedom, and each smooth's penalty weight.
+    variances_ : dict
+        The variance of each `Credibility` term by its column, on the scale of the linear predictor,
+        and those of `Steps` and of shrunk interactions.
     active_constraints_ : list of str
     n_iter_ : int
     converged_ : bool

@@ -167,6 +167,7 @@ class LinearRegressor(MeanRegressor[F]):
         out = super()._attributes(model) | {
             "edf_": model.edf,
             "smoothing_": dict(model.statistics.smoothing),
+            "variances_": dict(model.statistics.variances),
             "active_constraints_": list(model.statistics.active_constraints),
         }
         for name, own in model.predictors.by_name.items():

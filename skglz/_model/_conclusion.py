@@ -9,6 +9,7 @@ import numpy as np
 from skglz._design._block import Block
 from skglz._messages import ConvergenceWarning, first_few, warn
 from skglz._model._covariance import InverseInformation, clustered, sandwich
+from skglz._model._experience import level_experience
 from skglz._model._fitted import FittedModel
 from skglz._model._problem import Optimum, Problem
 from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
@@ -125,5 +126,7 @@ def conclude(
             solution.failure is None,
             optimum.smoothing,
             inverse.active,
+            variances=optimum.variances,
+            experience=level_experience(problem, optimum),
         ),
     )

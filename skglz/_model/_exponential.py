@@ -42,8 +42,8 @@ def minimize_deviance(problem: Problem, control: Control | None = None) -> Optim
         p for p in problem.predictors.penalties() if p.is_within(problem.predictors.in_mean)
     ]
 
-    def dispersion(theta: Array) -> float:
-        """The dispersion against which REML weighs the penalties."""
+    def dispersion(theta: Array, edf: float) -> float:
+        """That against which REML weighs the penalties: Pearson's, which heavy tails raise."""
         if isinstance(family.dispersion, float) and family.is_exponential:
             return family.dispersion
         if not family.distribution.has_dispersion and family.dispersion in ("auto", "mle"):
@@ -53,7 +53,7 @@ def minimize_deviance(problem: Problem, control: Control | None = None) -> Optim
         for penalty in penalties:
             unpenalised[penalty.indices[penalty.diagonal > 0]] = False
         (pearson,) = rows.sum(Discrepancy.quasi(family).pearson)
-        return max(pearson / max(n - unpenalised.sum(), n / 2), 1e-150)
+        return max(pearson / max(max(n - unpenalised.sum(), n / 2) - edf, 1.0), 1e-150)
 
     control = control or replace(problem.control, last=_information(problem))
     objective = problem.quasi

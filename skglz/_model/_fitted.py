@@ -86,7 +86,7 @@ class FittedModel(PredictiveModel):
 
     @property
     def is_penalised(self) -> bool:
-        return bool(self.spec.alpha or self.statistics.smoothing)
+        return bool(self.spec.alpha or self.statistics.smoothing or self.statistics.variances)
 
     def is_factor(self, column: object) -> bool:
         return any(

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from skglz._design._penalty import Prior
 from skglz._messages import warn
-from skglz._model._covariance import squared_scores
+from skglz._model._covariance import excess_dispersion, squared_scores
 from skglz._model._exponential import minimize_deviance
 from skglz._model._objective import LikelihoodLoss, Objective, QuasiLoss
 from skglz._model._parametrization import Parametrization, Scalar
@@ -156,14 +158,16 @@ class Joint:
         control = self.problem.control
         penalties = [] if self.keep_smoothing else self.problem.predictors.penalties()
         objective, *later = map(self.objective, self.problem.family.stages())
-        solution, space, smoothing = minimize_penalised(
-            objective, theta, self.space, control, penalties, lambda _: 1.0
+        any_prior = any(isinstance(penalty, Prior) for penalty in penalties)
+        excess = partial(excess_dispersion, objective) if any_prior else lambda *_: 1.0
+        solution, space, *chosen = minimize_penalised(
+            objective, theta, self.space, control, penalties, excess
         )
         for objective in later:
             before = solution.n_iter
             solution = minimize(objective, solution.theta, space, control)
             solution = replace(solution, n_iter=before + solution.n_iter)
-        return Optimum(objective, solution, space, smoothing)
+        return Optimum(objective, solution, space, *chosen)
 
     def _search_afar(self, near: Optimum, shift: float) -> Optimum:
         """Look for a higher peak of the likelihood, from a power well off the usual one."""

@@ -132,12 +132,13 @@ class Problem:
 
 @dataclass(frozen=True)
 class Optimum:
-    """A minimum, with the space that holds its final penalties, and their weights by name."""
+    """A minimum, with the space that holds its final penalties, and their weights and variances."""
 
     objective: Objective
     solution: Solution
     space: Space
     smoothing: dict[str, float] = field(default_factory=dict)
+    variances: dict[str, float] = field(default_factory=dict)
 
     @property
     def theta(self) -> Array:

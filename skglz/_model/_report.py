@@ -111,7 +111,8 @@ def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summar
     shown, smooths, notes = np.ones(len(table), dtype=bool), {}, scalar_notes(model)
     for label, term, indices in predictors:
         if penalties := term.penalties():
-            prefix, smoothing = label.removesuffix(term.label), model.statistics.smoothing
+            prefix = label.removesuffix(term.label)
+            smoothing = {**model.statistics.smoothing, **model.statistics.variances}
             weights = ", ".join(number(smoothing[prefix + p.name], 4) for p in penalties)
             shown[indices], smooths[label] = False, (edf[label], len(indices), weights)
         elif len(indices) > _MOST_ROWS:

@@ -95,8 +95,9 @@ class Likelihood:
 class Statistics:
     """How well a model fits, and how its search ended.
 
-    ``smoothing`` has each penalty's weight. ``pearson`` is Pearson's statistic of an exponential
-    family, whichever dispersion was asked for, and NaN for any other.
+    ``smoothing`` has each penalty's weight, and ``variances`` each prior's variance.
+    ``pearson`` is Pearson's statistic of an exponential family, whichever dispersion was asked
+    for, and NaN for any other. ``experience`` is that of `level_experience`.
     """
 
     deviance: float
@@ -107,3 +108,5 @@ class Statistics:
     smoothing: Mapping[str, float] = field(default_factory=dict)
     active_constraints: list[str] = field(default_factory=list)
     pearson: float = np.nan
+    variances: Mapping[str, float] = field(default_factory=dict)
+    experience: Mapping[str, Array] = field(default_factory=dict)

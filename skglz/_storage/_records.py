@@ -88,6 +88,22 @@ def _check_interaction(x: Fields) -> None:
     require_shape("exposure", x["exposure"], *lines)
 
 
+def _check_credibility(x: Fields) -> None:
+    require_length("parents", x["parents"], 0 if x["within"] is None else len(x["levels"]))
+
+
+def _check_steps(x: Fields) -> None:
+    require("levels" in x["bands"], "bands", "be bins or a factor")
+    require_shape("line", x["line"], sum(level is not None for level in x["bands"]["levels"]))
+
+
+def _check_shrunk(x: Fields) -> None:
+    _check_interaction(x)
+    for name, side in zip(("first", "second"), x["sides"], strict=True):
+        require("levels" in side, "sides", "be bins or factors")
+        require_shape(name, x[name], FittedTerm.from_record(side).size, len(x["shares"]))
+
+
 ANY_TERM = Record(
     "term",
     dict,
@@ -162,6 +178,34 @@ TERMS.add(
     {"sides": ListOf(TERMS), "dropped": Maybe(INTEGER), "exposure": MATRIX},
     extends=ANY_TERM,
     check=_check_interaction,
+)
+TERMS.add(
+    "credibility",
+    dict,
+    {"variance": Maybe(FLOAT), "within": VALUE, "parents": ListOf(VALUE)},
+    extends=FACTOR,
+    check=_check_credibility,
+)
+TERMS.add(
+    "steps",
+    dict,
+    {"bands": TERMS, "line": VECTOR, "variances": MapOf(FLOAT)},
+    extends=ANY_TERM,
+    check=_check_steps,
+)
+TERMS.add(
+    "shrunk_interaction",
+    dict,
+    {
+        "sides": ListOf(TERMS),
+        "first": MATRIX,
+        "second": MATRIX,
+        "shares": VECTOR,
+        "variance": Maybe(FLOAT),
+        "exposure": MATRIX,
+    },
+    extends=ANY_TERM,
+    check=_check_shrunk,
 )
 TERM = Converted(TERMS, lambda term: term.record(), FittedTerm.from_record)
 
@@ -295,6 +339,8 @@ STATISTICS = Record(
         "smoothing": MapOf(FLOAT),
         "active_constraints": ListOf(TEXT),
         "pearson": FLOAT,
+        "variances": Field(MapOf(FLOAT), default={}),
+        "experience": Field(MapOf(MATRIX), default={}),
     },
 )
 

@@ -1,6 +1,7 @@
 """From policy and claims tables to a tariff that can be reviewed and deployed."""
 
 from skglz.pricing._claims import aggregate_claims, unmatched_claims
+from skglz.pricing._credibility import credibility_table
 from skglz.pricing._experience import actual_vs_expected, lift_table
 from skglz.pricing._export import export_rating_tables
 from skglz.pricing._tables import rating_table
@@ -8,6 +9,7 @@ from skglz.pricing._tables import rating_table
 __all__ = [
     "actual_vs_expected",
     "aggregate_claims",
+    "credibility_table",
     "export_rating_tables",
     "lift_table",
     "rating_table",

@@ -40,8 +40,8 @@ def test_products(seed, levels):
         (design.matvec(coef), X @ coef),
         (design[100:200].ready().matvec(coef[:, 0]), X[100:200] @ coef[:, 0]),
         (design.rmatvec(w, k), X.T @ w),
-        (gram.columns, X.T * w @ X),
-        (cross.columns, X.T * w @ Z + Z.T * w @ X),
+        (gram.toarray(), X.T * w @ X),
+        (cross.toarray(), X.T * w @ Z + Z.T * w @ X),
         (design.variances(Covariance(coef @ coef.T)), np.square(X @ coef).sum(axis=1)),
         (design.group_sums(w, groups, k).toarray(), X.T * w @ np.eye(7)[groups.data]),
     ]:
@@ -58,7 +58,9 @@ def test_arrow_matrix(eliminated):
     rng = np.random.default_rng(0)
     X = np.c_[rng.normal(size=(80, 2)), np.eye(7)[np.arange(80) % 7], rng.normal(size=(80, 2))]
     dense, matrix = X.T @ X, ArrowMatrix(11, eliminated)
-    matrix.columns, matrix.pivots[eliminated] = dense[:, matrix.rest], dense.diagonal()[eliminated]
+    rest, matrix.pivots[eliminated] = matrix.rest, dense.diagonal()[eliminated]
+    matrix.add(rest, rest, dense[np.ix_(rest, rest)], mirror=False)
+    matrix.add(eliminated, rest, dense[np.ix_(eliminated, rest)])
     free, extra, b = ~np.isin(np.arange(11), [1, 4]), rng.random(11), rng.normal(size=(11, 2))
     inverse = np.zeros((11, 11))
     inverse[np.ix_(free, free)] = np.linalg.inv((dense + np.diag(extra))[np.ix_(free, free)])
@@ -78,5 +80,5 @@ def test_arrow_matrix(eliminated):
 def test_aliasing_keeps_the_earliest_columns(seed):
     rng = np.random.default_rng(seed)
     X, matrix = rng.random((15, 30)), ArrowMatrix(30, np.arange(0))
-    matrix.columns = X.T * rng.integers(1, 5, 15) @ X
+    matrix.corner = X.T * rng.integers(1, 5, 15) @ X
     assert list(np.flatnonzero(~matrix.aliased(np.ones(30, bool)))) == list(range(15))

@@ -49,7 +49,7 @@ def check(loss, names, theta):
         objective(theta + h, None).gradient - objective(theta - h, None).gradient for h in steps
     ]
     assert_allclose(point.gradient, np.array(slopes) / 2e-6, rtol=1e-6, atol=1e-6)
-    assert_allclose(point.hessian.columns, np.array(bends) / 2e-6, rtol=1e-6, atol=1e-6)
+    assert_allclose(point.hessian.toarray(), np.array(bends) / 2e-6, rtol=1e-6, atol=1e-6)
 
 
 @pytest.mark.parametrize("link", LINKS)

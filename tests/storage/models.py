@@ -17,7 +17,7 @@ import skglz
 from skglz import distributions as d
 from skglz.constraints import Bound, Linear, MeanBound, Monotone
 from skglz.datasets import load_taylor_ashe
-from skglz.terms import Bins, Factor, Interaction, Numeric, Spline, Surface
+from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Steps, Surface
 
 
 def policies(n=300):
@@ -86,6 +86,15 @@ def fitted_models():
     gaps = X.assign(east=X.east.mask(X.index % 7 == 0), kind=X.kind * X.e)
     model = skglz.FrequencySeverityRegressor(terms=options, exposure_column="e")
     out["options"] = model.fit(gaps, amount, claim_count=count), gaps[:8]
+    shrunk = [
+        Credibility("age", within="young"),
+        Steps("east", variance={"spike": 0}),
+        Steps("kind", missing="level"),
+        Interaction("east", "area", shrink=True, variance=0.01),
+    ]
+    nested = X.assign(young=X.age < 24)
+    model = skglz.GLZRegressor(terms=shrunk, exposure_column="e")
+    out["shrunk"] = model.fit(nested, count + X.age % 3), nested[:8]
     factors = X[["area", "new"]]
     out["minimum_bias"] = skglz.MinimumBiasRegressor(r=0.5).fit(factors, size), factors[:8]
     cells, paid = load_taylor_ashe(return_X_y=True)

@@ -1,5 +1,25 @@
 """Fitted terms, one file for each kind. Importing a kind here makes it known."""
 
-from skglz._design._terms import bins, factor, interaction, numeric, spline, surface
+from skglz._design._terms import (
+    bins,
+    credibility,
+    factor,
+    interaction,
+    numeric,
+    shrunk,
+    spline,
+    steps,
+    surface,
+)
 
-__all__ = ["bins", "factor", "interaction", "numeric", "spline", "surface"]
+__all__ = [
+    "bins",
+    "credibility",
+    "factor",
+    "interaction",
+    "numeric",
+    "shrunk",
+    "spline",
+    "steps",
+    "surface",
+]

@@ -28,7 +28,7 @@ _KINDS: dict[str, type[FittedTerm]] = {}
 
 def kind_for(description: object) -> type[FittedTerm] | None:
     """The class that fits an object of `skglz.terms`; None for anything else."""
-    return next((k for k in _KINDS.values() if isinstance(description, k.description)), None)
+    return next((k for k in _KINDS.values() if k.describes(description)), None)
 
 
 def by_kind(kinds: Iterable[K]) -> dict[K, list[int]]:
@@ -125,6 +125,11 @@ class FittedTerm:
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             _KINDS[cls.kind] = cls
+
+    @classmethod
+    def describes(cls, description: object) -> bool:
+        """Whether an object of `skglz.terms` asks for this kind."""
+        return isinstance(description, cls.description)
 
     @staticmethod
     def kind_of(description: object) -> type[FittedTerm]:

@@ -22,7 +22,8 @@ from skglz._typing import Array
 from skglz.terms import Interaction
 
 
-def _exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> Array:
+def pair_exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> Array:
+    """The weight in each pair of two terms' lines."""
     (first, m), (second, n) = a.lines(frame), b.lines(frame)
     return np.bincount(first * n + second, weight, m * n).reshape(m, n)
 
@@ -53,7 +54,13 @@ class FittedInteraction(FittedTerm):
     exposure: Array
 
     @classmethod
+    def describes(cls, description: object) -> bool:
+        return isinstance(description, Interaction) and not description.shrink
+
+    @classmethod
     def resolve(cls, term: Interaction, frame: Frame) -> Interaction:
+        if term.variance is not None or term.n_basis is not None:
+            raise ValueError("The variance and n_basis of an Interaction need shrink=True.")
         return term
 
     @classmethod
@@ -64,7 +71,8 @@ class FittedInteraction(FittedTerm):
         a, b = resolve(term.a, mains), resolve(term.b, mains)
         for side in (a, b):
             if not FittedTerm.kind_of(side).can_interact:
-                raise ValueError(f"A {type(side).__name__} cannot be part of an Interaction.")
+                cure = " Set shrink=True, or name another term here." * hasattr(side, "col")
+                raise ValueError(f"A {type(side).__name__} cannot be part of an Interaction.{cure}")
             fixed = getattr(side, "fixed", None)
             own = (main for main in mains if type(main) is type(side) and main.col == side.col)
             if fixed is not None and not any(_is_same(main.fixed, fixed) for main in own):
@@ -88,7 +96,7 @@ class FittedInteraction(FittedTerm):
             dropped = None if shrunk else a.base_column * b.size + b.base_column
         own = cls(a, b, dropped, np.empty(0), penalty=penalty)
         check_size([own])
-        exposure = np.sum((yield from ask(partial(_exposure, a=a, b=b))), axis=0)
+        exposure = np.sum((yield from ask(partial(pair_exposure, a=a, b=b))), axis=0)
         return replace(own, exposure=exposure)
 
     @property

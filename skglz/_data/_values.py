@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from decimal import Decimal
+from decimal import Context, Decimal, InvalidOperation, localcontext
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -100,6 +100,20 @@ def kind_of(column: Any) -> str:
     return names.get(inferred, "category" if inferred == "interval" else "mixed")
 
 
+def quieted(column: Any) -> Any:
+    """The column with None for each signalling NaN, which can be neither hashed nor compared."""
+    if not isinstance(column, pd.Series | pd.Index | np.ndarray) or column.dtype != object:
+        return column
+    signals = np.array([isinstance(x, Decimal) and x.is_snan() for x in column], dtype=bool)
+    if not signals.any():
+        return column
+    return (
+        np.where(signals, np.array(None), column)
+        if isinstance(column, np.ndarray)
+        else column.where(~signals, None)
+    )
+
+
 def to_numbers(column: Any, name: str) -> Array:
     """A column as floats, with NaN where it is missing. It may share the column's memory."""
     if isinstance(column, np.ndarray) and column.dtype.kind in "fiub":
@@ -137,7 +151,8 @@ def to_numbers(column: Any, name: str) -> Array:
         )
     series = pd.Series(column, copy=False)
     if series.dtype == object:
-        series = series.where(series.notna(), np.nan)
+        with localcontext(Context(traps=[])):  # or a signalling NaN could not be found
+            series = series.where(series.notna(), np.nan)
     plain = isinstance(series.dtype, np.dtype)
     return series.to_numpy(dtype=float) if plain else series.to_numpy(dtype=float, na_value=np.nan)
 
@@ -216,7 +231,7 @@ def plain_level(value: Any) -> Level:
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
     if isinstance(value, float | Decimal):
-        number = float(value)
+        number = np.nan if isinstance(value, Decimal) and value.is_nan() else float(value)
         return None if number != number else int(number) if number.is_integer() else number
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
@@ -277,7 +292,9 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
         return codes, pd.Index(uniques) if precision is np.float64 else narrow, False
     try:
         codes, uniques = _factorize_objects(column) or pd.factorize(column)
-    except TypeError as error:
+    except (TypeError, InvalidOperation) as error:
+        if (quiet := quieted(column)) is not column:
+            return factorize(quiet, name)
         odd = (x for x in column if not isinstance(x, str | int | float))
         raise TypeError(
             f"Each argument must be a string or a number, but {name} holds {first_few(odd, 1)}."

@@ -2,12 +2,18 @@
 
 from skglz.reserving._cells import future_cells, to_cells, to_triangle
 from skglz.reserving._development import development_design
+from skglz.reserving._files import read_triangle
+from skglz.reserving._mack import mack
 from skglz.reserving._split import DiagonalSplit
+from skglz.reserving._transactions import from_transactions
 
 __all__ = [
     "DiagonalSplit",
     "development_design",
+    "from_transactions",
     "future_cells",
+    "mack",
+    "read_triangle",
     "to_cells",
     "to_triangle",
 ]

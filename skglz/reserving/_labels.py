@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skglz._data._dates import full_year
 from skglz._data._values import plain_level
 from skglz._messages import first_few
 from skglz._typing import Array
@@ -18,10 +19,8 @@ from skglz.reserving._limits import MAX_LABEL, MAX_PERIODS
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _YEAR, _NAME = r"(?P<year>(?:18|19|20|21)\d\d)", rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
 _SHORT_YEAR = r"'?(?P<year>\d\d)"
-#: Two digits stand for one of the hundred years from this one on.
-_FIRST_SHORT_YEAR = 1960
 #: The years of dates and periods, within those that every version of pandas can hold.
-_YEARS = 1700, 2200
+YEARS = 1700, 2200
 #: The day from which Excel counts, and the numbers of its dates from 1955 to 2099.
 _EXCEL_EPOCH, _EXCEL_DATES = pd.Timestamp("1899-12-30"), range(20_090, 73_051)
 #: Ways to write a part of a year, with the months in such a part.
@@ -32,6 +31,7 @@ _PARTS = [
     (rf"{_YEAR}(?P<part>[1-4])", 3),
     (rf"{_YEAR}[ /._-]*[hs](?P<part>[12])", 6),
     (rf"[hs](?P<part>[12])[ /._-]*{_YEAR}", 6),
+    (rf"(?P<part>[12])h[ /._-]*{_YEAR}", 6),
     (rf"{_YEAR}[m/_-](?P<part>0?[1-9]|1[0-2])", 1),
     (rf"{_YEAR}(?P<part>0[1-9]|1[0-2])", 1),
     (rf"(?P<part>0?[1-9]|1[0-2])[/-]{_YEAR}", 1),
@@ -43,7 +43,12 @@ _PARTS = [
     (rf"q(?P<part>[1-4])[ /._'-]+{_SHORT_YEAR}", 3),
     (rf"(?P<part>[1-4])q[ /._-]*{_SHORT_YEAR}", 3),
     (rf"{_SHORT_YEAR}[ /._-]*q(?P<part>[1-4])", 3),
+    (rf"(?P<part>[12])h[ /._-]*{_SHORT_YEAR}", 6),
+    (rf"h(?P<part>[12])[ /._'-]+{_SHORT_YEAR}", 6),
 ]
+#: Lags such as "0-12" or "13 to 24 months", and a last one such as "48+".
+BAND = re.compile(r"([a-z ]*?) *(\d+) *(?:[-\u2013]|to) *(\d+) *([a-z]*)")
+OPEN_BAND = re.compile(r"(?:> *|[a-z ]*?(?=\d+ *[a-z]* *\+))(\d+)[a-z +]*")
 _DATES = [
     rf"{_YEAR}([/.-]?)(0[1-9]|1[0-2])\2[0-3]\d([ t][\d:.]+z?)?",
     rf"{_YEAR}([/.-])\d\d?\2\d\d?",
@@ -69,7 +74,7 @@ def _text(label: Any) -> str:
     if isinstance(label, np.datetime64):
         label = label.astype("datetime64[D]").item()  # an integer if it is out of range
         return _text(label) if isinstance(label, dt.date) else ""
-    if isinstance(label, dt.date | pd.Period) and not _YEARS[0] <= label.year <= _YEARS[1]:
+    if isinstance(label, dt.date | pd.Period) and not YEARS[0] <= label.year <= YEARS[1]:
         return ""
     plain = plain_level(label)
     if isinstance(plain, int) and abs(plain) >= 10**MAX_LABEL:
@@ -91,11 +96,6 @@ def _quoted(labels: Sequence[Any], most: int = 5) -> str:
     return first_few(map(short, labels), most)
 
 
-def _year(digits: str) -> int:
-    year = int(digits)
-    return year if len(digits) > 2 else _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
-
-
 def _period(label: Any) -> tuple[int, int] | None:
     """The first month and the length of a year, half-year, quarter or month."""
     if isinstance(label, pd.Period):
@@ -108,20 +108,24 @@ def _period(label: Any) -> tuple[int, int] | None:
             part = (
                 _MONTHS.index(found["name"]) if "name" in found else int(found.get("part", 1)) - 1
             )
-            return 12 * _year(found["year"]) + span * part, span
+            return 12 * full_year(found["year"]) + span * part, span
     return None
 
 
-def _date(label: Any) -> pd.Timestamp | None:
+def read_date(label: Any) -> pd.Timestamp | None:
+    """A date, or text that can be only one, as its own clock shows it."""
     if isinstance(label, pd.Period):
         return label.start_time
     if isinstance(label, dt.date | np.datetime64):
         return pd.Timestamp(label).tz_localize(None)
     if any(re.fullmatch(pattern, _text(label)) for pattern in _DATES):
-        date = pd.to_datetime(_text(label).upper(), errors="coerce", yearfirst=True)
-        return None if date is pd.NaT else date.tz_localize(None)
+        digits = re.match(r"(\d{4})[/.-]?(\d\d?)[/.-]?(\d\d?)", _text(label))
+        try:  # left to itself, pandas reads 2020-13-01 as a day in January
+            return pd.Timestamp(dt.date(*map(int, digits.groups())) if digits else _text(label))
+        except ValueError:
+            return None
     if match := re.fullmatch(rf"(?P<day>\d\d?)[ -]*{_NAME}[ -]*{_SHORT_YEAR}", _text(label)):
-        return _date(f"{match['day']} {match['name']} {_year(match['year'])}")
+        return read_date(f"{match['day']} {match['name']} {full_year(match['year'])}")
     return None
 
 
@@ -145,9 +149,11 @@ def _each(read: Any, labels: Sequence[Any]) -> list[Any]:
 
 
 def _split_year(label: Any) -> int | None:
-    """The first month of the first year of "2019/20"."""
-    match = re.fullmatch(rf"{_YEAR}[/-](\d\d|\d{{4}})", _text(label))
-    return 12 * int(match[1]) if match and (int(match[2]) - int(match[1])) % 100 == 1 else None
+    """The first month of the first year of "2019/20", "FY2019/20" or "FY19/20"."""
+    first = rf"(?:[a-z]+[ _]*)?{_YEAR}|[a-z]*y[ _]*(\d\d)"
+    match = re.fullmatch(rf"(?:{first}) ?[/\u2013-] ?(\d\d|\d{{4}})", _text(label))
+    year = full_year(match[1] or match[2]) if match else 0
+    return 12 * year if match and (int(match[3]) - year) % 100 == 1 else None
 
 
 def as_calendar(labels: Sequence[Any]) -> Times | None:
@@ -159,7 +165,7 @@ def as_calendar(labels: Sequence[Any]) -> Times | None:
     periods = _each(_period, labels)
     if len({span for _, span in periods}) == 1:
         return Times(np.array([first for first, _ in periods], dtype=float), "month", periods[0][1])
-    if not (dates := _each(_date, labels) or _each(_excel_date, labels)):
+    if not (dates := _each(read_date, labels) or _each(_excel_date, labels)):
         return None
     months = np.array([12 * date.year + date.month - 1 for date in dates], dtype=float)
     days = np.array([date.toordinal() for date in dates], dtype=float)
@@ -185,9 +191,34 @@ def as_numbers(labels: Sequence[Any]) -> Times | None:
     return Times(np.array(values, dtype=float)) if len(words) < 2 else None
 
 
+def _as_bands(labels: Sequence[Any]) -> Times | None:
+    """Lags such as "0-12" as their ends. A last one such as "48+" is one step after the others."""
+    opened = [OPEN_BAND.fullmatch(_text(label)) for label in labels]
+    closed = [label for label, match in zip(labels, opened, strict=True) if not match]
+    if bands := _each(lambda label: BAND.fullmatch(_text(label)), closed):
+        starts, ends = (np.array([band[k] for band in bands], dtype=float) for k in (2, 3))
+        if (ends <= starts).any() or starts.min() > 1:  # "12-24" first heads development factors
+            return None
+        ends += starts.min() == 0 and np.isin(starts, ends + 1).any()  # 0-11, 12-23
+    elif closed and any(opened) and (numbers := as_numbers(closed)):
+        ends = numbers.values
+    else:
+        return None
+    values = np.empty(len(labels))
+    values[[not match for match in opened]] = ends
+    if starts_of_open := {float(match[1]) for match in opened if match}:
+        before, last = np.append(0.0, np.unique(ends))[-2:]
+        if len(starts_of_open) > 1 or not last <= min(starts_of_open) <= 2 * last - before:
+            return None
+        values[[bool(match) for match in opened]] = 2 * last - before
+    return Times(values)
+
+
 def try_times(labels: Sequence[Any], axis: str) -> Times | None:
-    """Origins as periods, dates or numbers, and lags as numbers."""
-    return (as_calendar(labels) if axis == "origin" else None) or as_numbers(labels)
+    """Origins as periods, dates or numbers, and lags as numbers or bands."""
+    if axis == "origin":
+        return as_calendar(labels) or as_numbers(labels)
+    return _as_bands(labels) or as_numbers(labels)
 
 
 def read_times(labels: Sequence[Any], axis: str) -> Times:
@@ -205,7 +236,7 @@ def read_times(labels: Sequence[Any], axis: str) -> Times:
     if axis == "origin":
         forms = "numbers, years, dates, periods, or text such as '2020Q1' or '2020-03'"
     if not all(map(_text, labels)):
-        forms += f" (in the years {_YEARS[0]} to {_YEARS[1]}, and {MAX_LABEL} printable characters)"
+        forms += f" (in the years {YEARS[0]} to {YEARS[1]}, and {MAX_LABEL} printable characters)"
     raise ValueError(
         f"The {axis} labels {_quoted(odd or labels)} cannot be put in order of time. Use "
         f"{forms}, all in one form, and remove totals, titles and any other rows or columns."

@@ -9,16 +9,16 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
-from skglz._data._values import to_numbers, unmasked
+from skglz._data._values import quieted, to_numbers, unmasked
 from skglz._messages import first_few, is_number
 from skglz._typing import Array
 from skglz.reserving._grid import Axis, distinct, first_month, read_axis, refuse_repeats
-from skglz.reserving._labels import as_calendar, as_numbers, read_times
+from skglz.reserving._labels import as_calendar, read_times, try_times
 from skglz.reserving._limits import check_levels
 
-_ORIGIN = r"origin( ?(year|period|date))?|(accident|underwriting) ?(year|quarter|month)|ay|uwy"
-_LAG = r"lag|age|dev(elopment)?( ?(lag|period|year|quarter|month)s?)?"
-_VALUATION = r"e?valuation( ?date)?|calendar ?(year|period)"
+ORIGIN = r"origin( ?(year|period|date))?|(accident|underwriting) ?(year|quarter|month)|ay|uwy"
+LAG = r"lag|age|dev(elopment)?( ?(lag|period|year|quarter|month)s?)?"
+VALUATION = r"e?valuation( ?date)?|calendar ?(year|period)"
 
 
 class Rectangle(NamedTuple):
@@ -46,7 +46,7 @@ def _as_frame(table: Any) -> pd.DataFrame:
         if not (rows or (isinstance(table, np.ndarray) and table.ndim == 2)):
             raise TypeError(
                 "The triangle must be a table, a two-dimensional array or a list of rows; got a "
-                f"{type(table).__name__}. Read a file with pandas first, and export a chainladder "
+                f"{type(table).__name__}. Read a file with read_triangle, and export a chainladder "
                 "Triangle with its to_frame method."
             )
         width = max(map(len, table), default=0)
@@ -54,15 +54,17 @@ def _as_frame(table: Any) -> pd.DataFrame:
         check_levels(width, "lag")
         return pd.DataFrame([[*row, *[np.nan] * (width - len(row))] for row in unmasked(table)])
     check_levels(table.shape[1], "column")
+    table = table.set_axis(quieted(table.index)).set_axis(quieted(table.columns), axis=1)
     if table.columns.nlevels == 2 and table.columns.get_level_values(0).nunique() == 1:
         table = table.droplevel(0, axis=1)  # as pivot leaves it
     named = [name for name in table.index.names if name not in table.columns]
-    if _find(named, _ORIGIN) and _find([*named, *table.columns], f"{_LAG}|{_VALUATION}"):
+    if find_name(named, ORIGIN) and find_name([*named, *table.columns], f"{LAG}|{VALUATION}"):
         table = table.reset_index(named)
     return table
 
 
-def _find(columns: Any, pattern: str) -> Any:
+def find_name(columns: Any, pattern: str) -> Any:
+    """The first of these names that the pattern matches, or None."""
     words = {c: c.strip().lower().replace("_", " ") for c in columns if isinstance(c, str)}
     return next((c for c, word in words.items() if re.fullmatch(pattern, word)), None)
 
@@ -77,10 +79,10 @@ def _column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
         raise ValueError(
             f"{argument}={name!r} must name one column; the table has {first_few(table, 20)}."
         )
-    return table[name]
+    return quieted(table[name])
 
 
-def _ages(origins: Axis, i: Array, column: Any) -> Any:
+def ages_of(origins: Axis, i: Array, column: Any) -> Any:
     """Valuation dates as months since the origin began; lags as they are."""
     codes, labels = distinct(column, "lag")
     dates = as_calendar(labels)
@@ -98,12 +100,12 @@ def _ages(origins: Axis, i: Array, column: Any) -> Any:
 def _origin_column(table: pd.DataFrame) -> Any:
     """The column of a wide table that holds the origins, as after read_csv; None for its index."""
     first, *others = table.columns
-    if (named := _find(table.columns, _ORIGIN)) is not None:
+    if (named := find_name(table.columns, ORIGIN)) is not None:
         return named
     unlabelled = table.index.name is None and pd.api.types.is_integer_dtype(table.index)
 
     def readable(labels: list[Any]) -> bool:
-        return bool(as_numbers(labels) or as_calendar(labels))
+        return bool(try_times(labels, "lag") or as_calendar(labels))
 
     odd = _is_unnamed(first) or not readable([first, *others])
     top: Any = table.iloc[0, 0] if len(table) > 2 else None
@@ -168,7 +170,7 @@ def _refuse_right_aligned(lags: Axis, values: Array) -> None:
 
 
 def _value_column(table: pd.DataFrame, taken: list[Any]) -> Any:
-    others = [c for c in table if c not in taken and not _find([c], _VALUATION)]
+    others = [c for c in table if c not in taken and not find_name([c], VALUATION)]
     numeric = [c for c in others if pd.api.types.is_numeric_dtype(table[c])]
     if len(numeric or others) != 1:
         raise ValueError(
@@ -210,11 +212,11 @@ def read_table(
     table = table.loc[:, ~np.array(blank, dtype=bool)]
     if not table.size:
         raise ValueError("The triangle is empty.")
-    lag = (_find(table, _LAG) or _find(table, _VALUATION)) if lag is None else lag
+    lag = (find_name(table, LAG) or find_name(table, VALUATION)) if lag is None else lag
     if lag is None and value is None:
         labels, lags, values, exposure = _melt(table, origin, exposure)
     else:
-        origin = _find(table, _ORIGIN) if origin is None else origin
+        origin = find_name(table, ORIGIN) if origin is None else origin
         labels, lags = _column(table, origin, "origin"), _column(table, lag, "lag")
         value = _value_column(table, [origin, lag, exposure]) if value is None else value
         values = to_numbers(_column(table, value, "value"), f"Column {value!r}")
@@ -228,7 +230,7 @@ def read_table(
     if blank_lags and not as_calendar(distinct(lags[rows][known], "lag")[1]):
         known = lags[rows].notna().to_numpy() | known
     i, values, lags = i[known], values[rows][known], lags[rows][known]
-    ages = _ages(origins, i, lags)
+    ages = ages_of(origins, i, lags)
     by_valuation = as_calendar(distinct(lags, "lag")[1]) is not None
     if by_valuation:  # a valuation before its origin is mere padding
         keep = (ages > 0) | (values != 0)

@@ -1,0 +1,289 @@
+"""Which cells of a table hold the origin, the lag, the amount and the exposure of each entry."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skglz._data._dates import read_days_and_months
+from skglz._data._numerals import MARKS, read_number
+from skglz._data._sheets import Cell, Sheet, address, describe
+from skglz._messages import first_few, warn
+from skglz._typing import Array
+from skglz.reserving._headings import (
+    BANDS,
+    CALENDAR,
+    DERIVED,
+    LAG_WORD,
+    NUMBER,
+    ORIGIN_WORD,
+    PREMIUM,
+    PRIOR,
+    form_of,
+    is_empty,
+    is_figure,
+    label_of,
+    says,
+    typical_step,
+)
+from skglz.reserving._labels import as_calendar
+from skglz.reserving._layout import Long, Place, Wide, column_named
+from skglz.reserving._limits import check_levels
+from skglz.reserving._tables import LAG, ORIGIN, VALUATION, find_name
+
+
+class Entries(NamedTuple):
+    """The places in the sheet of what each entry consists of. There may be no exposures."""
+
+    origins: list[Place]
+    lags: list[Place]
+    amounts: list[Place]
+    exposures: list[Place]
+
+
+def holds(sheet: Sheet, place: Place) -> str:
+    """Such as "B7 holds 'n/k'"."""
+    return f"{address(*place)} holds {describe(sheet.cells[place])}"
+
+
+def _rough(cells: Array, decimal: str = ".") -> Array:
+    """The numbers among some cells, and 0 for all else: enough to see the shape of a table."""
+
+    def number(cell: Cell) -> float:
+        if isinstance(cell, str):
+            return read_number(cell, decimal) or 0.0
+        return float(cell) if isinstance(cell, int | float) else 0.0
+
+    return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
+
+
+def _pattern(amounts: Array) -> float:
+    """How much the columns differ in size, by their ratios to their neighbours in the same rows."""
+    both = (amounts[:, 1:] > 0) & (amounts[:, :-1] > 0)
+    steps = np.diff(np.log(np.where(amounts > 0, amounts, 1.0)), axis=1)
+    mean = (steps * both).sum(axis=0) / np.maximum(both.sum(axis=0), 1)
+    return float(np.ptp(np.append(0.0, mean.cumsum())))
+
+
+def _lag_like(labels: list[Cell]) -> int:
+    """Above 0 for labels that only lags have, and below 0 for those that only origins have."""
+    form = form_of(labels[0])
+    if form == CALENDAR or says(labels[0], ORIGIN_WORD):
+        return -1
+    if form == BANDS or says(labels[0], LAG_WORD) or typical_step(labels) in (3, 6, 12):
+        return 1
+    first = min((x for x in map(label_of, labels) if isinstance(x, int)), default=0)
+    return -1 if form == NUMBER and first > 12 else 0
+
+
+def _ranks(labels: list[Cell]) -> Array:
+    """Where each date lies between the first and the last, from 0 to 1."""
+    plain = list(map(label_of, labels))
+    texts = {x: "A label" for x in plain if isinstance(x, str)}
+    for dayfirst in (True, False):  # evenly spaced dates are in the same order either way
+        with suppress(ValueError):
+            dates = read_days_and_months(texts, dayfirst)
+            if times := as_calendar([dates.get(str(x), x) for x in plain]):
+                return times.values.argsort().argsort() / (len(labels) - 1)
+    return np.zeros(len(labels))
+
+
+def _is_transposed(table: Wide) -> bool:
+    """Whether the origins run across: by the labels, or else by the corner and the amounts."""
+    down, across = table.labels, table.transposed().labels
+    if _lag_like(down) != _lag_like(across):
+        return _lag_like(down) > _lag_like(across)
+    block = table.cells[np.ix_(table.rows, table.columns)]
+    amounts = np.abs(max((_rough(block, mark) for mark in MARKS), key=np.count_nonzero))
+    if form_of(down[0]) == form_of(across[0]) == CALENDAR:
+        # Amounts lie where the valuation is the later of the two.
+        ages = np.subtract.outer(_ranks(down), _ranks(across))
+        return bool(np.sign(ages)[amounts > 0].sum() > 0)
+    row, column = table.corner
+    corner = " ".join(x for x in table.cells[row : table.rows[0], column] if isinstance(x, str))
+    origin, lag = (x.search(corner.replace("_", " ")) for x in (ORIGIN_WORD, LAG_WORD))
+    # Of "Origin \ Lag" the first word names the rows. Of two cells the lower one does.
+    stacked = any(says(x, ORIGIN_WORD) for x in table.cells[row + 1 : table.rows[0], column])
+    said = bool(lag and not stacked and (not origin or lag.start() < origin.start()))
+    if said == (_pattern(amounts.T) > _pattern(amounts)) or (origin and lag and not said):
+        return said
+    raise ValueError(
+        f"The labels beside and below {address(row, column)} do not show which are the origins. "
+        "Pass transposed=False if the origins run down, or transposed=True if they run across."
+    )
+
+
+def _refuse_backwards(table: Wide) -> None:
+    """Refuse dates over ever more amounts: they are valuations, and no origins."""
+    if form_of(table.labels[0]) != CALENDAR:
+        return
+    block = table.cells[np.ix_(table.rows, table.columns)]
+    filled = max((np.count_nonzero(_rough(block, mark), axis=1) for mark in MARKS), key=sum)
+    if (np.diff(filled[_ranks(table.labels).argsort()]) > 0).all():
+        raise ValueError(
+            f"The dates beside {address(*table.place(*table.corner))} look like valuations, but "
+            "the labels below it are no dates. Write the origins as years or dates or, if they do "
+            "run across, pass transposed=True."
+        )
+
+
+def _is_total(table: Wide, row: int) -> bool:
+    """Whether a row is the sum of the labelled ones, but for rounding."""
+    for mark in MARKS:
+        *parts, total = _rough(table.cells[np.ix_([*table.rows, row], table.columns)], mark)
+        if total.any() and np.allclose(np.sum(parts, axis=0), total, rtol=1e-4, atol=0.01):
+            return True
+    return False
+
+
+def _check_labels(table: Wide) -> None:
+    check_levels(len(table.rows), "label")
+    seen: dict[Cell, Place] = {}
+    for row, label in zip(table.rows, map(label_of, table.labels), strict=True):
+        place = table.place(row, table.corner[1])
+        if seen.setdefault(label, place) != place:
+            raise ValueError(
+                f"{holds(table.sheet, place)}, as {address(*seen[label])} does. Correct the label "
+                "or, if there are several tables, choose one with cells=, such as 'A1:K11'."
+            )
+
+
+def _check_other(table: Wide, row: int) -> None:
+    """Refuse a row that may be part of the triangle, and warn of one that has a name of its own."""
+    place = table.heading(row)
+    name = table.sheet.cells[place]
+    if says(name, DERIVED) or says(name, PREMIUM) or _is_total(table, row):
+        return
+    line = "column" if table.flipped else "row"
+    inside = table.rows[0] < row < table.rows[-1]
+    if inside or is_empty(name) or not isinstance(name, str) or re.search(r"\d", name):
+        first = next(k for k in table.columns if is_figure(table.cells[row, k]))
+        raise ValueError(
+            f"{holds(table.sheet, place)}, which is no label like the others, but "
+            f"{holds(table.sheet, table.place(row, first))}. Correct the label, or choose the "
+            f"triangle without that {line} with cells=."
+        )
+    warn(
+        f"{holds(table.sheet, place)}, which is no origin, lag, total or premium, so its {line} is "
+        "left out. To be rid of this warning, choose the triangle with cells=."
+    )
+
+
+def _keeps_prior(sheet: Sheet, place: Place, prior_years: str | None) -> bool:
+    """Whether to keep a row such as "2019 & prior". If so, its label becomes that of its year."""
+    if prior_years is None:
+        raise ValueError(
+            f"{holds(sheet, place)}, which stands for several origins at different lags. Pass "
+            "prior_years='drop' to leave them out, with their reserve, or prior_years='keep' to "
+            "read them as the one origin that is named."
+        )
+    if prior_years == "keep":
+        text = str(sheet.cells[place])[:200]
+        named = re.fullmatch(
+            r"(?:≤|<=) *(.+)|(.*?\d) *(?:&|\+|and|or|und|et)? *[^\W\d][^\d]*", text
+        )
+        if not named or not form_of(named[1] or named[2]):
+            raise ValueError(
+                f"{holds(sheet, place)}, which names no origin of its own. Write one there, or "
+                "pass prior_years='drop'."
+            )
+        sheet.cells[place] = named[1] or named[2]
+    return prior_years == "keep"
+
+
+def _exposure_line(sheet: Sheet, names: dict[int, Place], exposure: object) -> int | None:
+    """Which of these lines holds the exposure, by the cells that name them."""
+    if isinstance(exposure, str):
+        headings = np.array([sheet.cells[place] for place in names.values()], dtype=object)
+        if (k := column_named(headings, exposure)) is None:
+            raise ValueError(f"exposure={exposure!r} must be one of {first_few(headings, 20)}.")
+        return list(names)[k]
+    found = [k for k, place in names.items() if says(sheet.cells[place], PREMIUM)]
+    found = [k for k in found if not re.search(r"ratio|%", str(sheet.cells[names[k]]), re.I)]
+    if exposure is None and len(found) > 1:
+        raise ValueError(
+            f"{holds(sheet, names[found[0]])}, and {holds(sheet, names[found[1]])}. Name the one "
+            "to use with exposure=, or pass exposure=False."
+        )
+    return found[0] if found and exposure is None else None
+
+
+def wide_entries(
+    table: Wide, transposed: bool | None, exposure: object, prior_years: str | None
+) -> Entries:
+    """The entries of a wide table, once every row and column beside them is accounted for."""
+    _check_labels(table)
+    _check_labels(table.transposed())
+    if _is_transposed(table) if transposed is None else transposed:
+        table = table.transposed()
+        if transposed is None:
+            _refuse_backwards(table)
+    sheet, kept = table.sheet, []
+    others = [row for row, adjoins in table.others() if adjoins]
+    prior = [row for row in others if says(sheet.cells[table.heading(row)], PRIOR)]
+    for row in prior:
+        if _keeps_prior(sheet, table.place(row, table.corner[1]), prior_years):
+            kept.append(row)
+    for row in others:
+        if row not in prior:
+            _check_other(table._replace(rows=sorted(table.rows + prior)), row)
+    table = table._replace(rows=sorted(table.rows + kept))
+
+    across = table.transposed()
+    beside = dict.fromkeys(range(across.corner[0]), False) | dict(across.others())
+    names = {column: across.heading(column) for column in beside}
+    premium = _exposure_line(sheet, names, exposure)
+    for column, adjoins in beside.items():
+        if adjoins and column != premium:
+            _check_other(across, column)
+    pairs = [(row, column) for row in table.rows for column in table.columns]
+    return Entries(
+        [table.place(row, table.corner[1]) for row, _ in pairs],
+        [table.place(table.corner[0], column) for _, column in pairs],
+        [table.place(row, column) for row, column in pairs],
+        [] if premium is None else [table.place(row, premium) for row, _ in pairs],
+    )
+
+
+def long_entries(table: Long, value: object, exposure: object, prior_years: str | None) -> Entries:
+    """The entries of a table with a row for each."""
+    sheet, headers = table.sheet, table.sheet.cells[table.header]
+    rest = [k for k in range(len(headers)) if k not in (table.origin, table.lag)]
+    names = {k: (table.header, k) for k in rest if headers[k] is not None}
+    premium = _exposure_line(sheet, names, exposure)
+    figures = [k for k in rest if any(map(is_figure, sheet.cells[table.rows, k]))]
+    for k in figures:
+        if k > max([table.origin, table.lag, *names]):
+            row = next(row for row in table.rows if is_figure(sheet.cells[row, k]))
+            raise ValueError(
+                f"{holds(sheet, (row, k))}, in a column without a name. If a separator has split "
+                "an amount, put it in quotation marks; otherwise choose the table with cells=."
+            )
+    times = f"{ORIGIN}|{LAG}|{VALUATION}"
+    found = [
+        k
+        for k in figures
+        if k in names and k != premium
+        if not (says(headers[k], PREMIUM) or find_name([headers[k]], times))
+    ]
+    amount = column_named(headers, value) if value is not None else next(iter(found), None)
+    if amount is None or (value is None and len(found) > 1):
+        listed = first_few(pd.Series(headers).dropna(), 20)
+        raise ValueError(f"Name the column of amounts with value=; the table has {listed}.")
+
+    def origin(row: int) -> Place:
+        return sheet.merged.get((row, table.origin), (row, table.origin))
+
+    prior = [origin(row) for row in table.rows if says(sheet.cells[origin(row)], PRIOR)]
+    dropped = {at for at in dict.fromkeys(prior) if not _keeps_prior(sheet, at, prior_years)}
+    rows = [row for row in table.rows if origin(row) not in dropped]
+    return Entries(
+        [origin(row) for row in rows],
+        [(row, table.lag) for row in rows],
+        [(row, amount) for row in rows],
+        [] if premium is None else [(row, premium) for row in rows],
+    )

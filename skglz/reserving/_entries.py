@@ -61,12 +61,29 @@ def _rough(cells: Array, decimal: str = ".") -> Array:
     return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
 
 
-def _pattern(amounts: Array) -> float:
-    """How much the columns differ in size, by their ratios to their neighbours in the same rows."""
+def _growth(amounts: Array) -> tuple[Array, Array]:
+    """The logarithm of each amount's ratio to the one on its left, and its mean by column."""
     both = (amounts[:, 1:] > 0) & (amounts[:, :-1] > 0)
     steps = np.diff(np.log(np.where(amounts > 0, amounts, 1.0)), axis=1)
-    mean = (steps * both).sum(axis=0) / np.maximum(both.sum(axis=0), 1)
-    return float(np.ptp(np.append(0.0, mean.cumsum())))
+    return steps[both], (steps * both).sum(axis=0) / np.maximum(both.sum(axis=0), 1)
+
+
+def _develops_across(amounts: Array) -> bool:
+    """Whether the rows plainly level off or die away, and the columns do nothing like it.
+
+    A book that grows or shrinks also has a trend, so a mere trend is no evidence.
+    """
+    (across, by_column), (down, by_row) = _growth(amounts), _growth(amounts.T)
+    if not (len(across) and len(down)):
+        return False
+    slowing = by_column[0] == by_column.max() > 3 * by_column[-1]
+    levels_off = slowing and (across >= 0).all() and by_row[0] < by_column[0] / 2
+    reach = [np.ptp(np.append(0.0, x.cumsum())) for x in (by_column, by_row)]
+    dies_away = by_column.sum() < -np.log(3) and reach[0] > 3 * reach[1]
+    # Lags would move less and less down the columns, and origins do not.
+    late = np.abs(by_row[len(by_row) // 2 :]).mean()
+    restless = late > max(np.abs(by_row[0]) / 6, 0.03)
+    return bool((levels_off or dies_away) and restless)
 
 
 def _lag_like(labels: list[Cell]) -> int:
@@ -109,8 +126,10 @@ def _is_transposed(table: Wide) -> bool:
     # Of "Origin \ Lag" the first word names the rows. Of two cells the lower one does.
     stacked = any(says(x, ORIGIN_WORD) for x in table.cells[row + 1 : table.rows[0], column])
     said = bool(lag and not stacked and (not origin or lag.start() < origin.start()))
-    if said == (_pattern(amounts.T) > _pattern(amounts)) or (origin and lag and not said):
+    if (origin and lag) or ((origin or lag) and said == _develops_across(amounts.T)):
         return said
+    if not lag and _develops_across(amounts):
+        return False
     raise ValueError(
         f"The labels beside and below {address(row, column)} do not show which are the origins. "
         "Pass transposed=False if the origins run down, or transposed=True if they run across."

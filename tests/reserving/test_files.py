@@ -262,6 +262,14 @@ def test_valuations_over_numbered_origins_are_not_taken_for_origins():
         paid(text(table))
 
 
+def test_a_growing_book_does_not_pass_for_development():
+    incurred = [[100, 102, 101, 101], [200, 205, 204], [260, 262], [290]]
+    table = rows([1, 2, 3, 4], [1, 2, 3, 4], None, amounts=incurred)
+    for either in (table, flipped(table)):
+        with pytest.raises(ValueError, match="transposed="):
+            paid(text(either))
+
+
 def test_a_signalling_nan_is_a_missing_label():
     labels = [*YEARS[:3], Decimal("sNaN")]
     with pytest.raises(ValueError, match="origin is missing"):

@@ -5,7 +5,8 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -22,10 +23,13 @@ SURROGATE = re.compile(r"[\ud800-\udfff]")
 #: Warnings that are yet to be given, each as its message and category.
 Held = list[tuple[str, type[Warning]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
+    for record in _records.get():
+        record.append(message)
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
@@ -35,14 +39,26 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """The warnings of a block, which are given all the same. One that is held back is not there."""
+    record: list[str] = []
+    token = _records.set((*_records.get(), record))
+    try:
+        yield record
+    finally:
+        _records.reset(token)
+
+
 def holding_warnings(function: Callable[..., Any], *args: Any) -> tuple[Any, Held]:
     """A function's result, and what it would have warned of. Other threads are not affected."""
     held: Held = []
-    token = _held.set(held)
+    token, records = _held.set(held), _records.set(())
     try:
         return function(*args), held
     finally:
         _held.reset(token)
+        _records.reset(records)
 
 
 def shortened(text: str, most: int = 200) -> str:

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -12,7 +15,7 @@ from sklearn.utils import Tags
 
 from skglz._data._data import Data
 from skglz._data._partitions import by_row
-from skglz._messages import check_choice, check_level
+from skglz._messages import check_choice, check_level, recording_warnings
 from skglz._model._predictive import PredictiveModel
 from skglz._storage._storable import Storable
 from skglz._typing import Array, Table, Vector
@@ -30,6 +33,19 @@ _ROW_ARGUMENTS = (
 )
 
 
+def _keeping_warnings(fit: Callable[..., Any]) -> Callable[..., Any]:
+    """A ``fit`` that leaves its warnings in the model, for whoever reviews it later."""
+
+    @wraps(fit)
+    def keeping(self: Regressor[Any], *args: Any, **kwargs: Any) -> Any:
+        with recording_warnings() as messages:
+            out = fit(self, *args, **kwargs)
+        self._model = replace(self._model, warnings=tuple(dict.fromkeys(messages)))
+        return out
+
+    return keeping
+
+
 class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
     """A shell around a fitted model: metadata routing, tags, and a fit that is all or nothing."""
 
@@ -42,6 +58,8 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
             names = inspect.signature(getattr(cls, method, lambda: None)).parameters
             requests = {name: True for name in names if name in _ROW_ARGUMENTS}
             setattr(cls, f"_{cls.__name__.lstrip('_')}__metadata_request__{method}", requests)
+        if "fit" in vars(cls) and cls.__module__.startswith("skglz."):
+            cls.fit = _keeping_warnings(cls.fit)
         super().__init_subclass__(**kwargs)
 
     def __sklearn_tags__(self) -> Tags:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
@@ -14,7 +13,7 @@ from skglz._data._data import Data
 from skglz._data._rows import Rows, threads
 from skglz._data._totals import Totals
 from skglz._design._block import Block
-from skglz._messages import ConvergenceWarning, check_limit, warn
+from skglz._messages import ConvergenceWarning, check_limit, holding_warnings, warn
 from skglz._model._encode import encode
 from skglz._model._exponential import minimize_deviance
 from skglz._model._fit import solve
@@ -64,10 +63,12 @@ def fit_path(
         n_alphas = alphas if isinstance(alphas, int) else len(alphas)
         check_limit("alphas times coefficients", n_alphas * problem.predictors.size, _MOST_NUMBERS)
         folds = chain(list(islice(folds, 1)), folds)  # a splitter's warnings come with the first
-        with warnings.catch_warnings():  # the last fit warns of what is amiss in the data
-            warnings.simplefilter("ignore", UserWarning)
-            alphas = _grid(problem, alphas) if isinstance(alphas, int) else alphas
-            path, n_failed = _cross_validate(problem, alphas, folds, data.frame.n_rows, progress)
+        # These fits are quiet, since the last one warns of what is amiss in the data.
+        grid = holding_warnings(_grid, problem, alphas)[0] if isinstance(alphas, int) else alphas
+        n_rows = data.frame.n_rows
+        path, n_failed = holding_warnings(_cross_validate, problem, grid, folds, n_rows, progress)[
+            0
+        ]
         if n_failed:
             message = f"{n_failed} fits along the path did not converge; raise max_iter."
             warn(message, ConvergenceWarning)

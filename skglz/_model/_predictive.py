@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -27,6 +27,8 @@ class PredictiveModel:
     has_distribution: ClassVar[bool] = True
 
     inputs: Inputs
+    #: What its fit warned of, each once; None if that was not recorded.
+    warnings: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:
         """Each row's prediction for one unit of exposure."""

@@ -372,6 +372,7 @@ def _check_minimum_bias(x: Fields) -> None:
         require_shape(f"factors[{i}]", x["factors"][i], len(term.levels))
 
 
+WARNINGS = Field(Maybe(ListOf(TEXT, tuple)), default=None)
 REGRESSION = MODELS.add(
     "regression",
     FittedModel,
@@ -384,6 +385,7 @@ REGRESSION = MODELS.add(
         "uncertainty": UNCERTAINTY,
         "likelihood": LIKELIHOOD,
         "statistics": STATISTICS,
+        "warnings": WARNINGS,
     },
     check=_check_regression,
 )
@@ -402,7 +404,7 @@ POSTERIOR = MODELS.add(
 COMPOUND = MODELS.add(
     "compound",
     CompoundModel,
-    {"inputs": INPUTS, "likelihood": LIKELIHOOD},
+    {"inputs": INPUTS, "likelihood": LIKELIHOOD, "warnings": WARNINGS},
     held=("frequency", "severity"),
 )
 MINIMUM_BIAS = MODELS.add(
@@ -416,6 +418,7 @@ MINIMUM_BIAS = MODELS.add(
         "handle_unknown": TEXT,
         "n_iter": INTEGER,
         "converged": FLAG,
+        "warnings": WARNINGS,
     },
     check=_check_minimum_bias,
 )

@@ -99,6 +99,11 @@ class Predictors:
         return len(self.factors) > 1
 
     @property
+    def logged(self) -> tuple[str, ...]:
+        """The ``factors`` whose predictor is their logarithm."""
+        return ()
+
+    @property
     def has_intercept(self) -> bool:
         """Whether the first coefficient is the mean's intercept."""
         return not self.is_product and self.mean.intercept

@@ -39,8 +39,9 @@ class Scalar:
 class Parametrization:
     """The linear predictors named in ``factors`` multiply to the link of the mean.
 
-    A regression has one such, and a triangle three. Any other predictor is the logarithm of the
-    parameter that it is named after. The remaining parameters are ``scalars`` or ``fixed``.
+    A regression has one such, and a triangle several, of which those in ``logged`` are logarithms.
+    Any other predictor is the logarithm of the parameter that it is named after. The remaining
+    parameters are ``scalars`` or ``fixed``.
 
     With a free power p, the log dispersion is replaced by ``ln(dispersion) + (p - reference_power)
     * log_reference``, which is nearly uncorrelated with p.
@@ -50,6 +51,7 @@ class Parametrization:
     size: int
     eliminated: Array = field(default_factory=lambda: np.arange(0))
     factors: tuple[str, ...] = ("mean",)
+    logged: tuple[str, ...] = ()
     scalars: Mapping[str, Scalar] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
     reference_power: float = 0.0
@@ -72,7 +74,7 @@ class Parametrization:
 
     def values(self, predictors: Mapping[str, Value]) -> dict[str, Value]:
         """The parameters that these predictors stand for."""
-        raw, out = dict(predictors), {}
+        raw, out = {k: np.exp(x) if k in self.logged else x for k, x in predictors.items()}, {}
         if factors := [raw.pop(name) for name in self.factors if name in raw]:
             out["mean"] = self.link.mean(reduce(operator.mul, factors))
         if self.log_reference and "dispersion" in raw:

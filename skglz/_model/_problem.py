@@ -116,7 +116,9 @@ class Problem:
     def parametrization(self) -> Parametrization:
         """That of the coefficients alone, without scalars."""
         own = self.predictors
-        return Parametrization(self.family.link, own.size, own.eliminated(), own.factors)
+        return Parametrization(
+            self.family.link, own.size, own.eliminated(), own.factors, own.logged
+        )
 
     @property
     def quasi(self) -> Objective:

@@ -12,6 +12,7 @@ from skglz.inference._diagnostics import (
     outlier_test,
 )
 from skglz.inference._power import PowerProfile, profile_power
+from skglz.inference._screen import screen_interactions
 from skglz.inference._wald import TestResult, wald_test
 
 __all__ = [
@@ -25,5 +26,6 @@ __all__ = [
     "likelihood_ratio_test",
     "outlier_test",
     "profile_power",
+    "screen_interactions",
     "wald_test",
 ]

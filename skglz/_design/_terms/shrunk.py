@@ -23,11 +23,11 @@ from skglz._typing import Array
 from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Steps
 
 #: A number is cut into so many bands, unless the user says otherwise.
-_BANDS = 24
+BANDS = 24
 #: The usual number of coefficients where a side is ordered, and the most.
 _USUAL_SIZE, _MAX_SIZE = 250, 2_000
 #: The most levels of a side, and the most cells times coefficients.
-_MAX_LEVELS, _MAX_ENTRIES = 1_000, 25_000_000
+MAX_SIDE_LEVELS, _MAX_ENTRIES = 1_000, 25_000_000
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,11 @@ class Side:
     def of(cls, factor: FittedFactor, ordered: bool) -> Side:
         """Ordered levels follow a random walk, and others are independent, of about variance 1."""
         size = factor.size
-        if size > _MAX_LEVELS:
+        if size > MAX_SIDE_LEVELS:
             raise ValueError(
                 f"Column {factor.column!r} has {size:,} levels, and the limit in a shrunk "
-                f"Interaction is {_MAX_LEVELS:,}. Group them, or use Credibility on a column that "
-                "joins the two."
+                f"Interaction is {MAX_SIDE_LEVELS:,}. Group them, or use Credibility on a "
+                "column that joins the two."
             )
         share = dense(factor.basis(np.arange(len(factor.levels))).T @ factor.exposure)
         share, covariance = share / share.sum(), np.eye(size)
@@ -68,6 +68,11 @@ class Side:
         signs = np.where(np.arange(1, size + 1) ** 1.5 @ directions < 0, -1.0, 1.0)
         return cls(factor, directions * signs, variances[kept])
 
+    @property
+    def design(self) -> Array:
+        """A row for each level, which picks its row of the directions."""
+        return dense(self.factor.basis(np.arange(len(self.factor.levels))))
+
 
 def leading(a: Side, b: Side, size: int | None) -> tuple[Array, Array, Array]:
     """The products of two sides' directions that matter most: their indices, and variances."""
@@ -84,9 +89,9 @@ def as_side(term: Any, asked: bool = False) -> Factor | Bins | Steps:
     if isinstance(term, Factor | Bins):
         return replace(term, fixed=None)
     if isinstance(term, Steps):
-        return term if asked else replace(term, max_bands=min(term.max_bands, _BANDS))
+        return term if asked else replace(term, max_bands=min(term.max_bands, BANDS))
     if isinstance(term, Numeric | Spline):
-        return Steps(term.col, _BANDS, clip=term.clip, missing=term.missing)
+        return Steps(term.col, BANDS, clip=term.clip, missing=term.missing)
     raise ValueError(f"A {type(term).__name__} cannot be part of an Interaction.")
 
 

@@ -1,0 +1,114 @@
+"""Which pairs of columns a fitted model treats as separate, and should not."""
+
+from __future__ import annotations
+
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skglz._data._data import Data
+from skglz._data._frame import Frame, is_dask
+from skglz._data._outcomes import Sample
+from skglz._data._partitions import schema
+from skglz._data._rows import threads
+from skglz._design._learning import learn, together
+from skglz._design._terms.base import FittedTerm
+from skglz._design._terms.shrunk import BANDS, MAX_SIDE_LEVELS, learn_side
+from skglz._estimators._unwrap import fitted_regression
+from skglz._messages import holding_warnings
+from skglz._model._evidence import Scores, screen_pairs
+from skglz._model._fitted import FittedModel
+from skglz._typing import Array, Table, Value, Vector
+from skglz.terms import Factor, Steps
+
+
+def _sides(term: FittedTerm, frame: Frame) -> list[Factor | Steps]:
+    """How a term's columns enter a table; not at all, if they have too many levels."""
+    if term.kind in ("factor", "credibility"):
+        few = len(term.levels) <= MAX_SIDE_LEVELS  # type: ignore[attr-defined]
+        return [Factor(term.columns[0], missing="level")] * few
+    return [
+        Factor(column, missing="level")
+        if term.kind != "steps" and frame.is_factor(column)
+        else Steps(column, BANDS, missing="level")
+        for column in term.columns
+    ]
+
+
+def _checked(model: FittedModel, sample: Sample) -> Sample:
+    model.check_outcomes(sample)
+    return sample
+
+
+def _fit(model: FittedModel, sample: Sample) -> tuple[Array, Value]:
+    varies = "dispersion" in model.predictors.others and model.family.is_scaled
+    dispersion = model.parameter("dispersion", sample.frame) if varies else 1.0
+    return model.linear_predictor(sample.frame, sample.offset), dispersion
+
+
+def screen_interactions(
+    model: BaseEstimator,
+    X: Table,
+    y: Vector,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+) -> pd.DataFrame:
+    """Rank the pairs of a model's columns by what their interaction would add, without refitting.
+
+    The gain is the rise in the restricted log-likelihood from ``Interaction(a, b, shrink=True)``,
+    beside any effect of either column alone. Noise gains more than 2 in about one pair of fifty,
+    and more than 5 hardly ever. Heavy tails are allowed for, so a few giant claims gain nothing.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A regression, or a pipeline or search that ends in one. Pairs that it has as interactions or
+        surfaces are left out, and so are factors of more than 1,000 levels.
+    X, y, sample_weight, exposure, offset
+        As for ``fit``, in memory or on Dask. They may be other rows than the model's own.
+
+    Returns
+    -------
+    DataFrame
+        With the columns ``a``, ``b`` and ``gain``, the best pair first.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> from skglz.inference import screen_interactions
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.integers(0, 10, (5000, 3)), columns=["age", "power", "zone"])
+    >>> claims = rng.poisson(np.where((X.age < 3) & (X.power > 6), 2, 1))
+    >>> screen_interactions(GLZRegressor().fit(X, claims), X, claims).loc[0, ["a", "b"]].tolist()
+    ['age', 'power']
+    """
+    fitted, X = fitted_regression(model, X)
+    inputs, terms = fitted.inputs, fitted.predictors.mean.terms
+    inputs.require("screen_interactions", exposure=exposure, offset=offset)
+    inputs.warn_if_unweighted(sample_weight)
+    frame = schema(X) if is_dask(X) else inputs.frame(X)
+    arguments = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+    wanted = {x.col: x for t in terms for side in t.sides for x in _sides(side, frame)}
+    joined = [set(term.columns) for term in terms]
+    with threads():
+        samples = Data(X, frame, arguments, inputs).samples(partial(_checked, fitted)).kept()
+        # The fit has said what there is to say of the levels.
+        sides = holding_warnings(learn, together(map(learn_side, wanted.values())), samples)[0]
+        columns = list(wanted)
+        pairs = [
+            (i, j)
+            for i, j in combinations(range(len(sides)), 2)
+            if {columns[i], columns[j]} not in joined
+        ]
+        edf = fitted.uncertainty.edf[fitted.predictors.in_mean].sum()
+        scores = Scores.of(samples, partial(_fit, fitted), fitted.family, edf)
+        gains = np.array([found.gain for found in screen_pairs(scores, sides, pairs)])
+    table = pd.DataFrame([(columns[i], columns[j]) for i, j in pairs], columns=["a", "b"])
+    return table.assign(gain=gains).sort_values(
+        "gain", ascending=False, kind="stable", ignore_index=True
+    )

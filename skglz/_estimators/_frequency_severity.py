@@ -179,9 +179,8 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
     def _lenient(self, part: LinearRegressor[FittedModel]) -> FittedModel:
         """A part's model, with this estimator's ``handle_unknown`` where it would refuse."""
         model = model_of(part)
-        return (
-            model.handling_unknown(self.handle_unknown) if part.handle_unknown == "error" else model
-        )
+        defers = part.handle_unknown == "error" and self.handle_unknown in UNKNOWN_LEVELS
+        return model.handling_unknown(self.handle_unknown) if defers else model
 
     def _attributes(self, model: CompoundModel) -> dict[str, Any]:
         out = super()._attributes(model) | likelihood_attributes(model.likelihood)

@@ -15,7 +15,7 @@ from skglz._messages import check_choice
 from skglz._model._fitted import RESIDUALS, FittedModel
 from skglz._model._report import coefficient_table, summarise
 from skglz._model._results import Likelihood
-from skglz._model._spec import ModelSpec, check_flag
+from skglz._model._spec import UNKNOWN_LEVELS, ModelSpec, check_flag
 from skglz._model._summary import Summary
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._family import Family
@@ -186,7 +186,8 @@ class LinearRegressor(MeanRegressor[F]):
             for prefix in [_prefix(name)]
         ]
         model = replace(super()._with_edits(model), coef=np.concatenate(coef))
-        return model.handling_unknown(self.handle_unknown)
+        valid = self.handle_unknown in UNKNOWN_LEVELS  # any other is for the next fit to refuse
+        return model.handling_unknown(self.handle_unknown) if valid else model
 
     def summary(self) -> Summary:
         """The model, its fit and its coefficients: text in a terminal, HTML in a notebook."""

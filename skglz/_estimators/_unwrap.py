@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Generic, TypeVar
+
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -10,6 +12,15 @@ from skglz._estimators._regressor import Regressor, model_of
 from skglz._model._fitted import FittedModel
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Table
+
+M = TypeVar("M", bound=PredictiveModel)
+
+
+class Rater(Generic[M]):
+    """The base of what prices rows without being an estimator, as a tariff does."""
+
+    def __init__(self, model: M) -> None:
+        self._model = model
 
 
 def unwrap(estimator: BaseEstimator, X: Table = None) -> tuple[BaseEstimator, Table]:
@@ -25,12 +36,25 @@ def unwrap(estimator: BaseEstimator, X: Table = None) -> tuple[BaseEstimator, Ta
     return (estimator, X) if best is None else unwrap(best, X)
 
 
+def transforms(estimator: BaseEstimator) -> bool:
+    """Whether a pipeline changes X on its way to the estimator inside."""
+    if isinstance(estimator, FrozenEstimator):
+        return transforms(estimator.estimator)
+    if isinstance(estimator, Pipeline):
+        steps = (step for _, step in estimator.steps[:-1])
+        return any(x is not None and x != "passthrough" for x in steps) or transforms(estimator[-1])
+    best = getattr(estimator, "best_estimator_", None)
+    return best is not None and transforms(best)
+
+
 def fitted_model(estimator: BaseEstimator, X: Table = None) -> tuple[PredictiveModel | None, Table]:
-    """The model of an estimator, pipeline or search, and X as it reaches that model.
+    """The model of an estimator, pipeline, search or tariff, and X as it reaches that model.
 
     There is none if the estimator is another library's.
     """
     inner, X = unwrap(estimator, X)
+    if isinstance(inner, Rater):
+        return inner._model, X  # noqa: SLF001 - the one way in
     return model_of(inner) if isinstance(inner, Regressor) else None, X
 
 

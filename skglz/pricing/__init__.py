@@ -4,9 +4,11 @@ from skglz.pricing._claims import aggregate_claims, unmatched_claims
 from skglz.pricing._credibility import credibility_table
 from skglz.pricing._experience import actual_vs_expected, lift_table
 from skglz.pricing._export import export_rating_tables
+from skglz.pricing._rating.tariff import Tariff
 from skglz.pricing._tables import rating_table
 
 __all__ = [
+    "Tariff",
     "actual_vs_expected",
     "aggregate_claims",
     "credibility_table",

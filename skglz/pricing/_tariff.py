@@ -9,7 +9,7 @@ frequency-severity model add up line by line.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +18,8 @@ from sklearn.base import BaseEstimator
 
 from skglz._data._frame import Frame
 from skglz._design._predictors import Predictor
-from skglz._design._terms.base import Axis, Contribution
+from skglz._design._terms.base import Axis, Contribution, FittedTerm
+from skglz._design._terms.spline import FittedSpline
 from skglz._estimators._unwrap import fitted_model, unwrap
 from skglz._messages import check_choice, check_level
 from skglz._model._compound import CompoundModel
@@ -75,7 +76,7 @@ class Tariff:
 
 
 @dataclass(frozen=True)
-class _Part:
+class Part:
     """One linear predictor. A severity knows only the levels and points that had claims."""
 
     model: FittedModel
@@ -97,11 +98,16 @@ class _Part:
         own = (at for term, at in self.predictor if key in (side.key for side in term.sides))
         return sum(np.abs(self.model.coef[at]).max(initial=0) for at in own)
 
-    def contributions(self, axes: dict[Any, Axis]) -> Iterator[Contribution]:
-        """What each term adds to which table, as a matrix on all of the model's coefficients."""
+    def contributions(self, axes: dict[Any, Axis], only: object = None) -> Iterator[Contribution]:
+        """What each term adds to which table, as a matrix on all of the model's coefficients.
+
+        With ``only``, the terms without a side of that key are left out.
+        """
         own, placed = self.predictor, self.model.predictors.placed
         yield (), placed(np.array([[float(own.intercept)]]), np.array([own.start])), False
         for term, indices in own:
+            if only is not None and all(side.key != only for side in term.sides):
+                continue
             along = tuple(axes[side.key] for side in term.sides)
             if (lines := math.prod(map(len, along))) > MAX_LINES:
                 raise ValueError(
@@ -120,14 +126,14 @@ class _Part:
             yield (axis,), effects - effects[axis.base]
 
 
-def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[_Part], str]:
+def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
     """The predictors that add up to the tariff, and their link."""
     check_choice("predictor", predictor, ("mean", "dispersion"))
     model = fitted_model(estimator)[0]
     if isinstance(model, CompoundModel):
-        parts = [_Part(model.frequency), _Part(model.severity, is_severity=True)]
+        parts = [Part(model.frequency), Part(model.severity, is_severity=True)]
     elif isinstance(model, FittedModel) and not model.predictors.is_product:
-        parts = [_Part(model, predictor)]
+        parts = [Part(model, predictor)]
     else:
         raise TypeError(
             "A rating table needs a fitted regression of skglz such as GLZRegressor; got "
@@ -146,7 +152,7 @@ def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[_Part], str]:
     return parts, links[0]
 
 
-def _axes(parts: list[_Part], frame: Frame | None) -> tuple[dict[Any, Axis], dict[Axis, _Part]]:
+def _axes(parts: list[Part], frame: Frame | None) -> tuple[dict[Any, Axis], dict[Axis, Part]]:
     """An axis for each variable, by key, and the part whose term it is taken from."""
     terms = [(part, term.sides) for part in parts for term in part.predictor.terms]
     smooth_pairs = [s for _, s in terms if sum(bool(side.penalties()) for side in s) == 2]
@@ -172,7 +178,14 @@ def term_axes(
             yield term.label, [axes[side.key] for side in term.sides]
 
 
-def _training_exposure(table: tuple[Axis, ...], part: _Part, axes: dict[Any, Axis]) -> Array:
+def _places(term: FittedTerm, axis: Axis) -> Array:
+    """The line for each place in a term's exposure. A spline's axis may have more points."""
+    if isinstance(term, FittedSpline):
+        return np.searchsorted(axis.values[:, 0], term.points[:, 0])
+    return term.places(axis)
+
+
+def _training_exposure(table: tuple[Axis, ...], part: Part, axes: dict[Any, Axis]) -> Array:
     """The exposure by line, from a term that has these axes; NaN if there is none."""
     out = np.zeros([len(axis) for axis in table])
     if all(axis.per_unit and len(axis) == 1 for axis in table):
@@ -188,7 +201,7 @@ def _training_exposure(table: tuple[Axis, ...], part: _Part, axes: dict[Any, Axi
             sides, held = (sides[j],), held.sum(axis=1 - j)
         elif table != own:
             continue
-        places = (side.places(axis) for axis, side in zip(table, sides, strict=True))
+        places = (_places(side, axis) for axis, side in zip(table, sides, strict=True))
         np.add.at(out, np.ix_(*places), held)
         return out.ravel()
     return out.ravel() + np.nan
@@ -217,7 +230,7 @@ def weighted_rows(
     return frame[weight > 0], weight[weight > 0]
 
 
-def _describe(parts: list[_Part], link: str, predictor: str) -> str:
+def _describe(parts: list[Part], link: str, predictor: str) -> str:
     about = "dispersion" if predictor == "dispersion" else "rate"
     about = about if link == "log" else f"predictor under the {link} link"
     inputs = [part.model.inputs for part in parts if predictor == "mean"]
@@ -246,12 +259,16 @@ def build_tariff(
     predictor: str,
     sample_weight: Vector,
     exposure: Vector,
+    refine: Callable[[list[Part], dict[Any, Axis]], dict[Any, Axis]] | None = None,
 ) -> Tariff:
-    """The tariff of a model, with the exposure of X if that is given."""
+    """The tables of a model, with the exposure of X if that is given, perhaps on finer axes."""
     check_level(level)
     parts, link = _parts(model, predictor)
     frame, weight = weighted_rows(model, X, sample_weight, exposure)
     axes, owners = _axes(parts, frame)
+    if refine is not None:
+        finer = refine(parts, axes)
+        axes, owners = finer, {finer[key]: owners[axis] for key, axis in axes.items()}
     estimates: dict[tuple[Axis, ...], list[Array]] = {}
     refusals: dict[tuple[Axis, ...], Any] = {}
     for part in parts:

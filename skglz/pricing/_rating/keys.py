@@ -1,0 +1,379 @@
+"""The ways in which a rating table is looked up: by level, band, unit, point or place."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from skglz._data._frame import Frame
+from skglz._data._values import (
+    Level,
+    as_written,
+    free_label,
+    kind_of,
+    plain_level,
+    plain_levels,
+)
+from skglz._design._levels import spelling
+from skglz._design._scale import PLAIN, Scale
+from skglz._design._terms.smooth import distinct_points
+from skglz._messages import first_few, is_number, warn, which_rows
+from skglz._typing import Array
+
+MISSING, OTHER = "(missing)", "(other)"
+
+
+def numeral(x: float) -> str:
+    """The shortest text that is this number."""
+    return repr(float(x)).removesuffix(".0") if x else "0"
+
+
+class Found(NamedTuple):
+    """Where rows lie along a key. A row's effect is the sum of its ``lines``' times ``weights``.
+
+    Both have a column for each distinct value, to which ``codes`` lead, or else for each row.
+    """
+
+    codes: Array | None
+    lines: Array
+    weights: Array | None = None
+
+    def at(self, index: Array | None) -> Found:
+        if index is None:
+            return self
+        return Found(
+            None, self.lines[:, index], None if self.weights is None else self.weights[:, index]
+        )
+
+
+class Risks:
+    """The rows to price. Tables share columns and keys, so each is read once."""
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame = frame
+        self._numbers: dict[Level, tuple[Array | None, Array]] = {}
+        self._found: dict[Key, Found] = {}
+
+    def find(self, key: Key) -> Found:
+        if key not in self._found:
+            self._found[key] = key.find(self)
+        return self._found[key]
+
+    def numbers(self, column: Level) -> tuple[Array | None, Array]:
+        """Codes and the distinct values or, if those are many, no codes and all values."""
+        if column not in self._numbers:
+            values = self.frame.numbers(column, allow_missing=True)
+            few = distinct_points([values])
+            codes, distinct = (None, values) if few is None else (few[0], few[1][0])
+            if np.isinf(distinct).any():
+                self.frame[np.isinf(values)].numbers(column)  # refuses them
+            self._numbers[column] = codes, distinct
+        return self._numbers[column]
+
+    def levels(self, column: Level) -> tuple[Array, list[Level]]:
+        """Codes and their levels. The last is None, to which a missing value's -1 leads."""
+        codes, values, _ = self.frame.codes(column)
+        return codes, [*plain_levels(values), None]
+
+    def refuse(self, column: Level, rows: Array, values: list[Level], known: str) -> NoReturn:
+        what = "a missing value (NaN)" if values == [None] else first_few(values)
+        line = MISSING if values == [None] else OTHER
+        raise ValueError(
+            f"The tariff has no line for {what} in column {column!r}, which X has in "
+            f"{which_rows(rows, self.frame.positions)}. {known}Correct these rows, or add a line"
+            + (f" such as {line!r}." if values == [None] or "levels" in known else ".")
+        )
+
+    def check(
+        self, column: Level, found: Found, values: Array | list[Level], known: str = ""
+    ) -> Found:
+        """Refuse rows whose line is -1."""
+        lost = found.lines[0] < 0
+        if lost.any() and (rows := lost if found.codes is None else lost[found.codes]).any():
+            at = np.flatnonzero(lost) if found.codes is None else np.unique(found.codes[rows])
+            shown = list(dict.fromkeys(plain_level(values[i]) for i in at[:1000]))
+            self.refuse(column, rows, shown, known)
+        return found
+
+
+@dataclass(frozen=True)
+class Key:
+    """The lines of a table along one variable. If ``missing`` values have one, it is the last."""
+
+    #: Whether rows get multiples of its lines' effects, and not those of one line.
+    is_continuous: ClassVar[bool] = False
+
+    column: Level
+    missing: bool
+
+    @property
+    def kind(self) -> str:
+        """Its name in files."""
+        raise NotImplementedError
+
+    @property
+    def columns(self) -> tuple[Level, ...]:
+        return (self.column,)
+
+    @property
+    def names(self) -> list[str]:
+        """The labels of its lines, but for that of missing values."""
+        raise NotImplementedError
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return self.names + [free_label(MISSING, self.names)] * self.missing
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def missing_line(self) -> int:
+        return len(self) - 1 if self.missing else -1
+
+    def find(self, risks: Risks) -> Found:
+        raise NotImplementedError
+
+    def line_of(self, name: object) -> int | None:
+        """The line that a user names by its label, or by a value."""
+        level = plain_level(name)
+        if level is None:
+            return self.missing_line if self.missing else None
+        return self.labels.index(str(level)) if str(level) in self.labels else None
+
+
+@dataclass(frozen=True)
+class Levels(Key):
+    """Levels, matched by their text, and perhaps a line for all ``other`` ones.
+
+    A database must be told what the column ``holds``: "text", a "code" that is a number, or a
+    "boolean".
+    """
+
+    levels: tuple[str, ...]
+    other: bool = False
+    holds: str = "text"
+
+    @property
+    def kind(self) -> str:
+        return self.holds
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.levels] + [free_label(OTHER, self.levels)] * self.other
+
+    @cached_property
+    def _lines(self) -> dict[Level, int]:
+        lines: dict[Level, int] = {level: i for i, level in enumerate(self.levels)}
+        if self.holds == "boolean":  # as for a model, True is 1
+            lines |= {str(int(x == "True")): i for i, x in enumerate(self.levels)}
+        elif self.holds == "code":
+            lines |= {str(x == "1"): i for i, x in enumerate(self.levels) if x in ("0", "1")}
+        return lines
+
+    def find(self, risks: Risks) -> Found:
+        (codes, values), known = risks.levels(self.column), self._lines
+        if self.holds == "code" and (narrow := risks.frame.precision(self.column)) != np.float64:
+            with np.errstate(over="ignore"):
+                near = {str(plain_level(narrow(x))): i for i, x in enumerate(self.levels)}
+            known = {**near, **known}  # type: ignore[dict-item]
+        lines = np.array(
+            [self.missing_line if x is None else known.get(str(x), -1) for x in values]
+        )
+        new = [i for i in np.flatnonzero(lines < 0) if values[i] is not None]
+        if self.other and new:
+            lines[new] = len(self.levels)
+            self._warn_of_alike([values[i] for i in np.intersect1d(new, codes)])
+        listed = f"Its levels are {first_few(self.levels)}. "
+        return risks.check(self.column, Found(codes, lines[None]), values, listed)
+
+    def _warn_of_alike(self, new: list[Level]) -> None:
+        texts = set(map(spelling, self.levels))
+        # A column of codes that was read as numbers has lost its leading zeros.
+        codes = {int(x) for x in self.levels if x.isascii() and x.isdigit() and len(x) < 20}
+        if alike := [x for x in new if spelling(x) in texts or x in codes]:
+            warn(
+                f"Column {self.column!r} has the levels {first_few(alike)}, which differ from the "
+                f"tariff's only in case, spaces or zeros and are priced as {OTHER}. Recode them."
+            )
+
+
+class Band(NamedTuple):
+    """An interval, with whether each of its ends belongs to it."""
+
+    label: str
+    low: float
+    high: float
+    has_low: bool = False
+    has_high: bool = True
+
+    @classmethod
+    def of(cls, low: float, high: float, has_low: bool = False, has_high: bool = True) -> Band:
+        has_low, has_high = has_low and low > -np.inf, has_high and high < np.inf
+        label = f"{'(['[has_low]}{numeral(low)}, {numeral(high)}{')]'[has_high]}"
+        return cls(label, low, high, has_low, has_high)
+
+    def holds(self, x: float) -> bool:
+        above = x > self.low or (x == self.low and self.has_low)
+        return above and (x < self.high or (x == self.high and self.has_high))
+
+
+@dataclass(frozen=True)
+class Bands(Key):
+    """Intervals of a number in rising order. A column of text is matched with their labels."""
+
+    bands: tuple[Band, ...]
+
+    @property
+    def kind(self) -> str:
+        return "bins"
+
+    @property
+    def names(self) -> list[str]:
+        return [band.label for band in self.bands]
+
+    def _is_banded(self, risks: Risks) -> bool:
+        """Whether the column holds the names of bands, and no numbers."""
+        if kind_of(risks.frame.column(self.column)) not in ("text", "category", "mixed"):
+            return False
+        return any(isinstance(level, str) for level in risks.levels(self.column)[1])
+
+    def find(self, risks: Risks) -> Found:
+        frame = risks.frame
+        if self._is_banded(risks):
+            return Levels(self.column, self.missing, tuple(self.names)).find(risks)
+        codes, x = risks.numbers(self.column)
+        _, low, high, has_low, has_high = map(np.array, zip(*self.bands, strict=True))
+        last = len(self.bands) - 1
+        line = frame.cut(self.column, high[:-1], x)
+        cuts_all = low[0] == -np.inf and high[-1] == np.inf and (low[1:] == high[:-1]).all()
+        if not (cuts_all and has_high[:-1].all()):
+            with np.errstate(over="ignore"):
+                low, high = np.array([low, high]).astype(frame.precision(self.column)).astype(float)
+            line = np.minimum(line + ((x == high[line]) & ~has_high[line]), last)
+            above = np.where(has_low[line], x >= low[line], x > low[line])
+            line[~(above & np.where(has_high[line], x <= high[line], x < high[line]))] = -1
+        line[np.isnan(x)] = self.missing_line
+        listed = f"Its bands are {first_few(self.names)}. "
+        return risks.check(self.column, Found(codes, line[None]), x, listed)
+
+    def line_of(self, name: object) -> int | None:
+        if not is_number(name):
+            return super().line_of(name)
+        return next((i for i, x in enumerate(self.bands) if x.holds(float(str(name)))), None)
+
+
+@dataclass(frozen=True)
+class PerUnit(Key):
+    """One line, whose relativity counts once for each ``unit`` above the ``reference``."""
+
+    is_continuous = True
+
+    reference: float
+    unit: float = 1.0
+    scale: Scale = PLAIN
+
+    @property
+    def kind(self) -> str:
+        return "number"
+
+    @property
+    def names(self) -> list[str]:
+        unit, reference = "unit" if self.unit == 1 else numeral(self.unit), numeral(self.reference)
+        label = f"of ln(x / {reference})" if self.scale.log else f"above {reference}"
+        ends = ("at least", self.scale.low), ("at most", self.scale.high)
+        clip = "".join(f", x {word} {numeral(end)}" for word, end in ends if np.isfinite(end))
+        return [f"per {unit} {label}{clip}"]
+
+    @property
+    def origin(self) -> float:
+        return float(np.log(self.reference)) if self.scale.log else self.reference
+
+    def distance(self, x: Array) -> Array:
+        """So many units lie between the reference and these values."""
+        distance = self.scale.apply(x) - self.origin
+        return distance if self.unit == 1 else distance / self.unit
+
+    def find(self, risks: Risks) -> Found:
+        x = self.scale.clipped(risks.frame, self.column, allow_missing=True)
+        distance, gaps = self.distance(x), np.isnan(x)
+        distance[gaps] = 1.0
+        lines = np.where(gaps, self.missing_line, 0)
+        return risks.check(self.column, Found(None, lines[None], distance[None]), x)
+
+
+@dataclass(frozen=True)
+class Points(Key):
+    """Rising values, between which the logarithm of the relativity is a straight line."""
+
+    is_continuous = True
+
+    points: tuple[float, ...]
+
+    @property
+    def kind(self) -> str:
+        return "spline"
+
+    @property
+    def names(self) -> list[str]:
+        return [numeral(x) for x in self.points]
+
+    def between(self, x: Array) -> Found:
+        """The two points around each value. Beyond the ends, the end counts alone."""
+        points, gaps = np.array(self.points), np.isnan(x)
+        place = np.interp(x, points, np.arange(len(points)))
+        place[gaps] = self.missing_line
+        left = place.astype(np.intp)
+        share = place - left
+        return Found(None, np.array([left, left + (share > 0)]), np.array([1 - share, share]))
+
+    def find(self, risks: Risks) -> Found:
+        codes, x = risks.numbers(self.column)
+        return risks.check(self.column, self.between(x)._replace(codes=codes), x)
+
+
+@dataclass(frozen=True)
+class Places(Key):
+    """Pairs of coordinates, and perhaps a line for all ``other`` ones."""
+
+    second: Level
+    places: tuple[tuple[float, float], ...]
+    other: bool = False
+
+    @property
+    def kind(self) -> str:
+        return "surface"
+
+    @property
+    def columns(self) -> tuple[Level, ...]:
+        return self.column, self.second
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{numeral(x)}, {numeral(y)}" for x, y in self.places] + [OTHER] * self.other
+
+    def find(self, risks: Risks) -> Found:
+        frame, sides = risks.frame, []
+        for column, listed in zip(self.columns, np.array(self.places).T, strict=True):
+            codes, x = risks.numbers(column)
+            risks.check(column, Found(codes, -np.isnan(x).astype(int)[None]), x)
+            known, own = np.unique(listed, return_inverse=True)
+            at = pd.Index(known).get_indexer(as_written(x, frame.precision(column))) + 1
+            sides.append((at if codes is None else at.take(codes), own + 1, len(known) + 1))
+        (a, own_a, _), (b, own_b, width) = sides
+        line = pd.Index(own_a * width + own_b).get_indexer(a * width + b)
+        if (new := line < 0).any() and not self.other:
+            first = [plain_level(frame.numbers(x)[new][0]) for x in self.columns]
+            cure = "It lists single places; Tariff.from_model gives a grid for all others. "
+            risks.refuse(self.column, new, [f"{first[0]}, {first[1]}"], cure)
+        line[new] = len(self.places)
+        return Found(None, line[None])
+
+    def line_of(self, name: object) -> int | None:
+        if isinstance(name, tuple):
+            return self.places.index(name) if name in self.places else None
+        return super().line_of(name)

@@ -1,0 +1,239 @@
+"""From a fitted model to a plan."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skglz._data._frame import Frame
+from skglz._data._inputs import Inputs
+from skglz._data._values import Level
+from skglz._design._terms.base import Axis
+from skglz._design._terms.factor import LevelAxis
+from skglz._design._terms.smooth import FittedSmooth
+from skglz._estimators._unwrap import fitted_model, transforms, unwrap
+from skglz._messages import check_number, first_few, is_number, warn
+from skglz._model._compound import CompoundModel
+from skglz._model._fitted import FittedModel
+from skglz._model._minimum_bias import MinimumBiasModel
+from skglz._model._posterior import PosteriorModel
+from skglz._model._predictive import PredictiveModel
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._rating.grids import Grids, has_places
+from skglz.pricing._rating.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
+from skglz.pricing._rating.plan import Edit, Plan, RatingTable
+from skglz.pricing._tariff import Effects, build_tariff, unique_name, weighted_rows
+
+#: The columns of `Tariff.explain` that are no table's.
+BASE, OFFSET = "(base)", "(offset)"
+
+
+def _check(estimator: BaseEstimator) -> PredictiveModel:
+    """The model, if its rate is a product of relativities of X's own columns."""
+    model, name = fitted_model(estimator)[0], type(unwrap(estimator)[0]).__name__
+    if transforms(estimator):
+        raise ValueError(
+            "This Pipeline changes X before the model sees it, and a tariff holds tables only. Use "
+            "the options of the terms (groups, clip, log, missing), or pass the pipeline's last "
+            "step and give the tariff the changed columns."
+        )
+    if isinstance(model, MinimumBiasModel):
+        return model
+    parts = [model.frequency, model.severity] if isinstance(model, CompoundModel) else [model]
+    for part in parts:
+        if not isinstance(part, FittedModel) or part.predictors.is_product:
+            raise TypeError(
+                "A tariff needs a fitted multiplicative model of skglz, such as GLZRegressor, "
+                f"FrequencySeverityRegressor or MinimumBiasRegressor; got {name}."
+            )
+        if (link := part.family.link.name) != "log":
+            raise ValueError(
+                f"This {name} has link={link!r}, so its rate is no product of relativities. Refit "
+                "with link='log', or list its additive effects with rating_table."
+            )
+    if any(isinstance(part, PosteriorModel) for part in parts):
+        warn(
+            "A BayesianGLZRegressor predicts the average rate over its posterior, which is no "
+            "product. The tariff has the posterior-mean coefficients, and so a little lower rates; "
+            "balance restores the total."
+        )
+    assert model is not None
+    return model
+
+
+def _levels(column: Level, levels: Sequence[Level], other: bool, missing: bool) -> Levels:
+    known = [level for level in levels if level is not None]
+    if twice := [text for text, n in Counter(map(str, known)).items() if n > 1]:
+        raise ValueError(
+            f"Column {column!r} has {first_few(twice)} both as text and as a number, which no "
+            "table can tell apart. Give the column one type, and refit."
+        )
+    holds = "boolean" if all(isinstance(level, bool) for level in known) else "text"
+    holds = "code" if all(map(is_number, known)) else holds
+    return Levels(column, missing, tuple(map(str, known)), other, holds if known else "text")
+
+
+def _key(axis: Axis) -> tuple[Key, Array]:
+    """An axis without its term, and for each of the key's lines that of the axis."""
+    column, missing = axis.term.columns[0], axis.missing is not None
+    lines, values = np.arange(len(axis)), axis.values[: len(axis) - missing, 0].tolist()
+    if axis.per_unit:
+        return PerUnit(column, missing, values[0], scale=axis.scale), lines
+    if axis.kind == "bins":
+        ends = zip([-np.inf, *values], values, strict=False)
+        labels = axis.labels[:, 0]
+        bands = (Band.of(*x)._replace(label=name) for x, name in zip(ends, labels, strict=False))
+        return Bands(column, missing, tuple(bands)), lines
+    if not isinstance(axis, LevelAxis):
+        return Points(column, missing, tuple(values)), lines
+    other, order = len(axis) > len(axis.levels), [i for i in range(len(axis)) if i != axis.missing]
+    if axis.missing is not None:
+        order.append(axis.missing)
+    elif missing := other and axis.term.missing == "level":  # as a level that the fit never met
+        order.append(len(axis) - 1)
+    return _levels(column, axis.levels, other, missing), np.array(order)
+
+
+def _in_handy_units(keys: list[Key], effects: Array) -> None:
+    """Count a number in thousands or the like, if its relativity would drown in rounding."""
+    for j, key in enumerate(keys):
+        slopes = np.moveaxis(effects, j + 1, 1)[:, 0]
+        largest = np.nan_to_num(np.abs(slopes[0])).max()
+        if isinstance(key, PerUnit) and largest and not 1e-4 <= largest <= 10:
+            unit = float(f"1e{min(-2 - math.floor(math.log10(largest)), 15)}")
+            keys[j] = replace(key, unit=unit)
+            slopes *= unit
+
+
+def _table(table: Effects, error: float) -> RatingTable:
+    found = list(map(_key, table.axes))
+    keys, lines = [key for key, _ in found], [order for _, order in found]
+    figures = np.array([table.effect, table.lower, table.upper, table.exposure])
+    figures = figures.reshape(4, *map(len, table.axes))[np.ix_(np.arange(4), *lines)]
+    for j, (_, order) in enumerate(found):
+        if len(order) > len(table.axes[j]):  # the exposure of a copied line counts once
+            np.moveaxis(figures[3], j, 0)[-1] *= 0
+    _in_handy_units(keys, figures[:3])
+    with np.errstate(over="ignore"):
+        relativity, lower, upper = np.exp(figures[:3].reshape(3, -1))
+    own = {"lower": lower, "upper": upper, "exposure": figures[3].ravel()}
+    return replace(RatingTable.of(table.name, tuple(keys), relativity, **own), error=error)
+
+
+def _surface(table: Effects, grids: Grids) -> Iterator[RatingTable]:
+    """A grid for anywhere, and what it leaves of the model at the places in the data."""
+    (axis,), term = table.axes, table.axes[0].term
+    assert isinstance(term, FittedSmooth)
+    (x, y, effects), (east, north) = grids.surfaces[term.key], term.columns
+    keys = Points(east, False, tuple(x.tolist())), Points(north, False, tuple(y.tolist()))
+    grid = RatingTable.of(table.name, keys, np.exp(effects.ravel()))
+    yield replace(grid, error=math.expm1(grids.misses[(term.key,)]))
+    if has_places(term) or not np.array_equal(axis.values, term.points):
+        at = Frame(axis.values).align(term.columns, False, "")
+        rest = np.exp(np.append(table.effect - grid.by_row(Risks(at)), 0.0))
+        places = Places(east, False, north, tuple(map(tuple, axis.values.tolist())), True)
+        exposure = np.append(table.exposure, 0.0)
+        yield RatingTable.of(f"{table.name} at places", (places,), rest, exposure=exposure)
+
+
+def _tables(tables: list[Effects], grids: Grids) -> Iterator[RatingTable]:
+    """A spline's error is that of all its tables together, and is stated in the first."""
+    misses = dict(grids.misses)
+    for table in tables:
+        if table.kind == "surface":
+            yield from _surface(table, grids)
+        else:
+            miss = sum(misses.pop((axis.term.key,), 0.0) for axis in table.axes)
+            yield _table(table, math.expm1(miss))
+
+
+def _minimum_bias(
+    model: MinimumBiasModel, frame: Frame | None, weight: Array
+) -> Iterator[RatingTable]:
+    for term, factors in zip(model.terms, model.factors, strict=True):
+        other = model.handle_unknown == "base"
+        key = _levels(term.column, term.levels, other, missing=False)
+        relativity = np.append(factors, [factors[term.base]] * other)
+        exposure = np.append(term.exposure, [0.0] * other)
+        if frame is not None:
+            found = key.find(Risks(frame))
+            exposure = np.bincount(found.at(found.codes).lines[0], weight, len(key))
+        yield RatingTable.of(str(term.column), (key,), relativity, exposure=exposure)
+
+
+def _named_apart(tables: Sequence[RatingTable]) -> tuple[RatingTable, ...]:
+    names = [BASE, OFFSET]
+    for table in tables:
+        names.append(unique_name(table.name, names))
+    return tuple(replace(x, name=name) for x, name in zip(tables, names[2:], strict=True))
+
+
+def _check_positive(base_rate: float, tables: Sequence[RatingTable]) -> None:
+    if not 0 < base_rate < np.inf:
+        raise ValueError(f"The model's base rate is {base_rate:g}; a tariff needs a positive one.")
+    for table in tables:
+        if len(odd := np.flatnonzero((table.relativity <= 0) | np.isinf(table.relativity))):
+            raise ValueError(
+                f"The relativity of {first_few(map(table.label, odd))} in {table.name!r} is "
+                f"{table.relativity[odd[0]]:g}, and a tariff needs a positive number. Merge such "
+                "levels with others, and refit."
+            )
+
+
+def plan_of(
+    estimator: BaseEstimator,
+    X: Table,
+    level: float,
+    max_error: float,
+    sample_weight: Vector,
+    exposure: Vector,
+) -> Plan:
+    """The plan that prices as this model does; see `Tariff.from_model`."""
+    check_number("max_error", max_error, 1e-6, 0.1)
+    model, about = _check(estimator), "rate"
+    frame, weight = weighted_rows(estimator, X, sample_weight, exposure)
+    if isinstance(model, MinimumBiasModel):
+        base_rate, tables = float(model.base_rate), list(_minimum_bias(model, frame, weight))
+    else:
+        grids = Grids(max_error, frame)
+        found = build_tariff(estimator, X, level, "mean", sample_weight, exposure, grids)
+        with np.errstate(over="ignore"):
+            base_rate, about = float(np.exp(found.tables[0].effect[0])), found.about
+        tables = list(_tables(found.tables[1:], grids))
+    if (
+        isinstance(model, CompoundModel)
+        and (own := model.severity.inputs.offset_column) is not None
+    ):
+        tables.append(RatingTable.of(str(own), (PerUnit(own, False, 0.0),), np.exp([1.0])))
+    _check_positive(base_rate, tables)
+    given = model.inputs
+    reading = given.exposure_column, given.offset_column, given.weight_type, given.arguments
+    inputs = Inputs("Tariff", given.columns, given.named, *reading)
+    return Plan(inputs, base_rate, base_rate, _named_apart(tables), about)
+
+
+def on_top_of(plan: Plan, current: Plan) -> Plan:
+    """One plan for a model whose offset was the logarithm of the ``current`` plan's rate."""
+    own, before = plan.inputs, current.inputs
+    if own.offset_column is None and "offset" not in own.arguments:
+        raise ValueError(
+            "The model was fitted without an offset, so it is a whole tariff already. Leave out "
+            "offset=, or fit with offset=tariff.offset(X)."
+        )
+    arguments = [x for x in own.arguments if x != "offset"]
+    arguments += ["offset"] * ("offset" in before.arguments)
+    names = first_few((table.name for table in plan.tables), 30) or "none"
+    edit = Edit("refit", "", f"base rate times {plan.base_rate:.6g}; new tables: {names}")
+    return Plan(
+        replace(own, offset_column=before.offset_column, arguments=arguments),
+        current.base_rate * plan.base_rate,
+        current.indicated_base_rate * plan.base_rate,
+        _named_apart([*current.tables, *plan.tables]),
+        current.about,
+        (*current.edits, edit),
+    )

@@ -1,0 +1,247 @@
+"""A rating plan: a base rate and tables of relativities, which price rows without a model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skglz._data._frame import Frame
+from skglz._data._values import Level
+from skglz._messages import first_few, warn, which_rows
+from skglz._model._predictive import PredictiveModel
+from skglz._typing import Array
+from skglz.pricing._rating.keys import Found, Key, Levels, PerUnit, Places, Risks
+
+#: What a table has for each line.
+FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
+#: Up to so many pairs of two columns' values are all priced, whether or not they occur.
+_FEW_PAIRS = 2**15
+
+
+class Edit(NamedTuple):
+    """One step from the indicated tariff to the selected one. ``term`` is "" for the whole."""
+
+    action: str
+    term: str
+    detail: str
+    note: str = ""
+
+
+def _pair(a: Found, b: Found, width: int) -> Found:
+    """Where rows lie among the cells of a grid."""
+    codes = None
+    if a.codes is None or b.codes is None:
+        a, b = a.at(a.codes), b.at(b.codes)
+    else:
+        m, n = a.lines.shape[1], b.lines.shape[1]
+        first, second = (x % k if x.min(initial=0) < 0 else x for x, k in _wide(a, b))
+        codes, pairs = first * n + second, np.arange(min(m * n, _FEW_PAIRS))
+        if m * n > _FEW_PAIRS:
+            codes, pairs = pd.factorize(codes)
+        a, b = a.at(pairs // n), b.at(pairs % n)
+    corners = list(product(range(len(a.lines)), range(len(b.lines))))
+    lines = np.array([a.lines[i] * width + b.lines[j] for i, j in corners]).clip(0)
+    if a.weights is None or b.weights is None:
+        return Found(codes, lines, b.weights if a.weights is None else a.weights)
+    return Found(codes, lines, np.array([a.weights[i] * b.weights[j] for i, j in corners]))
+
+
+def _wide(*sides: Found) -> list[tuple[Array, int]]:
+    return [(np.asarray(side.codes, dtype=np.intp), side.lines.shape[1]) for side in sides]
+
+
+@dataclass(frozen=True, eq=False)
+class RatingTable:
+    """The selected ``relativity`` of each line, beside the ``indicated`` one and its interval.
+
+    With two keys the second runs fastest. A line without a rate is NaN. ``error`` is the most by
+    which interpolation missed the model.
+    """
+
+    name: str
+    keys: tuple[Key, ...]
+    relativity: Array
+    indicated: Array
+    lower: Array
+    upper: Array
+    exposure: Array
+    error: float = 0.0
+
+    @classmethod
+    def of(cls, name: str, keys: tuple[Key, ...], relativity: Array, **figures: Array) -> Self:
+        """A table as it is indicated; figures that are not given are unknown."""
+        unknown = np.full(len(relativity), np.nan)
+        table = cls(name, keys, relativity, relativity, unknown, unknown, unknown)
+        return table.with_figures(figures)
+
+    def with_figures(self, figures: dict[str, Array]) -> Self:
+        return replace(self, **figures)  # type: ignore[arg-type]
+
+    def __len__(self) -> int:
+        return len(self.relativity)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.keys))
+
+    @property
+    def kind(self) -> str:
+        return ":".join(key.kind for key in self.keys)
+
+    @property
+    def columns(self) -> list[Level]:
+        return [column for key in self.keys for column in key.columns]
+
+    @property
+    def is_continuous(self) -> bool:
+        return any(key.is_continuous for key in self.keys)
+
+    @property
+    def is_per_unit(self) -> bool:
+        return any(isinstance(key, PerUnit) for key in self.keys)
+
+    @property
+    def figures(self) -> dict[str, Array]:
+        return {name: getattr(self, name) for name in FIGURES}
+
+    def label(self, line: int | np.integer) -> str:
+        lines = np.unravel_index(line, self.shape)
+        return " & ".join(key.labels[i] for key, i in zip(self.keys, lines, strict=True))
+
+    def to_frame(self) -> pd.DataFrame:
+        key, names = self.keys[0], ["level", "level_2"]
+        if isinstance(key, Places):
+            pairs = [(label.split(", ") * 2)[:2] for label in key.labels]
+            index = pd.MultiIndex.from_tuples(pairs, names=names)
+        elif len(self.keys) == 1:
+            index = pd.Index(key.labels, name="level", dtype=object)
+        else:
+            labels = [pd.Index(key.labels, dtype=object) for key in self.keys]
+            index = pd.MultiIndex.from_product(labels, names=names)
+        return pd.DataFrame(self.figures, index, copy=True)
+
+    def find(self, risks: Risks) -> Found:
+        first, *others = map(risks.find, self.keys)
+        return _pair(first, others[0], self.shape[1]) if others else first
+
+    def by_row(self, risks: Risks) -> Array:
+        """Each row's relativity or, if the table is continuous, its logarithm."""
+        found = self.find(risks)
+        if found.weights is None:
+            values = self.relativity.take(found.lines[0])
+        else:
+            values = np.einsum("ij,ij->j", np.log(self.relativity).take(found.lines), found.weights)
+        out = values if found.codes is None else values.take(found.codes)
+        if np.isnan(self.relativity).any() and (rows := np.isnan(out)).any():
+            lines = found.at(found.codes).lines[:, rows]
+            empty = np.unique(lines[np.isnan(self.relativity[lines])])
+            raise ValueError(
+                f"The table {self.name!r} has no rate for {first_few(map(self.label, empty))}, "
+                f"which X has in {which_rows(rows, risks.frame.positions)}: the model had no such "
+                "rows. Set one with with_relativities."
+            )
+        return out
+
+    def relativities(self, risks: Risks) -> Array:
+        values = self.by_row(risks)
+        return np.exp(values) if self.is_continuous else values
+
+    def same_as(self, other: RatingTable) -> bool:
+        pairs = zip(self.figures.values(), other.figures.values(), strict=True)
+        alike = (self.name, self.keys) == (other.name, other.keys)
+        return alike and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+
+
+def _plain_number(table: RatingTable) -> PerUnit | None:
+    key = table.keys[0]
+    if len(table.keys) == len(table) == 1 and isinstance(key, PerUnit) and key.scale.is_plain:
+        return key if np.isfinite(table.relativity[0]) else None
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Plan(PredictiveModel):
+    """All that a tariff is. ``about`` says what its rate is of."""
+
+    has_distribution = False
+
+    base_rate: float
+    indicated_base_rate: float
+    tables: tuple[RatingTable, ...]
+    about: str = "rate"
+    edits: tuple[Edit, ...] = ()
+
+    @property
+    def columns(self) -> list[Level]:
+        """Those that the rate depends on."""
+        own = [column for table in self.tables for column in table.columns]
+        offset = self.inputs.offset_column
+        return list(dict.fromkeys(own + [offset] * (offset is not None)))
+
+    @property
+    def n_lines(self) -> int:
+        return sum(map(len, self.tables))
+
+    @property
+    def error(self) -> float:
+        return math.prod(1 + table.error for table in self.tables) - 1.0
+
+    def is_factor(self, column: object) -> bool:
+        keys = (key for table in self.tables for key in table.keys)
+        return any(isinstance(key, Levels) and key.column == column for key in keys)
+
+    def rate(self, frame: Frame, offset: Array | None) -> Array:
+        risks, rate = Risks(frame), np.full(frame.n_rows, self.base_rate)
+        exponent, slopes = offset, dict[Level, float]()
+        shift = 0.0
+        for table in self.tables:
+            if key := _plain_number(table):  # these are one product of a matrix and a vector
+                slope = math.log(table.relativity[0]) / key.unit
+                slopes[key.column] = slopes.get(key.column, 0.0) + slope
+                shift += slope * key.reference
+            elif table.is_continuous:
+                exponent = table.by_row(risks) + (0.0 if exponent is None else exponent)
+            else:
+                rate *= table.by_row(risks)
+        if slopes:
+            read = frame.sparse_matrix if frame.is_sparse else frame.matrix
+            effect = read(list(slopes)) @ np.array(list(slopes.values())) - shift
+            exponent = effect if exponent is None else exponent + effect
+        if exponent is not None:
+            with np.errstate(over="ignore"):
+                rate *= np.exp(exponent)
+        if not (finite := np.isfinite(rate)).all():
+            warn(
+                f"The rate is beyond the range of floats in {which_rows(~finite, frame.positions)}."
+                " Check the numbers in these rows."
+            )
+        return rate
+
+    def table(self, term: object) -> RatingTable:
+        """The table of this name, or else the only one of this column alone."""
+        found = [table for table in self.tables if table.name == str(term)]
+        found = found or [table for table in self.tables if table.columns == [term]]
+        if len(found) != 1:
+            names = first_few((table.name for table in self.tables), 30)
+            raise ValueError(f"term must be one of the tariff's: {names}; got {term!r}.")
+        return found[0]
+
+    def edited(self, edit: Edit, *tables: RatingTable) -> Self:
+        """The plan with these tables in place of their namesakes, and the edit on record."""
+        new = {table.name: table for table in tables}
+        own = tuple(new.get(table.name, table) for table in self.tables)
+        return replace(self, tables=own, edits=(*self.edits, edit))
+
+    def same_as(self, other: Plan) -> bool:
+        def head(x: Plan) -> tuple[object, ...]:
+            rates = x.base_rate, x.indicated_base_rate
+            return rates, x.inputs.exposure_column, x.inputs.offset_column, x.edits, len(x.tables)
+
+        return head(self) == head(other) and all(
+            map(RatingTable.same_as, self.tables, other.tables)
+        )

@@ -1,0 +1,229 @@
+"""The tariff as users hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skglz._data._partitions import by_row
+from skglz._estimators._unwrap import Rater
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._rating import edits
+from skglz.pricing._rating.edits import Terms, check_positive
+from skglz.pricing._rating.keys import Risks
+from skglz.pricing._rating.models import BASE, OFFSET, on_top_of, plan_of
+from skglz.pricing._rating.plan import Edit, Plan
+
+
+class Tariff(Rater[Plan]):
+    """Rating tables that price on their own: a base rate times one relativity from each table.
+
+    Make one with `from_model` or `read`. It never changes: an edit returns a new tariff, which
+    lists it in ``edits``, with the ``note`` that any edit takes. Scorers, exhibits and plots of
+    predictions take a tariff in place of a model.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X = pd.DataFrame({"area": list("aaabbb")})
+    >>> tariff = Tariff.from_model(GLZRegressor().fit(X, [1, 2, 3, 2, 4, 6]))
+    >>> selected = tariff.with_relativities("area", {"b": 1.5}).balance(X, 18)
+    >>> selected.tables["area"][["relativity", "indicated"]].round(2).reset_index()
+      level  relativity  indicated
+    0     a         1.0        1.0
+    1     b         1.5        2.0
+    >>> selected.predict(X).round(2).tolist()
+    [2.4, 2.4, 2.4, 3.6, 3.6, 3.6]
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        if not isinstance(plan, Plan):
+            raise TypeError("Make a tariff with Tariff.from_model(model) or Tariff.read(path).")
+        super().__init__(plan)
+
+    @classmethod
+    def from_model(
+        cls,
+        model: BaseEstimator,
+        X: Table = None,
+        *,
+        level: float = 0.95,
+        max_error: float = 0.001,
+        offset: Tariff | None = None,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+    ) -> Tariff:
+        """The tariff that prices as a multiplicative model does.
+
+        Parameters
+        ----------
+        model : fitted regression of skglz with the log link, or a search that found one
+            Also a frequency-severity model or a minimum-bias plan.
+        X : table, optional
+            Rows whose exposure the tables show, in place of the training data's. Smooths are
+            tabulated at their values too, if these are at most 4,096.
+        level : float, default=0.95
+            Of the intervals of the indicated relativities.
+        max_error : float, default=0.001
+            Smooths get so many points that interpolation moves no rate by more than this share.
+        offset : Tariff, optional
+            The tariff whose `offset` the model was fitted with. Its tables join the model's.
+        sample_weight, exposure : array of shape (n_samples,), optional
+            Of the rows of X, as for ``fit``.
+        """
+        if offset is not None and not isinstance(offset, Tariff):
+            raise TypeError(f"offset must be a Tariff; got {type(offset).__name__}.")
+        if isinstance(model, Tariff):
+            plan = model._model  # noqa: SLF001
+        else:
+            plan = plan_of(model, X, level, max_error, sample_weight, exposure)
+        return cls(plan if offset is None else on_top_of(plan, offset._model))  # noqa: SLF001
+
+    # What it holds
+
+    @property
+    def base_rate(self) -> float:
+        """The rate of a risk whose relativities are all 1."""
+        return self._model.base_rate
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """A copy of each term's table, indexed by ``level`` and perhaps ``level_2``.
+
+        ``relativity`` is what is charged. ``indicated`` is what it was before any edit, with its
+        interval from ``lower`` to ``upper`` and its ``exposure``.
+        """
+        return {table.name: table.to_frame() for table in self._model.tables}
+
+    @property
+    def edits(self) -> pd.DataFrame:
+        """Every edit in its order: ``action``, ``term``, ``detail`` and ``note``."""
+        return pd.DataFrame(list(self._model.edits), columns=list(Edit._fields), dtype=object)
+
+    @property
+    def indicated(self) -> Tariff:
+        """The tariff of the indicated base rate and relativities, in today's bands."""
+        plan = self._model
+        tables = tuple(replace(table, relativity=table.indicated) for table in plan.tables)
+        return Tariff(replace(plan, base_rate=plan.indicated_base_rate, tables=tables, edits=()))
+
+    @property
+    def n_lines(self) -> int:
+        """The number of relativities in all tables."""
+        return self._model.n_lines
+
+    @property
+    def interpolation_error(self) -> float:
+        """The largest share by which a rate between tabulated points missed the model's."""
+        return self._model.error
+
+    def __repr__(self) -> str:
+        plan = self._model
+        sizes = {"table": len(plan.tables), "line": plan.n_lines, "edit": len(plan.edits)}
+        counts = ", ".join(f"{n:,} {name}{'s' * (n != 1)}" for name, n in sizes.items())
+        return f"<Tariff: base rate {plan.base_rate:.6g}, {counts}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Tariff) and self._model.same_as(other._model)
+
+    def __hash__(self) -> int:
+        return hash((self.base_rate, self.n_lines))
+
+    # Prices
+
+    def predict(self, X: Table, exposure: Vector = None, offset: Vector = None) -> Array:
+        """Each row's rate times its exposure, with the arguments of a model's ``predict``."""
+        return by_row(self._model.predict, X, exposure=exposure, offset=offset)
+
+    def predict_rate(self, X: Table, offset: Vector = None) -> Array:
+        """The price of one unit of exposure, with any offset."""
+        return by_row(self._model.predict_rate, X, offset=offset)
+
+    def offset(self, X: Table) -> Array:
+        """The logarithm of each row's rate: the offset of a model of what this tariff misses."""
+        return np.log(self.predict_rate(X))
+
+    def explain(self, X: Table, offset: Vector = None) -> pd.DataFrame:
+        """For each row "(base)", each term's relativity and any "(offset)": the rate's factors."""
+        plan = self._model
+        risks = Risks(frame := plan.inputs.frame(X))
+        columns = {BASE: np.full(frame.n_rows, plan.base_rate)}
+        columns |= {table.name: table.relativities(risks) for table in plan.tables}
+        if (shift := plan.inputs.read(frame, "offset", offset)) is not None:
+            columns[OFFSET] = np.exp(shift)
+        return pd.DataFrame(columns, frame.index)
+
+    # Edits
+
+    def with_relativities(
+        self,
+        term: Hashable,
+        relativities: Mapping[Hashable, float] | float,
+        *,
+        add: bool = False,
+        note: str = "",
+    ) -> Tariff:
+        """Select relativities, such as ``with_relativities("Area", {"A": 0.9})``.
+
+        Parameters
+        ----------
+        term : str
+            The name of a table, or its column.
+        relativities : dict or Series, or a number for a term with one relativity per unit
+            A line is named by its label, a band also by a value in it, and a cell by a pair.
+        add : bool, default=False
+            Add the levels that a one-way table lacks, also "(other)" and "(missing)".
+        """
+        return Tariff(edits.with_relativities(self._model, term, relativities, add, str(note)))
+
+    def with_base_rate(self, base_rate: float, *, note: str = "") -> Tariff:
+        """Select the base rate."""
+        rate = check_positive("The base rate", base_rate)
+        return Tariff(edits.with_base_rate(self._model, rate, "set", "", str(note)))
+
+    def rebase(self, term: Hashable, level: object, *, note: str = "") -> Tariff:
+        """Give this level the relativity 1. The base rate makes up for it, so no rate changes."""
+        return Tariff(edits.rebase(self._model, term, level, str(note)))
+
+    def cap(
+        self,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        terms: Terms = None,
+        note: str = "",
+    ) -> Tariff:
+        """Hold the relativities of these terms, or of all, between ``low`` and ``high``.
+
+        A number with a relativity per unit is clipped where it reaches them.
+        """
+        return Tariff(edits.cap(self._model, low, high, terms, str(note)))
+
+    def round(self, decimals: int = 2, *, terms: Terms = None, note: str = "") -> Tariff:
+        """Round the relativities of these terms, or of all, with halves going up.
+
+        One that is raised to a power keeps three more decimals. The base rate stays as it is.
+        """
+        return Tariff(edits.rounded(self._model, decimals, terms, str(note)))
+
+    def balance(
+        self,
+        X: Table,
+        total: float,
+        *,
+        exposure: Vector = None,
+        offset: Vector = None,
+        note: str = "",
+    ) -> Tariff:
+        """Move the base rate so that ``predict(X)`` adds up to ``total``."""
+        plan, total = self._model, check_positive("total", total)
+        plan.inputs.require("balance", exposure=exposure, offset=offset)
+        if not 0 < (now := float(self.predict(X, exposure, offset).sum())) < np.inf:
+            raise ValueError(f"The premiums of X add up to {now:g}. Pass rows with exposure.")
+        rate, why = plan.base_rate * total / now, f", for a total of {total:,.10g}"
+        return Tariff(edits.with_base_rate(plan, rate, "balance", why, str(note)))

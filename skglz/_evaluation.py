@@ -47,6 +47,12 @@ def _check_foreign(model: object, exposure: Vector, offset: Vector) -> None:
             f"{name} holds a model that was fitted with exposure= or offset=, which its predict "
             "would not get. Make them columns of X, named in exposure_column and offset_column."
         )
+    layers = (getattr(m, f"{x}_column", None) for m in members for x in ("deductible", "limit"))
+    if any(column is not None for column in layers):
+        raise ValueError(
+            f"{name} holds a model with a deductible_column or limit_column, so it predicts losses "
+            "from the ground up, which y is not. Judge that model itself."
+        )
     columns = [c for m in members if (c := getattr(m, "exposure_column", None)) is not None]
     if columns and exposure is None:
         raise ValueError(
@@ -71,7 +77,8 @@ def _is_single(values: Array) -> bool:
 class Evaluation:
     """The rows that count, and the rate that a model predicts for each.
 
-    ``model`` is None if the predictions are not this package's.
+    ``model`` is None if the predictions are not this package's. With deductibles and limits
+    both y and the prediction are of the recorded loss: above its deductible, and cut at its limit.
     """
 
     model: PredictiveModel | None
@@ -90,12 +97,18 @@ class Evaluation:
         sample_weight: Vector = None,
         exposure: Vector = None,
         offset: Vector = None,
+        by_mean: bool = True,
     ) -> Evaluation:
-        """Read the data as ``score`` does. Another library's regressor must predict y as given."""
+        """Read the data as ``score`` does. Another library's regressor must predict y as given.
+
+        What judges probabilities and not ``by_mean`` can do without that of a recorded loss, which
+        may be infinite; the rate is then from the ground up.
+        """
         own, inner_X = fitted_model(model, X)
         if own is not None:
             sample = own.inputs.observed(purpose, inner_X, y, sample_weight, exposure, offset)
-            rate = own.rate(sample.frame, sample.offset)
+            sample = own.as_recorded(sample)
+            rate = own.recorded_rate(sample) if by_mean else own.rate(sample.frame, sample.offset)
             check_finite(rate, "The prediction", sample.positions)
             return cls(own, sample, rate)
         if not hasattr(model, "predict"):

@@ -3,6 +3,7 @@
 Pass a scorer as ``scoring=``, or call it as ``scorer(model, X, y, sample_weight=None,
 exposure=None, offset=None)``. It reads its arguments as the model's own ``score`` does, also inside
 a pipeline, and asks for all three under metadata routing. Higher is better, so losses are negated.
+A model with deductibles or limits is judged by the loss as it is recorded, and its mean.
 
 Attributes
 ----------
@@ -111,8 +112,12 @@ def gini_score(
 class _Scorer:
     """A measure of an evaluation, in the form that scikit-learn calls."""
 
-    def __init__(self, name: str, measure: Callable[[Evaluation], float]) -> None:
-        self._name, self._measure = name, measure
+    _by_mean = True  # for those in searches that were pickled without it
+
+    def __init__(
+        self, name: str, measure: Callable[[Evaluation], float], by_mean: bool = True
+    ) -> None:
+        self._name, self._measure, self._by_mean = name, measure, by_mean
 
     def __call__(
         self,
@@ -123,7 +128,9 @@ class _Scorer:
         exposure: Vector = None,
         offset: Vector = None,
     ) -> float:
-        data = Evaluation.of("score", estimator, X, y, sample_weight, exposure, offset)
+        data = Evaluation.of(
+            "score", estimator, X, y, sample_weight, exposure, offset, self._by_mean
+        )
         return float(self._measure(data))
 
     def __repr__(self) -> str:
@@ -176,9 +183,10 @@ def _tweedie_deviance(data: Evaluation, power: float) -> Callable[[Array], float
 
 def _own_deviance(model: FittedModel, data: Evaluation) -> Callable[[Array], float]:
     sample = data.sample
+    model.require_whole("d2_scorer", "Use likelihood_scorer, or make_d2_scorer(power)")
     model.check_outcomes(sample)
-    at = model.parameters(sample, predictive=False)
-    return lambda rate: sample.total(model.discrepancy.deviance(sample, replace(at, mean=rate)))
+    at, deviance = model.parameters(sample, predictive=False), model.discrepancy.deviance
+    return lambda rate: sample.total(deviance(sample, model.family.predicting(at, rate)))
 
 
 def _null_rates(data: Evaluation, variance: VarianceFunction) -> Array:
@@ -219,15 +227,16 @@ def _minus_deviance(data: Evaluation, power: float) -> float:
 
 def _minus_crps(data: Evaluation) -> float:
     sample = data.sample
-    losses = data.probabilistic("crps_scorer").distribution(sample).crps(sample.given)
+    losses = data.probabilistic("crps_scorer").recorded_distribution(sample).crps(sample.given)
     return -np.average(losses, weights=data.weight / sample.scale)
 
 
 def _log_score(data: Evaluation) -> float:
     model, sample = data.probabilistic("likelihood_scorer"), data.sample
     model.check_outcomes(sample)
-    law = model.distribution(replace(sample, exposure=sample.weight))
-    return log_score(law, model.measure, sample.y, sample.weight, sample.count)
+    law = model.recorded_distribution(replace(sample, exposure=sample.weight))
+    censored = sample.y >= sample.extras.get("limit", np.inf)
+    return log_score(law, model.measure, sample.y, sample.weight, sample.count, censored)
 
 
 def make_deviance_scorer(power: float) -> Callable[..., float]:
@@ -268,5 +277,5 @@ poisson_deviance_scorer = make_deviance_scorer(1)
 gamma_deviance_scorer = make_deviance_scorer(2)
 d2_scorer = _Scorer("d2_scorer", _d2)
 gini_scorer = _Scorer("gini_scorer", Evaluation.gini)
-crps_scorer = _Scorer("crps_scorer", _minus_crps)
-likelihood_scorer = _LikelihoodScorer("likelihood_scorer", _log_score)
+crps_scorer = _Scorer("crps_scorer", _minus_crps, by_mean=False)
+likelihood_scorer = _LikelihoodScorer("likelihood_scorer", _log_score, by_mean=False)

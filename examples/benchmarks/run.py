@@ -193,6 +193,14 @@ def free_power_gamma():
     relative("Belgian gamma, free power", *fits, "the ordinary gamma", "at most 10 ×")
 
 
+def layered_lognormal():
+    X, y = workloads.layered_claims(options.simulate)
+    plain = {"distribution": "lognormal", "terms": list(X.columns.drop(["deductible", "limit"]))}
+    fit = ours(X, y, **plain, deductible_column="deductible", limit_column="limit")
+    name = f"Truncated and censored lognormal of {len(y):,} claims"
+    relative(name, fit, ours(X, y, **plain), "the plain one", "at most 5 ×")
+
+
 def smooths():
     data = belgian()
     train, test = data[data.id % 5 != 0], data[data.id % 5 == 0]
@@ -251,6 +259,7 @@ BENCHMARKS = [
     tenfold,
     negative_binomial,
     free_power_gamma,
+    layered_lognormal,
     smooths,
     posterior,
     large_factor,

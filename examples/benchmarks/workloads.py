@@ -72,3 +72,15 @@ def monthly_triangle(scale):
     origin, lag = np.nonzero(np.add.outer(np.arange(n), np.arange(n)) < n)
     mean = 1e5 * rng.lognormal(0, 0.1, n)[origin] * (lag + 1) * np.exp(-lag / 20)
     return pd.DataFrame({"origin": origin, "lag": lag}), 500.0 * rng.poisson(mean / 500)
+
+
+def layered_claims(share=None):
+    """200,000 lognormal claims: the two thirds that pass a deductible, a tenth at their limit."""
+    rng, n = np.random.default_rng(0), int(200_000 * (share or 1))
+    area, age = rng.integers(10, size=2 * n), rng.uniform(18, 80, 2 * n)
+    y = rng.lognormal(7.3 + 0.05 * area - 0.01 * age, 1.2)
+    X = pd.DataFrame({"area": pd.Categorical(area), "age": age})
+    X["deductible"] = rng.choice([250.0, 500.0, 1500.0], 2 * n)
+    X["limit"] = rng.choice([5000.0, 10_000.0], 2 * n)
+    seen = np.flatnonzero(y > X.deductible)[:n]
+    return X.iloc[seen], np.minimum(y, X.limit).iloc[seen]

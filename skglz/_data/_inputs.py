@@ -10,7 +10,7 @@ import numpy as np
 
 from skglz._data._frame import Frame
 from skglz._data._outcomes import Outcomes, Sample
-from skglz._data._values import as_column, check_not_negative, factorize, read_vector
+from skglz._data._values import as_column, check_not_negative, factorize, read_vector, to_numbers
 from skglz._messages import check_choice, warn, which_rows
 from skglz._typing import Array, Table, Vector
 
@@ -32,6 +32,8 @@ class Inputs:
     weight_type: str = "prior"
     arguments: list[str] = field(default_factory=list)
     weighted: bool = False
+    deductible_column: Any = None
+    limit_column: Any = None
 
     @classmethod
     def of(
@@ -42,27 +44,23 @@ class Inputs:
         exposure_column: Any = None,
         offset_column: Any = None,
         weight_type: str = "prior",
+        deductible_column: Any = None,
+        limit_column: Any = None,
     ) -> Inputs:
         """The inputs of a model that is about to be fitted to this frame with these arguments."""
         check_choice("weight_type", weight_type, ("prior", "frequency"))
-        special = exposure_column, offset_column
-        try:
-            exposure, offset = (None if c is None else frame.resolve(c) for c in special)
-        except ValueError as error:
-            raise ValueError(
-                f"{error} Check exposure_column and offset_column. A ColumnTransformer keeps them "
-                "with remainder='passthrough', verbose_feature_names_out=False and "
-                "set_output(transform='pandas')."
-            ) from None
+        own = _resolved(frame, exposure_column=exposure_column, offset_column=offset_column)
+        layer = _resolved(frame, deductible_column=deductible_column, limit_column=limit_column)
         given = [name for name in ("exposure", "offset") if arguments.get(name) is not None]
         weighted = weight_type == "prior" and arguments.get("sample_weight") is not None
         return cls(
-            owner, frame.columns, frame.named, exposure, offset, weight_type, given, weighted
+            owner, frame.columns, frame.named, own[0], own[1], weight_type, given, weighted, *layer
         )
 
     @property
     def reserved(self) -> list[Any]:
-        return [c for c in (self.exposure_column, self.offset_column) if c is not None]
+        own = self.exposure_column, self.offset_column, self.deductible_column, self.limit_column
+        return [column for column in own if column is not None]
 
     def frame(self, X: Table) -> Frame:
         """New data, matched to the training columns."""
@@ -88,6 +86,26 @@ class Inputs:
         if not name.startswith(("offset", "The offset")):
             check_not_negative(values, name)
         return values
+
+    def layer(
+        self, frame: Frame, deductible: Vector = None, limit: Vector = None
+    ) -> dict[str, Array]:
+        """Each row's deductible and limit, unchecked: as given, from its column, or infinite."""
+        out = {}
+        for name, given, none in (("deductible", deductible, -np.inf), ("limit", limit, np.inf)):
+            column = getattr(self, f"{name}_column")
+            if given is not None:
+                out[name] = to_numbers(as_column(given, name, frame.n_rows, frame.index), name)
+            elif column is None:
+                out[name] = np.full(frame.n_rows, none)
+            elif column in frame:
+                out[name] = frame.numbers(column, allow_missing=True)
+            else:
+                raise ValueError(
+                    f"X lacks the {name} column {column!r}. Add it, or call predict for the mean "
+                    "from the ground up."
+                )
+        return out
 
     def require(self, method: str, **arguments: Vector) -> None:
         """Refuse to judge y without the exposure or offset that the fit had."""
@@ -159,6 +177,8 @@ class Inputs:
         if exposure is not None:
             weight = exposure if weight is None else weight * exposure
         more = {k: _read_extra(x, k, frame) for k, x in extras.items() if x is not None}
+        if self.deductible_column is not None or self.limit_column is not None:
+            more |= self.layer(frame)
         weight, offset = (
             np.ones(n) if weight is None else weight,
             self.read(frame, "offset", offset),
@@ -171,6 +191,18 @@ class Inputs:
         if rows.exposure is not None:
             rows = replace(rows, y=rows.y / rows.exposure)
         return Sample(**vars(rows), frame=frame)
+
+
+def _resolved(frame: Frame, **columns: Any) -> list[Any]:
+    """The names of the columns that these parameters give by name or position."""
+    try:
+        return [None if column is None else frame.resolve(column) for column in columns.values()]
+    except ValueError as error:
+        raise ValueError(
+            f"{error} Check {' and '.join(columns)}. A ColumnTransformer keeps them with "
+            "remainder='passthrough', verbose_feature_names_out=False and "
+            "set_output(transform='pandas')."
+        ) from None
 
 
 def require_rows(purpose: str, n_rows: float) -> None:

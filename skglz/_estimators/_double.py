@@ -2,24 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
 from skglz._data._partitions import by_row
-from skglz._estimators._linear import LinearRegressor
-from skglz._model._fit import fit
-from skglz._model._fitted import FittedModel
-from skglz._model._observations import WithReciprocals
+from skglz._estimators._recorded import RecordedRegressor
 from skglz._typing import Array, Table, Vector
-from skglz.distributions import InverseGaussian
 
 
-def _dispersions(model: FittedModel, X: Table) -> Array:
-    return model.parameter("dispersion", model.inputs.frame(X))
-
-
-class DoubleGLZRegressor(LinearRegressor[FittedModel]):
+class DoubleGLZRegressor(RecordedRegressor):
     """A model whose log dispersion is linear in terms of its own, fitted by joint likelihood.
 
     Parameters
@@ -33,6 +24,8 @@ class DoubleGLZRegressor(LinearRegressor[FittedModel]):
     power, link, terms, exposure_column, offset_column, fit_intercept, alpha, l1_ratio
         As for `GLZRegressor`. The offset belongs to the mean, and the penalty covers both
         predictors.
+    shape_terms, deductible_column, limit_column
+        As for `GLZRegressor`.
     constraints, covariance, weight_type, handle_unknown, max_iter, tol, warm_start, verbose
         As for `GLZRegressor`. The dispersion's coefficients are named like "dispersion:Area[B]".
 
@@ -65,8 +58,11 @@ class DoubleGLZRegressor(LinearRegressor[FittedModel]):
         link: str = "auto",
         terms: list[Any] | None = None,
         dispersion_terms: list[Any] | None = None,
+        shape_terms: dict[str, list[Any] | None] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
+        deductible_column: str | int | None = None,
+        limit_column: str | int | None = None,
         fit_intercept: bool = True,
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
@@ -84,8 +80,11 @@ class DoubleGLZRegressor(LinearRegressor[FittedModel]):
         self.link = link
         self.terms = terms
         self.dispersion_terms = dispersion_terms
+        self.shape_terms = shape_terms
         self.exposure_column = exposure_column
         self.offset_column = offset_column
+        self.deductible_column = deductible_column
+        self.limit_column = limit_column
         self.fit_intercept = fit_intercept
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -107,12 +106,13 @@ class DoubleGLZRegressor(LinearRegressor[FittedModel]):
         offset: Vector = None,
         sum_reciprocals: Vector = None,
         cluster: Vector = None,
+        claim_count: Vector = None,
     ) -> Self:
         """Fit both predictors.
 
         Parameters
         ----------
-        X, y, sample_weight, exposure, offset, cluster
+        X, y, sample_weight, exposure, offset, cluster, claim_count
             As for `GLZRegressor.fit`.
         sum_reciprocals : array of shape (n_samples,), optional
             For the inverse Gaussian, with the number of claims as the exposure: each row's sum of
@@ -127,16 +127,10 @@ class DoubleGLZRegressor(LinearRegressor[FittedModel]):
                 "model at this power. Use one that has, such as 'negative_binomial', 'gamma' or "
                 "'tweedie' with a power of at least 1."
             )
-        if sum_reciprocals is not None:
-            if type(spec.family.distribution) is not InverseGaussian:
-                raise ValueError("sum_reciprocals applies to distribution='inverse_gaussian' only.")
-            spec = replace(spec, observation=WithReciprocals())
         extras = {"sum_reciprocals": sum_reciprocals, "cluster": cluster}
-        data = self._data(
-            X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset, **extras
-        )
-        return self._adopt(fit(spec, data, self._previous()))
+        rows = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+        return self._fit(spec, X, **rows, **extras, claim_count=claim_count)
 
     def predict_dispersion(self, X: Table) -> Array:
         """Each row's dispersion, for one unit of weight."""
-        return by_row(partial(_dispersions, self._fitted()), X)
+        return by_row(partial(self._fitted().predict_parameter, "dispersion"), X)

@@ -111,6 +111,12 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
             raise ValueError(
                 f"{name} must be an estimator of skglz such as GLZRegressor; got {given!r}."
             )
+        if any(getattr(given, f"{x}_column", None) is not None for x in ("deductible", "limit")):
+            raise ValueError(
+                f"The {name} has a deductible_column or limit_column, which apply to single "
+                "losses, while y here is each row's total. Fit the severity to a table of claims, "
+                "and multiply its predict_payment by the frequency."
+            )
         part = GLZRegressor(distribution) if given is None else clone(given)
         part.weight_type = self.weight_type
         part.terms = self.terms if part.terms is None else part.terms

@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from skglz._estimators._linear import LinearRegressor
-from skglz._model._fit import fit
-from skglz._model._fitted import FittedModel
+from skglz._estimators._recorded import RecordedRegressor
 from skglz._typing import Table, Vector
 
 
-class GLZRegressor(LinearRegressor[FittedModel]):
+class GLZRegressor(RecordedRegressor):
     """A generalised linear model, within the exponential family or beyond it.
 
     Parameters
@@ -28,10 +26,18 @@ class GLZRegressor(LinearRegressor[FittedModel]):
     link : {"auto", "log", "identity", "inverse", "sqrt", "logit"}, default="auto"
         "auto" is log, but identity for a distribution on the whole line and logit for the binomial.
     terms : list, optional
-        Column names and objects from `skglz.terms`. By default every column but the exposure and
-        the offset: text, category and boolean columns as factors, and numbers as numbers.
+        Column names and objects from `skglz.terms`. By default every column but those named
+        below: text, category and boolean columns as factors, and numbers as numbers.
+    shape_terms : dict, optional
+        Terms for the distribution's further parameters, such as ``{"zero": ["Area"]}``. Each has
+        an intercept, and the logit link for a share, the log if it is positive, else the identity.
     exposure_column, offset_column : str or int, optional
         Columns of X, which then follow their rows through any splitter, pipeline and scorer.
+    deductible_column, limit_column : str or int, optional
+        Columns of X, for a y that is one loss from the ground up. It is seen only above its
+        deductible, and at or above its limit says only that it reached it. A missing or infinite
+        limit is none. ``score`` and ``log_likelihood_`` are conditional on that; ``predict`` is the
+        mean from the ground up, and ``predict_payment`` that within the layer.
     fit_intercept : bool, default=True
         Without an intercept the first factor keeps all its levels.
     alpha : float, default=0
@@ -71,8 +77,10 @@ class GLZRegressor(LinearRegressor[FittedModel]):
     predictive_dispersion_ : float
         The dispersion behind ``score``, ``log_likelihood_`` and ``predict_distribution``.
     shape_params_ : dict
-        The distribution's further parameters.
+        The distribution's further parameters. One with ``shape_terms`` has attributes such as
+        ``zero_coef_``, ``zero_coef_names_`` and ``zero_intercept_`` instead.
     log_likelihood_, deviance_, null_deviance_, aic_, aicc_, bic_ : float
+        With a deductible or a limit there is no deviance, and both are NaN.
     n_samples_, n_parameters_, df_resid_ : float
         The rows that count, the effective number of all estimated parameters, and the rows less the
         effective number of coefficients.
@@ -107,8 +115,11 @@ class GLZRegressor(LinearRegressor[FittedModel]):
         dispersion: float | str = "auto",
         link: str = "auto",
         terms: list[Any] | None = None,
+        shape_terms: dict[str, list[Any] | None] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
+        deductible_column: str | int | None = None,
+        limit_column: str | int | None = None,
         fit_intercept: bool = True,
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
@@ -126,8 +137,11 @@ class GLZRegressor(LinearRegressor[FittedModel]):
         self.dispersion = dispersion
         self.link = link
         self.terms = terms
+        self.shape_terms = shape_terms
         self.exposure_column = exposure_column
         self.offset_column = offset_column
+        self.deductible_column = deductible_column
+        self.limit_column = limit_column
         self.fit_intercept = fit_intercept
         self.alpha = alpha
         self.l1_ratio = l1_ratio
@@ -149,6 +163,7 @@ class GLZRegressor(LinearRegressor[FittedModel]):
         offset: Vector = None,
         sum_squares: Vector = None,
         cluster: Vector = None,
+        claim_count: Vector = None,
     ) -> Self:
         """Fit the model. If that fails, an earlier fit stays as it was.
 
@@ -170,9 +185,10 @@ class GLZRegressor(LinearRegressor[FittedModel]):
             Each row's sum of squared single claims, for Rosenlund's dispersions.
         cluster : array of shape (n_samples,), optional
             Labels of groups of dependent rows, for ``covariance="cluster"``.
+        claim_count : array of shape (n_samples,), optional
+            For a Tweedie, the number of claims behind each row. The fit and ``log_likelihood_`` are
+            then those of counts and amounts together; ``score`` stays that of the amounts.
         """
         spec, extras = self._spec(), {"sum_squares": sum_squares, "cluster": cluster}
-        data = self._data(
-            X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset, **extras
-        )
-        return self._adopt(fit(spec, data, self._previous()))
+        rows = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+        return self._fit(spec, X, **rows, **extras, claim_count=claim_count)

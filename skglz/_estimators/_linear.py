@@ -112,7 +112,8 @@ class MeanRegressor(Regressor[F]):
             to Pearson's statistic and the deviance. "standardized" and "standardized_deviance"
             divide those by ``sqrt(dispersion * (1 - leverage))``, for rows of the training data.
             "quantile" is the normal score of y in its predictive distribution, randomised within a
-            point mass; it is standard normal if the model is right.
+            point mass; it is standard normal if the model is right. With a deductible or a limit
+            there are only "response" and "quantile", which are those of y as it is recorded.
         random_state : int or Generator, optional
             For the quantile residuals.
         """

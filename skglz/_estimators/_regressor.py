@@ -73,7 +73,13 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
 
     def _data(self, X: Table, **arguments: Vector) -> Data:
         """The arguments of ``fit``, to be read as this estimator's parameters say."""
-        names = "exposure_column", "offset_column", "weight_type"
+        names = (
+            "exposure_column",
+            "offset_column",
+            "weight_type",
+            "deductible_column",
+            "limit_column",
+        )
         reading = {name: getattr(self, name) for name in names if hasattr(self, name)}
         return Data.of(X, arguments, self._fits_dask, owner=type(self).__name__, **reading)
 

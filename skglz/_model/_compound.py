@@ -17,9 +17,10 @@ from skglz._data._values import check_not_negative, read_vector
 from skglz._design._learning import learn, together
 from skglz._design._terms.base import kind_for
 from skglz._design._terms.bins import learn_edges
-from skglz._messages import warn, which_rows
+from skglz._messages import which_rows
 from skglz._model._fitted import FittedModel
 from skglz._model._log_score import Measure
+from skglz._model._observations import check_counts
 from skglz._model._predictive import PredictiveModel
 from skglz._model._results import Likelihood
 from skglz._random import Seed
@@ -42,21 +43,7 @@ def read_counts(claim_count: Vector, frame: Frame, amount: Array, matters: Array
     """Each row's number of claims, checked against its amount where the row matters."""
     count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
     check_not_negative(count, "claim_count")
-    if (odd := matters & (count == 0) & (amount > 0)).any():
-        raise ValueError(
-            f"y is positive but claim_count is 0 in {which_rows(odd)}. Count these claims; "
-            "skglz.pricing.aggregate_claims takes counts and amounts from one table."
-        )
-    if (odd := matters & (count > 0) & (amount == 0)).any():
-        raise ValueError(
-            f"claim_count is positive but y is 0 in {which_rows(odd)}. Leave claims without a "
-            "payment out of the count: pass claim_count * (y > 0)."
-        )
-    if (odd := matters & (np.abs(count - np.round(count)) > 1e-6)).any():
-        warn(
-            f"claim_count is no whole number in {which_rows(odd)}. It should be the number of "
-            "claims behind each row, not a frequency, also where y is a rate."
-        )
+    check_counts(count, amount, matters)
     return count
 
 

@@ -54,7 +54,7 @@ def _check_convergence(problem: Problem, solution: Solution) -> Array:
             moving = first_few(np.array(names)[diverging])
             advice = f"Still moving, perhaps without end: {moving}. {advice}"
         warn(f"The fit did not converge: {solution.failure}. {advice}", ConvergenceWarning)
-    if solution.failure or not diverging.any():
+    if solution.failure or not diverging[start.divergence == 0].any():
         return start.divergence
     # The intercept offsets the centring of a number that diverges, which the user does not see.
     named = diverging.copy()
@@ -110,6 +110,9 @@ def conclude(
     log_likelihood, deviance, null_deviance = sums
     n_parameters = round(float(edf.sum()), 9) + n_scalars
     atoms = spec.family.at_power(scalars.power).is_atom(np.array([0.0, 1.0]))
+    likelihood = Likelihood.of(log_likelihood, n_parameters, problem.totals, atoms)
+    if not spec.observation.suits_deviance:
+        likelihood = replace(likelihood, recorded=problem.rows.sum(spec.observation.record))
     return FittedModel(
         problem.inputs,
         spec,
@@ -117,7 +120,7 @@ def conclude(
         problem.coefficients(optimum.theta, inverse.active),
         scalars,
         Uncertainty(spec.covariance, covariance, model_based, fixed, divergence, edf, df),
-        Likelihood.of(log_likelihood, n_parameters, problem.totals, atoms),
+        likelihood,
         Statistics(
             deviance,
             null_deviance,

@@ -7,10 +7,11 @@ import numpy as np
 from skglz._design._block import Block
 from skglz._model._objective import Loss
 from skglz._model._problem import Optimum, Problem
+from skglz._model._spec import ModelSpec
 from skglz._typing import Array
 
 
-def _sums(block: Block, loss: Loss, theta: Array, terms: list[Array]) -> Array:
+def _sums(block: Block, spec: ModelSpec, loss: Loss, theta: Array, terms: list[Array]) -> Array:
     """By coefficient: the actual total, that expected without its term, and the information."""
     design, own = block.designs["mean"], loss.parametrization
     information = loss.rowwise(block, theta, "expected")[0].second[0, 0] + np.zeros(len(block))
@@ -18,8 +19,8 @@ def _sums(block: Block, loss: Loss, theta: Array, terms: list[Array]) -> Array:
     for indices in terms:
         others = theta.copy()
         others[indices] = 0
-        without = own.parameters(block, others)
-        expected[indices] = design.rmatvec(block.mass * without.mean, own.size)[indices]
+        without = spec.observation.expected(spec.family, block, own.parameters(block, others))
+        expected[indices] = design.rmatvec(block.mass * without, own.size)[indices]
     actual = design.rmatvec(block.mass * block.y, own.size)
     return np.array([actual, expected, design.rmatvec(information, own.size)])
 
@@ -34,7 +35,8 @@ def level_experience(problem: Problem, optimum: Optimum) -> dict[str, Array]:
     terms = {term.label: indices for term, indices in own if term.is_indicator and term.penalties()}
     if not terms:
         return {}
-    sums = problem.rows.sum(_sums, optimum.objective.loss, optimum.theta, list(terms.values()))
+    loss = optimum.objective.loss
+    sums = problem.rows.sum(_sums, problem.spec, loss, optimum.theta, list(terms.values()))
     information, ridge = sums[2].clip(0), optimum.space.ridge
     sums[2] = np.divide(information, information + ridge, out=0 * ridge, where=ridge > 0)
     return {label: sums[:, indices] for label, indices in terms.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from skglz._data._data import Data
 from skglz._data._rows import threads
 from skglz._messages import warn
+from skglz._model._boundaries import checked_for_boundary, with_censored_levels
 from skglz._model._encode import encode
 from skglz._model._exponential import conclude_exponential, minimize_deviance
 from skglz._model._fitted import FittedModel
@@ -37,7 +38,8 @@ def solve(problem: Problem) -> FittedModel:
 
 
 def _solve(problem: Problem) -> FittedModel:
-    family, mean_only = problem.family, not problem.predictors.others
+    family = problem.family
+    mean_only = not problem.predictors.others and problem.spec.observation.suits_deviance
 
     # An exponential family's coefficients depend on nothing but its variance function.
     if family.by_deviance and mean_only:
@@ -45,7 +47,7 @@ def _solve(problem: Problem) -> FittedModel:
 
     # Anything else starts from a rough such fit, and maximises the likelihood in all parameters.
     only_the_power = family.is_exponential and mean_only
-    joint = Joint.start(problem, keep_smoothing=only_the_power)
+    joint = Joint.start(with_censored_levels(problem), keep_smoothing=only_the_power)
     if joint is None:
         counts = isinstance(family.distribution, NegativeBinomial) and mean_only
         return _poisson_limit(problem) if counts else _exact_fit(problem)
@@ -60,7 +62,9 @@ def _solve(problem: Problem) -> FittedModel:
     if joint.is_poisson(optimum):
         return _poisson_limit(problem)
     joint.warn_of_limits(optimum)
-    return (conclude_tweedie if only_the_power else conclude_jointly)(joint, optimum)
+    if only_the_power:
+        return conclude_tweedie(joint, optimum)
+    return checked_for_boundary(conclude_jointly(joint, optimum), joint, optimum)
 
 
 def _as_exponential(problem: Problem, like: Poisson | Normal, dispersion: float) -> FittedModel:
@@ -79,6 +83,11 @@ def _poisson_limit(problem: Problem) -> FittedModel:
 
 
 def _exact_fit(problem: Problem) -> FittedModel:
+    if not problem.spec.observation.suits_deviance or problem.family.has_excess_zeros:
+        raise ValueError(
+            "The means fit every row exactly, so this likelihood has no start for its other "
+            "parameters. Fit fewer coefficients."
+        )
     warn(
         "The means fit every row exactly, so no degrees of freedom are left for the dispersion or "
         "any other parameter. They are NaN, and so are the standard errors. Fit fewer coefficients."

@@ -12,8 +12,10 @@ from skglz._data._frame import Frame
 from skglz._data._outcomes import Sample
 from skglz._design._covariance import Covariance
 from skglz._design._matrix import Design
+from skglz._design._parts import Dense
 from skglz._design._predictors import Predictors
 from skglz._messages import warn, which_rows
+from skglz._model._layers import InLayer, check_severity, checked_layers
 from skglz._model._log_score import Measure
 from skglz._model._parametrization import as_parameters
 from skglz._model._predictive import PredictiveModel
@@ -21,9 +23,10 @@ from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
 from skglz._model._spec import ModelSpec
 from skglz._model._statistics import Discrepancy
 from skglz._random import Seed
-from skglz._typing import Array, SparseMatrix, Value
+from skglz._typing import Array, SparseMatrix, Table, Value, Vector
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.distributions._family import Family
+from skglz.distributions._layer import RecordedDistribution
 from skglz.distributions._predictive import FrozenDistribution
 
 RESIDUALS = ("response", "pearson", "deviance", "standardized", "standardized_deviance", "quantile")
@@ -126,13 +129,17 @@ class FittedModel(PredictiveModel):
                 f"lie too far from the training data for link={family.link.name!r}. Check these "
                 "rows."
             )
-        return rate
+        return rate * (1 - self.parameter("zero", frame)) if family.has_excess_zeros else rate
 
     def parameter(self, name: str, frame: Frame) -> Value:
         """The predictive dispersion or a shape: one for each row, if it has a predictor."""
         if name not in self.predictors.others:
             return self.values[name]
-        return np.exp(self.design(frame, name).predictor(self.coef))
+        return self.spec.links[name].inverse(self.design(frame, name).predictor(self.coef))
+
+    def predict_parameter(self, name: str, X: Table) -> Array:
+        frame = self.inputs.frame(X)
+        return np.full(frame.n_rows, self.parameter(name, frame))
 
     def parameters(self, sample: Sample, predictive: bool = True) -> Parameters:
         """Each row's parameters, with the predictive dispersion or with that of the errors."""
@@ -140,9 +147,8 @@ class FittedModel(PredictiveModel):
         if not predictive:
             values["dispersion"] = self.scalars.dispersion
         values |= {name: self.parameter(name, sample.frame) for name in self.predictors.others}
-        return as_parameters(
-            values | {"mean": self.rate(sample.frame, sample.offset)}, sample.weight
-        )
+        at = as_parameters(values | {"mean": np.nan}, sample.weight)
+        return self.family.predicting(at, self.rate(sample.frame, sample.offset))
 
     def check_density(self) -> None:
         """Refuse a quasi-likelihood that belongs to no distribution."""
@@ -180,19 +186,62 @@ class FittedModel(PredictiveModel):
     def check_outcomes(self, sample: Sample) -> None:
         self.family.check_support(sample.y, sample.positions)
 
+    # Deductibles and limits
+
+    def as_recorded(self, sample: Sample) -> Sample:
+        return self.spec.observation.as_recorded(self.family, sample)
+
+    def recorded_distribution(self, sample: Sample) -> FrozenDistribution:
+        if isinstance(seen := self.spec.observation, InLayer):
+            return seen.distribution(self.family, sample, self.parameters(sample))
+        return self.distribution(sample)
+
+    def recorded_rate(self, sample: Sample) -> Array:
+        if self.spec.observation.is_whole:
+            return self.rate(sample.frame, sample.offset)
+        return self.recorded_distribution(sample).mean()
+
+    def require_whole(self, purpose: str, cure: str) -> None:
+        """Refuse what would take truncated or censored losses for whole ones."""
+        if not self.spec.observation.is_whole:
+            raise ValueError(
+                f"{purpose} is for losses that are seen whole, and this model has a "
+                f"deductible_column or limit_column. {cure}."
+            )
+
+    def single_losses(self, purpose: str, frame: Frame, offset: Vector) -> Parameters:
+        """The parameters of one loss from the ground up in each row, whatever its exposure."""
+        check_severity(self.family, purpose)
+        ones, offset = np.ones(frame.n_rows), self.inputs.read(frame, "offset", offset)
+        return replace(self.parameters(Sample(ones, ones, offset=offset, frame=frame)), weight=1.0)
+
+    def predict_payment(
+        self, X: Table, deductible: Vector = None, limit: Vector = None, offset: Vector = None
+    ) -> Array:
+        frame = self.inputs.frame(X)
+        at = self.single_losses("predict_payment", frame, offset)
+        given = self.inputs.layer(frame, deductible, limit)
+        layer = checked_layers(self.family, given["deductible"], given["limit"], None)
+        return RecordedDistribution(self.family.distribution, at, *layer).payment()
+
+    # Residuals
+
     def residuals(self, sample: Sample, kind: str, random_state: Seed = None) -> Array:
         """One of the `RESIDUALS` for each row of the sample."""
         if kind != "response":
             self.check_outcomes(sample)
         if kind == "quantile":
             return self.quantile_residuals(sample, random_state)
-        at, own = self.parameters(sample, predictive=False), self.discrepancy
         if kind == "response":
-            return (sample.y - at.mean) * sample.scale
+            sample = self.as_recorded(sample)
+            return (sample.y - self.recorded_rate(sample)) * sample.scale
+        self.require_whole(f"kind={kind!r}", "Use kind='quantile' or 'response'")
+        at, own = self.parameters(sample, predictive=False), self.discrepancy
+        rate = self.family.prediction(at)
         with np.errstate(all="ignore"):
             mean, variance = own.moments(at)
             if kind.endswith("deviance"):
-                out = np.sign(sample.y - at.mean) * np.sqrt(own.deviance(sample, at).clip(0))
+                out = np.sign(sample.y - rate) * np.sqrt(own.deviance(sample, at).clip(0))
             else:
                 out = np.sign(sample.y - mean) * np.sqrt(own.pearson(sample, at))
             if not kind.startswith("standardized"):
@@ -209,17 +258,49 @@ class FittedModel(PredictiveModel):
         """How many standard errors a central interval reaches to either side."""
         return stats.t.isf((1 - level) / 2, self.uncertainty.df)
 
-    def rate_variance(self, frame: Frame, rate: Array) -> Array:
-        """The model-based variance of each row's fitted rate."""
+    def scalar_index(self, shape: str) -> int | None:
+        """Where the covariance has a shape that all rows share; None if it was not estimated."""
+        given = self.family.distribution.shapes()
+        free = [name for name, x in given.items() if x is None and name in self.scalars.shapes]
+        index = len(self.coef) + (self.spec.family.power is None) + [*free, shape].index(shape)
+        return index if shape in free and index < self.uncertainty.covariance.size else None
+
+    def _inflated_variance(self, frame: Frame, mean: Array, covariance: Covariance) -> Array:
+        """That of the logarithm of a rate with excess zeros, by the delta method."""
+        count, zero = self.design(frame, centred=True), self.parameter("zero", frame)
+        a, of_count = self.family.link.slope(mean) / mean, count.variances(covariance)
+        if "zero" in self.predictors.others:
+            b, excess = -zero, self.design(frame, "zero", centred=True)
+        elif (index := self.scalar_index("zero")) is not None:  # estimated as its logarithm
+            column = Dense(np.ones((frame.n_rows, 1))), np.array([index])
+            b, excess = -zero / (1 - zero), Design((column,), frame.n_rows)
+        else:
+            return a * a * of_count
+        of_sum = Design((*count.parts, *excess.parts), frame.n_rows).variances(covariance)
+        return a * (a - b) * of_count + b * (b - a) * excess.variances(covariance) + a * b * of_sum
+
+    def rate_variance(self, frame: Frame, mean: Array) -> Array:
+        """The model-based variance of each row's fitted rate, at these inverse links."""
         covariance = self.uncertainty.model_based or self.uncertainty.covariance
+        if self.family.has_excess_zeros:
+            rate = mean * (1 - self.parameter("zero", frame))
+            return self._inflated_variance(frame, mean, covariance) * np.square(rate)
         variance = self.design(frame, centred=True).variances(covariance)
-        return variance * np.square(self.family.link.slope(rate))
+        return variance * np.square(self.family.link.slope(mean))
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         design, link = self.design(frame, centred=True), self.family.link
-        error = np.sqrt(design.variances(self.uncertainty.covariance).clip(0))
-        error[np.abs(design.matvec(self.uncertainty.divergence)) > 0.01] = np.inf
-        centre = self.linear_predictor(frame, offset)[:, None]
+        centre, covariance = self.linear_predictor(frame, offset), self.uncertainty.covariance
+        diverges = np.abs(design.matvec(self.uncertainty.divergence)) > 0.01
+        if self.family.has_excess_zeros:
+            variance = self._inflated_variance(frame, link.inverse(centre), covariance)
+            error = np.where(diverges, np.inf, np.sqrt(variance.clip(0)))
+            reach, top = self.critical_value(level) * error, self.family.support == "unit"
+            with np.errstate(all="ignore"):
+                ends = self.rate(frame, offset)[:, None] * np.exp(np.outer(reach, [-1, 1]))
+            return ends.clip(max=1.0 if top else np.inf)
+        error = np.where(diverges, np.inf, np.sqrt(design.variances(covariance).clip(0)))
+        centre = centre[:, None]
         ends = centre + np.outer(self.critical_value(level) * error, [-1, 1])
         if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
             ends = np.where(ends * centre > 0, ends, np.copysign(0.0, centre))
@@ -266,3 +347,16 @@ class FittedModel(PredictiveModel):
         error[abs(matrix).sum(axis=1) == 0] = 0.0
         reach = self.critical_value(level) * error
         return Contrasts(matrix @ self.coef, error, reach, reach)
+
+    def log_rate(self, matrix: SparseMatrix, level: float) -> Contrasts:
+        """`contrasts` that hold a log link's intercept, less a constant share of excess zeros."""
+        out, zero = self.contrasts(matrix, level), self.scalars.shapes["zero"]
+        error, covariance = out.std_error, self.uncertainty.covariance
+        if (index := self.scalar_index("zero")) is not None:
+            centred = np.zeros((len(error), covariance.size))
+            centred[:, : len(self.coef)] = (matrix @ self.predictors.uncentre()).toarray()
+            centred[:, index] = -zero / (1 - zero)
+            variance = covariance.variances(sparse.csr_array(centred))
+            error = np.where(np.isfinite(error), np.sqrt(variance.clip(0)), error)
+        reach = self.critical_value(level) * error
+        return Contrasts(out.value + np.log1p(-zero), error, reach, reach)

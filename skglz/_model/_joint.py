@@ -32,7 +32,8 @@ def _scalars(problem: Problem, pilot: Pilot) -> tuple[dict[str, float], dict[str
     if distribution.has_dispersion:
         given["dispersion"] = family.dispersion if isinstance(family.dispersion, float) else None
     given = {name: x for name, x in given.items() if name not in problem.predictors.others}
-    free = {name: distribution.free(pilot)[name] for name, x in given.items() if x is None}
+    searches = problem.spec.observation.searches(family, distribution.free(pilot))
+    free = {name: searches[name] for name, x in given.items() if x is None}
     if "dispersion" in free:
         free["dispersion"] = replace(free["dispersion"], log=True)
     return {name: float(x) for name, x in given.items() if x is not None}, free
@@ -125,7 +126,7 @@ class Joint:
             values["dispersion"] *= np.exp(shift)
         for name, own in self.problem.predictors.others.items():
             if name in values and not theta[own.indices].any():
-                theta[own.start] = np.log(values[name])
+                theta[own.start] = self.parametrization.links[name].predictor(values[name])
         for name, scalar in self.scalars.items():
             theta[scalar.index] = np.log(values[name]) if scalar.log else values[name]
         return theta.clip(self.space.lower, self.space.upper)
@@ -232,7 +233,15 @@ class Joint:
     def warn_of_limits(self, optimum: Optimum) -> None:
         values = self.parametrization.scalar_values(optimum.theta)
         for name in self.scalars:
-            if self.is_unbounded(optimum, name):
+            if not self.is_unbounded(optimum, name):
+                continue
+            if name == "zero" and self.problem.family.has_excess_zeros and values[name] < 0.5:
+                warn(
+                    "The counts have no more zeros than the base distribution gives, so the share "
+                    "of excess zeros goes to 0, with no standard error, and this is the base's "
+                    "fit. Use the base itself."
+                )
+            else:
                 warn(
                     f"The estimate of {name}, {values[name]:.4g}, is at the limit of its range, "
                     "where the likelihood is still rising, and has no standard error. Fix it at a "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -19,6 +20,7 @@ from skglz._model._joint import Joint
 from skglz._model._null import null_deviance
 from skglz._model._problem import Optimum, Problem
 from skglz._model._results import Scalars
+from skglz._model._spec import ModelSpec
 from skglz._model._statistics import Discrepancy, FittedRows
 from skglz._solver._profile import profile_interval
 from skglz._typing import Array
@@ -65,9 +67,12 @@ def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
             inverse = _at_dispersion(plain, final, dispersion, free)
         rows = rows.at(dispersion=dispersion) if distribution.has_dispersion else rows
 
-    null = null_deviance(problem, discrepancy)
-    sums = rows.sum(problem.spec.log_likelihood, discrepancy.deviance, null)
-    shapes = {key: values[key] for key in distribution.shapes()}
+    if problem.spec.observation.is_whole:
+        null = null_deviance(problem, discrepancy)
+        sums = rows.sum(problem.spec.log_likelihood, discrepancy.deviance, null)
+    else:
+        sums = [*rows.sum(problem.spec.log_likelihood), np.nan, np.nan]
+    shapes = {key: values[key] for key in distribution.shapes() if key in values}
     _warn_of_imbalance(problem, rows, shapes)
     power = None if distribution.default_power is None else values["power"]
     model = conclude(
@@ -135,8 +140,8 @@ def _with_scalar_errors(
     return replace(model, uncertainty=uncertainty)
 
 
-def _predicted(block: Block, at: Parameters) -> Array:
-    return at.weight * at.mean
+def _predicted(spec: ModelSpec, block: Block, at: Parameters) -> Array:
+    return at.weight * spec.observation.expected(spec.family, block, at)
 
 
 def _warn_of_imbalance(problem: Problem, rows: FittedRows, shapes: dict[str, float]) -> None:
@@ -144,11 +149,17 @@ def _warn_of_imbalance(problem: Problem, rows: FittedRows, shapes: dict[str, flo
     family, totals = problem.family.at_power(rows.scalars["power"]), problem.totals
     if totals.smallest < 0 or not family.predicts_mean(shapes):
         return
-    share = rows.sum(_predicted)[0] / (totals.mean * totals.weight)
+    try:
+        share = rows.sum(partial(_predicted, problem.spec))[0] / (totals.mean * totals.weight)
+    except ValueError:  # a law that cannot be integrated says so when it is asked for a payment
+        return
     by_cell = isinstance(family.distribution, ZMCSP | OverdispersedPoisson)
-    if not (0.9 if by_cell else 0.5) < share < 2:
-        warn(
-            f"The predictions total {share:.3g} times y, so they are no premiums: the "
-            f"{family.label} distribution does not suit these rows. An exponential family such as "
-            "'tweedie' or 'gamma' keeps the total."
-        )
+    if (0.9 if by_cell else 0.5) < share < 2:
+        return
+    what, cure = "predictions", "An exponential family such as 'tweedie' or 'gamma' keeps the total"
+    if not problem.spec.observation.is_whole:
+        what, cure = "predictions within the deductibles and limits", "Try another"
+    warn(
+        f"The {what} total {share:.3g} times y, so they are no premiums: the {family.label} "
+        f"distribution does not suit these rows. {cure}."
+    )

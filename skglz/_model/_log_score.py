@@ -179,10 +179,23 @@ class Tally(NamedTuple):
 
 
 def log_score(
-    law: FrozenDistribution, measure: Measure, rate: Array, weight: Array, repeats: Array | None
+    law: FrozenDistribution,
+    measure: Measure,
+    rate: Array,
+    weight: Array,
+    repeats: Array | None,
+    censored: Array,
 ) -> float:
-    """The mean log-probability of the recorded totals, ``rate * weight``, which follow ``law``."""
-    score = np.average(_log_probabilities(law, measure, rate * weight), weights=repeats)
+    """The mean log-probability of the recorded totals, ``rate * weight``, which follow ``law``.
+
+    A ``censored`` one is at a point mass of its own, its limit.
+    """
+    totals, out = rate * weight, np.empty(len(rate))
+    if censored.any():
+        out[censored], law = law[censored].logpdf(totals[censored]), law[~censored]
+    if not censored.all():
+        out[~censored] = _log_probabilities(law, measure, totals[~censored])
+    score = np.average(out, weights=repeats)
     if measure != "discrete" and Tally.of(rate, weight, weight).whole_numbers() == "counts":
         score -= np.log(_ODDS) / (len(rate) if repeats is None else repeats.sum())
     return float(score)

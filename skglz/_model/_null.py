@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +19,7 @@ from skglz._solver._newton import Control, minimize
 from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions import Parameters
+from skglz.distributions._family import Family
 from skglz.distributions._links import Link
 from skglz.distributions._variance import VarianceFunction
 
@@ -66,12 +66,13 @@ def null_intercept(rows: Rows, totals: Totals, link: Link, variance: VarianceFun
 
 
 def _deviance(
-    discrepancy: Discrepancy, link: Link, intercept: float, block: Block, at: Parameters
+    discrepancy: Discrepancy, family: Family, intercept: float, block: Block, at: Parameters
 ) -> Array:
-    mean = link.inverse(intercept + (np.float64(0) if block.offset is None else block.offset))
+    offset = np.float64(0) if block.offset is None else block.offset
+    mean = family.link.inverse(intercept + offset)
     if discrepancy.distribution.support != "real" and at.power != 0:
         mean = np.where(mean < 0, np.nan, mean)  # some deviances would give a number all the same
-    return discrepancy.deviance(block, replace(at, mean=mean))
+    return discrepancy.deviance(block, family.predicting(at, mean))
 
 
 def null_deviance(problem: Problem, discrepancy: Discrepancy) -> Statistic:
@@ -79,4 +80,4 @@ def null_deviance(problem: Problem, discrepancy: Discrepancy) -> Statistic:
     family, own, intercept = problem.family, problem.predictors, 0.0
     if own.has_intercept or own.is_product:
         intercept = null_intercept(problem.rows, problem.totals, family.link, family.variance)
-    return partial(_deviance, discrepancy, family.link, intercept)
+    return partial(_deviance, discrepancy, family, intercept)

@@ -40,7 +40,7 @@ class Parametrization:
     """The linear predictors named in ``factors`` multiply to the link of the mean.
 
     A regression has one such, and a triangle several, of which those in ``logged`` are logarithms.
-    Any other predictor is the logarithm of the parameter that it is named after. The remaining
+    Any other predictor is named after its parameter, and has one of the ``links``. The remaining
     parameters are ``scalars`` or ``fixed``.
 
     With a free power p, the log dispersion is replaced by ``ln(dispersion) + (p - reference_power)
@@ -56,6 +56,7 @@ class Parametrization:
     fixed: Mapping[str, float] = field(default_factory=dict)
     reference_power: float = 0.0
     log_reference: float = 0.0
+    links: Mapping[str, Link] = field(default_factory=dict)
 
     def predictors(self, block: Block, theta: Array) -> dict[str, Value]:
         """The linear predictor of each design, and then the scalars."""
@@ -80,7 +81,10 @@ class Parametrization:
         if self.log_reference and "dispersion" in raw:
             raw["dispersion"] = raw["dispersion"] - self.dispersion_shift(raw["power"])
         for name, x in raw.items():
-            out[name] = x if name in self.scalars and not self.scalars[name].log else np.exp(x)
+            if name in self.scalars:
+                out[name] = np.exp(x) if self.scalars[name].log else x
+            else:
+                out[name] = self.links[name].mean(x)
         return out
 
     def dispersion_shift(self, power: Value) -> Value:

@@ -64,13 +64,20 @@ class PosteriorModel(FittedModel):
 
         return chunks(), cell
 
+    @property
+    def _shares(self) -> Array | float:
+        """By draw, the share of the rows that are no excess zeros."""
+        if not self.family.has_excess_zeros:
+            return 1.0
+        return 1 - self.scalar_draws.get("zero", self.values["zero"])
+
     def rate(self, frame: Frame, offset: Array | None) -> Array:
         chunks, cell = self._rates(frame, offset, self.draws)
-        return np.concatenate([rates.mean(axis=1) for rates in chunks])[cell]
+        return np.concatenate([(rates * self._shares).mean(axis=1) for rates in chunks])[cell]
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         chunks, cell = self._rates(frame, offset, self.draws)
-        return np.vstack([_central(rates, level) for rates in chunks])[cell]
+        return np.vstack([_central(rates * self._shares, level) for rates in chunks])[cell]
 
     def distribution(self, sample: Sample) -> PosteriorPredictive:
         self.check_density()

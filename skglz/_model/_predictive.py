@@ -54,6 +54,18 @@ class PredictiveModel:
     def check_outcomes(self, sample: Sample) -> None:
         """Refuse outcomes that the model cannot score."""
 
+    def as_recorded(self, sample: Sample) -> Sample:
+        """The rows with y as far as the model sees it: no further than its limit."""
+        return sample
+
+    def recorded_distribution(self, sample: Sample) -> FrozenDistribution:
+        """The distribution that such a y follows, given that it was recorded at all."""
+        return self.distribution(sample)
+
+    def recorded_rate(self, sample: Sample) -> Array:
+        """What the model predicts for such a y."""
+        return self.rate(sample.frame, sample.offset)
+
     def is_factor(self, column: object) -> bool:
         """Whether the model takes each value of this column for a level."""
         return False
@@ -82,7 +94,8 @@ class PredictiveModel:
     def log_densities(self, sample: Sample) -> Array:
         """Each row's log-likelihood of y as given."""
         self.check_outcomes(sample)
-        return self.distribution(sample).logpdf(sample.given)
+        sample = self.as_recorded(sample)
+        return self.recorded_distribution(sample).logpdf(sample.given)
 
     def score(self, X: Table, **arguments: Vector) -> float:
         """The mean log-likelihood per row; the arguments are those of `Inputs.observed`."""
@@ -116,7 +129,8 @@ class PredictiveModel:
 
     def quantile_residuals(self, sample: Sample, random_state: Seed) -> Array:
         """Dunn and Smyth's residuals, from whichever tail is nearer."""
-        law, y = self.distribution(sample), sample.given
+        sample = self.as_recorded(sample)
+        law, y = self.recorded_distribution(sample), sample.given
         # A stream of its own, lest data simulated with the same seed be judged by their own draws.
         jump = law.mass(y) * generator(random_state).spawn(1)[0].uniform(size=len(y))
         below, out = law.cdf(y) - jump, np.empty(len(y))

@@ -115,9 +115,9 @@ class Problem:
     @property
     def parametrization(self) -> Parametrization:
         """That of the coefficients alone, without scalars."""
-        own = self.predictors
+        own, links = self.predictors, self.spec.links
         return Parametrization(
-            self.family.link, own.size, own.eliminated(), own.factors, own.logged
+            self.family.link, own.size, own.eliminated(), own.factors, own.logged, links=links
         )
 
     @property

@@ -53,7 +53,8 @@ def _dispersion_facts(model: FittedModel) -> dict[str, Any]:
     if how in ("auto", "mle") and not family.distribution.has_dispersion:
         return {}
     if how == "auto":
-        how = "pearson" if family.is_exponential else "mle"
+        by_moments = family.is_exponential and model.spec.observation.suits_deviance
+        how = "pearson" if by_moments and not model.predictors.others else "mle"
     facts = {"Dispersion": f"{number(own.dispersion)} ({how})"}
     differs = own.predictive_dispersion != own.dispersion and own.dispersion > 0
     if family.distribution.has_dispersion and differs:
@@ -75,13 +76,18 @@ def fit_facts(model: FittedModel) -> dict[str, Any]:
     facts |= _dispersion_facts(model)
     if spec.alpha:
         facts["Penalty"] = f"alpha {number(spec.alpha)}, l1_ratio {number(spec.l1_ratio)}"
+    seen = {"Deviance": fit.deviance, "Null deviance": fit.null_deviance}
+    if likelihood.recorded.n_claims:
+        seen["Claims"] = likelihood.recorded.n_claims
+    if not spec.observation.is_whole:
+        mean = likelihood.recorded.deductibles / likelihood.n_samples
+        seen = {"Mean deductible": float(f"{mean:.6g}"), "Censored": likelihood.recorded.n_censored}
     return facts | {
         "Covariance": model.uncertainty.kind,
         "Iterations": f"{fit.n_iter} ({'converged' if fit.converged else 'NOT CONVERGED'})",
         "Rows": likelihood.n_samples,
         "Residual df": round(fit.df_resid, 2),
-        "Deviance": fit.deviance,
-        "Null deviance": fit.null_deviance,
+        **seen,
         "Log-likelihood": likelihood.value,
         "AIC": likelihood.aic,
         "BIC": likelihood.bic,
@@ -126,6 +132,8 @@ def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summar
     if uncertainty.fixed[shown].any():
         alone = " in a single cluster," * (uncertainty.kind == "cluster")
         notes.append(f"No standard error: aliased,{alone} or held by the lasso or by a constraint.")
+    if model.family.has_excess_zeros:
+        notes.append("The mean's coefficients are before the excess zeros; predict is after them.")
     if uncertainty.divergence.any():
         notes.append("A coefficient with an infinite standard error has no finite estimate.")
     if model.spec.constraints and uncertainty.kind != "posterior":
@@ -135,7 +143,9 @@ def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summar
     tables = [
         table[shown & predictors.in_mean].rename_axis("mean" if predictors.others else None),
         *(
-            table.iloc[own.indices[shown[own.indices]]].rename_axis(f"log {name}")
+            table.iloc[own.indices[shown[own.indices]]].rename_axis(
+                f"{model.spec.links[name].name} {name}".removeprefix("identity ")
+            )
             for name, own in predictors.others.items()
         ),
         pd.DataFrame(list(smooths.values()), list(smooths), columns).rename_axis("smooth"),

@@ -9,6 +9,7 @@ import numpy as np
 
 from skglz._data._totals import Totals
 from skglz._design._covariance import Covariance
+from skglz._model._observations import Recorded
 from skglz._typing import Array
 
 
@@ -53,7 +54,8 @@ class Likelihood:
     """A log-likelihood, and what it is of.
 
     Of ``n_samples`` rows, ``n_masses`` have a probability and the others a density. By the sums of
-    y and of its squares, two models know whether they were fitted to the same data.
+    y and of its squares, two models know whether they were fitted to the same data, and by
+    ``recorded`` whether they saw it in the same way.
     """
 
     value: float
@@ -62,6 +64,7 @@ class Likelihood:
     n_masses: float
     sum_of_y: float
     sum_of_squares: float
+    recorded: Recorded = Recorded()
 
     @classmethod
     def of(cls, value: float, n_parameters: float, totals: Totals, atoms: Array) -> Likelihood:

@@ -14,6 +14,7 @@ from skglz._model._observations import Observation
 from skglz._typing import Array
 from skglz.distributions import Parameters
 from skglz.distributions._family import Family
+from skglz.distributions._links import Link
 
 COVARIANCES = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
 UNKNOWN_LEVELS = ("error", "base", "neutral")
@@ -47,6 +48,12 @@ class ModelSpec:
         check_choice("covariance", self.covariance, COVARIANCES)
         check_choice("handle_unknown", self.handle_unknown, UNKNOWN_LEVELS)
         check_flag("fit_intercept", self.fit_intercept)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """The link of each predictor but the mean's."""
+        others = "dispersion", *self.family.distribution.shapes()
+        return {name: self.family.link_of(name) for name in others if name in self.terms}
 
     def log_likelihood(self, rows: Outcomes, at: Parameters) -> Array:
         """Each row's log-likelihood, of y as the user gave it."""

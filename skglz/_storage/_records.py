@@ -11,8 +11,9 @@ from skglz._design._predictors import Predictor, Predictors
 from skglz._design._terms.base import FittedTerm
 from skglz._model._compound import CompoundModel
 from skglz._model._fitted import FittedModel
+from skglz._model._layers import InLayer
 from skglz._model._minimum_bias import MinimumBiasModel
-from skglz._model._observations import Observation, WithReciprocals
+from skglz._model._observations import Observation, Recorded, WithCounts, WithReciprocals
 from skglz._model._posterior import PosteriorModel
 from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
 from skglz._model._spec import UNKNOWN_LEVELS, ModelSpec
@@ -245,6 +246,8 @@ INPUTS = Record(
         "weight_type": TEXT,
         "arguments": ListOf(TEXT),
         "weighted": FLAG,
+        "deductible_column": Field(VALUE, default=None),
+        "limit_column": Field(VALUE, default=None),
     },
 )
 FAMILY = Record(
@@ -260,6 +263,8 @@ FAMILY = Record(
 )
 OBSERVATIONS.add("exact", Observation, {})
 OBSERVATIONS.add("with_reciprocals", WithReciprocals, {})
+OBSERVATIONS.add("with_counts", WithCounts, {})
+OBSERVATIONS.add("in_layer", InLayer, {})
 SPEC = Record(
     "spec",
     ModelSpec,
@@ -320,12 +325,16 @@ UNCERTAINTY = Record(
         "power_interval": Maybe(ListOf(FLOAT, tuple)),
     },
 )
+RECORDED = Record(
+    "recorded", Recorded, dict.fromkeys(("deductibles", "n_censored", "n_claims"), FLOAT)
+)
 LIKELIHOOD = Record(
     "likelihood",
     Likelihood,
     dict.fromkeys(
         ("value", "n_parameters", "n_samples", "n_masses", "sum_of_y", "sum_of_squares"), FLOAT
-    ),
+    )
+    | {"recorded": Field(RECORDED, default=Recorded())},
 )
 STATISTICS = Record(
     "statistics",

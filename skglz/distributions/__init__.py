@@ -14,6 +14,7 @@ from skglz.distributions._families.zmcsp import ZMCSP, OverdispersedPoisson
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._predictive import CompoundDistribution, PredictiveDistribution
 from skglz.distributions._shifted import Shifted
+from skglz.distributions._zero_inflated import ZeroInflated
 
 __all__ = [
     "Binomial",
@@ -41,4 +42,5 @@ __all__ = [
     "StudentT",
     "Tweedie",
     "ZMCSP",
+    "ZeroInflated",
 ]

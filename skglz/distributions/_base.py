@@ -12,8 +12,10 @@ from skglz._pickling import pickled_by_public_name
 from skglz._random import Seed
 from skglz._typing import Array, Value
 from skglz.distributions._differences import by_differences
+from skglz.distributions._jet import value_of
 from skglz.distributions._laws.base import DiscreteLaw, Law, draw, evaluate
 from skglz.distributions._laws.numeric import MomentsLaw, numerical_law
+from skglz.distributions._numeric_tail import integrated_log_tail
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
@@ -24,6 +26,7 @@ _SHORTCUTS = (
     "_is_exponential",
     "_stages",
     "_information",
+    "_closed_log_sf",
     "_law",
     "_claim_count",
     "_is_additive",
@@ -181,6 +184,18 @@ class Distribution(BaseEstimator):
         with np.errstate(all="ignore"):
             return not abs(self.mean(Parameters(1.0, 1.0, power, 1.0, shape)) - 1) > 1e-9
 
+    def _share(self, at: Parameters) -> Value:
+        """A model's prediction over ``at.mean``: the share of rows that are no excess zeros."""
+        return 1.0
+
+    def _shape_link(self, name: str) -> str:
+        """The link under which terms keep a shape in the range in which it is searched."""
+        any_data = Pilot(self.default_power or 0.0, 1.0, 1.0, 1.0, 0.0, 2.0, 1.0, 0.5, 100.0)
+        search = self.free(any_data)[name]
+        if not (search.log or search.lower >= 0):
+            return "identity"
+        return "logit" if search.upper <= 1 else "log"
+
     def _support(self, power: float | None) -> str:
         """The values of y that can be fitted; None stands for an estimated power."""
         return self.support
@@ -216,6 +231,23 @@ class Distribution(BaseEstimator):
             return self.log_density(y, at)
         except (TypeError, AttributeError):  # It calls something that cannot take a jet.
             return by_differences(self, y, at)
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value | None:
+        """`_log_sf` as a formula that takes jets, y among them; None if there is none."""
+        return None
+
+    def _log_sf(self, y: Array, at: Parameters) -> Value:
+        """ln of the chance of more than y, which is inside the support; a jet if ``at`` has any."""
+        if (closed := self._closed_log_sf(y, at)) is not None:
+            return closed
+        if type(self).sf is not Distribution.sf:
+
+            def own(y: Array, at: Parameters) -> Array:
+                return np.log(self.sf(y, at))
+
+            if (value := own(y, at.map(value_of))).min() > -600:  # or else it may underflow
+                return by_differences(self, y, at, own) if at.has_jets else value
+        return integrated_log_tail(self, self._differentiate, y, at)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]] | None:
         """Fisher's information as pairs (u, c): it is the sum of c grad(u) grad(u)'.

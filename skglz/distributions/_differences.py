@@ -14,14 +14,18 @@ from skglz.distributions._parameters import Parameters
 STEP = 2e-3
 
 
-def by_differences(distribution: Density, y: Array, at: Parameters) -> Value:
-    """The log-density as a jet, from central differences with Richardson's extrapolation."""
-    arguments = [at.mean, at.dispersion, at.power, *at.shape.values()]
+def by_differences(
+    distribution: Density,
+    y: Array,
+    at: Parameters,
+    function: Callable[[Array, Parameters], Array] | None = None,
+) -> Value:
+    """The log-density or another function as a jet, by Richardson's extrapolated differences."""
+    arguments, evaluate = at.arguments(), function or distribution.log_density
 
     def moved(steps: dict[int, Value]) -> Array:
         x = [value_of(a) + steps.get(i, 0.0) for i, a in enumerate(arguments)]
-        shape = dict(zip(at.shape, x[3:], strict=True))
-        return distribution.log_density(y, Parameters(x[0], x[1], x[2], at.weight, shape))
+        return evaluate(y, at.with_arguments(x))
 
     value = moved({})
 

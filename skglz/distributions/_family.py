@@ -11,11 +11,11 @@ from sklearn.base import clone
 from skglz._messages import is_number, which_rows
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
-from skglz.distributions._jet import Jet
 from skglz.distributions._links import Link, get_link
 from skglz.distributions._parameters import Parameters
 from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import VarianceFunction
+from skglz.distributions._zero_inflated import ZeroInflated
 
 _DISPERSIONS = ("auto", "pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted")
 _RULES = {"positive": "y > 0", "nonnegative": "y >= 0", "unit": "0 <= y <= exposure (1 if none)"}
@@ -144,7 +144,25 @@ class Family:
 
     def predicts_mean(self, shapes: dict[str, float]) -> bool:
         """Whether the linear predictor models the mean, and not a median or a scale."""
-        return self.distribution._predicts_mean(self.start_power, shapes)
+        with_terms = self.distribution.shapes().keys() - shapes.keys()  # any valid value will do
+        modelled = {name: self.link_of(name).inverse(1.0) for name in with_terms}
+        return self.distribution._predicts_mean(self.start_power, modelled | shapes)
+
+    def link_of(self, name: str) -> Link:
+        """The link of the dispersion or of a shape, should it have terms."""
+        return get_link("log" if name == "dispersion" else self.distribution._shape_link(name))
+
+    @property
+    def has_excess_zeros(self) -> bool:
+        return isinstance(self.distribution, ZeroInflated)
+
+    def prediction(self, at: Parameters) -> Value:
+        """What a model predicts for these rows: their ``mean``, less any excess zeros."""
+        return self.distribution._share(at) * at.mean
+
+    def predicting(self, at: Parameters, rate: Value) -> Parameters:
+        """The same rows, with the ``mean`` at which the prediction is this rate."""
+        return replace(at, mean=rate / self.distribution._share(at))
 
     def is_atom(self, y: Array) -> Array:
         """The rows whose log-density is a log-probability."""
@@ -152,8 +170,7 @@ class Family:
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         """The log-density of the rates; a jet if any parameter is one."""
-        values = at.mean, at.dispersion, at.power, *at.shape.values()
-        if any(isinstance(x, Jet) for x in values):
+        if at.has_jets:
             return self.distribution._differentiate(y, at)
         return self.distribution.log_density(y, at)
 

@@ -146,6 +146,11 @@ def _log1p(x: Jet) -> Jet:
     return unary(x, np.log1p(x.value), slope, -slope * slope)
 
 
+def _arcsinh(x: Jet) -> Jet:
+    slope = 1 / np.hypot(1.0, x.value)
+    return unary(x, np.arcsinh(x.value), slope, -x.value * slope**3)
+
+
 def _reciprocal(x: Value) -> Value:
     value = np.divide(1.0, value_of(x))
     if not isinstance(x, Jet):
@@ -206,6 +211,7 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.log: _log,
     np.log1p: _log1p,
     np.logaddexp: _logaddexp,
+    np.arcsinh: _arcsinh,
     special.gammaln: lambda x: unary(
         x, special.gammaln(x.value), special.digamma(x.value), trigamma(x.value)
     ),

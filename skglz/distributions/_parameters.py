@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -64,6 +64,21 @@ class Parameters:
 
     def __getitem__(self, rows: Any) -> Parameters:
         return self.map(lambda x: x[rows])
+
+    def arguments(self) -> list[Value]:
+        """All but the weight, in a fixed order: what a likelihood is differentiated by."""
+        return [self.mean, self.dispersion, self.power, *self.shape.values()]
+
+    def with_arguments(self, values: Sequence[Value]) -> Parameters:
+        """The parameters of the same rows that have these `arguments`."""
+        mean, dispersion, power, *shapes = values
+        shape = dict(zip(self.shape, shapes, strict=True))
+        return Parameters(mean, dispersion, power, self.weight, shape)
+
+    @property
+    def has_jets(self) -> bool:
+        """Whether any of them carries derivatives."""
+        return any(isinstance(x, Jet) for x in self.arguments())
 
     @property
     def variance(self) -> Value:

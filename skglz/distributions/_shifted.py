@@ -6,7 +6,7 @@ import numpy as np
 
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution, check_shape
-from skglz.distributions._jet import value_of
+from skglz.distributions._jet import merge, value_of
 from skglz.distributions._laws.base import Affine, Law
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._registry import get_distribution
@@ -117,6 +117,14 @@ class Shifted(Distribution):
             return None
         shift, moved = self._moved(at)
         return self._base._information(y - shift, moved)
+
+    def _log_sf(self, y: Array, at: Parameters) -> Value:
+        rows = np.flatnonzero(y > value_of(self._shape("shift", at)))
+        if not len(rows):
+            return np.zeros(len(y))
+        shift, moved = self._moved(at[rows])
+        tail = self._base._closed_log_sf(y[rows] - shift, moved)
+        return merge(len(y), (rows, super()._log_sf(y[rows], at[rows]) if tail is None else tail))
 
     def _law(self, at: Parameters) -> Law:
         shift, moved = self._moved(at)

@@ -39,6 +39,7 @@ def cell_dispersions(
         the average of the dispersions with these weights.
     """
     fitted, X = fitted_regression(model, X)
+    fitted.require_whole("cell_dispersions", "Fit a DoubleGLZRegressor")
     sample = fitted.inputs.observed("cell_dispersions", X, y, sample_weight, exposure, offset)
     frame = sample.frame
     squares = read_vector(sum_squares, "sum_squares", frame.data.shape[0], frame.index)

@@ -22,6 +22,7 @@ _CONTAINS = {
     "student_t": ("normal",),
     "tweedie": ("gamma", "inverse_gaussian", "normal", "overdispersed_poisson"),
     "pareto": ("gamma",),
+    "zero-inflated negative_binomial": ("zero-inflated poisson", "poisson"),
 }
 
 
@@ -37,6 +38,12 @@ def _comparable(estimators: Mapping[object, BaseEstimator]) -> list[FittedModel 
     models = {name: _with_likelihood(name, estimator) for name, estimator in estimators.items()}
     (first, a), *others = ((name, model.likelihood) for name, model in models.items())
     for name, b in others:
+        if not a.recorded.is_same(b.recorded):
+            raise ValueError(
+                f"The models {first!r} and {name!r} differ in their deductibles, limits or claim "
+                "counts, so their likelihoods are not comparable. Give both the same "
+                "deductible_column, limit_column and claim_count."
+            )
         if not a.is_of_same_y(b):
             raise ValueError(
                 f"The models {first!r} and {name!r} were fitted to different y, so their "
@@ -149,13 +156,22 @@ def _warn_of_heavy_tails(restricted: FittedModel, full: FittedModel) -> None:
         )
 
 
+def _adds_one_on_boundary(small: FittedModel, large: FittedModel) -> bool:
+    """Whether the smaller family is the larger with a dispersion or a share of zeros of 0."""
+    inner, outer = small.family.label, large.family.label
+    if outer == f"zero-inflated {inner}":
+        return large.scalar_index("zero") is not None
+    return inner.endswith("poisson") and outer == inner.replace("poisson", "negative_binomial")
+
+
 def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> TestResult:
     """Test a model against a larger one that contains it; that it does is for you to see to.
 
     Where the dispersion is not the likelihood's own, as for the over-dispersed Poisson, the
     statistic is the fall in deviance over the larger model's dispersion, as in R's ``anova``. For a
     Poisson against a negative binomial with the same terms the p-value is halved, because the
-    dispersion 0 lies on a boundary. With penalties or splines the test is approximate.
+    dispersion 0 lies on a boundary; so it is for a constant share of excess zeros against none.
+    With penalties or splines the test is approximate.
 
     Parameters
     ----------
@@ -168,6 +184,7 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
         labels[1],
         labels[1].removeprefix("shifted "),
         *_CONTAINS.get(labels[1], ()),
+        labels[1].removeprefix("zero-inflated "),
     ):
         warn(
             f"The {labels[1]} distribution is not known to contain the {labels[0]}, and if it does "
@@ -195,9 +212,10 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
             "The second model must have more parameters than the first. Swap them, or use "
             "compare_models for models that are not nested."
         )
-    if statistic < -1e-6 * (1 + abs(large.statistics.deviance)) and not large.is_penalised:
+    size = large.statistics.deviance if large.spec.observation.is_whole else large.likelihood.value
+    if statistic < -1e-6 * (1 + abs(size)) and not large.is_penalised:
         warn("The larger model fits worse, so it does not contain the smaller. Use compare_models.")
     p_value = stats.chi2.sf(statistic, df)
-    if labels == ["poisson", "negative_binomial"] and statistic > 0:
+    if _adds_one_on_boundary(small, large) and statistic > 0:
         p_value = (p_value + (stats.chi2.sf(statistic, df - 1) if df > 1 else 0)) / 2
     return TestResult(float(statistic), float(df), float(p_value))

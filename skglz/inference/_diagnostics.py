@@ -86,6 +86,9 @@ def heteroscedasticity_test(
     """
     fit, X = fitted_regression(model, X)
     check_choice("method", method, ("koenker", "godfrey"))
+    fit.require_whole(
+        "heteroscedasticity_test", "Use likelihood_ratio_test on a DoubleGLZRegressor"
+    )
     sample = fit.inputs.observed("heteroscedasticity_test", X, y, sample_weight, exposure, offset)
     terms = fit.predictors.others.get("dispersion", fit.predictors.mean).terms
     if dispersion_terms is not None:
@@ -140,7 +143,8 @@ def outlier_test(
         family.label in ("normal", "lognormal", "log_scale_normal") and family.has_default_link
     )
     gaussian &= family.power == family.distribution.default_power and not fit.predictors.others
-    if method == "studentized" or (method == "auto" and gaussian):
+    if method == "studentized" or (method == "auto" and gaussian and fit.spec.observation.is_whole):
+        fit.require_whole("method='studentized'", "Use method='quantile'")
         errors, leverage, df = _log_residuals(fit, sample)
         room = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
         residual = errors / np.sqrt(sample.total(errors**2) / df * room)
@@ -149,7 +153,8 @@ def outlier_test(
         columns = {"residual": residual, "leverage": leverage, "studentized": deleted}
         p_value = 2 * stats.t.sf(np.abs(deleted), df - 1)
     else:
-        law, given = fit.distribution(sample), sample.given
+        sample = fit.as_recorded(sample)
+        law, given = fit.recorded_distribution(sample), sample.given
         below, above = law.cdf(given), law.sf(given) + law.mass(given)
         p_value = np.minimum(2 * np.minimum(below, above), 1)
         columns = {"residual": np.sign(above - below) * special.ndtri(p_value / 2)}
@@ -199,6 +204,7 @@ def aggregation_efficiency(
         Each cell's number of claims, unless that is the model's exposure column.
     """
     fit, X = fitted_regression(model, X)
+    fit.require_whole("aggregation_efficiency", "Such losses cannot be aggregated")
     family, predictors = fit.family, fit.predictors
     if (family.label, family.power, family.link.name) != ("inverse_gaussian", 2, "log"):
         raise ValueError(

@@ -40,12 +40,14 @@ def _sides(term: FittedTerm, frame: Frame) -> list[Factor | Steps]:
 
 def _checked(model: FittedModel, sample: Sample) -> Sample:
     model.check_outcomes(sample)
-    return sample
+    return model.as_recorded(sample)
 
 
 def _fit(model: FittedModel, sample: Sample) -> tuple[Array, Value]:
     varies = "dispersion" in model.predictors.others and model.family.is_scaled
     dispersion = model.parameter("dispersion", sample.frame) if varies else 1.0
+    if model.family.has_excess_zeros or not model.spec.observation.is_whole:
+        return model.family.link.predictor(model.recorded_rate(sample)), dispersion  # y's own mean
     return model.linear_predictor(sample.frame, sample.offset), dispersion
 
 

@@ -87,7 +87,7 @@ def plot_pp(
     ax : matplotlib.axes.Axes, optional
     """
     _check_model(model)
-    data = Evaluation.of("plot_pp", model, X, y, sample_weight, exposure, offset)
+    data = Evaluation.of("plot_pp", model, X, y, sample_weight, exposure, offset, by_mean=False)
     fitted = data.probabilistic("plot_pp")
     fitted.check_outcomes(data.sample)
     probability = special.ndtr(fitted.quantile_residuals(data.sample, random_state))

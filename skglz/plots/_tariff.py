@@ -214,7 +214,7 @@ def plot_relativities(
     if across is not None:
         add_legend(ax, across.term.label)
     what = "relativity" if is_log else f"effect ({tariff.link} link)"
-    what += " of the dispersion" * (predictor != "mean")
+    what += f" of the {predictor}" * (predictor != "mean")
     name_axes(ax, along.term.columns[0], what + ", beyond the main effects" * (across is not None))
     return ax
 

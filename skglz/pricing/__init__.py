@@ -4,6 +4,7 @@ from skglz.pricing._claims import aggregate_claims, unmatched_claims
 from skglz.pricing._credibility import credibility_table
 from skglz.pricing._experience import actual_vs_expected, lift_table
 from skglz.pricing._export import export_rating_tables
+from skglz.pricing._layers import layer_factors
 from skglz.pricing._rating.tariff import Tariff
 from skglz.pricing._tables import rating_table
 
@@ -13,6 +14,7 @@ __all__ = [
     "aggregate_claims",
     "credibility_table",
     "export_rating_tables",
+    "layer_factors",
     "lift_table",
     "rating_table",
     "unmatched_claims",

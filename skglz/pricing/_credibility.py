@@ -52,7 +52,8 @@ def credibility_table(model: BaseEstimator, col: Hashable) -> pd.DataFrame:
     DataFrame
         By level, over the training rows: the ``exposure``, the ``actual`` total, the total
         ``expected`` without this term, the credibility ``z``, the ``relativity`` and the ``effect``
-        on the linear predictor. The relativity is about ``z * actual / expected + 1 - z``. Under an
+        on the linear predictor. The relativity is about ``z * actual / expected + 1 - z``, unless
+        deductibles and limits damp both totals, which are of the losses as recorded. Under an
         identity link it is the level's fitted total over the expected, and under any other but the
         log it is NaN. A nested term has each level's ``parent``, to which it is relative. A
         frequency-severity model gives its parts' tables under "frequency" and "severity".

@@ -116,7 +116,8 @@ def actual_vs_expected(
     Parameters
     ----------
     model : fitted estimator, pipeline or search
-        A regressor of another library must predict y as given.
+        A regressor of another library must predict y as given. With deductibles and limits the
+        totals are of the losses as recorded: given that they pass the one, and cut at the other.
     X, y, sample_weight, exposure, offset
         As for the model's ``score``.
     by : column name or array of shape (n_samples,), or a list of those

@@ -80,8 +80,9 @@ def rating_table(
         most 4,096. By default, the exposure and the points that the model kept from training.
     level : float, default=0.95
         Of the intervals, which are those of the contrast with the base.
-    predictor : {"mean", "dispersion"}, default="mean"
-        "dispersion" tabulates the dispersion of a `DoubleGLZRegressor`.
+    predictor : str, default="mean"
+        Or the "dispersion" of a `DoubleGLZRegressor`, or a shape that has ``shape_terms``. Excess
+        zeros that vary by row are left out of the mean's table, as its first line then says.
     sample_weight, exposure : array of shape (n_samples,), optional
         Of the rows of X, as for ``fit``.
 

@@ -91,9 +91,20 @@ class Part:
     def unknown(self) -> str:
         return self.model.spec.handle_unknown
 
+    @property
+    def has_zeros_in_base(self) -> bool:
+        """Whether a share of excess zeros is one more factor, the same for every risk."""
+        model = self.model
+        constant = model.family.has_excess_zeros and "zero" in model.scalars.shapes
+        plain = model.family.link.name == "log" and not isinstance(model, PosteriorModel)
+        return self.name == "mean" and constant and plain
+
     def slope(self, key: tuple[object, ...]) -> float:
         """About the most that one unit of a variable adds to a logarithmic predictor."""
-        if self.name == "mean" and self.model.family.link.name not in ("log", "logit"):
+        if self.model.spec.links.get(self.name, self.model.family.link).name not in (
+            "log",
+            "logit",
+        ):
             return 0.0
         own = (at for term, at in self.predictor if key in (side.key for side in term.sides))
         return sum(np.abs(self.model.coef[at]).max(initial=0) for at in own)
@@ -128,8 +139,9 @@ class Part:
 
 def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
     """The predictors that add up to the tariff, and their link."""
-    check_choice("predictor", predictor, ("mean", "dispersion"))
     model = fitted_model(estimator)[0]
+    shapes = model.spec.links if isinstance(model, FittedModel) else {}
+    check_choice("predictor", predictor, list(dict.fromkeys(["mean", "dispersion", *shapes])))
     if isinstance(model, CompoundModel):
         parts = [Part(model.frequency), Part(model.severity, is_severity=True)]
     elif isinstance(model, FittedModel) and not model.predictors.is_product:
@@ -142,7 +154,7 @@ def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
     if predictor != "mean":
         if len(parts) > 1 or predictor not in parts[0].model.predictors.others:
             raise ValueError("predictor='dispersion' needs a DoubleGLZRegressor.")
-        return parts, "log"
+        return parts, shapes[predictor].name
     links = [part.model.family.link.name for part in parts]
     if len(parts) > 1 and set(links) != {"log"}:
         raise ValueError(
@@ -231,8 +243,11 @@ def weighted_rows(
 
 
 def _describe(parts: list[Part], link: str, predictor: str) -> str:
-    about = "dispersion" if predictor == "dispersion" else "rate"
-    about = about if link == "log" else f"predictor under the {link} link"
+    about = "rate" if predictor == "mean" else predictor
+    if link != "log":
+        about = f"{'predictor' if predictor == 'mean' else predictor} under the {link} link"
+    if predictor == "mean" and parts[0].model.family.has_excess_zeros:
+        about += "" if parts[0].has_zeros_in_base else ", before the excess zeros"
     inputs = [part.model.inputs for part in parts if predictor == "mean"]
     if any(x.offset_column is not None or "offset" in x.arguments for x in inputs):
         about += ", before the offset"
@@ -277,7 +292,9 @@ def build_tariff(
             contrasts[table] = contrasts[table] + contrast if table in contrasts else contrast
             refusals[table] = refusals.get(table, False) | refused
         for table, contrast in contrasts.items():
-            estimates.setdefault(table, []).append(np.array(part.model.contrasts(contrast, level)))
+            inflated = not table and part.has_zeros_in_base
+            estimate = part.model.log_rate if inflated else part.model.contrasts
+            estimates.setdefault(table, []).append(np.array(estimate(contrast, level)))
         for table, effects in part.imposed(axes):
             estimates[table][-1][0] += effects
     lines = {x: x.locate(frame, p.unknown) for x, p in owners.items() if frame is not None}

@@ -114,6 +114,8 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
                 f"dispersion={self.dispersion!r} needs single claims, which a triangle does not "
                 "have. Use 'pearson' or 'mle', or estimate it from the claims and pass the number."
             )
+        if family.has_excess_zeros:
+            raise ValueError("A triangle has no excess zeros. Use 'negative_binomial'.")
         if family.support == "unit":
             raise ValueError("A triangle holds amounts or counts, not proportions. Use 'poisson'.")
         return family

@@ -95,6 +95,19 @@ def fitted_models():
     nested = X.assign(young=X.age < 24)
     model = skglz.GLZRegressor(terms=shrunk, exposure_column="e")
     out["shrunk"] = model.fit(nested, count + X.age % 3), nested[:8]
+    layers = X.assign(deductible=40.0 * X.new, limit=np.where(X.east > 0.5, 500.0, np.nan))
+    layer = {"deductible_column": "deductible", "limit_column": "limit"}
+    seen = size > layers.deductible
+    layered = skglz.GLZRegressor("gamma", **few, **layer).fit(layers[seen], size[seen])
+    counted = skglz.GLZRegressor("tweedie", power="mle", **exposed)
+    zeros, some = d.ZeroInflated("poisson"), count * (np.arange(len(X)) % 3 > 0)
+    varying = skglz.GLZRegressor(zeros, shape_terms={"zero": ["new"]}, **exposed)
+    out |= {
+        "layered": (layered, layers[:8]),
+        "claim_counts": (counted.fit(X, amount, claim_count=count), X[:8]),
+        "zero_inflated": (skglz.GLZRegressor(zeros, **exposed).fit(X, some), X[:8]),
+        "shape_terms": (varying.fit(X, some), X[:8]),
+    }
     factors = X[["area", "new"]]
     out["minimum_bias"] = skglz.MinimumBiasRegressor(r=0.5).fit(factors, size), factors[:8]
     cells, paid = load_taylor_ashe(return_X_y=True)
@@ -112,6 +125,8 @@ def results(model, X):
             "interval": model.predict_interval(X),
             "quantile": model.predict_distribution(X).ppf(0.9),
         }
+    if getattr(model, "limit_column", None):
+        out |= {"payment": model.predict_payment(X), "score": model.score(X, np.full(len(X), 600))}
     if hasattr(model, "reserves_"):
         out |= {"reserves": model.reserves_, "draws": model.simulate(2000, random_state=0)[:3]}
     return out

@@ -20,6 +20,12 @@ from skglz.distributions._special import (
     power_of,
     stirling_error,
 )
+from skglz.distributions._tails import (
+    log_gamma_peak,
+    log_gamma_tail,
+    log_mills_ratio,
+    log_normal_tail,
+)
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 
@@ -68,7 +74,7 @@ class Gamma(_Additive):
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         cv2, log_y = at.relative_variance, np.log(y)  # The shape is 1 / cv2.
-        peak = -0.5 * (np.log(cv2) + LOG_TWO_PI) - stirling_error(cv2)
+        peak = log_gamma_peak(cv2)
         return on_support(y > 0, peak - exp_remainder(log_y - np.log(at.mean)) / cv2 - log_y)
 
     def deviance(self, y: Array, at: Parameters) -> Array:
@@ -76,6 +82,9 @@ class Gamma(_Additive):
 
     def _is_exponential(self, power: float | None) -> bool:
         return power == 2
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        return log_gamma_tail(np.log(y) - np.log(at.mean), at.relative_variance)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         cv2 = at.relative_variance
@@ -154,6 +163,12 @@ class InverseGaussian(_Additive):
 
     def _is_exponential(self, power: float | None) -> bool:
         return power == 3
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        root = np.sqrt(self._inverse_shape(at) * y)
+        below, above = (y / at.mean - 1) / root, (y / at.mean + 1) / root
+        reflected = log_mills_ratio(above) - log_mills_ratio(below)
+        return log_normal_tail(below) + np.log(-np.expm1(reflected))
 
     def _variance_function(self, power: float) -> VarianceFunction:
         return PowerVariance(3.0) if power == 3 else super()._variance_function(power)

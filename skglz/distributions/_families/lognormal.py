@@ -11,6 +11,7 @@ from skglz.distributions._families.symmetric import NormalLaw, log_normal, norma
 from skglz.distributions._laws.base import Affine, Law
 from skglz.distributions._parameters import Parameters, Pilot
 from skglz.distributions._special import on_support
+from skglz.distributions._tails import log_normal_tail
 
 
 class _NormalLogarithm(Distribution):
@@ -23,6 +24,10 @@ class _NormalLogarithm(Distribution):
     def log_density(self, y: Array, at: Parameters) -> Value:
         (location, variance), log_y = self._of_log(at), np.log(y)
         return on_support(y > 0, log_normal(log_y - location, variance) - log_y)
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        location, variance = self._of_log(at)
+        return log_normal_tail((np.log(y) - location) / np.sqrt(variance))
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         return normal_information(*self._of_log(at))

@@ -89,6 +89,10 @@ class Pareto(Distribution):
         alphas = (1.2, 2.0, 4.0, 10.0)
         return [{"dispersion": 1.0, "power": pilot.power, "alpha": alpha} for alpha in alphas]
 
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        scale, alpha = self._scale(at)
+        return -alpha * np.log1p(y / nan_unless(scale, value_of(scale) > 0))
+
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         scale, alpha = self._scale(at)
         a = value_of(alpha)

@@ -11,6 +11,7 @@ from skglz.distributions._jet import trigamma, value_of
 from skglz.distributions._laws.base import Affine, Law
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._special import LOG_TWO_PI, log1p_ratio, stirling_error
+from skglz.distributions._tails import log_laplace_tail, log_normal_tail, log_student_integral
 
 
 class _Symmetric(Distribution):
@@ -62,6 +63,9 @@ class Normal(_Symmetric):
 
     def _is_exponential(self, power: float | None) -> bool:
         return power == 0
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        return log_normal_tail((y - at.mean) / np.sqrt(at.variance))
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         return normal_information(at.mean, at.variance)
@@ -163,6 +167,10 @@ class StudentT(_Symmetric):
             (df, np.maximum(of_df - of_scale * tilt**2, 0.0)),
         ]
 
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        z, df = (y - at.mean) / np.sqrt(at.variance), self._shape("df", at)
+        return _log_student_t(0.0, df) + log_student_integral(z, df)
+
     def _law(self, at: Parameters) -> Law:
         return Affine(_StudentLaw(self._shape("df", at)), np.sqrt(at.variance), at.mean)
 
@@ -227,6 +235,9 @@ class Laplace(_Symmetric):
     def log_density(self, y: Array, at: Parameters) -> Value:
         scale = np.sqrt(at.variance / 2)
         return -abs(y - at.mean) / scale - np.log(2 * scale)
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        return log_laplace_tail((y - at.mean) / np.sqrt(at.variance / 2))
 
     def _stages(self) -> list[Distribution]:
         return [_SmoothLaplace(10.0**-k) for k in range(1, 7)]
@@ -298,6 +309,9 @@ class Logistic(_Symmetric):
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
         scale = self._scale(at)
         return [(at.mean, 1 / (3 * value_of(scale) ** 2)), (np.log(scale), (np.pi**2 + 3) / 9)]
+
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        return -np.logaddexp(0.0, (y - at.mean) / self._scale(at))
 
     def _law(self, at: Parameters) -> Law:
         return Affine(_LogisticLaw(), self._scale(at), at.mean)

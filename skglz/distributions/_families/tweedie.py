@@ -32,6 +32,7 @@ from skglz.distributions._special import (
     exp_remainder,
     exprel,
     log1p_ratio,
+    log_poisson,
     log_sinc,
     minus_exp,
     nan_unless,
@@ -129,6 +130,12 @@ class Tweedie(Distribution):
             information.append((self.log_density(y, replace(at, mean=value_of(at.mean))), 1.0))
         return information
 
+    def _closed_log_sf(self, y: Value, at: Parameters) -> Value | None:
+        for power, family in ((0, Normal), (2, Gamma), (3, InverseGaussian)):
+            if not isinstance(at.power, Jet) and np.all(at.power == power):
+                return family()._closed_log_sf(y, at)
+        return None
+
     def _law(self, at: Parameters) -> Law:
         p = at.power
         for power, family in ((0, Normal), (1, ZMCSP), (2, Gamma), (3, InverseGaussian)):
@@ -147,6 +154,37 @@ class Tweedie(Distribution):
 
     def _is_additive(self) -> bool:
         return True
+
+
+def _claims(count: Array, at: Parameters) -> tuple[Value, Array, Parameters]:
+    """ln of the expected count; the rows with claims, and the gamma law of their y given theirs."""
+    p, log_mean = at.power, np.log(at.mean)
+    log_expected = (2 - p) * log_mean + np.log(at.weight) - np.log(at.dispersion) - np.log(2 - p)
+    rows = np.flatnonzero(count)
+    mean = np.exp(subset(log_mean - log_expected, rows) + np.log(count[rows]))
+    return log_expected, rows, Parameters(mean, (p - 1) / (2 - p), 2.0, count[rows])
+
+
+def log_density_with_count(y: Array, count: Array, at: Parameters) -> Value:
+    """Smyth and Jørgensen's joint likelihood: a Poisson count, and a gamma average given that."""
+    log_expected, rows, given = _claims(count, at)
+    both = log_poisson(count[rows], subset(log_expected, rows)) + Gamma().log_density(
+        y[rows], given
+    )
+    return overwrite(len(y), minus_exp(log_expected), rows, both)
+
+
+def information_with_count(y: Array, count: Array, at: Parameters) -> list[tuple[Value, Value]]:
+    """Fisher's information of that; in the claims' shape, given the counts that were seen."""
+    log_expected, rows, given = _claims(count, at)
+    expected, cv2 = np.exp(value_of(log_expected)), given.dispersion
+    of_shape = merge(len(y), (rows, Gamma()._information(y[rows], given.map(value_of))[1][1]))
+    log_claim = np.log(at.mean) - log_expected
+    return [
+        (log_expected, expected),
+        (log_claim, expected / value_of(cv2)),
+        (np.log(cv2), of_shape),
+    ]
 
 
 def poisson_gamma_law(at: Parameters, alpha: Value) -> Law:
@@ -216,7 +254,7 @@ def _log_peak(log_xi: Value, power: Value) -> Value:
     pieces: list[tuple[Array, Value]] = [(~usable, np.nan)]
     if np.ndim(p):
         for p_here, rows in _groups(np.where(usable, p, np.nan)):
-            pieces.append((rows, _log_peak(log_xi[rows], _constant(power[rows], p_here))))
+            pieces.append((rows, _log_peak_at(log_xi[rows], power[rows], p_here)))
     elif usable.any():
         band = np.ceil(t / BAND) * BAND
         by_series = usable & (band > _integral_limit(p))
@@ -232,8 +270,12 @@ def _log_peak(log_xi: Value, power: Value) -> Value:
     return merge(len(t), *pieces)
 
 
-def _constant(power: Value, value: float) -> Value:
-    return Jet(value, power.first, power.second) if isinstance(power, Jet) else value
+def _log_peak_at(log_xi: Value, power: Value, value: float) -> Value:
+    """G for rows whose powers have one value, though their derivatives may differ."""
+    if not isinstance(power, Jet):
+        return _log_peak(log_xi, value)
+    own = _log_peak(Jet.variable(value_of(log_xi), 0), Jet.variable(value, 1))
+    return lift([log_xi, power], own.value, [own.first[0], own.first[1]], own.second)
 
 
 def _integral_limit(p: float) -> float:

@@ -27,7 +27,7 @@ from skglz._typing import Array, Table, Vector
 from skglz.pricing._rating.grids import Grids, has_places
 from skglz.pricing._rating.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable
-from skglz.pricing._tariff import Effects, build_tariff, unique_name, weighted_rows
+from skglz.pricing._tariff import Effects, Part, build_tariff, unique_name, weighted_rows
 
 #: The columns of `Tariff.explain` that are no table's.
 BASE, OFFSET = "(base)", "(offset)"
@@ -55,6 +55,11 @@ def _check(estimator: BaseEstimator) -> PredictiveModel:
             raise ValueError(
                 f"This {name} has link={link!r}, so its rate is no product of relativities. Refit "
                 "with link='log', or list its additive effects with rating_table."
+            )
+        if part.family.has_excess_zeros and not Part(part).has_zeros_in_base:
+            raise ValueError(
+                f"The excess zeros of this {name} are not one number, so its rate is no product of "
+                "relativities. Refit as a GLZRegressor without shape_terms, or use rating_table."
             )
     if any(isinstance(part, PosteriorModel) for part in parts):
         warn(

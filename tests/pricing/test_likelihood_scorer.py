@@ -146,7 +146,7 @@ def test_frequency_weights_are_repeated_rows():
 def test_what_cannot_be_scored_is_named():
     for model in (PoissonRegressor().fit(X, COUNTS), MinimumBiasRegressor().fit(X > 0, COUNTS)):
         with pytest.raises(TypeError, match="likelihood_scorer needs the predictive distribution"):
-            likelihood_scorer(model, X, COUNTS)
+            likelihood_scorer(model, X > 0, COUNTS)
     with pytest.warns(UserWarning, match="scored without"):
         likelihood_scorer(GLZRegressor().fit(X, COUNTS / CELLS, CELLS), X, COUNTS / CELLS)
 

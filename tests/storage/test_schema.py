@@ -107,7 +107,9 @@ def test_format_1_gives_the_model_that_format_2_holds(name):
     assert old.inputs == new.inputs
     assert old.predictors.names == new.predictors.names
     assert old.scalars.dispersion == pytest.approx(new.scalars.dispersion, rel=1e-4)
-    assert vars(old.likelihood) == pytest.approx(vars(new.likelihood), rel=1e-4)
+    a, b = (dict(vars(model.likelihood)) for model in (old, new))
+    assert a.pop("recorded") == b.pop("recorded")
+    assert a == pytest.approx(b, rel=1e-4)
     assert np.isnan(old.statistics.pearson)
 
 

@@ -11,6 +11,7 @@ from skglz import (
     reserving,
     terms,
 )
+from skglz._estimators._auto import AutoGLZRegressor
 from skglz._estimators._bayes import BayesianGLZRegressor
 from skglz._estimators._closed_form import LogLeastSquaresRegressor
 from skglz._estimators._cv import GLZRegressorCV
@@ -23,6 +24,7 @@ from skglz.reserving._regressor import ReserveRegressor
 
 __version__ = "0.1.0"
 __all__ = [
+    "AutoGLZRegressor",
     "BayesianGLZRegressor",
     "DoubleGLZRegressor",
     "FrequencySeverityRegressor",

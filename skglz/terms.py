@@ -249,6 +249,9 @@ class Steps:
         Make the straight line one in the natural logarithm. Bands stay in the column's units.
     missing : {"error", "level"}, default="error"
         Whether missing values are refused or get a relativity of their own, which is shrunk too.
+    unknown : {"error", "base"}, optional
+        Takes the place of the estimator's ``handle_unknown`` for a new level and, with
+        ``missing="level"``, for a missing value that the fit never met.
 
     Examples
     --------
@@ -269,3 +272,4 @@ class Steps:
     clip: tuple[float | None, float | None] | None = None
     log: bool = False
     missing: str = "error"
+    unknown: str | None = None

@@ -59,6 +59,8 @@ class Frame:
         #: The positions in X of the rows in view, if they are not all.
         self.positions: Array | None = None
         self.codes_by_column: dict[Hashable, tuple[Array, Any, bool]] = {}
+        #: Each row's band, by the column and the edges.
+        self.bands: dict[tuple[Hashable, bytes], Array] = {}
 
     def _name(self, columns: Sequence[Any]) -> None:
         self.columns = list(columns)
@@ -95,7 +97,7 @@ class Frame:
         """A view of some rows, by their indices or a mask."""
         positions = np.arange(self.n_rows) if self.positions is None else self.positions
         view = copy.copy(self)
-        view.positions, view.codes_by_column = positions[rows], {}
+        view.positions, view.codes_by_column, view.bands = positions[rows], {}, {}
         view.n_rows = len(view.positions)
         return view
 

@@ -18,35 +18,36 @@ from skglz._design._learning import Learning, ask
 from skglz._design._scale import PLAIN, Scale
 from skglz._typing import Array
 
-_POOLED = {"least": "min", "most": "max", "weight": "sum", "written": "max"}
+_POOLED = {"least": np.minimum, "most": np.maximum, "weight": np.add, "written": np.maximum}
 
 
-def _pool(buckets: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The buckets of all partitions, in increasing order; ``written`` is ``most`` in decimals."""
-    return pd.concat(buckets).groupby(level=[0, 1]).agg(_POOLED)
+def _pool(parts: Sequence[dict[str, Array]]) -> dict[str, Array]:
+    """One bucket for each key, in increasing order; ``written`` is ``most`` in decimals."""
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.argsort(joined["key"], kind="stable")
+    keys = joined["key"][order]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    pooled = {name: how.reduceat(joined[name][order], starts) for name, how in _POOLED.items()}
+    return pooled | {"key": keys[starts]}
 
 
 def _fill_buckets(
     frame: Frame, weight: Array, column: object, origins: Array, scale: Scale
-) -> pd.DataFrame:
+) -> dict[str, Array]:
     """Values share a bucket if their distance from the origin below agrees to three digits."""
     codes, own = pd.factorize(scale.clipped(frame, column, allow_missing=True))
     sums, values = np.bincount(codes + 1, weight, len(own) + 1)[1:], scale.apply(own)
     origin = np.searchsorted(origins[1:], values, side="right")
-    digits = np.abs(values - origins[origin]).view(np.int64) >> 42
-    columns = {"origin": origin, "digits": digits, "least": values, "most": values, "weight": sums}
-    table = pd.DataFrame(columns | {"written": own})
-    buckets = table.groupby(["origin", "digits"]).agg(_POOLED)
-    return buckets.assign(
-        written=as_written(buckets["written"].to_numpy(), frame.precision(column))
-    )
+    key = origin << 22 | np.abs(values - origins[origin]).view(np.int64) >> 42
+    buckets = _pool([{"key": key, "least": values, "most": values, "weight": sums, "written": own}])
+    return buckets | {"written": as_written(buckets["written"], frame.precision(column))}
 
 
 def _too_coarse(buckets: pd.DataFrame, resolution: int) -> Array:
     """The starts of the buckets that hide several values where so many are to be told apart."""
-    heavy = buckets["weight"] * resolution > buckets["weight"].sum()
-    mixed = buckets["least"] < buckets["most"]
-    return buckets["least"][mixed & (heavy | (len(buckets) <= resolution))].to_numpy()
+    least, most, weight = (buckets[name].to_numpy() for name in ("least", "most", "weight"))
+    heavy = weight * resolution > weight.sum()
+    return least[(least < most) & (heavy | (len(buckets) <= resolution))]
 
 
 def _extremes(
@@ -67,9 +68,8 @@ def learn_range(
 
 def learn_histogram(column: object, origins: Array, scale: Scale = PLAIN) -> Learning[pd.DataFrame]:
     """Buckets with their ``least`` and ``most`` value and ``weight``, finest above each origin."""
-    return _pool(
-        (yield from ask(partial(_fill_buckets, column=column, origins=origins, scale=scale)))
-    )
+    parts = yield from ask(partial(_fill_buckets, column=column, origins=origins, scale=scale))
+    return pd.DataFrame(_pool(parts))
 
 
 def refined(

@@ -55,7 +55,9 @@ def _with_distinct_labels(terms: list[FittedTerm]) -> list[FittedTerm]:
     """The terms, with titles such as ``bins(age)`` if two would have one name."""
     if len({term.label for term in terms}) == len(terms):
         return terms
-    sides = [side for term in sorted(terms, key=lambda x: len(x.sides)) for side in term.sides]
+    sides = [
+        side for term in sorted(terms, key=lambda x: len(x.sides)) for side in term.named_parts
+    ]
     titles: dict[tuple[object, ...], str] = {}
     for side in sorted(sides, key=lambda side: side.precedence):
         numbered = (f"{side.kind}({side.label})" + f" ({n})" * (n > 1) for n in count(1))

@@ -92,10 +92,15 @@ def _score_sums(block: Block, loss: Loss, theta: Array) -> Array:
     return np.array([squares.sum(), np.broadcast_to(jet.second[0, 0], len(block)).sum()])
 
 
+def score_variance(objective: Objective, theta: Array) -> float:
+    """The sum of the mean's squared scores over its information."""
+    squares, information = objective.rows.sum(_score_sums, objective.loss, theta)
+    return float(squares / information) if 0 < information < np.inf else 1.0
+
+
 def excess_dispersion(objective: Objective, theta: Array, edf: float = 0.0) -> float:
     """How much more the mean's scores vary than a likelihood says: 1, or more under heavy tails."""
-    squares, information = objective.rows.sum(_score_sums, objective.loss, theta)
-    return float(max(1.0, squares / information)) if 0 < information < np.inf else 1.0
+    return max(1.0, score_variance(objective, theta))
 
 
 def sandwich(

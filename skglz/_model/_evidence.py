@@ -25,8 +25,8 @@ from skglz.distributions._family import Family
 
 #: Gives each row's linear predictor, and a dispersion by which the rows differ.
 Fit: TypeAlias = Callable[[Sample], tuple[Array, Value]]
-#: Where there is a dispersion, this share of the positive scores is cut back to the next largest.
-_GIANT_SHARE, _FEWEST_GIANTS, _MOST_GIANTS = 0.01, 5, 1_000
+#: Where there is a dispersion, the scores of this share of the claims are cut back to the next.
+GIANT_SHARE, _FEWEST_GIANTS, _MOST_GIANTS = 0.02, 10, 2_000
 #: On fewer rows the residuals are mostly signal, so a dispersion that is known is not doubted.
 _FEW_ROWS = 100
 #: A pair is judged by so many of its leading directions.
@@ -63,6 +63,7 @@ class _Scored:
     score: Array
     information: Array
     count: Array
+    n_claims: float
 
 
 def _scored(sample: Sample, fit: Fit, family: Family) -> list[_Scored]:
@@ -70,22 +71,24 @@ def _scored(sample: Sample, fit: Fit, family: Family) -> list[_Scored]:
         return []
     predictor, dispersion = fit(sample)
     score, information = (x / dispersion for x in row_scores(sample, predictor, family))
-    return [_Scored(sample.frame, score, information, sample.counted(np.ones(len(sample))))]
+    count = sample.counted(np.ones(len(sample)))
+    return [_Scored(sample.frame, score, information, count, sample.total(sample.y != 0))]
 
 
 def _largest(rows: _Scored) -> tuple[Array, Array, float]:
     positive = np.flatnonzero(rows.score > 0)
     top = positive[np.argsort(-rows.score[positive])[: _MOST_GIANTS + 1]]
-    return rows.score[top], rows.count[top], rows.count[positive].sum()
+    return rows.score[top], rows.count[top], rows.n_claims
 
 
 def _limit(rows: Rows) -> float:
     """The largest score but for the giants'."""
     scores, counts, n = (np.hstack(x) for x in zip(*rows.gather(_largest), strict=True))
-    giants = max(_GIANT_SHARE * n.sum(), min(_FEWEST_GIANTS, n.sum() / 10))
+    giants = max(GIANT_SHARE * n.sum(), min(_FEWEST_GIANTS, n.sum() / 20))
     order = np.argsort(-scores)
     rest = scores[order][np.cumsum(counts[order]) > min(giants, _MOST_GIANTS)]
-    return float(rest[0]) if len(rest) else np.inf
+    # Giants may raise the mean above all other rows.
+    return float(rest[0] if len(rest) else scores.min(initial=np.inf))
 
 
 def _summands(rows: _Scored, limit: float) -> tuple[Array, Array, Array]:

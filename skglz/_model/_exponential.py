@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from skglz._design._penalty import Penalty, Prior
 from skglz._model._conclusion import conclude, degrees_of_freedom
-from skglz._model._covariance import invert
+from skglz._model._covariance import invert, score_variance
 from skglz._model._dispersion import by_likelihood, by_name
+from skglz._model._evidence import known_dispersion
 from skglz._model._fitted import FittedModel
 from skglz._model._null import null_deviance
 from skglz._model._problem import Optimum, Problem
@@ -35,30 +38,42 @@ def _information(problem: Problem) -> str:
     return "observed" if problem.spec.covariance == "observed" else "expected"
 
 
+def reml_dispersion(problem: Problem, theta: Array, edf: float) -> float:
+    """The dispersion against which REML weighs the penalties, with ``edf`` spent on priors.
+
+    It is Pearson's, which heavy tails raise. But so does a claim in a row of tiny exposure, which
+    hardly sways the fit; so priors take the variance of the scores, where rows count as they sway.
+    """
+    family, n = problem.family, problem.totals.n_rows
+    if (known := known_dispersion(family)) is not None:
+        return known
+    unpenalised, penalties = _mean_space(problem).free.copy(), _penalties(problem)
+    for penalty in penalties:
+        unpenalised[penalty.indices[penalty.diagonal > 0]] = False
+    if family.start_power and any(isinstance(penalty, Prior) for penalty in penalties):
+        total = n * score_variance(replace(problem.quasi, rows=problem.rows), theta)
+    else:
+        rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=family.start_power)
+        (total,) = rows.sum(Discrepancy.quasi(family).pearson)
+    return max(total / max(max(n - unpenalised.sum(), n / 2) - edf, 1.0), 1e-150)
+
+
+def _penalties(problem: Problem) -> list[Penalty]:
+    return [p for p in problem.predictors.penalties() if p.is_within(problem.predictors.in_mean)]
+
+
 def minimize_deviance(problem: Problem, control: Control | None = None) -> Optimum:
     """Fit the mean by the family's variance function."""
-    family, space, start = problem.family, _mean_space(problem), problem.start
-    penalties = [
-        p for p in problem.predictors.penalties() if p.is_within(problem.predictors.in_mean)
-    ]
-
-    def dispersion(theta: Array, edf: float) -> float:
-        """That against which REML weighs the penalties: Pearson's, which heavy tails raise."""
-        if isinstance(family.dispersion, float) and family.is_exponential:
-            return family.dispersion
-        if not family.distribution.has_dispersion and family.dispersion in ("auto", "mle"):
-            return 1.0
-        rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=family.start_power)
-        unpenalised, n = space.free.copy(), problem.totals.n_rows
-        for penalty in penalties:
-            unpenalised[penalty.indices[penalty.diagonal > 0]] = False
-        (pearson,) = rows.sum(Discrepancy.quasi(family).pearson)
-        return max(pearson / max(max(n - unpenalised.sum(), n / 2) - edf, 1.0), 1e-150)
-
-    control = control or replace(problem.control, last=_information(problem))
-    objective = problem.quasi
+    start, objective = problem.start, problem.quasi
     found = minimize_penalised(
-        objective, start.theta, space, control, penalties, dispersion, start.point
+        objective,
+        start.theta,
+        _mean_space(problem),
+        control or replace(problem.control, last=_information(problem)),
+        _penalties(problem),
+        known_dispersion(problem.family) or partial(reml_dispersion, problem),
+        start.point,
+        start.variances,
     )
     return Optimum(objective, *found)
 

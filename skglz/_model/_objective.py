@@ -18,7 +18,7 @@ from skglz._typing import Array, Value
 from skglz.distributions._family import Family
 from skglz.distributions._jet import Jet, lift
 from skglz.distributions._links import get_link
-from skglz.distributions._variance import VarianceFunction
+from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 
 def outer_products(pairs: Iterable[tuple[Value, Value]]) -> dict[tuple[int, int], Value]:
@@ -39,6 +39,11 @@ class Loss:
 
     parametrization: Parametrization
 
+    @property
+    def is_canonical(self) -> bool:
+        """Whether its observed Hessian is known to be the expected one."""
+        return False
+
     def rowwise(self, block: Block, theta: Array, curvature: str | None) -> tuple[Jet, Array]:
         """Each row's loss, repeats included, with its derivatives in the predictors.
 
@@ -56,6 +61,11 @@ class QuasiLoss(Loss):
     """Half the deviance of a variance function, up to a constant."""
 
     variance: VarianceFunction
+
+    @property
+    def is_canonical(self) -> bool:
+        own = self.parametrization
+        return len(own.factors) == 1 and (own.link.name, self.variance) == ("log", PowerVariance(1))
 
     def rowwise(self, block: Block, theta: Array, curvature: str | None) -> tuple[Jet, Array]:
         own, mass, mean = self.parametrization, block.mass, None
@@ -129,7 +139,7 @@ class Objective:
         """The value and gradient and, if asked, the "observed" or "expected" Hessian."""
         value, size, gradient, hessian, sums = self.rows.sum(_evaluate, self.loss, theta, curvature)
         noise = sums[0] / sums[1] if 0 < sums[1] < np.inf else 0.0
-        return Point(value, size, gradient, hessian, noise, sums[2])
+        return Point(value, size, gradient, hessian, noise, sums[2], self.loss.is_canonical)
 
     def hessian(self, theta: Array, curvature: str) -> ArrowMatrix:
         """The "observed" or "expected" Hessian alone."""

@@ -34,7 +34,7 @@ class Start:
     ``divergence`` is a direction in which ``theta`` has gone as good as infinitely far.
     ``column_scale`` is how far each coefficient's column varies, or 0 if its size says nothing
     about divergence. ``point`` is the quasi-likelihood at ``theta``, if that is known, and
-    ``scalars`` are the dispersion, power and shapes of an earlier fit.
+    ``scalars`` are the dispersion, power and shapes of an earlier fit, as are ``variances``.
     """
 
     theta: Array
@@ -42,6 +42,7 @@ class Start:
     column_scale: Array
     point: Point | None = None
     scalars: Mapping[str, float] = field(default_factory=dict)
+    variances: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

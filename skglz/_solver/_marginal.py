@@ -158,10 +158,10 @@ class WorkingModel:
             )
         return np.array(out).T
 
-    def choose(self, guess: Array | None, precision: float) -> tuple[Array, Array, float]:
+    def choose(self, guess: Array, precision: float) -> tuple[Array, Array, float]:
         """The likeliest weights, which of them leave nothing, and the priors' degrees of freedom.
 
-        ``precision`` is in standard errors of the weights.
+        ``guess`` is NaN where there is none. ``precision`` is in standard errors of weights.
         """
         open_, (lower, middle, upper) = np.isnan(self.given), self._range()
 
@@ -169,7 +169,7 @@ class WorkingModel:
             return np.where(open_, np.exp(logs), self.given)
 
         with np.errstate(divide="ignore"):
-            logs = (middle if guess is None else np.log(guess)).clip(lower, upper)
+            logs = np.where(np.isnan(guess), middle, np.log(guess)).clip(lower, upper)
         at, edf, step = self._solve(weights(logs)), 0.0, np.zeros(len(logs))
         for _ in range(200 if at.factor else 0):
             gradient, information, edf = self._derivatives(weights(logs), at)

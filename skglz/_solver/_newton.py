@@ -24,7 +24,7 @@ class Point:
     ``size``, the sum of the rows' absolute values, says how much rounding ``value`` holds.
     ``noise`` is about the dispersion: a step that gains ``noise / 2`` is one standard error long.
     One that gains ``magnitude / 2`` changes the means by about their size. Both come with a Hessian
-    only.
+    only. ``canonical`` says that the observed Hessian is the expected one.
     """
 
     value: float
@@ -33,6 +33,7 @@ class Point:
     hessian: ArrowMatrix | None
     noise: float
     magnitude: float
+    canonical: bool = False
 
     def is_finite(self) -> bool:
         finite = np.isfinite(self.value) and np.isfinite(self.gradient).all()
@@ -66,7 +67,8 @@ class Solution:
     A parameter whose ``last_step`` is still long at convergence is on its way to infinity.
     ``first_length`` is the first step's length in standard errors, and ``hessian`` the control's
     ``last``, if there was a pass for it. ``cut_short`` says that the last steps were all shortened,
-    and ``slow`` that they were not seen to shrink as they do near a finite optimum.
+    and ``slow`` that they were not seen to shrink as they do near a finite optimum. ``working``
+    is the Hessian by which the weights of penalties were chosen, if any were.
     """
 
     theta: Array
@@ -78,6 +80,7 @@ class Solution:
     hessian: ArrowMatrix | None = None
     cut_short: bool = False
     slow: bool = False
+    working: ArrowMatrix | None = None
 
     @classmethod
     def exact(cls, theta: Array, n_iter: int) -> Solution:

@@ -6,7 +6,7 @@ likeliest, and minimises again with them. Smooths and random effects differ only
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -32,6 +32,30 @@ class _Weights:
     edf: float = 0.0
 
 
+class _KeepingHessians:
+    """A function that gives an earlier Hessian again while the means are near those it had.
+
+    ``reach`` is relative to the means, as a root mean square.
+    """
+
+    def __init__(self, function: Function, reach: float) -> None:
+        self.function, self.reach = function, reach
+        self.kept: dict[str, tuple[Array, Point]] = {}
+
+    def __call__(self, theta: Array, curvature: str | None) -> Point:
+        if curvature in self.kept:
+            there, old = self.kept[curvature]
+            assert old.hessian is not None
+            if (theta - there) @ (old.hessian @ (theta - there)) < self.reach**2 * old.magnitude:
+                new = self.function(theta, None)
+                return replace(old, value=new.value, size=new.size, gradient=new.gradient)
+        point = self.function(theta, curvature)
+        if curvature and point.is_finite():
+            kinds = ("observed", "expected") if point.canonical else (curvature,)
+            self.kept |= dict.fromkeys(kinds, (theta, point))
+        return point
+
+
 def _given(penalty: Penalty, dispersion: float) -> float:
     """The weight that the user asked for; NaN if it is to be chosen."""
     if isinstance(penalty, Prior) and penalty.variance is not None:
@@ -45,34 +69,40 @@ def minimize_penalised(
     space: Space,
     control: Control,
     penalties: list[Penalty],
-    dispersion: Callable[[Array, float], float],
+    dispersion: float | Callable[[Array, float], float],
     first: Point | None = None,
+    guesses: Mapping[str, float] | None = None,
 ) -> tuple[Solution, Space, dict[str, float], dict[str, float]]:
     """Minimise with penalties, whose weights are chosen where they are not given.
 
-    ``dispersion`` gives the function's multiple of minus a log-likelihood, at parameters and with
-    so many degrees of freedom spent on priors. Returns the solution, the space with the penalties
-    in its ridge, the weights of smooths and the variances of priors.
+    ``dispersion`` is the function's multiple of minus a log-likelihood, or gives that at parameters
+    and with so many degrees of freedom spent on priors. ``guesses`` are variances to start from, by
+    name. Returns the solution, the space with the penalties in its ridge, the weights of smooths
+    and the variances of priors.
     """
     own = Penalties(penalties, space.ridge)
-    if all(penalty.weight is not None for penalty in penalties):
-        weights = _Weights(np.array([p.weight for p in penalties]), 1.0, np.zeros(len(penalties)))
+    scale = np.nan if callable(dispersion) else dispersion
+    if not np.isnan(given := np.array([_given(penalty, scale) for penalty in penalties])).any():
+        weights = _Weights(given, scale, np.zeros(len(penalties)))
         solution = minimize(
             function, start, replace(space, ridge=own.ridge(weights.values)), control, first
         )
     else:
-        solution, weights = _alternate(function, start, space, control, own, dispersion, first)
-    smoothing, variances = {}, {}
+        variances = np.array([(guesses or {}).get(p.name, np.nan) for p in penalties])
+        guess = _Weights(1 / variances.clip(_LEAST_VARIANCE), 1.0, variances == 0)
+        estimate = dispersion if callable(dispersion) else lambda *_: scale
+        solution, weights = _alternate(function, start, space, control, own, estimate, first, guess)
+    smoothing, chosen = {}, {}
     for penalty, weight, gone in zip(
         penalties, weights.values.tolist(), weights.vanished, strict=True
     ):
         if not isinstance(penalty, Prior):
             smoothing[penalty.name] = weight
         elif penalty.variance is None:
-            variances[penalty.name] = 0.0 if gone else float(weights.dispersion / weight)
+            chosen[penalty.name] = 0.0 if gone else float(weights.dispersion / weight)
         else:
-            variances[penalty.name] = penalty.variance
-    return solution, replace(space, ridge=own.ridge(weights.values)), smoothing, variances
+            chosen[penalty.name] = penalty.variance
+    return solution, replace(space, ridge=own.ridge(weights.values)), smoothing, chosen
 
 
 def _alternate(
@@ -83,30 +113,38 @@ def _alternate(
     penalties: Penalties,
     dispersion: Callable[[Array, float], float],
     first: Point | None,
+    weights: _Weights,
 ) -> tuple[Solution, _Weights]:
     """Choose weights and minimise in turn, until new weights no longer move the minimum."""
     # In standard errors. Further digits are cheap on few rows, and variances are checked against R.
-    fine = penalties.is_prior.any() and not control.reuse_hessian
+    # And given variances should give the same fit from any start.
+    any_open = any(np.isnan(_given(penalty, 1.0)) for penalty in penalties.each)
+    any_prior = penalties.is_prior.any()
+    fine = any_prior and not (control.reuse_hessian and any_open)
     target = max(control.tol, 1e-6 if fine else 3e-3)
     rough = replace(control, tol=max(control.tol, 0.1), last=None)
-    weights, moved, n_iter = None, np.inf, 0
+    nearly = function
+    if any_prior and control.reuse_hessian:
+        nearly = _KeepingHessians(function, float(np.clip(control.tol / 10, 3e-3, 0.1)))
+    moved, n_iter = np.inf, 0
     for round_ in range(_MAX_ROUNDS):
-        point = first if round_ == 0 and first is not None else function(theta, "expected")
-        scale = dispersion(theta, 0.0 if weights is None else weights.edf)
+        point = first if round_ == 0 and first is not None else nearly(theta, "expected")
+        scale = dispersion(theta, weights.edf)
         given = np.array([_given(penalty, scale) for penalty in penalties.each])
         precision = np.clip(moved / 10, target / 3, 0.5)
         model = WorkingModel.of(point, theta, space, penalties, given, scale)
-        guess = None if weights is None else weights.values * scale / weights.dispersion
+        guess = weights.values * scale / weights.dispersion
         best, vanished, edf = model.choose(guess, precision)
-        if guess is not None and round_ > 15:  # they go to and fro, so take ever less of a step
+        if round_ > 15:  # they go to and fro, so take ever less of a step
             best = np.where(np.isnan(given), guess * (best / guess) ** 0.7 ** (round_ - 15), given)
         weights = _Weights(best, scale, vanished, edf)
         current = replace(space, ridge=penalties.ridge(best))
         settled = moved < 3 * target
-        solution = minimize(function, theta, current, control if settled else rough, point)
+        used = function if settled and control.last else nearly
+        solution = minimize(used, theta, current, control if settled else rough, point)
         theta, moved, n_iter = solution.theta, solution.first_length, n_iter + solution.n_iter
-        if solution.failure or (settled and moved < max(3 * target, 1e-2)):
-            return replace(solution, n_iter=n_iter), weights
+        near = any_prior and round_ > 0 and moved < control.tol >= rough.tol
+        if solution.failure or near or (settled and moved < max(3 * target, 1e-2)):
+            return replace(solution, n_iter=n_iter, working=point.hessian), weights
     failure = "the penalties did not settle; give a term its `smoothing` or `variance`"
-    assert weights is not None
-    return replace(solution, n_iter=n_iter, failure=failure), weights
+    return replace(solution, n_iter=n_iter, failure=failure, working=point.hessian), weights

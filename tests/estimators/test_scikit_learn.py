@@ -7,6 +7,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skglz import (
+    AutoGLZRegressor,
     BayesianGLZRegressor,
     DoubleGLZRegressor,
     FrequencySeverityRegressor,
@@ -56,6 +57,7 @@ ESTIMATORS = [
     LogLeastSquaresRegressor("gamma"),
     LogLeastSquaresRegressor("lognormal"),
     DoubleGLZRegressor(),
+    AutoGLZRegressor(),
     BayesianGLZRegressor(n_draws=20),
 ]
 

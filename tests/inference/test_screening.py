@@ -63,7 +63,7 @@ def test_the_gain_is_that_of_the_restricted_likelihood():
     contrasts = np.linalg.svd(mains)[0][:, 6:]
     mean, mixed = np.zeros(54), contrasts.T @ cells @ cells.T @ contrasts
     residual = y - model.predict(X)
-    y = y - residual + np.minimum(residual, np.sort(residual)[-1 - (residual > 0).sum() // 10])
+    y = y - residual + np.minimum(residual, np.sort(residual)[-4])
 
     def loss(v):
         return -stats.multivariate_normal(mean, np.eye(54) + v * mixed).logpdf(contrasts.T @ y)

@@ -108,6 +108,8 @@ def fitted_models():
         "zero_inflated": (skglz.GLZRegressor(zeros, **exposed).fit(X, some), X[:8]),
         "shape_terms": (varying.fit(X, some), X[:8]),
     }
+    model = skglz.AutoGLZRegressor(terms=["area", "east", "new", "e"], exposure_column="e")
+    out["auto"] = model.fit(X, count * (1 + 2 * (X.new & (X.east > 0.5)))), X[:8]
     factors = X[["area", "new"]]
     out["minimum_bias"] = skglz.MinimumBiasRegressor(r=0.5).fit(factors, size), factors[:8]
     cells, paid = load_taylor_ashe(return_X_y=True)

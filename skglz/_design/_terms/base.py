@@ -188,6 +188,11 @@ class FittedTerm:
         return (self,)
 
     @property
+    def named_parts(self) -> tuple[FittedTerm, ...]:
+        """The terms whose names make up its own, and so must differ from those of other terms."""
+        return self.sides
+
+    @property
     def key(self) -> tuple[object, ...]:
         """The same for terms that read the same variable in the same way."""
         return self.kind, *self.columns, self.scale

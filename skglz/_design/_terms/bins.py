@@ -16,6 +16,7 @@ from skglz._design._grouping import Grouping, read_fixed
 from skglz._design._histogram import learn_equal_bands
 from skglz._design._learning import Learning, ask
 from skglz._design._levels import MAX_LEVELS, level_labels, refuse_missing
+from skglz._design._parts import compact
 from skglz._design._terms.base import Record, Setting
 from skglz._design._terms.factor import FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, is_number
@@ -32,10 +33,13 @@ def band_labels(edges: Array) -> list[Level]:
 
 def band_codes(frame: Frame, column: Any, edges: Array) -> Array:
     """Each row's band; one past the last where the value is missing."""
-    values = frame.numbers(column, allow_missing=True)
-    if np.isinf(values).any():
-        frame.numbers(column)
-    return np.where(np.isnan(values), len(edges) + 1, frame.cut(column, edges, values))
+    if (key := (column, edges.tobytes())) not in frame.bands:
+        values = frame.numbers(column, allow_missing=True)
+        if np.isinf(values).any():
+            frame.numbers(column)
+        codes = np.where(np.isnan(values), len(edges) + 1, frame.cut(column, edges, values))
+        frame.bands[key] = compact(codes, len(edges) + 2)
+    return frame.bands[key].astype(np.intp)
 
 
 def learn_edges(term: Bins) -> Learning[Array]:
@@ -146,7 +150,9 @@ class FittedBins(FittedFactor):
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> LevelAxis:
         """Every band has a line, with its upper edge as the value, even one without exposure."""
-        missing = None in self.levels or (self.missing == "level" and unknown != "error")
+        missing = None in self.levels or (
+            self.missing == "level" and not self.refuses_unseen(unknown)
+        )
         levels = band_labels(self.edges) + [None] * missing
         values = [*self.edges, np.inf] + [np.nan] * missing
         return LevelAxis.of(self, levels, level_labels(levels), values)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pickle import dumps
 from typing import Any, Self
 
 import numpy as np
@@ -138,7 +139,18 @@ class FittedShrunkInteraction(FittedTerm):
         return [replace(term, a=a, b=b)]
 
     @classmethod
-    def learn(cls, term: Interaction, setting: Setting) -> Learning[Self]:
+    def learn_all(cls, terms: Sequence[Interaction], setting: Setting) -> Learning[list[Self]]:
+        """A side that several tables share is learnt once."""
+        asked = {dumps(side): side for term in terms for side in (term.a, term.b)}
+        sides = dict(
+            zip(asked, (yield from together(map(learn_side, asked.values()))), strict=True)
+        )
+        return (
+            yield from together(cls._of(x, sides[dumps(x.a)], sides[dumps(x.b)]) for x in terms)
+        )
+
+    @classmethod
+    def _of(cls, term: Interaction, a: Side, b: Side) -> Learning[Self]:
         name = f"Interaction({term.a.col!r}, {term.b.col!r})"
         if term.variance is not None:
             check_number(f"The variance of {name}", term.variance, 0)
@@ -147,7 +159,6 @@ class FittedShrunkInteraction(FittedTerm):
         )
         if term.n_basis is not None:
             check_number(f"The n_basis of {name}", size := term.n_basis, 1, _MAX_SIZE, whole=True)
-        a, b = yield from together(map(learn_side, (term.a, term.b)))
         i, j, shares = leading(a, b, int(size))
         if not len(shares):
             raise ValueError(f"A column of {name} is constant. Leave the interaction out.")
@@ -171,10 +182,16 @@ class FittedShrunkInteraction(FittedTerm):
 
     @property
     def label(self) -> str:
-        return f"{self.a.label}:{self.b.label}"
+        return self.title or f"{self.a.label}:{self.b.label}"
 
-    def titled(self, titles: Mapping[tuple[object, ...], str]) -> Self:
-        return replace(self, a=self.a.titled(titles), b=self.b.titled(titles))
+    @property
+    def named_parts(self) -> tuple[FittedTerm, ...]:
+        """Its sides are no terms of the model, so they take no main effect's name."""
+        return (self,)
+
+    @property
+    def key(self) -> tuple[object, ...]:
+        return self.kind, self.a.key, self.b.key
 
     @property
     def size(self) -> int:

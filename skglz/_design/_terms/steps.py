@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -56,6 +56,8 @@ def learn_bands(term: Steps) -> Learning[FittedFactor]:
     """The bands, or the ordered levels, as a factor with all its levels and the median as base."""
     check_choice("missing", term.missing, ("error", "level"))
     check_number(f"The max_bands of Steps({term.col!r})", term.max_bands, 2, _MAX_BANDS, whole=True)
+    if term.unknown is not None:
+        check_choice(f"The unknown of Steps({term.col!r})", term.unknown, ("error", "base"))
     scale, alone = Scale.of(term), Setting([term], intercept=True, penalised=False)
     bands: FittedFactor
     if any((yield from ask(partial(_is_ordered, term=term)))):
@@ -76,7 +78,7 @@ def learn_bands(term: Steps) -> Learning[FittedFactor]:
         bands = yield from FittedBins.learn(cut, alone)
     if term.base is None and (known := bands.exposure[: n_ordered(bands)]).any():
         bands = bands.based_on(int(np.argmax(np.cumsum(known) >= known.sum() * (0.5 - 1e-12))))
-    return bands.with_all_levels(True)
+    return replace(bands, full=True, unknown=term.unknown)
 
 
 def n_ordered(bands: FittedFactor) -> int:

@@ -157,8 +157,11 @@ class Evaluation:
         """The observed rates."""
         return self.sample.y
 
-    def ranked(self, by: Array | None = None) -> tuple[Array, Array]:
-        """The distinct rates in order, with their weights and actual and expected totals."""
+    def ranked(self, by: Array | None = None, *others: Array) -> tuple[Array, Array]:
+        """The distinct rates in order, with their weights and actual and expected totals.
+
+        The totals of any ``others`` follow.
+        """
         rate = self.rate if by is None else by
         order = np.argsort(rate)
         rate, weight = rate[order], self.weight[order]
@@ -167,7 +170,7 @@ class Evaluation:
         first = rate[apart][np.cumsum(apart) - 1]
         link = np.floor((rate - first) / np.maximum(2 * self.tied * np.abs(first), 1e-300))
         starts = np.flatnonzero(apart | (np.diff(link, prepend=0) != 0))
-        rows = np.stack([weight, weight * self.actual[order], weight * rate])
+        rows = np.stack([weight, *(weight * x[order] for x in (self.actual, self.rate, *others))])
         return rate[starts], np.add.reduceat(rows, starts, axis=1)
 
     def lorenz(self, by: Array | None = None) -> tuple[Array, Array]:

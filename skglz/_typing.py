@@ -15,3 +15,5 @@ Value: TypeAlias = Any
 Table: TypeAlias = Any
 #: Whatever NumPy can read as one number for each row.
 Vector: TypeAlias = Any
+#: Whatever prices rows: a fitted model or a tariff, its predictions, or the column that has them.
+Prices: TypeAlias = Any

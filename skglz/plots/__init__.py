@@ -4,19 +4,31 @@ Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
 
 from skglz.plots._diagnostics import plot_power_profile, plot_pp, plot_residuals
-from skglz.plots._experience import plot_actual_vs_expected, plot_lift, plot_lorenz
+from skglz.plots._experience import (
+    plot_actual_vs_expected,
+    plot_lift,
+    plot_lorenz,
+    plot_one_way,
+    plot_term_experience,
+)
+from skglz.plots._maps import plot_surface
 from skglz.plots._reserves import plot_reserve_distribution, plot_triangle_residuals
-from skglz.plots._tariff import plot_relativities, plot_surface
+from skglz.plots._rivals import plot_dislocation, plot_double_lift
+from skglz.plots._tariff import plot_relativities
 
 __all__ = [
     "plot_actual_vs_expected",
+    "plot_dislocation",
+    "plot_double_lift",
     "plot_lift",
     "plot_lorenz",
+    "plot_one_way",
     "plot_power_profile",
     "plot_pp",
     "plot_relativities",
     "plot_reserve_distribution",
     "plot_residuals",
     "plot_surface",
+    "plot_term_experience",
     "plot_triangle_residuals",
 ]

@@ -1,36 +1,24 @@
-"""Outcomes against predictions: by a rating variable, or by the prediction itself."""
+"""Outcomes, alone or against predictions: by a rating variable, or by the prediction itself."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_scalar
 from sklearn.base import BaseEstimator
 
 from skglz._data._frame import Frame
-from skglz._data._outcomes import Sample
-from skglz._data._rows import Rows
-from skglz._data._values import Level, as_column, kind_of, to_numbers
-from skglz._design._learning import learn
-from skglz._design._levels import MAX_LEVELS, level_labels
-from skglz._design._terms.base import Setting
-from skglz._design._terms.bins import FittedBins
+from skglz._data._inputs import Inputs, require_rows
+from skglz._data._values import check_not_negative, read_vector
 from skglz._evaluation import Evaluation
-from skglz._messages import check_number, first_few, is_number
+from skglz._messages import check_number, which_rows
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._groups import combine, level_codes
-from skglz.terms import Bins
-
-#: Unless it is told otherwise, a number with more distinct values than this is banded.
-_MOST_VALUES = 30
-#: The most bands of a variable, or of a lift table.
-MAX_BANDS = MAX_LEVELS
+from skglz.pricing._groups import MAX_BANDS, Segments, named_values, variables_of
 
 
-def _comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
+def comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
+    """The table of rows of weights, actual totals and expected totals."""
     table = pd.DataFrame(sums.T, index, ["exposure", "actual", "expected"])
     return table.assign(
         actual_rate=table.actual / table.exposure,
@@ -39,65 +27,101 @@ def _comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
     )
 
 
-def _groups(data: Evaluation, column: Any, name: Any, bins: Any) -> tuple[Array, list[Level]]:
-    """Each counted row's index in the levels or bands."""
-    positions = data.sample.positions
-    rows = slice(None) if positions is None else positions
-    if isinstance(bins, str):
-        if bins != "auto":
-            raise ValueError(f"bins must be 'auto', None, a number or the edges; got {bins!r}.")
-        number = kind_of(column) == "number" and not (data.model and data.model.is_factor(name))
-        many = number and len(pd.unique(to_numbers(column, "by")[rows])) > _MOST_VALUES
-        bins = 10 if many else None
-    if bins is None:
-        codes, levels = level_codes(column, "by")
-        return codes[rows], levels
-    frame = Frame(pd.DataFrame({"by": to_numbers(column, "To be cut into bins, `by`")[rows]}))
-    term = Bins("by", bins, missing="level")
-    rows_of_by = Rows([Sample(data.actual, data.weight, frame=frame)])
-    bands = learn(FittedBins.learn(term, Setting([term], True, False)), rows_of_by)
-    return bands.lines(frame)[0], bands.levels
+def compared(data: Evaluation, segments: Segments) -> pd.DataFrame:
+    """That table for each segment."""
+    sums = [segments.sum(data.weight * x) for x in (1, data.actual, data.rate)]
+    return comparison(np.stack(sums), segments.index)
 
 
-def _index(levels: list[Level], name: Any) -> pd.Index:
-    """The levels as they are, but for that of missing values."""
-    pairs = zip(levels, level_labels(levels), strict=True)
-    return pd.Index([label if level is None else level for level, label in pairs], name=name)
+def equal_bands(keys: Array, sums: Array, n_bands: int) -> tuple[Array, dict[str, Array]]:
+    """Rows of sums by rising key, shared out among bands that have equal parts of the first row.
+
+    With them come each band's lowest and highest key.
+    """
+    running = np.pad(np.cumsum(sums, axis=1), ((0, 0), (1, 0)))
+    weight, total = running[0], running[0, -1]
+    borders = np.linspace(0, total, int(n_bands) + 1)
+    margin = 1e-12 * total  # a pool that ends on a border is not in the next band
+    return np.diff([np.interp(borders, weight, values) for values in running]), {
+        "lowest": keys[np.searchsorted(weight[1:], borders[:-1] + margin)],
+        "highest": keys[np.searchsorted(weight[1:], borders[1:] - margin)],
+    }
 
 
-def _variables(frame: Frame, by: Any) -> list[tuple[Any, Any]]:
-    """The name and the column of each variable. A list as long as X holds one's values."""
-    several = isinstance(by, list | tuple) and 0 < len(by) != frame.n_rows
-    if several and any(map(is_number, by)):
-        several = all(is_scalar(x) and x in frame for x in by) and len(set(by)) == len(by)
-    variables = []
-    for one in by if several else [by]:
-        if is_scalar(one):
-            variables.append((frame.resolve(one), frame.column(frame.resolve(one))))
-        else:
-            column = as_column(one, "by", frame.n_rows, frame.index)
-            variables.append((getattr(one, "name", None), column))
-    return variables
+def lift(data: Evaluation, n_bands: int) -> pd.DataFrame:
+    """The table of `lift_table`."""
+    bands, ends = equal_bands(*data.ranked(), n_bands)
+    table = comparison(bands, pd.RangeIndex(1, int(n_bands) + 1, name="band"))
+    return table.assign(lift=table.actual_rate / (bands[1].sum() / bands[0].sum()), **ends)
 
 
-def _bins_of(variables: list[tuple[Any, Any]], bins: Any) -> list[Any]:
-    """Each variable's bins. Among several, those given for all are for the numbers."""
-    names = [name for name, _ in variables]
-    if isinstance(bins, Mapping):
-        if unknown := [name for name in bins if name not in names]:
-            raise ValueError(f"bins names {first_few(unknown)}, but by has {first_few(names)}.")
-        each = [bins.get(name, "auto") for name in names]
-    else:
-        alone = len(variables) == 1 or isinstance(bins, str)
-        each = [bins if alone or kind_of(x) == "number" else None for _, x in variables]
-    for one in each:
-        size = one if is_number(one) else len(one) - 1 if isinstance(one, Sized) else 0
-        if size > MAX_BANDS:
-            raise ValueError(
-                f"bins asks for {size:,.0f} bands or more, and the limit is {MAX_BANDS:,}. Ask for "
-                "fewer, or pass bins=None for a group of each value."
-            )
-    return each
+def one_way(
+    X: Table,
+    y: Vector,
+    by: Any,
+    *,
+    bins: Any = "auto",
+    claim_count: Vector = None,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+) -> pd.DataFrame:
+    """The experience of each level or band of a variable, or of several, without any model.
+
+    Parameters
+    ----------
+    X : table or array of shape (n_samples, n_features)
+    y : array of shape (n_samples,) or column name
+        A total over each row's exposure.
+    by, bins
+        As for `actual_vs_expected`.
+    claim_count : array of shape (n_samples,) or column name, optional
+        The number of claims behind each row's amount. The weights do not multiply it.
+    sample_weight, exposure : array of shape (n_samples,) or column name, optional
+        Rows are weighted by their product.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by level, with the number of ``rows``, the ``exposure``, the total ``actual``, the
+        ``actual_rate``, its ``std_error`` and its ``relativity`` to the rate of all rows. The error
+        follows from the scatter of the level's rows, and is NaN if they have none. With
+        ``claim_count`` there are also ``claims``, ``frequency`` and ``severity``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> X = pd.DataFrame({"area": list("aabb"), "years": [1, 1, 2, 1]})
+    >>> one_way(X, [1, 0, 2, 4], "area", exposure="years")["actual_rate"].to_dict()
+    {'a': 0.5, 'b': 2.0}
+    """
+    frame = Frame(X)
+    variables = variables_of(frame, by, bins)
+    y, claim_count, sample_weight, exposure = (
+        named_values(frame, x) for x in (y, claim_count, sample_weight, exposure)
+    )
+    sample = Inputs("one_way", frame.columns, frame.named).sample(frame, y, sample_weight, exposure)
+    require_rows("one_way", len(sample))
+    segments, weight = Segments.of(variables, sample), sample.mass
+    n, held, actual = (segments.sum(x) for x in (None, weight, weight * sample.y))
+    scatter = segments.sum(np.square(weight * (sample.y - (actual / held)[segments.cell])))
+    lowest, highest = segments.extremes(sample.y)
+    table = pd.DataFrame({"rows": n, "exposure": held, "actual": actual}, segments.index)
+    table["actual_rate"] = actual / held
+    error = np.sqrt(scatter * n / np.maximum(n - 1, 1)) / held
+    table["std_error"] = np.where(lowest < highest, error, np.nan)
+    table["relativity"] = table.actual_rate / (actual.sum() / held.sum())
+    if claim_count is None:
+        return table
+    count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
+    check_not_negative(count, "claim_count")
+    count = count if sample.positions is None else count[sample.positions]
+    if (odd := (count == 0) & (sample.y != 0)).any():
+        raise ValueError(
+            f"claim_count is 0 but y is not in {which_rows(odd, sample.positions)}. Count these "
+            "claims; skglz.pricing.aggregate_claims takes counts and amounts from one table."
+        )
+    table["claims"] = segments.sum(count)
+    return table.assign(frequency=table.claims / held, severity=table.actual / table.claims)
 
 
 def actual_vs_expected(
@@ -143,21 +167,9 @@ def actual_vs_expected(
     >>> actual_vs_expected(model, X, y, "area")["ratio"].round(6).to_dict()
     {'a': 0.5, 'b': 1.5}
     """
-    variables = _variables(Frame(X), by)
-    each = _bins_of(variables, bins)
+    variables = variables_of(Frame(X), by, bins)
     data = Evaluation.of("actual_vs_expected", model, X, y, sample_weight, exposure, offset)
-    groups = [_groups(data, x, name, cut) for (name, x), cut in zip(variables, each, strict=True)]
-    cell, first = combine([codes for codes, _ in groups])
-    sums = np.stack([np.bincount(cell, data.weight * x) for x in (1, data.actual, data.rate)])
-    labels = [_index(x, name) for (name, _), (_, x) in zip(variables, groups, strict=True)]
-    lines = [index[codes[first]] for index, (codes, _) in zip(labels, groups, strict=True)]
-    if len(lines) == 1:
-        return _comparison(sums, lines[0])
-    # Levels in their own order, so that unstack does not sort bands as text.
-    ordered = [
-        pd.CategoricalIndex(x, i.unique(), name=i.name) for x, i in zip(lines, labels, strict=True)
-    ]
-    return _comparison(sums, pd.MultiIndex.from_arrays(ordered))
+    return compared(data, Segments.of(variables, data.sample, data.model))
 
 
 def lift_table(
@@ -197,15 +209,4 @@ def lift_table(
     """
     check_number("n_bands", n_bands, 1, MAX_BANDS, whole=True)
     data = Evaluation.of("lift_table", model, X, y, sample_weight, exposure, offset)
-    rates, sums = data.ranked()
-    running = np.pad(np.cumsum(sums, axis=1), ((0, 0), (1, 0)))
-    weight, total = running[0], running[0, -1]
-    borders = np.linspace(0, total, int(n_bands) + 1)
-    bands = np.diff([np.interp(borders, weight, values) for values in running])
-    table = _comparison(bands, pd.RangeIndex(1, len(borders), name="band"))
-    margin = 1e-12 * total  # a pool that ends on a border is not in the next band
-    return table.assign(
-        lift=table.actual_rate / (running[1, -1] / total),
-        lowest=rates[np.searchsorted(weight[1:], borders[:-1] + margin)],
-        highest=rates[np.searchsorted(weight[1:], borders[1:] - margin)],
-    )
+    return lift(data, n_bands)

@@ -1,0 +1,156 @@
+"""From a model and its rows to one page of HTML."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Mapping, Sequence
+from importlib import resources
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+from sklearn.base import BaseEstimator
+
+from skglz._data._frame import Frame
+from skglz._evaluation import Evaluation
+from skglz._messages import holding_warnings, warn
+from skglz._model._fitted import FittedModel
+from skglz._report import _sections as sections
+from skglz._report._blocks import Note, Section, changes, ratios, significant
+from skglz._report._terms import term_section
+from skglz._typing import Prices, Table, Vector
+from skglz.plots._canvas import MANY, drawable
+from skglz.plots._experience import MOST_PERIODS
+from skglz.pricing._groups import Segments, Variable
+from skglz.pricing._rivals import check_premiums, evaluate_both, layer_columns
+from skglz.pricing._terms import periods
+from skglz.pricing._views import View, views
+
+#: Of more terms than this, only those that move the rates most get charts.
+_MOST_DRAWN = 40
+_READING = (
+    "Intervals are of 95%. The observed and the fitted rate of a level both hold the mix of all "
+    "other variables in it; the modelled rate follows this term alone."
+)
+_STABILITY = (
+    " A period's line shows the relativities that would meet its outcomes, with all other terms "
+    "held and the period's total met. Lines that stay together show a stable effect."
+)
+
+
+def _segmenting(tables: Sequence[View], frame: Frame) -> list[Variable]:
+    """The columns by which the dislocation is shown: each once, and none with many levels."""
+    found: dict[object, Variable] = {}
+    for table in tables:
+        side, column = table.sides[0], table.columns[0]
+        if len(table.columns) == 1 and not (side.kind == "factor" and len(side) > MANY):
+            bins = None if side.kind == "factor" else "auto"
+            found.setdefault(column, Variable(column, frame.column(column), bins))
+    return list(found.values())
+
+
+def _exposure_argument(data: Evaluation) -> Vector:
+    """The exposure, unless the model reads it from X. It may have come from the current tariff."""
+    assert data.model is not None
+    sample, column = data.sample, data.model.inputs.exposure_column
+    if sample.exposure is None or (column is not None and column in sample.frame):
+        return None
+    return np.nan_to_num(sample.for_all_rows(sample.exposure))
+
+
+def _contents(
+    model: BaseEstimator,
+    X: Table,
+    y: Vector,
+    current: Prices,
+    time: Vector,
+    rows: Mapping[str, Vector],
+) -> tuple[Evaluation, dict[str, str], list[Section]]:
+    """The model's predictions, the headline figures, and all sections but the warnings."""
+    old = None
+    if current is None:
+        data = Evaluation.of("report", model, X, y, **rows)
+    else:
+        both = {"model": model, "current": current}
+        check_premiums(both, "Leave current out, and compare with double_lift_table")
+        data, old = evaluate_both("report", both, X, y, **rows)
+    own, sample = data.model, data.sample
+    assert own is not None
+    weights = rows["sample_weight"], _exposure_argument(data)
+    base, about, tables = views(model, X, 0.95, "mean", *weights)
+    period = None if time is None else periods(X, time)
+    if period and (n := len(Segments.of([period], sample, own).index)) > MOST_PERIODS:
+        raise ValueError(f"time has {n:,} periods, and the limit is {MOST_PERIODS}. Pass years.")
+
+    effects = [table.by_row(sample.frame) for table in tables]
+    spread = [np.cov(effect, aweights=data.weight, ddof=0) for effect in effects]
+    strongest = np.argsort(spread, kind="stable")[::-1]
+    judged = layer_columns(own) == (None, None)
+    terms = Section("Terms")
+    terms.add(Note(_READING + _STABILITY * (period is not None)))
+    if len(tables) > _MOST_DRAWN:
+        terms.add(Note(f"The {_MOST_DRAWN} terms that move the rates most have charts."))
+    for i, table in enumerate(tables):
+        drawn = i in strongest[:_MOST_DRAWN]
+        terms.parts.append(term_section(table, data, period, judged=judged, drawn=drawn))
+    for name in own.predictors.others if isinstance(own, FittedModel) else ():
+        for i, table in enumerate(views(model, X, 0.95, name, *weights).tables):
+            options = {"judged": False, "drawn": i < _MOST_DRAWN}
+            terms.parts.append(term_section(table, data, None, predictor=name, **options))
+
+    rivals = {"Model": data} if old is None else {"Proposed": data, "Current": old}
+    out = [
+        sections.data_section(data, Frame(X).n_rows, period),
+        sections.model_section(
+            own, {f"Base {about}": significant([base], 6)[0]}, [*zip(tables, effects, strict=True)]
+        ),
+        sections.validation_section(rivals, period),
+    ]
+    exposure, actual, expected = sections.totals(data)
+    figures = {"Exposure": significant([exposure])[0], "Actual total": significant([actual])[0]}
+    figures["Actual / expected"] = ratios([actual / expected if expected else np.nan])[0]
+    figures["Gini index"] = ratios([sections.gini(data)])[0]
+    if old is not None:
+        by = _segmenting([tables[i] for i in strongest], sample.frame)
+        out.append(sections.comparison_section(data, old, by))
+        figures["Change on current"] = changes([expected / sections.totals(old)[2] - 1])[0]
+    return data, figures, out + [terms] * bool(terms.parts)
+
+
+def _as_text(value: object) -> object:
+    """Whatever is put into the page, with escapes for the characters that no page can hold."""
+    return value if isinstance(value, Markup) else drawable(value, 2_000)
+
+
+def render(
+    model: BaseEstimator,
+    X: Table,
+    y: Vector,
+    current: Prices,
+    time: Vector,
+    title: str,
+    rows: Mapping[str, Vector],
+) -> str:
+    """The page, with the arguments of `skglz.pricing.report`."""
+    (data, figures, parts), held = holding_warnings(_contents, model, X, y, current, time, rows)
+    distinct = dict(held)  # many tables read the same rows
+    for message, category in distinct.items():
+        warn(message, category)
+    alerts = sections.warnings_section(data.model, list(distinct))
+    n_alerts = len(data.model.warnings or ()) + len(distinct)
+    figures["Warnings"] = str(n_alerts) if n_alerts or data.model.warnings is not None else "–"
+    environment = jinja2.Environment(
+        autoescape=True,
+        finalize=_as_text,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(source).render(
+        title=title,
+        kind=data.model.inputs.owner,
+        version=sys.modules["skglz"].__version__,
+        figures=figures,
+        sections=[alerts, *parts],
+    )

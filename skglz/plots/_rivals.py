@@ -1,0 +1,138 @@
+"""Two sets of prices against each other, drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from skglz._typing import Prices, Table, Vector
+from skglz.plots._canvas import (
+    GUIDE,
+    add_top_legend,
+    get_axes,
+    label,
+    name_axes,
+    name_levels,
+    percent,
+)
+from skglz.plots._experience import draw_dots, flattened, stand_on_exposure
+from skglz.pricing._rivals import CHANGES, dislocation, double_lift_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def draw_double_lift(ax: Axes, table: pd.DataFrame, names: Sequence[str]) -> None:
+    a, b = names
+    draw_dots(ax, table.actual_rate, **label("actual"))
+    x = np.arange(len(table))
+    ax.plot(x, table.rate_a, ".-", **label(a))
+    ax.plot(x, table.rate_b, ".--", **label(b))
+    name_levels(ax.xaxis, [f"{ratio:.2f}" for ratio in table.expected_a / table.expected_b])
+    name_axes(ax, f"{a} over {b}, in bands of equal exposure", "rate")
+    add_top_legend(ax)
+
+
+def draw_changes(ax: Axes, table: pd.DataFrame) -> None:
+    """The table of `dislocation` by band of change, without the empty bands at its ends."""
+    filled = np.flatnonzero(table.rows)
+    table = table.iloc[filled[0] : filled[-1] + 1]
+    colours = np.select([table.less == 1, table.more == 1], ["C0", "C3"], "0.6")
+    bars = ax.bar(np.arange(len(table)), table.share, color=colours, alpha=0.8)
+    if len(table) <= 20:
+        ax.bar_label(bars, [f"{share:.1%}" for share in table.share], fontsize="x-small")
+    ax.margins(y=0.1)
+    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    name_levels(ax.xaxis, table.index.tolist())
+    name_axes(ax, "change of premium", "share of exposure")
+
+
+def draw_change_by_segment(ax: Axes, table: pd.DataFrame) -> None:
+    table = flattened(table)
+    draw_dots(ax, table.change, color="C0", **label("segment"))
+    ax.vlines(np.arange(len(table)), 0, table.change, color="C0", alpha=0.5)
+    ax.axhline(0, color="0.5", linewidth=0.8)
+    ax.axhline(table.new.sum() / table.old.sum() - 1, **GUIDE | {"color": "C1"}, **label("all"))
+    ax.update_datalim([(0, -0.01), (0, 0.01)])  # changes too small to matter should look it
+    ax.yaxis.set_major_formatter(percent)
+    stand_on_exposure(ax, table.exposure, "change of premium")
+
+
+def plot_double_lift(
+    a: Prices,
+    b: Prices,
+    X: Table,
+    y: Vector,
+    n_bands: int = 10,
+    *,
+    names: Sequence[str] = ("a", "b"),
+    balance: bool = False,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The observed rate and two models' rates, from where a is lowest against b to where highest.
+
+    Parameters
+    ----------
+    a, b, X, y, n_bands, balance, sample_weight, exposure, offset
+        As for `skglz.pricing.double_lift_table`.
+    names : pair of str, default=("a", "b")
+        For the legend.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> X, y, ax = [[0], [0], [1], [1]], [1, 2, 4, 5], Figure().subplots()
+    >>> plot_double_lift([1, 1, 5, 5], [3, 3, 3, 3], X, y, 2, ax=ax).lines[0].get_ydata().tolist()
+    [1.5, 4.5]
+    """
+    if isinstance(names, str) or len(names) != 2:
+        raise ValueError(f"names must be a pair, such as ('new', 'current'); got {names!r}.")
+    rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+    table = double_lift_table(a, b, X, y, n_bands, balance=balance, **rows)
+    ax = get_axes(ax)
+    draw_double_lift(ax, table, names)
+    return ax
+
+
+def plot_dislocation(
+    old: Prices,
+    new: Prices,
+    X: Table,
+    by: Any = None,
+    *,
+    bins: Any = "auto",
+    changes: Sequence[float] = CHANGES,
+    balance: bool = False,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The share of exposure in each band of change or, with ``by``, the change of each segment.
+
+    Parameters
+    ----------
+    old, new, X, by, bins, changes, balance, sample_weight, exposure, offset
+        As for `skglz.pricing.dislocation`.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from matplotlib.figure import Figure
+    >>> X = pd.DataFrame({"now": 100, "next": [90, 100, 110, 130]})
+    >>> plot_dislocation("now", "next", X, ax=Figure().subplots()).get_ylabel()
+    'share of exposure'
+    """
+    rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+    table = dislocation(old, new, X, by, bins=bins, changes=changes, balance=balance, **rows)
+    ax = get_axes(ax)
+    (draw_changes if by is None else draw_change_by_segment)(ax, table)
+    return ax

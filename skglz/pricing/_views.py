@@ -1,0 +1,233 @@
+"""A term's table as exhibits see it, whether it is a model's or a tariff's."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from skglz._data._frame import Frame
+from skglz._design._scale import PLAIN, Scale
+from skglz._design._terms.base import Axis
+from skglz._estimators._unwrap import fitted_model, unwrap
+from skglz._messages import check_choice, check_level, first_few
+from skglz._model._minimum_bias import MinimumBiasModel
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Places, Points, Risks
+from skglz.pricing._rating.plan import Plan, RatingTable
+from skglz.pricing._rating.tariff import Tariff
+from skglz.pricing._tariff import Effects, build_tariff, term_axes, weighted_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The lines along one variable: a "factor", "bins", a "spline", a "number" or a "surface".
+
+    ``values`` has a column for each of the ``columns``: a band's upper edge, a point, a level that
+    is a number, or the reference of a number, whose first line counts once for each ``unit``.
+    """
+
+    kind: str
+    columns: list[Any]
+    labels: list[str]
+    values: Array
+    missing: int | None
+    scale: Scale = PLAIN
+    unit: float = 1.0
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def name(self) -> str:
+        return ", ".join(map(str, self.columns))
+
+    @property
+    def known(self) -> Array:
+        """Which lines are not that of missing values."""
+        return np.arange(len(self)) != self.missing
+
+    @property
+    def is_nominal(self) -> bool:
+        """Whether its levels have no order but the alphabet's, or are codes like a random effect's.
+
+        Those are known by the line for all other levels.
+        """
+        special = [x for x in self.labels[-2:] if re.fullmatch(r"\(+(missing|other)\)+", x)]
+        own = self.labels[: len(self) - len(special)]
+        if self.kind != "factor" or np.isnan(self.values).all():
+            return self.kind == "factor" and own == sorted(own)
+        return any("other" in label for label in special)
+
+    def distance(self, x: Array) -> Array:
+        """How many times the line of a number counts at these values; once where it is missing."""
+        distance = (self.scale.apply(x) - self.scale.apply(self.values[0])) / self.unit
+        return np.nan_to_num(distance, nan=1.0)
+
+    @classmethod
+    def of_axis(cls, axis: Axis) -> Side:
+        labels = [", ".join(map(str, line)) for line in axis.labels]
+        kind = "number" if axis.per_unit else axis.kind
+        return cls(kind, axis.term.columns, labels, axis.values, axis.missing, axis.scale)
+
+    @classmethod
+    def of_key(cls, key: Key) -> Side:
+        kind, known, scale, unit = key.kind, list[Any](), PLAIN, 1.0
+        match key:
+            case Levels():
+                kind, known = "factor", [*key.levels] * (key.holds == "code")
+            case Bands():
+                known = [band.high for band in key.bands]
+            case Points():
+                known = [*key.points]
+            case Places():
+                known = [*key.places]
+            case PerUnit():
+                known, scale, unit = [key.reference], key.scale, key.unit
+        values = np.full((len(key), len(key.columns)), np.nan)
+        values[: len(known)] = np.array(known, dtype=float).reshape(-1, len(key.columns))
+        missing = key.missing_line if key.missing else None
+        return cls(kind, list(key.columns), key.labels, values, missing, scale, unit)
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """One table on the scale of the link. With two sides, the second runs fastest.
+
+    A line that ``diverges`` has no finite estimate. If a tariff was edited, the intervals are those
+    of the ``indicated`` effects. ``lines`` and ``by_row`` give each row's line and effect.
+    """
+
+    name: str
+    sides: tuple[Side, ...]
+    link: str
+    effect: Array
+    lower: Array
+    upper: Array
+    exposure: Array
+    diverges: Array
+    lines: Callable[[Frame], Array]
+    by_row: Callable[[Frame], Array]
+    indicated: Array | None = None
+
+    @property
+    def columns(self) -> list[Any]:
+        return [column for side in self.sides for column in side.columns]
+
+    @property
+    def is_surface(self) -> bool:
+        return is_surface(self.sides)
+
+    def shown(self, effect: Array) -> Array:
+        """Effects as people read them: as relativities, under the log link."""
+        with np.errstate(over="ignore"):
+            return np.exp(effect) if self.link == "log" else effect
+
+    def coordinates(self) -> Array:
+        """A row for each column of X, with its value on each line."""
+        lines = np.indices([len(side) for side in self.sides])
+        return np.vstack([x.values[i.ravel()].T for x, i in zip(self.sides, lines, strict=True)])
+
+
+def is_surface(sides: Sequence[Side]) -> bool:
+    return [side.kind for side in sides] in (["surface"], ["spline", "spline"])
+
+
+def _of_effects(table: Effects, link: str) -> View:
+    def lines(frame: Frame) -> Array:
+        each = [axis.locate(frame, "neutral") for axis in table.axes]  # predict has refused others
+        return np.asarray(np.ravel_multi_index(each, list(map(len, table.axes))))
+
+    def by_row(frame: Frame) -> Array:
+        return table.effect[lines(frame)] * math.prod(x.multiplier(frame) for x in table.axes)
+
+    figures = table.effect, table.lower, table.upper, table.exposure, np.isinf(table.std_error)
+    return View(table.name, tuple(map(Side.of_axis, table.axes)), link, *figures, lines, by_row)
+
+
+def _of_table(table: RatingTable, frame: Frame | None, weight: Array) -> View:
+    def lines(rows: Frame) -> Array:
+        found = table.find(Risks(rows))
+        _, around, shares = found.at(found.codes)
+        nearest = 0 if shares is None else np.abs(shares).argmax(axis=0)
+        return around[nearest, np.arange(rows.n_rows)]
+
+    held = table.exposure if frame is None else np.bincount(lines(frame), weight, len(table))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        effect, indicated, lower, upper = np.log(
+            [table.relativity, table.indicated, table.lower, table.upper]
+        )
+    same = np.isclose(effect, indicated, rtol=0, atol=1e-12, equal_nan=True)
+    return View(
+        table.name,
+        tuple(map(Side.of_key, table.keys)),
+        "log",
+        effect,
+        lower,
+        upper,
+        held,
+        np.isinf(lower) & np.isinf(upper) & same,
+        lines,
+        lambda rows: np.log(table.relativities(Risks(rows))),
+        None if same.all() else indicated,
+    )
+
+
+def plan_in(model: BaseEstimator) -> Plan | None:
+    """The tables of a tariff or of a minimum-bias plan; those of any other model are contrasts."""
+    own = fitted_model(model)[0]
+    if isinstance(own, MinimumBiasModel):
+        own = fitted_model(Tariff.from_model(unwrap(model)[0]))[0]
+    return own if isinstance(own, Plan) else None
+
+
+def sides_by_term(
+    model: BaseEstimator, X: Table, predictor: str, sample_weight: Vector, exposure: Vector
+) -> dict[str, list[Side]]:
+    """The sides of each table, which tell its size before it is computed."""
+    if (plan := plan_in(model)) is not None:
+        return {table.name: list(map(Side.of_key, table.keys)) for table in plan.tables}
+    terms = term_axes(model, X, predictor, sample_weight, exposure)
+    return {name: list(map(Side.of_axis, axes)) for name, axes in terms}
+
+
+class Views(NamedTuple):
+    """The tables, and the ``base`` as people read it; ``about`` says what that is."""
+
+    base: float
+    about: str
+    tables: list[View]
+
+    def find(self, term: Any) -> View:
+        """The table of this name, or else the one of this column or pair of columns."""
+        columns = list(term) if isinstance(term, list | tuple) else [term]
+        found = [table for table in self.tables if table.name == str(term)]
+        found = found or [t for t in self.tables if t.columns in (columns, columns[::-1])]
+        if len(found) != 1:
+            names = first_few((table.name for table in self.tables), 30)
+            raise ValueError(f"term must be one of the model's: {names}; got {term!r}.")
+        return found[0]
+
+
+def views(
+    model: BaseEstimator,
+    X: Table,
+    level: float,
+    predictor: str,
+    sample_weight: Vector,
+    exposure: Vector,
+) -> Views:
+    """With the arguments of `rating_table`."""
+    if (plan := plan_in(model)) is None:
+        found = build_tariff(model, X, level, predictor, sample_weight, exposure)
+        base, *tables = (_of_effects(table, found.link) for table in found.tables)
+        return Views(float(base.shown(base.effect)[0]), found.about, tables)
+    check_level(level)
+    check_choice("predictor", predictor, ["mean"])
+    frame, weight = weighted_rows(model, X, sample_weight, exposure)
+    return Views(plan.base_rate, plan.about, [_of_table(x, frame, weight) for x in plan.tables])

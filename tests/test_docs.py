@@ -25,8 +25,9 @@ EXAMPLES = {
     "bayesian": ([], "effective draws"),
     "geographic": (["."], "splines and a surface"),
     "rosenlund": (["--replications", "2"], "rosenlund_fitted"),
-    "reserving": ([], "total"),
+    "reserving": (["."], "Back-test"),
     "venter": ([], "722.43"),
+    "benchmarks/reserves": (["--squares", "3", "--draws", "200"], "3 simulated squares"),
     "benchmarks/run": (["--simulate", "0.02", "--repeats", "1"], "speed of statsmodels"),
 }
 

@@ -1,4 +1,4 @@
-"""A triangle's residuals, and the distribution of its reserve."""
+"""A triangle's residuals, the distribution of its reserve, and its back-test."""
 
 from __future__ import annotations
 
@@ -110,4 +110,46 @@ def plot_reserve_distribution(
     ax.xaxis.set_major_formatter(short)
     name_axes(ax, "reserve" if origin == "total" else f"reserve of {origin}", "share of draws")
     add_legend(ax, loc="upper right")
+    return ax
+
+
+def plot_backtest(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Each earlier valuation's forecast and range, beside what was then paid and its percentile.
+
+    Parameters
+    ----------
+    table : DataFrame
+        The result of `skglz.reserving.backtest`.
+    ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import ReserveRegressor, plots, reserving
+    >>> from skglz.datasets import load_taylor_ashe
+    >>> X, y = load_taylor_ashe(return_X_y=True)
+    >>> plots.plot_backtest(reserving.backtest(ReserveRegressor(), X, y)).get_xlabel()
+    'valuation'
+    """
+    columns = ["predicted", "lower", "upper", "actual", "percentile"]
+    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table) or table.empty:
+        raise TypeError("plot_backtest needs the table that skglz.reserving.backtest returns.")
+    predicted, lower, upper, actual, percentile = table[columns].to_numpy(float).T
+    ax, x, outside = get_axes(ax), np.arange(len(table)), (actual < lower) | (actual > upper)
+    width = min(14.0, 150 / len(x))
+    ax.vlines(x, lower, upper, color="C0", alpha=0.3, linewidth=width)
+    ax.plot([], [], color="C0", alpha=0.3, linewidth=7, solid_capstyle="butt", **label("range"))
+    ax.plot(x, predicted, "_", color="C0", ms=width, mew=2, **label("predicted"))
+    for which, colour, name in (~outside, "black", "actual"), (outside, "C3", "actual, outside"):
+        if which.any():
+            ax.plot(x[which], actual[which], "o", color=colour, ms=5, **label(name))
+    for k in x if len(x) <= 12 else ():
+        text, at = f"{percentile[k]:.0%}", (k, actual[k])
+        ax.annotate(text, at, (9, 0), textcoords="offset points", va="center", fontsize="small")
+    ax.set_xlim(-0.5, len(x) - 0.3)
+    if min(*lower, *actual) >= 0:
+        ax.set_ylim(bottom=0)
+    ax.yaxis.set_major_formatter(short)
+    name_levels(ax.xaxis, table.index.tolist())
+    name_axes(ax, "valuation", "paid after the valuation")
+    add_legend(ax)
     return ax

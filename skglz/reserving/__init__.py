@@ -1,14 +1,18 @@
 """Run-off triangles: reading them, laying them out, and splitting them for cross-validation."""
 
+from skglz.reserving._backtest import backtest
 from skglz.reserving._cells import future_cells, to_cells, to_triangle
 from skglz.reserving._development import development_design
 from skglz.reserving._files import read_triangle
 from skglz.reserving._mack import mack
+from skglz.reserving._quasi import Quasi
 from skglz.reserving._split import DiagonalSplit
 from skglz.reserving._transactions import from_transactions
 
 __all__ = [
     "DiagonalSplit",
+    "Quasi",
+    "backtest",
     "development_design",
     "from_transactions",
     "future_cells",

@@ -1,4 +1,4 @@
-"""A triangle's mean as a product of three predictors, each of which is one tied factor."""
+"""A triangle's mean as a product of predictors: three tied factors, and perhaps a drift."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from skglz._design._parts import Coded, Sparse
 from skglz._design._predictors import Predictor, Predictors
 from skglz._design._terms.base import FittedTerm, Record
 from skglz._typing import Array, SparseMatrix
+from skglz.reserving._drift import Drift
 from skglz.reserving._grid import Grid
 
 AXES = ("origin", "lag", "diagonal")
@@ -135,15 +136,38 @@ class TiedFactor(FittedTerm):
 
 @dataclass(frozen=True)
 class Factors(Predictors):
-    """The predictors of origins, lags and diagonals. They share no parameter."""
+    """The predictors of origins, lags, diagonals and any drift. They share no parameter."""
 
     by_name: Mapping[str, Predictor]
     factors: tuple[str, ...] = AXES
 
     @classmethod
-    def of(cls, *terms: TiedFactor) -> Self:
+    def of(cls, *terms: TiedFactor | Drift) -> Self:
         starts = np.cumsum([0, *(term.size for term in terms)]).tolist()
-        return cls({x.label: Predictor([x], False, k) for x, k in zip(terms, starts, strict=False)})
+        own = {x.label: Predictor([x], False, k) for x, k in zip(terms, starts, strict=False)}
+        return cls(own, tuple(own))
+
+    @property
+    def logged(self) -> tuple[str, ...]:
+        return self.factors[len(AXES) :]
+
+    @property
+    def drift(self) -> Drift | None:
+        """Its parameters come last."""
+        return cast(Drift, self["drift"].terms[0]) if self.logged else None
+
+    def steps_after(self, diagonal: int) -> Array:
+        """Which parameters are the drift's steps into later diagonals."""
+        out = np.zeros(self.size, dtype=bool)
+        if self.drift is not None:
+            out[self["drift"].indices[diagonal : len(self.drift.steps)]] = True
+        return out
+
+    def with_unit_origins(self) -> Self:
+        """The same parameters, with every origin's factor at 1."""
+        origin, *others = self.terms
+        ones = replace(origin, basis=0 * origin.basis, constant=np.ones(len(origin.constant)))
+        return self.of(ones, *others, *filter(None, [self.drift]))
 
     @property
     def terms(self) -> list[TiedFactor]:
@@ -165,17 +189,25 @@ class Factors(Predictors):
         """The factors of all origins, of all lags, and of all diagonals."""
         return [term.values(coef[indices]) for term, indices in self.axes]
 
+    def _drifted(self, coef: Array, cells: Cells) -> Array | float:
+        if self.drift is None:
+            return 1.0
+        return self.drift.factors(coef[self["drift"].indices], cells[0], cells[1])
+
     def means(self, coef: Array, cells: Cells) -> Array:
-        return by_cell(self.values(coef), cells).prod(axis=0)
+        return by_cell(self.values(coef), cells).prod(axis=0) * self._drifted(coef, cells)
 
     def jacobian(self, coef: Array, cells: Cells) -> SparseMatrix:
         """The derivatives of the cells' means in the parameters."""
         origin, lag, diagonal = by_cell(self.values(coef), cells)
-        slopes = lag * diagonal, origin * diagonal, origin * lag
+        slopes = np.array([lag * diagonal, origin * diagonal, origin * lag])
+        slopes *= self._drifted(coef, cells)
         blocks = [
             Coded(levels, term.basis).scaled(slope) @ sparse.csr_array(term.basis)
             for term, levels, slope in zip(self.terms, cells, slopes, strict=True)
         ]
+        if self.drift is not None:
+            blocks.append(self.drift.slopes(cells[0], cells[1], origin * slopes[0]))
         return sparse.hstack(blocks, format="csr")
 
     def information(self, coef: Array, cells: Cells, weight: Array) -> ArrowMatrix:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -19,26 +20,42 @@ from skglz._model._problem import Optimum
 from skglz._model._spec import ModelSpec
 from skglz._solver._newton import Solution
 from skglz._typing import Array
+from skglz.distributions._variance import PowerVariance
 from skglz.reserving._checks import check_numbers_of_origins, check_triangle
-from skglz.reserving._factors import cells_at
+from skglz.reserving._drift import Sizes, read_drift
+from skglz.reserving._drifting import solve_with_drift
+from skglz.reserving._factors import Factors, cells_at
 from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._gaps import GAP_AMOUNT, merged
 from skglz.reserving._grid import cell_columns, locate_gaps, read_cells
 from skglz.reserving._ladder import is_ladder, marginal_totals
 from skglz.reserving._mirror import is_mirrored
+from skglz.reserving._projection import read_prior
+from skglz.reserving._quasi import with_floor
 from skglz.reserving._start import find_start
 from skglz.reserving._sums import weigh_sums, with_gaps
 from skglz.reserving._tables import by_origin
+from skglz.reserving._tail import check_tail, read_tail
 from skglz.reserving._ties import Ties, read_ties
 from skglz.reserving._triangle import Triangle
 from skglz.reserving._zeros import empty_parameters, without_zeros
 
 
-def fit_reserve(spec: ModelSpec, ties: Ties, data: Data) -> ReserveModel:
+class Outlook(NamedTuple):
+    """The parameters of `ReserveRegressor` of these names, as yet unchecked."""
+
+    drift: object
+    prior: object
+    tail: object
+
+
+def fit_reserve(spec: ModelSpec, ties: Ties, outlook: Outlook, data: Data) -> ReserveModel:
     """Fit origin x lag x diagonal factors to the cells of a triangle."""
+    sizes, tail = read_drift(outlook.drift), read_tail(outlook.tail)
     frame, sample = data.frame, data.sample()
     if not len(sample):
         raise ValueError("Every cell has a weight or exposure of zero: there is nothing to fit.")
+    spec = replace(spec, family=with_floor(spec.family, sample.y))
     y = read_vector(data.arguments["y"], "y")
     exposure = data.inputs.read(frame, "exposure", data.arguments["exposure"])
     grid, i, j = read_cells(frame)
@@ -49,31 +66,56 @@ def fit_reserve(spec: ModelSpec, ties: Ties, data: Data) -> ReserveModel:
             "not between loss ratios. Set exposure_column='exposure', or drop the column."
         )
     volume = by_origin(np.ones(len(i)) if exposure is None else exposure, i, grid.origins)
+    prior, n_lags = read_prior(outlook.prior, grid.origins, exposure is not None), len(grid.lags)
     grid, factors = read_ties(grid, ties)
+    _check_tail_fits(tail, spec, tied=len(grid.lags) > n_lags)
     check_numbers_of_origins(factors, exposure is not None)
 
     rows = np.arange(len(i)) if sample.positions is None else sample.positions
     cells, gaps = cells_at(grid, i[rows], j[rows]), locate_gaps(frame, grid, j)
     triangle = Triangle(spec, data.inputs, grid, factors, cells, Block.of(sample, {}), rows)
     triangle = with_gaps(triangle, gaps, merged(gaps, i, j))
-    fit = _by_chain_ladder if factors.is_plain and _has_closed_form(triangle) else _by_newton
+    if prior is not None:
+        given = np.ones(len(volume)) if isinstance(prior, str) else ~np.isnan(prior)
+        triangle = replace(triangle, by_prior=tuple(np.flatnonzero(given)))
+    unexposed = np.flatnonzero(volume == 0)
     with threads():
-        model = _finished(*fit(triangle, np.flatnonzero(volume == 0)))
+        if sizes is None and factors.is_plain and _has_closed_form(triangle):
+            model = _finished(*_by_chain_ladder(triangle, unexposed))
+        else:
+            model = _finished(*_by_newton(triangle, unexposed, sizes))
+    if (drift := cast(Factors, model.predictors).drift) is not None:
+        factors = Factors.of(*factors.terms, drift)
 
     paid = y + frame.numbers(GAP_AMOUNT) if GAP_AMOUNT in frame else y
-    return ReserveModel(
+    reserve = ReserveModel(
         **vars(replace(model, spec=spec, predictors=factors)),
         grid=grid,
         cell_columns=cell_columns(frame),
         exposure=volume,
         latest=np.bincount(i, paid),
+        prior=prior,
+        tail=tail,
     )
+    reserve.projection.check_prior()
+    check_tail(tail, reserve.tail_factor)
+    return reserve
+
+
+def _check_tail_fits(tail: float | str | None, spec: ModelSpec, tied: bool) -> None:
+    if tail is not None and tied:
+        raise ValueError("The ties in lag= add a tail, and tail= would add another. Keep one.")
+    if isinstance(tail, float) and tail < 1 and spec.family.support != "real":
+        raise ValueError(
+            f"tail={tail:g} is a recovery, which the {spec.family.label} distribution cannot have. "
+            "Use 'overdispersed_poisson' or 'quasi'."
+        )
 
 
 def _has_closed_form(triangle: Triangle) -> bool:
     """Whether, without ties, the fit is the one that reproduces the rows' and columns' totals."""
     family = triangle.spec.family
-    if not (family.power == 1 and family.is_exponential):
+    if not (family.power == 1 and family.is_exponential and family.variance == PowerVariance(1.0)):
         return False
     return not triangle.is_sum.any() or is_ladder(*triangle.spans(), triangle.block.weight)
 
@@ -81,7 +123,7 @@ def _has_closed_form(triangle: Triangle) -> bool:
 def _by_chain_ladder(triangle: Triangle, unexposed: Array) -> tuple[Triangle, FittedModel, Array]:
     """The cells that counted, their model, and the parameters that are held at 0."""
     block, size = triangle.block, triangle.factors.size
-    triangle.spec.family.check_support(block.y, triangle.positions)
+    triangle.check_support()
     ones = np.ones(size)
     triangle.check_identified(ones, triangle.free(ones, np.isin(np.arange(size), unexposed)))
     coef, finite = marginal_totals(triangle.grid, *triangle.spans(), block.y, block.weight)
@@ -126,11 +168,13 @@ def _saddle_covariance(triangle: Triangle, coef: Array, free: Array) -> Covarian
         return meat.between(Covariance(bread))
 
 
-def _by_newton(triangle: Triangle, unexposed: Array) -> tuple[Triangle, FittedModel, Array]:
-    """As `_by_chain_ladder`, for any ties and any family."""
+def _by_newton(
+    triangle: Triangle, unexposed: Array, sizes: Sizes | None
+) -> tuple[Triangle, FittedModel, Array]:
+    """As `_by_chain_ladder`, for any ties, any family and a drift."""
     zero, family = empty_parameters(triangle, unexposed), triangle.spec.family
     triangle = without_zeros(triangle, zero)
-    family.check_support(triangle.block.y, triangle.positions)
+    triangle.check_support()
     coef = np.where(zero, 0.0, find_start(triangle))
     free = triangle.free(coef, zero)
     triangle.check_identified(coef, free)
@@ -140,7 +184,11 @@ def _by_newton(triangle: Triangle, unexposed: Array) -> tuple[Triangle, FittedMo
             "lags whose amounts are zero or cancel out to others, or use distribution='normal'."
         )
     triangle = weigh_sums(triangle, coef)
-    return triangle, solve(triangle.problem(coef, free)), zero
+    if sizes is None:
+        return triangle, solve(triangle.problem(coef, free)), zero
+    # Its priors determine a drift, so the cells need only determine the rest.
+    triangle, model = solve_with_drift(triangle, sizes, coef, free)
+    return triangle, model, np.pad(zero, (0, len(model.coef) - len(zero)))
 
 
 def _finished(triangle: Triangle, model: FittedModel, zero: Array) -> FittedModel:

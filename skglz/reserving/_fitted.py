@@ -11,6 +11,7 @@ import pandas as pd
 
 from skglz._data._frame import Frame
 from skglz._data._outcomes import Sample
+from skglz._design._covariance import Covariance
 from skglz._messages import warn
 from skglz._model._fitted import FittedModel
 from skglz._model._statistics import Discrepancy
@@ -18,6 +19,7 @@ from skglz._random import Seed
 from skglz._typing import Array
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.distributions._predictive import FrozenDistribution
+from skglz.reserving._drifting import prior_precisions
 from skglz.reserving._factors import AXES, Cells, Factors, cells_at
 from skglz.reserving._grid import Grid, positions
 from skglz.reserving._mirror import (
@@ -26,7 +28,9 @@ from skglz.reserving._mirror import (
     is_mirrored,
     is_signed,
 )
-from skglz.reserving._runoff import Runoff
+from skglz.reserving._projection import Projection
+from skglz.reserving._runoff import Doubt, Runoff, check_drawable
+from skglz.reserving._tail import with_tail
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class ReserveModel(FittedModel):
     """``cell_columns`` are those of X with the origin and the lag.
 
     Each origin has an ``exposure``, which is 1 if none was given, and has paid ``latest`` so far.
+    ``prior`` and ``tail`` are as `read_prior` and `read_tail` return them.
     """
 
     predictors: Factors
@@ -41,12 +46,29 @@ class ReserveModel(FittedModel):
     cell_columns: list[object]
     exposure: Array
     latest: Array
+    prior: Array | str | None = None
+    tail: float | str | None = None
+
+    @cached_property
+    def projection(self) -> Projection:
+        return Projection(
+            self.predictors, self.coef, self.grid, self.exposure, self.prior, self.tail
+        )
+
+    @cached_property
+    def whole_grid(self) -> Grid:
+        """The grid with the lags of the ``tail``."""
+        return with_tail(self.grid, self.tail)
+
+    @property
+    def tail_factor(self) -> float:
+        return float(1 + self.projection.shares.value.sum())
 
     # Single cells
 
     def cells(self, frame: Frame) -> Cells:
         """Where the rows lie in the grid."""
-        grid, (origin, lag) = self.grid, map(frame.column, self.cell_columns)
+        grid, (origin, lag) = self.whole_grid, map(frame.column, self.cell_columns)
         i, j = positions(origin, grid.origins, "origin"), positions(lag, grid.lags, "lag")
         cells = cells_at(grid, i, j)
         return cells if frame.positions is None else cells[:, frame.positions]
@@ -54,10 +76,10 @@ class ReserveModel(FittedModel):
     def rate(self, frame: Frame, offset: Array | None) -> Array:
         if offset is not None:
             raise ValueError("A ReserveRegressor takes no offset. Use exposure, or fix a factor.")
-        return self.predictors.means(self.coef, self.cells(frame))
+        return self.projection.rates(self.cells(frame)).value
 
     def rate_variance(self, frame: Frame, rate: Array) -> Array:
-        jacobian = self.predictors.jacobian(self.coef, self.cells(frame))
+        jacobian = self.projection.rates(self.cells(frame)).gradient
         return self.uncertainty.covariance.variances(jacobian).clip(0)
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
@@ -97,18 +119,33 @@ class ReserveModel(FittedModel):
     @cached_property
     def runoff(self) -> Runoff:
         """The future cells in which something is expected."""
-        own, cells = self.scalars, cells_at(self.grid, *np.nonzero(self.grid.future))
-        rate, exposure = self.predictors.means(self.coef, cells), self.exposure[cells[0]]
-        due = rate * exposure != 0
-        at = Parameters(rate[due], own.dispersion, own.power or 0.0, exposure[due], own.shapes)
+        return self.runoff_of(cells_at(self.whole_grid, *np.nonzero(self.whole_grid.future)))
+
+    def runoff_of(self, cells: Cells) -> Runoff:
+        """Those of some future cells in which something is expected."""
+        own, rates, exposure = self.scalars, self.projection.rates(cells), self.exposure[cells[0]]
+        due = np.flatnonzero(rates.value * exposure != 0)
+        rates = rates[due]
+        at = Parameters(rates.value, own.dispersion, own.power or 0.0, exposure[due], own.shapes)
         return Runoff(
             cells[:, due],
             at,
             self.family,
             self.discrepancy,
-            self.predictors.jacobian(self.coef, cells[:, due]),
+            rates.gradient,
             self.uncertainty.covariance,
+            self._doubt(),
         )
+
+    def _doubt(self) -> Doubt | None:
+        """With a drift, the errors allow for that of an estimated dispersion."""
+        family, drift = self.spec.family, self.predictors.drift
+        given = isinstance(family.dispersion, float)
+        if drift is None or given or not family.is_scaled or not self.scalars.dispersion > 0:
+            return None
+        columns = self.uncertainty.covariance.core[:, self.predictors["drift"].indices]
+        by_priors = columns * prior_precisions(self) @ columns.T
+        return Doubt(self.statistics.df_resid, Covariance(by_priors))
 
     def reserves(self) -> pd.DataFrame:
         """By origin and in total: what is paid, what is to come, and the errors of that."""
@@ -119,7 +156,7 @@ class ReserveModel(FittedModel):
 
     def cash_flows(self) -> pd.DataFrame:
         """The payments by future calendar period. What is overdue falls into the first."""
-        grid = self.grid
+        grid = self.whole_grid
         due = np.unique(np.maximum(grid.diagonals[grid.future], grid.latest + 1))
         table = self.runoff.table(np.searchsorted(due, self.runoff.cells[2]), len(due), "payment")
         return table.iloc[:-1].set_axis(grid.periods[due])
@@ -129,17 +166,31 @@ class ReserveModel(FittedModel):
         values = self.predictors.values(self.coef)
         diagonals = pd.Index(np.arange(len(values[2])), name="diagonal")
         labels = self.grid.origins, self.grid.lags, diagonals
-        return dict(zip(AXES, map(pd.Series, values, labels), strict=True))
+        out = dict(zip(AXES, map(pd.Series, values, labels), strict=True))
+        if (drift := self.predictors.drift) is not None and drift.steps:
+            walk = np.cumsum(np.append(0, self.coef[self.predictors["drift"].indices]))
+            out["calendar"] = pd.Series(
+                np.exp(walk[: len(diagonals)]), self.grid.periods[diagonals]
+            )
+        return out
+
+    def development(self) -> pd.DataFrame:
+        """By lag: the factor to the next, that to ultimate, and the share of that which is paid."""
+        paid = np.cumsum(self.predictors.values(self.coef)[1])
+        following = np.append(paid[1:], paid[-1] * self.tail_factor)
+        with np.errstate(all="ignore"):
+            columns = {
+                "factor": np.where(following == paid, 1.0, following / paid),
+                "to_ultimate": following[-1] / paid,
+                "share_paid": paid / following[-1],
+            }
+        return pd.DataFrame(columns, self.grid.lags)
 
     def simulate(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
         """n draws of the reserve, by origin and in total."""
         reserves = self.reserves()
         reserve, error = reserves[["reserve", "total_sd"]].iloc[-1]
-        if np.isnan(error) or not np.isfinite(reserve):
-            raise ValueError(
-                "The model has no finite reserve or no estimate of its errors, as fit warned, so "
-                "there is nothing to draw from. Tie parameters, or give the dispersion as a number."
-            )
+        check_drawable(reserve, error)
         draws = self.runoff.simulate(self.runoff.cells[0], len(self.grid.origins), n, rng)
         mean, spread = draws[:, -1].mean(), draws[:, -1].std()
         off = abs(mean - reserve) > 5 * error / n**0.5 + 0.02 * abs(reserve)

@@ -11,11 +11,13 @@ from skglz._model._predictive import PredictiveModel
 from skglz._storage._format_1 import migration, regression_fields
 from skglz._storage._records import ANY_TERM, MODELS, REGRESSION, TERM, TERMS
 from skglz._storage._schema import (
+    FLOAT,
     TEXT,
     VALUE,
     VECTOR,
     ArrayOf,
     Converted,
+    Field,
     Fields,
     ListOf,
     Record,
@@ -24,10 +26,12 @@ from skglz._storage._schema import (
     require_shape,
 )
 from skglz._typing import Array
+from skglz.reserving._drift import Drift
 from skglz.reserving._factors import AXES, Factors, TiedFactor
 from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._grid import Grid
 from skglz.reserving._limits import MAX_PARAMETERS
+from skglz.reserving._tail import read_tail
 
 _POSITIONS = ArrayOf(int)
 
@@ -59,11 +63,30 @@ def _check_reserve(x: Fields) -> None:
     for name in ("exposure", "latest"):
         require_shape(name, x[name], len(grid.origins))
     require_length("cell_columns", x["cell_columns"], 2)
+    if (drift := x["predictors"].drift) is not None:
+        same = np.array_equal(drift.down, grid.down) and np.array_equal(drift.across, grid.across)
+        require(same, "predictors[3]", "have the grid's down and across")
+        require(len(drift.steps) in (0, sizes[2] - 1), "predictors[3].steps", "match the grid")
+    prior = x["prior"]
+    if isinstance(prior, np.ndarray) and prior.dtype == float:
+        require_shape("prior", prior, len(grid.origins))
+    else:
+        named = isinstance(prior, str) and prior == "cape_cod"
+        require(named or prior is None, "prior", "be a vector, 'cape_cod' or null")
+    read_tail(x["tail"])
 
 
-def _factors(terms: list[TiedFactor]) -> Factors:
-    axes = tuple(term.label for term in terms if isinstance(term, TiedFactor))
-    require(axes == AXES and len(terms) == 3, "predictors", f"be the tied terms of {AXES}")
+def _check_drift(x: Fields) -> None:
+    require_shape("years", x["years"], len(x["down"]))
+    require_shape("lateness", x["lateness"], len(x["across"]))
+    require(x["step_sd"] > 0 or not x["steps"], "step_sd", "be positive")
+    require(x["speed_sd"] > 0 or x["steps"], "speed_sd", "be positive if there are no steps")
+
+
+def _factors(terms: list[TiedFactor | Drift]) -> Factors:
+    axes = tuple(term.label for term in terms[:3] if isinstance(term, TiedFactor))
+    fits = axes == AXES and [type(term) for term in terms[3:]] in ([], [Drift])
+    require(fits, "predictors", f"be the tied terms of {AXES}, and perhaps a drift")
     return Factors.of(*terms)
 
 
@@ -80,6 +103,21 @@ TERMS.add(
     },
     extends=ANY_TERM,
     check=_check_tied,
+)
+TERMS.add(
+    "drift",
+    dict,
+    {
+        "steps": ListOf(TEXT),
+        "step_sd": FLOAT,
+        "speed_sd": FLOAT,
+        "down": _POSITIONS,
+        "across": _POSITIONS,
+        "years": VECTOR,
+        "lateness": VECTOR,
+    },
+    extends=ANY_TERM,
+    check=_check_drift,
 )
 GRID = Record(
     "grid",
@@ -98,11 +136,13 @@ RESERVE = MODELS.add(
     "reserve",
     ReserveModel,
     {
-        "predictors": Converted(ListOf(TERM), lambda factors: factors.terms, _factors),
+        "predictors": Converted(ListOf(TERM), lambda own: [x for _, x, _ in own], _factors),
         "grid": Converted(GRID, Grid._asdict, lambda fields: Grid(**fields)),
         "cell_columns": ListOf(VALUE),
         "exposure": VECTOR,
         "latest": VECTOR,
+        "prior": Field(VALUE, default=None),
+        "tail": Field(VALUE, default=None),
     },
     extends=REGRESSION,
     check=_check_reserve,

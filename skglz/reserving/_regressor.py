@@ -16,10 +16,11 @@ from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
 from skglz.distributions._family import Family
 from skglz.reserving import _records  # noqa: F401 - it adds triangles to the stored format
-from skglz.reserving._fit import fit_reserve
+from skglz.reserving._fit import Outlook, fit_reserve
 from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._limits import MAX_DRAWS, check_values
 from skglz.reserving._mirror import is_mirrored
+from skglz.reserving._quasi import Quasi
 from skglz.reserving._ties import Ties
 
 
@@ -36,10 +37,21 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
     power : float, "mle" or None, default=None
     dispersion : str or float, default="auto"
         As for `GLZRegressor`. The variance goes by the absolute value of a negative mean.
+        The distribution "quasi" has the variance of any ``power``, and takes cells of any sign.
     origin, lag, diagonal : dict, optional
         Ties. Each maps a level to a parameter's name, a number, or a dict of name to multiplier in
         which "const" is a constant. An origin or lag not listed has a parameter of its own, and a
         diagonal not listed is 1. Origins and lags go by their labels; diagonals count from 0.
+    drift : bool or dict, default=False
+        Whether calendar periods follow a random walk, and settlement may speed up or slow down.
+        The errors then include both, and the dispersion's own. A dict sets any of the standard
+        deviations ``calendar`` (0.15, of a year's step) and ``settlement`` (0.05, of the yearly
+        change in speed), and ``periods_per_year`` where the labels do not tell it.
+    prior : float, dict or "cape_cod", optional
+        Bornhuetter-Ferguson with this loss ratio on the exposure, which counts as certain; origins
+        that a dict does not list keep their own. Cape Cod estimates one ratio for all.
+    tail : float or "exponential", optional
+        The factor from the last lag to ultimate, or a curve through the development factors.
     exposure_column : str, optional
         The column of X with each origin's exposure. The origin factors are then rates.
     covariance : {"expected", "observed"}, default="expected"
@@ -56,12 +68,17 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         ``parameter_sd`` and ``total_sd``.
     cash_flows_ : DataFrame
         By future calendar period: the expected ``payment``, and the same three errors.
+    development_ : DataFrame
+        By lag: the ``factor`` to the next lag (from the last, the tail), the factor
+        ``to_ultimate``, and the ``share_paid``. Diagonals and drift are not in it.
+    prior_ : Series
+        With a ``prior``, each origin's loss ratio in it.
     params_ : Series
         The parameters by name. Unless the ties set the scale, the lags add up to 1.
     covariance_ : ndarray
         Of ``params_``; NaN for a parameter that is held at 0.
     factors_ : dict of Series
-        The factor of each "origin", "lag" and "diagonal".
+        The factor of each "origin", "lag" and "diagonal", and with a drift "calendar" period.
     power_, dispersion_, predictive_dispersion_, shape_params_, log_likelihood_, deviance_, aic_
         As for `GLZRegressor`, like ``aicc_``, ``bic_``, ``df_resid_``, ``n_iter_``, ``converged_``.
 
@@ -86,6 +103,9 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         origin: dict[Any, Any] | None = None,
         lag: dict[Any, Any] | None = None,
         diagonal: dict[int, Any] | None = None,
+        drift: bool | dict[str, float] = False,
+        prior: float | dict[Any, float] | str | None = None,
+        tail: float | str | None = None,
         exposure_column: str | int | None = None,
         covariance: str = "expected",
         max_iter: int = 100,
@@ -97,6 +117,9 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         self.origin = origin
         self.lag = lag
         self.diagonal = diagonal
+        self.drift = drift
+        self.prior = prior
+        self.tail = tail
         self.exposure_column = exposure_column
         self.covariance = covariance
         self.max_iter = max_iter
@@ -108,7 +131,14 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         return tags
 
     def _resolve_family(self) -> Family:
-        family = Family.resolve(self.distribution, self.power, self.dispersion, "identity")
+        named = isinstance(self.distribution, str) and self.distribution == Quasi.name
+        distribution = Quasi() if named else self.distribution
+        family = Family.resolve(distribution, self.power, self.dispersion, "identity")
+        if isinstance(distribution, Quasi) and "mle" in (self.power, self.dispersion):
+            raise ValueError(
+                "A quasi-likelihood has no 'mle'. Give the power as a number, and leave the "
+                "dispersion to Pearson's estimate."
+            )
         if family.needs_claims:
             raise ValueError(
                 f"dispersion={self.dispersion!r} needs single claims, which a triangle does not "
@@ -140,15 +170,21 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         check_choice("covariance", self.covariance, ("expected", "observed"))
         spec, ties = self._spec(), Ties(self.origin, self.lag, self.diagonal)
         data = self._data(X, y=y, sample_weight=sample_weight, exposure=exposure)
-        return self._adopt(fit_reserve(spec, ties, data))
+        return self._adopt(
+            fit_reserve(spec, ties, Outlook(self.drift, self.prior, self.tail), data)
+        )
 
     def _attributes(self, model: ReserveModel) -> dict[str, Any]:
-        return super()._attributes(model) | {
+        out = super()._attributes(model) | {
             "params_": pd.Series(model.coef, model.predictors.names, copy=True),
             "reserves_": model.reserves(),
             "cash_flows_": model.cash_flows(),
             "factors_": model.factors(),
+            "development_": model.development(),
         }
+        if model.prior is not None:
+            out["prior_"] = pd.Series(model.projection.ratios.value, model.grid.origins, copy=True)
+        return out
 
     def _with_edits(self, model: ReserveModel) -> ReserveModel:
         return replace(super()._with_edits(model), coef=self.params_.to_numpy())
@@ -157,7 +193,8 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         """Draw the run-off, with parameter error and process error.
 
         Each draw takes means for the future cells with the covariance of their estimates, and then
-        payments about these means. The draws are centred on ``reserves_``.
+        payments about these means. The draws are centred on ``reserves_``. With ``drift`` each
+        also has its own dispersion, and its own future of the calendar's walk.
 
         Parameters
         ----------
@@ -194,7 +231,20 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         facts = {k: x for k, x in fit_facts(model).items() if k not in ("Link", "Null deviance")}
         if model.uncertainty.fixed.any():
             notes.append("No standard error: held at 0, since nothing was paid there.")
-        notes.append(f"The reserve runs to lag {model.grid.lags[-1]}.")
+        tail = "" if model.tail is None else f", and on by a tail factor of {model.tail_factor:.5g}"
+        notes.append(f"The reserve runs to lag {model.grid.lags[-1]}{tail}.")
+        if isinstance(own := model.family.distribution, Quasi) and own.floor:
+            notes.append(f"A mean smaller than {own.floor:.4g} has the variance of that floor.")
+        if isinstance(model.prior, str):
+            notes.append(f"Cape Cod, with the loss ratio {model.projection.ratios.value[0]:.4g}.")
+        elif model.prior is not None:
+            notes.append("Bornhuetter-Ferguson; the errors take the prior loss ratio as certain.")
+        if (drift := model.predictors.drift) is not None:
+            table = table.drop(drift.steps)
+            notes.append(
+                f"Drift, with standard deviations of {drift.step_sd:.3g} for a diagonal's step and "
+                f"{drift.speed_sd:.3g} for the settlement. The walk is in factors_['calendar']."
+            )
         reserves = self.reserves_.rename(lambda x: str(x).removesuffix(" 00:00:00"))
         return Summary.build(
             type(self).__name__, facts, [table, scalar_table(model), reserves], notes

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from skglz._design._covariance import Covariance
 from skglz._model._statistics import Discrepancy
@@ -28,6 +28,49 @@ def _members(group: Array, count: int) -> SparseMatrix:
     return sparse.csr_array((np.ones(2 * len(group)), where), shape=(count + 1, len(group)))
 
 
+def _root(covariance: Array) -> Array:
+    """A matrix whose product with its transpose is the covariance."""
+    unit = np.sqrt(covariance.diagonal().clip(0))
+    unit[unit == 0] = 1.0
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    return unit[:, None] * vectors * np.sqrt(values.clip(0))
+
+
+def check_drawable(reserve: float, error: float) -> None:
+    if np.isnan(error) or not np.isfinite(reserve):
+        raise ValueError(
+            "The model has no finite reserve or no estimate of its errors, as fit warned, so "
+            "there is nothing to draw from. Tie parameters, or give the dispersion as a number."
+        )
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The uncertainty of a dispersion that was estimated with ``df`` degrees of freedom.
+
+    Its true multiple is df over a chi-square. The lognormal with the same moments of the logarithm
+    stands in for that, since it has a mean however few those are. ``by_priors`` is the part of the
+    parameters' covariance that does not grow with the dispersion.
+    """
+
+    df: float
+    by_priors: Covariance
+
+    @property
+    def _logs(self) -> tuple[float, float]:
+        half = max(self.df, 2.0) / 2
+        return np.log(half) - special.digamma(half), float(special.polygamma(1, half))
+
+    @property
+    def mean(self) -> float:
+        centre, variance = self._logs
+        return np.exp(centre + variance / 2)
+
+    def draw(self, n: int, rng: np.random.Generator) -> Array:
+        centre, variance = self._logs
+        return rng.lognormal(centre, variance**0.5, (n, 1))
+
+
 @dataclass(frozen=True)
 class Runoff:
     """Future cells: ``at`` has their rates and exposures, and ``jacobian`` the rates' gradients."""
@@ -38,6 +81,7 @@ class Runoff:
     discrepancy: Discrepancy
     jacobian: SparseMatrix
     covariance: Covariance
+    doubt: Doubt | None = None
 
     def _unsigned(self, at: Parameters) -> tuple[Parameters, Array]:
         sign = np.ones(len(at.mean)) if is_signed(self.family) else np.sign(at.mean)
@@ -59,6 +103,9 @@ class Runoff:
         gradient = members @ sparse.diags_array(mean / self.at.mean) @ self.jacobian
         with np.errstate(invalid="ignore"):
             process, parameter = members @ variance, self.covariance.variances(gradient).clip(0)
+        if (doubt := self.doubt) is not None:
+            by_data = (parameter - doubt.by_priors.variances(gradient)).clip(0)
+            process, parameter = doubt.mean * process, parameter + (doubt.mean - 1) * by_data
         errors = {"process": process, "parameter": parameter, "total": process + parameter}
         return pd.DataFrame({name: members @ mean} | {f"{k}_sd": x**0.5 for k, x in errors.items()})
 
@@ -79,7 +126,7 @@ class Runoff:
     def _outcomes(self, at: Parameters, rng: np.random.Generator) -> Array:
         """One draw of each rate."""
         (at, sign), distribution = self._unsigned(at), self.family.distribution
-        if at.dispersion == 0 and self.discrepancy.proportional:
+        if not np.any(at.dispersion) and self.discrepancy.proportional:
             return sign * at.mean
         quasi = self.discrepancy.variance_function is not None and (
             not self.family.has_density or at.power == 1
@@ -96,17 +143,23 @@ class Runoff:
         out, cells = np.zeros((n, count + 1)), len(group)
         if not cells:
             return out
-        unit = np.sqrt(self.covariance.diagonal().clip(0))
-        unit[unit == 0] = 1.0
-        values, vectors = np.linalg.eigh(self.covariance.core / unit / unit[:, None])
-        root = unit[:, None] * vectors * np.sqrt(values.clip(0))
-        error = np.sqrt(Covariance(root @ root.T).variances(self.jacobian).clip(0))
+        whole, doubt = self.covariance.core, self.doubt
+        parts = [whole] if doubt is None else [whole - doubt.by_priors.core, doubt.by_priors.core]
+        roots = [_root(part) for part in parts]
+        variances = [Covariance(x @ x.T).variances(self.jacobian).clip(0) for x in roots]
         members, step = _members(group, count), max(_CHUNK // cells, 1)
         for start in range(0, n, step):
             size = min(step, n - start)
-            shocks = (self.jacobian @ (root @ rng.standard_normal((len(root), size)))).T
+            moves = [root @ rng.standard_normal((len(root), size)) for root in roots]
+            at, move, variance = self.at, moves[0], variances[0]
+            if doubt is not None:
+                multiple = doubt.draw(size, rng)
+                move = move * np.sqrt(multiple.T) + moves[1]
+                variance = variance * multiple + variances[1]
+                at = replace(at, dispersion=np.repeat(at.dispersion * multiple, cells))
+            means = self._means((self.jacobian @ move).T, np.sqrt(variance))
             weight = np.tile(self.at.weight, size)
-            at = replace(self.at, mean=self._means(shocks, error).ravel(), weight=weight)
+            at = replace(at, mean=means.ravel(), weight=weight)
             paid = (self._outcomes(at, rng) * weight).reshape(size, cells)
             out[start : start + size] = (members @ paid.T).T
         return out

@@ -13,8 +13,15 @@ from skglz._data._values import read_vector
 from skglz._messages import check_number
 from skglz._storage._values import stored
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._grid import locate_gaps, read_cells
+from skglz.reserving._grid import Grid, locate_gaps, read_cells
 from skglz.reserving._limits import MAX_PERIODS
+
+
+def known_from(frame: Frame, grid: Grid, i: Array, j: Array) -> Array:
+    """The diagonal from which each row is known: for one that records a gap, where that ends."""
+    gaps, reach = locate_gaps(frame, grid, j), j.copy()
+    np.maximum.at(reach, gaps.row, gaps.last)
+    return grid.diagonals[i, reach]
 
 
 @stored
@@ -56,11 +63,8 @@ class DiagonalSplit(BaseCrossValidator):
         """The positions in X of each split's training and test cells; ``groups`` is not used."""
         frame = Frame(X)
         grid, i, j = read_cells(frame)
-        # A row that records a gap is not known before the gap ends.
-        gaps, reach = locate_gaps(frame, grid, j), j.copy()
-        np.maximum.at(reach, gaps.row, gaps.last)
         telling = np.ones(len(i), dtype=bool) if y is None else read_vector(y, "y", len(i)) != 0
-        rank = np.unique(grid.diagonals[i, reach], return_inverse=True)[1]
+        rank = np.unique(known_from(frame, grid, i, j), return_inverse=True)[1]
         for back in range(self.get_n_splits(), 0, -1):
             cut = rank.max() + 1 - back * self.n_diagonals
             train = rank < cut

@@ -13,6 +13,7 @@ from skglz._messages import first_few
 from skglz._model._problem import Problem
 from skglz._model._spec import ModelSpec
 from skglz._typing import Array, SparseMatrix
+from skglz.reserving._drift import Drift
 from skglz.reserving._factors import Cells, Factors, by_cell
 from skglz.reserving._grid import Grid
 from skglz.reserving._mirror import is_mirrored
@@ -34,6 +35,8 @@ class Triangle:
     block: Block
     positions: Array
     sums: SparseMatrix | None = None
+    #: The origins whose reserve comes from a prior, and not from their own factor.
+    by_prior: tuple[int, ...] = ()
 
     @property
     def is_sum(self) -> Array:
@@ -75,12 +78,12 @@ class Triangle:
 
     def pivot(self) -> Array | None:
         """If origins can grow as lags shrink, the parameters about which they do."""
-        origin, lag, diagonal = self.factors.terms
+        origin, lag, _ = self.factors.terms
         origins = origin.zero_point(np.unique(self.cells[0]))
         lags = lag.zero_point(np.unique(self.cells[1]))
         if origins is None or lags is None:
             return None
-        return np.concatenate([origins, lags, np.zeros(diagonal.size)])
+        return np.concatenate([origins, lags, np.zeros(self.factors.size - origin.size - lag.size)])
 
     def free(self, coef: Array, zero: Array) -> Array:
         """The parameters to estimate: not those at 0, nor the one lag that then sets the scale."""
@@ -90,6 +93,17 @@ class Triangle:
             mass = self.by_level(1, self.block.weight) @ np.abs(lag.basis)
             free[indices[np.argmax(mass * np.abs(coef - pivot)[indices])]] = False
         return free
+
+    def check_support(self) -> None:
+        """Refuse cells that the distribution cannot have."""
+        try:
+            self.spec.family.check_support(self.block.y, self.positions)
+        except ValueError as error:
+            power = self.spec.family.start_power
+            raise ValueError(
+                f"{error} To keep the variance of power {power:g} and take cells of any sign, fit "
+                f"by quasi-likelihood: ReserveRegressor('quasi', power={power:g})."
+            ) from None
 
     def check_identified(self, coef: Array, free: Array) -> None:
         size = np.abs(self.factors.means(coef, self.cells))
@@ -105,6 +119,14 @@ class Triangle:
                 "diagonals at 1."
             )
 
+    def with_drift(self, drift: Drift, coef: Array) -> Triangle:
+        """The triangle with a drift. A sum drifts as its cells do on average, at ``coef``."""
+        if self.sums is not None:
+            lags = np.abs(self.factors.values(coef)[1][: len(self.grid.lags)])
+            sizes = abs(self.sums).multiply(lags + 1e-12 * lags.max())
+            drift = drift.with_sums(sizes / sizes.sum(axis=1)[:, None])
+        return replace(self, factors=Factors.of(*self.factors.terms, drift))
+
     def problem(self, coef: Array, free: Array) -> Problem:
         """The problem from this start. A mirrored family sees each factor and y without sign."""
         mirrored = is_mirrored(self.spec.family)
@@ -115,6 +137,10 @@ class Triangle:
                 self.factors.axes, self.cells, signs, strict=True
             )
         }
+        if (drift := self.factors.drift) is not None:
+            designs["drift"] = drift.design(
+                self.cells[0], self.cells[1], self.factors["drift"].indices
+            )
         y = self.block.y * by_cell(signs, self.cells).prod(axis=0)
         rows = Rows([replace(self.block, y=y, designs=designs)])
         problem = Problem.of(self.spec, self.inputs, self.factors, rows)

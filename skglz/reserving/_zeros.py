@@ -45,9 +45,13 @@ def without_zeros(triangle: Triangle, zero: Array) -> Triangle:
     """Leave out the cells whose mean is 0 for certain, and say so."""
     certain = triangle.vanishes_with(zero)
     kept = triangle.keep(~certain)
-    if zero.any():
+    (origin, indices), lost = triangle.factors.axes[0], zero.copy()
+    if triangle.by_prior:
+        others = np.setdiff1d(np.arange(len(origin.constant)), triangle.by_prior)
+        lost[indices] &= origin.parameters_of(others)
+    if lost.any():
         warn(
-            f"The amounts of {triangle.names(zero)} are all zero or add up to zero, so these "
+            f"The amounts of {triangle.names(lost)} are all zero or add up to zero, so these "
             "factors are 0, with no reserve and no error from them. If more is to be paid there, "
             "tie them to other origins or lags."
         )

@@ -114,6 +114,14 @@ def fitted_models():
     out["minimum_bias"] = skglz.MinimumBiasRegressor(r=0.5).fit(factors, size), factors[:8]
     cells, paid = load_taylor_ashe(return_X_y=True)
     out["reserve"] = skglz.ReserveRegressor(diagonal={4: "h", 6: "h"}).fit(cells, paid), cells[:8]
+    priced = cells.assign(premium=1e7 + 4e5 * cells.origin)
+    outlooks = {
+        "reserve_drift": {"drift": {"calendar": 0.1}, "prior": "cape_cod", "tail": "exponential"},
+        "reserve_prior": {"prior": {8: 0.45, 9: 0.5}, "tail": 1.05},
+    }
+    for name, outlook in outlooks.items():
+        model = skglz.ReserveRegressor(exposure_column="premium", **outlook)
+        out[name] = model.fit(priced, paid), priced[:8]
     return out
 
 

@@ -1,0 +1,69 @@
+"""The fit of a triangle with a drift."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skglz._messages import check_limit
+from skglz._model._fit import solve
+from skglz._model._fitted import FittedModel
+from skglz._typing import Array
+from skglz.reserving._drift import Drift, Sizes
+from skglz.reserving._factors import Factors
+from skglz.reserving._limits import MAX_PARAMETERS, check_values
+from skglz.reserving._triangle import Triangle
+
+#: The priors' variances are met to this share, in at most so many fits.
+_TOLERANCE, _MAX_FITS = 1e-5, 8
+_EXACT = (
+    "The model fits the cells exactly, so there is no noise for drift= to be weighed against. Give "
+    "the dispersion as a number, or tie some factors."
+)
+
+
+def prior_precisions(model: FittedModel) -> Array:
+    """Those of the drift's parameters, as the covariance has them."""
+    own, uncertainty = model.predictors["drift"].indices, model.uncertainty
+    with np.errstate(all="ignore"):
+        return (1 - uncertainty.edf[own]) / uncertainty.covariance.diagonal()[own]
+
+
+def solve_with_drift(
+    triangle: Triangle, sizes: Sizes, coef: Array, free: Array
+) -> tuple[Triangle, FittedModel]:
+    """From a start without a drift, in which ``free`` are the parameters to estimate."""
+    grid, factors = triangle.grid, triangle.factors
+    drift = Drift.of(sizes, grid, factors.values(coef)[1][: len(grid.lags)])
+    check_limit("parameters with the drift's", len(coef) + drift.size, MAX_PARAMETERS)
+    check_values(grid.future.size, drift.size, "The drift's gradients", "Use longer periods.")
+    if shared := set(drift.names()) & set(factors.names):
+        raise ValueError(f"The drift has a parameter {shared.pop()!r}. Give the tie another name.")
+    triangle, more = _with_noise(triangle, coef, free), (0, drift.size)
+    start, free, multiple = np.pad(coef, more), np.pad(free, more, constant_values=True), 1.0
+    # The solver weighs a prior against Pearson's dispersion, and the covariance may use another.
+    for _ in range(_MAX_FITS):
+        drifting = triangle.with_drift(drift.widened(multiple), coef)
+        model = solve(drifting.problem(start, free))
+        off = float(np.median(prior_precisions(model) * drift.variances))
+        if not 1e-3 < off < 1e3:
+            raise ValueError(_EXACT)
+        if abs(off - 1) < _TOLERANCE or not model.statistics.converged:
+            break
+        start, multiple = model.coef, multiple * off
+    return drifting, replace(model, predictors=Factors.of(*factors.terms, drift))
+
+
+def _with_noise(triangle: Triangle, coef: Array, free: Array) -> Triangle:
+    """Where a drift could fit every cell, hold the dispersion at that of the fit without it."""
+    family, y = triangle.spec.family, triangle.block.y
+    if isinstance(family.dispersion, float) or not family.distribution.has_dispersion:
+        return triangle
+    misfit, df = np.abs(y - triangle.factors.means(coef, triangle.cells)), len(y) - free.sum()
+    if df < 1 or (misfit <= 1e-5 * np.abs(y).max()).all():
+        raise ValueError(_EXACT)
+    if df > len(np.unique(triangle.cells[2])):
+        return triangle
+    held = replace(family, dispersion=float(solve(triangle.problem(coef, free)).scalars.dispersion))
+    return replace(triangle, spec=replace(triangle.spec, family=held))

@@ -191,5 +191,5 @@ class LinearRegressor(MeanRegressor[F]):
         return model.handling_unknown(self.handle_unknown) if valid else model
 
     def summary(self) -> Summary:
-        """The model, its fit and its coefficients: text in a terminal, HTML in a notebook."""
+        """The fit, each term's test and the relativities: text, or HTML in a notebook."""
         return summarise(self._fitted(), self.coef_table())

@@ -12,9 +12,7 @@ from skglz._messages import check_level
 from skglz._model._fitted import FittedModel
 from skglz._model._posterior import PosteriorModel
 from skglz._model._summary import NBSP, Summary, number
-
-#: A summary lists at most this many coefficients of one term.
-_MOST_ROWS = 60
+from skglz._model._term_tables import level_table, term_table
 
 
 def coefficient_table(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
@@ -111,45 +109,66 @@ def scalar_notes(model: FittedModel) -> list[str]:
     return [f"95% profile likelihood interval of the power: {lower} to {upper}."]
 
 
-def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summary:
-    """The summary of a regression with this table of coefficients; ``changes`` amend its facts."""
-    predictors, uncertainty, edf = model.predictors, model.uncertainty, model.edf
-    shown, smooths, notes = np.ones(len(table), dtype=bool), {}, scalar_notes(model)
-    for label, term, indices in predictors:
-        if penalties := term.penalties():
-            prefix = label.removesuffix(term.label)
-            smoothing = {**model.statistics.smoothing, **model.statistics.variances}
-            weights = ", ".join(number(smoothing[prefix + p.name], 4) for p in penalties)
-            shown[indices], smooths[label] = False, (edf[label], len(indices), weights)
-        elif len(indices) > _MOST_ROWS:
-            shown[indices[10:]] = False
-            notes.append(f"{label} has {len(indices):,} coefficients; coef_table() lists them all.")
-    if bases := predictors.base_names():
-        unbroken = (name.replace(" ", NBSP) for name in bases)
-        notes.append(f"Base levels: {', '.join(unbroken)}.")
-    if any(x.has_levels and x.base_name is None and x.penalty for _, x, _ in predictors):
+def _dispersion_note(model: FittedModel) -> str:
+    """Which dispersion serves what."""
+    family, own, fit = model.spec.family, model.scalars, model.statistics
+    if "dispersion" in model.predictors.others:
+        return "Each row's own dispersion serves the errors, the likelihood and predicted outcomes."
+    if isinstance(model, PosteriorModel) and "dispersion" in model.scalar_draws:
+        return "The dispersion is drawn with the coefficients, so all intervals allow for it."
+    errors = "standard errors"
+    if model.uncertainty.model_based is not None:
+        errors = "standardized residuals (the errors are a sandwich's, and need none)"
+    if not family.distribution.has_dispersion and own.dispersion == 1:
+        pearson = fit.pearson / fit.df_resid if fit.df_resid > 0 else np.nan
+        found = f"; Pearson's estimate is {number(pearson, 3)}" if pearson >= 0 else ""
+        return f"A dispersion of 1 serves the likelihood and the {errors}{found}."
+    first, second = number(own.dispersion, 4), number(own.predictive_dispersion, 4)
+    if first == second:
+        return f"One dispersion serves the likelihood, predicted outcomes and the {errors}."
+    return (
+        f"The dispersion {first} serves the {errors}, and {second} the likelihood, AIC and "
+        "predicted outcomes."
+    )
+
+
+def _notes(model: FittedModel, tested: bool) -> list[str]:
+    predictors, uncertainty, notes = model.predictors, model.uncertainty, []
+    terms = [term for _, term, _ in predictors]
+    if model.family.link.name == "log" and predictors.has_intercept:
+        notes.append(
+            "The intercept's relativity is the rate at the base levels, with numbers at 0."
+        )
+    if any(x.has_levels and x.base_name is None for x in terms):
         notes.append("A factor without a base level has a coefficient for every level.")
-    if uncertainty.fixed[shown].any():
+    if any(uncertainty.fixed[at].any() for _, term, at in predictors if not term.penalties()):
         alone = " in a single cluster," * (uncertainty.kind == "cluster")
         notes.append(f"No standard error: aliased,{alone} or held by the lasso or by a constraint.")
     if model.family.has_excess_zeros:
         notes.append("The mean's coefficients are before the excess zeros; predict is after them.")
     if uncertainty.divergence.any():
-        notes.append("A coefficient with an infinite standard error has no finite estimate.")
+        notes.append(
+            "A coefficient with an infinite standard error has no finite estimate, and its term no "
+            "test."
+        )
     if model.spec.constraints and uncertainty.kind != "posterior":
         active = "; ".join(x.replace(" ", NBSP) for x in model.statistics.active_constraints)
         notes.append(f"Active constraints: {active or 'none'}.")
-    columns = ["edf", "coefficients", "smoothing"]
-    tables = [
-        table[shown & predictors.in_mean].rename_axis("mean" if predictors.others else None),
-        *(
-            table.iloc[own.indices[shown[own.indices]]].rename_axis(
-                f"{model.spec.links[name].name} {name}".removeprefix("identity ")
-            )
-            for name, own in predictors.others.items()
-        ),
-        pd.DataFrame(list(smooths.values()), list(smooths), columns).rename_axis("smooth"),
-        scalar_table(model),
-    ]
+    how = "Intervals are the posterior's central 95%."
+    if tested:
+        how = "Intervals are at 95%. Tests are Wald's; inference.drop1 allows for heavy tails."
+    return [*notes, how, _dispersion_note(model)]
+
+
+def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summary:
+    """The summary of a regression with this table of coefficients; ``changes`` amend its facts."""
+    tested = not isinstance(model, PosteriorModel)
+    tables, notes = [term_table(model, tested)], scalar_notes(model)
+    for name, predictor in model.predictors.by_name.items():
+        link = model.family.link.name if name == "mean" else "log"
+        levels, more = level_table(predictor, table, link == "log")
+        tables.append(levels.rename_axis(name if model.predictors.others else None))
+        notes += more
     facts = {name: x for name, x in (fit_facts(model) | changes).items() if x is not None}
-    return Summary.build(model.inputs.owner, facts, tables, notes)
+    tables.append(scalar_table(model))
+    return Summary.build(model.inputs.owner, facts, tables, notes + _notes(model, tested))

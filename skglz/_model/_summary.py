@@ -12,6 +12,8 @@ import pandas as pd
 _WIDTH = 100
 #: Stands for a space at which a note is not wrapped.
 NBSP = "\N{NO-BREAK SPACE}"
+_DIGITS = {"p_value": 3, "statistic": 3, "edf": 3, "chi2": 4, "exposure": 4}
+_BY_LEVEL = dict.fromkeys(["relativity", "lower", "upper", "coef"], 4) | {"std_error": 3}
 
 
 def number(value: Any, digits: int = 6) -> str:
@@ -29,7 +31,9 @@ def _printable(label: Any) -> str:
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
-    digits = [3 if name in ("p_value", "statistic", "edf") else 6 for name in table.columns]
+    table = table.loc[:, [any(x != "" for x in column) for _, column in table.items()]]
+    short = _DIGITS | (_BY_LEVEL if "relativity" in table else {})
+    digits = [short.get(name, 6) for name in table.columns]
     body = [
         [_printable(label), *map(number, row, digits)]
         for label, *row in table.itertuples(name=None)
@@ -83,6 +87,19 @@ def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
     ]
 
 
+def _fitted(grid: list[list[str]]) -> list[str]:
+    """A table's lines. A label that would make them too wide gets lines of its own."""
+    figures = _align([["", *row[1:]] for row in grid], [0])
+    room = max(_WIDTH - max(map(len, figures)), len(grid[0][0]), 10)
+    width = max(len(row[0]) for row in grid if len(row[0]) <= room)
+    lines = []
+    for (label, *_), rest in zip(grid, figures, strict=True):
+        if len(label) > room:
+            lines += textwrap.wrap(label, _WIDTH)
+        lines.append(((label if len(label) <= room else "").ljust(width) + rest).rstrip())
+    return lines
+
+
 def _two_columns(pairs: list[tuple[str, str]]) -> list[list[str]]:
     half = (len(pairs) + 1) // 2
     return [[*a, *b] for a, b in zip(pairs[:half], [*pairs[half:], ("", "")], strict=False)]
@@ -94,7 +111,7 @@ def _as_text(
     facts = _align([[a, b, "  " + c, d] for a, b, c, d in _two_columns(pairs)], range(4))
     lines = [title, "=" * len(title), *facts]
     for grid in grids:
-        head, *body = _align(grid, [0])
+        head, *body = _fitted(grid)
         lines += ["", head, "-" * len(head), *body]
     wrapped = [textwrap.fill(_printable(note), _WIDTH, subsequent_indent="  ") for note in notes]
     return "\n".join(lines + [""] * bool(notes) + wrapped).replace(NBSP, " ")

@@ -11,6 +11,7 @@ from skglz.inference._diagnostics import (
     heteroscedasticity_test,
     outlier_test,
 )
+from skglz.inference._drop import drop1
 from skglz.inference._power import PowerProfile, profile_power
 from skglz.inference._screen import screen_interactions
 from skglz.inference._wald import TestResult, wald_test
@@ -22,6 +23,7 @@ __all__ = [
     "aggregation_efficiency",
     "cell_dispersions",
     "compare_models",
+    "drop1",
     "heteroscedasticity_test",
     "likelihood_ratio_test",
     "outlier_test",

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skglz._design._limits import MAX_COEFFICIENTS
 from skglz._design._predictors import Predictors
 from skglz._design._terms.base import FittedTerm
 from skglz._estimators._unwrap import fitted_regression
 from skglz._model._constraints import combination
-from skglz._model._wald import wald
+from skglz._model._wald import term_test, wald
 from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Vector
 
@@ -56,6 +57,11 @@ def _contrasts(predictors: Predictors, hypothesis: Any) -> Array:
         if not terms:
             rows.append(combination(predictors, {item: 1} if isinstance(item, str) else item))
         for term, indices in terms:
+            if term.size > MAX_COEFFICIENTS:
+                raise ValueError(
+                    f"{term.label!r} has {term.size:,} coefficients, so it can only be tested "
+                    "alone and against 0. Name it alone, or use drop1."
+                )
             rows.extend(predictors.placed(term.effects(), indices).toarray())
     return np.array(rows).reshape(-1, size)
 
@@ -77,7 +83,8 @@ def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> Tes
     -------
     TestResult
         Where ``coef_table()`` uses Student's t, the p-value is that of F = statistic / df. A
-        smooth gets Wood's (2013) test, whose ``df`` is fractional.
+        smooth gets Wood's (2013) test, and a random effect one of its variance; their ``df`` is
+        fractional.
 
     Examples
     --------
@@ -87,5 +94,10 @@ def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> Tes
     0.1657
     """
     fitted = fitted_regression(model)[0]
+    names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(names, list) and len(names) == 1 and isinstance(names[0], str):
+        terms = _terms_named(fitted.predictors, names[0])
+        if len(terms) == 1 and np.ndim(value) == 0 and not value:
+            return TestResult(*term_test(fitted, *terms[0]))
     matrix = _contrasts(fitted.predictors, hypothesis)
     return TestResult(*wald(fitted, matrix, np.asarray(value, dtype=float)))

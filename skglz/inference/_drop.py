@@ -1,0 +1,124 @@
+"""What each term is worth to a model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skglz._data._data import Data
+from skglz._data._frame import is_dask
+from skglz._estimators._closed_form import LogLeastSquaresRegressor
+from skglz._estimators._unwrap import fitted_model, fitted_regression, unwrap
+from skglz._model._compound import CompoundModel, read_counts
+from skglz._model._drop import drop_each
+from skglz._model._fitted import FittedModel
+from skglz._model._posterior import PosteriorModel
+from skglz._random import Seed, generator
+from skglz._typing import Table, Vector
+
+_COLUMNS = ["df", "delta_deviance", "delta_aic", "statistic", "p_value", "p_classical", "test"]
+
+
+def _table(
+    model: FittedModel, X: Table, arguments: dict[str, Vector], rng: np.random.Generator
+) -> pd.DataFrame:
+    inputs = model.inputs
+    if isinstance(model, PosteriorModel) or inputs.owner == LogLeastSquaresRegressor.__name__:
+        raise TypeError(
+            f"drop1 compares fits of greatest likelihood, which a {inputs.owner} is not. Pass a "
+            "GLZRegressor with the same terms."
+        )
+    inputs.require("drop1", exposure=arguments.get("exposure"), offset=arguments.get("offset"))
+    if is_dask(X):
+        data = replace(Data.of(X, arguments, True, owner=inputs.owner), inputs=inputs)
+    else:
+        data = Data(X, inputs.frame(X), arguments, inputs)
+    if None in model.spec.terms.values():
+        columns = [x for x in inputs.columns if x not in inputs.reserved]  # X may now have more
+        terms = {name: columns if x is None else x for name, x in model.spec.terms.items()}
+        model = replace(model, spec=replace(model.spec, terms=terms))
+    lines = dict(drop_each(model, data, rng))
+    table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="term"), _COLUMNS)
+    return table.astype(dict.fromkeys(_COLUMNS[:-1], float))
+
+
+def _by_part(
+    model: CompoundModel, X: Table, arguments: dict[str, Vector], rng: np.random.Generator
+) -> pd.DataFrame:
+    """The parts' tables, from the counts and amounts as their fits had them."""
+    claim_count, weight = arguments.pop("claim_count"), arguments["sample_weight"]
+    rows = arguments["y"], weight, arguments["exposure"], arguments["offset"]
+    sample, frame = model.inputs.observed("drop1", X, *rows), model.inputs.frame(X)
+    y, matters = np.nan_to_num(sample.for_all_rows(sample.given)), sample.for_all_rows(sample.scale)
+    count = (y > 0).astype(float)
+    if claim_count is not None:
+        count = read_counts(claim_count, frame, y, matters > 0)
+        if weight is not None and model.inputs.weight_type == "prior":
+            count = count / np.where(
+                matters > 0, model.inputs.read(frame, "sample_weight", weight), 1.0
+            )
+    amounts = {"y": y, "sample_weight": weight, "exposure": count * (matters > 0)}
+    parts = {
+        "frequency": _table(model.frequency, X, arguments | {"y": count}, rng),
+        "severity": _table(model.severity, X, amounts, rng),
+    }
+    return pd.concat(parts, names=["part"])
+
+
+def drop1(
+    model: BaseEstimator,
+    X: Table,
+    y: Vector,
+    *,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+    claim_count: Vector = None,
+    sum_squares: Vector = None,
+    sum_reciprocals: Vector = None,
+    random_state: Seed = 0,
+) -> pd.DataFrame:
+    """Refit a model without each of its terms, and test the term in a way that suits claims.
+
+    Parameters
+    ----------
+    model : fitted skglz regression, or a pipeline or search that ends in one
+    X, y, sample_weight, exposure, offset, claim_count, sum_squares, sum_reciprocals
+        What the model was fitted to; other data are refused.
+    random_state : int or Generator, default=0
+        For the shuffles.
+
+    Returns
+    -------
+    DataFrame
+        By term, and by part for a frequency-severity model. ``df`` is the term's effective degrees
+        of freedom, and ``delta_deviance`` and ``delta_aic`` are the rises without it. ``statistic``
+        is about 1 for noise, ``p_value`` allows for over-dispersion, heavy tails and thin levels,
+        and ``test`` names its method. ``p_classical`` is the chi-squared or F test of the deviance
+        at the model's own dispersion, which allows for none of them. As in R, a term that is part
+        of an interaction is not dropped, and ``test`` says so.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> X, y = [[0], [0], [0], [1], [1], [1]], [1, 2, 3, 2, 4, 6]
+    >>> table = drop1(GLZRegressor().fit(X, y), X, y)
+    >>> table.loc["x0", ["df", "delta_deviance", "p_value"]].astype(float).round(4).tolist()
+    [1.0, 2.0388, 0.1533]
+    """
+    arguments = {
+        "y": y,
+        "sample_weight": sample_weight,
+        "exposure": exposure,
+        "offset": offset,
+        "claim_count": claim_count,
+        "sum_squares": sum_squares,
+        "sum_reciprocals": sum_reciprocals,
+    }
+    (fitted, X), rng = fitted_model(model, X), generator(random_state)
+    if isinstance(fitted, CompoundModel):
+        return _by_part(fitted, X, arguments, rng)
+    return _table(fitted_regression(unwrap(model)[0])[0], X, arguments, rng)

@@ -121,6 +121,8 @@ class _Comparison:
             statistic, df, p_value = term_test(self.model, term, indices)
             return line | {"statistic": statistic / df, "p_value": p_value, "test": "wald"}
 
+        if null.statistics.active_constraints:  # what they cost is no evidence for the term
+            null = fit(replace(null.spec, constraints=None), self.data, null)
         rows = scored_rows(self.samples, null, full, name)
         tails = Tails.of(rows)
         # The error of the chi-squared grows with df**1.5 over the number of claims.

@@ -170,7 +170,7 @@ class ScoreTest:
         others[kept] = ~null.uncertainty.fixed & (information.diagonal()[kept] > 0)
         unit = null.scalars.dispersion if is_quasi(null) else 1.0
         ridge[kept] = np.nan_to_num(penalty_precisions(null) * unit)
-        score[kept] = 0  # whatever is left of theirs is balanced by penalties and constraints
+        score[kept] = 0  # whatever is left of theirs is balanced by penalties
         inflation = null.likelihood.n_samples / max(null.statistics.df_resid, 1)
         return cls(rows, term, indices, score, information, others, ridge, inflation)
 

@@ -12,6 +12,7 @@ import pandas as pd
 _WIDTH = 100
 #: Stands for a space at which a note is not wrapped.
 NBSP = "\N{NO-BREAK SPACE}"
+_TABLE = '<table style="border-collapse:separate;border-spacing:1em 2px;margin-bottom:1em">'
 _DIGITS = {"p_value": 3, "statistic": 3, "edf": 3, "chi2": 4, "exposure": 4}
 _BY_LEVEL = dict.fromkeys(["relativity", "lower", "upper", "coef"], 4) | {"std_error": 3}
 
@@ -130,9 +131,9 @@ def _as_html(
         tags = ((head if j in heads else plain).format(_escape(c)) for j, c in enumerate(cells))
         return f"<tr>{''.join(tags)}</tr>"
 
-    out = [f"<h4>{_escape(title)}</h4><table>", *(row(r, (0, 2)) for r in _two_columns(pairs))]
+    out = [f"<h4>{_escape(title)}</h4>{_TABLE}", *(row(r, (0, 2)) for r in _two_columns(pairs))]
     for head, *body in grids:
         names = "".join(f'<th style="text-align:right">{_escape(name)}</th>' for name in head)
-        out += [f"</table><table><tr>{names}</tr>", *(row(cells, (0,)) for cells in body)]
+        out += [f"</table>{_TABLE}<tr>{names}</tr>", *(row(cells, (0,)) for cells in body)]
     out += ["</table>", *(f"<p>{_escape(note)}</p>" for note in notes)]
     return f"<div>{''.join(out)}</div>"

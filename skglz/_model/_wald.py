@@ -34,7 +34,7 @@ def wald(
 ) -> tuple[float, float, float]:
     """The statistic, degrees of freedom and p-value of ``matrix @ coef == value``."""
     covariance, uncertainty, size = model.covariance, model.uncertainty, len(model.coef)
-    _check_finite(model, matrix.any(axis=0))
+    _check_finite(model, np.count_nonzero(matrix, axis=0) > 0)
     gap = matrix @ model.coef - value
     matrix = np.pad(matrix * ~uncertainty.fixed, [(0, 0), (0, covariance.size - size)])
     variance = matrix @ (covariance @ matrix.T)

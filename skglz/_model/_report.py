@@ -165,9 +165,10 @@ def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summar
     tested = not isinstance(model, PosteriorModel)
     tables, notes = [term_table(model, tested)], scalar_notes(model)
     for name, predictor in model.predictors.by_name.items():
-        link = model.family.link.name if name == "mean" else "log"
+        link = model.spec.links.get(name, model.family.link).name
         levels, more = level_table(predictor, table, link == "log")
-        tables.append(levels.rename_axis(name if model.predictors.others else None))
+        title = name if name == "mean" or link in ("log", "identity") else f"{link} {name}"
+        tables.append(levels.rename_axis(title if model.predictors.others else None))
         notes += more
     facts = {name: x for name, x in (fit_facts(model) | changes).items() if x is not None}
     tables.append(scalar_table(model))

@@ -21,7 +21,6 @@ from skglz._design._penalty import Prior
 from skglz._design._terms.base import FittedTerm
 from skglz._model._fitted import FittedModel
 from skglz._model._objective import LikelihoodLoss, Loss, QuasiLoss
-from skglz._model._observations import Observation
 from skglz._model._parametrization import Parametrization
 from skglz._model._wald import penalty_precisions
 from skglz._typing import Array
@@ -37,12 +36,13 @@ _FREEDOM = 4.0
 
 def is_quasi(model: FittedModel) -> bool:
     """Whether its coefficients minimise a deviance, as opposed to a joint likelihood."""
-    exact = type(model.spec.observation) is Observation
-    return model.spec.family.is_exponential and exact and not model.predictors.others
+    spec, mean_only = model.spec, not model.predictors.others
+    return spec.family.is_exponential and spec.observation.suits_deviance and mean_only
 
 
 def _loss(model: FittedModel) -> Loss:
-    family, own = model.family, Parametrization(model.family.link, model.predictors.size)
+    family = model.family
+    own = Parametrization(family.link, model.predictors.size, links=model.spec.links)
     if is_quasi(model):
         return QuasiLoss(own, family.variance)
     values = model.values

@@ -105,6 +105,21 @@ def test_dispersion_terms():
     assert (table.p_value < 0.002).tolist() == [True, False, True]
 
 
+@pytest.mark.parametrize(
+    ("options", "y", "arguments"),
+    [
+        ({"distribution": "tweedie", "power": 1.5}, N * size, {"claim_count": N}),
+        ({"distribution": "gamma", "limit_column": "limit"}, size.clip(max=2), {}),
+    ],
+)
+def test_claims_as_they_were_recorded(options, y, arguments):
+    rows = X.assign(limit=2.0)
+    model, null = (GLZRegressor(terms=x, **options) for x in (["b", "x"], ["b"]))
+    table = drop1(model.fit(rows, y, **arguments), rows, y, **arguments)
+    assert table.delta_aic["x"] == approx(null.fit(rows, y, **arguments).aic_ - model.aic_)
+    assert (table.p_value < 0.002).tolist() == [False, True]
+
+
 def test_frequency_and_severity_are_tested_apart():
     model = FrequencySeverityRegressor(terms=["a", "x"], exposure_column="e")
     table = drop1(model.fit(X, N * size, claim_count=N), X, N * size, claim_count=N)

@@ -56,10 +56,9 @@ def _by_part(
     count = (y > 0).astype(float)
     if claim_count is not None:
         count = read_counts(claim_count, frame, y, matters > 0)
-        if weight is not None and model.inputs.weight_type == "prior":
-            count = count / np.where(
-                matters > 0, model.inputs.read(frame, "sample_weight", weight), 1.0
-            )
+        units = model.inputs.read(frame, "sample_weight", weight)
+        if units is not None and model.inputs.weight_type == "prior":
+            count = count / np.where(matters > 0, units, 1.0)
     amounts = {"y": y, "sample_weight": weight, "exposure": count * (matters > 0)}
     parts = {
         "frequency": _table(model.frequency, X, arguments | {"y": count}, rng),

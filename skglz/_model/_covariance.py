@@ -149,7 +149,7 @@ def clustered(
     # The fit balances a column that lies within one cluster, which then shows no error at all.
     by_row = squared_scores(objective, theta).between(inverse.matrix)
     blind = ((scores != 0).sum(axis=1) < 2) | (covariance.diagonal() < 1e-8 * by_row.diagonal())
-    blind &= inverse.estimated
+    blind &= inverse.estimated & (inverse.edf > 1e-9)  # no row bears on an unseen level
     if lost := [name for name, is_blind in zip(names, blind, strict=False) if is_blind]:
         warn(
             f"The standard errors of {first_few(lost)} are NaN: each rests on a single cluster, "

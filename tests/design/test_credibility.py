@@ -117,6 +117,13 @@ def test_a_new_level_is_priced_at_its_parent_and_is_as_uncertain_as_a_level():
         model.predict(pd.DataFrame({"town": [0], "district": [1]}))
 
 
+def test_an_unseen_level_is_no_blind_cluster():
+    X, effect, rng = towns()
+    model = GLZRegressor(terms=NESTED[2:], covariance="cluster")
+    model.fit(X, rng.poisson(np.exp(effect)), cluster=X.town)
+    assert (model.coef_table().std_error[:-1] > 0).all()
+
+
 def test_tables_multiply_out_and_show_the_experience():
     X, effect, rng = towns()
     y = rng.poisson(np.exp(effect))

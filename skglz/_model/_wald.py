@@ -85,7 +85,11 @@ def term_test(model: FittedModel, term: FittedTerm, indices: Array) -> tuple[flo
     """The test that a term has no effect. It builds no matrix of a large factor's size."""
     uncertainty, penalties = model.uncertainty, term.penalties()
     is_random = len(penalties) == 1 and isinstance(penalties[0], Prior)
-    if penalties and uncertainty.edf[indices].sum() < 1e-6:  # shrunk to nothing
+    label = next(x for x, _, own in model.predictors if np.array_equal(own, indices))
+    prefix = label.removesuffix(term.label)
+    priors = [model.statistics.variances.get(prefix + penalty.name) for penalty in penalties]
+    vanished = all(variance == 0 for variance in priors)
+    if penalties and (vanished or uncertainty.edf[indices].sum() < 1e-6):  # shrunk to nothing
         return 0.0, 0.0, 1.0
     if not is_random and not (term.is_indicator and term.size > _DENSE_UP_TO):
         return wald(model, model.predictors.placed(term.effects(), indices).toarray())
@@ -99,7 +103,6 @@ def term_test(model: FittedModel, term: FittedTerm, indices: Array) -> tuple[flo
     if is_random:
         # Without an effect, the statistic is about a sum of squared normals, each times its
         # credibility. Satterthwaite's chi-squared for that is the analysis of variance.
-        label = next(x for x, _, own in model.predictors if np.array_equal(own, indices))
         variance = model.statistics.variances[label]
         posterior, z = uncertainty.model_based or covariance, uncertainty.edf[at].clip(0)
         if uncertainty.model_based is not None:

@@ -108,3 +108,12 @@ def test_35_000_levels_need_no_dense_matrix(kind):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 1e8 and len(summary.splitlines()) < 50 and test.p_value < 1e-9
+
+
+@pytest.mark.parametrize("n_levels", [40, 400])
+def test_a_random_effect_without_variance_has_no_effect(n_levels):
+    level = np.repeat(np.arange(n_levels), 30)
+    counts = np.tile([0, 1, 5], len(level) // 3)  # the same in every level
+    model = GLZRegressor(terms=[Credibility("level")]).fit(pd.DataFrame({"level": level}), counts)
+    assert model.variances_ == {"level": 0}
+    assert cells(model.summary(), "level")[2:] == ["0", "1", "variance", "0"]

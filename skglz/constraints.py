@@ -48,6 +48,16 @@ class Monotone(_Constraint):
     order : sequence, optional
         For a factor, the levels to rank, in order. By default all, in the order of their categories
         or else sorted; the level of missing values is not ranked.
+
+    Examples
+    --------
+    The two areas that are out of order share a rate.
+
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
+    >>> GLZRegressor(constraints=[Monotone("area")]).fit(X, y).predict(X).round(3)
+    array([10., 25., 25.])
     """
 
     col: str | int
@@ -66,6 +76,17 @@ class Bound(_Constraint):
         The coefficient, such as ``"Area[B]"``.
     lower, upper : float, optional
         Equal bounds fix the coefficient.
+
+    Examples
+    --------
+    Area b may cost at most twice as much as the base, area a.
+
+    >>> import numpy as np, pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
+    >>> cap = Bound("area[b]", upper=np.log(2))
+    >>> GLZRegressor(constraints=[cap]).fit(X, y).predict(X).round(2)
+    array([13.33, 26.67, 20.  ])
     """
 
     name: str
@@ -83,6 +104,17 @@ class Linear(_Constraint):
         From coefficient names to numbers.
     lower, upper : float, optional
         Equal bounds make an equation.
+
+    Examples
+    --------
+    Areas b and c get the same relativity.
+
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
+    >>> same = Linear({"area[b]": 1, "area[c]": -1}, lower=0, upper=0)
+    >>> GLZRegressor(constraints=[same]).fit(X, y).predict(X).round(3)
+    array([10., 25., 25.])
     """
 
     multipliers: Mapping[str, float]
@@ -101,6 +133,15 @@ class MeanBound(_Constraint):
         model's ``offset_column``.
     lower, upper : float, optional
         The floor and the cap.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
+    >>> floor = MeanBound({"area": "a"}, lower=15)
+    >>> GLZRegressor(constraints=[floor]).fit(X, y).predict(X).round(3)
+    array([15., 30., 20.])
     """
 
     row: Any

@@ -24,8 +24,20 @@ likelihood_scorer
 
 Examples
 --------
->>> from sklearn.model_selection import GridSearchCV
+>>> import numpy as np
 >>> from skglz import GLZRegressor
+>>> X, y = [[0], [0], [1], [1]], [1, 3, 4, 8]
+>>> model = GLZRegressor().fit(X, y)
+>>> round(poisson_deviance_scorer(model, X, y), 3), round(gamma_deviance_scorer(model, X, y), 3)
+(-0.601, -0.203)
+>>> round(d2_scorer(model, X, y), 3), round(gini_scorer(model, X, y), 3)
+(0.635, 0.25)
+>>> round(crps_scorer(model, X, y), 3)
+-0.881
+
+A search for the distribution of claim frequencies:
+
+>>> from sklearn.model_selection import GridSearchCV
 >>> rng = np.random.default_rng(0)
 >>> X, years = rng.normal(size=(600, 1)), rng.uniform(50, 500, 600)
 >>> frequency = rng.poisson(0.05 * years * rng.gamma(2, 0.5, 600)) / years
@@ -268,6 +280,15 @@ def make_d2_scorer(power: float) -> Callable[..., float]:
     ----------
     power : float
         As for `make_deviance_scorer`.
+
+    Examples
+    --------
+    At power 0 it is R².
+
+    >>> from skglz import GLZRegressor
+    >>> X, y = [[0], [0], [1]], [1, 3, 5]
+    >>> round(make_d2_scorer(0)(GLZRegressor("gamma").fit(X, y), X, y), 6)
+    0.75
     """
     check_number("power", power)
     return _Scorer(f"make_d2_scorer({power:g})", partial(_d2, power=float(power)))

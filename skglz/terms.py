@@ -27,6 +27,17 @@ class Numeric:
         Use the natural logarithm, after the clip. Tables and plots stay in the column's units.
     missing : {"error", "level"}, default="error"
         Whether missing values are refused or get a relativity of their own.
+
+    Examples
+    --------
+    The rate goes with the square root of the sum insured, up to 400.
+
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"insured": [25, 100, 400]}), [5, 10, 20]
+    >>> model = GLZRegressor(terms=[Numeric("insured", log=True, clip=(None, 400))]).fit(X, y)
+    >>> model.predict(pd.DataFrame({"insured": [225, 900]})).round(3)
+    array([15., 20.])
     """
 
     col: str | int
@@ -61,6 +72,18 @@ class Factor:
         the log link.
     unknown : {"error", "base", "neutral"}, optional
         Takes the place of the estimator's ``handle_unknown`` for this term.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"zone": [1, 2, 3]}), [10, 30, 20]
+    >>> zone = Factor("zone", base=1, groups={"town": [2, 3]})
+    >>> model = GLZRegressor(terms=[zone]).fit(X, y)
+    >>> model.coef_table().index.tolist()
+    ['intercept', 'zone[town]']
+    >>> model.predict(X).round(3)
+    array([10., 25., 25.])
     """
 
     col: str | int
@@ -96,6 +119,15 @@ class Bins:
     fixed : dict, optional
         Relativities to the base that are imposed and not estimated, each by any value in its band.
         They need the log link. Here and in ``base``, NaN stands for the band of missing values.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"age": [20, 25, 40, 60, 75]}), [32, 28, 9, 11, 15]
+    >>> model = GLZRegressor(terms=[Bins("age", [25, 60])]).fit(X, y)
+    >>> model.predict(X).round(3)
+    array([30., 30., 10., 10., 15.])
     """
 
     col: str | int
@@ -125,6 +157,16 @@ class Spline:
         Use the natural logarithm, after the clip. Tables and plots stay in the column's units.
     missing : {"error", "level"}, default="error"
         Whether missing values are refused or get a relativity of their own.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X = pd.DataFrame({"age": np.arange(18, 80)})
+    >>> y = np.random.default_rng(0).poisson(100 + (X["age"] - 50) ** 2 / 10)
+    >>> model = GLZRegressor(terms=[Spline("age")]).fit(X, y)
+    >>> model.predict(pd.DataFrame({"age": [20, 50, 70]})).round(-1)
+    array([190., 100., 150.])
     """
 
     col: str | int
@@ -148,6 +190,19 @@ class Surface:
         The number of B-splines along each axis, from 4 to 70.
     smoothing : float or pair of float, optional
         The weights of the penalties along the two axes. By default they are chosen by REML.
+
+    Examples
+    --------
+    The rate is 200 in the middle of the map, and falls to 100 far from there.
+
+    >>> import numpy as np, pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = pd.DataFrame(rng.uniform(-2, 2, (1000, 2)), columns=["east", "north"])
+    >>> y = rng.poisson(100 + 100 * np.exp(-X["east"] ** 2 - X["north"] ** 2))
+    >>> model = GLZRegressor(terms=[Surface("east", "north", n_basis=8)]).fit(X, y)
+    >>> model.predict(pd.DataFrame({"east": [0, 1.5], "north": [0, 1.5]})).round(-1)
+    array([200., 100.])
     """
 
     col1: str | int
@@ -176,6 +231,17 @@ class Interaction:
     n_basis : int, optional
         With ``shrink``, the most coefficients, up to 2,000; the table's finest and thinnest details
         are left out. By default 250, or 2,000 for two factors.
+
+    Examples
+    --------
+    Diesel doubles the rate in area a, and triples it in area b.
+
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X = pd.DataFrame({"area": list("aabb"), "fuel": ["petrol", "diesel"] * 2})
+    >>> model = GLZRegressor(terms=["area", "fuel", Interaction("area", "fuel")])
+    >>> model.fit(X, [10, 20, 15, 45]).predict(X).round(3)
+    array([10., 20., 15., 45.])
     """
 
     a: Any

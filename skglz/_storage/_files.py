@@ -47,6 +47,17 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     model : skglz estimator
         Fitted or not. Of a search save ``best_estimator_``; a pipeline needs pickle.
     path : str or path
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> import json, pathlib, tempfile
+    >>> model = GLZRegressor().fit([[0], [0], [1]], [1, 3, 5])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "frequency.json")
+    ...     save(model, path)
+    ...     json.loads(path.read_text())["format"]
+    'skglz-model'
     """
     if not isinstance(model, Storable):
         raise TypeError(
@@ -85,6 +96,16 @@ def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
     ------
     ValueError
         If the file is no model, is damaged, or comes from a newer skglz.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from skglz import GLZRegressor, save
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(GLZRegressor().fit([[0], [0], [1]], [1, 3, 5]), f"{folder}/frequency.json")
+    ...     model = load(f"{folder}/frequency.json")
+    >>> model.predict([[0], [1]]).round(3)
+    array([2., 5.])
     """
     content, name = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
     damaged = f"{name} is damaged, or no model written by skglz.save"

@@ -57,6 +57,14 @@ def fetch_french_motor(data_home: str | os.PathLike[str] | None = None) -> Bunch
     sklearn.utils.Bunch
         ``policies``, with text columns as categories and each policy's total ``ClaimAmount`` added,
         and ``claims``, with the columns ``IDpol`` and ``ClaimAmount``.
+
+    Examples
+    --------
+    >>> french = fetch_french_motor()
+    >>> len(french.policies), len(french.claims)
+    (678013, 26444)
+    >>> french.policies["Area"].cat.categories.tolist()
+    ['A', 'B', 'C', 'D', 'E', 'F']
     """
     given = os.environ.get("SKGLZ_DATA") if data_home is None else data_home
     folder = Path(given).expanduser() if given else None

@@ -37,6 +37,19 @@ def cell_dispersions(
         One row for each cell, in order of appearance: its rating values, then ``exposure``,
         ``total``, ``sum_squares``, ``dispersion`` (NaN without a claim) and ``weight``. Eq. 8 is
         the average of the dispersions with these weights.
+
+    Examples
+    --------
+    Area a had claims of 10 and 30, and area b two of 40.
+
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"area": list("aabb")}), [10, 30, 40, 40]
+    >>> model = GLZRegressor("tweedie", power=1.5).fit(X, y)
+    >>> cell_dispersions(model, X, y, sum_squares=[100, 900, 1600, 1600]).round(2)
+      area  exposure  total  sum_squares  dispersion  weight
+    0    a       2.0   40.0       1000.0        5.59    0.26
+    1    b       2.0   80.0       3200.0        6.32    0.74
     """
     fitted, X = fitted_regression(model, X)
     fitted.require_whole("cell_dispersions", "Fit a DoubleGLZRegressor")

@@ -99,6 +99,16 @@ def compare_models(*models: BaseEstimator) -> pd.DataFrame:
     ------
     ValueError
         If the models saw different y, or one gives a probability where another gives a density.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skglz import GLZRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X, y = rng.normal(size=(500, 1)), rng.gamma(2, 500, 500)
+    >>> models = {name: GLZRegressor(name).fit(X, y) for name in ["lognormal", "gamma"]}
+    >>> compare_models(models)["delta_aic"].round(1).to_dict()
+    {'gamma': 0.0, 'lognormal': 51.3}
     """
     given = (
         models[0] if len(models) == 1 and isinstance(models[0], Mapping | list | tuple) else models
@@ -177,6 +187,17 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
     ----------
     restricted, full : fitted skglz estimators
         Fitted to the same y.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X = pd.DataFrame({"area": list("aabb"), "fuel": list("dpdp")})
+    >>> y = [10, 18, 21, 35]
+    >>> restricted = GLZRegressor(terms=["area"]).fit(X, y)
+    >>> full = GLZRegressor(terms=["area", "fuel"]).fit(X, y)
+    >>> [round(x, 3) for x in likelihood_ratio_test(restricted, full)]
+    [5.83, 1.0, 0.016]
     """
     small, large = _single(restricted), _single(full)
     labels = [small.family.label, large.family.label]

@@ -83,6 +83,18 @@ def heteroscedasticity_test(
     method : {"koenker", "godfrey"}, default="koenker"
         Godfrey's statistic, as in the paper, assumes normal residuals and rejects far too often on
         skewed claims. Koenker's studentises it, and holds its size.
+
+    Examples
+    --------
+    The claims of the second group vary more than those of the first.
+
+    >>> import numpy as np
+    >>> from skglz import GLZRegressor
+    >>> X = np.repeat([[0], [1]], 50, axis=0)
+    >>> y = np.random.default_rng(0).lognormal(7, np.repeat([0.5, 1.0], 50))
+    >>> model = GLZRegressor("lognormal").fit(X, y)
+    >>> heteroscedasticity_test(model, X, y).p_value < 0.001
+    True
     """
     fit, X = fitted_regression(model, X)
     check_choice("method", method, ("koenker", "godfrey"))
@@ -134,6 +146,15 @@ def outlier_test(
         In the order of X: ``residual`` (standardised, or the normal score), ``p_value`` (two-sided)
         and ``p_adjusted`` (Bonferroni's); for "studentized" also ``leverage`` and ``studentized``,
         the residual judged without its own row, which follows Student's t.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> X, y = [[0]] * 4 + [[1]] * 4, [90, 100, 110, 105, 190, 200, 210, 900]
+    >>> table = outlier_test(GLZRegressor("lognormal").fit(X, y), X, y)
+    >>> table.loc[table["p_adjusted"] < 0.05, ["residual", "studentized"]].round(2)
+       residual  studentized
+    7      2.43        17.67
     """
     fit, X = fitted_regression(model, X)
     check_choice("method", method, ("auto", "studentized", "quantile"))
@@ -179,6 +200,20 @@ class AggregationEfficiency(NamedTuple):
     watson_bound : float
         The least that ``simple_estimator`` can be: 4 r / (1 + r)**2, where r is the largest
         dispersion over the smallest (eq. 7.5).
+
+    Examples
+    --------
+    With one dispersion for all cells, least squares on logs loses nothing.
+
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> from skglz.inference import aggregation_efficiency
+    >>> cells = pd.DataFrame({"area": list("aabb"), "claims": [4, 6, 5, 5]})
+    >>> model = GLZRegressor("inverse_gaussian", power=2, terms=["area"], exposure_column="claims")
+    >>> model = model.fit(cells, [150, 900, 400, 2200])
+    >>> result = aggregation_efficiency(model, cells)
+    >>> round(result.simple_estimator, 3), round(result.watson_bound, 3)
+    (1.0, 1.0)
     """
 
     efficiency: float
@@ -202,6 +237,16 @@ def aggregation_efficiency(
         The cells.
     sample_weight, exposure : array, optional
         Each cell's number of claims, unless that is the model's exposure column.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> cells = pd.DataFrame({"area": list("aabb"), "claims": [4, 6, 5, 5]})
+    >>> model = GLZRegressor("inverse_gaussian", power=2, terms=["area"], exposure_column="claims")
+    >>> model = model.fit(cells, [150, 900, 400, 2200])
+    >>> round(aggregation_efficiency(model, cells).per_coefficient, 2)
+    0.7
     """
     fit, X = fitted_regression(model, X)
     fit.require_whole("aggregation_efficiency", "Such losses cannot be aggregated")

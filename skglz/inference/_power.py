@@ -39,6 +39,19 @@ class PowerProfile:
         are for the deviance, which gives none.
     level : float
     method : str
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> from skglz.inference import profile_power
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor("tweedie", terms=["Area"], exposure_column="Exposure")
+    >>> profile = profile_power(model, policies, policies["ClaimAmount"], [1.4, 1.5, 1.6])
+    >>> [round(power, 2) for power in (profile.power, *profile.interval)]
+    [1.52, 1.49, 1.55]
+    >>> profile.table.columns.tolist()
+    ['log_likelihood', 'deviance', 'dispersion']
     """
 
     table: pd.DataFrame

@@ -20,7 +20,17 @@ from skglz._typing import Array, Vector
 
 @pickled_by_public_name
 class TestResult(NamedTuple):
-    """A chi-squared statistic with its degrees of freedom and p-value."""
+    """A chi-squared statistic with its degrees of freedom and p-value.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.inference import wald_test
+    >>> X, y = [[0], [0], [0], [1], [1], [1]], [1, 2, 3, 2, 4, 6]
+    >>> statistic, df, p_value = wald_test(GLZRegressor().fit(X, y), "x0")
+    >>> print(f"{statistic:.2f} on {df:g} degree of freedom: p = {p_value:.3f}")
+    1.92 on 1 degree of freedom: p = 0.166
+    """
 
     statistic: float
     df: float

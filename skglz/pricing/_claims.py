@@ -126,6 +126,15 @@ def unmatched_claims(policies: Table, claims: Table, on: Any) -> pd.DataFrame:
     -------
     DataFrame
         Those rows of ``claims``, with their index.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> policies = pd.DataFrame({"id": [1, 2]})
+    >>> claims = pd.DataFrame({"id": [2, 7], "paid": [10, 40]})
+    >>> unmatched_claims(policies, claims, "id")
+       id  paid
+    1   7    40
     """
     policies, claims = _to_pandas(policies, "policies"), _to_pandas(claims, "claims")
     return claims[_owners(policies, claims, on) < 0].copy()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy.optimize import elementwise
 
 from skglz._random import Seed, generator
 from skglz._typing import Array, Value
+from skglz.distributions._laws.panels import PANEL, by_panels
 from skglz.distributions._laws.quadrature import in_chunks, integrate, interpolate
 from skglz.distributions._parameters import Parameters
 
@@ -142,6 +144,20 @@ class Law:
         return self.fill(out, rest & ~on_right, lambda law, r: law._invert(small[r], False))
 
     def _invert(self, q: Array, upper: bool) -> Array:
+        """Where a tail is q. Many rows that differ in one number only lie on a few curves."""
+        varying, levels = self.varying(), np.unique(q)
+        if [x.shape for x in varying] != [q.shape] or len(q) < 4 * PANEL * len(levels):
+            return self._search(q, upper)
+
+        def curve(level: float, x: Array) -> Array:
+            return self.map(lambda _: x)._search(np.full(len(x), level), upper)
+
+        out = np.empty(len(q))
+        for level in levels:
+            out[q == level] = by_panels(partial(curve, level), varying[0][q == level])
+        return out
+
+    def _search(self, q: Array, upper: bool) -> Array:
         def gap(t: Array, rows: Array) -> Array:
             rows = rows.astype(np.intp).ravel()
             law = self[rows]

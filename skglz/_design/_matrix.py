@@ -14,6 +14,7 @@ from scipy import sparse
 from skglz._design._arrow import ArrowMatrix
 from skglz._design._covariance import Covariance
 from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Products, pack
+from skglz._design._row_products import row_products
 from skglz._typing import Array, SparseMatrix
 
 
@@ -127,14 +128,9 @@ class Design:
         if left is None:
             left = np.eye(len(covariance.core))
         both = np.hstack([left, left @ covariance.core])
-        tables = [part.expand(both[columns]) for part, columns in self.parts]
-        out = np.zeros(self.n_rows) if covariance.own is None else self.matvec(covariance.own)
-        step = max(2**17 // max(both.shape[1], 1), 16)
-        for start in range(0, self.n_rows if self.parts else 0, step):
-            rows = slice(start, start + step)
-            terms = [part[rows].times(t) for (part, _), t in zip(self.parts, tables, strict=True)]
-            out[rows] += np.einsum("ij,ij->i", *np.hsplit(np.add.reduce(terms), 2))
-        return out
+        parts = [(part, part.expand(both[columns])) for part, columns in self.parts]
+        out = row_products(parts, self.n_rows)
+        return out if covariance.own is None else out + self.matvec(covariance.own)
 
     def group_sums(self, values: Array, groups: Coded, size: int) -> Any:
         """X' @ values within each group of rows, as a sparse matrix of parameters by groups."""
@@ -170,5 +166,7 @@ class Design:
         cell = np.zeros(self.n_rows, dtype=np.intp)
         for key in keys:
             codes, values = pd.factorize(key)
-            cell = pd.factorize(cell * len(values) + codes)[0]
+            cell, distinct = pd.factorize(cell * len(values) + codes)
+            if len(distinct) == self.n_rows:
+                break
         return cell

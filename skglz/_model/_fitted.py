@@ -291,7 +291,8 @@ class FittedModel(PredictiveModel):
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         design, link = self.design(frame, centred=True), self.family.link
         centre, covariance = self.linear_predictor(frame, offset), self.uncertainty.covariance
-        diverges = np.abs(design.matvec(self.uncertainty.divergence)) > 0.01
+        divergence = self.uncertainty.divergence
+        diverges = divergence.any() and np.abs(design.matvec(divergence)) > 0.01
         if self.family.has_excess_zeros:
             variance = self._inflated_variance(frame, link.inverse(centre), covariance)
             error = np.where(diverges, np.inf, np.sqrt(variance.clip(0)))
@@ -300,12 +301,12 @@ class FittedModel(PredictiveModel):
                 ends = self.rate(frame, offset)[:, None] * np.exp(np.outer(reach, [-1, 1]))
             return ends.clip(max=1.0 if top else np.inf)
         error = np.where(diverges, np.inf, np.sqrt(design.variances(covariance).clip(0)))
-        centre = centre[:, None]
-        ends = centre + np.outer(self.critical_value(level) * error, [-1, 1])
+        ends = centre + np.outer([-1, 1], self.critical_value(level) * error)
         if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
             ends = np.where(ends * centre > 0, ends, np.copysign(0.0, centre))
         with np.errstate(all="ignore"):
-            return np.sort(link.inverse(ends), axis=1)
+            ends = link.inverse(ends)
+        return np.column_stack([np.fmin(*ends), np.maximum(*ends)])  # a link may fall
 
     @property
     def covariance(self) -> Covariance:

@@ -82,3 +82,23 @@ def test_aliasing_keeps_the_earliest_columns(seed):
     X, matrix = rng.random((15, 30)), ArrowMatrix(30, np.arange(0))
     matrix.corner = X.T * rng.integers(1, 5, 15) @ X
     assert list(np.flatnonzero(~matrix.aliased(np.ones(30, bool)))) == list(range(15))
+
+
+@pytest.mark.parametrize("eliminated", [False, True])
+def test_variances_of_many_rows_come_from_tables_of_pairs(eliminated):
+    rng, n = np.random.default_rng(0), 30_000
+    parts = [
+        Dense(rng.normal(size=(n, 2))),
+        Dense(rng.normal(size=(n, 5)), rng.normal(size=(5, 2))),
+    ]
+    parts += [
+        Coded(compact(rng.integers(m, size=n), m), rng.normal(size=(m, 2))) for m in (3, 127, 200)
+    ]
+    design = Design.packed([(p, np.arange(2) + 2 * i) for i, p in enumerate(parts)], n)
+    X, left = design.matvec(np.eye(10)), rng.normal(size=(10, 4))
+    covariance = Covariance(left @ left.T)
+    if eliminated:
+        covariance = Covariance(np.diag([1.0, 2.0, 3.0, 4.0]), left, np.zeros(10))
+    expected = np.einsum("ij,jk,ik->i", X, covariance.block(np.arange(10)), X)
+    assert_allclose(design.variances(covariance), expected, atol=1e-11)
+    assert_allclose(design[:100].variances(covariance), expected[:100], atol=1e-11)

@@ -45,6 +45,20 @@ def guess_intercepts(rows: Rows, totals: Totals, link: Link) -> list[float]:
     return list(dict.fromkeys(centre - shift for shift in shifts))
 
 
+def _null_loss(block: Block, family: Family, intercept: float) -> float:
+    weight, y, predictor = block.mass, block.y, np.array([intercept])
+    if block.offset is None:  # the rows have one mean, so they are one cell
+        weight, y = weight.sum(keepdims=True), np.array([weight @ y / weight.sum()])
+    else:
+        predictor = predictor + block.offset
+    return float(weight @ family.variance.derivatives(y, predictor, family.link, None)[0])
+
+
+def null_value(problem: Problem, intercept: float) -> float:
+    """The problem's quasi-likelihood loss at an intercept alone, which needs no design."""
+    return (problem.cells or problem.rows).sum(_null_loss, problem.family, intercept)
+
+
 def _has_offset(block: Block) -> bool:
     return block.offset is not None
 

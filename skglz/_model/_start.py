@@ -15,7 +15,7 @@ from skglz._design._block import Block, regrouped
 from skglz._design._least_squares import LeastSquares
 from skglz._messages import first_few, warn
 from skglz._model._fitted import FittedModel
-from skglz._model._null import guess_intercepts
+from skglz._model._null import guess_intercepts, null_value
 from skglz._model._problem import Problem
 from skglz._model._separation import hold_empty_levels
 from skglz._solver._newton import Control, Point, minimize
@@ -233,7 +233,7 @@ def _from_sample(problem: Problem, among: Array) -> _Guess | None:
     # A row far outside the sample may have been given an absurd mean.
     if (
         not (point.is_finite() and point.hessian)
-        or point.value + space.penalty(theta) > problem.quasi.value(_null_models(problem)[0])
+        or point.value + space.penalty(theta) > null_value(problem, _null_models(problem)[0][0])
         or point.hessian.diagonal()[0] > 3 * gram.diagonal()[0]
     ):
         return None

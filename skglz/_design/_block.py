@@ -67,12 +67,16 @@ class Block(Outcomes):
 
     def pooled(self) -> list[Block]:
         """One row for each cell of the mean's design. A quasi-likelihood is the same on these."""
+        return [self.summed_by(self.designs["mean"].combinations())]
+
+    def summed_by(self, cell: Array) -> Block:
+        """One row for each number in ``cell``, whose rows have the same mean."""
         design, mass = self.designs["mean"], self.mass
-        cell = design.combinations()
         weight, row = np.bincount(cell, mass), np.zeros(cell.max() + 1, dtype=np.intp)
         row[cell], filled = np.arange(len(cell)), np.flatnonzero(weight)
         y = np.bincount(cell, mass * self.y)[filled] / weight[filled]
-        return [Block(y, weight[filled], designs={"mean": design[row[filled]]})]
+        offset = None if self.offset is None else self.offset[row[filled]]
+        return Block(y, weight[filled], offset=offset, designs={"mean": design[row[filled]]})
 
     def thinned(self, stride: int) -> list[Block]:
         """About one row in ``stride``, weighted up; but all with a claim, if those are few."""

@@ -20,7 +20,7 @@ from skglz._model._fit import solve
 from skglz._model._fitted import FittedModel
 from skglz._model._problem import Problem
 from skglz._model._spec import ModelSpec
-from skglz._model._start import find_start
+from skglz._model._start import find_start, with_imposed_as_offset
 from skglz._model._statistics import Discrepancy, FittedRows
 from skglz._typing import Array
 
@@ -62,13 +62,13 @@ def fit_path(
         problem = encode(replace(spec, alpha=1.0), data)
         n_alphas = alphas if isinstance(alphas, int) else len(alphas)
         check_limit("alphas times coefficients", n_alphas * problem.predictors.size, _MOST_NUMBERS)
+        numbered = _with_cell_numbers(problem)
         folds = chain(list(islice(folds, 1)), folds)  # a splitter's warnings come with the first
         # These fits are quiet, since the last one warns of what is amiss in the data.
-        grid = holding_warnings(_grid, problem, alphas)[0] if isinstance(alphas, int) else alphas
-        n_rows = data.frame.n_rows
-        path, n_failed = holding_warnings(_cross_validate, problem, grid, folds, n_rows, progress)[
-            0
-        ]
+        grid = holding_warnings(_grid, numbered, alphas)[0] if isinstance(alphas, int) else alphas
+        (path, n_failed), _ = holding_warnings(
+            _cross_validate, numbered, grid, folds, data.frame.n_rows, progress
+        )
         if n_failed:
             message = f"{n_failed} fits along the path did not converge; raise max_iter."
             warn(message, ConvergenceWarning)
@@ -85,9 +85,31 @@ def _best(path: PenaltyPath) -> float:
     return float(path.alphas[np.argmin(np.where(np.isfinite(loss), loss, np.inf))])
 
 
+def _numbered(blocks: list[Block]) -> list[Block]:
+    whole = Block.stacked(blocks)
+    cell = whole.designs["mean"].cells(whole.offset)
+    cells = np.split(cell, np.cumsum([len(block) for block in blocks[:-1]], dtype=np.intp))
+    return [replace(x, extras={**x.extras, "cell": c}) for x, c in zip(blocks, cells, strict=True)]
+
+
+def _with_cell_numbers(problem: Problem) -> Problem:
+    """Rows that have one mean whatever the coefficients get one number."""
+    return replace(problem, rows=with_imposed_as_offset(problem).rows.regrouped(_numbered))
+
+
+def _pooled(blocks: list[Block]) -> list[Block]:
+    whole = Block.stacked(blocks)
+    return whole.summed_by(whole.extras["cell"]).split(max(map(len, blocks)))
+
+
+def _started(problem: Problem) -> Problem:
+    """With its start. Over the many passes of a path, it pays to pool even a few equal rows."""
+    return find_start(replace(problem, cells=problem.rows.regrouped(_pooled)))
+
+
 def _grid(problem: Problem, n: int) -> Array:
     """From a penalty that leaves nothing of the penalised terms to one that hardly bites."""
-    problem = find_start(problem)
+    problem = _started(problem)
     space = problem.space
     penalised = (space.ridge > 0) | (space.lasso > 0)
     if not penalised.any():
@@ -110,18 +132,19 @@ def _grid(problem: Problem, n: int) -> Array:
 def _fits(problem: Problem, alphas: Array) -> Iterator[_Fit]:
     """The fit at each alpha, starting from the one before."""
     problem = replace(problem, spec=replace(problem.spec, covariance="expected"))
-    problem = find_start(problem.with_alpha(alphas[0]))
+    problem = _started(problem.with_alpha(alphas[0]))
     for alpha in alphas:
-        problem = problem.with_alpha(alpha)
+        problem, last_seen = problem.with_alpha(alpha), None
         if problem.family.by_deviance:
-            solution = minimize_deviance(problem).solution
+            solution = minimize_deviance(problem, problem.control).solution
+            last_seen = solution.last_seen  # the next fit's first step then needs no pass
             fit = _Fit(solution.theta, {"power": problem.family.start_power}, not solution.failure)
         else:
             model = solve(problem)
             theta = problem.predictors.uncentre(sign=-1) @ model.coef
             fit = _Fit(theta, model.values, model.statistics.converged)
         yield fit
-        problem = problem.starting_at(fit.theta, scalars=fit.scalars)
+        problem = problem.starting_at(*last_seen or (fit.theta, None), scalars=fit.scalars)
 
 
 def _select(block: Block, chosen: Array) -> list[Block]:

@@ -68,7 +68,8 @@ class Solution:
     ``first_length`` is the first step's length in standard errors, and ``hessian`` the control's
     ``last``, if there was a pass for it. ``cut_short`` says that the last steps were all shortened,
     and ``slow`` that they were not seen to shrink as they do near a finite optimum. ``working``
-    is the Hessian by which the weights of penalties were chosen, if any were.
+    is the Hessian by which the weights of penalties were chosen, if any were. ``last_seen`` is the
+    last pass with the Hessian then in use, from which a search under other penalties can go on.
     """
 
     theta: Array
@@ -81,6 +82,7 @@ class Solution:
     cut_short: bool = False
     slow: bool = False
     working: ArrowMatrix | None = None
+    last_seen: tuple[Array, Point] | None = None
 
     @classmethod
     def exact(cls, theta: Array, n_iter: int) -> Solution:
@@ -244,6 +246,10 @@ class _Search:
         spare = self.point.hessian if not self.fresh and step.change < _SAME_MEANS else None
         return theta, self.value + self.slope(theta - self.theta) / 2, spare
 
+    def last_seen(self) -> tuple[Array, Point]:
+        point = replace(self.point, noise=self.noise, magnitude=self.magnitude)
+        return self.theta, replace(point, hessian=self.quadratic.hessian)
+
     def project(self) -> None:
         """Move to the nearest point that meets the inequalities."""
         rules, smooth = self.space.inequalities, replace(self.space, lasso=0 * self.space.lasso)
@@ -283,7 +289,8 @@ def minimize(
         if search.is_last(step, control.tol):
             theta, value, hessian = search.finish(step)
             slow = not 0 < step.shrinkage < 0.1
-            return Solution(theta, value, n_iter, None, direction, first_length, hessian, slow=slow)
+            found = Solution(theta, value, n_iter, None, direction, first_length, hessian)
+            return replace(found, slow=slow, last_seen=search.last_seen())
         if not search.advance(step, control):
             failure = None if step.length < 1e-3 else "no step improves on the last"
             break

@@ -6,6 +6,7 @@ import re
 import runpy
 import subprocess
 import sys
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib
@@ -42,22 +43,39 @@ def _elsewhere(tmp_path, monkeypatch):
     importlib.import_module("matplotlib.pyplot").close("all")
 
 
-def code_of(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def has_code(page):
+    return "```python" in page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_code_runs(page, listening):
-    namespace = {"__name__": "page"}
-    for block in code_of(page):
-        exec(compile(block, page.name, "exec"), namespace)
+def assert_same_output(printed, shown):
+    """The words agree, and the numbers do but for last digits, which differ by machine."""
+    number = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?"
+    assert re.sub(number, "#", printed).split() == re.sub(number, "#", shown).split()
+    for pair in zip(re.findall(number, printed), re.findall(number, shown), strict=True):
+        new, old = (Decimal(text.replace(",", "")) for text in pair)
+        digit = 10.0 ** old.as_tuple().exponent
+        close = pytest.approx(float(old), rel=1e-6, abs=max(1.01 * digit, 1e-12))
+        assert float(new) == close, "The page is stale: run docs/refresh.py."
+
+
+@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda page: page.name)
+def test_code_runs_and_prints_what_the_page_shows(page, listening):
+    run = runpy.run_path(str(ROOT / "docs/refresh.py"))["run"]
+    for step, printed, _ in run(page.read_text(encoding="utf-8")):
         assert listening() <= {"127.0.0.1"}
+        if step["output"] is not None:
+            assert_same_output(printed, step["output"])
+
+
+def test_every_picture_is_shown():
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    assert [png for png in ROOT.glob("docs/images/*") if f"images/{png.name})" not in text] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(
-        r"\]\(([\w./-]*\.(?:md|png))#?([\w-]*)\)", page.read_text(encoding="utf-8")
+        r"\]\(([\w./-]*\.(?:md|png|py))#?([\w-]*)\)", page.read_text(encoding="utf-8")
     ):
         assert (page.parent / target).is_file()
         if anchor:

@@ -29,6 +29,7 @@ EXAMPLES = {
     "reserving": (["."], "Back-test"),
     "venter": ([], "722.43"),
     "benchmarks/reserves": (["--squares", "3", "--draws", "200"], "3 simulated squares"),
+    "benchmarks/simplify": (["--simulate", "0.05"], "as fitted"),
     "benchmarks/run": (["--simulate", "0.02", "--repeats", "1"], "speed of statsmodels"),
 }
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import os
-import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,28 +15,26 @@ from sklearn.base import BaseEstimator
 from skglz._design._terms.base import Axis
 from skglz._messages import SURROGATE, first_few
 from skglz._storage._files import replacing
-from skglz._typing import Table, Vector
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._rating.lists import FORMULA
+from skglz.pricing._rating.pages import SHEET_ROWS, Entry, Page, sheet_names, write_pages
 from skglz.pricing._tables import figures, tidy
-from skglz.pricing._tariff import Effects, Tariff, build_tariff, term_axes, unique_name
+from skglz.pricing._tariff import Effects, Estimates, build_tariff, term_axes
 
-#: Text that a spreadsheet would run as a formula, or that begins with the mark against that.
-_FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e-\d+)?\Z)(\s*[=+\-@]|['\t\r])")
-#: Characters that XML cannot hold, and text that reads like the format's escape for them.
-_UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
-_SHEET_ROWS, _CELL_CHARACTERS = 1_048_576, 32_767
+Column = tuple[str, Sequence[str] | Array]
 _HEADINGS = {"bins": " up to", "number": " per unit above", "log_number": " relative to"}
 
 
 def _check_lines(terms: Iterable[tuple[str, list[Axis]]]) -> None:
     for name, axes in terms:
-        if (lines := math.prod(map(len, axes))) >= _SHEET_ROWS:
+        if (lines := math.prod(map(len, axes))) >= SHEET_ROWS:
             raise ValueError(
                 f"The term {first_few([name])} has {lines:,} lines, more than a sheet holds "
-                f"({_SHEET_ROWS - 1:,}). Export to .csv."
+                f"({SHEET_ROWS - 1:,}). Export to .csv."
             )
 
 
-def _check_encoding(tariff: Tariff) -> None:
+def _check_encoding(tariff: Estimates) -> None:
     for table in tariff.tables:
         texts = [table.name, *(str(x) for axis in table.axes for x in axis.labels.ravel())]
         if broken := [text for text in texts if SURROGATE.search(text)]:
@@ -48,38 +45,21 @@ def _check_encoding(tariff: Tariff) -> None:
             )
 
 
-def _cell_text(text: str, heading: str) -> str:
-    """Text as a workbook holds it. A longer one would be cut without a word."""
-    written = _UNWRITABLE.sub(lambda x: f"_x{ord(x[0]):04X}_", text)
-    if len(written.encode("utf-16-le")) > 2 * _CELL_CHARACTERS:
-        raise ValueError(
-            f"{first_few([text])}, under {first_few([heading])}, is longer than the "
-            f"{_CELL_CHARACTERS:,} characters that a cell holds. Shorten it, or export to .csv."
-        )
-    return written
-
-
-def _write_csv(tariff: Tariff, path: Path, escape: bool) -> None:
+def _write_csv(tariff: Estimates, path: Path, escape: bool) -> None:
     table = tidy(tariff)
-    text = table.select_dtypes(exclude="number")
-    if escape:
-        table[text.columns] = text.map(lambda x: "'" + x if _FORMULA.match(x) else x)
+    texts = list(table.select_dtypes(exclude="number"))
+    distinct = {x for name in texts for x in set(table[name].tolist())}
+    marked = {x: "'" + x for x in distinct if escape and FORMULA.match(x)}
+    for name in texts if marked else ():
+        table[name] = table[name].map(lambda x: marked.get(x, x))
     # Excel reads a file as UTF-8 only if it has the byte-order mark.
-    encoding = "utf-8" if text.map(str.isascii).all(axis=None) else "utf-8-sig"
+    encoding = "utf-8" if all(map(str.isascii, distinct)) else "utf-8-sig"
     table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding)
 
 
-def _sheet_names(tables: list[Effects]) -> list[str]:
-    taken = ["History", "Base"]  # Excel keeps the first for itself
-    for table in tables:
-        name = re.sub(r"[\[\]*?/\\\x00-\x1f]|[^\x00-\ufffd]", "_", table.name.replace(":", " x "))
-        taken.append(unique_name(name[:31].strip("' ") or "term", taken, 31))
-    return taken[2:]
-
-
-def _keys(table: Effects) -> list[tuple[str, Any]]:
+def _keys(table: Effects) -> list[Column]:
     """The columns by which a line is looked up, with their headings."""
-    keys: list[tuple[str, Any]] = []
+    keys: list[Column] = []
     for (axis, name, labels, values), own in zip(table.columns(), table.options(), strict=True):
         if axis.kind in ("factor", "bins"):
             keys.append((str(name), labels))
@@ -117,55 +97,46 @@ def _rule(table: Effects, link: str) -> str:
     return "; ".join([*first, rule, *last] + ["interpolate between the listed values"] * smooth)
 
 
-def _fill(sheet: Any, top: int, columns: Iterable[tuple[str, Any]]) -> None:
-    """Write columns under bold headings. Text is never a formula, a number or an error value."""
-    from openpyxl.styles import Alignment, Font
-
-    for j, (heading, values) in enumerate(columns, start=1):
-        numeric, width = isinstance(values[0], float), 12
-        for i, value in enumerate([heading, *values], start=top):
-            cell = sheet.cell(i, j)
-            if isinstance(value, str):
-                cell.value = _cell_text(value, heading)
-                cell.data_type, cell.number_format = "s", "@"
-                width = max(width, len(value) + 2)
-            elif np.isfinite(value):
-                cell.value = float(value)
-                if heading in ("relativity", "lower", "upper", "effect"):
-                    tiny = 0 < min(abs(value), abs(value - 1)) < 1e-3
-                    cell.number_format = "General" if tiny else "#,##0.0000"
-                elif heading == "exposure":
-                    cell.number_format = "#,##0.0"
-            elif np.isinf(value):
-                cell.value, cell.alignment = str(value), Alignment(horizontal="right")
-        head = sheet.cell(top, j)
-        head.font = Font(bold=True)
-        head.alignment = Alignment(horizontal="right" if numeric else "left")
-        size = sheet.column_dimensions[head.column_letter]
-        size.width = min(max(width, size.width), 70)
+def _entry(heading: str, value: str | float) -> Entry:
+    if isinstance(value, str):
+        return Entry(value)
+    if heading in ("relativity", "lower", "upper", "effect"):
+        tiny = 0 < min(abs(value), abs(value - 1)) < 1e-3
+        return Entry(value, "figure", "General" if tiny else "#,##0.0000")
+    return Entry(value, "figure", "#,##0.0" if heading == "exposure" else "General")
 
 
-def _write_excel(tariff: Tariff, path: Path, level: float) -> None:
-    try:
-        from openpyxl import Workbook
-    except ImportError as error:
-        raise ImportError(
-            "Writing Excel files needs openpyxl: pip install 'skglz[excel]', or export to .csv."
-        ) from error
+def _rows(columns: list[Column]) -> Iterator[list[Entry]]:
+    headings = [heading for heading, _ in columns]
+    yield [Entry(a, "heading" if isinstance(x[0], str) else "figure heading") for a, x in columns]
+    for values in zip(*(values for _, values in columns), strict=True):
+        yield list(map(_entry, headings, values))
+
+
+def _widths(columns: list[Column]) -> list[int]:
+    texts = ([a, *(x if isinstance(x[0], str) else ())] for a, x in columns)
+    return [min(max(12, max(map(len, own)) + 4), 70) for own in texts]
+
+
+def _pages(tariff: Estimates, level: float) -> Iterator[Page]:
     base, *tables = tariff.tables
-    book, names = Workbook(), _sheet_names(tables)
-    front = book.active
-    front.title = "Base"
+    names = sheet_names((table.name for table in tables), ["Base"])
     numbers = figures(base, tariff.link) | {"interval level": np.array([float(level)])}
-    _fill(front, 1, [("base", [tariff.about]), *numbers.items()])
+    front: list[Column] = [("base", [tariff.about]), *numbers.items()]
+    rows, widths = list(_rows(front)), _widths(front)
     if tables:
-        index = {"term": [table.name for table in tables], "sheet": names}
-        _fill(front, 4, [*index.items(), ("rule", [_rule(x, tariff.link) for x in tables])])
+        rules = [_rule(table, tariff.link) for table in tables]
+        index: list[Column] = [
+            ("term", [x.name for x in tables]),
+            ("sheet", names),
+            ("rule", rules),
+        ]
+        rows += [[], *_rows(index)]
+        widths[:3] = map(max, widths, _widths(index))
+    yield Page("Base", rows, widths)
     for name, table in zip(names, tables, strict=True):
-        sheet = book.create_sheet(name)
-        sheet.freeze_panes = "A2"
-        _fill(sheet, 1, [*_keys(table), *figures(table, tariff.link).items()])
-    book.save(path)
+        columns = [*_keys(table), *figures(table, tariff.link).items()]
+        yield Page(name, _rows(columns), _widths(columns), (1, 0))
 
 
 def export_rating_tables(
@@ -208,4 +179,4 @@ def export_rating_tables(
         if suffix == ".csv":
             _write_csv(tariff, temporary, escape)
         else:
-            _write_excel(tariff, temporary, level)
+            write_pages(_pages(tariff, level), temporary)

@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 
 from skglz._messages import warn
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._tariff import Effects, Tariff, build_tariff
+from skglz.pricing._tariff import Effects, Estimates, build_tariff
 
 #: Columns that a table has only if some term needs them.
 _OPTIONS = [name + suffix for suffix in ("", "_2") for name in ("group", "clip_low", "clip_high")]
@@ -32,7 +32,7 @@ def figures(table: Effects, link: str) -> dict[str, Array]:
     return out | {"exposure": table.exposure, "effect": table.effect, "std_error": table.std_error}
 
 
-def tidy(tariff: Tariff) -> pd.DataFrame:
+def tidy(tariff: Estimates) -> pd.DataFrame:
     """All tables, one below the other."""
     pieces = []
     for table in tariff.tables:

@@ -19,6 +19,7 @@ from sklearn.base import BaseEstimator
 from skglz._data._frame import Frame
 from skglz._design._predictors import Predictor
 from skglz._design._terms.base import Axis, Contribution, FittedTerm
+from skglz._design._terms.smooth import SmoothAxis
 from skglz._design._terms.spline import FittedSpline
 from skglz._estimators._unwrap import fitted_model, unwrap
 from skglz._messages import check_choice, check_level
@@ -29,6 +30,8 @@ from skglz._typing import Array, SparseMatrix, Table, Vector
 
 #: The most lines in the table of one term.
 MAX_LINES = 5_000_000
+#: The contrasts of a table are built in slices of at most about so many numbers.
+_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ class Effects:
 
 
 @dataclass(frozen=True)
-class Tariff:
+class Estimates:
     """The base, which is a table without axes, and then the others; ``about`` says of what."""
 
     tables: list[Effects]
@@ -120,13 +123,65 @@ class Part:
             if only is not None and all(side.key != only for side in term.sides):
                 continue
             along = tuple(axes[side.key] for side in term.sides)
-            if (lines := math.prod(map(len, along))) > MAX_LINES:
+            for table, matrix, refused in term.contributions(along, self.unknown):
+                yield table, placed(matrix, indices), refused
+
+    def _too_long(self, axes: dict[Any, Axis], only: object) -> object:
+        """The key of a smooth whose table with another variable is best built in slices."""
+        for term in self.predictor.terms:
+            along = {side.key: axes[side.key] for side in term.sides}
+            if (lines := math.prod(len(axes[side.key]) for side in term.sides)) > MAX_LINES:
                 raise ValueError(
                     f"The table of {term.label!r} would have {lines:,} lines, and the limit is "
                     f"{MAX_LINES:,}. Use fewer bands or levels, or leave X out."
                 )
-            for table, matrix, refused in term.contributions(along, self.unknown):
-                yield table, placed(matrix, indices), refused
+            smooth = {key: x for key, x in along.items() if isinstance(x, SmoothAxis)}
+            large = lines * math.prod(axis.term.size for axis in smooth.values()) > _ENTRIES
+            if large and len(along) > 1 and (only is None or only in along):
+                for key in (key for key, axis in smooth.items() if len(axis) > 3):
+                    return key
+        return None
+
+    def estimates(
+        self, axes: dict[Any, Axis], level: float, only: object = None
+    ) -> dict[tuple[Axis, ...], Array]:
+        """The four rows of `Contrasts` for each table; NaN at the lines that it refuses."""
+        if (key := self._too_long(axes, only)) is not None:
+            return self._in_halves(axes, level, only, key)
+        contrasts: dict[tuple[Axis, ...], SparseMatrix] = {}
+        refusals: dict[tuple[Axis, ...], Array | bool] = {}
+        for table, contrast, refused in self.contributions(axes, only):
+            contrasts[table] = contrasts[table] + contrast if table in contrasts else contrast
+            refusals[table] = refusals.get(table, False) | refused
+        out = {}
+        for table, matrix in contrasts.items():
+            inflated = not table and self.has_zeros_in_base
+            estimate = self.model.log_rate if inflated else self.model.contrasts
+            step = max(_ENTRIES * matrix.shape[0] // max(matrix.nnz, 1), 1)
+            slices = (matrix[i : i + step] for i in range(0, matrix.shape[0], step))
+            found = np.hstack([estimate(rows, level) for rows in slices])
+            out[table] = np.where(refusals[table], np.nan, found)
+        return out
+
+    def _in_halves(
+        self, axes: dict[Any, Axis], level: float, only: object, key: object
+    ) -> dict[tuple[Axis, ...], Array]:
+        """The same, from each half of an axis behind its base line."""
+        whole, out = axes[key], dict[tuple[Axis, ...], Array]()
+        others = np.delete(np.arange(len(whole)), whole.base)
+        for i, lines in enumerate(np.array_split(others, 2)):
+            own = np.append(whole.base, lines)
+            half = replace(whole, labels=whole.labels[own], values=whole.values[own], base=0)
+            estimates = self.estimates(axes | {key: half}, level, key if i else only)
+            for table, found in estimates.items():
+                if half in table:
+                    full = tuple(whole if axis is half else axis for axis in table)
+                    grid = out.setdefault(full, np.zeros((4, *map(len, full))))
+                    piece, j = found.reshape(4, *map(len, table)), table.index(half) + 1
+                    grid.swapaxes(0, j)[own] = piece.swapaxes(0, j)
+                elif not i:
+                    out[table] = found
+        return {table: found.reshape(4, -1) for table, found in out.items()}
 
     def imposed(self, axes: dict[Any, Axis]) -> Iterator[tuple[tuple[Axis, ...], Array]]:
         """What fixed relativities add to which table."""
@@ -275,7 +330,7 @@ def build_tariff(
     sample_weight: Vector,
     exposure: Vector,
     refine: Callable[[list[Part], dict[Any, Axis]], dict[Any, Axis]] | None = None,
-) -> Tariff:
+) -> Estimates:
     """The tables of a model, with the exposure of X if that is given, perhaps on finer axes."""
     check_level(level)
     parts, link = _parts(model, predictor)
@@ -285,23 +340,16 @@ def build_tariff(
         finer = refine(parts, axes)
         axes, owners = finer, {finer[key]: owners[axis] for key, axis in axes.items()}
     estimates: dict[tuple[Axis, ...], list[Array]] = {}
-    refusals: dict[tuple[Axis, ...], Any] = {}
     for part in parts:
-        contrasts: dict[tuple[Axis, ...], SparseMatrix] = {}
-        for table, contrast, refused in part.contributions(axes):
-            contrasts[table] = contrasts[table] + contrast if table in contrasts else contrast
-            refusals[table] = refusals.get(table, False) | refused
-        for table, contrast in contrasts.items():
-            inflated = not table and part.has_zeros_in_base
-            estimate = part.model.log_rate if inflated else part.model.contrasts
-            estimates.setdefault(table, []).append(np.array(estimate(contrast, level)))
+        for table, estimate in part.estimates(axes, level).items():
+            estimates.setdefault(table, []).append(estimate)
         for table, effects in part.imposed(axes):
             estimates[table][-1][0] += effects
     lines = {x: x.locate(frame, p.unknown) for x, p in owners.items() if frame is not None}
 
     tables: list[Effects] = []
     for table, each in estimates.items():
-        stacked = np.where(refusals[table], np.nan, each)
+        stacked = np.array(each)
         effect = stacked[:, 0].sum(axis=0)
         # The parts' estimates are independent, so their errors add in squares.
         error, down, up = np.hypot.reduce(stacked[:, 1:]) if len(each) > 1 else stacked[0, 1:]
@@ -315,4 +363,4 @@ def build_tariff(
         name = ":".join(axis.term.label for axis in table) if table else "(base)"
         name = unique_name(name, [other.name for other in tables])
         tables.append(Effects(name, table, effect, error, effect - down, effect + up, held))
-    return Tariff(tables, link, _describe(parts, link, predictor))
+    return Estimates(tables, link, _describe(parts, link, predictor))

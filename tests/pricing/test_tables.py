@@ -367,3 +367,11 @@ def test_a_failed_export_damages_nothing(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="must end in"):
         export_rating_tables(model, tmp_path / "t.xls")
     assert list(tmp_path.iterdir()) == [path] and path.read_text() == "last year"
+
+
+@pytest.mark.parametrize("name", ["spline by factor", "two splines"])
+def test_a_table_that_is_built_in_slices_is_the_same(name, monkeypatch):
+    model = fit(**TERMS[name])
+    whole = rating_table(model)
+    monkeypatch.setattr("skglz.pricing._tariff._ENTRIES", 200)
+    pd.testing.assert_frame_equal(rating_table(model), whole, rtol=1e-11)

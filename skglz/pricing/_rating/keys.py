@@ -25,6 +25,8 @@ from skglz._messages import first_few, is_number, warn, which_rows
 from skglz._typing import Array
 
 MISSING, OTHER = "(missing)", "(other)"
+#: Up to so many pairs of two columns' values are all priced, whether or not they occur.
+_FEW_PAIRS = 2**14
 
 
 def numeral(x: float) -> str:
@@ -56,6 +58,8 @@ class Risks:
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
         self._numbers: dict[Level, tuple[Array | None, Array]] = {}
+        self._levels: dict[Level, tuple[Array, list[Level]]] = {}
+        self._pairs: dict[tuple[int, int], tuple[Array, Array]] = {}
         self._found: dict[Key, Found] = {}
 
     def find(self, key: Key) -> Found:
@@ -75,9 +79,27 @@ class Risks:
         return self._numbers[column]
 
     def levels(self, column: Level) -> tuple[Array, list[Level]]:
-        """Codes and their levels. The last is None, to which a missing value's -1 leads."""
-        codes, values, _ = self.frame.codes(column)
-        return codes, [*plain_levels(values), None]
+        """Codes, none negative, and their levels."""
+        if column not in self._levels:
+            codes, values, _ = self.frame.codes(column)
+            levels = plain_levels(values)
+            if codes.min(initial=0) < 0:
+                codes, levels = np.where(codes < 0, np.intp(len(levels)), codes), [*levels, None]
+            self._levels[column] = codes, levels
+        return self._levels[column]
+
+    def together(self, a: Found, b: Found) -> tuple[Array | None, Found, Found]:
+        """Codes of pairs of values, and where each pair lies along either key."""
+        if a.codes is None or b.codes is None:
+            return None, a.at(a.codes), b.at(b.codes)
+        m, n, both = a.lines.shape[1], b.lines.shape[1], (id(a.codes), id(b.codes))
+        if both not in self._pairs:
+            joint = a.codes.astype(np.intp, copy=False) * n + b.codes
+            self._pairs[both] = (
+                pd.factorize(joint) if m * n > _FEW_PAIRS else (joint, np.arange(m * n))
+            )
+        codes, pairs = self._pairs[both]
+        return codes, a.at(pairs // max(n, 1)), b.at(pairs % max(n, 1))
 
     def refuse(self, column: Level, rows: Array, values: list[Level], known: str) -> NoReturn:
         what = "a missing value (NaN)" if values == [None] else first_few(values)
@@ -182,12 +204,13 @@ class Levels(Key):
                 near = {str(plain_level(narrow(x))): i for i, x in enumerate(self.levels)}
             known = {**near, **known}  # type: ignore[dict-item]
         lines = np.array(
-            [self.missing_line if x is None else known.get(str(x), -1) for x in values]
+            [self.missing_line if x is None else known.get(str(x), -1) for x in values], np.intp
         )
         new = [i for i in np.flatnonzero(lines < 0) if values[i] is not None]
         if self.other and new:
             lines[new] = len(self.levels)
-            self._warn_of_alike([values[i] for i in np.intersect1d(new, codes)])
+            present = np.bincount(codes, minlength=len(values))
+            self._warn_of_alike([values[i] for i in new if present[i]])
         listed = f"Its levels are {first_few(self.levels)}. "
         return risks.check(self.column, Found(codes, lines[None]), values, listed)
 
@@ -356,22 +379,35 @@ class Places(Key):
     def names(self) -> list[str]:
         return [f"{numeral(x)}, {numeral(y)}" for x, y in self.places] + [OTHER] * self.other
 
+    @property
+    def zooms(self) -> Array:
+        """Coordinates are compared to 11 digits, since files and databases round the last ones."""
+        largest = np.abs(self.places).max(axis=0).clip(1e-100)
+        return 10.0 ** (10 - np.floor(np.log10(largest)))
+
+    @property
+    def cells(self) -> Array:
+        """The places as whole numbers."""
+        return np.floor(np.array(self.places) * self.zooms + 0.5)
+
     def find(self, risks: Risks) -> Found:
         frame, sides = risks.frame, []
-        for column, listed in zip(self.columns, np.array(self.places).T, strict=True):
+        for j, (column, listed) in enumerate(zip(self.columns, self.cells.T, strict=True)):
             codes, x = risks.numbers(column)
             risks.check(column, Found(codes, -np.isnan(x).astype(int)[None]), x)
             known, own = np.unique(listed, return_inverse=True)
-            at = pd.Index(known).get_indexer(as_written(x, frame.precision(column))) + 1
-            sides.append((at if codes is None else at.take(codes), own + 1, len(known) + 1))
+            cells = np.floor(as_written(x, frame.precision(column)) * self.zooms[j] + 0.5)
+            at = pd.Index(known).get_indexer(cells) + 1
+            sides.append((Found(codes, at[None]), own + 1, len(known) + 1))
         (a, own_a, _), (b, own_b, width) = sides
-        line = pd.Index(own_a * width + own_b).get_indexer(a * width + b)
-        if (new := line < 0).any() and not self.other:
+        codes, a, b = risks.together(a, b)
+        pairs, firsts = np.unique(own_a * width + own_b, return_index=True)
+        line = np.append(firsts, -1)[pd.Index(pairs).get_indexer(a.lines[0] * width + b.lines[0])]
+        if not self.other and (new := (line if codes is None else line[codes]) < 0).any():
             first = [plain_level(frame.numbers(x)[new][0]) for x in self.columns]
             cure = "It lists single places; Tariff.from_model gives a grid for all others. "
             risks.refuse(self.column, new, [f"{first[0]}, {first[1]}"], cure)
-        line[new] = len(self.places)
-        return Found(None, line[None])
+        return Found(codes, np.where(line < 0, len(self) - 1, line)[None])
 
     def line_of(self, name: object) -> int | None:
         if isinstance(name, tuple):

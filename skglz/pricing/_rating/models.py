@@ -104,13 +104,13 @@ def _key(axis: Axis) -> tuple[Key, Array]:
     return _levels(column, axis.levels, other, missing), np.array(order)
 
 
-def _in_handy_units(keys: list[Key], effects: Array) -> None:
+def in_handy_units(keys: list[Key], effects: Array) -> None:
     """Count a number in thousands or the like, if its relativity would drown in rounding."""
     for j, key in enumerate(keys):
         slopes = np.moveaxis(effects, j + 1, 1)[:, 0]
         largest = np.nan_to_num(np.abs(slopes[0])).max()
         if isinstance(key, PerUnit) and largest and not 1e-4 <= largest <= 10:
-            unit = float(f"1e{min(-2 - math.floor(math.log10(largest)), 15)}")
+            unit = float(f"1e{min(-3 - math.floor(math.log10(largest)), 15)}")
             keys[j] = replace(key, unit=unit)
             slopes *= unit
 
@@ -123,7 +123,7 @@ def _table(table: Effects, error: float) -> RatingTable:
     for j, (_, order) in enumerate(found):
         if len(order) > len(table.axes[j]):  # the exposure of a copied line counts once
             np.moveaxis(figures[3], j, 0)[-1] *= 0
-    _in_handy_units(keys, figures[:3])
+    in_handy_units(keys, figures[:3])
     with np.errstate(over="ignore"):
         relativity, lower, upper = np.exp(figures[:3].reshape(3, -1))
     own = {"lower": lower, "upper": upper, "exposure": figures[3].ravel()}
@@ -171,7 +171,7 @@ def _minimum_bias(
         yield RatingTable.of(str(term.column), (key,), relativity, exposure=exposure)
 
 
-def _named_apart(tables: Sequence[RatingTable]) -> tuple[RatingTable, ...]:
+def named_apart(tables: Sequence[RatingTable]) -> tuple[RatingTable, ...]:
     names = [BASE, OFFSET]
     for table in tables:
         names.append(unique_name(table.name, names))
@@ -219,7 +219,7 @@ def plan_of(
     given = model.inputs
     reading = given.exposure_column, given.offset_column, given.weight_type, given.arguments
     inputs = Inputs("Tariff", given.columns, given.named, *reading)
-    return Plan(inputs, base_rate, base_rate, _named_apart(tables), about)
+    return Plan(inputs, base_rate, base_rate, named_apart(tables), about)
 
 
 def on_top_of(plan: Plan, current: Plan) -> Plan:
@@ -238,7 +238,7 @@ def on_top_of(plan: Plan, current: Plan) -> Plan:
         replace(own, offset_column=before.offset_column, arguments=arguments),
         current.base_rate * plan.base_rate,
         current.indicated_base_rate * plan.base_rate,
-        _named_apart([*current.tables, *plan.tables]),
+        named_apart([*current.tables, *plan.tables]),
         current.about,
         (*current.edits, edit),
     )

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import product
+from operator import iadd, imul
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,12 +18,10 @@ from skglz._data._values import Level
 from skglz._messages import first_few, warn, which_rows
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array
-from skglz.pricing._rating.keys import Found, Key, Levels, PerUnit, Places, Risks
+from skglz.pricing._rating.keys import Found, Key, Levels, PerUnit, Places, Points, Risks
 
 #: What a table has for each line.
 FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
-#: Up to so many pairs of two columns' values are all priced, whether or not they occur.
-_FEW_PAIRS = 2**15
 
 
 class Edit(NamedTuple):
@@ -32,27 +33,13 @@ class Edit(NamedTuple):
     note: str = ""
 
 
-def _pair(a: Found, b: Found, width: int) -> Found:
+def _in_grid(codes: Array | None, a: Found, b: Found, width: int) -> Found:
     """Where rows lie among the cells of a grid."""
-    codes = None
-    if a.codes is None or b.codes is None:
-        a, b = a.at(a.codes), b.at(b.codes)
-    else:
-        m, n = a.lines.shape[1], b.lines.shape[1]
-        first, second = (x % k if x.min(initial=0) < 0 else x for x, k in _wide(a, b))
-        codes, pairs = first * n + second, np.arange(min(m * n, _FEW_PAIRS))
-        if m * n > _FEW_PAIRS:
-            codes, pairs = pd.factorize(codes)
-        a, b = a.at(pairs // n), b.at(pairs % n)
     corners = list(product(range(len(a.lines)), range(len(b.lines))))
     lines = np.array([a.lines[i] * width + b.lines[j] for i, j in corners]).clip(0)
     if a.weights is None or b.weights is None:
         return Found(codes, lines, b.weights if a.weights is None else a.weights)
     return Found(codes, lines, np.array([a.weights[i] * b.weights[j] for i, j in corners]))
-
-
-def _wide(*sides: Found) -> list[tuple[Array, int]]:
-    return [(np.asarray(side.codes, dtype=np.intp), side.lines.shape[1]) for side in sides]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +89,10 @@ class RatingTable:
         return any(key.is_continuous for key in self.keys)
 
     @property
+    def is_interpolated(self) -> bool:
+        return any(isinstance(key, Points) for key in self.keys)
+
+    @property
     def is_per_unit(self) -> bool:
         return any(isinstance(key, PerUnit) for key in self.keys)
 
@@ -127,17 +118,17 @@ class RatingTable:
 
     def find(self, risks: Risks) -> Found:
         first, *others = map(risks.find, self.keys)
-        return _pair(first, others[0], self.shape[1]) if others else first
+        return _in_grid(*risks.together(first, others[0]), self.shape[1]) if others else first
 
-    def by_row(self, risks: Risks) -> Array:
-        """Each row's relativity or, if the table is continuous, its logarithm."""
+    def coded(self, risks: Risks) -> tuple[Array | None, Array]:
+        """Any codes of the rows, and the relativities or, if it is continuous, their logarithms."""
         found = self.find(risks)
         if found.weights is None:
             values = self.relativity.take(found.lines[0])
         else:
             values = np.einsum("ij,ij->j", np.log(self.relativity).take(found.lines), found.weights)
-        out = values if found.codes is None else values.take(found.codes)
-        if np.isnan(self.relativity).any() and (rows := np.isnan(out)).any():
+        empty = np.isnan(values)
+        if empty.any() and (rows := empty if found.codes is None else empty[found.codes]).any():
             lines = found.at(found.codes).lines[:, rows]
             empty = np.unique(lines[np.isnan(self.relativity[lines])])
             raise ValueError(
@@ -145,7 +136,11 @@ class RatingTable:
                 f"which X has in {which_rows(rows, risks.frame.positions)}: the model had no such "
                 "rows. Set one with with_relativities."
             )
-        return out
+        return found.codes, values
+
+    def by_row(self, risks: Risks) -> Array:
+        codes, values = self.coded(risks)
+        return values if codes is None else values.take(codes)
 
     def relativities(self, risks: Risks) -> Array:
         values = self.by_row(risks)
@@ -195,26 +190,36 @@ class Plan(PredictiveModel):
         keys = (key for table in self.tables for key in table.keys)
         return any(isinstance(key, Levels) and key.column == column for key in keys)
 
-    def rate(self, frame: Frame, offset: Array | None) -> Array:
-        risks, rate = Risks(frame), np.full(frame.n_rows, self.base_rate)
-        exponent, slopes = offset, dict[Level, float]()
-        shift = 0.0
+    def _factors(self, frame: Frame, offset: Array | None) -> Iterator[Array]:
+        """New arrays whose product is the rate over the base rate, as few as is cheap."""
+        risks, logs = Risks(frame), [] if offset is None else [offset.copy()]
+        slopes, shift, coded = dict[Level, float](), 0.0, dict[int, tuple[Array, Array]]()
         for table in self.tables:
             if key := _plain_number(table):  # these are one product of a matrix and a vector
                 slope = math.log(table.relativity[0]) / key.unit
                 slopes[key.column] = slopes.get(key.column, 0.0) + slope
                 shift += slope * key.reference
+                continue
+            codes, values = table.coded(risks)
+            if codes is not None:  # tables of the same columns share their codes
+                values = np.exp(values) if table.is_continuous else values
+                coded[id(codes)] = codes, values * coded.get(id(codes), (codes, 1.0))[1]
             elif table.is_continuous:
-                exponent = table.by_row(risks) + (0.0 if exponent is None else exponent)
+                logs = [reduce(iadd, logs, values)]
             else:
-                rate *= table.by_row(risks)
+                yield values
         if slopes:
             read = frame.sparse_matrix if frame.is_sparse else frame.matrix
-            effect = read(list(slopes)) @ np.array(list(slopes.values())) - shift
-            exponent = effect if exponent is None else exponent + effect
-        if exponent is not None:
-            with np.errstate(over="ignore"):
-                rate *= np.exp(exponent)
+            effect = read(list(slopes)) @ np.array(list(slopes.values()))
+            logs = [reduce(iadd, [-shift, *logs], effect)]
+        yield from (values.take(codes) for codes, values in coded.values())
+        yield from (np.exp(effect, out=effect) for effect in logs)
+
+    def rate(self, frame: Frame, offset: Array | None) -> Array:
+        with np.errstate(over="ignore"):
+            factors = self._factors(frame, offset)
+            rate = np.ones(frame.n_rows) if (first := next(factors, None)) is None else first
+            rate = reduce(imul, factors, imul(rate, self.base_rate))
         if not (finite := np.isfinite(rate)).all():
             warn(
                 f"The rate is beyond the range of floats in {which_rows(~finite, frame.positions)}."

@@ -10,13 +10,17 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skglz._data._partitions import by_row
+from skglz._data._values import Level
 from skglz._estimators._unwrap import Rater
+from skglz._messages import check_number
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._rating import edits
+from skglz.pricing._rating import edits, files, sql
 from skglz.pricing._rating.edits import Terms, check_positive
 from skglz.pricing._rating.keys import Risks
 from skglz.pricing._rating.models import BASE, OFFSET, on_top_of, plan_of
 from skglz.pricing._rating.plan import Edit, Plan
+from skglz.pricing._rating.simplify import simplify
+from skglz.pricing._tariff import weighted_rows
 
 
 class Tariff(Rater[Plan]):
@@ -83,6 +87,70 @@ class Tariff(Rater[Plan]):
         else:
             plan = plan_of(model, X, level, max_error, sample_weight, exposure)
         return cls(plan if offset is None else on_top_of(plan, offset._model))  # noqa: SLF001
+
+    @classmethod
+    def read(
+        cls,
+        path: files.PathLike,
+        *,
+        exposure_column: str | int | None = None,
+        offset_column: str | int | None = None,
+        base_rate: float | None = None,
+        sheet: str | int | None = None,
+        separator: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+    ) -> Tariff:
+        """Open a file of `write` or of `export_rating_tables`, or a table that someone typed.
+
+        A typed table, in a CSV file or a workbook, has the columns factor, level and relativity,
+        and a line for the base rate. Whatever is unclear is refused with its sheet and row.
+
+        Parameters
+        ----------
+        path : str or path
+        exposure_column, offset_column : str, optional
+            Only files of `write` name these. Without the first, `predict` gives rates.
+        base_rate : float, optional
+            In place of the file's.
+        sheet : str or int, optional
+            The one sheet of typed tables to read; by default all that are visible.
+        separator, encoding, decimal : str, optional
+            Of typed text, where the file does not show them; such as ";", "cp1252" and ",".
+        """
+        columns: dict[str, Level] = {
+            "exposure_column": exposure_column,
+            "offset_column": offset_column,
+        }
+        return cls(files.read(path, columns, base_rate, sheet, separator, encoding, decimal))
+
+    def write(self, path: files.PathLike) -> None:
+        """Write a ".xlsx", ".csv" or ".json" file, which every later release can `read`.
+
+        The workbook is for people, and has a calculator. If writing fails, a file that is already
+        there stays as it was.
+        """
+        files.write(self._model, path)
+
+    def to_sql(
+        self,
+        table: str,
+        dialect: str = "sqlite",
+        *,
+        schema: str | None = None,
+        rate_column: str = "rate",
+    ) -> str:
+        """A SELECT of a table's columns and `predict_rate`, which is NULL where that would refuse.
+
+        Parameters
+        ----------
+        table : str
+            The name of a table or view, which is quoted as it is.
+        dialect : {"sqlite", "duckdb", "postgresql"}, default="sqlite"
+        schema : str, optional
+        rate_column : str, default="rate"
+        """
+        return sql.to_sql(self._model, table, dialect, schema, rate_column)
 
     # What it holds
 
@@ -227,3 +295,23 @@ class Tariff(Rater[Plan]):
             raise ValueError(f"The premiums of X add up to {now:g}. Pass rows with exposure.")
         rate, why = plan.base_rate * total / now, f", for a total of {total:,.10g}"
         return Tariff(edits.with_base_rate(plan, rate, "balance", why, str(note)))
+
+    def simplify(
+        self,
+        X: Table,
+        tolerance: float = 0.01,
+        *,
+        sample_weight: Vector = None,
+        exposure: Vector = None,
+        note: str = "",
+    ) -> Tariff:
+        """Fewer lines, while X's rates move by at most this share on average by exposure.
+
+        Neighbouring bands merge, curves lose points, levels join "(other)" where there is such a
+        line, and tables that hardly matter go. The base rate keeps X's total, before any offset.
+        """
+        check_number("tolerance", tolerance, 0, 1)
+        if X is None:
+            raise TypeError("simplify needs the rows X, whose rates it is to keep.")
+        frame, weight = weighted_rows(self, X, sample_weight, exposure)
+        return Tariff(simplify(self._model, Risks(frame), weight, tolerance, str(note)))

@@ -101,7 +101,7 @@ def model(name):
 
 @cache
 def tariff(name):
-    return Tariff.from_model(model(name))
+    return Tariff.from_model(model(name), max_error=0.01)  # coarse, so that files are small
 
 
 def between(n=4000):
@@ -111,3 +111,10 @@ def between(n=4000):
     ranges = {"age": (15, 65), "east": (-0.2, 2.5), "north": (-0.1, 1), "size": (0.05, 10)}
     moved = {column: rng.uniform(*ends, n) for column, ends in ranges.items()}
     return rows.assign(**moved).assign(size=lambda new: new["size"].mask(rows["size"].isna()))
+
+
+def typed(folder, text, name="typed.csv", **options):
+    """The tariff of these lines of factor, level and relativity, with a base rate of 100."""
+    head = "factor;level;relativity\nbase rate;;100\n"
+    (folder / name).write_text(head + text, encoding="utf-8")
+    return Tariff.read(folder / name, **options)

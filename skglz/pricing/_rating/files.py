@@ -1,0 +1,143 @@
+"""Which kind of file a tariff goes to, or comes from."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from skglz._data._numerals import MARKS
+from skglz._data._sheets import MAX_BYTES, MAX_CELLS, Sheet, read_sheets
+from skglz._data._values import Level, plain_level
+from skglz._messages import check_choice, first_few, warn
+from skglz._storage._files import replacing
+from skglz.pricing._rating.documents import read_json, write_json
+from skglz.pricing._rating.drafts import Draft
+from skglz.pricing._rating.edits import check_positive, with_base_rate
+from skglz.pricing._rating.keys import Levels
+from skglz.pricing._rating.lists import HEADINGS, read_list, write_csv
+from skglz.pricing._rating.plan import Plan
+from skglz.pricing._rating.sheets import is_export, is_own, read_export, read_workbook
+from skglz.pricing._rating.workbook import CONTENTS, SETTINGS, write_workbook
+
+PathLike = str | os.PathLike[str]
+#: That of Windows in western Europe and the Americas.
+_CODE_PAGE = "cp1252"
+_WRITERS = {".xlsx": write_workbook, ".csv": write_csv, ".json": write_json}
+
+
+def _check_path(path: object) -> None:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"Pass the path of a file; got {type(path).__name__}.")
+
+
+def write(plan: Plan, path: PathLike) -> None:
+    _check_path(path)
+    if (suffix := Path(path).suffix.lower()) not in _WRITERS:
+        raise ValueError(f"The path must end in {first_few(_WRITERS)}; got {os.fspath(path)!r}.")
+    too_large = ValueError(
+        f"A tariff of {plan.n_lines:,} lines makes a {suffix} file too large to be read back. "
+        "Simplify it, or write a .json file."
+    )
+    rows = plan.n_lines + len(plan.tables) + len(plan.edits) + 20
+    if suffix == ".csv" and rows * len(HEADINGS) > MAX_CELLS:
+        raise too_large
+    with replacing(path) as temporary:
+        _WRITERS[suffix](plan, temporary)
+        if suffix != ".json" and temporary.stat().st_size > MAX_BYTES:
+            raise too_large
+
+
+def _sheets(
+    path: Path, sheet: str | int | None, separator: str | None, encoding: str | None
+) -> tuple[list[Sheet], bool]:
+    """The cells, and whether their encoding is a guess."""
+    read = partial(read_sheets, path, sheet, separator=separator, encoding=encoding)
+    try:
+        return read(), False
+    except ValueError as error:
+        if not isinstance(error.__context__, UnicodeError):
+            raise
+    return read(code_page=_CODE_PAGE), True
+
+
+def _warn_of_code_page(plan: Plan) -> None:
+    """A misread level is refused when it is priced, unless there is a line for other levels."""
+    keys = (key for table in plan.tables for key in table.keys if isinstance(key, Levels))
+    if doubtful := [x for key in keys if key.other for x in key.levels if not x.isascii()]:
+        warn(
+            f"The file is not in UTF-8, and was read as {_CODE_PAGE}. Check the levels "
+            f"{first_few(doubtful)}, and name its encoding with encoding=."
+        )
+
+
+def _from_sheets(path: Path, sheets: list[Sheet]) -> Draft:
+    named = {sheet.name: sheet for sheet in sheets}
+
+    def open_(name: str) -> Sheet:
+        with suppress(ValueError):
+            return named.get(name) or read_sheets(path, name)[0]
+        raise ValueError(
+            f"It has no sheet {first_few([name])}. Restore it; to drop or rename a table, change "
+            "its row in the list of tables too."
+        )
+
+    if sheets and sheets[0].name is not None:
+        settings = named.get(SETTINGS)
+        if settings is None and CONTENTS in named:
+            with suppress(ValueError):
+                settings = open_(SETTINGS)
+        if settings is not None and is_own(settings):
+            return read_workbook(settings, sheets, open_)
+        if CONTENTS in named and "Indicated base rate" in named[CONTENTS].cells:
+            raise ValueError(f"Its sheet {SETTINGS!r} is lost or damaged. Restore it from a copy.")
+        if front := next(filter(is_export, sheets), None):
+            return read_export(front, open_)
+    return read_list(sheets)
+
+
+def _check_export(plan: Plan, offset_column: Level) -> None:
+    if not plan.about.startswith("rate") or "excess zeros" in plan.about:
+        raise ValueError(f"It lists the {plan.about}, which is no rate to charge.")
+    if "before the offset" in plan.about and offset_column is None:
+        warn(
+            "The file's rates are before an offset, and it does not name its column. Pass "
+            "offset_column=, or offset= to predict."
+        )
+
+
+def read(
+    path: PathLike,
+    columns: dict[str, Level],
+    base_rate: float | None,
+    sheet: str | int | None,
+    separator: str | None,
+    encoding: str | None,
+    decimal: str | None,
+) -> Plan:
+    """The plan in a file, with these ``columns`` of exposure and offset unless they are None."""
+    _check_path(path)
+    if decimal is not None:
+        check_choice("decimal", decimal, MARKS)
+    base_rate = None if base_rate is None else check_positive("base_rate", base_rate)
+    source, guessed = Path(path).expanduser(), False
+    try:
+        if source.suffix.lower() == ".json":
+            draft = read_json(source.read_bytes())
+        else:
+            sheets, guessed = _sheets(source, sheet, separator, encoding)
+            draft = _from_sheets(source, sheets)
+        plan = replace(draft, decimal=decimal).plan(base_rate)
+        if draft.origin == "export":
+            _check_export(plan, columns["offset_column"])
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)!r} cannot be read as a tariff. {error}") from None
+    if guessed:
+        _warn_of_code_page(plan)
+    if base_rate not in (None, plan.base_rate):
+        plan = with_base_rate(plan, float(str(base_rate)), "set", "", "")
+    given = {name: plain_level(x) for name, x in columns.items() if x is not None}
+    arguments = [x for x in plan.inputs.arguments if f"{x}_column" not in given]
+    return replace(plan, inputs=replace(plan.inputs, arguments=arguments, **given))  # type: ignore[arg-type]

@@ -1,0 +1,181 @@
+"""A rating table on its sheet: a list of lines, or a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skglz._data._sheets import address
+from skglz._messages import shortened
+from skglz._typing import Array
+from skglz.pricing._rating.drafts import NO_RATE
+from skglz.pricing._rating.keys import Key, Levels, PerUnit, Places, Points
+from skglz.pricing._rating.labels import written, written_labels
+from skglz.pricing._rating.lists import line_labels
+from skglz.pricing._rating.pages import Entry, Formula, Page, reference
+from skglz.pricing._rating.plan import RatingTable
+
+#: The rows above the first line: a title, the rule, a gap and the headings.
+TOP = 4
+#: The grids of a two-way table, one below the other.
+GRIDS = ("relativity", "indicated", "exposure")
+EXPOSURE, CHANGE = "#,##0.0", "+0.0%;-0.0%;0.0%"
+
+Row = Sequence[Entry | None]
+
+
+def shown(text: object, most: int = 60) -> str:
+    """A name in running text."""
+    return shortened("".join(x if x.isprintable() else " " for x in str(text)), most)
+
+
+def ratio_format(table: RatingTable) -> str:
+    return "0.000000" if table.is_per_unit or table.kind == "surface" else "0.0000"
+
+
+def rule(table: RatingTable) -> str:
+    """How a table is applied, in words."""
+    powers = [shown(key.column, 30) for key in table.keys if isinstance(key, PerUnit)]
+    points = [shown(key.column, 30) for key in table.keys if isinstance(key, Points)]
+    if table.kind == "surface":
+        return "Multiply by the relativity of the place."
+    words = "Multiply by the relativity"
+    words += f" once for each step of {' times '.join(powers)}" * bool(powers)
+    return (
+        words
+        + f"; between values of {' and '.join(points)}, interpolate geometrically" * bool(points)
+        + "."
+    )
+
+
+def label_value(key: Key, label: str) -> str | float:
+    """A label that is a number is written as one, if a spreadsheet's 15 digits do for it."""
+    is_code = isinstance(key, Levels) and key.holds == "code" and len(label) < 16
+    numeric = (is_code or isinstance(key, Points | Places)) and not label.startswith("(")
+    return float(label) if numeric else label
+
+
+def _width(labels: list[str], least: float = 14) -> float:
+    return min(max(least, *(len(label) + 4 for label in labels)), 60)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table stands. In a grid the key with fewer lines runs across."""
+
+    table: RatingTable
+    sheet: str
+
+    @property
+    def is_grid(self) -> bool:
+        return len(self.table.keys) > 1
+
+    @property
+    def is_turned(self) -> bool:
+        return self.is_grid and self.table.shape[1] > self.table.shape[0]
+
+    @property
+    def keys(self) -> tuple[Key, ...]:
+        """That of the rows, and then any of the columns."""
+        return self.table.keys[:: -1 if self.is_turned else 1]
+
+    def _range(self, top: int, left: int, height: int, width: int) -> str:
+        return f"{address(top, left)}:{address(top + height - 1, left + width - 1)}"
+
+    def labels(self, side: int, column: int = 0, count: int | None = None) -> str:
+        """A reference to the labels down the rows (side 0) or across (side 1)."""
+        n = count or len(self.keys[side])
+        cells = self._range(TOP - 1, 1, 1, n) if side else self._range(TOP, column, n, 1)
+        return reference(self.sheet, cells)
+
+    @property
+    def _body(self) -> str:
+        width = len(self.keys[1]) if self.is_grid else 1
+        return self._range(TOP, len(self.keys[0].columns), len(self.keys[0]), width)
+
+    @property
+    def relativities(self) -> str:
+        return reference(self.sheet, self._body)
+
+    @property
+    def _grids(self) -> list[str]:
+        return [x for x in GRIDS if x != "exposure" or not np.isnan(self.table.exposure).all()]
+
+    @property
+    def n_cells(self) -> int:
+        if not self.is_grid:
+            return (TOP + len(self.table)) * 8
+        return (TOP + len(self._grids) * (len(self.keys[0]) + 2)) * (len(self.keys[1]) + 1)
+
+    def _selected(self, relativity: float, indicated: float, look: str) -> Entry:
+        if np.isnan(relativity):
+            return Entry(NO_RATE, "aside")
+        return Entry(
+            relativity, look if relativity == indicated else "edited", ratio_format(self.table)
+        )
+
+    def _list(self) -> Iterator[Row]:
+        table, ratio = self.table, ratio_format(self.table)
+        key, left = table.keys[0], len(table.columns)
+        known = [x for x in ("lower", "upper", "exposure") if np.isfinite(table.figures[x]).any()]
+        names = ["relativity", "indicated", "change", *known]
+        yield [
+            *(Entry(written(column), "heading") for column in table.columns),
+            *(Entry(name, "figure heading") for name in names),
+        ]
+        for i, labels in enumerate(line_labels(table)):
+            own, indicated = address(TOP + i, left), address(TOP + i, left + 1)
+            change = Formula(
+                f'IF(COUNT({own}:{indicated})<2,"",IF({own}={indicated},"",{own}/{indicated}-1))'
+            )
+            yield [
+                *(Entry(label_value(key, label)) for label in labels),
+                self._selected(table.relativity[i], table.indicated[i], "selected"),
+                Entry(table.indicated[i], "figure", ratio),
+                Entry(change, "figure", CHANGE),
+                *(
+                    Entry(table.figures[x][i], "aside", EXPOSURE if x == "exposure" else ratio)
+                    for x in known
+                ),
+            ]
+
+    def _turned(self, values: Array) -> Array:
+        grid = values.reshape(self.table.shape)
+        return grid.T if self.is_turned else grid
+
+    def _grid(self) -> Iterator[Row]:
+        down, across = ([label_value(key, x) for x in written_labels(key)] for key in self.keys)
+        indicated = self._turned(self.table.indicated)
+        for name in self._grids:
+            yield from [[]] * (name != "relativity")
+            yield [Entry(name, "heading"), *(Entry(x, "figure heading") for x in across)]
+            number = EXPOSURE if name == "exposure" else ratio_format(self.table)
+            for i, values in enumerate(self._turned(self.table.figures[name])):
+                cells = [Entry(x, "aside", number) for x in values]
+                if name == "relativity":
+                    pairs = zip(values, indicated[i], strict=True)
+                    cells = [self._selected(*pair, "figure") for pair in pairs]
+                yield [Entry(down[i], "total"), *cells]
+
+    def _rows(self) -> Iterator[Row]:
+        yield [Entry(shown(self.table.name), "title")]
+        yield [Entry(rule(self.table), "note")]
+        if self.is_grid:
+            down, across = (shown(key.column) for key in self.keys)
+            yield [Entry(f"Down: {down}. Across: {across}.", "note")]
+        else:
+            yield []
+        yield from self._grid() if self.is_grid else self._list()
+
+    def page(self) -> Page:
+        first = self.keys[0]
+        if not self.is_grid:
+            labels = [] if isinstance(first, Places) else first.labels
+            widths = [_width([str(column), *labels]) for column in first.columns]
+            return Page(self.sheet, self._rows(), widths + [11.5] * 6, (TOP, 0))
+        widths = [_width(first.labels), *(_width([x], 10) for x in self.keys[1].labels)]
+        widths += [max(80 - sum(widths), 1)]  # room for the rule
+        printed = self._range(0, 0, TOP + len(first), len(widths))
+        return Page(self.sheet, self._rows(), widths, (TOP, 1), printed, shaded=[self._body])

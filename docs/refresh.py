@@ -2,9 +2,9 @@
 
     python docs/refresh.py [page ...]
 
-A text block right after a Python block is what that prints. The pictures from there to the next
-Python block are the figures that it draws, in order. The README's pictures are of the Belgian motor
-data, and are drawn again only if SKGLZ_DATA names their folder.
+A text block right after a Python block is what that prints. A line of pictures right after either
+is the figures that it draws, in order. The README's pictures are of the Belgian motor data, and are
+drawn again only if SKGLZ_DATA names their folder.
 """
 
 import io
@@ -26,8 +26,8 @@ from skglz.terms import Spline, Surface
 DOCS = Path(__file__).resolve().parent
 STEP = re.compile(
     r"^```python\n(?P<code>.*?)^```\n?"
-    r"(?:\n```text\n(?P<output>.*?)^```)?"
-    r"(?P<prose>.*?)(?=^```python\n|\Z)",
+    r"(?:\n```text\n(?P<output>.*?)^```\n)?"
+    r"(?:\n(?P<pictures>!\[[^\n]*))?",
     re.M | re.S,
 )
 
@@ -42,7 +42,7 @@ def run(text):
         ):
             exec(step["code"], namespace)
         output = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
-        paths = re.findall(r"\]\((images/[\w-]+\.png)\)", step["prose"])
+        paths = re.findall(r"\]\((images/[\w-]+\.png)\)", step["pictures"] or "")
         figures = [plt.figure(number) for number in plt.get_fignums()]
         yield step, output, dict(zip(paths, figures, strict=True)) if paths else {}
         plt.close("all")

@@ -25,6 +25,7 @@ EXAMPLES = {
     "dispersion": ([], "dispersion:coverage"),
     "bayesian": ([], "effective draws"),
     "geographic": (["."], "splines and a surface"),
+    "tariff": ([], "SQLite and the workbook agree"),
     "rosenlund": (["--replications", "2"], "rosenlund_fitted"),
     "reserving": (["."], "Back-test"),
     "venter": ([], "722.43"),

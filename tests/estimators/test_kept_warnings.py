@@ -17,6 +17,7 @@ Y = np.where(X.area == "c", 0, np.arange(60) % 7 + 1)
 CELLS, PAID = load_taylor_ashe(return_X_y=True)
 CASES = [
     (skglz.GLZRegressor(), X, Y),
+    (skglz.AutoGLZRegressor(terms=[skglz.terms.Factor("area")]), X, Y),
     (skglz.GLZRegressorCV(terms=["size", skglz.terms.Factor("area", penalty=0)], alphas=3), X, Y),
     (skglz.DoubleGLZRegressor("gamma"), X, Y + np.linspace(1, 2, 60)),
     (skglz.BayesianGLZRegressor(n_draws=100, random_state=0), X, Y + 1),

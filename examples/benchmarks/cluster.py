@@ -26,9 +26,9 @@ def main():
         in_pandas = 0
         for i in range(n_files):
             book = make_portfolio(round(1e6 * options.millions / n_files), random_state=i)
-            policies = book.policies[[*book.features, "Exposure", "ClaimAmount"]]
-            policies.to_parquet(Path(folder) / f"policies-{i:04}.parquet", index=False)
-            in_pandas += policies.memory_usage(deep=True).sum()
+            used = [*book.features, "Exposure", "ClaimAmount"]
+            book.policies.to_parquet(Path(folder) / f"policies-{i:04}.parquet", index=False)
+            in_pandas += book.policies[used].memory_usage(deep=True).sum()
 
         settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": options.memory}
         local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
@@ -37,7 +37,7 @@ def main():
             Client(cluster) as client,
         ):
             limit = sum(w["memory_limit"] for w in client.scheduler_info()["workers"].values())
-            policies = dd.read_parquet(folder)
+            policies = dd.read_parquet(folder, columns=used)
             model = GLZRegressor("tweedie", terms=book.features, exposure_column="Exposure")
             start = time.perf_counter()
             table = model.fit(policies, policies["ClaimAmount"]).coef_table()

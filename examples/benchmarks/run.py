@@ -2,17 +2,20 @@
 
     python examples/benchmarks/run.py [--only WORD ...] [--repeats N] [--simulate SCALE]
 
-Each time is the best of several runs at the better of one and two threads. Where two libraries fit
-the same model, the run stops unless both reach the same deviance.
+Each time is the median of several runs, with their range, at the better of one and two threads.
+Where two libraries fit the same model, the run stops unless both reach the same deviance.
 """
 
 import argparse
 import os
 import platform
+import resource
+import sys
 import time
 import tracemalloc
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from importlib.metadata import version
 
@@ -20,21 +23,23 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import workloads
-from glum import GeneralizedLinearRegressor
+from glum import GeneralizedLinearRegressor, GeneralizedLinearRegressorCV
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.linear_model import TweedieRegressor
 from sklearn.metrics import mean_poisson_deviance, mean_tweedie_deviance
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from threadpoolctl import threadpool_limits
 
-from skglz import BayesianGLZRegressor, GLZRegressor, ReserveRegressor
+from skglz import BayesianGLZRegressor, GLZRegressor, GLZRegressorCV, ReserveRegressor
 from skglz.constraints import Monotone
-from skglz.terms import Factor, Spline, Surface
+from skglz.pricing import Tariff
+from skglz.terms import Credibility, Factor, Spline, Surface
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--only", nargs="*", help="run the benchmarks whose names hold these words")
-parser.add_argument("--repeats", type=int, default=5, help="runs at each number of threads")
+parser.add_argument("--repeats", type=int, default=5, help="the most runs of a workload")
 parser.add_argument("--simulate", type=float, help="use simulated data, at this share of the size")
 options = parser.parse_args()
 if options.simulate is None and "SKGLZ_DATA" not in os.environ:
@@ -44,16 +49,31 @@ french, belgian = (
 )
 
 
-def timed(fit, repeats=None):
-    """The least time of a fit, and the model that it returns."""
-    best = np.inf
-    for n_threads in (1, 2):
+@dataclass
+class Times:
+    """The seconds of some runs."""
+
+    runs: list[float]
+
+    def __truediv__(self, other):
+        return np.median(self.runs) / np.median(other.runs)
+
+    def __str__(self):
+        spread = f" ({min(self.runs):.3g} to {max(self.runs):.3g})" * (len(self.runs) > 1)
+        return f"{np.median(self.runs):.3g} s{spread}"
+
+
+def timed(work, repeats=np.inf):
+    """The times of some work, and its result. A trial of each chooses one thread or two."""
+
+    def run(n_threads):
         with threadpool_limits(n_threads):
-            for _ in range(min(repeats or options.repeats, options.repeats)):
-                start = time.perf_counter()
-                model = fit()
-                best = min(best, time.perf_counter() - start)
-    return best, model
+            start, result = time.perf_counter(), work()
+            return time.perf_counter() - start, n_threads, result
+
+    repeats = min(repeats, options.repeats)
+    first, n_threads, result = min(map(run, (2, 1) if repeats > 1 else (2,)))
+    return Times([first, *(run(n_threads)[0] for _ in range(repeats - 1))]), result
 
 
 def peak(fit):
@@ -96,55 +116,88 @@ def scikit_learn(X, y, weight, power):
     return lambda: steps.fit(X, y, tweedieregressor__sample_weight=weight)
 
 
-def report(name, seconds, result, target=""):
-    print(f"| {name} | {seconds:.3g} s | {result} | {target} |", flush=True)
+def report(name, times, result):
+    print(f"| {name} | {times} | {result} |", flush=True)
 
 
-def race(name, fit, peers, X, y, weight, power):
-    """Time skglz and each peer, given as its name, its fit and the target."""
-    seconds, model = timed(fit)
+def race(name, fit, peers, X, y, weight, power, repeats=np.inf):
+    """Time skglz and each of the peers' fits, which are given by name."""
+    times, model = timed(fit)
     deviance = mean_tweedie_deviance(y, model.predict(X), sample_weight=weight, power=power)
-    for peer, other_fit, target in peers:
-        other_seconds, other = timed(other_fit)
+    for peer, other_fit in peers.items():
+        other_times, other = timed(other_fit, repeats)
         reached = mean_tweedie_deviance(y, other.predict(X), sample_weight=weight, power=power)
         if not np.isclose(deviance, reached, rtol=1e-6, atol=0):
             raise SystemExit(f"{name}: skglz reaches the deviance {deviance}, but {peer} {reached}")
-        ratio = f"{other_seconds / seconds:.1f} × the speed of {peer} ({other_seconds:.3g} s)"
-        report(f"{name}, deviance {deviance:.10f}", seconds, ratio, target)
+        ratio = f"{other_times / times:.1f} × the speed of {peer}, {other_times}"
+        report(f"{name}, deviance {deviance:.10f}", times, ratio)
 
 
-def relative(name, fit, other_fit, unit, target):
-    (seconds, model), (other_seconds, _) = timed(fit), timed(other_fit)
-    name = name.format(model=model)
+def relative(name, work, other_work, unit):
+    (times, model), (other_times, _) = timed(work), timed(other_work)
+    ratio = f"{times / other_times:.2g} × the time of {unit}, {other_times}"
+    report(name.format(model=model), times, ratio)
+
+
+def nested_factors():
+    """It runs first, as the peak is that of the whole process so far."""
+    X, e, count, truth = workloads.nested(options.simulate)
+    terms = ["age", Credibility("postcode", within="district"), Credibility("make")]
+    times, model = timed(ours(X, count / e, e, terms=terms), repeats=1)
+    most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts bytes
+    megabytes = most * (1 if sys.platform == "darwin" else 1024) / 1e6
+    variances = (f"{model.variances_[column]:.4f} ({true:.4f})" for column, true in truth.items())
+    levels = [f"{len(X[column].cat.categories):,}" for column in truth]
     report(
-        name,
-        seconds,
-        f"{seconds / other_seconds:.1f} × the time of {unit} ({other_seconds:.3g} s)",
-        target,
+        f"{len(X):,} rows, " + "{} levels nested in {} and crossed with {}".format(*levels),
+        times,
+        f"the process peaks at {megabytes:.0f} MB; variances (true) {', '.join(variances)}",
     )
 
 
 def french_poisson():
     X, e, count, _ = french()
     data = X, count / e, e
-    peers = [("glum", glum(*data, 1), "6 ×"), ("scikit-learn", scikit_learn(*data, 1), "")]
+    peers = {"glum": glum(*data, 1), "scikit-learn": scikit_learn(*data, 1)}
     race("French Poisson", ours(*data), peers, *data, 1)
 
 
 def french_tweedie():
     X, e, _, amount = french()
     data = X, amount / e, e
-    peers = [("glum", glum(*data, 1.5), "4 ×"), ("scikit-learn", scikit_learn(*data, 1.5), "")]
+    peers = {"glum": glum(*data, 1.5), "scikit-learn": scikit_learn(*data, 1.5)}
     race("French Tweedie 1.5", ours(*data, distribution="tweedie"), peers, *data, 1.5)
 
 
 def french_power():
     X, e, _, amount = french()
-    fit, name = (
-        ours(X, amount / e, e, distribution="tweedie", power="mle"),
-        "French Tweedie, power {model.power_:.4f} estimated",
-    )
-    relative(name, fit, glum(X, amount / e, e, 1.5), "glum at a fixed power", "at most 2 ×")
+    fit = ours(X, amount / e, e, distribution="tweedie", power="mle")
+    name = "French Tweedie, power {model.power_:.4f} estimated"
+    relative(name, fit, glum(X, amount / e, e, 1.5), "glum at a fixed power")
+
+
+def french_lasso():
+    """glum gets the same folds, and the alphas that skglz chose to try."""
+    X, e, count, _ = french()
+    data, same = (X, count / e, e), {"l1_ratio": 1.0, "cv": KFold(3, shuffle=True, random_state=0)}
+    model = GLZRegressorCV(alphas=20, **same)
+
+    def peer():
+        other = GeneralizedLinearRegressorCV(family="poisson", alphas=model.alphas_, **same)
+        return other.fit(*data)
+
+    name = "French lasso path, 20 alphas by 3 folds"
+    race(name, lambda: model.fit(*data), {"glum": peer}, *data, 1, repeats=2)
+
+
+def french_predictions():
+    X, e, _, amount = french()
+    fit = ours(X, amount / e, e, distribution="tweedie")
+    model = fit()
+    name = "Each French policy's 99.5% Tweedie quantile"
+    relative(name, lambda: model.predict_distribution(X).ppf(0.995), fit, "the fit")
+    name = "Each French policy's interval for the mean"
+    relative(name, lambda: model.predict_interval(X), fit, "the fit")
 
 
 def wide():
@@ -152,37 +205,35 @@ def wide():
     factors = data[["coverage", "sex", "fuel", "use", "postcode", "bm", "ageph"]].astype("category")
     X = factors.assign(power=data.power.astype(float), agec=data.agec.astype(float))
     data = X, data.nclaims / data.expo, data.expo
-    race("Wide", ours(*data, alpha=1e-4), [("glum", glum(*data, 1, 1e-4), "3 ×")], *data, 1)
+    race("Wide", ours(*data, alpha=1e-4), {"glum": glum(*data, 1, 1e-4)}, *data, 1)
 
 
 def dense():
     X, y = workloads.dense(options.simulate)
-    peers = [("scikit-learn", scikit_learn(X, y, None, 2), "above 1 ×")]
+    peers = {"scikit-learn": scikit_learn(X, y, None, 2)}
     race("Dense", ours(X, y, distribution="gamma"), peers, X, y, None, 2)
 
 
 def text_columns():
     X, e, count, _ = french()
     text = X.astype(dict.fromkeys(X.select_dtypes("category"), str))
-    relative(
-        "Text columns", ours(text, count / e, e), ours(X, count / e, e), "categories", "at most 2 ×"
-    )
+    relative("Text columns", ours(text, count / e, e), ours(X, count / e, e), "categories")
 
 
 def tenfold():
     X, e, count, _ = french()
     small = X, count / e, e
     large = [pd.concat([part] * 10, ignore_index=True) for part in small]
-    relative("Ten times the rows", ours(*large), ours(*small), "French Poisson", "at most 12 ×")
+    relative("Ten times the rows", ours(*large), ours(*small), "French Poisson")
     once, tenfold = peak(ours(*small)), peak(ours(*large))
-    print(f"| Peak memory beyond the input, French | | {once:.0f} MB | under 100 MB |")
-    print(f"| The same, ten times the rows | | {tenfold / once:.1f} × that | at most 10 × |")
+    report("Peak memory beyond the input, French", "", f"{once:.0f} MB")
+    report("The same, ten times the rows", "", f"{tenfold / once:.1f} × that")
 
 
 def negative_binomial():
     X, e, count, _ = french()
     fit = ours(X, count / e, e, distribution="negative_binomial")
-    relative("French negative binomial", fit, ours(X, count / e, e), "Poisson", "at most 5 ×")
+    relative("French negative binomial", fit, ours(X, count / e, e), "Poisson")
 
 
 def free_power_gamma():
@@ -190,7 +241,7 @@ def free_power_gamma():
     X = claims[["coverage", "sex", "fuel", "use", "ageph", "bm", "power", "agec"]]
     data = X, claims.amount / claims.nclaims, claims.nclaims
     fits = (ours(*data, distribution="gamma", power=power) for power in ("mle", 2))
-    relative("Belgian gamma, free power", *fits, "the ordinary gamma", "at most 10 ×")
+    relative("Belgian gamma, free power", *fits, "the ordinary gamma")
 
 
 def layered_lognormal():
@@ -198,21 +249,25 @@ def layered_lognormal():
     plain = {"distribution": "lognormal", "terms": list(X.columns.drop(["deductible", "limit"]))}
     fit = ours(X, y, **plain, deductible_column="deductible", limit_column="limit")
     name = f"Truncated and censored lognormal of {len(y):,} claims"
-    relative(name, fit, ours(X, y, **plain), "the plain one", "at most 5 ×")
+    relative(name, fit, ours(X, y, **plain), "the plain one")
 
 
 def smooths():
     data = belgian()
     train, test = data[data.id % 5 != 0], data[data.id % 5 == 0]
     terms = ["coverage", "fuel", *map(Spline, ("ageph", "bm", "power")), Surface("long", "lat")]
-    seconds, model = timed(ours(train, train.nclaims, terms=terms, exposure_column="expo"))
+    times, model = timed(ours(train, train.nclaims, terms=terms, exposure_column="expo"))
     deviance = mean_poisson_deviance(test.nclaims, model.predict(test))
-    report(
-        "Belgian splines and surface",
-        seconds,
-        f"held-out deviance {deviance:.6f}",
-        "2 s; mgcv reaches 0.537064",
+    report("Belgian splines and surface", times, f"held-out deviance {deviance:.6f}")
+
+
+def credibility():
+    data, plain = belgian(), ["coverage", "fuel", "bm", "ageph"]
+    fits = (
+        ours(data, data.nclaims, terms=terms, exposure_column="expo")
+        for terms in ([*plain, Credibility("postcode")], plain)
     )
+    relative("Belgian postcodes by credibility", *fits, "the Poisson without them")
 
 
 def posterior():
@@ -220,39 +275,50 @@ def posterior():
     model = BayesianGLZRegressor(
         terms=terms, exposure_column="expo", constraints=[Monotone("bm")], random_state=0
     )
-    seconds, _ = timed(lambda: model.fit(data, data.nclaims), repeats=1)
+    times, _ = timed(lambda: model.fit(data, data.nclaims), repeats=1)
     result = f"{model.effective_sample_size_:,.0f} effective draws"
-    report("Belgian posterior, monotone bonus-malus", seconds, result, "1,000 in a minute")
+    report("Belgian posterior, monotone bonus-malus", times, result)
 
 
 def large_factor():
     X, e, count = workloads.postcodes(options.simulate)
-    seconds, model = timed(ours(X, count / e, e), repeats=2)
+    times, model = timed(ours(X, count / e, e), repeats=3)
     name = f"{len(X):,} rows, {len(model.coef_):,} coefficients"
-    report(name, seconds, f"peak memory {peak(ours(X, count / e, e)):.0f} MB", "seconds")
+    report(name, times, f"peak memory {peak(ours(X, count / e, e)):.0f} MB")
+
+
+def tariff():
+    X, e, count = workloads.portfolio(options.simulate)
+    model = GLZRegressor().fit(X, count / e, e)
+    tables = Tariff.from_model(model)
+    if not np.allclose(tables.predict(X), model.predict(X), rtol=1e-9, atol=0):
+        raise SystemExit("The tariff does not price as its model does.")
+    name = f"{len(X):,} policies priced by a tariff"
+    relative(name, lambda: tables.predict(X), lambda: model.predict(X), "its model")
 
 
 def triangle():
     X, y = workloads.monthly_triangle(options.simulate if options.simulate != 1 else None)
-    seconds, model = timed(lambda: ReserveRegressor().fit(X, y))
+    times, model = timed(lambda: ReserveRegressor().fit(X, y))
 
     def peer():
         design = sm.add_constant(pd.get_dummies(X.astype("category"), drop_first=True, dtype=float))
         return sm.GLM(y, design, sm.families.Poisson()).fit(scale="X2")
 
-    other_seconds, other = timed(peer, repeats=2)
+    other_times, other = timed(peer, repeats=3)
     if not np.isclose(model.deviance_, other.deviance, rtol=1e-6):
         raise SystemExit(f"Triangle: deviance {model.deviance_}, but statsmodels {other.deviance}")
-    result = f"{other_seconds / seconds:.1f} × the speed of statsmodels ({other_seconds:.3g} s)"
-    report(
-        f"Monthly triangle of {len(y):,} cells, with reserve errors", seconds, result, "above 1 ×"
-    )
+    result = f"{other_times / times:.1f} × the speed of statsmodels, {other_times}"
+    report(f"Monthly triangle of {len(y):,} cells, with reserve errors", times, result)
 
 
 BENCHMARKS = [
+    nested_factors,
     french_poisson,
     french_tweedie,
     french_power,
+    french_lasso,
+    french_predictions,
     wide,
     dense,
     text_columns,
@@ -261,8 +327,10 @@ BENCHMARKS = [
     free_power_gamma,
     layered_lognormal,
     smooths,
+    credibility,
     posterior,
     large_factor,
+    tariff,
     triangle,
 ]
 
@@ -272,7 +340,7 @@ warnings.filterwarnings("ignore", "The counts vary no more")  # simulated counts
 libraries = ", ".join(f"{n} {version(n)}" for n in ("numpy", "glum", "scikit-learn", "statsmodels"))
 print("Simulated data" if options.simulate else "Real data", f"on {os.cpu_count()} cores;", end=" ")
 print(f"Python {platform.python_version()}, {libraries}\n")
-print("| workload | skglz | result | target |\n| --- | --- | --- | --- |")
+print("| workload | skglz | result |\n| --- | --- | --- |")
 for benchmark in BENCHMARKS:
     if not options.only or any(word in benchmark.__name__ for word in options.only):
         benchmark()

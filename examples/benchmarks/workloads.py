@@ -66,6 +66,33 @@ def postcodes(scale):
     return X, policies.Exposure, rng.poisson(mean)
 
 
+def portfolio(scale):
+    """A million policies with the usual columns; the exposure and the claim counts."""
+    book = make_portfolio(int(1_000_000 * (scale or 1)))
+    return book.policies[book.features], book.policies.Exposure, book.policies.ClaimNb
+
+
+def nested(scale):
+    """A million policies of 30,000 postcodes in 300 districts, and 600 makes of car.
+
+    After the exposure and the claim counts come the variances of the effects that were drawn.
+    """
+    rng = np.random.default_rng(0)
+    n, n_districts, n_makes = (int(size * (scale or 1)) for size in (1_000_000, 300, 600))
+    postcode, age = rng.integers(100 * n_districts, size=n), rng.uniform(18, 80, n)
+    factors = {
+        "postcode": (postcode, rng.normal(0, 0.2, 100 * n_districts)),
+        "district": (postcode // 100, rng.normal(0, 0.3, n_districts)),
+        "make": (rng.integers(n_makes, size=n), rng.normal(0, 0.15, n_makes)),
+    }
+    X, exposure, predictor = pd.DataFrame({"age": age}), rng.uniform(0.2, 1, n), -1.2 - 0.01 * age
+    for name, (code, effect) in factors.items():
+        X[name] = pd.Categorical.from_codes(code, range(len(effect)))
+        predictor += effect[code]
+    truth = {name: effect.var(ddof=1) for name, (_, effect) in factors.items()}
+    return X, exposure, rng.poisson(exposure * np.exp(predictor)), truth
+
+
 def monthly_triangle(scale):
     """The cells of a 120 by 120 triangle of over-dispersed Poisson payments."""
     rng, n = np.random.default_rng(0), 120 if scale is None else 24

@@ -74,8 +74,8 @@ class Design:
     def ready(self) -> Design:
         """The same design with codes as machine integers, for several products in a row."""
         parts = tuple(
-            (replace(part, data=part.data.astype(np.intp)) if isinstance(part, Coded) else part, at)
-            for part, at in self.parts
+            (replace(x, data=np.asarray(x.data, np.intp)) if isinstance(x, Coded) else x, at)
+            for x, at in self.parts
         )
         return replace(self, parts=parts)
 

@@ -63,7 +63,7 @@ class Times:
         return f"{np.median(self.runs):.3g} s{spread}"
 
 
-def timed(work, repeats=np.inf):
+def timed(work, once=False):
     """The times of some work, and its result. A trial of each chooses one thread or two."""
 
     def run(n_threads):
@@ -71,8 +71,9 @@ def timed(work, repeats=np.inf):
             start, result = time.perf_counter(), work()
             return time.perf_counter() - start, n_threads, result
 
-    repeats = min(repeats, options.repeats)
+    repeats = 1 if once else options.repeats
     first, n_threads, result = min(map(run, (2, 1) if repeats > 1 else (2,)))
+    repeats = min(repeats, 3) if first > 2 else repeats  # long runs vary less
     return Times([first, *(run(n_threads)[0] for _ in range(repeats - 1))]), result
 
 
@@ -120,12 +121,12 @@ def report(name, times, result):
     print(f"| {name} | {times} | {result} |", flush=True)
 
 
-def race(name, fit, peers, X, y, weight, power, repeats=np.inf):
+def race(name, fit, peers, X, y, weight, power):
     """Time skglz and each of the peers' fits, which are given by name."""
     times, model = timed(fit)
     deviance = mean_tweedie_deviance(y, model.predict(X), sample_weight=weight, power=power)
     for peer, other_fit in peers.items():
-        other_times, other = timed(other_fit, repeats)
+        other_times, other = timed(other_fit)
         reached = mean_tweedie_deviance(y, other.predict(X), sample_weight=weight, power=power)
         if not np.isclose(deviance, reached, rtol=1e-6, atol=0):
             raise SystemExit(f"{name}: skglz reaches the deviance {deviance}, but {peer} {reached}")
@@ -143,7 +144,7 @@ def nested_factors():
     """It runs first, as the peak is that of the whole process so far."""
     X, e, count, truth = workloads.nested(options.simulate)
     terms = ["age", Credibility("postcode", within="district"), Credibility("make")]
-    times, model = timed(ours(X, count / e, e, terms=terms), repeats=1)
+    times, model = timed(ours(X, count / e, e, terms=terms), once=True)
     most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts bytes
     megabytes = most * (1 if sys.platform == "darwin" else 1024) / 1e6
     variances = (f"{model.variances_[column]:.4f} ({true:.4f})" for column, true in truth.items())
@@ -187,7 +188,7 @@ def french_lasso():
         return other.fit(*data)
 
     name = "French lasso path, 20 alphas by 3 folds"
-    race(name, lambda: model.fit(*data), {"glum": peer}, *data, 1, repeats=2)
+    race(name, lambda: model.fit(*data), {"glum": peer}, *data, 1)
 
 
 def french_predictions():
@@ -275,14 +276,14 @@ def posterior():
     model = BayesianGLZRegressor(
         terms=terms, exposure_column="expo", constraints=[Monotone("bm")], random_state=0
     )
-    times, _ = timed(lambda: model.fit(data, data.nclaims), repeats=1)
+    times, _ = timed(lambda: model.fit(data, data.nclaims), once=True)
     result = f"{model.effective_sample_size_:,.0f} effective draws"
     report("Belgian posterior, monotone bonus-malus", times, result)
 
 
 def large_factor():
     X, e, count = workloads.postcodes(options.simulate)
-    times, model = timed(ours(X, count / e, e), repeats=3)
+    times, model = timed(ours(X, count / e, e))
     name = f"{len(X):,} rows, {len(model.coef_):,} coefficients"
     report(name, times, f"peak memory {peak(ours(X, count / e, e)):.0f} MB")
 
@@ -305,7 +306,7 @@ def triangle():
         design = sm.add_constant(pd.get_dummies(X.astype("category"), drop_first=True, dtype=float))
         return sm.GLM(y, design, sm.families.Poisson()).fit(scale="X2")
 
-    other_times, other = timed(peer, repeats=3)
+    other_times, other = timed(peer)
     if not np.isclose(model.deviance_, other.deviance, rtol=1e-6):
         raise SystemExit(f"Triangle: deviance {model.deviance_}, but statsmodels {other.deviance}")
     result = f"{other_times / times:.1f} × the speed of statsmodels, {other_times}"

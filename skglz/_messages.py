@@ -89,6 +89,12 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
         raise ValueError(f"{name} must be one of {list(choices)}; got {value!r}.")
 
 
+def check_flag(name: str, value: object) -> None:
+    """Refuse anything but True and False."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
+
+
 def is_number(value: Any) -> bool:
     """Whether this is one finite real number, and no boolean."""
     if isinstance(value, int):  # NumPy cannot take one of more than 64 bits

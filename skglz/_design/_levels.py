@@ -19,6 +19,8 @@ from skglz._typing import Array
 
 #: The most levels that one factor may have.
 MAX_LEVELS = 100_000
+#: The rules for a level that the fit never met.
+UNKNOWN_LEVELS = ("error", "base", "neutral")
 
 
 def level_label(level: Level) -> str:
@@ -43,6 +45,11 @@ def spelling(level: Level) -> str:
 def heaviest(exposure: Array) -> int:
     """The first index with most exposure; ties are not left to rounding."""
     return int(np.argmax(exposure >= exposure.max() * (1 - 1e-12)))
+
+
+def middle(exposure: Array) -> int:
+    """The first index by which half of the exposure is reached: that of the median."""
+    return int(np.argmax(np.cumsum(exposure) >= exposure.sum() * (0.5 - 1e-12)))
 
 
 def refuse_missing(frame: Frame, column: Any, rows: Array, term: str) -> NoReturn:

@@ -9,7 +9,7 @@ import numpy as np
 
 from skglz._data._frame import Frame
 from skglz._data._values import plain_level
-from skglz._messages import first_few, is_number, which_rows
+from skglz._messages import check_flag, first_few, is_number, which_rows
 from skglz._typing import Array
 
 
@@ -25,8 +25,7 @@ class Scale:
     def of(cls, term: Any) -> Scale:
         """The scale that a description asks for by its ``clip`` and ``log``."""
         name = f"{type(term).__name__}({term.col!r})"
-        if not isinstance(term.log, bool | np.bool_):
-            raise ValueError(f"The log of {name} must be True or False; got {term.log!r}.")
+        check_flag(f"The log of {name}", term.log)
         clip = (None, None) if term.clip is None else term.clip
         ends = list(clip) if np.iterable(clip) and not isinstance(clip, set | dict) else []
         valid = (x is None or is_number(x) or x in (-np.inf, np.inf) for x in ends)

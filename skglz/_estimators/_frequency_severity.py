@@ -11,6 +11,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 
 from skglz._data._data import Data
+from skglz._design._levels import UNKNOWN_LEVELS
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._linear import LinearRegressor, likelihood_attributes
 from skglz._estimators._regressor import Regressor, model_of
@@ -25,7 +26,6 @@ from skglz._model._compound import (
     with_shared_bands,
 )
 from skglz._model._fitted import FittedModel
-from skglz._model._spec import UNKNOWN_LEVELS
 from skglz._model._summary import Summary
 from skglz._typing import Array, Table, Vector
 

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Tags
 
+from skglz._design._levels import UNKNOWN_LEVELS
 from skglz._design._limits import MAX_COEFFICIENTS
 from skglz._estimators._regressor import Regressor
-from skglz._messages import check_choice
+from skglz._messages import check_choice, check_flag
 from skglz._model._fitted import RESIDUALS, FittedModel
 from skglz._model._report import coefficient_table, summarise
 from skglz._model._results import Likelihood
-from skglz._model._spec import UNKNOWN_LEVELS, ModelSpec, check_flag
+from skglz._model._spec import ModelSpec
 from skglz._model._summary import Summary
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._family import Family

@@ -11,6 +11,7 @@ from scipy import stats
 from skglz._messages import check_level
 from skglz._model._fitted import FittedModel
 from skglz._model._posterior import PosteriorModel
+from skglz._model._score import is_quasi
 from skglz._model._summary import NBSP, Summary, number
 from skglz._model._term_tables import level_table, term_table
 
@@ -51,8 +52,7 @@ def _dispersion_facts(model: FittedModel) -> dict[str, Any]:
     if how in ("auto", "mle") and not family.distribution.has_dispersion:
         return {}
     if how == "auto":
-        by_moments = family.is_exponential and model.spec.observation.suits_deviance
-        how = "pearson" if by_moments and not model.predictors.others else "mle"
+        how = "pearson" if is_quasi(model) else "mle"
     facts = {"Dispersion": f"{number(own.dispersion)} ({how})"}
     differs = own.predictive_dispersion != own.dispersion and own.dispersion > 0
     if family.distribution.has_dispersion and differs:

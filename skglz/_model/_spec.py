@@ -6,10 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from skglz._data._outcomes import Outcomes
-from skglz._messages import check_choice, check_number
+from skglz._design._levels import UNKNOWN_LEVELS
+from skglz._messages import check_choice, check_flag, check_number
 from skglz._model._observations import Observation
 from skglz._typing import Array
 from skglz.distributions import Parameters
@@ -17,7 +16,6 @@ from skglz.distributions._family import Family
 from skglz.distributions._links import Link
 
 COVARIANCES = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
-UNKNOWN_LEVELS = ("error", "base", "neutral")
 
 
 @dataclass(frozen=True)
@@ -58,9 +56,3 @@ class ModelSpec:
     def log_likelihood(self, rows: Outcomes, at: Parameters) -> Array:
         """Each row's log-likelihood, of y as the user gave it."""
         return self.observation.log_likelihood(self.family, rows, at)
-
-
-def check_flag(name: str, value: Any) -> None:
-    """Refuse anything but True and False."""
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False; got {value!r}.")

@@ -56,7 +56,7 @@ def _exposures(term: FittedTerm) -> Array:
             a, b = (side.basis(np.arange(len(side.levels))) for side in (term.a, term.b))
             cells = (b.T @ (a.T @ term.exposure).T).T.ravel()
             return cells if term.dropped is None else np.delete(cells, term.dropped)
-    elif term.exposure_by_line is not None and len(term.sides) == 1 and _has_missing_line(term):
+    elif term.exposure_by_line is not None and _has_missing_line(term):
         out[-1] = term.exposure_by_line[-1]
     return out
 

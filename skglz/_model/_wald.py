@@ -19,6 +19,7 @@ from skglz._typing import Array
 
 #: A factor of more levels is tested without a matrix of its contrasts.
 _DENSE_UP_TO = 200
+_NO_ERRORS = "These coefficients have no standard errors, so they cannot be tested."
 
 
 def _check_finite(model: FittedModel, involved: Array) -> None:
@@ -40,7 +41,7 @@ def wald(
     variance = matrix @ (covariance @ matrix.T)
     scale = np.sqrt(variance.diagonal().clip(0))
     if not np.isfinite(variance).all() or not scale.any():
-        raise ValueError("These coefficients have no standard errors, so they cannot be tested.")
+        raise ValueError(_NO_ERRORS)
     keep, involved = np.flatnonzero(scale), np.count_nonzero(matrix[:, :size], axis=0) > 0
     matrix, gap, variance, scale = (
         matrix[keep],
@@ -98,7 +99,7 @@ def term_test(model: FittedModel, term: FittedTerm, indices: Array) -> tuple[flo
     variances = covariance.diagonal()
     at = indices[~uncertainty.fixed[indices] & (variances[indices] > 0)]
     if not len(at):
-        raise ValueError("These coefficients have no standard errors, so they cannot be tested.")
+        raise ValueError(_NO_ERRORS)
     coef = model.coef[at]
     if is_random:
         # Without an effect, the statistic is about a sum of squared normals, each times its

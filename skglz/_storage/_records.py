@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from skglz._data._inputs import Inputs
 from skglz._design._covariance import Covariance
+from skglz._design._levels import UNKNOWN_LEVELS
 from skglz._design._predictors import Predictor, Predictors
 from skglz._design._terms.base import FittedTerm
 from skglz._model._compound import CompoundModel
@@ -16,7 +17,7 @@ from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._model._observations import Observation, Recorded, WithCounts, WithReciprocals
 from skglz._model._posterior import PosteriorModel
 from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
-from skglz._model._spec import UNKNOWN_LEVELS, ModelSpec
+from skglz._model._spec import ModelSpec
 from skglz._storage._schema import (
     FLAG,
     FLOAT,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skglz._messages import check_number, first_few
+from skglz._messages import check_flag, check_number, first_few
 from skglz._typing import Array
 from skglz.reserving._cells import clean
 from skglz.reserving._labels import locate
@@ -67,8 +67,7 @@ def development_design(
     >>> GLZRegressor("normal").fit(X, y).coef_[:3].round(3)
     array([1.601, 0.499, 0.211])
     """
-    if not isinstance(cumulative, bool | np.bool_):
-        raise ValueError(f"cumulative must be True or False; got {cumulative!r}.")
+    check_flag("cumulative", cumulative)
     grid, table = clean(read_table(triangle), cumulative)
     totals = table.values if cumulative else table.values.cumsum(axis=1)
     paid = np.diff(totals, axis=1)

@@ -152,7 +152,7 @@ class ReserveModel(FittedModel):
         table = self.runoff.table(self.runoff.cells[0], len(self.grid.origins), "reserve")
         table.insert(0, "latest", np.append(self.latest, self.latest.sum()))
         table.insert(1, "ultimate", table["latest"] + table["reserve"])
-        return table.set_axis(pd.Index([*self.grid.origins, "total"], dtype=object, name="origin"))
+        return table.set_axis(self.grid.origins_and_total)
 
     def cash_flows(self) -> pd.DataFrame:
         """The payments by future calendar period. What is overdue falls into the first."""

@@ -151,6 +151,11 @@ class Grid(NamedTuple):
         """Which origins end before the latest diagonal."""
         return (self.future & (self.diagonals <= self.latest)).sum(axis=1) > 0
 
+    @property
+    def origins_and_total(self) -> pd.Index:
+        """The rows of a table of reserves."""
+        return pd.Index([*self.origins, "total"], dtype=object, name="origin")
+
     def cells(self, i: Array, j: Array) -> pd.DataFrame:
         """These cells by their labels."""
         return pd.DataFrame({"origin": self.origins[i], "lag": self.lags[j]})

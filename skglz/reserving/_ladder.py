@@ -19,7 +19,8 @@ ROUNDING = 1e-13
 _MAX_TURNS = 5_000
 
 
-def _total(values: Array, axis: int | None = None) -> Array:
+def net_total(values: Array, axis: int | None = None) -> Array:
+    """The sum, and exactly 0 where the values cancel but for rounding."""
     total = values.sum(axis=axis)
     return np.where(np.abs(total) > ROUNDING * np.abs(values).sum(axis=axis), total, 0.0)
 
@@ -30,12 +31,12 @@ def chain_ladder(grid: Grid, paid: Array, first: Array, last: Array) -> tuple[Ar
     Row i of ``paid`` holds its total up to ``first[i]``, increments up to ``last[i]``, and else
     zeros. A development factor of 0 / 0 is taken as 1, and one of 0 as the limit of small ones.
     """
-    latest, n = _total(paid, 1), paid.shape[1]
+    latest, n = net_total(paid, 1), paid.shape[1]
     share, reached, finite = np.zeros(n), np.zeros(n), True
     for j in range(n):
         rows, younger = (last >= j) & (first < max(j, 1)), last < j
         before, added, after = (
-            _total(paid[rows, a:b]) for a, b in ((0, j), (j, j + 1), (0, j + 1))
+            net_total(paid[rows, a:b]) for a, b in ((0, j), (j, j + 1), (0, j + 1))
         )
         if before and not reached[j - 1]:  # the lag before cancelled out only with younger origins
             share[j - 1] = reached[j - 1] = 1.0

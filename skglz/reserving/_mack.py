@@ -14,9 +14,7 @@ from skglz._typing import Array, Table, Vector
 from skglz.reserving._cells import to_triangle
 from skglz.reserving._checks import check_triangle
 from skglz.reserving._grid import Grid, read_cells
-
-#: A cumulative amount that is this small a share of its origin's largest is 0 but for rounding.
-_ROUNDING = 1e-13
+from skglz.reserving._ladder import ROUNDING, net_total
 
 
 class Links(NamedTuple):
@@ -35,11 +33,6 @@ def _ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.zeros(np.broadcast(above, below).shape), where=below != 0)
 
 
-def _sum(amounts: Array) -> Array:
-    total = amounts.sum(axis=0)
-    return np.where(np.abs(total) > _ROUNDING * np.abs(amounts).sum(axis=0), total, 0.0)
-
-
 def _cumulative(X: Table, y: Array, grid: Grid) -> Array:
     totals = to_triangle(X, y, cumulative=True).to_numpy()
     if (unknown := np.isnan(totals[np.arange(len(totals)), grid.last])).any():
@@ -49,7 +42,7 @@ def _cumulative(X: Table, y: Array, grid: Grid) -> Array:
             "triangle or, if the empty cells are zeros, pass it missing='zero'."
         )
     largest = np.nanmax(np.abs(totals), axis=1, keepdims=True)
-    return np.where(np.abs(totals) <= _ROUNDING * largest, 0.0, totals)
+    return np.where(np.abs(totals) <= ROUNDING * largest, 0.0, totals)
 
 
 def _extrapolated(sigma2: Array) -> Array:
@@ -65,7 +58,7 @@ def _links(totals: Array, grid: Grid) -> Links:
     """The steps' estimates, with a warning of what the origins still to develop have to rely on."""
     paired = ~np.isnan(totals[:, :-1] + totals[:, 1:])
     before, after = np.where(paired, totals[:, :-1], 0.0), np.where(paired, totals[:, 1:], 0.0)
-    volume, reached = _sum(before), _sum(after)
+    volume, reached = net_total(before, 0), net_total(after, 0)
     latest = totals[np.arange(len(totals)), grid.last]
     needed, lags = grid.future[latest != 0, 1:].any(axis=0), grid.lags[1:]
     if (lost := needed & (volume == 0) & ((reached != 0) | ~paired.any(axis=0))).any():
@@ -188,4 +181,4 @@ def mack(X: Table, y: Vector) -> pd.DataFrame:
         "total_sd": np.sqrt(process + parameter),
         "one_year_sd": np.sqrt(_one_year(start, seen, links, onward)),
     }
-    return pd.DataFrame(columns, pd.Index([*grid.origins, "total"], dtype=object, name="origin"))
+    return pd.DataFrame(columns, grid.origins_and_total)

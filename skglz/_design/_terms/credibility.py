@@ -152,10 +152,8 @@ class FittedCredibility(FittedFactor):
         return replace(own, kind="factor", base=len(self.levels))
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
-        assert isinstance(axis, LevelAxis)
-        known = {level: i for i, level in enumerate(self.levels)}
-        index = np.array([*(known.get(level, -1) for level in axis.levels), -1])
-        return sparse.csr_array((1, self.size)), self.basis(index), np.zeros(len(axis), dtype=bool)
+        base, refused = sparse.csr_array((1, self.size)), np.zeros(len(axis), dtype=bool)
+        return base, self.basis(self._on(axis)), refused
 
     def record(self) -> Record:
         own = {"variance": self.variance, "within": self.within, "parents": self.parents}

@@ -16,6 +16,7 @@ from skglz._data._values import Level, free_label, plain_level, plain_levels
 from skglz._design._grouping import Grouping, group_levels, read_groups
 from skglz._design._learning import Learning, learn
 from skglz._design._levels import (
+    UNKNOWN_LEVELS,
     heaviest,
     learn_levels,
     level_label,
@@ -92,8 +93,7 @@ class FittedFactor(FittedTerm):
     def learn(cls, term: Factor, setting: Setting) -> Learning[Self]:
         check_choice("missing", term.missing, ("error", "level"))
         if term.unknown is not None:
-            rules = "error", "base", "neutral"
-            check_choice(f"The unknown of Factor({term.col!r})", term.unknown, rules)
+            check_choice(f"The unknown of Factor({term.col!r})", term.unknown, UNKNOWN_LEVELS)
         groups = read_groups(term)
         levels, exposure = yield from learn_levels(term.col, term.missing, also=groups)
         if isinstance(term, TextFactor):

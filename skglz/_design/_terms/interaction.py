@@ -40,16 +40,31 @@ def _is_same(fixed: Any, other: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class FittedInteraction(FittedTerm):
+class FittedPair(FittedTerm):
+    """An interaction of either kind, whose sides are the terms ``a`` and ``b``."""
+
+    description, can_interact = Interaction, False
+    a: FittedTerm
+    b: FittedTerm
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.a.columns + self.b.columns
+
+    @property
+    def sides(self) -> tuple[FittedTerm, ...]:
+        return self.a, self.b
+
+
+@dataclass(frozen=True)
+class FittedInteraction(FittedPair):
     """Every product has a coefficient, but for that of index ``dropped``.
 
     ``exposure`` is by pair of the two sides' lines.
     """
 
-    kind, description, can_interact = "interaction", Interaction, False
+    kind = "interaction"
 
-    a: FittedTerm
-    b: FittedTerm
     dropped: int | None
     exposure: Array
 
@@ -98,14 +113,6 @@ class FittedInteraction(FittedTerm):
         check_size([own])
         exposure = np.sum((yield from ask(partial(pair_exposure, a=a, b=b))), axis=0)
         return replace(own, exposure=exposure)
-
-    @property
-    def columns(self) -> list[Any]:
-        return self.a.columns + self.b.columns
-
-    @property
-    def sides(self) -> tuple[FittedTerm, ...]:
-        return self.a, self.b
 
     @property
     def label(self) -> str:

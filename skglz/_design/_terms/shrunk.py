@@ -17,7 +17,7 @@ from skglz._design._parts import Coded, Part, dense, joint_codes
 from skglz._design._penalty import Penalty, Prior
 from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting, kind_for
 from skglz._design._terms.factor import FittedFactor
-from skglz._design._terms.interaction import pair_exposure
+from skglz._design._terms.interaction import FittedPair, pair_exposure
 from skglz._design._terms.steps import cosines, learn_bands, n_ordered
 from skglz._messages import check_number
 from skglz._typing import Array
@@ -105,13 +105,13 @@ def learn_side(term: Factor | Bins | Steps) -> Learning[Side]:
 
 
 @dataclass(frozen=True)
-class FittedShrunkInteraction(FittedTerm):
+class FittedShrunkInteraction(FittedPair):
     """Coefficient j multiplies column j of ``first``, by a's level, and of ``second``, by b's.
 
     Its prior variance is ``variance`` times ``shares[j]``. ``exposure`` is by pair of levels.
     """
 
-    kind, description, can_interact = "shrunk_interaction", Interaction, False
+    kind = "shrunk_interaction"
 
     a: FittedFactor
     b: FittedFactor
@@ -171,14 +171,6 @@ class FittedShrunkInteraction(FittedTerm):
         variance = None if term.variance is None else float(term.variance)
         first, second = a.directions[:, i], b.directions[:, j]
         return cls(a.factor, b.factor, first, second, shares, variance, np.sum(exposures, axis=0))
-
-    @property
-    def columns(self) -> list[Any]:
-        return self.a.columns + self.b.columns
-
-    @property
-    def sides(self) -> tuple[FittedTerm, ...]:
-        return self.a, self.b
 
     @property
     def label(self) -> str:

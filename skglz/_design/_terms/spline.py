@@ -15,7 +15,7 @@ from skglz._data._frame import Frame
 from skglz._data._values import plain_level
 from skglz._design._histogram import quantiles, refined
 from skglz._design._learning import Learning, ask, together
-from skglz._design._levels import level_label, read_numbers
+from skglz._design._levels import level_label, middle, read_numbers
 from skglz._design._scale import Scale
 from skglz._design._terms.base import Setting
 from skglz._design._terms.smooth import FittedSmooth, learn_basis, read_smoothing
@@ -122,7 +122,7 @@ class FittedSpline(FittedSmooth):
     def reference(self) -> Array:
         """The median by exposure."""
         exposure = self.exposure[: len(self.exposure) - self.has_missing]
-        return self.points[np.argmax(np.cumsum(exposure) >= exposure.sum() * (0.5 - 1e-12))]
+        return self.points[middle(exposure)]
 
     def nearest(self, frame: Frame, points: Array) -> Array:
         """The first point that is not below the row's value."""

@@ -13,7 +13,7 @@ from scipy import sparse
 from skglz._data._frame import Frame
 from skglz._design._histogram import learn_equal_bands
 from skglz._design._learning import Learning, ask
-from skglz._design._levels import read_numbers
+from skglz._design._levels import middle, read_numbers
 from skglz._design._parts import Coded, Part
 from skglz._design._penalty import Penalty, Prior
 from skglz._design._scale import Scale
@@ -77,7 +77,7 @@ def learn_bands(term: Steps) -> Learning[FittedFactor]:
         cut = Bins(term.col, edges.tolist(), base=term.base, missing=term.missing)
         bands = yield from FittedBins.learn(cut, alone)
     if term.base is None and (known := bands.exposure[: n_ordered(bands)]).any():
-        bands = bands.based_on(int(np.argmax(np.cumsum(known) >= known.sum() * (0.5 - 1e-12))))
+        bands = bands.based_on(middle(known))
     return replace(bands, full=True, unknown=term.unknown)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from skglz._messages import check_flag
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
 from skglz.distributions._families.symmetric import NormalLaw, log_normal, normal_information
@@ -80,10 +81,7 @@ class LogScaleNormal(_NormalLogarithm):
         self.bias_correction = bias_correction
 
     def shapes(self) -> dict[str, float | None]:
-        if not isinstance(self.bias_correction, bool | np.bool_):
-            raise ValueError(
-                f"bias_correction must be True or False; got {self.bias_correction!r}."
-            )
+        check_flag("bias_correction", self.bias_correction)
         return {}
 
     def _of_log(self, at: Parameters) -> tuple[Value, Value]:

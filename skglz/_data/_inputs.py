@@ -150,10 +150,8 @@ class Inputs:
         weight = self.read(frame, "sample_weight", sample_weight)
         if self.weight_type == "frequency" or weight is None:
             weight = np.ones(frame.n_rows)
-        exposure, offset = (
-            self.read(frame, "exposure", exposure),
-            self.read(frame, "offset", offset),
-        )
+        exposure = self.read(frame, "exposure", exposure)
+        offset = self.read(frame, "offset", offset)
         weight = weight if exposure is None else weight * exposure
         return Sample(np.zeros(frame.n_rows), weight, None, exposure, offset, frame=frame)
 
@@ -179,10 +177,8 @@ class Inputs:
         more = {k: _read_extra(x, k, frame) for k, x in extras.items() if x is not None}
         if self.deductible_column is not None or self.limit_column is not None:
             more |= self.layer(frame)
-        weight, offset = (
-            np.ones(n) if weight is None else weight,
-            self.read(frame, "offset", offset),
-        )
+        weight = np.ones(n) if weight is None else weight
+        offset = self.read(frame, "offset", offset)
         rows = Outcomes(y, weight, count, exposure, offset, more)
         if not (counts := rows.mass > 0).all():
             if exposure is not None:

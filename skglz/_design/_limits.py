@@ -40,9 +40,8 @@ def check_size(terms: Sequence[_Term], can_eliminate: bool = True) -> None:
     dense = size - sum(x.size for x in others if x.is_indicator and x.size > ELIMINATE_ABOVE)
     if size > MAX_COEFFICIENTS:
         culprit, limit = max(others, key=lambda term: term.size), MAX_COEFFICIENTS
-        problem = f"The model has {size:,} coefficients" + " beside its largest factor" * bool(
-            largest
-        )
+        beside = "" if largest is None else " beside its largest factor"
+        problem = f"The model has {size:,} coefficients{beside}"
     elif largest is not None and largest.size * max(dense, 100) > MAX_BORDER:
         culprit, limit = largest, MAX_BORDER // max(dense, 100)
         problem = f"Beside {dense:,} other coefficients, the largest factor has {largest.size:,}"

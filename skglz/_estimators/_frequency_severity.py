@@ -155,15 +155,13 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         frame, inputs, sample = data.frame, data.inputs, data.sample()
         check_amounts(sample)
 
-        y, counts = (
-            np.nan_to_num(sample.for_all_rows(sample.given)),
-            sample.for_all_rows(sample.scale) > 0,
-        )
+        y = np.nan_to_num(sample.for_all_rows(sample.given))
+        matters = sample.for_all_rows(sample.scale) > 0
         weight, count = inputs.read(frame, "sample_weight", sample_weight), (y > 0).astype(float)
         if claim_count is not None:
-            count = read_counts(claim_count, frame, y, counts)
+            count = read_counts(claim_count, frame, y, matters)
             if weight is not None and self.weight_type == "prior":
-                count = count / np.where(counts, weight, 1.0)  # a mean over so many units, as y is
+                count = count / np.where(matters, weight, 1.0)  # an average, as y is
         frequency.fit(X, count, weight, exposure, offset)
 
         if severity.terms is None:
@@ -176,7 +174,7 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         unknown = self._lenient(frequency).spec.handle_unknown
         severity.terms = sparing_claim_free(severity.terms, model_of(frequency), unknown, frame)
         severity.exposure_column = None
-        severity.fit(X, y, weight, count * counts)
+        severity.fit(X, y, weight, count * matters)
         if knows_every_factor(model_of(frequency), model_of(severity)):
             severity.handle_unknown = "neutral"
         model = CompoundModel.of(inputs, self._lenient(frequency), self._lenient(severity), sample)

@@ -37,11 +37,10 @@ class RecordedRegressor(LinearRegressor[FittedModel]):
         shapes = family.distribution.shapes()
         for name in given:
             if name not in shapes:
+                cure = " Use DoubleGLZRegressor's dispersion_terms." if name == "dispersion" else ""
                 raise ValueError(
                     f"shape_terms names {name!r}, but the shapes of the {family.label} "
-                    f"distribution are {list(shapes)}."
-                    + " Use DoubleGLZRegressor's dispersion_terms."
-                    * (name == "dispersion")
+                    f"distribution are {list(shapes)}.{cure}"
                 )
             if shapes[name] is not None:
                 raise ValueError(

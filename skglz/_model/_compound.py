@@ -47,7 +47,7 @@ def read_counts(claim_count: Vector, frame: Frame, amount: Array, matters: Array
     return count
 
 
-def _side_by_side(terms: Any, change: Callable[[Any], Any]) -> Any:
+def _with_each_side(terms: Any, change: Callable[[Any], Any]) -> Any:
     """The terms, with each of them changed, or each side of an interaction."""
 
     def changed(term: Any) -> Any:
@@ -66,7 +66,7 @@ def repeated_terms(terms: Any, sample: Sample) -> Any:
             return term
         return kind.repeated(kind.resolve(term, sample.frame), Rows([sample]))
 
-    return _side_by_side(list(terms) if np.iterable(terms) else terms, repeated)
+    return _with_each_side(list(terms) if np.iterable(terms) else terms, repeated)
 
 
 def sparing_claim_free(terms: Any, frequency: FittedModel, unknown: str, frame: Frame) -> Any:
@@ -78,7 +78,7 @@ def sparing_claim_free(terms: Any, frequency: FittedModel, unknown: str, frame: 
         spared = getattr(term, "unknown", None) == "error" and frame.resolve(term.col) in guarded
         return replace(term, unknown="neutral") if spared else term
 
-    return _side_by_side(terms, sparing)
+    return _with_each_side(terms, sparing)
 
 
 def with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
@@ -99,7 +99,7 @@ def with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
         key = request(term)
         return replace(term, bins=edges[key].tolist()) if key in edges else term
 
-    return _side_by_side(terms, shared)
+    return _with_each_side(terms, shared)
 
 
 def knows_every_factor(frequency: FittedModel, severity: FittedModel) -> bool:

@@ -14,7 +14,7 @@ from skglz._model._covariance import excess_dispersion, squared_scores
 from skglz._model._exponential import minimize_deviance
 from skglz._model._objective import LikelihoodLoss, Objective, QuasiLoss
 from skglz._model._parametrization import Parametrization, Scalar
-from skglz._model._pilot import survey
+from skglz._model._pilot import pilot_of
 from skglz._model._problem import Optimum, Problem
 from skglz._solver._newton import minimize
 from skglz._solver._reml import minimize_penalised
@@ -82,7 +82,7 @@ class Joint:
     def start(cls, problem: Problem, keep_smoothing: bool = False) -> Joint | None:
         """Set out from a pilot fit of the mean; None if that leaves nothing to estimate from."""
         first = minimize_deviance(problem, replace(problem.control, tol=0.5, max_iter=100))
-        if (pilot := survey(problem, first.theta)) is None:
+        if (pilot := pilot_of(problem, first.theta)) is None:
             return None
         (fixed, free), size = _scalars(problem, pilot), problem.predictors.size
         shifts = "power" in free and _can_shift_dispersion(problem, free)

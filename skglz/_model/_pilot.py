@@ -24,7 +24,7 @@ def _least_mean(block: Block) -> float:
     return block.fitted["mean"].min()
 
 
-def survey(problem: Problem, theta: Array) -> Pilot | None:
+def pilot_of(problem: Problem, theta: Array) -> Pilot | None:
     """What the distribution needs for its starting values; None if the means are exact."""
     totals, seen = problem.totals, problem.spec.observation
     power, n = problem.family.start_power, totals.n_rows

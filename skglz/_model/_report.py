@@ -62,12 +62,8 @@ def _dispersion_facts(model: FittedModel) -> dict[str, Any]:
 
 def fit_facts(model: FittedModel) -> dict[str, Any]:
     """The model and how well it fits, by name."""
-    spec, family, fit, likelihood = (
-        model.spec,
-        model.spec.family,
-        model.statistics,
-        model.likelihood,
-    )
+    spec, fit, likelihood = model.spec, model.statistics, model.likelihood
+    family = spec.family
     facts = {"Distribution": family.label, "Link": family.link.name}
     if model.scalars.power is not None:
         facts["Variance power"] = number(model.scalars.power) + " (mle)" * (family.power is None)

@@ -44,7 +44,7 @@ def fit_posterior(
         problem = find_start(problem)
         mode = solve(problem)
         chains, scalars = _draw(problem, mode, int(n_draws), rng)
-    return _summarise(problem, mode, chains, scalars, int(n_draws))
+    return _posterior_model(problem, mode, chains, scalars, int(n_draws))
 
 
 def _check_size(size: int, n_draws: int) -> None:
@@ -158,7 +158,7 @@ def _draw(
     return draws[:, :, : problem.predictors.size], scalars
 
 
-def _summarise(
+def _posterior_model(
     problem: Problem, mode: FittedModel, chains: Array, scalars: dict[str, Array], n: int
 ) -> PosteriorModel:
     """The mode with the posterior's means and covariance, from the first n draws."""

@@ -88,7 +88,7 @@ def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
     ]
 
 
-def _fitted(grid: list[list[str]]) -> list[str]:
+def _table_lines(grid: list[list[str]]) -> list[str]:
     """A table's lines. A label that would make them too wide gets lines of its own."""
     figures = _align([["", *row[1:]] for row in grid], [0])
     room = max(_WIDTH - max(map(len, figures)), len(grid[0][0]), 10)
@@ -112,7 +112,7 @@ def _as_text(
     facts = _align([[a, b, "  " + c, d] for a, b, c, d in _two_columns(pairs)], range(4))
     lines = [title, "=" * len(title), *facts]
     for grid in grids:
-        head, *body = _fitted(grid)
+        head, *body = _table_lines(grid)
         lines += ["", head, "-" * len(head), *body]
     wrapped = [textwrap.fill(_printable(note), _WIDTH, subsequent_indent="  ") for note in notes]
     return "\n".join(lines + [""] * bool(notes) + wrapped).replace(NBSP, " ")

@@ -43,12 +43,8 @@ def wald(
     if not np.isfinite(variance).all() or not scale.any():
         raise ValueError(_NO_ERRORS)
     keep, involved = np.flatnonzero(scale), np.count_nonzero(matrix[:, :size], axis=0) > 0
-    matrix, gap, variance, scale = (
-        matrix[keep],
-        gap[keep],
-        variance[np.ix_(keep, keep)],
-        scale[keep],
-    )
+    matrix, gap, scale = matrix[keep], gap[keep], scale[keep]
+    variance = variance[np.ix_(keep, keep)]
     smooth = any(involved[penalty.indices].any() for penalty in model.predictors.penalties())
     if smooth and not model.statistics.active_constraints:
         robust = None if uncertainty.model_based is None else variance
@@ -72,10 +68,8 @@ def _solve(covariance: Covariance, at: Array, b: Array) -> Array:
     if covariance.left is None or covariance.own is None or not (covariance.own[at] > 0).all():
         block = covariance.block(at)
         scale = np.sqrt(block.diagonal())[:, None]
-        return (
-            linalg.lstsq(block / scale / scale.T, b / scale, 1e-11, lapack_driver="gelsy")[0]
-            / scale
-        )
+        solution = linalg.lstsq(block / scale / scale.T, b / scale, 1e-11, lapack_driver="gelsy")[0]
+        return solution / scale
     left, core, own = covariance.left[at], covariance.core, covariance.own[at]
     scaled = sparse.diags_array(1 / own) @ left
     inner = np.eye(len(core)) + core @ dense(left.T @ scaled)

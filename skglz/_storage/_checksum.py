@@ -125,7 +125,7 @@ def _spellings(state: Any) -> Iterator[bytes]:
         yield b"".join(changed)
 
 
-def as_written(state: Any, expected: Any, version: int) -> Any:
+def as_saved(state: Any, expected: Any, version: int) -> Any:
     """The state with its numbers as they were saved; ValueError if it differs in more than that."""
     if checksum(state) == expected:
         return state

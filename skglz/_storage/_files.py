@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from skglz._messages import first_few, is_number, shortened
-from skglz._storage._checksum import as_written, checksum
+from skglz._storage._checksum import as_saved, checksum
 from skglz._storage._storable import FORMAT_VERSION, EstimatorWriter, Storable, reader_for
 from skglz._storage._values import MissingClassError
 
@@ -120,7 +120,7 @@ def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
         raise ValueError(f"{damaged}: {first_few([version])} is no format version.")
     reader = reader_for(int(version), custom)
     with _reading(damaged):
-        model = reader.value(as_written(document.get("model"), document.get("sha256"), version))
+        model = reader.value(as_saved(document.get("model"), document.get("sha256"), version))
     if not isinstance(model, Storable):
         raise ValueError(f"{damaged}: it holds no estimator.")
     return model

@@ -192,9 +192,8 @@ def _describe(value: Any) -> tuple[str, dict[str, Any]] | None:
     if isinstance(value, pd.Interval):
         return "Interval", {"left": value.left, "right": value.right, "closed": value.closed}
     if isinstance(value, datetime.datetime | datetime.timedelta):
-        return "Timestamp" if isinstance(value, datetime.date) else "Timedelta", {
-            "text": str(value)
-        }
+        tag = "Timestamp" if isinstance(value, datetime.date) else "Timedelta"
+        return tag, {"text": str(value)}
     if isinstance(value, datetime.date | Decimal):
         return "Decimal" if isinstance(value, Decimal) else "date", {"text": str(value)}
     if isinstance(value, np.random.Generator):

@@ -13,7 +13,7 @@ from skglz.distributions._laws.base import DiscreteLaw, Law
 from skglz.distributions._parameters import Parameters
 
 #: term(law, n, rows): what is averaged over the count, for ``n[i]`` claims on row ``rows[i]``.
-Term = Callable[["CompoundLaw", Array, Array], Array]
+Summand = Callable[["CompoundLaw", Array, Array], Array]
 
 MOST_TERMS = 2_000_000
 
@@ -128,7 +128,7 @@ class CompoundLaw(Law):
         guess = expected * (implied / expected) ** (evidence / (prior + evidence))
         return np.clip(np.nan_to_num(guess), 1.0, 1e100)
 
-    def _sum(self, term: Term, guess: Array, logs: bool = False) -> Array:
+    def _sum(self, term: Summand, guess: Array, logs: bool = False) -> Array:
         """The sum over n > 0 of P(n) term(n), outwards from near its largest term.
 
         Terms that form a wide bell far from 0 are sampled with a stride, which is exact to
@@ -159,7 +159,7 @@ class CompoundLaw(Law):
                     raise ValueError("The claim count is spread over too many values to be summed.")
         return total + np.log(stride) if logs else total * stride
 
-    def _start(self, term: Term, guess: Array, logs: bool) -> Array:
+    def _start(self, term: Summand, guess: Array, logs: bool) -> Array:
         """The guess or the expected count, whichever has the larger term."""
         both = np.maximum(np.round(np.broadcast_arrays(self.count.mean(), guess)), 1.0)
         start, rows = both[0], np.flatnonzero(np.abs(both[0] - both[1]) > 1)
@@ -169,7 +169,7 @@ class CompoundLaw(Law):
             start[rows] = np.where(guessed > usual, guess[rows].round(), start[rows])
         return start
 
-    def _terms(self, term: Term, n: Array, rows: Array, logs: bool) -> Array:
+    def _terms(self, term: Summand, n: Array, rows: Array, logs: bool) -> Array:
         """P(n) term(n) for a table of counts with one column for each row."""
         counts, each = np.maximum(n, 1.0).ravel(), np.tile(rows, len(n))
         law = self[each]

@@ -11,7 +11,7 @@ import numpy as np
 
 from skglz._typing import Array, Value
 from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
-from skglz.distributions._predictive import FrozenDistribution, PredictiveDistribution, Rows
+from skglz.distributions._predictive import FrozenDistribution, PredictiveDistribution, RowIndex
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class PosteriorPredictive(FrozenDistribution):
     def __repr__(self) -> str:
         return f"PosteriorPredictive({len(self._members)} draws of {self._members[0]!r})"
 
-    def __getitem__(self, rows: Rows) -> PosteriorPredictive:
+    def __getitem__(self, rows: RowIndex) -> PosteriorPredictive:
         return PosteriorPredictive([member[rows] for member in self._members])
 
     @cached_property

@@ -12,7 +12,7 @@ from skglz.distributions._base import Distribution
 from skglz.distributions._jet import merge, overwrite
 from skglz.distributions._laws.base import Law, evaluate
 from skglz.distributions._parameters import Parameters
-from skglz.distributions._predictive import FrozenDistribution, PredictiveDistribution, Rows
+from skglz.distributions._predictive import FrozenDistribution, PredictiveDistribution, RowIndex
 
 #: Where fewer losses than this pass the deductible, tails are divided by way of their logarithms.
 _RARE = 1e-30
@@ -111,7 +111,7 @@ class RecordedDistribution(FrozenDistribution):
         self.deductible, self.limit = deductible, limit
         self._certain = np.zeros(len(limit), dtype=bool)
 
-    def __getitem__(self, rows: Rows) -> RecordedDistribution:
+    def __getitem__(self, rows: RowIndex) -> RecordedDistribution:
         return RecordedDistribution(
             self.distribution, self.at[rows], self.deductible[rows], self.limit[rows]
         )

@@ -19,7 +19,7 @@ from skglz.distributions._parameters import Parameters
 from skglz.distributions._registry import get_distribution
 
 #: What picks rows out of a prediction.
-Rows: TypeAlias = int | slice | Sequence[int] | Array
+RowIndex: TypeAlias = int | slice | Sequence[int] | Array
 
 
 def _number_if_constant(x: Value) -> Value:
@@ -93,7 +93,7 @@ class FrozenDistribution:
             if_certain = np.where(np.isnan(x), np.nan, if_certain)
         return np.where(self._certain, if_certain, values)[()]
 
-    def __getitem__(self, rows: Rows) -> FrozenDistribution:
+    def __getitem__(self, rows: RowIndex) -> FrozenDistribution:
         raise NotImplementedError
 
     def __len__(self) -> int:
@@ -234,7 +234,7 @@ class PredictiveDistribution(FrozenDistribution):
     def __repr__(self) -> str:
         return f"PredictiveDistribution({self.distribution!r}, {len(self)} rows)"
 
-    def __getitem__(self, rows: Rows) -> PredictiveDistribution:
+    def __getitem__(self, rows: RowIndex) -> PredictiveDistribution:
         shape = self._certain.shape or (1,)
         at = self.at.map(lambda x: np.broadcast_to(x, shape)[rows])
         return PredictiveDistribution(self.distribution, at, np.full(shape, self.scale)[rows])
@@ -302,7 +302,7 @@ class CompoundDistribution(FrozenDistribution):
     def __repr__(self) -> str:
         return f"CompoundDistribution({self.frequency!r}, {self.severity!r})"
 
-    def __getitem__(self, rows: Rows) -> CompoundDistribution:
+    def __getitem__(self, rows: RowIndex) -> CompoundDistribution:
         index = np.arange(len(self))[rows]
         frequency, severity = (part[index % len(part)] for part in (self.frequency, self.severity))
         return CompoundDistribution(frequency, severity)

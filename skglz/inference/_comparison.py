@@ -66,10 +66,10 @@ def _describe(estimator: BaseEstimator) -> str:
     return family.label + (f", power {family.power:.4g}" if family.distribution.free_power else "")
 
 
-def _excess_dispersion(model: FittedModel | CompoundModel) -> tuple[float, bool]:
+def _pearson_ratio(model: FittedModel | CompoundModel) -> tuple[float, bool]:
     """Pearson's dispersion over the likelihood's, at least 1, and whether that is beyond chance."""
     if isinstance(model, CompoundModel):
-        return max(_excess_dispersion(model.frequency), _excess_dispersion(model.severity))
+        return max(_pearson_ratio(model.frequency), _pearson_ratio(model.severity))
     if not model.values.get("dispersion", 0) > 0:
         return 1.0, False
     fit, n, pearson = model.statistics, model.likelihood.n_samples, model.scalars.dispersion
@@ -124,7 +124,7 @@ def compare_models(*models: BaseEstimator) -> pd.DataFrame:
         pd.Index(list(given), name="model"),
         ["n_parameters", "log_likelihood", "aic", "aicc", "bic"],
     )
-    ratio, heavy = _excess_dispersion(fitted[table.aic.argmin()])
+    ratio, heavy = _pearson_ratio(fitted[table.aic.argmin()])
     sizes = {
         x.statistics.df_resid if isinstance(x, FittedModel) else x.likelihood.n_parameters
         for x in fitted
@@ -157,7 +157,7 @@ def _single(estimator: BaseEstimator) -> FittedModel:
 
 
 def _warn_of_heavy_tails(restricted: FittedModel, full: FittedModel) -> None:
-    ratio, heavy = _excess_dispersion(full)
+    ratio, heavy = _pearson_ratio(full)
     if heavy and restricted.statistics.df_resid > full.statistics.df_resid:
         warn(
             f"Pearson's dispersion is {ratio:.1f} times the likelihood's: y has heavier tails than "

@@ -12,7 +12,7 @@ from skglz._data._frame import Frame
 from skglz._data._values import as_column, to_numbers
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._checks import check_amounts, dies_away, misread_origins
+from skglz.reserving._checks import dies_away, misread_origins, warn_of_amounts
 from skglz.reserving._gaps import GAP_END, merged, record_gaps
 from skglz.reserving._grid import Grid, locate_gaps, read_axis, read_cells, zero_future
 from skglz.reserving._labels import comparable, locate
@@ -55,7 +55,7 @@ def clean(table: Rectangle, cumulative: bool) -> tuple[Grid, Rectangle]:
         values[future] = np.nan
     table = table._replace(values=values)
     grid = _grid(table)
-    check_amounts(grid, values, cumulative)
+    warn_of_amounts(grid, values, cumulative)
     return grid, table
 
 

@@ -42,7 +42,7 @@ def _slips(values: Array) -> Array:
     return falls | ((before > 0) & (values > 100 * np.maximum(before, others)))
 
 
-def check_amounts(grid: Grid, values: Array, cumulative: bool) -> None:
+def warn_of_amounts(grid: Grid, values: Array, cumulative: bool) -> None:
     """Warn of amounts that do not look like what they are said to be."""
     if not cumulative:
         if _look_cumulative(values):

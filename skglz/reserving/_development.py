@@ -91,6 +91,5 @@ def development_design(
             raise ValueError(f"The diagonal effect {name!r} has the name of a lag. Rename it.")
         columns[name] = _effect(name, rule, grid.diagonals[i, j])
     index = pd.MultiIndex.from_frame(grid.cells(i, j + 1))
-    return pd.DataFrame(columns, index=index, copy=False), pd.Series(
-        paid[i, j], index, name="increment"
-    )
+    X = pd.DataFrame(columns, index=index, copy=False)
+    return X, pd.Series(paid[i, j], index, name="increment")

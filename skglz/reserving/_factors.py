@@ -54,10 +54,8 @@ class TiedFactor(FittedTerm):
     def of(cls, axis_name: str, rules: Sequence[Rule]) -> Self:
         """From a rule for each level."""
         names = list(dict.fromkeys(name for rule in rules for name in multipliers(rule)))
-        column, basis = (
-            {name: k for k, name in enumerate(names)},
-            np.zeros((len(rules), len(names))),
-        )
+        column = {name: k for k, name in enumerate(names)}
+        basis = np.zeros((len(rules), len(names)))
         for level, rule in enumerate(rules):
             for name, multiplier in multipliers(rule).items():
                 basis[level, column[name]] = multiplier

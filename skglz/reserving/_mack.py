@@ -115,9 +115,8 @@ def _one_year(start: Array, seen: Array, links: Links, onward: Array) -> Array:
     size, amount = _with_total(np.abs(own)), _with_total(own)
     process = size * (1 + 2 * share) + size[-1] * share**2
     parameter = (amount + amount[-1] * share) ** 2
-    return _over_steps(process * onward**2, links.sigma2) + _over_steps(
-        parameter * onward**2, links.error
-    )
+    of_process = _over_steps(process * onward**2, links.sigma2)
+    return of_process + _over_steps(parameter * onward**2, links.error)
 
 
 def mack(X: Table, y: Vector) -> pd.DataFrame:

@@ -75,7 +75,7 @@ def _place(axis: str, ties: Any, labels: pd.Index) -> tuple[list[Rule], dict[flo
     return rules, later
 
 
-def _with_tail(grid: Grid, axes: list[list[Rule]], later: dict[float, Rule]) -> Grid:
+def _with_later_lags(grid: Grid, axes: list[list[Rule]], later: dict[float, Rule]) -> Grid:
     """Append the tied lags that follow the last, as far as the data can tell their factors."""
     origin, lag = map(TiedFactor.of, AXES, axes)
     values, zero_point = read_times(list(grid.lags), "lag").values, lag.zero_point()
@@ -127,7 +127,7 @@ def read_ties(grid: Grid, ties: Ties) -> tuple[Grid, Factors]:
     origins, _ = _place("origin", ties.origin, grid.origins)
     lags, later = _place("lag", ties.lag, grid.lags)
     if later:
-        grid = _with_tail(grid, [origins, lags], later)
+        grid = _with_later_lags(grid, [origins, lags], later)
     axes = [origins, lags, _diagonals(grid, ties.diagonal)]
     u, g, h = ({name for rule in rules for name in multipliers(rule)} for rules in axes)
     if shared := u & g | u & h | g & h:

@@ -114,19 +114,9 @@ class FittedBins(FittedFactor):
                 f"got {term.base!r}."
             )
         levels, full = [bands[i] for i in filled], setting.penalised and term.penalty > 0
-        own = cls(
-            term.col,
-            levels,
-            exposure[filled],
-            0,
-            full,
-            edges,
-            penalty=term.penalty,
-            missing=term.missing,
-            grouping=Grouping.of(levels, {bands[i]: x for i, x in fixed.items()})
-            if fixed
-            else None,
-        )
+        grouping = Grouping.of(levels, {bands[i]: x for i, x in fixed.items()}) if fixed else None
+        own = cls(term.col, levels, exposure[filled], 0, full, edges, grouping=grouping)
+        own = replace(own, penalty=term.penalty, missing=term.missing)
         return own.based_on(None if base is None else filled.index(base))
 
     @classmethod

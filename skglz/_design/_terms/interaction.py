@@ -172,10 +172,8 @@ class FittedInteraction(FittedPair):
 
     def contributions(self, axes: tuple[Axis, ...], unknown: str) -> Iterator[Contribution]:
         """Where a side is not 0 at its base, the products add to the other side's table too."""
-        (a, da, no_a), (b, db, no_b) = (
-            self.a.along(axes[0], unknown),
-            self.b.along(axes[1], unknown),
-        )
+        a, da, no_a = self.a.along(axes[0], unknown)
+        b, db, no_b = self.b.along(axes[1], unknown)
         for table, left, right, refused in (
             ((), a, b, np.zeros(1, dtype=bool)),
             (axes[:1], da, b, no_a),

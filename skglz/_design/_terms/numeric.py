@@ -131,13 +131,13 @@ class FittedNumeric(FittedTerm):
     def centres(self) -> Array:
         return np.array([self.centre, 0.0][: self.size])
 
-    def _accepts_missing(self, unknown: str) -> bool:
+    def accepts_missing(self, unknown: str) -> bool:
         """Missing values that the fit never met are like an unseen level."""
         return self.size > 1 or (self.missing == "level" and unknown != "error")
 
     def values(self, frame: Frame, unknown: str) -> Array:
         """The column, clipped."""
-        accepted = self._accepts_missing(unknown)
+        accepted = self.accepts_missing(unknown)
         return read_numbers(frame, self.column, self.scale, self.missing, accepted, "Numeric")
 
     def _rows(self, values: Array) -> Array:
@@ -197,7 +197,7 @@ class FittedNumeric(FittedTerm):
         return mean
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
-        reference, n = self._reference(slope), 1 + self._accepts_missing(unknown)
+        reference, n = self._reference(slope), 1 + self.accepts_missing(unknown)
         kind, label = self.kind, f"per unit above {plain_level(reference)}"
         if self.scale.log:
             kind, label = "log_number", f"per unit of ln({self.column} / {plain_level(reference)})"
@@ -207,7 +207,7 @@ class FittedNumeric(FittedTerm):
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
         rows = np.nan_to_num(self._rows(axis.values[:, 0]))
         change = np.vstack([np.eye(1, self.size), rows[1:] - rows[0]])
-        refused = np.isnan(axis.values[:, 0]) & (not self._accepts_missing(unknown))
+        refused = np.isnan(axis.values[:, 0]) & (not self.accepts_missing(unknown))
         return sparse.csr_array(rows[:1]), sparse.csr_array(change), refused
 
     def record(self) -> Record:

@@ -187,9 +187,8 @@ class FittedSmooth(FittedTerm):
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
         rows = self.splines(list(axis.values.T)) @ self.transform()
-        return *axis.from_base(rows), np.isnan(axis.values[:, 0]) & (
-            not self.accepts_missing(unknown)
-        )
+        refused = np.isnan(axis.values[:, 0]) & (not self.accepts_missing(unknown))
+        return *axis.from_base(rows), refused
 
     def record(self) -> Record:
         return super().record() | {

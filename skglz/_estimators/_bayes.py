@@ -49,6 +49,8 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
     effective_sample_size_ : float
         The least over all parameters.
 
+    Notes
+    -----
     The other attributes, such as ``log_likelihood_``, are those of `GLZRegressor` at the mode.
     ``predict`` is the posterior mean of each row's mean, and ``predict_distribution`` and ``score``
     mix over 200 of the draws.

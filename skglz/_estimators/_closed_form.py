@@ -29,6 +29,8 @@ class LogLeastSquaresRegressor(LinearRegressor[FittedModel]):
     terms, exposure_column, offset_column, fit_intercept, weight_type, handle_unknown
         As for `GLZRegressor`, without splines.
 
+    Notes
+    -----
     The attributes are those of `GLZRegressor`.
 
     Examples

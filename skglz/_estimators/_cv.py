@@ -57,6 +57,8 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
     coef_path_ : ndarray of shape (n_alphas, n_coefficients)
         ``coef_`` on all rows, for each alpha.
 
+    Notes
+    -----
     The other attributes are those of `GLZRegressor`.
 
     Examples

@@ -36,6 +36,8 @@ class DoubleGLZRegressor(RecordedRegressor):
     covariance_ : ndarray
         Of both predictors' coefficients, the mean's first.
 
+    Notes
+    -----
     The other attributes are those of `GLZRegressor`, without its two constant dispersions.
 
     Examples

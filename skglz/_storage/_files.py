@@ -50,8 +50,8 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     Examples
     --------
-    >>> from skglz import GLZRegressor
     >>> import json, pathlib, tempfile
+    >>> from skglz import GLZRegressor
     >>> model = GLZRegressor().fit([[0], [0], [1]], [1, 3, 5])
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "frequency.json")

@@ -101,7 +101,7 @@ class Frame:
         view.n_rows = len(view.positions)
         return view
 
-    def __contains__(self, column: Any) -> bool:
+    def __contains__(self, column: Hashable) -> bool:
         return column in self._where
 
     def resolve(self, column: Any) -> Any:
@@ -113,7 +113,7 @@ class Frame:
             return self.columns[column]
         raise ValueError(f"X has no column {column!r}; it has {first_few(self.columns, 20)}.")
 
-    def column(self, column: Any) -> Any:
+    def column(self, column: Hashable) -> Any:
         """A whole column, as X holds it."""
         j = self._position(column)
         if isinstance(self.data, pd.DataFrame):
@@ -126,7 +126,7 @@ class Frame:
         values[self.data.indices[entries]] = self.data.data[entries]
         return values.astype(self._sparse_precision, copy=False)
 
-    def _position(self, column: Any) -> int:
+    def _position(self, column: Hashable) -> int:
         if column not in self._where:
             raise ValueError(f"X lacks the column {column!r}, which the model uses. Add it.")
         return self._where[column]
@@ -134,7 +134,7 @@ class Frame:
     def _in_view(self, values: Any) -> Any:
         return values if self.positions is None else values[self.positions]
 
-    def is_factor(self, column: Any) -> bool:
+    def is_factor(self, column: Hashable) -> bool:
         """Whether a column is a factor by default: text, category or boolean."""
         if not self.named and self.data.dtype.kind in "fiu":
             return False
@@ -150,23 +150,23 @@ class Frame:
             )
         return kind != "number" and not self.is_sparse
 
-    def is_full(self, column: Any) -> bool:
+    def is_full(self, column: Hashable) -> bool:
         """Whether a column stores a value for every row, as all but sparse ones do."""
         j = self._position(column)
         return not self.is_sparse or np.diff(self.data.indptr[j : j + 2])[0] == self.data.shape[0]
 
-    def numbers(self, column: Any, allow_missing: bool = False) -> Array:
+    def numbers(self, column: Hashable, allow_missing: bool = False) -> Array:
         """A column as finite floats."""
         values = self._in_view(to_numbers(self.column(column), f"Column {column!r}"))
         if not allow_missing:
             check_finite(values, f"Column {column!r}", self.positions)
         return values
 
-    def precision(self, column: Any) -> type[np.floating]:
+    def precision(self, column: Hashable) -> type[np.floating]:
         """The float in which X holds a column."""
         return precision_of(self.column(column))
 
-    def cut(self, column: Any, edges: Array, values: Array) -> Array:
+    def cut(self, column: Hashable, edges: Array, values: Array) -> Array:
         """How many edges lie below each of a column's values; in float32, 1.2 is not above 1.2."""
         if is_decimal(self.column(column)):  # an edge may have been learnt from an inexact cast
             edges = edges + np.abs(np.spacing(edges))
@@ -192,7 +192,7 @@ class Frame:
             self.numbers(columns[j])
         return values
 
-    def codes(self, column: Any) -> tuple[Array, Any, bool]:
+    def codes(self, column: Hashable) -> tuple[Array, Any, bool]:
         """A column's codes (-1 where missing), their values, and whether the order is declared."""
         if column not in self.codes_by_column:
             codes, values, declared = factorize(self.column(column), f"column {column!r}")

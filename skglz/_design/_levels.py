@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -52,7 +52,7 @@ def middle(exposure: Array) -> int:
     return int(np.argmax(np.cumsum(exposure) >= exposure.sum() * (0.5 - 1e-12)))
 
 
-def refuse_missing(frame: Frame, column: Any, rows: Array, term: str) -> NoReturn:
+def refuse_missing(frame: Frame, column: Hashable, rows: Array, term: str) -> NoReturn:
     """Raise the error for missing values in a column that could make them a level."""
     raise ValueError(
         f"Column {column!r} is missing (NaN) in {which_rows(rows, frame.positions)}. Fill these "
@@ -61,7 +61,7 @@ def refuse_missing(frame: Frame, column: Any, rows: Array, term: str) -> NoRetur
 
 
 def read_numbers(
-    frame: Frame, column: Any, scale: Scale, missing: str, accepted: bool, term: str
+    frame: Frame, column: Hashable, scale: Scale, missing: str, accepted: bool, term: str
 ) -> Array:
     """A column, clipped. Under ``missing="level"`` it may have NaN, if that is ``accepted``."""
     values = scale.clipped(frame, column, allow_missing=missing == "level")
@@ -70,7 +70,7 @@ def read_numbers(
     return values
 
 
-def _check_count(column: Any, n_levels: int) -> None:
+def _check_count(column: Hashable, n_levels: int) -> None:
     if n_levels > MAX_LEVELS:
         raise ValueError(
             f"Column {column!r} has {n_levels:,} levels, and the limit is {MAX_LEVELS:,}. If it is "
@@ -79,7 +79,7 @@ def _check_count(column: Any, n_levels: int) -> None:
 
 
 def _tally(
-    frame: Frame, weight: Array, column: Any, missing: str, term: str
+    frame: Frame, weight: Array, column: Hashable, missing: str, term: str
 ) -> tuple[dict[Level, float], bool, int]:
     """The exposure by level, whether their order is declared, and the number of rows."""
     (codes, values, declared), unknown = frame.codes(column), 0.0
@@ -97,7 +97,7 @@ def _tally(
     return tally, declared, frame.n_rows
 
 
-def _warn_of_alike(column: Any, levels: list[Level]) -> None:
+def _warn_of_alike(column: Hashable, levels: list[Level]) -> None:
     alike = defaultdict(list)
     for level in levels:
         alike[spelling(level)].append(level)
@@ -108,7 +108,7 @@ def _warn_of_alike(column: Any, levels: list[Level]) -> None:
         )
 
 
-def _warn_of_identifier(column: Any, levels: list[Level], n_rows: int) -> None:
+def _warn_of_identifier(column: Hashable, levels: list[Level], n_rows: int) -> None:
     if n_rows >= 20 and len(levels) > 0.8 * n_rows:
         warn(
             f"Column {column!r} is read as a factor with {len(levels):,} levels in {n_rows:,} "
@@ -118,7 +118,7 @@ def _warn_of_identifier(column: Any, levels: list[Level], n_rows: int) -> None:
 
 
 def learn_levels(
-    column: Any, missing: str, term: str = "Factor", also: Collection[Level] = ()
+    column: Hashable, missing: str, term: str = "Factor", also: Collection[Level] = ()
 ) -> Learning[tuple[list[Level], Array]]:
     """The levels with exposure, and that. They keep a declared order, and are else sorted.
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,7 +48,7 @@ class Scale:
     def is_plain(self) -> bool:
         return not (self.clips or self.log)
 
-    def clipped(self, frame: Frame, column: Any, allow_missing: bool = False) -> Array:
+    def clipped(self, frame: Frame, column: Hashable, allow_missing: bool = False) -> Array:
         """A column in its own units: finite and valid for `apply`, or NaN if that is allowed."""
         values = frame.numbers(column, allow_missing)
         if allow_missing and np.isinf(values).any():
@@ -72,7 +73,7 @@ class Scale:
         """Back to the column's own units."""
         return np.exp(values) if self.log else values
 
-    def read(self, frame: Frame, column: Any, allow_missing: bool = False) -> Array:
+    def read(self, frame: Frame, column: Hashable, allow_missing: bool = False) -> Array:
         """A column as the term sees it."""
         return self.apply(self.clipped(frame, column, allow_missing))
 

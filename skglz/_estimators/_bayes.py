@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import pandas as pd
@@ -11,9 +12,11 @@ from skglz._messages import check_choice, check_level
 from skglz._model._posterior import PosteriorModel
 from skglz._model._report import posterior_table, summarise
 from skglz._model._sampling import fit_posterior
+from skglz._model._spec import Constraint, Term
 from skglz._model._summary import Summary
-from skglz._random import generator
+from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
+from skglz.distributions import Distribution
 
 
 class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
@@ -66,18 +69,18 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
 
     def __init__(
         self,
-        distribution: Any = "poisson",
+        distribution: str | Distribution = "poisson",
         *,
         power: float | str | None = None,
         dispersion: float | str = "auto",
         link: str = "auto",
-        terms: list[Any] | None = None,
+        terms: Sequence[Term] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         fit_intercept: bool = True,
-        constraints: list[Any] | None = None,
+        constraints: Sequence[Constraint] | None = None,
         n_draws: int = 4000,
-        random_state: Any = None,
+        random_state: Seed = None,
         weight_type: str = "prior",
         handle_unknown: str = "error",
         max_iter: int = 100,

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Self
 
 from skglz._estimators._linear import LinearRegressor
 from skglz._messages import check_choice
 from skglz._model._closed_form import fit_closed_form
 from skglz._model._fitted import FittedModel
 from skglz._model._report import summarise
+from skglz._model._spec import Term
 from skglz._model._summary import Summary
 from skglz._typing import Table, Vector
 from skglz.distributions import LogScaleNormal
@@ -45,7 +47,7 @@ class LogLeastSquaresRegressor(LinearRegressor[FittedModel]):
         self,
         distribution: str = "poisson",
         *,
-        terms: list[Any] | None = None,
+        terms: Sequence[Term] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         fit_intercept: bool = True,

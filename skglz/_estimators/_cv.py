@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator, Sequence, Sized
 from typing import Any, Self
 
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_object
 from tqdm import tqdm
 
 from skglz._data._frame import Frame
@@ -16,7 +16,9 @@ from skglz._estimators._linear import LinearRegressor
 from skglz._messages import check_limit, check_number
 from skglz._model._fitted import FittedModel
 from skglz._model._path import fit_path
+from skglz._model._spec import Constraint, Term
 from skglz._typing import Array, Table, Vector
+from skglz.distributions import Distribution
 
 _MOST_ALPHAS, _MOST_FOLDS = 10_000, 10_000
 
@@ -73,20 +75,20 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
 
     def __init__(
         self,
-        distribution: Any = "poisson",
+        distribution: str | Distribution = "poisson",
         *,
-        alphas: Any = 20,
+        alphas: int | Vector = 20,
         l1_ratio: float = 0.0,
         cv: Any = 5,
         progress: bool = False,
         power: float | str | None = None,
         dispersion: float | str = "auto",
         link: str = "auto",
-        terms: list[Any] | None = None,
+        terms: Sequence[Term] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         fit_intercept: bool = True,
-        constraints: list[Any] | None = None,
+        constraints: Sequence[Constraint] | None = None,
         covariance: str = "expected",
         weight_type: str = "prior",
         handle_unknown: str = "error",
@@ -112,7 +114,7 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
         self.max_iter = max_iter
         self.tol = tol
 
-    def get_metadata_routing(self) -> Any:
+    def get_metadata_routing(self) -> MetadataRequest:
         """The metadata that the model asks for: ``groups`` too, if its splitter uses them."""
         request = super().get_metadata_routing()
         if request.fit.requests.get("groups") is None:

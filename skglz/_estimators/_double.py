@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 from skglz._data._partitions import by_row
 from skglz._estimators._recorded import RecordedRegressor
+from skglz._model._spec import Constraint, Term
 from skglz._typing import Array, Table, Vector
+from skglz.distributions import Distribution
 
 
 class DoubleGLZRegressor(RecordedRegressor):
@@ -54,13 +57,13 @@ class DoubleGLZRegressor(RecordedRegressor):
 
     def __init__(
         self,
-        distribution: Any = "gamma",
+        distribution: str | Distribution = "gamma",
         *,
         power: float | str | None = None,
         link: str = "auto",
-        terms: list[Any] | None = None,
-        dispersion_terms: list[Any] | None = None,
-        shape_terms: dict[str, list[Any] | None] | None = None,
+        terms: Sequence[Term] | None = None,
+        dispersion_terms: Sequence[Term] | None = None,
+        shape_terms: Mapping[str, Sequence[Term] | None] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         deductible_column: str | int | None = None,
@@ -68,7 +71,7 @@ class DoubleGLZRegressor(RecordedRegressor):
         fit_intercept: bool = True,
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
-        constraints: list[Any] | None = None,
+        constraints: Sequence[Constraint] | None = None,
         covariance: str = "expected",
         weight_type: str = "prior",
         handle_unknown: str = "error",

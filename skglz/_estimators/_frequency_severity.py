@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -26,7 +27,9 @@ from skglz._model._compound import (
     with_shared_bands,
 )
 from skglz._model._fitted import FittedModel
+from skglz._model._spec import Term
 from skglz._model._summary import Summary
+from skglz._random import Seed
 from skglz._typing import Array, Table, Vector
 
 
@@ -75,10 +78,10 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
 
     def __init__(
         self,
-        frequency: Any = None,
-        severity: Any = None,
+        frequency: LinearRegressor[FittedModel] | None = None,
+        severity: LinearRegressor[FittedModel] | None = None,
         *,
-        terms: list[Any] | None = None,
+        terms: Sequence[Term] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         weight_type: str = "prior",
@@ -203,7 +206,7 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         sample_weight: Vector = None,
         exposure: Vector = None,
         offset: Vector = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> Array:
         """The "response", "pearson" (of variance 1) or "quantile" residuals of the total amounts.
 

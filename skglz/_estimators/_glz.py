@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 from skglz._estimators._recorded import RecordedRegressor
+from skglz._model._spec import Constraint, Term
 from skglz._typing import Table, Vector
+from skglz.distributions import Distribution
 
 
 class GLZRegressor(RecordedRegressor):
@@ -109,13 +112,13 @@ class GLZRegressor(RecordedRegressor):
 
     def __init__(
         self,
-        distribution: Any = "poisson",
+        distribution: str | Distribution = "poisson",
         *,
         power: float | str | None = None,
         dispersion: float | str = "auto",
         link: str = "auto",
-        terms: list[Any] | None = None,
-        shape_terms: dict[str, list[Any] | None] | None = None,
+        terms: Sequence[Term] | None = None,
+        shape_terms: Mapping[str, Sequence[Term] | None] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         deductible_column: str | int | None = None,
@@ -123,7 +126,7 @@ class GLZRegressor(RecordedRegressor):
         fit_intercept: bool = True,
         alpha: float = 0.0,
         l1_ratio: float = 0.0,
-        constraints: list[Any] | None = None,
+        constraints: Sequence[Constraint] | None = None,
         covariance: str = "expected",
         weight_type: str = "prior",
         handle_unknown: str = "error",

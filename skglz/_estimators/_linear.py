@@ -18,6 +18,7 @@ from skglz._model._report import coefficient_table, summarise
 from skglz._model._results import Likelihood
 from skglz._model._spec import ModelSpec
 from skglz._model._summary import Summary
+from skglz._random import Seed
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._family import Family
 
@@ -100,7 +101,7 @@ class MeanRegressor(Regressor[F]):
         sample_weight: Vector = None,
         exposure: Vector = None,
         offset: Vector = None,
-        random_state: Any = None,
+        random_state: Seed = None,
     ) -> Array:
         """Each row's residual; NaN for a row of weight or exposure 0.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -14,7 +14,7 @@ from skglz._model._fit import fit
 from skglz._model._fitted import FittedModel
 from skglz._model._layers import InLayer
 from skglz._model._observations import Observation, WithCounts, WithReciprocals
-from skglz._model._spec import ModelSpec
+from skglz._model._spec import ModelSpec, Term
 from skglz._typing import Array, Table, Vector
 
 
@@ -24,7 +24,7 @@ class RecordedRegressor(LinearRegressor[FittedModel]):
     # Models that were pickled before these parameters existed have none of their own.
     deductible_column: str | int | None = None
     limit_column: str | int | None = None
-    shape_terms: Mapping[str, list[Any] | None] | None = None
+    shape_terms: Mapping[str, Sequence[Term] | None] | None = None
 
     def _shape_terms(self) -> dict[str, Any]:
         given, family = self.shape_terms, self._resolve_family()

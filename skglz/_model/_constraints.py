@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import permutations
 from typing import Any
@@ -85,7 +85,7 @@ class _Translator:
     predictors: Predictors
     frame: Frame
     link: Link
-    offset_column: Any
+    offset_column: Hashable
 
     def rows(self, constraint: Any) -> Iterator[Row]:
         if isinstance(constraint, Monotone):
@@ -153,7 +153,7 @@ class _Translator:
 
 
 def translate(
-    constraints: Any, predictors: Predictors, frame: Frame, link: Link, offset_column: Any
+    constraints: Any, predictors: Predictors, frame: Frame, link: Link, offset_column: Hashable
 ) -> Inequalities | None:
     """The inequalities on the coefficients that the user sees, those of uncentred columns."""
     if constraints is None:

@@ -4,16 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 from skglz._data._outcomes import Outcomes
 from skglz._design._levels import UNKNOWN_LEVELS
 from skglz._messages import check_choice, check_flag, check_number
 from skglz._model._observations import Observation
 from skglz._typing import Array
+from skglz.constraints import Bound, Linear, MeanBound, Monotone
 from skglz.distributions import Parameters
 from skglz.distributions._family import Family
 from skglz.distributions._links import Link
+from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Steps, Surface
+
+#: An entry of an estimator's ``terms``: a column's name or position, or an object of `skglz.terms`.
+Term: TypeAlias = (
+    str | int | Bins | Credibility | Factor | Interaction | Numeric | Spline | Steps | Surface
+)
+Constraint: TypeAlias = Bound | Linear | MeanBound | Monotone
 
 COVARIANCES = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
 

@@ -1,12 +1,12 @@
 """A simulated motor portfolio whose truth is known."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
 from skglz._messages import check_number, is_number
+from skglz._random import Seed
+from skglz._typing import Array
 
 #: Each factor's levels, with their shares of the policies and their true relativities.
 _FACTORS = {
@@ -31,7 +31,7 @@ _MOST_POLICIES = 50_000_000
 
 
 def make_portfolio(
-    n_policies: int = 50_000, *, power: float = 1.5, spatial: bool = False, random_state: Any = 0
+    n_policies: int = 50_000, *, power: float = 1.5, spatial: bool = False, random_state: Seed = 0
 ) -> Bunch:
     """Simulate a motor book with a Poisson number of gamma claims on each policy.
 
@@ -115,7 +115,7 @@ def make_portfolio(
     return Bunch(policies=policies, claims=claims, features=features, truth=truth)
 
 
-def _add_places(policies: pd.DataFrame, rng: np.random.Generator) -> Any:
+def _add_places(policies: pd.DataFrame, rng: np.random.Generator) -> Array:
     """Add 400 postcodes in an oval country with two cities; their effect on the log risk."""
     turn, radius = np.arange(400) * np.pi * (3 - np.sqrt(5)), np.sqrt((np.arange(400) + 0.5) / 400)
     east, north = radius * np.cos(turn), radius * np.sin(turn)

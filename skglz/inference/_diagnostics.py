@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from skglz._design._survey import learn_predictor, resolve_terms
 from skglz._estimators._unwrap import fitted_regression
 from skglz._messages import check_choice, which_rows
 from skglz._model._fitted import FittedModel
+from skglz._model._spec import Term
 from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Table, Vector
 from skglz.inference._wald import TestResult
@@ -58,7 +60,7 @@ def heteroscedasticity_test(
     model: BaseEstimator,
     X: Table,
     y: Vector,
-    dispersion_terms: list[Any] | None = None,
+    dispersion_terms: Sequence[Term] | None = None,
     *,
     method: str = "koenker",
     sample_weight: Vector = None,

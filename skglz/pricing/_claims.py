@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Hashable
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -35,7 +36,7 @@ def _to_pandas(table: Table, name: str) -> pd.DataFrame:
         return pd.DataFrame(frame.to_dict(as_series=False))
 
 
-def _column(table: pd.DataFrame, owner: str, column: Any) -> pd.Series:
+def _column(table: pd.DataFrame, owner: str, column: Hashable) -> pd.Series:
     found = Counter(table.columns)[column]
     if found > 1:
         raise ValueError(f"{owner} has {found} columns named {column!r}. Rename them.")
@@ -53,7 +54,7 @@ def _names(columns: Any, name: str) -> list[Any]:
     return list(dict.fromkeys(names))
 
 
-def _keys(table: pd.DataFrame, owner: str, column: Any) -> tuple[Array, pd.Index]:
+def _keys(table: pd.DataFrame, owner: str, column: Hashable) -> tuple[Array, pd.Index]:
     """Codes (-1 where missing) and the keys that they stand for, in a comparable form."""
     series = _column(table, owner, column)
     if isinstance(series.dtype, pd.CategoricalDtype):
@@ -75,7 +76,7 @@ def _spelling(key: Any) -> str:
     return str(key).strip().casefold().removesuffix(".0").lstrip("0")
 
 
-def _check_spelling(column: Any, known: pd.Index, strange: pd.Index) -> None:
+def _check_spelling(column: Hashable, known: pd.Index, strange: pd.Index) -> None:
     """Refuse claims' keys that are policies' keys in another form."""
     if not len(strange):
         return

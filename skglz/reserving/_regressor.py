@@ -14,6 +14,7 @@ from skglz._model._report import fit_facts, scalar_notes, scalar_table
 from skglz._model._summary import Summary
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
+from skglz.distributions import Distribution
 from skglz.distributions._family import Family
 from skglz.reserving import _records  # noqa: F401 - it adds triangles to the stored format
 from skglz.reserving._fit import Outlook, fit_reserve
@@ -96,7 +97,7 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
 
     def __init__(
         self,
-        distribution: Any = "overdispersed_poisson",
+        distribution: str | Distribution = "overdispersed_poisson",
         *,
         power: float | str | None = None,
         dispersion: float | str = "auto",

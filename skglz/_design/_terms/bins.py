@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sized
+from collections.abc import Hashable, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -31,7 +31,7 @@ def band_labels(edges: Array) -> list[Level]:
     return [*bands, f"({ends[-1]}, inf)"]
 
 
-def band_codes(frame: Frame, column: Any, edges: Array) -> Array:
+def band_codes(frame: Frame, column: Hashable, edges: Array) -> Array:
     """Each row's band; one past the last where the value is missing."""
     if (key := (column, edges.tobytes())) not in frame.bands:
         values = frame.numbers(column, allow_missing=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -23,7 +23,7 @@ from skglz.terms import Credibility, Factor
 
 
 def _pairs(
-    frame: Frame, weight: Array | None, column: Any, within: Any
+    frame: Frame, weight: Array | None, column: Hashable, within: Hashable
 ) -> set[tuple[Level, Level]]:
     """Each level with every parent that it has in these rows."""
     (own, levels, _), (other, parents, _) = frame.codes(column), frame.codes(within)

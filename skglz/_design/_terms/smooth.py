@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any, Self
@@ -50,7 +51,7 @@ def written_points(
 
 
 def learn_basis(
-    column: Any, term: Spline | Surface, most: int, scale: Scale = PLAIN, missing: bool = False
+    column: Hashable, term: Spline | Surface, most: int, scale: Scale = PLAIN, missing: bool = False
 ) -> Learning[tuple[SplineBasis, pd.DataFrame]]:
     """A basis with knots at the quantiles of half the exposure and half an even spread."""
     name = f"For a {type(term).__name__} of {column!r}, n_basis"

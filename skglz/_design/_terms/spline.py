@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -31,7 +31,7 @@ _TABLE_ROWS = 200
 _FAR, _FAR_CODE = 10, 3
 
 
-def _warn_of_far_values(column: Any, values: Array, written: Array) -> None:
+def _warn_of_far_values(column: Hashable, values: Array, written: Array) -> None:
     """Warn if up to three values at either end leave the others a sliver of the range."""
     for below, above in product(range(3, -1, -1), repeat=2):
         rest = values[below : len(values) - above]
@@ -50,7 +50,7 @@ def _warn_of_far_values(column: Any, values: Array, written: Array) -> None:
             return
 
 
-def _missing_exposure(frame: Frame, weight: Array, column: Any) -> float:
+def _missing_exposure(frame: Frame, weight: Array, column: Hashable) -> float:
     return weight[np.isnan(frame.numbers(column, allow_missing=True))].sum()
 
 

@@ -36,6 +36,17 @@ def plot_power_profile(profile: PowerProfile, *, ax: Axes | None = None) -> Axes
     profile : skglz.inference.PowerProfile
         The result of `skglz.inference.profile_power`.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> from skglz.inference import profile_power
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor("tweedie", terms=["Area"], exposure_column="Exposure")
+    >>> profile = profile_power(model, policies, policies["ClaimAmount"], [1.4, 1.5, 1.6])
+    >>> plot_power_profile(profile).get_ylabel()
+    'log-likelihood'
     """
     if not isinstance(profile, PowerProfile):
         raise TypeError(
@@ -85,6 +96,17 @@ def plot_pp(
         For a legend. Draw several models on the same axes to compare them.
     random_state : int, Generator or None, default=0
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skglz import GLZRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X, y = rng.normal(size=(500, 1)), rng.gamma(2, 500, 500)
+    >>> ax = plot_pp(GLZRegressor("gamma").fit(X, y), X, y, name="gamma")
+    >>> ax = plot_pp(GLZRegressor("lognormal").fit(X, y), X, y, name="lognormal", ax=ax)
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['gamma', 'lognormal']
     """
     _check_model(model)
     data = Evaluation.of("plot_pp", model, X, y, sample_weight, exposure, offset, by_mean=False)
@@ -133,6 +155,16 @@ def plot_residuals(
     model, X, y, kind, sample_weight, exposure, offset, random_state
         As for the model's ``residuals``. Venter plots the kind "standardized".
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
+    >>> model = model.fit(policies, policies["ClaimNb"])
+    >>> plot_residuals(model, policies, policies["ClaimNb"]).get_ylabel()
+    'quantile residual'
     """
     _check_model(model)
     rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}

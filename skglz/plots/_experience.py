@@ -253,6 +253,19 @@ def plot_actual_vs_expected(
     model, X, y, by, bins, sample_weight, exposure, offset
         As for `skglz.pricing.actual_vs_expected`.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    Does the model miss an effect of the vehicle's class?
+
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
+    >>> model = model.fit(policies, policies["ClaimNb"])
+    >>> ax = plot_actual_vs_expected(model, policies, policies["ClaimNb"], "VehClass")
+    >>> [text.get_text() for text in ax.get_xticklabels()]
+    ['small', 'medium', 'large', 'sport']
     """
     table = actual_vs_expected(
         model, X, y, by, bins=bins, sample_weight=sample_weight, exposure=exposure, offset=offset
@@ -280,6 +293,16 @@ def plot_lift(
     model, X, y, n_bands, sample_weight, exposure, offset
         As for `skglz.pricing.lift_table`.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
+    >>> model = model.fit(policies, policies["ClaimNb"])
+    >>> plot_lift(model, policies, policies["ClaimNb"], n_bands=5).get_xlabel()
+    'band of equal exposure, by predicted rate'
     """
     table = lift_table(
         model, X, y, n_bands, sample_weight=sample_weight, exposure=exposure, offset=offset
@@ -309,6 +332,17 @@ def plot_lorenz(
     name : str, default="model"
         For the legend. Draw several models on the same axes to compare them.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
+    >>> model = model.fit(policies, policies["ClaimNb"])
+    >>> ax = plot_lorenz(model, policies, policies["ClaimNb"], name="frequency")
+    >>> [text.get_text() for text in ax.get_legend().get_texts()]
+    ['frequency (Gini 0.100)']
     """
     data = Evaluation.of("plot_lorenz", model, X, y, sample_weight, exposure, offset)
     ax = get_axes(ax)

@@ -150,6 +150,18 @@ def plot_surface(
         A surface or an interaction of two splines, by its name in the rating table. By default the
         model's only one.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> from skglz.terms import Surface
+    >>> policies = make_portfolio(5000, spatial=True).policies
+    >>> terms = [Surface("Longitude", "Latitude", n_basis=6)]
+    >>> model = GLZRegressor(terms=terms, exposure_column="Exposure")
+    >>> ax = plot_surface(model.fit(policies, policies["ClaimNb"]))
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('Longitude', 'Latitude')
     """
     tables = views(model, X, 0.95, predictor, sample_weight, exposure).tables
     surfaces = {table.name: table for table in tables if table.is_surface}

@@ -41,6 +41,15 @@ def plot_triangle_residuals(
     kind, **arguments
         For the model's ``residuals``.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import ReserveRegressor
+    >>> from skglz.datasets import load_taylor_ashe
+    >>> X, y = load_taylor_ashe(return_X_y=True)
+    >>> ax = plot_triangle_residuals(ReserveRegressor().fit(X, y), X, y)
+    >>> ax.get_xlabel(), ax.get_ylabel()
+    ('lag', 'origin')
     """
     inner, cells = unwrap(model, X)
     if not hasattr(inner, "residuals"):
@@ -83,6 +92,15 @@ def plot_reserve_distribution(
     quantiles : sequence of float, default=(0.75, 0.95, 0.995)
         The probabilities to mark.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import ReserveRegressor
+    >>> from skglz.datasets import load_taylor_ashe
+    >>> X, y = load_taylor_ashe(return_X_y=True)
+    >>> draws = ReserveRegressor().fit(X, y).simulate(1000, random_state=0)
+    >>> plot_reserve_distribution(draws, quantiles=[0.995]).get_ylabel()
+    'share of draws'
     """
     if hasattr(model := unwrap(draws)[0], "simulate"):
         draws = model.simulate(10_000, random_state=0)

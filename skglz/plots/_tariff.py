@@ -250,6 +250,17 @@ def plot_relativities(
         Whether a factor's levels stand in the order of their relativities. By default they do if
         they are more than 40 and have no order of their own.
     ax : matplotlib.axes.Axes, optional
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.datasets import make_portfolio
+    >>> policies = make_portfolio(5000).policies
+    >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
+    >>> model = model.fit(policies, policies["ClaimNb"])
+    >>> ax = plot_relativities(model, "Area")
+    >>> ax.get_ylabel(), [text.get_text() for text in ax.get_xticklabels()]
+    ('relativity', ['A', 'B', 'C', 'D', 'E'])
     """
     check_choice("kind", kind, ("auto", "lines", "heatmap"))
     if sides := sides_by_term(model, X, predictor, sample_weight, exposure).get(str(term)):

@@ -165,6 +165,18 @@ def export_rating_tables(
         In a CSV file, put an apostrophe before text that a spreadsheet would run as a formula, such
         as ``=1+1``, and before text that begins with an apostrophe. Turn it off for a file that
         only programs read. A workbook needs no such mark.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     export_rating_tables(GLZRegressor().fit(X, y), f"{folder}/tariff.csv")
+    ...     table = pd.read_csv(f"{folder}/tariff.csv")
+    >>> table["relativity"].round(3).tolist()
+    [10.0, 1.0, 3.0, 2.0]
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"The second argument is the path to write; got {type(path).__name__}.")

@@ -131,9 +131,7 @@ class Evaluation:
         sample = Inputs("A metric", [], True).sample(frame, y, sample_weight, exposure)
         if not len(sample):
             raise ValueError("No row has a positive weight and exposure, and one is needed.")
-        total = read_vector(predicted, "y_pred", frame.n_rows, frame.index)
-        positions = sample.positions
-        total = total if positions is None else total[positions]
+        total = sample.selected(read_vector(predicted, "y_pred", frame.n_rows, frame.index))
         single = exposure is not None and (_is_single(total) or _is_single(sample.scale))
         tied = _TIED_SINGLE if single else _TIED
         return cls(None, sample, total / sample.scale, tied)

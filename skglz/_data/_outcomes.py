@@ -72,6 +72,10 @@ class Sample(Outcomes):
         """Where the rows stand in X, unless they are all of it."""
         return self.frame.positions
 
+    def selected(self, values: Array) -> Array:
+        """Of one value for each row of X, those of the rows that count."""
+        return values if self.positions is None else values[self.positions]
+
     def for_all_rows(self, values: Array) -> Array:
         """One value for each row of X: NaN for those that do not count."""
         if self.positions is None:

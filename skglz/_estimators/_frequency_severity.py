@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.utils import Tags
@@ -21,7 +20,7 @@ from skglz._model._compound import (
     CompoundModel,
     check_amounts,
     knows_every_factor,
-    read_counts,
+    read_claims,
     repeated_terms,
     sparing_claim_free,
     with_shared_bands,
@@ -158,15 +157,8 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         frame, inputs, sample = data.frame, data.inputs, data.sample()
         check_amounts(sample)
 
-        y = np.nan_to_num(sample.for_all_rows(sample.given))
-        matters = sample.for_all_rows(sample.scale) > 0
-        weight, count = inputs.read(frame, "sample_weight", sample_weight), (y > 0).astype(float)
-        if claim_count is not None:
-            count = read_counts(claim_count, frame, y, matters)
-            if weight is not None and self.weight_type == "prior":
-                count = count / np.where(matters, weight, 1.0)  # an average, as y is
-        frequency.fit(X, count, weight, exposure, offset)
-
+        claims = read_claims(inputs, frame, sample, sample_weight, claim_count)
+        frequency.fit(X, claims.count, claims.weight, exposure, offset)
         if severity.terms is None:
             own = (severity.exposure_column, severity.offset_column)
             reserved = [*inputs.reserved, *(frame.resolve(c) for c in own if c is not None)]
@@ -177,7 +169,7 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         unknown = self._lenient(frequency).spec.handle_unknown
         severity.terms = sparing_claim_free(severity.terms, model_of(frequency), unknown, frame)
         severity.exposure_column = None
-        severity.fit(X, y, weight, count * matters)
+        severity.fit(X, claims.amount, claims.weight, claims.exposure)
         if knows_every_factor(model_of(frequency), model_of(severity)):
             severity.handle_unknown = "neutral"
         model = CompoundModel.of(inputs, self._lenient(frequency), self._lenient(severity), sample)

@@ -39,12 +39,31 @@ def check_amounts(sample: Sample) -> None:
         )
 
 
-def read_counts(claim_count: Vector, frame: Frame, amount: Array, matters: Array) -> Array:
-    """Each row's number of claims, checked against its amount where the row matters."""
-    count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
-    check_not_negative(count, "claim_count")
-    check_counts(count, amount, matters)
-    return count
+@dataclass(frozen=True)
+class Claims:
+    """For each row of X, what the parts are fitted to. ``weight`` is the ``sample_weight``."""
+
+    amount: Array
+    count: Array
+    weight: Array | None
+    #: The severity's: the count, but 0 in the rows that do not matter.
+    exposure: Array
+
+
+def read_claims(
+    inputs: Inputs, frame: Frame, sample: Sample, sample_weight: Vector, claim_count: Vector
+) -> Claims:
+    """Without a ``claim_count``, a positive amount is one claim."""
+    amount = np.nan_to_num(sample.for_all_rows(sample.given))
+    matters = sample.for_all_rows(sample.scale) > 0
+    weight, count = inputs.read(frame, "sample_weight", sample_weight), (amount > 0).astype(float)
+    if claim_count is not None:
+        count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
+        check_not_negative(count, "claim_count")
+        check_counts(count, amount, matters)
+        if weight is not None and inputs.weight_type == "prior":
+            count = count / np.where(matters, weight, 1.0)  # a mean over so many units, as y is
+    return Claims(amount, count, weight, count * matters)
 
 
 def _with_each_side(terms: Any, change: Callable[[Any], Any]) -> Any:

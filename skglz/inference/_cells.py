@@ -57,7 +57,7 @@ def cell_dispersions(
     frame = sample.frame
     squares = read_vector(sum_squares, "sum_squares", frame.data.shape[0], frame.index)
     check_not_negative(squares, "sum_squares")
-    squares = squares if frame.positions is None else squares[frame.positions]
+    squares = sample.selected(squares)
     cell = fitted.design(frame).cells(sample.offset)
     examples = frame[np.unique(cell, return_index=True)[1]]
     sides = (side for term in fitted.predictors.mean.terms for side in term.sides)

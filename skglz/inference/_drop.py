@@ -12,7 +12,7 @@ from skglz._data._data import Data
 from skglz._data._frame import is_dask
 from skglz._estimators._closed_form import LogLeastSquaresRegressor
 from skglz._estimators._unwrap import fitted_model, fitted_regression, unwrap
-from skglz._model._compound import CompoundModel, read_counts
+from skglz._model._compound import CompoundModel, read_claims
 from skglz._model._drop import drop_each
 from skglz._model._fitted import FittedModel
 from skglz._model._posterior import PosteriorModel
@@ -52,16 +52,10 @@ def _by_part(
     claim_count, weight = arguments.pop("claim_count"), arguments["sample_weight"]
     rows = arguments["y"], weight, arguments["exposure"], arguments["offset"]
     sample, frame = model.inputs.observed("drop1", X, *rows), model.inputs.frame(X)
-    y, matters = np.nan_to_num(sample.for_all_rows(sample.given)), sample.for_all_rows(sample.scale)
-    count = (y > 0).astype(float)
-    if claim_count is not None:
-        count = read_counts(claim_count, frame, y, matters > 0)
-        units = model.inputs.read(frame, "sample_weight", weight)
-        if units is not None and model.inputs.weight_type == "prior":
-            count = count / np.where(matters > 0, units, 1.0)
-    amounts = {"y": y, "sample_weight": weight, "exposure": count * (matters > 0)}
+    claims = read_claims(model.inputs, frame, sample, weight, claim_count)
+    amounts = {"y": claims.amount, "sample_weight": weight, "exposure": claims.exposure}
     parts = {
-        "frequency": _table(model.frequency, X, arguments | {"y": count}, rng),
+        "frequency": _table(model.frequency, X, arguments | {"y": claims.count}, rng),
         "severity": _table(model.severity, X, amounts, rng),
     }
     return pd.concat(parts, names=["part"])

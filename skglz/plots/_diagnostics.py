@@ -12,6 +12,7 @@ from skglz._estimators._regressor import Regressor
 from skglz._estimators._unwrap import unwrap
 from skglz._evaluation import Evaluation
 from skglz._messages import warn
+from skglz._random import Seed
 from skglz._typing import Table, Vector
 from skglz.inference import PowerProfile
 from skglz.plots._canvas import GUIDE, add_legend, get_axes, label, name_axes, ratio_ticks, short
@@ -80,7 +81,7 @@ def plot_pp(
     sample_weight: Vector = None,
     exposure: Vector = None,
     offset: Vector = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Each outcome's probability in its own predictive distribution, against its rank.
@@ -142,7 +143,7 @@ def plot_residuals(
     sample_weight: Vector = None,
     exposure: Vector = None,
     offset: Vector = None,
-    random_state: Any = 0,
+    random_state: Seed = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Residuals against the predicted rate: points, or their density if there are over 5,000.
@@ -172,8 +173,7 @@ def plot_residuals(
     inner, inner_X = unwrap(model, X)
     given = {name: values for name, values in rows.items() if values is not None}
     residuals = np.asarray(inner.residuals(inner_X, y, kind, random_state=random_state, **given))
-    positions = data.sample.positions
-    residuals = residuals if positions is None else residuals[positions]
+    residuals = data.sample.selected(residuals)
     if not (finite := np.isfinite(residuals)).any():
         raise ValueError(f"No residual of the kind {kind!r} is finite. Try kind='response'.")
     if infinite := np.isinf(residuals).sum():

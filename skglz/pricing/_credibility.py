@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from skglz._design._levels import level_labels
 from skglz._design._terms.credibility import FittedCredibility
 from skglz._estimators._unwrap import fitted_model, fitted_regression
 from skglz._messages import first_few
 from skglz._model._compound import CompoundModel
 from skglz._model._fitted import FittedModel
+from skglz.pricing._groups import level_index
 
 
 def _tables(model: FittedModel) -> dict[Hashable, pd.DataFrame]:
@@ -31,8 +31,7 @@ def _tables(model: FittedModel) -> dict[Hashable, pd.DataFrame]:
                 }
             columns = {"exposure": term.exposure, "actual": actual, "expected": expected, "z": z}
             columns["relativity"] = relativities.get(model.family.link.name, np.nan * effect)
-            labels = zip(term.levels, level_labels(term.levels), strict=True)
-            index = pd.Index([text if x is None else x for x, text in labels], name=term.column)
+            index = level_index(term.levels, term.column)
             table = pd.DataFrame(columns | {"effect": effect}, index)
             out[term.column] = table if term.within is None else table.assign(parent=term.parents)
     return out

@@ -114,7 +114,7 @@ def one_way(
         return table
     count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
     check_not_negative(count, "claim_count")
-    count = count if sample.positions is None else count[sample.positions]
+    count = sample.selected(count)
     if (odd := (count == 0) & (sample.y != 0)).any():
         raise ValueError(
             f"claim_count is 0 but y is not in {which_rows(odd, sample.positions)}. Count these "

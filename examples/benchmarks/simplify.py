@@ -44,7 +44,7 @@ else:
 
 whole, curve = Tariff.from_model(model), {}
 print("| tolerance | tables | lines | 100 × test deviance per policy |\n| --- | --- | --- | --- |")
-for tolerance in (0, 0.0025, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2):
+for tolerance in (0, 0.005, 0.01, 0.02, 0.03, 0.05, 0.08, 0.12, 0.2):
     tariff = whole.simplify(X[~test], tolerance) if tolerance else whole
     per_year = -skglz.metrics.poisson_deviance_scorer(tariff, X[test], y[test])
     curve[tolerance] = tariff.n_lines, 100 * per_year * X.Exposure[test].mean()

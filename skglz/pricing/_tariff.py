@@ -204,7 +204,8 @@ def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
     else:
         raise TypeError(
             "A rating table needs a fitted regression of skglz such as GLZRegressor; got "
-            f"{type(unwrap(estimator)[0]).__name__}."
+            f"{type(unwrap(estimator)[0]).__name__}. Of a minimum-bias plan take "
+            "Tariff.from_model, and of a Tariff its tables or write."
         )
     if predictor != "mean":
         if len(parts) > 1 or predictor not in parts[0].model.predictors.others:

@@ -187,9 +187,10 @@ class Draft:
         for i, cell in enumerate(cells):
             broken = isinstance(cell, ErrorCell) or cell is None
             if isinstance(cell, dt.date | Uncalculated) or (broken and self.origin != "export"):
+                cure = ", or call this line 'base rate' if it is that" * (len(cells) == 1)
                 raise ValueError(
                     f"{table.where(i)}: the level of {first_few([table.name])} is {describe(cell)}."
-                    " Type it as text."
+                    f" Type it as text{cure}."
                 )
         texts = list(map(as_text, cells))
         return list(map(unquoted, texts)) if self.origin == "tariff" else texts

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -109,12 +110,18 @@ class Layout:
             return (TOP + len(self.table)) * 8
         return (TOP + len(self._grids) * (len(self.keys[0]) + 2)) * (len(self.keys[1]) + 1)
 
-    def _selected(self, relativity: float, indicated: float, look: str) -> Entry:
+    @cached_property
+    def edited(self) -> Array:
+        """Which relativities differ from the indicated ones by more than the table's rounding."""
+        own, indicated = self.table.relativity, self.table.indicated
+        steps = (n for n in range(2, 12) if np.array_equal(own.round(n), own, equal_nan=True))
+        slack = 0.5 * 10.0 ** -next(steps, 12)
+        return ~np.isclose(own, indicated, rtol=1e-12, atol=slack, equal_nan=True)
+
+    def _selected(self, relativity: float, edited: bool, look: str) -> Entry:
         if np.isnan(relativity):
             return Entry(NO_RATE, "aside")
-        return Entry(
-            relativity, look if relativity == indicated else "edited", ratio_format(self.table)
-        )
+        return Entry(relativity, "edited" if edited else look, ratio_format(self.table))
 
     def _list(self) -> Iterator[Row]:
         table, ratio = self.table, ratio_format(self.table)
@@ -132,7 +139,7 @@ class Layout:
             )
             yield [
                 *(Entry(label_value(key, label)) for label in labels),
-                self._selected(table.relativity[i], table.indicated[i], "selected"),
+                self._selected(table.relativity[i], self.edited[i], "selected"),
                 Entry(table.indicated[i], "figure", ratio),
                 Entry(change, "figure", CHANGE),
                 *(
@@ -147,7 +154,7 @@ class Layout:
 
     def _grid(self) -> Iterator[Row]:
         down, across = ([label_value(key, x) for x in written_labels(key)] for key in self.keys)
-        indicated = self._turned(self.table.indicated)
+        edited = self._turned(self.edited)
         for name in self._grids:
             yield from [[]] * (name != "relativity")
             yield [Entry(name, "heading"), *(Entry(x, "figure heading") for x in across)]
@@ -155,7 +162,7 @@ class Layout:
             for i, values in enumerate(self._turned(self.table.figures[name])):
                 cells = [Entry(x, "aside", number) for x in values]
                 if name == "relativity":
-                    pairs = zip(values, indicated[i], strict=True)
+                    pairs = zip(values, edited[i], strict=True)
                     cells = [self._selected(*pair, "figure") for pair in pairs]
                 yield [Entry(down[i], "total"), *cells]
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from skglz._data._sheets import Cell, Sheet
 from skglz._data._values import Level
+from skglz._design._levels import spelling
 from skglz._messages import first_few, warn
 from skglz.pricing._rating.drafts import (
     FORMAT,
@@ -224,6 +225,16 @@ def _all_lines(sheets: list[Sheet]) -> list[tuple[str, Row]]:
     return lines
 
 
+def _check_spelling(terms: dict[str, list[tuple[str, Row]]]) -> None:
+    first: dict[str, str] = {}
+    for name, lines in terms.items():
+        if (other := first.setdefault(spelling(name), name)) != name:
+            raise ValueError(
+                f"{lines[0][0]}: the factor {first_few([name])} is also spelt {first_few([other])}. "
+                "Spell it as its column is called."
+            )
+
+
 def read_list(sheets: list[Sheet]) -> Draft:
     lines = _all_lines(sheets)
     draft = Draft(_origin([row for _, row in lines]))
@@ -239,10 +250,14 @@ def read_list(sheets: list[Sheet]) -> Draft:
             draft.edits.append(Edit(*(str(unquoted(as_text(cell))) for cell in cells)))
         elif kind == "table":
             listed[as_text(row["level"])] = at, row
+        elif kind is None and draft.origin == "export" and row["level"] is None:
+            raise ValueError(f"{at} is no line of a table. Delete it.")
         else:
             terms.setdefault(as_text(row["term"]), []).append((at, row))
     if draft.origin == "tariff" and "about" not in draft.settings:
         raise ValueError("It ends before its last line, '(about)'. Restore it from a copy.")
+    if draft.origin == "typed":
+        _check_spelling(terms)
     for name, own in terms.items():
         alone = len(own) == 1 or all(row["level"] is None for _, row in own)
         for at, row in own if _is_base(own[0][1], alone) else ():

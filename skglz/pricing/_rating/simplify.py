@@ -25,6 +25,8 @@ _STRIDE = 0.02
 _BISECTIONS = 18
 #: A curve over more than so many units can do with whole numbers.
 _WIDE = 20
+#: A factor of up to so many levels keeps them all, as "Diesel" reads better than "(other)".
+_FEW = 8
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,9 @@ class Side:
             costs[1 : n - 1] = (miss**2 * (weight[1 : n - 1] + weight[2:n]) / 3).sum(axis=1)
             if np.ptp(x) > _WIDE:  # whole numbers read better, so the others go first
                 costs[1 : n - 1] *= np.where(x[1:-1, 0] % 1 == 0, 1.0, 0.01)
-        elif isinstance(key, Bands) or (isinstance(key, Levels) and key.other):
+        elif isinstance(key, Bands) or (
+            isinstance(key, Levels) and key.other and len(key.levels) > _FEW
+        ):
             own = np.arange(n - 1 if isinstance(key, Bands) else n)
             into = own + 1 if isinstance(key, Bands) else np.full(n, n)
             joint = weight[own] * weight[into] / (weight[own] + weight[into])

@@ -307,8 +307,9 @@ class Tariff(Rater[Plan]):
     ) -> Tariff:
         """Fewer lines, while X's rates move by at most this share on average by exposure.
 
-        Neighbouring bands merge, curves lose points, levels join "(other)" where there is such a
-        line, and tables that hardly matter go. The base rate keeps X's total, before any offset.
+        Neighbouring bands merge, curves lose points, the levels of a long factor join its line
+        "(other)", and tables that hardly matter go. The base rate keeps X's total, before any
+        offset.
         """
         check_number("tolerance", tolerance, 0, 1)
         if X is None:

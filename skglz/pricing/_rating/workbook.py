@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
-import numpy as np
-
 from skglz._data._sheets import MAX_CELLS
 from skglz._messages import first_few
 from skglz.pricing._rating.calculator import CALCULATOR, WORKINGS, Calculator, amount_format
@@ -37,14 +35,13 @@ def _headings(names: tuple[str, ...], texts: int) -> Row:
 
 def _summary(layout: Layout) -> Row:
     table, cells, ratio = layout.table, layout.relativities, ratio_format(layout.table)
-    same = np.isclose(table.relativity, table.indicated, rtol=1e-12, atol=0, equal_nan=True)
     return [
         Entry(shown(table.name), "link", link=layout.sheet),
         Entry(" by ".join(_KINDS.get(key.kind, "levels") for key in table.keys)),
         Entry(len(table), "figure", "#,##0"),
         Entry(Formula(f"MIN({cells})"), "figure", ratio),
         Entry(Formula(f"MAX({cells})"), "figure", ratio),
-        Entry(int((~same).sum()) or None, "figure", "#,##0"),
+        Entry(int(layout.edited.sum()) or None, "figure", "#,##0"),
     ]
 
 
@@ -52,7 +49,8 @@ def _contents(plan: Plan, layouts: list[Layout]) -> Page:
     amount = amount_format(plan.base_rate)
     notes = [
         "To change the tariff, overwrite the base rate above, or a relativity on its sheet.",
-        "A relativity in blue differs from the indicated one; lower and upper are its interval.",
+        "A relativity in blue differs from the indicated one by more than rounding.",
+        "Lower and upper are the ends of an indicated relativity's interval.",
     ]
     notes += [f"The base is the {shown(plan.about, 80)}."] * (plan.about != "rate")
     if plan.error > 0:

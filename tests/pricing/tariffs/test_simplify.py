@@ -23,12 +23,14 @@ def test_it_finds_the_steps_that_matter_and_keeps_the_rest_apart(tmp_path):
     noise = np.random.default_rng(0).normal(0, 0.001, 60)
     lines = [f"age;({i}, {i + 1}];{(2 if i < 25 else 1) + noise[i]}" for i in range(60)]
     lines += ["age;(missing);1", "zip;a;1.001", "zip;b;1.5", "zip;(other);1"]
+    lines += [f"zip;z{i};1" for i in range(9)] + ["use;home;1", "use;work;2", "use;(other);1"]
     own = typed(tmp_path, "\n".join([*lines, "sex;f;1", "sex;m;1.001"]))
     rows = pd.DataFrame({"age": np.arange(1, 61), "zip": list("abc") * 20, "sex": ["f", "m"] * 30})
-    tables = own.simplify(rows, 0.001).tables
+    tables = own.simplify(rows.assign(use=["home"] * 50 + ["work"] * 10), 0.001).tables
     assert {name: table.index.tolist() for name, table in tables.items()} == {
         "age": ["(0, 25]", "(25, 60]", "(missing)"],
         "zip": ["b", "(other)"],
+        "use": ["home", "work", "(other)"],
     }
 
 

@@ -58,6 +58,7 @@ def test_a_workbook_of_several_sheets_with_factors_named_once(tmp_path):
         ("a;1-2;1\na;3-4;1\na;five;1\na;(other);1", "Row 5: 'five' is no band"),
         ("a;;1\na;x;1", "Row 3: the level of 'a' is nothing"),
         ("a;x;1.5\na;y;1,5", "Write all numbers in one way"),
+        ("Area;x;1\nAREA;y;2", "Row 4: the factor 'AREA' is also spelt 'Area'"),
         ("base;;3", "Row 3: the base rate is there twice"),
         *[(f"a;x;1\na;y;{x}", "Row 4: the relativity is") for x in ("0", "-1", "", "n/a", "+5%")],
         *[(f"a;x;{x}", "Row 3: the relativity is") for x in ("inf", "nan", "#REF!", "1e999")],

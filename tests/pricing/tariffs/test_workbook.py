@@ -117,3 +117,9 @@ def test_a_hidden_sheet_counts_and_an_unlisted_one_is_refused(tmp_path):
     book.save(path)
     with pytest.raises(ValueError, match="'use Copy' has relativities"):
         Tariff.read(path)
+
+
+def test_selections_stand_out_and_roundings_do_not(tmp_path):
+    tariff("penalised").round(2).with_relativities("area", {"c": 1.2}).write(tmp_path / "t.xlsx")
+    cells = openpyxl.load_workbook(tmp_path / "t.xlsx")["area"]["B"][4:]
+    assert [cell.style == "tariff edited" for cell in cells] == [False, False, True, False]

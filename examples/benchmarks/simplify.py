@@ -2,7 +2,7 @@
 
     python examples/benchmarks/simplify.py [--model FILE] [--picture FILE] [--simulate SCALE]
 
-The data and their split are those of accuracy.py. With --model the fit is kept for the next run.
+The data are cleaned and split as by Wüthrich and Merz (2023). --model keeps the fit for a next run.
 """
 
 import argparse

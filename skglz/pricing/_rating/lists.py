@@ -230,8 +230,8 @@ def _check_spelling(terms: dict[str, list[tuple[str, Row]]]) -> None:
     for name, lines in terms.items():
         if (other := first.setdefault(spelling(name), name)) != name:
             raise ValueError(
-                f"{lines[0][0]}: the factor {first_few([name])} is also spelt {first_few([other])}. "
-                "Spell it as its column is called."
+                f"{lines[0][0]}: the factor {first_few([name])} is also spelt "
+                f"{first_few([other])}. Spell it as its column is called."
             )
 
 

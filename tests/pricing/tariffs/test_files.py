@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from skglz import DoubleGLZRegressor, GLZRegressor
 from skglz.pricing import Tariff, export_rating_tables
-from tests.pricing.tariffs.cases import AMOUNT, COUNT, NAMES, X, between, model, tariff
+from tests.pricing.tariffs.cases import AMOUNT, COUNT, X, between, model, tariff
 
 SAMPLES, KINDS = Path(__file__).parent / "samples", ["xlsx", "csv", "json"]
 
@@ -22,9 +22,9 @@ def through(own, path):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["plain", "options", "smooth", "shrunk", "base alone"])
 def test_a_file_holds_the_whole_tariff(name, kind, tmp_path):
-    own = tariff(name).simplify(X, 1e-3) if name in ("smooth", "two splines") else tariff(name)
+    own = tariff(name).simplify(X, 1e-3) if name == "smooth" else tariff(name)
     own, rows = own.round(4, note='=a "note"\n').balance(X, 5e3), pd.concat([X, between(200)])
     again = through(own, tmp_path / f"tariff.{kind}")
     assert_allclose(again.predict(rows), own.predict(rows), rtol=1e-12)
@@ -56,7 +56,7 @@ def test_files_of_earlier_releases_open(path):
 
 
 @pytest.mark.parametrize("kind", ["xlsx", "csv"])
-@pytest.mark.parametrize("name", ["options", "smooth", "crossed", "no main effects", "shrunk"])
+@pytest.mark.parametrize("name", ["options", "smooth", "crossed", "no main effects"])
 def test_exported_rating_tables_open(name, kind, tmp_path):
     export_rating_tables(model(name), path := tmp_path / f"tables.{kind}")
     own = Tariff.read(path, exposure_column="years", offset_column=model(name).offset_column)

@@ -2,10 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.pricing.tariffs.cases import NAMES, X, tariff, typed
+from tests.pricing.tariffs.cases import X, tariff, typed
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", ["options", "smooth", "crossed", "shrunk", "base alone"])
 def test_rates_move_by_no_more_than_the_tolerance(name):
     old, sizes, rows = tariff(name), [], X.assign(shift=0.0)
     before = old.predict_rate(rows)

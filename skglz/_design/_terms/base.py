@@ -235,6 +235,10 @@ class FittedTerm:
         """The term's columns for these rows; ``unknown`` is the model's ``handle_unknown``."""
         raise NotImplementedError
 
+    def encode_by_row(self, frame: Frame, unknown: str) -> Part:
+        """The same columns, without a basis that grows with the number of distinct values."""
+        return self.encode(frame, unknown)
+
     @classmethod
     def encode_all(
         cls, terms: Sequence[tuple[Self, Array]], frame: Frame, unknown: str, centred: bool

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +21,9 @@ from skglz._design._terms.factor import FittedFactor
 from skglz._messages import warn, which_rows
 from skglz._typing import Array
 from skglz.terms import Interaction
+
+#: The basis of a product has an entry for each pair of its sides' entries, up to so many.
+_LARGEST_BASIS = 2**22
 
 
 def pair_exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> Array:
@@ -140,7 +144,10 @@ class FittedInteraction(FittedPair):
         return self.a.is_indicator and self.b.is_indicator
 
     def encode(self, frame: Frame, unknown: str) -> Part:
-        part = product(self.a.encode(frame, unknown), self.b.encode(frame, unknown))
+        parts = [side.encode(frame, unknown) for side in self.sides]
+        if math.prod(x.width if x.basis is None else x.basis.size for x in parts) > _LARGEST_BASIS:
+            parts = [side.encode_by_row(frame, unknown) for side in self.sides]
+        part = product(*parts)
         basis = part.basis[:, self._kept()]
         return type(part)(part.data, dense(basis) if basis.shape[0] <= PACK_LEVELS else basis)
 

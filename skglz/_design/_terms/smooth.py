@@ -145,6 +145,9 @@ class FittedSmooth(FittedTerm):
         codes, points = distinct
         return Coded(compact(codes, len(points[0])), self.splines(points) @ self.transform())
 
+    def encode_by_row(self, frame: Frame, unknown: str) -> Part:
+        return Sparse(self.splines(self.values(frame, unknown)), self.transform())
+
     def penalties(self) -> list[Penalty]:
         """The squared second derivative along each coordinate."""
         out = []

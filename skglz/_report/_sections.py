@@ -77,7 +77,7 @@ def warnings_section(model: PredictiveModel, own: Sequence[str]) -> Section:
     """Those of the fit, and those that came up on these rows."""
     section = Section("Warnings")
     if model.warnings is None and isinstance(model, Plan):
-        section.add(Note("A tariff keeps no warnings of a fit. See the report of its model."))
+        section.add(Note("A tariff's files keep no warnings of a fit. See its model's report."))
     elif model.warnings is None:
         section.add(Note("This model was stored without its fit's warnings. Refit to see them."))
     elif not model.warnings:

@@ -12,7 +12,7 @@ from statsmodels.tools.numdiff import approx_hess3
 
 from skglz import DoubleGLZRegressor, FrequencySeverityRegressor, GLZRegressor, inference, metrics
 from skglz.distributions import Distribution, Pareto, Shifted
-from skglz.pricing import actual_vs_expected, credibility_table, layer_factors, lift_table
+from skglz.pricing import Tariff, actual_vs_expected, credibility_table, layer_factors, lift_table
 from skglz.terms import Credibility, Factor, Spline
 from tests.support import REFERENCE, in_r_order, real_data
 
@@ -397,3 +397,10 @@ def test_layer_factors_are_ratios_of_limited_expected_values(fitted):
         layer_factors(model, X, -1)
     with pytest.raises(ValueError, match="continuous distribution of single losses"):
         layer_factors(GLZRegressor().fit(X, [1, 2, 3]), X)
+
+
+def test_a_tariff_says_that_it_prices_from_the_ground_up(fitted):
+    model, X, *_ = fitted
+    with pytest.warns(UserWarning, match="knows no deductibles"):
+        tariff = Tariff.from_model(model)
+    np.testing.assert_allclose(tariff.predict(X), model.predict(X))

@@ -100,6 +100,13 @@ def test_a_stored_model_still_tells_its_warnings(tmp_path):
     assert "they flatter it" not in page.text
 
 
+def test_a_tariff_tells_the_warnings_of_its_model(tmp_path):
+    with pytest.warns(UserWarning, match="not finite") as given:
+        model = GLZRegressor(terms=["area"]).fit(X, Y * (X.area != "c"))
+    page = written(tmp_path, Tariff.from_model(model).cap(low=0.5).round(2))
+    assert f"In the fit: {given[0].message}" in page.texts
+
+
 def test_thousands_of_levels_make_a_small_file(tmp_path):
     rows = pd.DataFrame({"zip": np.arange(12_000) % 4000})
     y = RNG.poisson(np.exp(np.sin(rows.zip)))

@@ -61,6 +61,11 @@ def _check(estimator: BaseEstimator) -> PredictiveModel:
                 f"The excess zeros of this {name} are not one number, so its rate is no product of "
                 "relativities. Refit as a GLZRegressor without shape_terms, or use rating_table."
             )
+    if isinstance(model, FittedModel) and not model.spec.observation.is_whole:
+        warn(
+            "A tariff knows no deductibles and limits. It prices the loss from the ground up, so "
+            "judge it by no recorded losses, and take the cost of a layer from layer_factors."
+        )
     if any(isinstance(part, PosteriorModel) for part in parts):
         warn(
             "A BayesianGLZRegressor predicts the average rate over its posterior, which is no "
@@ -219,7 +224,7 @@ def plan_of(
     given = model.inputs
     reading = given.exposure_column, given.offset_column, given.weight_type, given.arguments
     inputs = Inputs("Tariff", given.columns, given.named, *reading)
-    return Plan(inputs, base_rate, base_rate, named_apart(tables), about)
+    return Plan(inputs, base_rate, base_rate, named_apart(tables), about, warnings=model.warnings)
 
 
 def on_top_of(plan: Plan, current: Plan) -> Plan:
@@ -241,4 +246,5 @@ def on_top_of(plan: Plan, current: Plan) -> Plan:
         named_apart([*current.tables, *plan.tables]),
         current.about,
         (*current.edits, edit),
+        warnings=plan.warnings,
     )

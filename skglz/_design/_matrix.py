@@ -142,6 +142,12 @@ class Design:
         return out
 
     @property
+    def n_table_cells(self) -> int:
+        """About how many cells the tables of X'WX have, but for those of large factors."""
+        small = (p for p, _ in self.parts if isinstance(p, Coded) and not sparse.issparse(p.basis))
+        return sum(part.n_levels for part in small) ** 2 // 2
+
+    @property
     def n_combinations(self) -> float:
         """How many different rows the codes allow; infinite unless all parts are coded."""
         return math.prod(p.n_levels if isinstance(p, Coded) else math.inf for p, _ in self.parts)

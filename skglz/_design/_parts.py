@@ -16,8 +16,9 @@ from skglz._typing import Array, Matrix
 
 #: Small factors are packed into joint codes of up to this many levels.
 PACK_LEVELS = 256
-#: A table of sums by pair of codes with more cells than this is kept sparse.
-_TABLE_CELLS = 2**19
+#: A table of sums by pair of codes with more cells than this is kept sparse. Between dense bases it
+#: may be larger, since its product is dense anyway.
+_TABLE_CELLS, _FOLDED_CELLS = 2**19, 2**22
 #: Dense products are taken over about this many numbers at a time, to stay in the cache.
 _CHUNK = 2**16
 
@@ -156,7 +157,10 @@ class Products:
         """(Za Ba)' diag(weight) (Zb Bb)."""
         if isinstance(a, Dense) and (not isinstance(b, Dense) or a.width < b.width):
             return self(b, a).T
-        return a.fold(b.fold(self._raw(a, b).T).T)
+        raw = self._raw(a, b)
+        if isinstance(a, Coded) and isinstance(b, Coded) and a.width < b.width:
+            return b.fold(a.fold(raw).T).T  # the narrower basis first
+        return a.fold(b.fold(raw.T).T)
 
     def margin(self, a: Part) -> Array:
         """Za' weight. For a coded part it comes free with any table of pairs."""
@@ -175,10 +179,13 @@ class Products:
         shape = a.n_levels, b.n_levels
         if a is b:
             return (np.diag if shape[0] <= PACK_LEVELS else sparse.diags_array)(self.margin(a))
-        if shape[0] * shape[1] > _TABLE_CELLS:
+        folded = not (sparse.issparse(a.basis) or sparse.issparse(b.basis))
+        if shape[0] * shape[1] > (_FOLDED_CELLS if folded else _TABLE_CELLS):
             return sparse.csr_array((weight, (a.data, b.data)), shape=shape)
         table = np.bincount(joint_codes(a, b), weight, shape[0] * shape[1]).reshape(shape)
-        self._margins[id(a)], self._margins[id(b)] = table.sum(axis=1), table.sum(axis=0)
+        for part, axis in ((a, 1), (b, 0)):
+            if id(part) not in self._margins:
+                self._margins[id(part)] = table.sum(axis=axis)
         return table
 
 

@@ -15,6 +15,8 @@ from skglz.terms import Credibility, Interaction, Steps
 
 #: No term is worth having for less than this gain in the restricted log-likelihood.
 LEAST_GAIN = 1.0
+#: Nor is a pair worth trying for less than this.
+_LEAST_PAIR_GAIN = 2.0
 
 
 @dataclass(eq=False)
@@ -65,15 +67,20 @@ def parts_of(term: FittedTerm) -> dict[str, str]:
     return {x.name.removeprefix(term.label).strip("[]"): x.name for x in term.penalties()}
 
 
-def significant(candidates: Sequence[Candidate], n_taken: int) -> list[Candidate]:
+def significant(
+    candidates: Sequence[Candidate], n_taken: int, likely: bool = False
+) -> list[Candidate]:
     """Those that gain more than the best of so many would by chance, the best first.
 
     The k-th of m needs ln(m / k) more than the least gain, as Benjamini and Hochberg's rule has it.
-    So a table of noise must show much, and one in which most columns matter, little.
+    So a table of noise must show much, and one in which most columns matter, little. Pairs that
+    are ``likely``, as both their columns matter, need only ln(m / k).
     """
     ranked = sorted(candidates, key=lambda x: -x.gain)
     ranks = n_taken + np.arange(1, len(ranked) + 1)
-    needed = LEAST_GAIN + np.log((n_taken + len(ranked)) / ranks)
+    chance = np.log((n_taken + len(ranked)) / ranks)
+    least = np.array([_LEAST_PAIR_GAIN if x.is_pair else 0.0 for x in ranked])
+    needed = np.maximum(chance + LEAST_GAIN * (not likely), least)
     passed = np.flatnonzero(np.array([x.gain for x in ranked]) > needed)
     return ranked[: passed[-1] + 1] if len(passed) else []
 

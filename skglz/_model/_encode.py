@@ -97,4 +97,5 @@ def _to_blocks(sample: Sample, predictors: Predictors, number_cells: bool) -> li
         extras["cluster"] = np.unique(extras["cluster"], return_inverse=True)[1]
     # A block's Hessian should not cost more than its rows do.
     entries = predictors.size * (predictors.size - len(predictors.eliminated()))
-    return replace(Block.of(sample, designs), extras=extras).split(entries // 8)
+    least = max(entries // 8, designs["mean"].n_table_cells // 32)
+    return replace(Block.of(sample, designs), extras=extras).split(least)

@@ -56,7 +56,9 @@ COARSE_BANDS, FINE_BANDS = 32, 100
 #: Numbers share about so many coefficients, and get fewer bands if they are many.
 _ALL_BANDS = 2_000
 #: The most columns and pairs that one round takes, and the most rounds.
-_NEW_COLUMNS, NEW_PAIRS, _ROUNDS = 30, 6, 12
+_NEW_COLUMNS, NEW_PAIRS, _ROUNDS = 30, 9, 12
+#: Chance hardly ever gains this. Most numbers are no codes, so it takes that to treat one as such.
+_CLEAR_GAIN = 5.0
 #: Pairs are sought among so many columns.
 _PAIRED_COLUMNS = 20
 #: A table leaves out the directions that would have less credibility than this.
@@ -65,6 +67,8 @@ LEAST_CREDIBILITY = 0.05
 ROUGH = 2.0
 #: A larger term is not weighed again beside the others, which would cost too much.
 _MOST_WEIGHED = 1_000
+
+_STAND_IN = "says what other terms say"
 
 T = TypeVar("T")
 Report = Callable[[str], None]
@@ -217,12 +221,7 @@ class _Search:
 
     def _take_columns(self, scores: Scores, codes_too: bool) -> int:
         """Take the best open columns. Numbers are tried as codes once they had their steps."""
-        own = [x for x in self.mains if x.open]
-        own = [
-            x
-            for x in own
-            if codes_too or not (x.is_indicator and self.columns[x.columns[0]].ordered)
-        ]
+        own = [x for x in self.mains if x.open and (codes_too or not self._is_code(x))]
         terms = [self.coarse[x] for x in own]
         factors = [term.bands if isinstance(term, FittedSteps) else term for term in terms]
         tables = scores.tables(factors, [(i,) for i in range(len(own))])  # type: ignore[arg-type]
@@ -232,6 +231,7 @@ class _Search:
             x.variances = {"": found.variance} if x.is_indicator and found.variance else {}
         taken = [x for x in self.mains if x.taken]
         best = significant(own, len(taken))
+        best = [x for x in best if not self._is_code(x) or x.gain > _CLEAR_GAIN]
         n_steps = sum(isinstance(x.term, Steps) for x in (*taken, *best))
         bands = int(np.clip(_ALL_BANDS / max(n_steps, 1), 8, FINE_BANDS))
         for x in best[:_NEW_COLUMNS]:
@@ -243,7 +243,7 @@ class _Search:
         """The columns that may be paired, the most promising first, and how each enters a table."""
         out: dict[Hashable, Factor | Bins | Steps] = {}
         ranked = sorted(self.mains, key=lambda x: (not x.taken, -np.nan_to_num(x.gain)))
-        for x in (*self.given, *ranked):
+        for x in (*self.given, *(x for x in ranked if x.reason != _STAND_IN)):
             one = isinstance(x.term, Credibility | Factor | Bins | Steps | Numeric | Spline)
             if not one or getattr(x.term, "fixed", None) or x.columns[0] in self.monotone:
                 continue
@@ -274,7 +274,11 @@ class _Search:
         for x, found in zip(own, screen_pairs(scores, sides, list(places.values())), strict=True):
             x.gain, x.variances = found.gain, {"": found.variance}
             x.reason = "gains no more than chance"
-        best, room = significant(own, n_taken), min(NEW_PAIRS, self.max_pairs - n_taken)
+        used = {name for x in (*self.given, *self.chosen) for name in x.columns}
+        likely = [x for x in own if used.issuperset(x.columns)]
+        passed = {*significant(own, n_taken), *significant(likely, n_taken, likely=True)}
+        best = sorted((x for x in own if x in passed), key=lambda x: -x.gain)
+        room = min(NEW_PAIRS, self.max_pairs - n_taken)
         for x in best[room:]:
             x.reason = "max_interactions is reached"
         return sum(self._take_pair(x, scores.information) for x in best[:room])
@@ -340,25 +344,25 @@ class _Search:
     def _prune(self, posterior: Posterior, edf: dict[Candidate, float]) -> list[Candidate]:
         """Drop, the weakest first, the terms that gain too little beside the others."""
         dropped: list[Candidate] = []
-        doubtful = self.chosen
+        doubtful, alone = self.chosen, {x: x.gain for x in self.chosen}
         while True:
             for x in doubtful:
                 x.gain = posterior.gain(x) if x in posterior.places else x.gain * (edf[x] > 0.5)
             doubtful = [x for x in doubtful if x.gain < LEAST_GAIN and not x.fixed]
-            paired = {name for x in self.chosen if x.is_pair for name in x.columns}
-            needed = [x for x in doubtful if self._is_main_effect(x, paired)]
+            paired = {(name,) for x in self.chosen if x.is_pair for name in x.columns}
+            needed = [x for x in doubtful if x.columns in paired and not self._is_code(x)]
             if not (weak := [x for x in reversed(doubtful) if x not in needed]):
                 for x in needed:
                     x.reason = "the main effect of an interaction"
                 return dropped
             dropped.append(worst := min(weak, key=lambda x: round(x.gain, 3)))
-            worst.settle(False, "adds too little to the other terms")
+            worst.settle(False, _STAND_IN if alone[worst] > _CLEAR_GAIN else "adds too little")
             doubtful.remove(worst)
             posterior = posterior.without(worst) if worst in posterior.places else posterior
 
-    def _is_main_effect(self, x: Candidate, paired: set[Hashable]) -> bool:
-        name = x.columns[0]
-        return not x.is_pair and name in paired and x.is_indicator != self.columns[name].ordered
+    def _is_code(self, x: Candidate) -> bool:
+        """Whether it is a random effect of a column of numbers."""
+        return x.is_indicator and self.columns[x.columns[0]].ordered
 
 
 def _steps(column: Hashable, bands: int) -> Steps:

@@ -125,7 +125,7 @@ def _alternate(
     rough = replace(control, tol=max(control.tol, 0.1), last=None)
     nearly = function
     if any_prior and control.reuse_hessian:
-        nearly = _KeepingHessians(function, float(np.clip(control.tol / 10, 3e-3, 0.1)))
+        nearly = _KeepingHessians(function, float(np.clip(control.tol / 10, 3e-3, 0.2)))
     moved, n_iter = np.inf, 0
     for round_ in range(_MAX_ROUNDS):
         point = first if round_ == 0 and first is not None else nearly(theta, "expected")

@@ -223,7 +223,7 @@ class FittedFactor(FittedTerm):
         """Each row's code, and each code's index in ``levels``; -1 is no level at all."""
         (codes, levels), known = self.read_levels(frame), self.positions(frame, self.levels)
         index = np.array([known.get(level, -1) for level in levels], dtype=np.intp)
-        if (index < 0).any():
+        if (index < 0).any() and (index[: int(codes.max(initial=0)) + 1] < 0).any():
             present = np.bincount(codes, minlength=len(levels)) > 0
             unseen = [levels[i] for i in np.flatnonzero(present & (index < 0))]
             if None in unseen and "error" in (unknown, self.missing):

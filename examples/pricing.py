@@ -1,4 +1,4 @@
-"""Price a motor portfolio, choosing the variance power and the dispersion by cross-validation.
+"""Price a motor portfolio: choose the power and the dispersion, and let the tariff build itself.
 
 It uses the French policies if SKGLZ_DATA names their folder, and a simulated book otherwise.
 """
@@ -10,46 +10,34 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import GridSearchCV, KFold
 
-from skglz import GLZRegressor
+from skglz import AutoGLZRegressor, GLZRegressor
 from skglz.datasets import fetch_french_motor, make_portfolio
-from skglz.pricing import aggregate_claims
-from skglz.terms import Bins
+from skglz.pricing import aggregate_claims, rating_table
 
 if "SKGLZ_DATA" in os.environ:
     data, source = fetch_french_motor(), "French motor"
     data.policies["Exposure"] = data.policies["Exposure"].clip(upper=1)
-    data.policies["LogDensity"] = np.log(data.policies["Density"])
-    terms = [
-        "Area",
-        "VehBrand",
-        "VehGas",
-        "Region",
-        Bins("VehPower", [4, 5, 6, 7, 9]),
-        "LogDensity",
-    ]
 else:
     data, source = make_portfolio(100_000), "simulated (set SKGLZ_DATA for the French data)"
-    terms = ["Area", "VehClass", "Fuel"]
-terms += [
-    Bins("DrivAge", [20, 25, 30, 40, 50, 60, 70]),
-    Bins("VehAge", [0, 2, 5, 10, 15]),
-    "BonusMalus",
-]
 policies = aggregate_claims(
     data.policies, data.claims, on="IDpol", amount="ClaimAmount", cap=100_000
 )
 print(f"{len(policies):,} policies with {policies['claim_count'].sum():,} claims: {source}\n")
+X = policies[data.policies.columns].drop(columns=["ClaimNb", "ClaimAmount"])
+y, squares = policies["claim_amount"], policies["sum_squares"]
 
-# Rosenlund's eq. 8 is biased on policy-sized cells. It warns of that, and the search shows it.
+# A plain GLM is enough to choose the family. Rosenlund's eq. 8 is biased on policy-sized cells: it
+# warns of that, and the search shows it.
 warnings.filterwarnings("ignore", ".*too thin")
 search = GridSearchCV(
-    GLZRegressor("tweedie", terms=terms, exposure_column="Exposure"),
+    GLZRegressor("tweedie", exposure_column="Exposure"),
     {
         "power": [1.3, 1.5, 1.7],
         "dispersion": ["pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted"],
     },
     cv=KFold(3, shuffle=True, random_state=0),
-).fit(policies, policies["claim_amount"], sum_squares=policies["sum_squares"])
+    refit=False,
+).fit(X.drop(columns="IDpol"), y, sum_squares=squares)
 
 scores = pd.DataFrame(search.cv_results_["params"]).assign(
     score=search.cv_results_["mean_test_score"]
@@ -57,8 +45,19 @@ scores = pd.DataFrame(search.cv_results_["params"]).assign(
 print("Held-out log-likelihood per policy (higher is better)")
 print(scores.pivot(index="dispersion", columns="power", values="score").round(4))
 print(f"\nChosen: {search.best_params_}\n")
-print(search.best_estimator_.summary())
 
-premium = search.best_estimator_.predict_rate(policies)
-low, median, high = np.quantile(premium, [0.05, 0.5, 0.95])
-print(f"\nYearly risk premium: median {median:,.0f}, and 90% between {low:,.0f} and {high:,.0f}")
+model = AutoGLZRegressor("tweedie", exposure_column="Exposure", **search.best_params_)
+model.fit(X, y, sum_squares=squares)
+selection = model.selection_
+shown = selection["taken"] | (selection["term"] != "Interaction")
+print(selection[shown].round(1).to_string(index=False), end="\n\n")
+print(model.summary())
+
+print("\nThe rating tables, each in at most eight of its lines")
+tables = rating_table(model)[["term", "level", "relativity", "lower", "upper", "exposure"]]
+for _, table in tables.groupby("term", sort=False):
+    lines = np.unique(np.linspace(0, len(table) - 1, 8).round().astype(int))
+    print(table.iloc[lines].round(3).to_string(index=False), end="\n\n")
+
+low, median, high = np.quantile(model.predict_rate(X), [0.05, 0.5, 0.95])
+print(f"Yearly risk premium: median {median:,.0f}, and 90% between {low:,.0f} and {high:,.0f}")

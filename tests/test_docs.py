@@ -32,6 +32,7 @@ EXAMPLES = {
     "benchmarks/reserves": (["--squares", "3", "--draws", "200"], "3 simulated squares"),
     "benchmarks/simplify": (["--simulate", "0.05"], "as fitted"),
     "benchmarks/run": (["--simulate", "0.02", "--repeats", "1"], "speed of statsmodels"),
+    "benchmarks/accuracy": (["--simulate", "0.03", "--only", "French", "Australian"], "Tweedie"),
 }
 
 

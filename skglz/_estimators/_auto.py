@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
 from sklearn.utils import Tags
 from tqdm import tqdm
 
-from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._recorded import RecordedRegressor
 from skglz._messages import check_number
+from skglz._model._auto.search import search
 from skglz._model._fitted import FittedModel
-from skglz._model._search import search
 from skglz._model._spec import check_flag
 from skglz._random import Seed
 from skglz._typing import Table, Vector
 
 
-class AutoGLZRegressor(LinearRegressor[FittedModel]):
+class AutoGLZRegressor(RecordedRegressor):
     """A tariff that builds itself from a raw table: a GLM about as accurate as gradient boosting.
 
     It gives each number or ordered factor `Steps` and each other factor `Credibility`, leaves out
@@ -122,12 +123,16 @@ class AutoGLZRegressor(LinearRegressor[FittedModel]):
         exposure: Vector = None,
         offset: Vector = None,
         sum_squares: Vector = None,
+        claim_count: Vector = None,
     ) -> Self:
         """Choose the terms and fit them. The arguments are those of `GLZRegressor.fit`."""
         check_number("max_interactions", self.max_interactions, 0, whole=True)
         check_flag("progress", self.progress)
-        spec, rows = self._spec(), {"exposure": exposure, "offset": offset}
-        data = self._data(X, y=y, sample_weight=sample_weight, sum_squares=sum_squares, **rows)
+        rows = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+        rows |= {"sum_squares": sum_squares, "claim_count": claim_count}
+        spec = replace(self._spec(), observation=self._observation(rows))
+        spec.observation.check(spec.family)
+        data = self._data(X, **rows)
         with tqdm(bar_format="{desc} [{elapsed}]", disable=not self.progress) as bar:
             report = bar.set_description_str
             model, selection = search(spec, data, int(self.max_interactions), report)

@@ -26,7 +26,7 @@ from skglz.distributions._family import Family
 #: Gives each row's linear predictor, and a dispersion by which the rows differ.
 Fit: TypeAlias = Callable[[Sample], tuple[Array, Value]]
 #: Where there is a dispersion, the scores of this share of the claims are cut back to the next.
-GIANT_SHARE, _FEWEST_GIANTS, _MOST_GIANTS = 0.02, 10, 2_000
+_GIANT_SHARE, _FEWEST_GIANTS, _MOST_GIANTS = 0.02, 10, 2_000
 #: On fewer rows the residuals are mostly signal, so a dispersion that is known is not doubted.
 _FEW_ROWS = 100
 #: A pair is judged by so many of its leading directions.
@@ -84,7 +84,7 @@ def _largest(rows: _Scored) -> tuple[Array, Array, float]:
 def _limit(rows: Rows) -> float:
     """The largest score but for the giants'."""
     scores, counts, n = (np.hstack(x) for x in zip(*rows.gather(_largest), strict=True))
-    giants = max(GIANT_SHARE * n.sum(), min(_FEWEST_GIANTS, n.sum() / 20))
+    giants = max(_GIANT_SHARE * n.sum(), min(_FEWEST_GIANTS, n.sum() / 20))
     order = np.argsort(-scores)
     rest = scores[order][np.cumsum(counts[order]) > min(giants, _MOST_GIANTS)]
     # Giants may raise the mean above all other rows.

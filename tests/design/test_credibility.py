@@ -241,3 +241,13 @@ def test_bad_input_is_named(term, message):
     X = towns(400)[0].assign(one="a", gap=lambda x: x.town.where(x.town > 3))
     with pytest.raises(ValueError, match=message):
         GLZRegressor(terms=[term]).fit(X, np.arange(400) % 3)
+
+
+def test_claims_in_rows_of_tiny_exposure_do_not_hide_a_variance():
+    rng, n = np.random.default_rng(0), 20_000
+    X = pd.DataFrame({"town": rng.integers(100, size=n), "years": 1.0})
+    counts = rng.poisson(0.2 * rng.lognormal(0, 0.3, 100)[X.town])
+    X.loc[np.flatnonzero(counts)[:20], "years"] = 1e-4  # policies that ended with their claim
+    model = GLZRegressor("tweedie", terms=[Credibility("town")], exposure_column="years")
+    model.fit(X, rng.gamma(counts, 1000))
+    assert model.variances_["town"] == pytest.approx(0.09, rel=0.4)

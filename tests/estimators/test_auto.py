@@ -170,6 +170,23 @@ def test_every_kind_of_column_in_a_raw_table():
     assert np.log(unknown / known).mean() == pytest.approx(0.6, abs=0.15)
 
 
+def test_a_single_value_stands_out_only_if_it_is_real(planted):
+    X, y, rate, model = planted
+    assert model.variances_["age[spike]"] == 0
+    odd = y + np.random.default_rng(0).poisson(X.years * rate * X.age.isin([33, 41]))
+    ages = X[:1].drop(columns="age").merge(pd.Series([40, 41, 42], name="age"), how="cross")
+    before, at, after = auto(max_interactions=0).fit(X, odd).predict_rate(ages)
+    assert at > 1.4 * max(before, after)
+
+
+def test_an_interaction_without_main_effects(planted):
+    X, *_ = planted
+    y = np.random.default_rng(0).poisson(np.where((X.noise > 1.8) ^ (X.fuel == "diesel"), 1.2, 0.8))
+    model = AutoGLZRegressor(terms=["age", "fuel", "noise"]).fit(X, y)
+    assert taken(model) == {"fuel", "noise", "fuel:noise"}
+    assert reasons(model)["fuel"] == "part of an interaction"
+
+
 def test_few_of_many_columns():
     rng = np.random.default_rng(0)
     X = rng.integers(10, size=(1000, 80))

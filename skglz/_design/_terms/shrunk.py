@@ -26,7 +26,7 @@ from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline,
 #: A number is cut into so many bands, unless the user says otherwise.
 BANDS = 24
 #: The usual number of coefficients where a side is ordered, and the most.
-_USUAL_SIZE, _MAX_SIZE = 250, 2_000
+USUAL_SIZE, _MAX_SIZE = 250, 2_000
 #: The most levels of a side, and the most cells times coefficients.
 MAX_SIDE_LEVELS, _MAX_ENTRIES = 1_000, 25_000_000
 
@@ -90,7 +90,7 @@ def as_side(term: Any, asked: bool = False) -> Factor | Bins | Steps:
     if isinstance(term, Factor | Bins):
         return replace(term, fixed=None)
     if isinstance(term, Steps):
-        return term if asked else replace(term, max_bands=min(term.max_bands, BANDS))
+        return term if asked else replace(term, max_bands=min(term.max_bands, BANDS), variance=None)
     if isinstance(term, Numeric | Spline):
         return Steps(term.col, BANDS, clip=term.clip, missing=term.missing)
     raise ValueError(f"A {type(term).__name__} cannot be part of an Interaction.")
@@ -155,7 +155,7 @@ class FittedShrunkInteraction(FittedPair):
         if term.variance is not None:
             check_number(f"The variance of {name}", term.variance, 0)
         size = (
-            _MAX_SIZE if isinstance(term.a, Factor) and isinstance(term.b, Factor) else _USUAL_SIZE
+            _MAX_SIZE if isinstance(term.a, Factor) and isinstance(term.b, Factor) else USUAL_SIZE
         )
         if term.n_basis is not None:
             check_number(f"The n_basis of {name}", size := term.n_basis, 1, _MAX_SIZE, whole=True)

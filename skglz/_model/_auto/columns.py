@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ from skglz._design._scale import PLAIN
 from skglz._messages import warn
 from skglz._typing import Array
 
+Name: TypeAlias = str | int
 #: A column with more values than this is not one of few classes.
 MANY_VALUES = 100
 #: An ordered factor of more levels than this is too large for steps.
@@ -34,7 +36,7 @@ class Column:
     Whole numbers may be both, as postcodes are. One that is neither has the ``reason`` for that.
     """
 
-    name: Hashable
+    name: Name
     n_values: int = 0
     ordered: bool = False
     nominal: bool = False
@@ -65,7 +67,7 @@ def _matches(values: Array, sample: Sample) -> Array:
     return np.array(list(map(np.count_nonzero, close)))
 
 
-def _profile(sample: Sample, column: Hashable, is_factor: bool) -> _Profile:
+def _profile(sample: Sample, column: Name, is_factor: bool) -> _Profile:
     frame, matches, whole, ends = sample.frame, np.zeros(5), False, (np.inf, -np.inf)
     if is_factor and kind_of(frame.column(column)) != "boolean":
         codes, known, _ = frame.codes(column)
@@ -85,7 +87,7 @@ def _profile(sample: Sample, column: Hashable, is_factor: bool) -> _Profile:
     return _Profile(len(values) + missing, levels, whole, ends, digest, matches, zeros)
 
 
-def _profiles(sample: Sample, factors: dict[Hashable, bool]) -> list[_Profile] | None:
+def _profiles(sample: Sample, factors: dict[Name, bool]) -> list[_Profile] | None:
     return [_profile(sample, *item) for item in factors.items()] if len(sample) else None
 
 
@@ -103,7 +105,7 @@ def _pooled(parts: Sequence[_Profile]) -> _Profile:
     )
 
 
-def _is_identifier(name: Hashable, own: _Profile, is_factor: bool) -> bool:
+def _is_identifier(name: Name, own: _Profile, is_factor: bool) -> bool:
     n = int(own.zeros.sum())
     if is_factor:
         return own.n_values > MAX_LEVELS or (n >= 20 and own.n_values > 0.8 * n)
@@ -121,7 +123,7 @@ def _is_outcome(own: _Profile) -> bool:
     return bool(hits >= 20 and hits > 2 * missed and 10 * false_alarms < min(hits, quiet))
 
 
-def _objection(name: Hashable, own: _Profile, is_factor: bool) -> str:
+def _objection(name: Name, own: _Profile, is_factor: bool) -> str:
     """Why a column is no rating factor, if it is none."""
     n = int(own.zeros.sum())
     if own.n_values < 2:
@@ -140,11 +142,11 @@ def _objection(name: Hashable, own: _Profile, is_factor: bool) -> str:
     return "an identifier" * _is_identifier(name, own, is_factor)
 
 
-def _is_ordered(frame: Frame, column: Hashable) -> bool:
+def _is_ordered(frame: Frame, column: Name) -> bool:
     return bool(getattr(frame.column(column).dtype, "ordered", frame.codes(column)[2]))
 
 
-def survey_columns(names: Sequence[Hashable], frame: Frame, samples: Rows) -> list[Column]:
+def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[Column]:
     """What each of these columns is, from one pass."""
     dates = [name for name in names if kind_of(frame.column(name)) == "date"]
     factors = {name: frame.is_factor(name) for name in names if name not in dates}
@@ -153,7 +155,7 @@ def survey_columns(names: Sequence[Hashable], frame: Frame, samples: Rows) -> li
     out = {
         name: Column(name, reason="a date: make a number of it, such as an age") for name in dates
     }
-    first_with: dict[bytes, Hashable] = {}
+    first_with: dict[bytes, Name] = {}
     for (name, is_factor), parts in zip(factors.items(), zip(*answers, strict=True), strict=True):
         own = _pooled(parts)
         size, reason = own.n_values, _objection(name, own, is_factor)

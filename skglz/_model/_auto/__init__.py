@@ -1,0 +1,1 @@
+"""The search behind `AutoGLZRegressor`; `search` is the place to start reading."""

@@ -125,15 +125,15 @@ def significant(
 
     The k-th of m needs ln(m / k) more than the least gain, as Benjamini and Hochberg's rule has it.
     So a table of noise must show much, and one in which most columns matter, little. Pairs that
-    are ``likely``, as both their columns matter, need only ln(m / k).
+    are ``likely``, as both their columns matter, need only ln(m / k). Other pairs, and numbers as
+    codes, are seldom real, and need a clear gain besides.
     """
     ranked = sorted(candidates, key=lambda x: -x.gain)
     chance = np.log((n_taken + len(ranked)) / (n_taken + np.arange(1, len(ranked) + 1)))
-    least = [_LEAST_PAIR_GAIN * x.is_pair for x in ranked]
-    needed = np.maximum(chance + LEAST_GAIN * (not likely), least)
+    needed = np.maximum(chance, _LEAST_PAIR_GAIN) if likely else chance + LEAST_GAIN
     passed = np.flatnonzero(np.array([x.gain for x in ranked]) > needed)
     best = ranked[: passed[-1] + 1] if len(passed) else []
-    return [x for x in best if not x.is_code or x.gain > CLEAR_GAIN]  # most numbers are no codes
+    return [x for x in best if likely or x.gain > CLEAR_GAIN or not (x.is_code or x.is_pair)]
 
 
 def selection_table(candidates: Sequence[Candidate]) -> pd.DataFrame:

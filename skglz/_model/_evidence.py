@@ -97,7 +97,8 @@ def _summands(rows: _Scored, limit: float) -> tuple[Array, Array, Array]:
 
 
 def _totals(rows: _Scored, limit: float) -> Array:
-    return np.array([x.sum() for x in (*_summands(rows, limit), rows.count)])
+    cut = rows.count * (rows.score - limit).clip(0)
+    return np.array([x.sum() for x in (*_summands(rows, limit), rows.count, cut)])
 
 
 def _tables(
@@ -120,7 +121,7 @@ class Scores:
 
     That is ``dispersion`` times the information. If ``robust``, it is the squared scores wherever
     they say more, so that no one row can be evidence of anything. ``information`` is that of all
-    rows, with the dispersion allowed for.
+    rows, with the dispersion allowed for, and ``cut`` is what the limit took, as a share of it.
     """
 
     rows: Rows
@@ -128,17 +129,18 @@ class Scores:
     dispersion: float
     information: float
     robust: bool
+    cut: float
 
     @classmethod
     def of(cls, samples: Rows, fit: Fit, family: Family, edf: float) -> Scores:
         """``edf`` are the degrees of freedom that the fit has spent on these rows."""
         rows, known = samples.map(_scored, fit, family).kept(), known_dispersion(family)
         limit = _limit(rows) if family.distribution.has_dispersion else np.inf
-        _, information, squares, n = rows.sum(_totals, limit)
+        _, information, squares, n, cut = rows.sum(_totals, limit)
         robust = known is None or n >= _FEW_ROWS
         seen = squares / information * n / max(n - edf, n / 2) if robust else 0.0
         dispersion = max(seen, known or 0.0) or 1.0
-        return cls(rows, limit, dispersion, information / dispersion, robust)
+        return cls(rows, limit, dispersion, information / dispersion, robust, cut / information)
 
     def tables(
         self, factors: Sequence[FittedFactor], groups: Sequence[Sequence[int]]

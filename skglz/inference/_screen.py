@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
@@ -13,9 +14,10 @@ from skglz._data._data import Data
 from skglz._data._frame import Frame, is_dask
 from skglz._data._outcomes import Sample
 from skglz._data._partitions import schema
-from skglz._data._rows import threads
+from skglz._data._rows import Rows, threads
 from skglz._design._learning import learn, together
 from skglz._design._terms.base import FittedTerm
+from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.shrunk import BANDS, MAX_SIDE_LEVELS, learn_side
 from skglz._estimators._unwrap import fitted_regression
 from skglz._messages import holding_warnings
@@ -23,6 +25,9 @@ from skglz._model._evidence import Scores, screen_pairs
 from skglz._model._fitted import FittedModel
 from skglz._typing import Array, Table, Value, Vector
 from skglz.terms import Factor, Steps
+
+#: Giants may have bent a fit if they hold this share of it; so many sweeps then straighten it.
+_BENT, _SWEEPS = 0.2, 3
 
 
 def _sides(term: FittedTerm, frame: Frame) -> list[Factor | Steps]:
@@ -43,12 +48,42 @@ def _checked(model: FittedModel, sample: Sample) -> Sample:
     return model.as_recorded(sample)
 
 
+def _with_predictor(sample: Sample, model: FittedModel) -> list[Sample]:
+    """The rows, with the whole linear predictor as their offset."""
+    if not len(sample):
+        return []
+    return [replace(sample, offset=model.linear_predictor(sample.frame, sample.offset))]
+
+
+def _shifted(sample: Sample, factor: FittedFactor, shifts: Array) -> list[Sample]:
+    return [replace(sample, offset=sample.offset + shifts[factor.lines(sample.frame)[0]])]
+
+
 def _fit(model: FittedModel, sample: Sample) -> tuple[Array, Value]:
+    assert sample.offset is not None
     varies = "dispersion" in model.predictors.others and model.family.is_scaled
     dispersion = model.parameter("dispersion", sample.frame) if varies else 1.0
     if model.family.has_excess_zeros or not model.spec.observation.is_whole:
         return model.family.link.predictor(model.recorded_rate(sample)), dispersion  # y's own mean
-    return model.linear_predictor(sample.frame, sample.offset), dispersion
+    return sample.offset, dispersion
+
+
+def _scores(model: FittedModel, samples: Rows, factors: list[FittedFactor]) -> Scores:
+    """The model's scores, once its columns' effects no longer lean towards giant claims.
+
+    A giant bends each of its levels' relativities, and their product then misses the other rows by
+    what looks like an interaction. So each column in turn is balanced to the scores as cut back.
+    """
+    edf = model.uncertainty.edf[model.predictors.in_mean].sum()
+    scored = partial(Scores.of, fit=partial(_fit, model), family=model.family, edf=edf)
+    scores = scored(rows := samples.map(_with_predictor, model).kept())
+    if model.family.link.name == "log" and scores.cut > _BENT:
+        for factor in factors * _SWEEPS:
+            (table,) = scores.tables([factor], [(0,)])
+            expected = table.information + 0.05 * table.information.mean()  # thin levels move less
+            shifts = np.log((1 + table.score / expected).clip(0.05))
+            scores = scored(rows := rows.map(_shifted, factor, shifts).kept())
+    return scores
 
 
 def screen_interactions(
@@ -112,8 +147,7 @@ def screen_interactions(
             for i, j in combinations(range(len(sides)), 2)
             if {columns[i], columns[j]} not in joined
         ]
-        edf = fitted.uncertainty.edf[fitted.predictors.in_mean].sum()
-        scores = Scores.of(samples, partial(_fit, fitted), fitted.family, edf)
+        scores = _scores(fitted, samples, [side.factor for side in sides])
         gains = np.array([found.gain for found in screen_pairs(scores, sides, pairs)])
     table = pd.DataFrame([(columns[i], columns[j]) for i, j in pairs], columns=["a", "b"])
     return table.assign(gain=gains).sort_values(

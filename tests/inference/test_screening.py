@@ -54,6 +54,16 @@ def test_noise_seldom_gains_even_beside_a_main_effect_that_the_model_misses(dist
     assert np.mean(np.array(gains) > 2) < 0.05 and max(gains) < 6
 
 
+def test_a_giant_that_bends_the_model_buys_no_interaction():
+    X, rng = policies(5000)
+    counts = rng.poisson(0.3 * X.years)
+    y = rng.gamma(counts, 1000)
+    y[np.flatnonzero(counts * (X.area == "b"))[0]] = 20 * y.sum()
+    model = GLZRegressor("tweedie", exposure_column="years").fit(X, y)
+    assert np.log(model.predict_rate(X)).std() > 1
+    assert screen_interactions(model, X, y).gain[0] < 4
+
+
 def test_the_gain_is_that_of_the_restricted_likelihood():
     rng = np.random.default_rng(1)
     X = pd.DataFrame({"a": list("pqr") * 20, "b": np.repeat(list("stuv"), 15)})

@@ -1,4 +1,4 @@
-"""Set AutoGLZRegressor beside LightGBM on held-out policies, and print a table of the targets.
+"""Set AutoGLZRegressor beside LightGBM on held-out policies, and print a table.
 
     python examples/benchmarks/accuracy.py [--only WORD ...] [--simulate SCALE]
 
@@ -13,16 +13,16 @@ import sys
 import time
 import warnings
 from importlib.util import find_spec
-from pathlib import Path
 
 import lightgbm
 import numpy as np
 import pandas as pd
+import workloads
 from scipy.special import xlogy
 from threadpoolctl import threadpool_limits
 
 from skglz import AutoGLZRegressor, GLZRegressor
-from skglz.datasets import fetch_french_motor, make_portfolio
+from skglz.datasets import make_portfolio
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--only", nargs="*", help="run the rows whose names hold these words")
@@ -59,26 +59,12 @@ POWERS = {"poisson": 1, "tweedie": 1.5, "gamma": 2}
 N_FOLDS = 5 if options.simulate is None else 2
 
 
-def read(name):
-    return pd.read_csv(Path(os.environ["SKGLZ_DATA"]) / f"{name}.csv.gz")
-
-
-def french():
-    """The policies as Wüthrich and Merz (2023) clean them, with their test rows marked."""
-    data = fetch_french_motor()
-    ids = data.policies.IDpol
-    return data.policies.assign(
-        ClaimNb=ids.map(data.claims.IDpol.value_counts()).fillna(0),
-        Exposure=data.policies.Exposure.clip(upper=1),
-        test=ids.isin(read("freMTPL2test").IDpol),
-    ).query("ClaimNb <= 5")
-
-
 def portfolio(name):
     """The rating columns, the exposure, the counts, the amounts, and which rows are for testing."""
     file, columns, outcomes = PORTFOLIOS[name]
     if options.simulate is None:
-        table, columns = read(file) if file else french(), columns.split()
+        table = workloads.read(file) if file else workloads.french_with_test_rows()
+        columns = columns.split()
     else:
         book = make_portfolio(int(100_000 * options.simulate), random_state=len(name))
         table, columns, outcomes = book.policies, book.features, "Exposure ClaimNb ClaimAmount"
@@ -165,27 +151,27 @@ def folds(n):
     return list(np.random.default_rng(2).integers(N_FOLDS, size=n) == np.arange(N_FOLDS)[:, None])
 
 
-def show(name, own, peer, other, target):
+def show(name, own, peer, other):
     """A row of mean deviances, with the paired difference and its standard error."""
     change, error = np.mean(own - other), np.std(own - other) / np.sqrt(len(own))
     cells = f"{own.mean():.3f} | {peer} {other.mean():.3f} | {change:+.3f} ± {error:.3f}"
-    print(f"| {name} | {cells} | {target} |", flush=True)
+    print(f"| {name} | {cells} |", flush=True)
 
 
-def counts(name, country, target=None):
-    """100 times the deviance per policy: on the test rows, or without a target on all by folds."""
+def counts(name, country, by_folds=True):
+    """100 times the deviance per policy: of all rows by folds, or else of the test rows."""
     X, exposure, y, _, test = portfolio(country)
-    rows = X, y, exposure, [test] if target else folds(len(y)), 1
+    rows = X, y, exposure, folds(len(y)) if by_folds else [test], 1
     own, seconds = held_out(lambda *data: fit_skglz(AutoGLZRegressor(), *data), *rows)
     memory = peak_gigabytes()
     boosted, others = held_out(fit_lightgbm, *rows)
-    show(name, 100 * own, "LightGBM", 100 * boosted, target or "no worse")
-    if target and find_spec("interpret"):
-        show(name, 100 * own, "EBM", 100 * held_out(fit_ebm, *rows)[0], "")
+    show(name, 100 * own, "LightGBM", 100 * boosted)
+    if not by_folds and find_spec("interpret"):
+        show(name, 100 * own, "EBM", 100 * held_out(fit_ebm, *rows)[0])
     if country == "French":
         times = f"{seconds:.1f} s | LightGBM {others:.1f} s | {seconds / others:.2f} times"
-        print(f"| French time | {times} | 2 times |")
-        print(f"| French peak memory | {memory:.2f} GB | | | 1 GB |")
+        print(f"| French time | {times} |")
+        print(f"| French peak memory | {memory:.2f} GB | | |")
 
 
 def amounts(name, country, distribution):
@@ -206,12 +192,12 @@ def amounts(name, country, distribution):
         )
     )
     peer, best = ("one rate", flat) if flat.sum() < plain.sum() else ("plain GLM", plain)
-    show(name, 100 * own / flat.mean(), peer, 100 * best / flat.mean(), "no worse")
+    show(name, 100 * own / flat.mean(), peer, 100 * best / flat.mean())
 
 
 ROWS = {
-    "French counts": (counts, "French", "23.60"),
-    "Belgian counts": (counts, "Belgian", "53.98"),
+    "French counts": (counts, "French", False),
+    "Belgian counts": (counts, "Belgian", False),
     **{f"{country} counts": (counts, country) for country in list(PORTFOLIOS)[2:]},
     **{
         f"{country} {kind}": (amounts, country, distribution)
@@ -221,11 +207,9 @@ ROWS = {
 }
 
 if options.simulate is not None:
-    print(
-        "The data are simulated, so the targets do not apply. Set SKGLZ_DATA for the real ones.\n"
-    )
-print("| held-out deviance | AutoGLZRegressor | peer | difference | target |")
-print("| --- | --- | --- | --- | --- |")
+    print("The data are simulated. Set SKGLZ_DATA for the real ones.\n")
+print("| held-out deviance | AutoGLZRegressor | peer | difference |")
+print("| --- | --- | --- | --- |")
 with threadpool_limits(1):
     for name, (run, *arguments) in ROWS.items():
         if not options.only or any(word.lower() in name.lower() for word in options.only):

@@ -9,10 +9,10 @@ import argparse
 import os
 from pathlib import Path
 
-import pandas as pd
+import workloads
 
 import skglz
-from skglz.datasets import fetch_french_motor, make_portfolio
+from skglz.datasets import make_portfolio
 from skglz.pricing import Tariff
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
@@ -22,18 +22,14 @@ parser.add_argument("--simulate", type=float, help="use simulated data, at this 
 options = parser.parse_args()
 
 if options.simulate is None and "SKGLZ_DATA" in os.environ:
-    data = fetch_french_motor()
-    counts = data.policies.IDpol.map(data.claims.IDpol.value_counts()).fillna(0)
-    policies = data.policies.assign(ClaimNb=counts, Exposure=data.policies.Exposure.clip(upper=1))
-    policies = policies[counts <= 5]
+    policies = workloads.french_with_test_rows()
     columns = "Area VehPower VehAge DrivAge BonusMalus VehBrand VehGas Density Region"
-    features = columns.split()
-    held_out = pd.read_csv(Path(os.environ["SKGLZ_DATA"]) / "freMTPL2test.csv.gz").IDpol
+    features, test = columns.split(), policies.test
 else:
     print("The data are simulated. Set SKGLZ_DATA for the real ones.\n")
     book = make_portfolio(int(100_000 * (options.simulate or 1)))
-    policies, features, held_out = book.policies, book.features, book.policies.IDpol[::10]
-X, y, test = policies[[*features, "Exposure"]], policies.ClaimNb, policies.IDpol.isin(held_out)
+    policies, features, test = book.policies, book.features, book.policies.index % 10 == 0
+X, y = policies[[*features, "Exposure"]], policies.ClaimNb
 
 if options.model and options.model.exists():
     model = skglz.load(options.model)

@@ -9,6 +9,10 @@ import pandas as pd
 from skglz.datasets import fetch_french_motor, make_portfolio
 
 
+def read(name):
+    return pd.read_csv(Path(os.environ["SKGLZ_DATA"]) / f"{name}.csv.gz")
+
+
 def french(scale):
     """Seven factors and two numbers; the exposure, the claim counts and the claim amounts."""
     if scale is not None:
@@ -29,6 +33,17 @@ def french(scale):
     return X, policies.Exposure.clip(upper=1), policies.ClaimNb.clip(upper=4), amount
 
 
+def french_with_test_rows():
+    """The policies as Wüthrich and Merz (2023) clean them, with their test rows marked."""
+    data = fetch_french_motor()
+    ids = data.policies.IDpol
+    return data.policies.assign(
+        ClaimNb=ids.map(data.claims.IDpol.value_counts()).fillna(0),
+        Exposure=data.policies.Exposure.clip(upper=1),
+        test=ids.isin(read("freMTPL2test").IDpol),
+    ).query("ClaimNb <= 5")
+
+
 def band(values, edges):
     return pd.Series(np.searchsorted(edges, values)).astype("category")
 
@@ -36,7 +51,7 @@ def band(values, edges):
 def belgian(scale):
     """The Belgian policies, or simulated ones under the same column names."""
     if scale is None:
-        return pd.read_csv(Path(os.environ["SKGLZ_DATA"]) / "beMTPL97.csv.gz")
+        return read("beMTPL97")
     policies = make_portfolio(int(163_212 * scale), spatial=True).policies
     rng, n = np.random.default_rng(0), len(policies)
     names = {"IDpol": "id", "Exposure": "expo", "ClaimNb": "nclaims", "ClaimAmount": "amount"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -10,12 +11,13 @@ from sklearn.utils import Tags
 from tqdm import tqdm
 
 from skglz._estimators._recorded import RecordedRegressor
-from skglz._messages import check_number
+from skglz._messages import check_flag, check_number
 from skglz._model._auto.search import search
 from skglz._model._fitted import FittedModel
-from skglz._model._spec import check_flag
+from skglz._model._spec import Constraint, Term
 from skglz._random import Seed
 from skglz._typing import Table, Vector
+from skglz.distributions import Distribution
 
 
 class AutoGLZRegressor(RecordedRegressor):
@@ -78,14 +80,14 @@ class AutoGLZRegressor(RecordedRegressor):
 
     def __init__(
         self,
-        distribution: Any = "poisson",
+        distribution: str | Distribution = "poisson",
         *,
         power: float | str | None = None,
         dispersion: float | str = "auto",
         link: str = "auto",
-        terms: list[Any] | None = None,
+        terms: Sequence[Term] | None = None,
         max_interactions: int = 12,
-        constraints: list[Any] | None = None,
+        constraints: Sequence[Constraint] | None = None,
         exposure_column: str | int | None = None,
         offset_column: str | int | None = None,
         weight_type: str = "prior",

@@ -242,3 +242,17 @@ def test_mistakes_are_named(planted, options, message):
     X, y, *_ = planted
     with pytest.raises(ValueError, match=message):
         auto(**options).fit(X.assign(one=1), y)
+
+
+def test_amounts_are_not_taken_for_counts_in_silence():
+    X, rate, rng = policies(1000)
+    counts = rng.poisson(rate * X.years)
+    with pytest.warns(UserWarning, match="Use 'tweedie' for amounts"):
+        auto(max_interactions=0).fit(X, amounts(counts, rng.gamma(2, 500, counts.sum())))
+
+
+def test_numbers_read_as_text_are_named():
+    X, rate, rng = policies(1000)
+    X["value"] = [f"{x:,.2f}" for x in rng.lognormal(9, 1, len(X))]
+    with pytest.warns(UserWarning, match="'value' looks like numbers"):
+        auto().fit(X, rng.poisson(rate * X.years))

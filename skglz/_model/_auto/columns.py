@@ -18,6 +18,7 @@ from skglz._data._totals import NO_ROWS
 from skglz._data._values import Level, kind_of, plain_levels
 from skglz._design._levels import MAX_LEVELS
 from skglz._design._scale import PLAIN
+from skglz._design._suspects import warn_of_numbers_as_text
 from skglz._messages import warn
 from skglz._typing import Array
 
@@ -157,6 +158,8 @@ def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[C
     }
     first_with: dict[bytes, Name] = {}
     for (name, is_factor), parts in zip(factors.items(), zip(*answers, strict=True), strict=True):
+        if kind_of(frame.column(name)) == "text":
+            warn_of_numbers_as_text(name, list(parts[0].values or ()))
         own = _pooled(parts)
         size, reason = own.n_values, _objection(name, own, is_factor)
         if not reason and (first := first_with.setdefault(own.digest, name)) != name:

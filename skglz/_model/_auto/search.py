@@ -23,7 +23,7 @@ from skglz._design._terms.base import Setting
 from skglz._design._terms.credibility import FittedCredibility
 from skglz._design._terms.shrunk import BANDS, USUAL_SIZE, Side, as_side, leading, learn_side
 from skglz._design._terms.steps import FittedSteps
-from skglz._messages import holding_warnings
+from skglz._messages import holding_warnings, warn
 from skglz._model._auto.candidates import (
     BY_CHANCE,
     FINE_BANDS,
@@ -45,6 +45,7 @@ from skglz._model._problem import Problem
 from skglz._model._spec import ModelSpec
 from skglz._model._start import find_start
 from skglz.constraints import Monotone
+from skglz.distributions import Poisson
 from skglz.distributions._family import Family
 from skglz.terms import Bins, Credibility, Factor, Interaction, Steps
 
@@ -75,7 +76,19 @@ def search(
         trial = holding_warnings(own.rounds, find_start(first))[0]
         report(f"Fitting the {len(own.given) + len(own.chosen)} terms")
         model = solve(trial.continued(own.problem([x.with_variances() for x in own.chosen])))
+    _warn_of_overdispersion(model)
     return model, selection_table([*own.given, *own.mains, *own.pairs.values()])
+
+
+def _warn_of_overdispersion(model: FittedModel) -> None:
+    """The deviance tells amounts from counts, where Pearson's statistic heeds short exposures."""
+    fit, law = model.statistics, model.family.distribution
+    if isinstance(law, Poisson) and not law.has_dispersion and fit.deviance > 3 * fit.df_resid > 0:
+        warn(
+            f"y varies far more than Poisson counts do (the deviance is "
+            f"{fit.deviance / fit.df_resid:,.0f} times its degrees of freedom), so noise was taken "
+            "for effects. Use 'tweedie' for amounts, or 'overdispersed_poisson' for counts."
+        )
 
 
 def _supported(family: Family, sample: Sample) -> Sample:

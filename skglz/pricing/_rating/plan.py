@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -15,6 +15,7 @@ import pandas as pd
 
 from skglz._data._frame import Frame
 from skglz._data._values import Level
+from skglz._design._parts import compact
 from skglz._messages import first_few, warn, which_rows
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array
@@ -22,6 +23,7 @@ from skglz.pricing._rating.keys import Found, Key, Levels, PerUnit, Places, Poin
 
 #: What a table has for each line.
 FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
+_PACKED_LINES = 2**12
 
 
 class Edit(NamedTuple):
@@ -159,6 +161,18 @@ def _plain_number(table: RatingTable) -> PerUnit | None:
     return None
 
 
+def _packed(coded: Iterable[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
+    """Codes and relativities, with small tables multiplied out so that one look-up serves them."""
+    out: list[tuple[Array, Array]] = []
+    for codes, values in sorted(coded, key=lambda pair: len(pair[1])):
+        if out and (size := len(out[-1][1]) * len(values)) <= _PACKED_LINES:
+            before, theirs = out.pop()
+            codes = compact(before, size) * len(values) + compact(codes, size)
+            values = np.outer(theirs, values).ravel()
+        out.append((codes, values))
+    return out
+
+
 @dataclass(frozen=True, eq=False)
 class Plan(PredictiveModel):
     """All that a tariff is. ``about`` says what its rate is of."""
@@ -212,7 +226,7 @@ class Plan(PredictiveModel):
             read = frame.sparse_matrix if frame.is_sparse else frame.matrix
             effect = read(list(slopes)) @ np.array(list(slopes.values()))
             logs = [reduce(iadd, [-shift, *logs], effect)]
-        yield from (values.take(codes) for codes, values in coded.values())
+        yield from (values.take(codes) for codes, values in _packed(coded.values()))
         yield from (np.exp(effect, out=effect) for effect in logs)
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:

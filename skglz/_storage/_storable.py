@@ -10,7 +10,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn import config_context
 
 from skglz._pickling import pickled_by_public_name
 from skglz._storage import _format_1
@@ -48,6 +47,7 @@ class Storable:
     _fitted: Callable[[], Any]
     _attributes: Callable[..., dict[str, Any]]
     _adopt: Callable[..., Any]
+    _get_metadata_request: Callable[[], Any]
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -100,10 +100,13 @@ class Storable:
                 require(fitted, f"estimator.attributes.{name}_", "be a fitted estimator")
             self._adopt(replace(model, **{name: vars(x)["_model"] for name, x in parts.items()}))
             vars(self).update(fields["attributes"])
-        with config_context(enable_metadata_routing=True):
+        if any(fields["requests"].values()):
+            # In scikit-learn 1.8 set_fit_request copies the estimator, which would lead back here.
+            routing = self._get_metadata_request()
             for method, requests in fields["requests"].items():
-                if requests:
-                    getattr(self, f"set_{method}_request")(**requests)
+                for name, alias in requests.items():
+                    getattr(routing, method).add_request(param=name, alias=alias)
+            self._metadata_request = routing
         return self
 
 

@@ -72,8 +72,7 @@ def test_a_product_of_predictors_that_share_parameters():
 
 @pytest.mark.parametrize("distribution", [Gamma(), Tweedie(), StudentT()], ids=str)
 def test_a_mean_a_dispersion_and_scalars(distribution):
-    model = Parametrization(
-        LINKS["log"], 7, scalars=SCALARS, reference_power=1.5, log_reference=-0.7
-    )
+    own = {"reference_power": 1.5, "log_reference": -0.7, "links": {"dispersion": LINKS["log"]}}
+    model = Parametrization(LINKS["log"], 7, scalars=SCALARS, **own)
     loss = LikelihoodLoss(model, Family.resolve(distribution), Observation())
     check(loss, ["mean", "dispersion"], np.array([-0.5, -0.7, 0.2, -0.3, 0.1, 1.4, 1.5]))

@@ -125,11 +125,6 @@ def screen_interactions(
     ['age', 'power']
     """
     fitted, X = fitted_regression(model, X)
-    if not fitted.spec.observation.is_whole:
-        raise ValueError(
-            "screen_interactions judges y by its mean, which deductibles and limits hide. Compare "
-            "fits with and without a pair by likelihood_ratio_test instead."
-        )
     inputs, terms = fitted.inputs, fitted.predictors.mean.terms
     inputs.require("screen_interactions", exposure=exposure, offset=offset)
     inputs.warn_if_unweighted(sample_weight)

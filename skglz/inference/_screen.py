@@ -49,9 +49,11 @@ def _checked(model: FittedModel, sample: Sample) -> Sample:
 
 
 def _with_predictor(sample: Sample, model: FittedModel) -> list[Sample]:
-    """The rows, with the whole linear predictor as their offset."""
+    """The rows, with the link of y's own mean as their offset."""
     if not len(sample):
         return []
+    if model.family.has_excess_zeros or not model.spec.observation.is_whole:
+        return [replace(sample, offset=model.family.link.predictor(model.recorded_rate(sample)))]
     return [replace(sample, offset=model.linear_predictor(sample.frame, sample.offset))]
 
 
@@ -63,8 +65,6 @@ def _fit(model: FittedModel, sample: Sample) -> tuple[Array, Value]:
     assert sample.offset is not None
     varies = "dispersion" in model.predictors.others and model.family.is_scaled
     dispersion = model.parameter("dispersion", sample.frame) if varies else 1.0
-    if model.family.has_excess_zeros or not model.spec.observation.is_whole:
-        return model.family.link.predictor(model.recorded_rate(sample)), dispersion  # y's own mean
     return sample.offset, dispersion
 
 

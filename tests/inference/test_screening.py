@@ -5,6 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from skglz import DoubleGLZRegressor, GLZRegressor
+from skglz.distributions import ZeroInflated
 from skglz.inference import screen_interactions
 from skglz.terms import Credibility, Interaction, Spline, Steps
 
@@ -107,3 +108,24 @@ def test_dask_gives_the_same_gains():
     expected = screen_interactions(model, X, X.y)
     assert expected.gain[0] > 10
     pd.testing.assert_frame_equal(screen_interactions(model, parts, parts.y), expected)
+
+
+@pytest.mark.parametrize("kind", ["layers", "excess zeros"])
+def test_a_pair_shows_through_layers_and_excess_zeros(kind):
+    rng, n = np.random.default_rng(0), 4000
+    X = pd.DataFrame({"a": rng.choice(["p", "q"], n), "x": rng.uniform(-1, 1, n)})
+
+    def gain(slope):
+        effect = 0.4 * (X.a == "q") - 0.3 * X.x + slope * (X.a == "q") * X.x
+        if kind == "layers":
+            rows = X.assign(d=rng.choice([300, 900], n), u=5000, y=rng.lognormal(7 + effect, 0.8))
+            rows = rows[rows.y > rows.d]
+            model = GLZRegressor(
+                "lognormal", terms=list(X), deductible_column="d", limit_column="u"
+            )
+        else:
+            rows = X.assign(y=rng.poisson(3 * np.exp(effect)) * (rng.random(n) < 0.7))
+            model = GLZRegressor(ZeroInflated("poisson"), terms=list(X))
+        return screen_interactions(model.fit(rows, rows.y), rows, rows.y).gain[0]
+
+    assert gain(0) < 3 and gain(0.5) > 10

@@ -134,6 +134,10 @@ class Frame:
     def _in_view(self, values: Any) -> Any:
         return values if self.positions is None else values[self.positions]
 
+    def is_ordered(self, column: Hashable) -> bool:
+        """Whether a factor's levels have a declared order."""
+        return bool(getattr(self.column(column).dtype, "ordered", self.codes(column)[2]))
+
     def is_factor(self, column: Hashable) -> bool:
         """Whether a column is a factor by default: text, category or boolean."""
         if not self.named and self.data.dtype.kind in "fiu":

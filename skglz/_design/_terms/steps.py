@@ -44,7 +44,7 @@ def _is_ordered(frame: Frame, weight: Array, term: Steps) -> bool:
     """Whether the column is an ordered factor; if not, it must be a number."""
     if not frame.is_factor(term.col):
         return False
-    if not getattr(frame.column(term.col).dtype, "ordered", frame.codes(term.col)[2]):
+    if not frame.is_ordered(term.col):
         raise ValueError(
             f"Steps needs a number or an ordered factor, and column {term.col!r} has no order. "
             "Make it an ordered categorical or a number, or use Credibility."

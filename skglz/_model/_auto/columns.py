@@ -143,10 +143,6 @@ def _objection(name: Name, own: _Profile, is_factor: bool) -> str:
     return "an identifier" * _is_identifier(name, own, is_factor)
 
 
-def _is_ordered(frame: Frame, column: Name) -> bool:
-    return bool(getattr(frame.column(column).dtype, "ordered", frame.codes(column)[2]))
-
-
 def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[Column]:
     """What each of these columns is, from one pass."""
     dates = [name for name in names if kind_of(frame.column(name)) == "date"]
@@ -167,7 +163,7 @@ def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[C
         if reason:
             out[name] = Column(name, size, reason=reason)
         elif is_factor:
-            ordered = _is_ordered(frame, name) and size <= _MOST_ORDERED
+            ordered = frame.is_ordered(name) and size <= _MOST_ORDERED
             out[name] = Column(name, size, ordered, not ordered)
         else:
             codes = own.whole and MANY_VALUES < size <= min(own.zeros.sum() / 2, MAX_LEVELS)

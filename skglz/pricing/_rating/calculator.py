@@ -13,7 +13,7 @@ import numpy as np
 from skglz._data._values import Level
 from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Places, Points, numeral
 from skglz.pricing._rating.labels import written, written_labels
-from skglz.pricing._rating.layout import Layout, Row, label_value, ratio_format, shown
+from skglz.pricing._rating.layout import Layout, Row, headings, label_value, ratio_format, shown
 from skglz.pricing._rating.pages import Entry, Formula, Page, reference
 from skglz.pricing._rating.plan import Plan, RatingTable
 
@@ -208,11 +208,6 @@ class Calculator:
     def _workings(self) -> Page:
         left = "table", "column", "looked up", "found at", "line", "weight", "next line", "weight"
         right = "band", "from", "to", "with from", "with to"
-
-        def headings(names: tuple[str, ...], texts: int) -> Row:
-            return [
-                Entry(x, "heading" if j < texts else "figure heading") for j, x in enumerate(names)
-            ]
 
         rows: list[Row] = [
             [Entry(WORKINGS, "title")],

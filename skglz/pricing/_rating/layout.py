@@ -32,6 +32,10 @@ def shown(text: object, most: int = 60) -> str:
     return shortened("".join(x if x.isprintable() else " " for x in str(text)), most)
 
 
+def headings(names: tuple[str, ...], texts: int) -> Row:
+    return [Entry(x, "heading" if j < texts else "figure heading") for j, x in enumerate(names)]
+
+
 def ratio_format(table: RatingTable) -> str:
     return "0.000000" if table.is_per_unit or table.kind == "surface" else "0.0000"
 

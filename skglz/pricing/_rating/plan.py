@@ -15,7 +15,7 @@ import pandas as pd
 
 from skglz._data._frame import Frame
 from skglz._data._values import Level
-from skglz._design._parts import compact
+from skglz._design._parts import Coded, joint_codes
 from skglz._messages import first_few, warn, which_rows
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array
@@ -165,9 +165,9 @@ def _packed(coded: Iterable[tuple[Array, Array]]) -> list[tuple[Array, Array]]:
     """Codes and relativities, with small tables multiplied out so that one look-up serves them."""
     out: list[tuple[Array, Array]] = []
     for codes, values in sorted(coded, key=lambda pair: len(pair[1])):
-        if out and (size := len(out[-1][1]) * len(values)) <= _PACKED_LINES:
+        if out and len(out[-1][1]) * len(values) <= _PACKED_LINES:
             before, theirs = out.pop()
-            codes = compact(before, size) * len(values) + compact(codes, size)
+            codes = joint_codes(Coded(before, theirs), Coded(codes, values))
             values = np.outer(theirs, values).ravel()
         out.append((codes, values))
     return out

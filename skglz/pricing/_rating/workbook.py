@@ -10,7 +10,7 @@ from skglz._messages import first_few
 from skglz.pricing._rating.calculator import CALCULATOR, WORKINGS, Calculator, amount_format
 from skglz.pricing._rating.drafts import FORMAT, VERSION, check_of, settings_of
 from skglz.pricing._rating.labels import written
-from skglz.pricing._rating.layout import CHANGE, Layout, Row, ratio_format, shown
+from skglz.pricing._rating.layout import CHANGE, Layout, Row, headings, ratio_format, shown
 from skglz.pricing._rating.pages import (
     SHEET_COLUMNS,
     Entry,
@@ -27,10 +27,6 @@ OWN_SHEETS = (CONTENTS, CALCULATOR, EDITS, WORKINGS, SETTINGS)
 #: What the settings list of each table.
 INDEX = ("table", "sheet", "kind", "column", "column 2", "across", "error", "check")
 _KINDS = {"bins": "bands", "number": "per unit", "spline": "curve", "surface": "places"}
-
-
-def _headings(names: tuple[str, ...], texts: int) -> Row:
-    return [Entry(x, "heading" if j < texts else "figure heading") for j, x in enumerate(names)]
 
 
 def _summary(layout: Layout) -> Row:
@@ -64,7 +60,7 @@ def _contents(plan: Plan, layouts: list[Layout]) -> Page:
         [Entry("Indicated base rate"), Entry(plan.indicated_base_rate, "figure", amount)],
         [Entry("Change"), Entry(Formula("B4/B5-1"), "figure", CHANGE)],
         [],
-        _headings(("Table", "kind", "lines", "lowest", "highest", "edited"), 2),
+        headings(("Table", "kind", "lines", "lowest", "highest", "edited"), 2),
         *map(_summary, layouts),
         [],
         *([Entry(name, "link", link=name), Entry(text)] for name, text in others.items()),
@@ -80,7 +76,7 @@ def _edits(plan: Plan) -> Page:
         [Entry(EDITS, "title")],
         [Entry("The steps from the indicated tariff to the selected one, in order.", "note")],
         [],
-        _headings(Edit._fields, 4),
+        headings(Edit._fields, 4),
     ]
     for edit in plan.edits:
         rows.append([Entry(text and written(text) or None, "wrapped") for text in edit])
@@ -97,7 +93,7 @@ def _settings(plan: Plan, layouts: list[Layout]) -> Page:
         [],
         *([Entry(name), Entry(value or None)] for name, value in settings.items()),
         [],
-        _headings(INDEX, len(INDEX)),
+        headings(INDEX, len(INDEX)),
     ]
     for layout in layouts:
         table = layout.table

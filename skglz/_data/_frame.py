@@ -58,6 +58,7 @@ class Frame:
         self._name([plain_level(label) for label in labels])
         #: The positions in X of the rows in view, if they are not all.
         self.positions: Array | None = None
+        self._series: dict[int, pd.Series] = {}
         self.codes_by_column: dict[Hashable, tuple[Array, Any, bool]] = {}
         #: Each row's band, by the column and the edges.
         self.bands: dict[tuple[Hashable, bytes], Array] = {}
@@ -117,7 +118,9 @@ class Frame:
         """A whole column, as X holds it."""
         j = self._position(column)
         if isinstance(self.data, pd.DataFrame):
-            return self.data.iloc[:, j]
+            if j not in self._series:  # pandas is slow to make one
+                self._series[j] = self.data.iloc[:, j]
+            return self._series[j]
         if self.named:
             return self.data.get_column(self.data.columns[j])
         if not self.is_sparse:
@@ -177,17 +180,31 @@ class Frame:
         with np.errstate(over="ignore"):
             return np.searchsorted(edges.astype(self.precision(column)).astype(float), values)
 
-    def matrix(self, columns: Sequence[Any]) -> Array:
-        """Several numeric columns side by side; it may share X's memory."""
-        if isinstance(self.data, np.ndarray) and self.data.dtype.kind in "fiub":
-            where = [self._position(column) for column in columns]
-            every = where == list(range(self.data.shape[1]))
-            values = self._in_view(self.data if every else self.data[:, where])
-            values = values.astype(float, copy=False)
-            with np.errstate(all="ignore"):
-                if np.isfinite(np.ones(len(values)) @ values).all():
-                    return values
-        return np.stack([self.numbers(column) for column in columns]).T
+    def _at_once(self, columns: Sequence[Any]) -> Array | None:
+        """Columns of an array of finite numbers, which is slow to read one by one; else None."""
+        if not (isinstance(self.data, np.ndarray) and self.data.dtype.kind in "fiub"):
+            return None
+        where = [self._position(column) for column in columns]
+        every = where == list(range(self.data.shape[1]))
+        values = self._in_view(self.data if every else self.data[:, where])
+        values = values.astype(float, copy=False)
+        with np.errstate(all="ignore"):
+            return values if np.isfinite(np.ones(len(values)) @ values).all() else None
+
+    def sums(self, columns: Sequence[Any], weight: Array) -> Array:
+        """The weighted sum of each of several numeric columns."""
+        if (values := self._at_once(columns)) is not None:
+            return weight @ values
+        return np.array([weight @ self.numbers(column) for column in columns])
+
+    def matrix(self, columns: Sequence[Any], centres: Sequence[float] | None = None) -> Array:
+        """Several numeric columns side by side, less their centres; it may share X's memory."""
+        if (values := self._at_once(columns)) is not None:
+            return values if centres is None else values - centres
+        out = np.empty((self.n_rows, len(columns)), order="F")
+        for j, column in enumerate(columns):
+            np.subtract(self.numbers(column), 0.0 if centres is None else centres[j], out=out[:, j])
+        return out
 
     def sparse_matrix(self, columns: Sequence[Any]) -> Any:
         """Several columns of a sparse X, still sparse."""

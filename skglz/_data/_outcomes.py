@@ -43,7 +43,10 @@ class Outcomes:
 
     def total(self, values: Value) -> float:
         """The sum of values over the rows and their repeats."""
-        return float(np.broadcast_to(self.counted(values), self.y.shape).sum())
+        values = self.counted(values)
+        if np.ndim(values) == 0:
+            return float(values) * len(self) if len(self) else 0.0
+        return float(np.count_nonzero(values) if values.dtype == bool else values.sum())
 
     @property
     def mass(self) -> Array:

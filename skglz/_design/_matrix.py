@@ -13,9 +13,15 @@ from scipy import sparse
 
 from skglz._design._arrow import ArrowMatrix
 from skglz._design._covariance import Covariance
-from skglz._design._parts import PACK_LEVELS, Coded, Dense, Part, Products, pack
+from skglz._design._parts import PACK_LEVELS, Coded, Dense, Paired, Part, pack
+from skglz._design._products import Products
 from skglz._design._row_products import row_products
 from skglz._typing import Array, SparseMatrix
+
+
+def _size_in_pair(part: Part) -> float:
+    """Its number of levels; infinite unless it is coded, with a basis that is written out."""
+    return part.n_levels if type(part) is Coded and not sparse.issparse(part.basis) else math.inf
 
 
 @dataclass(frozen=True)
@@ -72,12 +78,24 @@ class Design:
         return cls(tuple(parts), sum(design.n_rows for design in designs), constant)
 
     def ready(self) -> Design:
-        """The same design with codes as machine integers, for several products in a row."""
-        parts = tuple(
+        """The same design made ready for `matvec`, `rmatvec` and `gram`, and for nothing else.
+
+        Codes become machine integers, and two parts share one if their table is small beside the
+        rows.
+        """
+        parts, waiting = [], None
+        for part, columns in sorted(self.parts, key=lambda item: _size_in_pair(item[0])):
+            if waiting and 4 * waiting[0].n_levels * _size_in_pair(part) <= self.n_rows:
+                parts[-1] = Paired.of(waiting[0], part), np.append(waiting[1], columns)
+                waiting = None
+            else:
+                parts.append((part, columns))
+                waiting = parts[-1] if _size_in_pair(part) < math.inf else None
+        ready = (
             (replace(x, data=np.asarray(x.data, np.intp)) if isinstance(x, Coded) else x, at)
-            for x, at in self.parts
+            for x, at in parts
         )
-        return replace(self, parts=parts)
+        return replace(self, parts=tuple(ready))
 
     def matvec(self, coef: Array) -> Array:
         """X @ coef, for a vector or a matrix of coefficients."""

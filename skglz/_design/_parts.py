@@ -12,15 +12,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from skglz._typing import Array, Matrix
+from skglz._typing import Array
 
 #: Small factors are packed into joint codes of up to this many levels.
 PACK_LEVELS = 256
-#: A table of sums by pair of codes with more cells than this is kept sparse. Between dense bases it
-#: may be larger, since its product is dense anyway.
-_TABLE_CELLS, _FOLDED_CELLS = 2**19, 2**22
-#: Dense products are taken over about this many numbers at a time, to stay in the cache.
-_CHUNK = 2**16
 
 
 def dense(matrix: Any) -> Array:
@@ -130,6 +125,41 @@ def pack(a: Coded, b: Coded) -> Coded:
     return Coded(compact(joint_codes(a, b), len(left)), np.hstack([left, right]))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Paired(Coded):
+    """As `pack`, for too many joint levels to write the basis out.
+
+    One lookup, or one sum over the rows, then serves both sides.
+    """
+
+    sides: tuple[Coded, Coded]
+
+    @classmethod
+    def of(cls, a: Coded, b: Coded) -> Paired:
+        return cls(joint_codes(a, b).astype(np.intp, copy=False), sides=(a, b))
+
+    @property
+    def n_levels(self) -> int:
+        return self.sides[0].n_levels * self.sides[1].n_levels
+
+    @property
+    def width(self) -> int:
+        return self.sides[0].width + self.sides[1].width
+
+    def __getitem__(self, rows: Any) -> Self:
+        return replace(self, data=self.data[rows], sides=(self.sides[0][rows], self.sides[1][rows]))
+
+    def expand(self, coef: Array) -> Array:
+        a, b = self.sides
+        table = a.expand(coef[: a.width])[:, None] + b.expand(coef[a.width :])
+        return table.reshape(-1, *coef.shape[1:])
+
+    def fold(self, raw: Array) -> Array:
+        a, b = self.sides
+        table = raw.reshape(a.n_levels, b.n_levels, *raw.shape[1:])
+        return np.concatenate([a.fold(table.sum(axis=1)), b.fold(table.sum(axis=0))])
+
+
 def product(a: Part, b: Part) -> Part:
     """Every column of a times every column of b."""
     bases = [sparse.eye_array(x.width) if x.basis is None else x.basis for x in (a, b)]
@@ -143,58 +173,3 @@ def product(a: Part, b: Part) -> Part:
     column = left.indices[pairs.row].astype(np.intp) * right.shape[1] + pairs.col
     entries = left.data[pairs.row] * pairs.data, (row[pairs.row], column)
     return Sparse(sparse.csr_array(entries, shape=(n, basis.shape[0])), basis)
-
-
-class Products:
-    """Cross products of parts under one vector of weights; they share what they can."""
-
-    def __init__(self, weight: Array) -> None:
-        self.weight = weight
-        self._margins: dict[int, Array] = {}
-        self._weighted: dict[int, Array] = {}
-
-    def __call__(self, a: Part, b: Part) -> Matrix:
-        """(Za Ba)' diag(weight) (Zb Bb)."""
-        if isinstance(a, Dense) and (not isinstance(b, Dense) or a.width < b.width):
-            return self(b, a).T
-        raw = self._raw(a, b)
-        if isinstance(a, Coded) and isinstance(b, Coded) and a.width < b.width:
-            return b.fold(a.fold(raw).T).T  # the narrower basis first
-        return a.fold(b.fold(raw.T).T)
-
-    def margin(self, a: Part) -> Array:
-        """Za' weight. For a coded part it comes free with any table of pairs."""
-        return self._margins[id(a)] if id(a) in self._margins else a.totals(self.weight)
-
-    def _raw(self, a: Part, b: Part) -> Any:
-        weight = self.weight
-        if isinstance(a, Dense) and id(b) not in self._weighted and b.data.shape[1] > 4:
-            return _dense_product(a.data, b.data, weight)
-        if isinstance(b, Dense):
-            if id(b) not in self._weighted:
-                self._weighted[id(b)] = weight[:, None] * b.data
-            return a.totals(self._weighted[id(b)])
-        if not (isinstance(a, Coded) and isinstance(b, Coded)):
-            return a.scaled(np.ones(len(weight))).T @ b.scaled(weight)
-        shape = a.n_levels, b.n_levels
-        if a is b:
-            return (np.diag if shape[0] <= PACK_LEVELS else sparse.diags_array)(self.margin(a))
-        folded = not (sparse.issparse(a.basis) or sparse.issparse(b.basis))
-        if shape[0] * shape[1] > (_FOLDED_CELLS if folded else _TABLE_CELLS):
-            return sparse.csr_array((weight, (a.data, b.data)), shape=shape)
-        table = np.bincount(joint_codes(a, b), weight, shape[0] * shape[1]).reshape(shape)
-        for part, axis in ((a, 1), (b, 0)):
-            if id(part) not in self._margins:
-                self._margins[id(part)] = table.sum(axis=axis)
-        return table
-
-
-def _dense_product(a: Array, b: Array, weight: Array) -> Array:
-    step, total = max(_CHUNK // b.shape[1], 512), np.zeros((a.shape[1], b.shape[1]))
-    symmetric = a is b and weight.min() >= 0  # BLAS then computes one triangle only
-    factor = np.sqrt(weight) if symmetric else weight
-    for start in range(0, len(weight), step):
-        rows = slice(start, start + step)
-        right = factor[rows, None] * b[rows]
-        total += (right if symmetric else a[rows]).T @ right
-    return total

@@ -75,10 +75,12 @@ class QuasiLoss(Loss):
             mean = own.values(own.variables(block, theta))["mean"]
             eta, link = mean.value, get_link("identity")
         loss, slope, bend = self.variance.derivatives(block.y, eta, link, curvature)
-        loss, slope, sums = mass * loss, mass * slope, np.zeros(3)
-        second = {}
+        loss *= mass
+        slope *= mass
+        second, sums = {}, np.zeros(3)
         if curvature:
-            second[0, 0] = bend = mass * bend
+            bend *= mass
+            second[0, 0] = bend
             information = np.abs(bend)
             total = information.sum()
             magnitude = total if link.name in ("log", "logit") else np.dot(information, eta * eta)

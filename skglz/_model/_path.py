@@ -99,7 +99,7 @@ def _with_cell_numbers(problem: Problem) -> Problem:
 
 def _pooled(blocks: list[Block]) -> list[Block]:
     whole = Block.stacked(blocks)
-    return whole.summed_by(whole.extras["cell"]).ready().split(max(map(len, blocks)))
+    return [x.ready() for x in whole.summed_by(whole.extras["cell"]).split(max(map(len, blocks)))]
 
 
 def _started(problem: Problem) -> Problem:

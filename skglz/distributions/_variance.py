@@ -40,6 +40,7 @@ class VarianceFunction(ABC):
         """The loss, its derivative in the linear predictor, and its second derivative.
 
         ``curvature`` asks for the "observed" or the "expected" second derivative, or for none.
+        The arrays are new, so the caller may change them.
         """
         mean = link.inverse(predictor)
         variance, slope = self(mean), link.slope(mean)
@@ -96,12 +97,14 @@ class PowerVariance(VarianceFunction):
     def _log_link(self, y: Array, eta: Array, curvature: str | None) -> tuple[Array, Array, Value]:
         """With a = mean**(2 - p) and b = y mean**(1 - p), the loss is a/(2 - p) - b/(1 - p)."""
         p = self.power
-        a = 1.0 if p == 2 else np.exp(eta if p == 1 else (2 - p) * eta)
-        b = y if p == 1 else y / a if p == 1.5 else y * np.exp((1 - p) * eta)
+        if p == 1:
+            mean = np.exp(eta)
+            return mean - y * eta, mean - y, mean
+        a = 1.0 if p == 2 else np.exp((2 - p) * eta)
+        b = y / a if p == 1.5 else y * np.exp((1 - p) * eta)
         loss = a / (2 - p) if abs(2 - p) > 0.01 else box_cox(eta, 2 - p)
         loss = loss - (b / (1 - p) if abs(1 - p) > 0.01 else y * box_cox(eta, 1 - p))
-        observed = curvature == "observed" and p != 1
-        return loss, a - b, (2 - p) * a + (p - 1) * b if observed else a
+        return loss, a - b, (2 - p) * a + (p - 1) * b if curvature == "observed" else a
 
 
 @dataclass(frozen=True)

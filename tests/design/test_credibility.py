@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 import skglz
 from skglz import DoubleGLZRegressor, FrequencySeverityRegressor, GLZRegressor
-from skglz._design import _arrow, _limits, _parts
+from skglz._design import _arrow, _limits, _products
 from skglz._estimators._regressor import model_of
 from skglz.constraints import Monotone
 from skglz.pricing import credibility_table, rating_table
@@ -207,7 +207,7 @@ def test_a_sparse_border_gives_the_same_fit(monkeypatch, tmp_path):
     X, effect, rng = towns(900, 320)
     X = X.assign(make=rng.integers(270, size=900))
     y = rng.poisson(5 * np.exp(effect))
-    monkeypatch.setattr(_parts, "_TABLE_CELLS", 1000)
+    monkeypatch.setattr(_products, "_TABLE_CELLS", 1000)
     monkeypatch.setattr(_limits, "ELIMINATE_ABOVE", 280)
     fits = []
     for share in (0.0, 1.0):

@@ -29,7 +29,7 @@ def _sums(frame: Frame, weight: Array, columns: list[Any]) -> Array:
     full = [j for j, column in enumerate(columns) if frame.is_full(column)]
     sums = np.append(np.zeros(len(columns)), weight.sum())
     if full:
-        sums[full] = weight @ frame.matrix([columns[j] for j in full])
+        sums[full] = frame.sums([columns[j] for j in full], weight)
     return sums
 
 
@@ -171,8 +171,8 @@ class FittedNumeric(FittedTerm):
             if stay_sparse:
                 parts.append((Sparse(frame.sparse_matrix(columns)), indices))
             else:
-                values, centres = frame.matrix(columns), [x.centre for x, _ in own]
-                parts.append((Dense(values - centres if centred else values), indices))
+                centres = [x.centre for x, _ in own] if centred else None
+                parts.append((Dense(frame.matrix(columns, centres)), indices))
         return parts
 
     def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:

@@ -7,10 +7,10 @@ not depend on how the rows are partitioned.
 
 from __future__ import annotations
 
-import operator
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Sequence
 from itertools import islice
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from skglz._data._frame import Frame
 from skglz._data._outcomes import Sample
@@ -19,7 +19,16 @@ from skglz._data._totals import NO_ROWS
 from skglz._typing import Array
 
 T = TypeVar("T")
-Question: TypeAlias = Callable[[Frame, Array], Any]
+
+
+class Batched(NamedTuple):
+    """A question about a subject, whose function answers for all subjects of a pass at once."""
+
+    function: Callable[[Frame, Array, list[Any]], list[Any]]
+    subject: Any
+
+
+Question: TypeAlias = Callable[[Frame, Array], Any] | Batched
 #: Yields the questions of one pass, and is sent for each the answers of all partitions.
 Learning: TypeAlias = Generator[list[Question], list[Sequence[Any]], T]
 
@@ -48,10 +57,20 @@ def together(learners: Iterable[Learning[T]]) -> Learning[list[T]]:
 
 
 def _answer(sample: Sample, questions: list[Question]) -> list[Any] | None:
-    mass = sample.mass
-    if len(mass) < BLOCK_ROWS:
-        return [question(sample.frame, mass) for question in questions] if len(mass) else None
-    return Rows(questions).gather(operator.call, sample.frame, mass)  # side by side, on threads
+    frame, mass = sample.frame, sample.mass
+    if not len(mass):
+        return None
+    subjects, single = defaultdict(list), [q for q in questions if not isinstance(q, Batched)]
+    for question in (q for q in questions if isinstance(q, Batched)):
+        subjects[question.function].append(question.subject)
+    batches = {function: iter(function(frame, mass, own)) for function, own in subjects.items()}
+    others = iter(side_by_side(lambda question: question(frame, mass), single, len(mass)))
+    return [next(batches[q.function] if isinstance(q, Batched) else others) for q in questions]
+
+
+def side_by_side(function: Callable[[Any], T], items: list[Any], n_rows: int) -> list[T]:
+    """The function of each item; on threads, if it works on so many rows that they pay."""
+    return Rows(items).gather(function) if n_rows >= BLOCK_ROWS else list(map(function, items))
 
 
 def learn(learner: Learning[T], samples: Rows) -> T:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+import math
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection, Hashable
-from functools import partial
 from typing import NoReturn
 
 import numpy as np
 
 from skglz._data._frame import Frame
+from skglz._data._rows import BLOCK_ROWS
 from skglz._data._values import Level, free_label, level_order, plain_levels
-from skglz._design._learning import Learning, ask
+from skglz._design._learning import Batched, Learning, ask, side_by_side
 from skglz._design._scale import Scale
 from skglz._messages import first_few, warn, which_rows
 from skglz._typing import Array
@@ -21,6 +22,8 @@ from skglz._typing import Array
 MAX_LEVELS = 100_000
 #: The rules for a level that the fit never met.
 UNKNOWN_LEVELS = ("error", "base", "neutral")
+#: Columns are tallied together while they have fewer joint codes than this.
+_JOINT_CODES = 2**13
 
 
 def level_label(level: Level) -> str:
@@ -78,23 +81,48 @@ def _check_count(column: Hashable, n_levels: int) -> None:
         )
 
 
-def _tally(
-    frame: Frame, weight: Array, column: Hashable, missing: str, term: str
-) -> tuple[dict[Level, float], bool, int]:
-    """The exposure by level, whether their order is declared, and the number of rows."""
-    (codes, values, declared), unknown = frame.codes(column), 0.0
-    if codes.min() < 0:
-        if missing == "error":
-            refuse_missing(frame, column, codes < 0, term)
-        unknown, codes, weight = weight[codes < 0].sum(), codes[codes >= 0], weight[codes >= 0]
-    step, sums = max(2**16, len(values)), np.zeros(len(values))
-    for start in range(0, len(codes), step):  # in pieces that stay in the cache
-        sums += np.bincount(codes[start : start + step], weight[start : start + step], len(values))
-    _check_count(column, int(np.count_nonzero(sums)))
-    tally: dict[Level, float] = defaultdict(float)
-    for level, total in zip([*plain_levels(values), None], [*sums.tolist(), unknown], strict=True):
-        tally[level] += total
-    return tally, declared, frame.n_rows
+def _sums_by_code(columns: list[tuple[Array, int]], weight: Array) -> list[Array]:
+    """The weights by code in columns of so many codes; those with few share a sum over the rows."""
+    out: list[Array] = []
+    while rest := columns[len(out) :]:
+        sizes = [n for _, n in rest[:13]]
+        while len(sizes) > 1 and math.prod(sizes) > _JOINT_CODES:
+            sizes.pop()
+        table, step = np.zeros(math.prod(sizes)), max(BLOCK_ROWS, sizes[0])
+        for rows in (slice(start, start + step) for start in range(0, len(weight), step)):
+            joint = rest[0][0][rows].astype(np.min_scalar_type(-len(table) - 1))
+            for codes, n in rest[1 : len(sizes)]:
+                joint *= n
+                np.add(joint, codes[rows], out=joint, casting="unsafe")
+            table += np.bincount(joint, weight[rows], len(table))
+        axes = set(range(len(sizes)))
+        out += [table.reshape(sizes).sum(axis=tuple(axes - {i})) for i in sorted(axes)]
+    return out
+
+
+def _read_codes(frame: Frame, column: Hashable, missing: str, term: str) -> tuple[Array, int]:
+    """A column's codes and their number. A missing value has the last, if there is any."""
+    codes, values, _ = frame.codes(column)
+    if codes.min() >= 0:
+        return codes, len(values)
+    if missing == "error":
+        refuse_missing(frame, column, codes < 0, term)
+    return np.where(codes < 0, np.intp(len(values)), codes), len(values) + 1
+
+
+def _tallies(
+    frame: Frame, weight: Array, subjects: list[tuple[Hashable, str, str]]
+) -> list[tuple[dict[Level, float], bool, int]]:
+    """For each column the exposure by level, whether their order is declared, and the rows."""
+    columns, out = side_by_side(lambda x: _read_codes(frame, *x), subjects, len(weight)), []
+    for (column, _, _), sums in zip(subjects, _sums_by_code(columns, weight), strict=True):
+        _, values, declared = frame.codes(column)
+        _check_count(column, int(np.count_nonzero(sums[: len(values)])))
+        tally: dict[Level, float] = defaultdict(float)
+        for level, total in zip([*plain_levels(values), None], [*sums.tolist(), 0.0], strict=False):
+            tally[level] += total
+        out.append((tally, declared, frame.n_rows))
+    return out
 
 
 def _warn_of_alike(column: Hashable, levels: list[Level]) -> None:
@@ -124,7 +152,7 @@ def learn_levels(
 
     Those in ``also`` are listed even if they have none.
     """
-    answers = yield from ask(partial(_tally, column=column, missing=missing, term=term))
+    answers = yield from ask(Batched(_tallies, (column, missing, term)))
     totals: dict[Level, float] = defaultdict(float)
     for tally, _, _ in answers:
         for level, total in tally.items():

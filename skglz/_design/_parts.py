@@ -67,22 +67,19 @@ class Dense(Part):
     """Z is an array."""
 
     def __getitem__(self, rows: Any) -> Self:
-        """The rows, contiguous in the same order, as BLAS wants them."""
-        if self.data.flags.c_contiguous:
+        """The rows, in the same order in memory."""
+        if isinstance(rows, slice) or self.data.flags.c_contiguous:
             return replace(self, data=self.data[rows])
-        if isinstance(rows, slice):
-            return replace(self, data=np.asfortranarray(self.data[rows]))
-        return replace(self, data=self.data.T.take(rows, axis=1).T)
-
-    # np.dot lets other threads run, where @ does not if its result is small.
+        return replace(self, data=np.array([column[rows] for column in self.data.T]).T)
 
     def times(self, raw: Array) -> Array:
-        return np.dot(self.data, raw)
+        return np.dot(self.data, raw) if self.data.flags.forc else self.data @ raw
 
     def totals(self, values: Array) -> Array:
         if values.ndim == 2 and values.flags.f_contiguous and values.shape[1] <= 4:
-            return np.array([np.dot(column, self.data) for column in values.T]).T  # faster if thin
-        return np.dot(self.data.T, values)
+            return np.array([self.totals(column) for column in values.T]).T  # faster if thin
+        # np.dot lets other threads run, where @ may not; but it copies a slice of longer columns.
+        return np.dot(self.data.T, values) if self.data.flags.forc else self.data.T @ values
 
 
 class Sparse(Part):

@@ -46,17 +46,16 @@ def guess_intercepts(rows: Rows, totals: Totals, link: Link) -> list[float]:
 
 
 def _null_loss(block: Block, family: Family, intercept: float) -> float:
-    weight, y, predictor = block.mass, block.y, np.array([intercept])
-    if block.offset is None:  # the rows have one mean, so they are one cell
-        weight, y = weight.sum(keepdims=True), np.array([weight @ y / weight.sum()])
-    else:
-        predictor = predictor + block.offset
-    return float(weight @ family.variance.derivatives(y, predictor, family.link, None)[0])
+    predictor = np.full(len(block), intercept) if block.offset is None else intercept + block.offset
+    return float(block.mass @ family.variance.derivatives(block.y, predictor, family.link, None)[0])
 
 
 def null_value(problem: Problem, intercept: float) -> float:
     """The problem's quasi-likelihood loss at an intercept alone, which needs no design."""
-    return (problem.cells or problem.rows).sum(_null_loss, problem.family, intercept)
+    rows, totals = problem.rows, problem.totals
+    if not any(rows.gather(_has_offset)):  # they have one mean, so they are one cell
+        rows = Rows([Block(np.array([totals.mean]), np.array([totals.weight]))])
+    return rows.sum(_null_loss, problem.family, intercept)
 
 
 def _has_offset(block: Block) -> bool:

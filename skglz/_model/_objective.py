@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from skglz._data._rows import Rows
 from skglz._design._arrow import ArrowMatrix
@@ -19,6 +20,10 @@ from skglz.distributions._family import Family
 from skglz.distributions._jet import Jet, lift
 from skglz.distributions._links import get_link
 from skglz.distributions._variance import PowerVariance, VarianceFunction
+
+
+def _absolute_sum(values: Array) -> float:
+    return blas.dasum(values) if len(values) else 0.0
 
 
 def outer_products(pairs: Iterable[tuple[Value, Value]]) -> dict[tuple[int, int], Value]:
@@ -81,9 +86,8 @@ class QuasiLoss(Loss):
         if curvature:
             bend *= mass
             second[0, 0] = bend
-            information = np.abs(bend)
-            total = information.sum()
-            magnitude = total if link.name in ("log", "logit") else np.dot(information, eta * eta)
+            total = _absolute_sum(bend)
+            magnitude = total if link.name in ("log", "logit") else _absolute_sum(bend * eta * eta)
             sums = np.array([np.dot(slope, slope), total, magnitude])
         if mean is None:
             return Jet(loss, {0: slope}, second), sums
@@ -123,7 +127,7 @@ def _evaluate(block: Block, loss: Loss, theta: Array, curvature: str | None) -> 
     jet, sums = loss.rowwise(block, theta, curvature)
     hessian = loss.parametrization.hessian(block, jet.second) if curvature else None
     gradient = loss.parametrization.gradient(block, jet.first)
-    return jet.value.sum(), np.abs(jet.value).sum(), gradient, hessian, sums
+    return jet.value.sum(), _absolute_sum(jet.value), gradient, hessian, sums
 
 
 def _value(block: Block, loss: Loss, theta: Array) -> float:

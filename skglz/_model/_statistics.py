@@ -62,7 +62,7 @@ class Discrepancy:
 
 
 def _attach(block: Block, parametrization: Parametrization, theta: Array) -> list[Block]:
-    values = parametrization.values(parametrization.predictors(block, theta))
+    values = parametrization.values(parametrization.predictors(block.ready(), theta))
     return [replace(block, designs={}, fitted={k: x for k, x in values.items() if np.ndim(x)})]
 
 

@@ -15,8 +15,10 @@ NO_ROWS = "X has no rows, or all have a weight or exposure of zero, so there is 
 
 def _survey(rows: Outcomes) -> Array:
     mass, y, given = rows.mass, rows.y, rows.given
-    sums = rows.total(1.0), rows.total(y == 0), mass.sum(), mass @ y, mass @ np.abs(y)
-    return np.array([*sums, rows.total(given), rows.total(given * given), y.min(), y.max()])
+    total, least, counted = mass @ y, y.min(), rows.counted(given)
+    size = total if least >= 0 else mass @ np.abs(y)
+    sums = rows.total(1.0), rows.total(y == 0), mass.sum(), total, size
+    return np.array([*sums, counted.sum(), counted @ given, least, y.max()])
 
 
 @dataclass(frozen=True)

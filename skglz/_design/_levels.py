@@ -14,6 +14,7 @@ from skglz._data._frame import Frame
 from skglz._data._rows import BLOCK_ROWS
 from skglz._data._values import Level, free_label, level_order, plain_levels
 from skglz._design._learning import Batched, Learning, ask, side_by_side
+from skglz._design._parts import sums_by_code
 from skglz._design._scale import Scale
 from skglz._messages import first_few, warn, which_rows
 from skglz._typing import Array
@@ -81,7 +82,7 @@ def _check_count(column: Hashable, n_levels: int) -> None:
         )
 
 
-def _sums_by_code(columns: list[tuple[Array, int]], weight: Array) -> list[Array]:
+def _margins(columns: list[tuple[Array, int]], weight: Array) -> list[Array]:
     """The weights by code in columns of so many codes; those with few share a sum over the rows."""
     out: list[Array] = []
     while rest := columns[len(out) :]:
@@ -94,7 +95,7 @@ def _sums_by_code(columns: list[tuple[Array, int]], weight: Array) -> list[Array
             for codes, n in rest[1 : len(sizes)]:
                 joint *= n
                 np.add(joint, codes[rows], out=joint, casting="unsafe")
-            table += np.bincount(joint, weight[rows], len(table))
+            table += sums_by_code(joint, weight[rows], len(table))
         axes = set(range(len(sizes)))
         out += [table.reshape(sizes).sum(axis=tuple(axes - {i})) for i in sorted(axes)]
     return out
@@ -115,7 +116,7 @@ def _tallies(
 ) -> list[tuple[dict[Level, float], bool, int]]:
     """For each column the exposure by level, whether their order is declared, and the rows."""
     columns, out = side_by_side(lambda x: _read_codes(frame, *x), subjects, len(weight)), []
-    for (column, _, _), sums in zip(subjects, _sums_by_code(columns, weight), strict=True):
+    for (column, _, _), sums in zip(subjects, _margins(columns, weight), strict=True):
         _, values, declared = frame.codes(column)
         _check_count(column, int(np.count_nonzero(sums[: len(values)])))
         tally: dict[Level, float] = defaultdict(float)

@@ -80,8 +80,7 @@ class Design:
     def ready(self) -> Design:
         """The same design made ready for `matvec`, `rmatvec` and `gram`, and for nothing else.
 
-        Codes become machine integers, and two parts share one if their table is small beside the
-        rows.
+        Codes are widened once, and two parts share one if their table is small beside the rows.
         """
         parts, waiting = [], None
         for part, columns in sorted(self.parts, key=lambda item: _size_in_pair(item[0])):
@@ -92,7 +91,7 @@ class Design:
                 parts.append((part, columns))
                 waiting = parts[-1] if _size_in_pair(part) < math.inf else None
         ready = (
-            (replace(x, data=np.asarray(x.data, np.intp)) if isinstance(x, Coded) else x, at)
+            (replace(x, data=np.asarray(x.data, np.int32)) if isinstance(x, Coded) else x, at)
             for x, at in parts
         )
         return replace(self, parts=tuple(ready))

@@ -16,6 +16,8 @@ from skglz._typing import Array
 
 #: Small factors are packed into joint codes of up to this many levels.
 PACK_LEVELS = 256
+#: From here on, the time that SciPy takes to set up a sum by code pays.
+_MANY_ROWS = 50_000
 
 
 def dense(matrix: Any) -> Array:
@@ -26,6 +28,16 @@ def dense(matrix: Any) -> Array:
 def compact(codes: Array, n_levels: int) -> Array:
     """Codes in the smallest integer type that holds them."""
     return codes.astype(np.min_scalar_type(-max(n_levels, 1) - 1), copy=False)
+
+
+def sums_by_code(codes: Array, values: Array, n_codes: int) -> Array:
+    """``np.bincount``, for codes that are known to lie below ``n_codes``."""
+    if len(codes) < _MANY_ROWS:
+        return np.bincount(codes, values, n_codes)
+    # A sparse row adds up its repeated entries, and spends no pass on finding their range.
+    codes = codes.astype(np.promote_types(codes.dtype, np.int32), copy=False)
+    ends = np.array([0, len(codes)], dtype=codes.dtype)
+    return sparse.csr_array((values, codes, ends), shape=(1, n_codes), dtype=float).toarray()[0]
 
 
 @dataclass(frozen=True)
@@ -98,7 +110,7 @@ class Coded(Part):
 
     def totals(self, values: Array) -> Array:
         if values.ndim == 1:
-            return np.bincount(self.data, values, self.n_levels)
+            return sums_by_code(self.data, values, self.n_levels)
         if values.flags.f_contiguous:
             return np.array([self.totals(column) for column in values.T]).T
         return self.scaled(np.ones(len(values))).T @ values
@@ -110,8 +122,8 @@ class Coded(Part):
 
 def joint_codes(a: Coded, b: Coded) -> Array:
     """One code for each pair of levels."""
-    codes = a.data if a.data.dtype == np.intp else compact(a.data, a.n_levels * b.n_levels)
-    codes = codes * b.n_levels
+    wide = np.promote_types(a.data.dtype, np.min_scalar_type(-a.n_levels * b.n_levels - 1))
+    codes = np.multiply(a.data, b.n_levels, dtype=wide)
     return np.add(codes, b.data, out=codes, casting="unsafe")
 
 
@@ -119,7 +131,8 @@ def pack(a: Coded, b: Coded) -> Coded:
     """The columns of both parts, side by side, from one code."""
     left = np.repeat(dense(a.basis), b.n_levels, axis=0)
     right = np.tile(dense(b.basis), (a.n_levels, 1))
-    return Coded(compact(joint_codes(a, b), len(left)), np.hstack([left, right]))
+    codes = a.data if b.n_levels == 1 else compact(joint_codes(a, b), len(left))
+    return Coded(codes, np.hstack([left, right]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +146,7 @@ class Paired(Coded):
 
     @classmethod
     def of(cls, a: Coded, b: Coded) -> Paired:
-        return cls(joint_codes(a, b).astype(np.intp, copy=False), sides=(a, b))
+        return cls(joint_codes(a, b), sides=(a, b))
 
     @property
     def n_levels(self) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from skglz._design._parts import Coded, Dense, Paired, Part, dense, joint_codes
+from skglz._design._parts import Coded, Dense, Paired, Part, dense, joint_codes, sums_by_code
 from skglz._typing import Array, Matrix
 
 #: A table of sums by pair of codes with more cells than this is kept sparse. Between dense bases it
@@ -71,7 +71,7 @@ class Products:
 
     def _table(self, a: Coded, b: Coded, codes: Array) -> Array:
         """The weights summed by pair of levels."""
-        table = np.bincount(codes, self.weight, a.n_levels * b.n_levels).reshape(a.n_levels, -1)
+        table = sums_by_code(codes, self.weight, a.n_levels * b.n_levels).reshape(a.n_levels, -1)
         for part, axis in ((a, 1), (b, 0)):
             if id(part) not in self._margins:
                 self._margins[id(part)] = table.sum(axis=axis)

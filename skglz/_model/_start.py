@@ -19,6 +19,7 @@ from skglz._model._null import guess_intercepts, null_value
 from skglz._model._problem import Problem
 from skglz._model._separation import hold_empty_levels
 from skglz._solver._newton import Control, Point, minimize
+from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions._links import Link
 
@@ -210,18 +211,30 @@ def _suits_sampling(problem: Problem) -> bool:
     return plain and convex and many and own.has_intercept
 
 
+def _fit_roughly(sample: Problem, guess: _Guess, space: Space) -> tuple[Array, ArrowMatrix]:
+    """Coefficients within a few standard errors of the optimum, and a Hessian from near there."""
+    theta, point = guess.theta, guess.point
+    # From the null model a whole Newton step overshoots, the more so the further the means move.
+    if point is not None and (factor := guess.gram.factor(space.free, space.ridge)):
+        step = factor.solve(point.gradient)
+        change = np.sqrt(step @ point.gradient / point.magnitude)
+        theta, point = theta - step / max(1 + change, np.abs(step / space.max_step).max()), None
+    solution = minimize(sample.quasi, theta, space, Control(max_iter=6, tol=10), point)
+    hessian = solution.last_seen and solution.last_seen[1].hessian
+    return solution.theta, hessian or sample.quasi.hessian(solution.theta, "observed")
+
+
 def _from_sample(problem: Problem, among: Array) -> _Guess | None:
     """On many rows, take the first and longest steps on a sample of them."""
     if not _suits_sampling(problem):
         return None
     rows = regrouped(problem.rows.map(Block.thinned, _STRIDE))
     sample = replace(problem, rows=rows, totals=Totals.of(rows))
-    theta, first, gram, aliased = _first_guess(sample, among)
-    space = replace(problem.space, free=problem.space.free & ~aliased)
-    theta = minimize(sample.quasi, theta, space, Control(max_iter=6, tol=10), first).theta
+    guess = _first_guess(sample, among)
+    space = replace(problem.space, free=problem.space.free & ~guess.aliased)
+    theta, hessian = _fit_roughly(sample, guess, space)
     # One step by the sample's Hessian and the gradient of all rows removes most of its error.
     gradient = problem.quasi(theta, None).gradient + space.ridge * theta
-    hessian = sample.quasi.hessian(theta, "observed")
     if (factor := hessian.factor(space.free, space.ridge)) is None:
         return None
     # Levels that it would throw far, as the sample hardly saw them, sit it out. To clip their part
@@ -234,7 +247,7 @@ def _from_sample(problem: Problem, among: Array) -> _Guess | None:
     if (
         not (point.is_finite() and point.hessian)
         or point.value + space.penalty(theta) > null_value(problem, _null_models(problem)[0][0])
-        or point.hessian.diagonal()[0] > 3 * gram.diagonal()[0]
+        or point.hessian.diagonal()[0] > 3 * guess.gram.diagonal()[0]
     ):
         return None
-    return _Guess(theta, point, point.hessian, point.hessian.aliased(among) & aliased)
+    return _Guess(theta, point, point.hessian, point.hessian.aliased(among) & guess.aliased)

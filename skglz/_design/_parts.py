@@ -17,7 +17,7 @@ from skglz._typing import Array
 #: Small factors are packed into joint codes of up to this many levels.
 PACK_LEVELS = 256
 #: From here on, the time that SciPy takes to set up a sum by code pays.
-_MANY_ROWS = 50_000
+_MANY_ROWS = 40_000
 
 
 def dense(matrix: Any) -> Array:
@@ -82,7 +82,10 @@ class Dense(Part):
         """The rows, in the same order in memory."""
         if isinstance(rows, slice) or self.data.flags.c_contiguous:
             return replace(self, data=self.data[rows])
-        return replace(self, data=np.array([column[rows] for column in self.data.T]).T)
+        data = np.empty((len(rows), self.data.shape[1]), order="F")
+        for column, out in zip(self.data.T, data.T, strict=True):
+            out[:] = column.take(rows)
+        return replace(self, data=data)
 
     def times(self, raw: Array) -> Array:
         return np.dot(self.data, raw) if self.data.flags.forc else self.data @ raw

@@ -61,6 +61,8 @@ class PowerVariance(VarianceFunction):
 
     def __call__(self, mean: Value) -> Value:
         size = np.abs(mean)
+        if self.power == 1:
+            return size
         return size * np.sqrt(size) if self.power == 1.5 else size**self.power  # thrice as fast
 
     def slope(self, mean: Array) -> Value:
@@ -77,8 +79,11 @@ class PowerVariance(VarianceFunction):
             return np.square(y - mean)
         # The deviance of a zero. A negative y has no saturated mean; its deviance is taken from
         # the mean abs(y), which keeps differences of deviances right.
-        scale = mean ** (2 - p)
-        deviance = np.full(np.shape(y), scale * (2 / (2 - p)) if p < 2 else np.inf)
+        scale, deviance = mean if p == 1 else mean ** (2 - p), np.empty(np.shape(y))
+        if p < 2:
+            np.multiply(scale, 2 / (2 - p), out=deviance)
+        else:
+            deviance[:] = np.inf
         rows = np.flatnonzero(y != 0)
         if np.ndim(mean):
             mean, scale = mean[rows], scale[rows]

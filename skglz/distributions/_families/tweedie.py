@@ -263,9 +263,11 @@ def _log_peak(log_xi: Value, power: Value) -> Value:
         if by_series.any():
             # On the scale of its square root, the claim count has a constant spread.
             width = max(2 * np.sqrt(p - 1), 1.0)
-            root = np.floor(np.sqrt(np.exp(-t) / (2 - p)) / width)
+            root = np.sqrt(np.exp(-t) / (2 - p)) / width
+            # Most policies expect far less than one claim, and then few terms count.
+            root = np.where(root < 1, np.floor(2 * root) / 2, np.floor(root))
             for key, rows in _groups(np.where(by_series, root, np.nan)):
-                claims = np.square(width * key), np.square(width * (key + 1))
+                claims = np.square(width * key), np.square(width * (key + (1 if key >= 1 else 0.5)))
                 pieces.append((rows, _series(log_xi[rows], power, *claims)))
     return merge(len(t), *pieces)
 
@@ -310,7 +312,10 @@ def _terms(power: float, fewest: float, most: float, derivatives: bool) -> tuple
         - stirling_error(1 / (n * alpha))
         - (stirling_error(1 / n) + LOG_TWO_PI)
     )
-    return at_centre, (n - centre) / (p - 1)
+    slopes = (n - centre) / (p - 1)
+    at_most = value_of(at_centre) + value_of(slopes) * np.log(most / centre)
+    counting = slice(np.flatnonzero(at_most > at_most.max() - DEPTH)[-1] + 1)
+    return at_centre[counting], slopes[counting]
 
 
 def _integral(log_xi: Value, power: Value, top: float) -> Value:

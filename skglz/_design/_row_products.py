@@ -32,15 +32,23 @@ def row_products(parts: Sequence[tuple[Part, Array]], n_rows: int) -> Array:
 
 def _by_pairs(parts: Sequence[tuple[Part, Array]], n_rows: int) -> Array:
     """Two parts have few pairs of levels, so what they add to a row is read from a table."""
-    out, codes_first = np.zeros(n_rows), sorted(parts, key=lambda x: not isinstance(x[0], Coded))
-    for one, other in combinations_with_replacement(codes_first, 2):
-        (a, of_a), (b, of_b) = one, other
-        table = np.hsplit(of_a, 2)[0] @ np.hsplit(of_b, 2)[1].T * (1 if one is other else 2)
-        if isinstance(a, Coded) and isinstance(b, Coded):
-            out += a.times(table.diagonal()) if a is b else table.take(joint_codes(a, b))
-            continue
-        step = max(_CHUNK // max(len(of_b), 1), 16)
-        for start in range(0, n_rows, step):
-            rows = slice(start, start + step)
-            out[rows] += np.einsum("ij,ij->i", a[rows].times(table), b.data[rows])
+    codes_first, pairs = sorted(parts, key=lambda x: not isinstance(x[0], Coded)), []
+    for (i, (_, of_a)), (j, (_, of_b)) in combinations_with_replacement(enumerate(codes_first), 2):
+        table = np.hsplit(of_a, 2)[0] @ np.hsplit(of_b, 2)[1].T
+        pairs.append((i, j, table if i == j else 2 * table))
+    width = sum(len(both) for part, both in parts if not isinstance(part, Coded))
+    out, step = np.zeros(n_rows), max(_CHUNK // max(width, 2), 16)
+    for rows in (slice(start, start + step) for start in range(0, n_rows, step)):
+        own = [part[rows] for part, _ in codes_first]
+        for i, j, table in pairs:
+            out[rows] += _diagonal(own[i], table, own[j])
     return out
+
+
+def _diagonal(a: Part, table: Array, b: Part) -> Array:
+    """The diagonal of Za @ table @ Zb'. If only one part is coded, that is a."""
+    if isinstance(a, Coded) and isinstance(b, Coded):
+        return a.times(table.diagonal()) if a is b else table.take(joint_codes(a, b), mode="clip")
+    if len(table.T) > 4:
+        return np.einsum("ij,ij->i", a.times(table), b.data)
+    return sum(a.times(x) * column for x, column in zip(table.T, b.data.T, strict=True))

@@ -44,6 +44,13 @@ class Contrasts(NamedTuple):
     up: Array
 
 
+def _errors(variances: Array, diverges: Array | bool) -> Array:
+    """Standard errors, in the place of their variances."""
+    errors = np.sqrt(variances.clip(0, out=variances), out=variances)
+    errors[diverges] = np.inf
+    return errors
+
+
 @dataclass(frozen=True)
 class FittedModel(PredictiveModel):
     """A spec with what was learnt for it. ``coef`` is for all predictors, as the user sees it."""
@@ -109,7 +116,10 @@ class FittedModel(PredictiveModel):
 
     def linear_predictor(self, frame: Frame, offset: Array | None) -> Array:
         """The link of each row's rate."""
-        out = self.design(frame).predictor(self.coef)
+        return self._predictor(self.design(frame), self.coef, frame, offset)
+
+    def _predictor(self, design: Design, coef: Array, frame: Frame, offset: Array | None) -> Array:
+        out = design.predictor(coef)
         for term in self.predictors.mean.terms:
             term.warn_of_new_rows(frame)
         return out if offset is None else out + offset
@@ -290,23 +300,24 @@ class FittedModel(PredictiveModel):
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         design, link = self.design(frame, centred=True), self.family.link
-        centre, covariance = self.linear_predictor(frame, offset), self.uncertainty.covariance
-        divergence = self.uncertainty.divergence
+        centre = self._predictor(design, self.predictors.uncentre(sign=-1) @ self.coef, frame, offset)
+        covariance, divergence = self.uncertainty.covariance, self.uncertainty.divergence
         diverges = divergence.any() and np.abs(design.matvec(divergence)) > 0.01
         if self.family.has_excess_zeros:
             variance = self._inflated_variance(frame, link.inverse(centre), covariance)
-            error = np.where(diverges, np.inf, np.sqrt(variance.clip(0)))
-            reach, top = self.critical_value(level) * error, self.family.support == "unit"
+            reach = self.critical_value(level) * _errors(variance, diverges)
             with np.errstate(all="ignore"):
                 ends = self.rate(frame, offset)[:, None] * np.exp(np.outer(reach, [-1, 1]))
-            return ends.clip(max=1.0 if top else np.inf)
-        error = np.where(diverges, np.inf, np.sqrt(design.variances(covariance).clip(0)))
-        ends = centre + np.outer([-1, 1], self.critical_value(level) * error)
-        if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
-            ends = np.where(ends * centre > 0, ends, np.copysign(0.0, centre))
-        with np.errstate(all="ignore"):
-            ends = link.inverse(ends)
-        return np.column_stack([np.fmin(*ends), np.maximum(*ends)])  # a link may fall
+            return ends.clip(max=1.0 if self.family.support == "unit" else np.inf)
+        reach = self.critical_value(level) * _errors(design.variances(covariance), diverges)
+        ends = np.empty((len(centre), 2))
+        for end, sign in zip(ends.T, (1, -1) if link.name == "inverse" else (-1, 1), strict=True):
+            at = centre + sign * reach
+            if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
+                at = np.where(at * centre > 0, at, np.copysign(0.0, centre))
+            with np.errstate(all="ignore"):
+                end[:] = link.inverse(at)
+        return ends
 
     @property
     def covariance(self) -> Covariance:

@@ -85,11 +85,11 @@ class PredictiveModel:
         """A central interval for each row's "mean" or "outcome"."""
         if kind == "outcome":
             return np.column_stack(self.checked_distribution(sample).interval(level))
-        scale = sample.scale[:, None]
-        return (
-            np.where(scale == 0, 0.0, self.rate_interval(sample.frame, sample.offset, level))
-            * scale
-        )
+        ends = self.rate_interval(sample.frame, sample.offset, level)
+        if sample.exposure is not None:
+            ends[sample.exposure == 0] = 0  # also where the rate has no bound
+            ends *= sample.exposure[:, None]
+        return ends
 
     def log_densities(self, sample: Sample) -> Array:
         """Each row's log-likelihood of y as given."""

@@ -12,7 +12,7 @@ from scipy.optimize import elementwise
 
 from skglz._random import Seed, generator
 from skglz._typing import Array, Value
-from skglz.distributions._laws.panels import PANEL, by_panels
+from skglz.distributions._laws.panels import MANY, by_panels
 from skglz.distributions._laws.quadrature import in_chunks, integrate, interpolate
 from skglz.distributions._parameters import Parameters
 
@@ -146,7 +146,7 @@ class Law:
     def _invert(self, q: Array, upper: bool) -> Array:
         """Where a tail is q. Many rows that differ in one number only lie on a few curves."""
         varying, levels = self.varying(), np.unique(q)
-        if [x.shape for x in varying] != [q.shape] or len(q) < 4 * PANEL * len(levels):
+        if [x.shape for x in varying] != [q.shape] or len(q) < MANY * len(levels):
             return self._search(q, upper)
 
         def curve(level: float, x: Array) -> Array:

@@ -10,28 +10,37 @@ from skglz._typing import Array
 #: Chebyshev's points include a panel's ends, so that no step can hide beside them.
 _NODES = chebyshev.chebpts2(12)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
-#: So many neighbouring points share a polynomial.
-PANEL = 384
+#: The range of the points is cut into so many panels; on fewer than ``MANY`` that does not pay.
+_PANELS, MANY = 32, 1500
 #: A series has converged if its last terms are this small, relative to the least value.
 _TOLERANCE = 1e-12
 
 
-def by_panels(function: Callable[[Array], Array], x: Array) -> Array:
-    """``function(x)`` to about twelve digits, by a Chebyshev series through each run of points.
+def by_panels(function: Callable[[Array], Array], x: Array, depth: int = 3) -> Array:
+    """``function(x)`` to about twelve digits, by a Chebyshev series on each panel of x's range.
 
-    Where a series does not converge, as near a pole or a step, the function itself is called.
+    A panel whose series does not converge, as near a pole or a step, is cut again. In the end the
+    function itself is called.
     """
-    x, positions = np.unique(x, return_inverse=True)
-    out = np.full(len(x), np.nan)
-    if n := len(x) // PANEL * PANEL:
-        points = x[:n].reshape(-1, PANEL).T
-        first, width = points[0], points[-1] - points[0]
-        nodes = first + np.outer((_NODES + 1) / 2, width)
-        values = function(nodes.ravel()).reshape(nodes.shape)
-        series = _TO_SERIES @ values
-        converged = np.abs(series[-3:]).max(axis=0) <= _TOLERANCE * np.abs(values).min(axis=0)
-        sums = chebyshev.chebval(2 * (points - first) / width - 1, series, tensor=False)
-        out[:n] = np.where(converged, sums, np.nan).T.ravel()
-    if (rest := ~np.isfinite(out)).any():
-        out[rest] = function(x[rest])
-    return out[positions]
+    if depth and len(x) >= MANY and 0 < np.ptp(x) < np.inf:
+        out = _interpolated(function, x)
+        if (rest := ~np.isfinite(out)).any():
+            out[rest] = by_panels(function, x[rest], depth - 1)
+        return out
+    distinct, positions = np.unique(x, return_inverse=True)
+    return function(distinct)[positions]
+
+
+def _interpolated(function: Callable[[Array], Array], x: Array) -> Array:
+    """The series' values; NaN where one has not converged."""
+    edges = (np.geomspace if x.min() > 0 else np.linspace)(x.min(), x.max(), _PANELS + 1)
+    panel = np.searchsorted(edges[1:-1], x)
+    used, width = np.bincount(panel, minlength=_PANELS) > 0, np.diff(edges)
+    nodes = (edges[:-1] + np.outer((_NODES + 1) / 2, width)).clip(edges[:-1], edges[1:])
+    values = np.full(nodes.shape, np.nan)
+    values[:, used] = function(nodes[:, used].ravel()).reshape(len(nodes), -1)
+    series = _TO_SERIES @ values
+    converged = np.abs(series[-3:]).max(axis=0) <= _TOLERANCE * np.abs(values).min(axis=0)
+    series[0, ~converged] = np.nan
+    within = 2 * (x - edges[panel]) / width[panel] - 1
+    return chebyshev.chebval(within, series[:, panel], tensor=False)

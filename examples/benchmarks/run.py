@@ -39,7 +39,7 @@ from skglz.terms import Credibility, Factor, Spline, Surface
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("--only", nargs="*", help="run the benchmarks whose names hold these words")
-parser.add_argument("--repeats", type=int, default=5, help="the most runs of a workload")
+parser.add_argument("--repeats", type=int, default=7, help="the most runs of a workload")
 parser.add_argument("--simulate", type=float, help="use simulated data, at this share of the size")
 options = parser.parse_args()
 if options.simulate is None and "SKGLZ_DATA" not in os.environ:
@@ -63,18 +63,23 @@ class Times:
         return f"{np.median(self.runs):.3g} s{spread}"
 
 
-def timed(work, once=False):
-    """The times of some work, and its result. A trial of each chooses one thread or two."""
+def timed(*works, once=False):
+    """For each piece of work, its times at the better of one and two threads, and its result.
 
-    def run(n_threads):
-        with threadpool_limits(n_threads):
-            start, result = time.perf_counter(), work()
-            return time.perf_counter() - start, n_threads, result
-
+    They take turns, so that a slow spell of the machine meets them all.
+    """
     repeats = 1 if once else options.repeats
-    first, n_threads, result = min(map(run, (2, 1) if repeats > 1 else (2,)))
-    repeats = min(repeats, 3) if first > 2 else repeats  # long runs vary less
-    return Times([first, *(run(n_threads)[0] for _ in range(repeats - 1))]), result
+    runs, results = [{n: [] for n in (2, 1)[:repeats]} for _ in works], {}
+    for turn in range(repeats):
+        for i, work in enumerate(works):
+            best, first = min(runs[i].items(), key=lambda item: item[1][:1])
+            if is_long := turn > 0 and first[0] > 2:  # long runs vary less, and cost more
+                runs[i] = {best: first}
+            for n_threads, seconds in runs[i].items() if turn < 3 or not is_long else ():
+                with threadpool_limits(n_threads):
+                    start, results[i] = time.perf_counter(), work()
+                    seconds.append(time.perf_counter() - start)
+    return [(Times(min(own.values(), key=np.median)), results[i]) for i, own in enumerate(runs)]
 
 
 def peak(fit):
@@ -123,10 +128,9 @@ def report(name, times, result):
 
 def race(name, fit, peers, X, y, weight, power):
     """Time skglz and each of the peers' fits, which are given by name."""
-    times, model = timed(fit)
+    (times, model), *others = timed(fit, *peers.values())
     deviance = mean_tweedie_deviance(y, model.predict(X), sample_weight=weight, power=power)
-    for peer, other_fit in peers.items():
-        other_times, other = timed(other_fit)
+    for peer, (other_times, other) in zip(peers, others, strict=True):
         reached = mean_tweedie_deviance(y, other.predict(X), sample_weight=weight, power=power)
         if not np.isclose(deviance, reached, rtol=1e-6, atol=0):
             raise SystemExit(f"{name}: skglz reaches the deviance {deviance}, but {peer} {reached}")
@@ -135,7 +139,7 @@ def race(name, fit, peers, X, y, weight, power):
 
 
 def relative(name, work, other_work, unit):
-    (times, model), (other_times, _) = timed(work), timed(other_work)
+    (times, model), (other_times, _) = timed(work, other_work)
     ratio = f"{times / other_times:.2g} × the time of {unit}, {other_times}"
     report(name.format(model=model), times, ratio)
 
@@ -144,7 +148,7 @@ def nested_factors():
     """It runs first, as the peak is that of the whole process so far."""
     X, e, count, truth = workloads.nested(options.simulate)
     terms = ["age", Credibility("postcode", within="district"), Credibility("make")]
-    times, model = timed(ours(X, count / e, e, terms=terms), once=True)
+    [(times, model)] = timed(ours(X, count / e, e, terms=terms), once=True)
     most = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # macOS counts bytes
     megabytes = most * (1 if sys.platform == "darwin" else 1024) / 1e6
     variances = (f"{model.variances_[column]:.4f} ({true:.4f})" for column, true in truth.items())
@@ -257,7 +261,7 @@ def smooths():
     data = belgian()
     train, test = data[data.id % 5 != 0], data[data.id % 5 == 0]
     terms = ["coverage", "fuel", *map(Spline, ("ageph", "bm", "power")), Surface("long", "lat")]
-    times, model = timed(ours(train, train.nclaims, terms=terms, exposure_column="expo"))
+    [(times, model)] = timed(ours(train, train.nclaims, terms=terms, exposure_column="expo"))
     deviance = mean_poisson_deviance(test.nclaims, model.predict(test))
     report("Belgian splines and surface", times, f"held-out deviance {deviance:.6f}")
 
@@ -276,14 +280,14 @@ def posterior():
     model = BayesianGLZRegressor(
         terms=terms, exposure_column="expo", constraints=[Monotone("bm")], random_state=0
     )
-    times, _ = timed(lambda: model.fit(data, data.nclaims), once=True)
+    [(times, _)] = timed(lambda: model.fit(data, data.nclaims), once=True)
     result = f"{model.effective_sample_size_:,.0f} effective draws"
     report("Belgian posterior, monotone bonus-malus", times, result)
 
 
 def large_factor():
     X, e, count = workloads.postcodes(options.simulate)
-    times, model = timed(ours(X, count / e, e))
+    [(times, model)] = timed(ours(X, count / e, e))
     name = f"{len(X):,} rows, {len(model.coef_):,} coefficients"
     report(name, times, f"peak memory {peak(ours(X, count / e, e)):.0f} MB")
 
@@ -300,13 +304,12 @@ def tariff():
 
 def triangle():
     X, y = workloads.monthly_triangle(options.simulate if options.simulate != 1 else None)
-    times, model = timed(lambda: ReserveRegressor().fit(X, y))
 
     def peer():
         design = sm.add_constant(pd.get_dummies(X.astype("category"), drop_first=True, dtype=float))
         return sm.GLM(y, design, sm.families.Poisson()).fit(scale="X2")
 
-    other_times, other = timed(peer)
+    (times, model), (other_times, other) = timed(lambda: ReserveRegressor().fit(X, y), peer)
     if not np.isclose(model.deviance_, other.deviance, rtol=1e-6):
         raise SystemExit(f"Triangle: deviance {model.deviance_}, but statsmodels {other.deviance}")
     result = f"{other_times / times:.1f} × the speed of statsmodels, {other_times}"

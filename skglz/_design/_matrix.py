@@ -19,11 +19,6 @@ from skglz._design._row_products import row_products
 from skglz._typing import Array, SparseMatrix
 
 
-def _size_in_pair(part: Part) -> float:
-    """Its number of levels; infinite unless it is coded, with a basis that is written out."""
-    return part.n_levels if type(part) is Coded and not sparse.issparse(part.basis) else math.inf
-
-
 @dataclass(frozen=True)
 class Design:
     """X as parts, each with the indices of the parameters that it multiplies.
@@ -82,19 +77,17 @@ class Design:
 
         Codes are widened once, and two parts share one if their table is small beside the rows.
         """
-        parts, waiting = [], None
-        for part, columns in sorted(self.parts, key=lambda item: _size_in_pair(item[0])):
-            if waiting and 4 * waiting[0].n_levels * _size_in_pair(part) <= self.n_rows:
-                parts[-1] = Paired.of(waiting[0], part), np.append(waiting[1], columns)
-                waiting = None
-            else:
-                parts.append((part, columns))
-                waiting = parts[-1] if _size_in_pair(part) < math.inf else None
-        ready = (
+        small = [(x, at) for x, at in self.parts if type(x) is Coded and x.has_dense_basis]
+        parts = [item for item in self.parts if not any(item[0] is x for x, _ in small)]
+        small.sort(key=lambda item: item[0].n_levels)
+        while len(small) > 1 and 4 * small[0][0].n_levels * small[1][0].n_levels <= self.n_rows:
+            (a, of_a), (b, of_b), *small = small
+            parts.append((Paired.of(a, b), np.append(of_a, of_b)))
+        widened = (
             (replace(x, data=np.asarray(x.data, np.int32)) if isinstance(x, Coded) else x, at)
-            for x, at in parts
+            for x, at in (*small, *parts)
         )
-        return replace(self, parts=tuple(ready))
+        return replace(self, parts=tuple(widened))
 
     def matvec(self, coef: Array) -> Array:
         """X @ coef, for a vector or a matrix of coefficients."""
@@ -161,7 +154,7 @@ class Design:
     @property
     def n_table_cells(self) -> int:
         """About how many cells the tables of X'WX have, but for those of large factors."""
-        small = (p for p, _ in self.parts if isinstance(p, Coded) and not sparse.issparse(p.basis))
+        small = (part for part, _ in self.parts if isinstance(part, Coded) and part.has_dense_basis)
         return sum(part.n_levels for part in small) ** 2 // 2
 
     @property
@@ -178,18 +171,23 @@ class Design:
 
     def cells(self, offset: Array | None = None) -> Array:
         """A number from 0 for each row, the same for rows that are the same."""
-        keys = [] if offset is None else [offset]
+        keys: list[tuple[Array, int | None]] = [] if offset is None else [(offset, None)]
         for part, _ in self.parts:
             if isinstance(part, Coded):
-                keys.append(part.data)
+                keys.append((part.data, part.n_levels))
             elif isinstance(part, Dense):
-                keys.extend(part.data.T)
+                keys.extend((column, None) for column in part.data.T)
             else:  # equal random projections stand for equal sparse rows
-                keys.extend(part.times(np.random.default_rng(0).random((part.data.shape[1], 2))).T)
-        cell = np.zeros(self.n_rows, dtype=np.intp)
-        for key in keys:
-            codes, values = pd.factorize(key)
-            cell, distinct = pd.factorize(cell * len(values) + codes)
-            if len(distinct) == self.n_rows:
-                break
-        return cell
+                projection = np.random.default_rng(0).random((part.data.shape[1], 2))
+                keys.extend((column, None) for column in part.times(projection).T)
+        cell, n_cells = np.zeros(self.n_rows, dtype=np.int64), 1
+        for codes, n_codes in keys:
+            if n_codes is None:
+                codes, values = pd.factorize(codes)
+                n_codes = len(values)
+            if n_cells * n_codes >= 2**63:
+                cell, distinct = pd.factorize(cell)
+                if (n_cells := len(distinct)) == self.n_rows:
+                    return cell
+            cell, n_cells = cell * n_codes + codes, n_cells * n_codes
+        return pd.factorize(cell)[0]

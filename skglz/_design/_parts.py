@@ -108,6 +108,10 @@ class Coded(Part):
     def n_levels(self) -> int:
         return self.basis.shape[0]
 
+    @property
+    def has_dense_basis(self) -> bool:
+        return isinstance(self.basis, np.ndarray)
+
     def times(self, raw: Array) -> Array:
         return raw.take(self.data, axis=0, mode="clip")
 

@@ -61,6 +61,8 @@ class Predictor:
         eliminated = self.eliminated()
         alone = [item for item in parts if len(eliminated) and eliminated[0] in item[1][:1]]
         others = [item for item in parts if not (alone and item is alone[0])]
+        # With a sparse basis it shares its codes with no other part.
+        alone = [(replace(x, basis=sparse.csr_array(x.basis)), at) for x, at in alone]
         imposed = [term.imposed(frame) for term in self.terms if term.imposes]
         constant = np.sum(imposed, axis=0) if imposed else None
         return Design((*alone, *Design.packed(others, n).parts), n, constant)

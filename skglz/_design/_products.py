@@ -35,7 +35,7 @@ class Products:
             return np.vstack([dense(self(side, b)) for side in a.sides])
         if isinstance(b, Paired):
             return self(b, a).T
-        if isinstance(a, Coded) and a is b and not sparse.issparse(a.basis):
+        if isinstance(a, Coded) and a is b and a.has_dense_basis:
             return a.fold(self.margin(a)[:, None] * a.basis)
         raw = self._raw(a, b)
         if isinstance(a, Coded) and isinstance(b, Coded) and a.width < b.width:
@@ -59,7 +59,7 @@ class Products:
         shape = a.n_levels, b.n_levels
         if a is b:
             return sparse.diags_array(self.margin(a))
-        folded = not (sparse.issparse(a.basis) or sparse.issparse(b.basis))
+        folded = a.has_dense_basis and b.has_dense_basis
         if shape[0] * shape[1] > (_FOLDED_CELLS if folded else _TABLE_CELLS):
             return sparse.csr_array((weight, (a.data, b.data)), shape=shape)
         return self._table(a, b, joint_codes(a, b))

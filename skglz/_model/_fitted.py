@@ -44,7 +44,7 @@ class Contrasts(NamedTuple):
     up: Array
 
 
-def _errors(variances: Array, diverges: Array | bool) -> Array:
+def _errors(variances: Array, diverges: Array | np.bool_) -> Array:
     """Standard errors, in the place of their variances."""
     errors = np.sqrt(variances.clip(0, out=variances), out=variances)
     errors[diverges] = np.inf
@@ -300,7 +300,9 @@ class FittedModel(PredictiveModel):
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         design, link = self.design(frame, centred=True), self.family.link
-        centre = self._predictor(design, self.predictors.uncentre(sign=-1) @ self.coef, frame, offset)
+        centre = self._predictor(
+            design, self.predictors.uncentre(sign=-1) @ self.coef, frame, offset
+        )
         covariance, divergence = self.uncertainty.covariance, self.uncertainty.divergence
         diverges = divergence.any() and np.abs(design.matvec(divergence)) > 0.01
         if self.family.has_excess_zeros:

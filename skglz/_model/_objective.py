@@ -49,6 +49,11 @@ class Loss:
         """Whether its observed Hessian is known to be the expected one."""
         return False
 
+    @property
+    def skew(self) -> float:
+        """About its third derivative in the predictor over its second."""
+        return 1.0
+
     def rowwise(self, block: Block, theta: Array, curvature: str | None) -> tuple[Jet, Array]:
         """Each row's loss, repeats included, with its derivatives in the predictors.
 
@@ -71,6 +76,13 @@ class QuasiLoss(Loss):
     def is_canonical(self) -> bool:
         own = self.parametrization
         return len(own.factors) == 1 and (own.link.name, self.variance) == ("log", PowerVariance(1))
+
+    @property
+    def skew(self) -> float:
+        own, variance = self.parametrization, self.variance
+        if len(own.factors) == 1 and own.link.name == "log" and isinstance(variance, PowerVariance):
+            return max(abs(3 - 2 * variance.power), 0.05)  # its average, and what chance leaves
+        return 1.0
 
     def rowwise(self, block: Block, theta: Array, curvature: str | None) -> tuple[Jet, Array]:
         own, mass, mean = self.parametrization, block.mass, None
@@ -145,7 +157,8 @@ class Objective:
         """The value and gradient and, if asked, the "observed" or "expected" Hessian."""
         value, size, gradient, hessian, sums = self.rows.sum(_evaluate, self.loss, theta, curvature)
         noise = sums[0] / sums[1] if 0 < sums[1] < np.inf else 0.0
-        return Point(value, size, gradient, hessian, noise, sums[2], self.loss.is_canonical)
+        shape = self.loss.is_canonical, self.loss.skew
+        return Point(value, size, gradient, hessian, noise, sums[2], *shape)
 
     def hessian(self, theta: Array, curvature: str) -> ArrowMatrix:
         """The "observed" or "expected" Hessian alone."""

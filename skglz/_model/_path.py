@@ -8,6 +8,7 @@ from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import LinAlgError
 
 from skglz._data._data import Data
 from skglz._data._rows import Rows, threads
@@ -22,6 +23,8 @@ from skglz._model._problem import Problem
 from skglz._model._spec import ModelSpec
 from skglz._model._start import find_start, with_imposed_as_offset
 from skglz._model._statistics import Discrepancy, FittedRows
+from skglz._solver._newton import Point
+from skglz._solver._steps import Quadratic
 from skglz._typing import Array
 
 #: The most numbers in a path's coefficients.
@@ -42,9 +45,12 @@ class PenaltyPath:
 
 
 class _Fit(NamedTuple):
+    """``bend`` is what the quadratic model of the fit before missed of the gradient, by weight."""
+
     theta: Array
     scalars: dict[str, float]
     converged: bool
+    bend: Array | float = 0.0
 
 
 def fit_path(
@@ -72,7 +78,8 @@ def fit_path(
         if n_failed:
             message = f"{n_failed} fits along the path did not converge; raise max_iter."
             warn(message, ConvergenceWarning)
-        return solve(find_start(problem.with_alpha(_best(path)))), path
+        best = replace(problem.with_alpha(_best(path)), cells=numbered.cells)
+        return solve(find_start(best)), path
 
 
 def _best(path: PenaltyPath) -> float:
@@ -94,7 +101,7 @@ def _numbered(blocks: list[Block]) -> list[Block]:
 
 def _with_cell_numbers(problem: Problem) -> Problem:
     """Rows that have one mean whatever the coefficients get one number."""
-    return replace(problem, rows=with_imposed_as_offset(problem).rows.regrouped(_numbered))
+    return _on(problem, with_imposed_as_offset(problem).rows.regrouped(_numbered))
 
 
 def _pooled(blocks: list[Block]) -> list[Block]:
@@ -102,14 +109,14 @@ def _pooled(blocks: list[Block]) -> list[Block]:
     return [x.ready() for x in whole.summed_by(whole.extras["cell"]).split(max(map(len, blocks)))]
 
 
-def _started(problem: Problem) -> Problem:
-    """With its start. Over the many passes of a path, it pays to pool even a few equal rows."""
-    return find_start(replace(problem, cells=problem.rows.regrouped(_pooled)))
+def _on(problem: Problem, rows: Rows) -> Problem:
+    """The problem on numbered rows. Over the many passes of a path, it pays to pool even a few."""
+    return replace(problem, rows=rows, totals=Totals.of(rows), cells=rows.regrouped(_pooled))
 
 
 def _grid(problem: Problem, n: int) -> Array:
     """From a penalty that leaves nothing of the penalised terms to one that hardly bites."""
-    problem = _started(problem)
+    problem = find_start(problem)
     space = problem.space
     penalised = (space.ridge > 0) | (space.lasso > 0)
     if not penalised.any():
@@ -129,16 +136,47 @@ def _grid(problem: Problem, n: int) -> Array:
     return np.geomspace(top, bottom, n)
 
 
-def _fits(problem: Problem, alphas: Array) -> Iterator[_Fit]:
-    """The fit at each alpha, starting from the one before."""
+def _foreseen(problem: Problem, bend: Array | float) -> Problem:
+    """The problem started where the quadratic model at its start, with this bend, is least.
+
+    The paths of different folds bend alike, so one tells the next where to go.
+    """
+    theta, point, space = problem.start.theta, problem.start.point, problem.space
+    if point is None or point.hessian is None or problem.predictors.penalties():
+        return problem
+    if np.any(bend * (point.hessian.diagonal() == 0)):  # that fold had a level that this one lacks
+        bend = 0.0
+    gradient = point.gradient + space.ridge * theta + bend * problem.totals.weight
+    try:
+        moved = theta + Quadratic(point.hessian, space).step(gradient, theta)
+    except LinAlgError:
+        return problem
+    there = problem.quasi(moved, "observed")
+    better = there.value + space.penalty(moved) < point.value + space.penalty(theta)
+    return problem.starting_at(moved, there) if better and there.is_finite() else problem
+
+
+def _bend(problem: Problem, theta: Array, point: Point) -> Array | float:
+    start, before = problem.start.theta, problem.start.point
+    if before is None or before.hessian is None:
+        return 0.0
+    missed = point.gradient - before.gradient - before.hessian @ (theta - start)
+    return missed / problem.totals.weight
+
+
+def _fits(problem: Problem, alphas: Array, guide: list[_Fit]) -> Iterator[_Fit]:
+    """The fit at each alpha, starting from the one before; ``guide`` is another fold's, if any."""
     problem = replace(problem, spec=replace(problem.spec, covariance="expected"))
-    problem = _started(problem.with_alpha(alphas[0]))
-    for alpha in alphas:
+    problem = find_start(problem.with_alpha(alphas[0]))
+    for i, alpha in enumerate(alphas):
         problem, last_seen = problem.with_alpha(alpha), None
         if problem.family.by_deviance:
-            solution = minimize_deviance(problem, problem.control).solution
+            ahead = _foreseen(problem, guide[i].bend if guide else 0.0) if i else problem
+            solution = minimize_deviance(ahead, problem.control).solution
             last_seen = solution.last_seen  # the next fit's first step then needs no pass
-            fit = _Fit(solution.theta, {"power": problem.family.start_power}, not solution.failure)
+            bend = _bend(problem, *last_seen) if last_seen else 0.0
+            scalars = {"power": problem.family.start_power}
+            fit = _Fit(solution.theta, scalars, not solution.failure, bend)
         else:
             model = solve(problem)
             theta = problem.predictors.uncentre(sign=-1) @ model.coef
@@ -160,6 +198,16 @@ def _loss(problem: Problem, rows: Rows, fit: _Fit) -> float:
     return -fitted.sum(problem.spec.log_likelihood)[0]
 
 
+def _losses(problem: Problem, rows: Rows, fits: list[_Fit]) -> Array:
+    """That of each fit. A deviance is its cells' and a part within them, which no fit changes."""
+    if not problem.family.by_deviance:
+        return np.array([_loss(problem, rows, fit) for fit in fits])
+    quasi = replace(problem.quasi, rows=rows.regrouped(_pooled))
+    values = 2 * np.array([quasi.value(fit.theta) for fit in fits])
+    best = np.argmin(values)
+    return _loss(problem, rows, fits[best]) + (values - values[best])
+
+
 def _cross_validate(
     problem: Problem,
     alphas: Array,
@@ -168,13 +216,16 @@ def _cross_validate(
     progress: Callable[[int], object],
 ) -> tuple[PenaltyPath, int]:
     """The path, and how many of its fits did not converge."""
-    losses, weights, converged = [], [], []
+    losses, weights, converged, latest = [], [], [], list[_Fit]()
 
-    def fits(part: Problem) -> Iterator[_Fit]:
-        for fit in _fits(part, alphas):
+    def fits(part: Problem) -> list[_Fit]:
+        guide = latest.copy()
+        latest.clear()
+        for fit in _fits(part, alphas, guide):
             converged.append(fit.converged)
+            latest.append(fit)
             progress(1)
-            yield fit
+        return latest
 
     for fold in folds:
         masks = (np.bincount(np.arange(n_rows)[rows], minlength=n_rows) > 0 for rows in fold)
@@ -183,8 +234,8 @@ def _cross_validate(
         if train.gather(len) and test.gather(len):
             held = Totals.of(test)
             weight = held.weight if problem.family.by_deviance else held.n_rows
-            part = replace(problem, rows=train, totals=Totals.of(train))
-            loss = np.array([_loss(problem, test, fit) / weight for fit in fits(part)])
+            part = _on(problem, train)
+            loss = _losses(problem, test, fits(part)) / weight
         else:
             progress(len(alphas))
         losses.append(loss)

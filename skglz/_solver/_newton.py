@@ -24,7 +24,8 @@ class Point:
     ``size``, the sum of the rows' absolute values, says how much rounding ``value`` holds.
     ``noise`` is about the dispersion: a step that gains ``noise / 2`` is one standard error long.
     One that gains ``magnitude / 2`` changes the means by about their size. Both come with a Hessian
-    only. ``canonical`` says that the observed Hessian is the expected one.
+    only. ``canonical`` says that the observed Hessian is the expected one. A Newton step that
+    changes the means by c of their size leaves about ``skew * c**2`` to go.
     """
 
     value: float
@@ -34,6 +35,7 @@ class Point:
     noise: float
     magnitude: float
     canonical: bool = False
+    skew: float = 1.0
 
     def is_finite(self) -> bool:
         finite = np.isfinite(self.value) and np.isfinite(self.gradient).all()
@@ -226,8 +228,8 @@ class _Search:
         self.is_near = step.length < 3 or (self.is_near and step.length < 10)
         self.scoring = self.scoring and not self.is_near
         if keep:
-            foreseen = step.change * (3 * step.shrinkage or step.change) < 2 * _SAME_MEANS
-            curvature = control.last if foreseen else None
+            left = step.change * (3 * step.shrinkage or self.point.skew * step.change)
+            curvature = control.last if left < 2 * _SAME_MEANS else None
         else:
             curvature = "expected" if self.scoring else "observed"
         was_fresh, share = self.fresh, self.line_search(step.vector, curvature)

@@ -80,6 +80,8 @@ def minimize_penalised(
     name. Returns the solution, the space with the penalties in its ridge, the weights of smooths
     and the variances of priors.
     """
+    if not penalties:
+        return minimize(function, start, space, control, first), space, {}, {}
     own = Penalties(penalties, space.ridge)
     scale = np.nan if callable(dispersion) else dispersion
     if not np.isnan(given := np.array([_given(penalty, scale) for penalty in penalties])).any():

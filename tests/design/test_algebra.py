@@ -10,7 +10,7 @@ from scipy import sparse
 from skglz._design._arrow import ArrowMatrix
 from skglz._design._covariance import Covariance
 from skglz._design._matrix import Design
-from skglz._design._parts import Coded, Dense, Sparse, compact
+from skglz._design._parts import Coded, Dense, Paired, Sparse, compact
 
 
 def random_design(rng, n, levels):
@@ -46,6 +46,47 @@ def test_products(seed, levels):
         (design.group_sums(w, groups, k).toarray(), X.T * w @ np.eye(7)[groups.data]),
     ]:
         assert_allclose(found, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("levels", [[40, 30], [17, 200, 19], [100, 90, 80, 70, 900]])
+@pytest.mark.parametrize("order", ["C", "F"])
+def test_products_of_many_rows_in_which_parts_are_paired(levels, order):
+    rng, n = np.random.default_rng(0), 45_000
+    (design, X), (other, Z) = (random_design(rng, n + 7, levels) for _ in range(2))
+    design = Design(
+        tuple(
+            (Dense(np.asarray(x.data, order=order)) if isinstance(x, Dense) else x, at)
+            for x, at in design.parts
+        ),
+        n + 7,
+    )
+    design, other, X, Z = design[7:].ready(), other[7:].ready(), X[7:], Z[7:]
+    assert sum(isinstance(part, Paired) for part, _ in design.parts) == len(levels) // 2
+    k, w, rows = X.shape[1], rng.normal(size=n), rng.integers(n, size=50)
+    coef, gram, cross = rng.normal(size=(k, 3)), *(ArrowMatrix(k, np.arange(0)) for _ in range(2))
+    design.gram(w, gram)
+    design.ready().gram(w, cross, other)
+    for found, expected in [
+        (design.matvec(coef), X @ coef),
+        (design[rows].matvec(coef[:, 0]), X[rows] @ coef[:, 0]),
+        (design.rmatvec(w, k), X.T @ w),
+        (gram.toarray(), X.T * w @ X),
+        (cross.toarray(), X.T * w @ Z + Z.T * w @ X),
+    ]:
+        assert_allclose(found, expected, atol=1e-9)
+
+
+@given(st.integers(0, 1000), st.lists(st.sampled_from([1, 2, 11, 900, 70_000]), max_size=7))
+def test_cells_are_the_distinct_rows(seed, levels):
+    rng = np.random.default_rng(seed)
+    codes = [rng.choice([0, m - 1], 300) for m in levels]
+    numbers, offset = rng.choice([0.0, -0.0, 0.1], (300, 2)), rng.choice([1.0, 2.0], 300)
+    parts = [Coded(compact(x, m), np.empty((m, 0))) for x, m in zip(codes, levels, strict=True)]
+    design = Design(tuple((part, np.arange(0)) for part in [*parts, Dense(numbers)]), 300)
+    rows = np.column_stack([*codes, numbers, offset])
+    cell = design.cells(offset)
+    assert ((cell == cell[:, None]) == (rows == rows[:, None]).all(axis=2)).all()
+    assert set(cell) == set(range(cell.max() + 1))
 
 
 def test_small_factors_share_codes():

@@ -8,6 +8,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skglz import FrequencySeverityRegressor, GLZRegressor
+from skglz._data._frame import Frame
+from skglz._data._outcomes import Sample
+from skglz._data._rows import Rows
+from skglz._design._learning import learn, together
+from skglz._design._levels import learn_levels
 from skglz.pricing import actual_vs_expected, rating_table
 from skglz.terms import Bins, Factor, Interaction, Spline, Surface
 
@@ -155,3 +160,17 @@ def test_a_table_that_is_too_long_is_refused_by_name():
     term = Interaction(Bins("x", range(3000)), Bins("w", range(3000)))
     with pytest.raises(ValueError, match="'x:w' would have 9,006,001 lines"):
         rating_table(GLZRegressor(terms=[term]).fit(X, [1, 2, 3, 4]))
+
+
+@pytest.mark.parametrize("n", [300, 140_000])
+def test_columns_that_are_tallied_together_have_their_own_exposure(n):
+    rng = np.random.default_rng(0)
+    sizes = [2] * 15 + [1, 127, 3, 200, 9000, 5]
+    X = pd.DataFrame({f"x{j}": rng.integers(m, size=n).astype(float) for j, m in enumerate(sizes)})
+    X.loc[::7, ["x3", "x16"]], weight = np.nan, rng.random(n)
+    samples = Rows([Sample(weight, weight, frame=Frame(X))])
+    found = learn(together(learn_levels(column, "level", "Credibility") for column in X), samples)
+    for column, (levels, exposure) in zip(X, found, strict=True):
+        expected = pd.Series(weight).groupby(X[column], dropna=False).sum()
+        assert levels == [None if np.isnan(level) else level for level in expected.index]
+        assert_allclose(exposure, expected, rtol=1e-11)

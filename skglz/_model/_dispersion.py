@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
+from skglz._data._rows import Rows
 from skglz._data._totals import Totals
 from skglz._design._block import Block, regrouped
 from skglz._messages import warn
@@ -20,6 +21,9 @@ from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions import Parameters
 from skglz.distributions._family import Family
+
+#: With more claims than this, a Tweedie's dispersion is first found on bands of this width.
+_MANY_CLAIMS, _BAND = 5000, 0.1
 
 
 def by_name(
@@ -68,8 +72,8 @@ def _by_moments(
 def _saturated(block: Block, power: float) -> list[Block]:
     """The rows that are no point mass, each as its own mean."""
     block = Block(block.y, block.weight, block.count)
-    if power > 1 and not block.y.all():
-        block = block[np.flatnonzero(block.y)]
+    if power > 1 and len(rows := np.flatnonzero(block.y != 0)) < len(block):
+        block = block[rows]
     return [replace(block, fitted={"mean": block.y})] if len(block) else []
 
 
@@ -77,6 +81,22 @@ def _one_weight(block: Block) -> list[Block]:
     """Equal weights as one number, so that special functions of it are called once."""
     equal = (block.weight == block.weight[0]).all()
     return [replace(block, weight=block.weight[0]) if equal else block]
+
+
+def _condensed(block: Block, power: float) -> list[Block]:
+    """A few rows with nearly the same saturated Tweedie likelihood, up to a constant.
+
+    That depends on weight * y**(2 - power) alone. For each narrow band of its logarithm there are
+    two rows, which keep the band's mean and variance.
+    """
+    x = np.log(block.weight) + (2 - power) * np.log(block.y)
+    band, count = ((x - x.min()) / _BAND).astype(np.intp), block.counted(np.ones(len(x)))
+    n = np.bincount(band, count)
+    mean = np.bincount(band, count * x) / n
+    spread = np.sqrt(np.bincount(band, count * np.square(x - mean[band])) / n)
+    weight = np.exp(np.append((mean - spread)[n > 0], (mean + spread)[n > 0]))
+    ones = np.ones(len(weight))
+    return [Block(ones, weight, np.tile(n[n > 0] / 2, 2), fitted={"mean": ones})]
 
 
 def _first_guess(totals: Totals, power: float, deviance: float, pearson: float) -> float:
@@ -102,18 +122,22 @@ def by_likelihood(
     blocks, half = rows.rows, 0.0
     if power != 1:
         blocks, half = regrouped(blocks.map(_saturated, power)).map(_one_weight), deviance / 2
-    objective = Objective(blocks, LikelihoodLoss(parametrization, family, exact))
+    loss = LikelihoodLoss(parametrization, family, exact)
 
-    def function(theta: Array, curvature: str | None) -> Point:
-        point, misfit = objective(theta, "observed"), half * np.exp(-theta[0])
+    def function(blocks: Rows, theta: Array, curvature: str | None) -> Point:
+        point, misfit = Objective(blocks, loss)(theta, "observed"), half * np.exp(-theta[0])
         assert point.hessian is not None
         point.hessian.add(np.array([0]), np.array([0]), np.array([[misfit]]), mirror=False)
         value, size = point.value + misfit, point.size + misfit
         return replace(point, value=value, size=size, gradient=point.gradient - misfit)
 
-    space = replace(Space.open(1), max_step=np.array([2.0]))
+    space, control = replace(Space.open(1), max_step=np.array([2.0])), Control(tol=1e-4)
     start = np.log([_first_guess(totals, power, deviance, pearson)])
-    solution = minimize(function, start, space, Control(tol=1e-4))
+    if 1 < power < 2 and totals.n_rows - totals.n_zeros > _MANY_CLAIMS:
+        start = minimize(
+            partial(function, blocks.map(_condensed, power)), start, space, control
+        ).theta
+    solution = minimize(partial(function, blocks), start, space, control)
     if solution.failure:
         warn(
             "The dispersion has no maximum likelihood estimate here (as with a negative y at power "

@@ -107,8 +107,8 @@ class PowerVariance(VarianceFunction):
             return mean - y * eta, mean - y, mean
         a = 1.0 if p == 2 else np.exp((2 - p) * eta)
         b = y / a if p == 1.5 else y * np.exp((1 - p) * eta)
-        loss = a / (2 - p) if abs(2 - p) > 0.01 else box_cox(eta, 2 - p)
-        loss = loss - (b / (1 - p) if abs(1 - p) > 0.01 else y * box_cox(eta, 1 - p))
+        loss = b * (1 / (p - 1)) if abs(1 - p) > 0.01 else -y * box_cox(eta, 1 - p)
+        loss += a * (1 / (2 - p)) if abs(2 - p) > 0.01 else box_cox(eta, 2 - p)
         return loss, a - b, (2 - p) * a + (p - 1) * b if curvature == "observed" else a
 
 

@@ -87,6 +87,12 @@ class Predictors:
         for own in self.by_name.values():
             yield from ((own.prefix + term.label, term, indices) for term, indices in own)
 
+    def prefix_at(self, indices: Array) -> str:
+        """What the names of a term's coefficients and penalties begin with, if it has any."""
+        return next(
+            x.prefix for x in self.by_name.values() if np.isin(indices[:1], x.indices).all()
+        )
+
     @property
     def mean(self) -> Predictor:
         return self.by_name["mean"]

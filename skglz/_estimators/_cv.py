@@ -14,8 +14,8 @@ from skglz._data._frame import Frame
 from skglz._data._values import read_vector
 from skglz._estimators._linear import LinearRegressor
 from skglz._messages import check_limit, check_number
+from skglz._model._cross_validation import fit_by_cross_validation
 from skglz._model._fitted import FittedModel
-from skglz._model._path import fit_path
 from skglz._model._spec import Constraint, Term
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Distribution
@@ -165,7 +165,7 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
         with tqdm(
             None, "Cross-validating alpha", total, unit="fit", disable=not self.progress
         ) as bar:
-            model, path = fit_path(spec, data, alphas, folds, bar.update)
+            model, path = fit_by_cross_validation(spec, data, alphas, folds, bar.update)
         return self._adopt(
             model,
             alphas_=path.alphas,

@@ -20,9 +20,9 @@ from skglz._typing import Array
 _MOST_LINES, _FEW_LINES = 60, 10
 
 
-def _shrinkage(model: FittedModel, label: str, term: FittedTerm) -> str:
+def _shrinkage(model: FittedModel, term: FittedTerm, indices: Array) -> str:
     """Its smoothing or its variance; of several variances, the parts that have any."""
-    fit, prefix = model.statistics, label.removesuffix(term.label)
+    fit, prefix = model.statistics, model.predictors.prefix_at(indices)
     names = [prefix + penalty.name for penalty in term.penalties()]
     if not names:
         return ""
@@ -30,7 +30,9 @@ def _shrinkage(model: FittedModel, label: str, term: FittedTerm) -> str:
         return "smoothing " + ", ".join(number(fit.smoothing[name], 3) for name in names)
     if len(names) == 1:
         return f"variance {number(fit.variances[names[0]], 4)}"
-    parts = [name.removeprefix(label).strip("[]") for name in names if fit.variances[name]]
+    parts = [
+        name.removeprefix(prefix + term.label).strip("[]") for name in names if fit.variances[name]
+    ]
     return f"variance in {', '.join(parts)}" if parts else "variance 0"
 
 
@@ -44,7 +46,7 @@ def term_table(model: FittedModel, tested: bool) -> pd.DataFrame:
                 line["chi2"], _, line["p_value"] = term_test(model, term, indices)
             except ValueError:  # no coefficient was free, or one is infinite, as the notes say
                 line["chi2"] = line["p_value"] = ""
-        lines[label] = line | {"shrinkage": _shrinkage(model, label, term)}
+        lines[label] = line | {"shrinkage": _shrinkage(model, term, indices)}
     return pd.DataFrame.from_dict(lines, orient="index", dtype=object).rename_axis("term")
 
 

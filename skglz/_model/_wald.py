@@ -80,8 +80,7 @@ def term_test(model: FittedModel, term: FittedTerm, indices: Array) -> tuple[flo
     """The test that a term has no effect. It builds no matrix of a large factor's size."""
     uncertainty, penalties = model.uncertainty, term.penalties()
     is_random = len(penalties) == 1 and isinstance(penalties[0], Prior)
-    label = next(x for x, _, own in model.predictors if np.array_equal(own, indices))
-    prefix = label.removesuffix(term.label)
+    prefix = model.predictors.prefix_at(indices)
     priors = [model.statistics.variances.get(prefix + penalty.name) for penalty in penalties]
     vanished = all(variance == 0 for variance in priors)
     if penalties and (vanished or uncertainty.edf[indices].sum() < 1e-6):  # shrunk to nothing
@@ -98,7 +97,7 @@ def term_test(model: FittedModel, term: FittedTerm, indices: Array) -> tuple[flo
     if is_random:
         # Without an effect, the statistic is about a sum of squared normals, each times its
         # credibility. Satterthwaite's chi-squared for that is the analysis of variance.
-        variance = model.statistics.variances[label]
+        variance = model.statistics.variances[prefix + term.label]
         posterior, z = uncertainty.model_based or covariance, uncertainty.edf[at].clip(0)
         if uncertainty.model_based is not None:
             z = variances[at] / posterior.diagonal()[at]

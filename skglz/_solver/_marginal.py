@@ -153,9 +153,8 @@ class WorkingModel:
             diagonal = 1 / row.data[own] if is_prior else row.data[own]
             even = np.log(information[row.indices[own]] / diagonal) if own.any() else np.zeros(1)
             middle = np.quantile(even, 0.8) if is_prior else np.median(even)
-            out.append(
-                [max(even.min() - 8, even.max() - 28), middle, even.max() + 12 + 4 * is_prior]
-            )
+            least, most = max(even.min() - 8, even.max() - 28), even.max() + 12 + 4 * is_prior
+            out.append([least, middle, most])
         return np.array(out).T
 
     def choose(self, guess: Array, precision: float) -> tuple[Array, Array, float]:

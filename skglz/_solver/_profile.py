@@ -53,15 +53,19 @@ def profile_interval(
     ``function`` is minus a log-likelihood, and ``hessian`` is its Hessian at the best solution.
     An end that lies beyond a bound of the parameter is that bound.
     """
-    factor = hessian.factor(space.free, space.ridge + 1e-10 * np.abs(hessian.diagonal()))
     if best.failure:
         return np.nan, np.nan
+    factor = hessian.factor(space.free, space.ridge + 1e-10 * np.abs(hessian.diagonal()))
     trend = np.zeros(len(best.theta))  # how all parameters move with one standard error of this one
     trend[index] = 1
-    trend = 0.05 * trend if factor is None else factor.solve(trend)
-    trend = trend if factor is None else trend / np.sqrt(trend[index])
+    if factor is None:
+        trend *= 0.05  # a guess
+    else:
+        trend = factor.solve(trend)
+        trend /= np.sqrt(trend[index])
     trend[(space.lasso > 0) & (best.theta == 0)] = 0
     others = replace(space, free=space.free & (np.arange(len(trend)) != index))
+    rough = Control(tol=0.2, reuse_hessian=True)
     target, centre = stats.norm.isf((1 - level) / 2), best.theta[index]
 
     def root(distance: float) -> float:
@@ -72,12 +76,7 @@ def profile_interval(
             # The Hessian of the optimum will do, and the magnitude says that it may be kept.
             point = replace(function(start, None), hessian=hessian, noise=1.0, magnitude=1e6)
             if point.is_finite():
-                rise = (
-                    minimize(
-                        function, start, others, Control(tol=0.2, reuse_hessian=True), point
-                    ).value
-                    - best.value
-                )
+                rise = minimize(function, start, others, rough, point).value - best.value
                 # A higher likelihood out there leaves no interval about this optimum.
                 return float(np.sqrt(2 * max(rise, 0))) if rise > -0.1 else np.nan
         return np.inf

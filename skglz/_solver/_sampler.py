@@ -61,10 +61,8 @@ class _Region:
         matrix, bounds = matrix[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
         bounds, matrix = bounds - matrix @ theta, matrix[:, space.free]
         length = np.linalg.norm(matrix, axis=1)
-        matrix, bounds = (
-            (matrix.T / length.clip(1e-300)).T[length > 0],
-            (bounds / length.clip(1e-300))[length > 0],
-        )
+        binds = length > 0
+        matrix, bounds = matrix[binds] / length[binds, None], bounds[binds] / length[binds]
         # Opposite rows with no room between them are an equation, and take a dimension away.
         opposite = (matrix @ matrix.T < -1 + 1e-14) & (bounds + bounds[:, None] > -1e-12)
         equation, basis = opposite.any(axis=1), np.eye(matrix.shape[1])
@@ -110,10 +108,8 @@ class _Surrogate:
         chosen = linalg.qr(nearest_first, mode="r", pivoting=True)[1][:rank]
         own = self.inverse[:rank, np.abs(region.matrix).max(axis=0) > 1e-12].T
         found = np.vstack([linalg.inv(self.walls[chosen]).T, own[: 2 * rank], np.eye(rank)])
-        found = found[np.linalg.norm(found, axis=1) > 0]
-        return (found / np.linalg.norm(found, axis=1)[:, None])[
-            : 3 * rank + len(own) if rank > 1 else 1
-        ]
+        found = found[np.linalg.norm(found, axis=1) > 0][: None if rank > 1 else 1]
+        return found / np.linalg.norm(found, axis=1)[:, None]
 
     def inside(self) -> Array:
         """A point near the minimum but off the walls."""
@@ -148,10 +144,8 @@ class _Surrogate:
         for direction in self.directions[order[: int(np.ceil(len(order) * share**2))]]:
             along = self.walls @ direction
             pressure = along / slack
-            lower, upper = (
-                -1 / pressure.max(axis=1).clip(1e-300),
-                -1 / pressure.min(axis=1).clip(max=-1e-300),
-            )
+            lower = -1 / pressure.max(axis=1).clip(1e-300)
+            upper = -1 / pressure.min(axis=1).clip(max=-1e-300)
             here = (v[:, :rank] + self.pull[:rank]) @ direction
             step = sd * truncated_normal(rng, (here + lower) / sd, (here + upper) / sd) - here
             step = np.where(np.isfinite(step), step.clip(lower, upper), 0)[:, None]
@@ -198,16 +192,13 @@ class _Chains:
     def step(self) -> float:
         """Move every chain once; the share of them that accepted."""
         model = self.surrogate
-        v, log_ratio = model.propose(
-            self.rng, (self.z - model.origin) @ model.inverse.T, self.share
-        )
+        v = (self.z - model.origin) @ model.inverse.T
+        v, log_ratio = model.propose(self.rng, v, self.share)
         z = model.origin + v @ model.axes.T
         values = self.evaluate(z)
         accept = np.log(self.rng.random(len(z))) < self.values - values - log_ratio
-        self.z, self.values = (
-            np.where(accept[:, None], z, self.z),
-            np.where(accept, values, self.values),
-        )
+        self.z = np.where(accept[:, None], z, self.z)
+        self.values = np.where(accept, values, self.values)
         return float(accept.mean())
 
     def warm_up(self) -> int:
@@ -216,17 +207,15 @@ class _Chains:
             accepted = np.mean([self.step() for _ in range(3)])
             if round_ >= 2 and self.share == 1 and accepted > 0.5:
                 break
-            self.share = min(
-                self.share * (0.4 if accepted < 0.2 else 2 if accepted > 0.5 else 1), 1
-            )
+            growth = 0.4 if accepted < 0.2 else 2 if accepted > 0.5 else 1
+            self.share = min(self.share * growth, 1)
             if round_ in (1, 3, 5):
                 self.refit()
         path = np.array([(self.step(), self.z)[1] for _ in range(8)])
         change = np.square(np.diff(path, axis=0)).mean(axis=(0, 1))
         memory = 1 - np.quantile(change / (2 * path.var(axis=(0, 1)).clip(1e-300)), 0.1)
-        return int(
-            np.clip(np.round(np.log(0.4) / np.log(np.clip(memory, 0.01, 0.999))), 1, _MOST_THINNING)
-        )
+        to_forget = np.log(0.4) / np.log(np.clip(memory, 0.01, 0.999))  # a correlation of 0.4
+        return int(np.clip(np.round(to_forget), 1, _MOST_THINNING))
 
 
 def sample(

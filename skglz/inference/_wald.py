@@ -44,12 +44,13 @@ def _terms_named(predictors: Predictors, name: str) -> list[tuple[FittedTerm, Ar
     """A column's own terms; else the term with this label; else those that share the column."""
     own: list[tuple[FittedTerm, Array]] = []
     labelled, shared = own.copy(), own.copy()
-    for label, term, indices in predictors:
-        columns = {f"{label.removesuffix(term.label)}{column}" for column in term.columns}
-        if name in columns:
-            (own if len(columns) == 1 else shared).append((term, indices))
-        elif name == label:
-            labelled.append((term, indices))
+    for predictor in predictors.by_name.values():
+        for term, indices in predictor:
+            columns = {f"{predictor.prefix}{column}" for column in term.columns}
+            if name in columns:
+                (own if len(columns) == 1 else shared).append((term, indices))
+            elif name == predictor.prefix + term.label:
+                labelled.append((term, indices))
     return own or labelled or shared
 
 

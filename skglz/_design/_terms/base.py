@@ -206,8 +206,8 @@ class FittedTerm:
         return self if titles[self.key] == self.label else replace(self, title=titles[self.key])
 
     def names(self) -> list[str]:
-        """The names of the coefficients."""
-        raise NotImplementedError
+        """The names of the coefficients; numbers, unless they have a meaning of their own."""
+        return [f"{self.label}[{j}]" for j in range(1, self.size + 1)]
 
     @property
     def base_name(self) -> str | None:

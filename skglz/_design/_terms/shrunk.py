@@ -189,9 +189,6 @@ class FittedShrunkInteraction(FittedPair):
     def size(self) -> int:
         return len(self.shares)
 
-    def names(self) -> list[str]:
-        return [f"{self.label}[{j}]" for j in range(1, self.size + 1)]
-
     def cells(self, rows: Array, columns: Array) -> Array:
         """Its design for every pair of these rows of the two sides' designs."""
         first, second = rows @ self.first, columns @ self.second

@@ -117,9 +117,6 @@ class FittedSmooth(FittedTerm):
     def size(self) -> int:
         return math.prod(len(basis.roughness) for basis in self.bases) - 1
 
-    def names(self) -> list[str]:
-        return [f"{self.label}[{j}]" for j in range(1, self.size + 1)]
-
     def transform(self) -> Array:
         """From the term's coefficients to those of the B-splines."""
         return reduce(np.kron, [basis.transform for basis in self.bases])[:, 1:]

@@ -195,7 +195,11 @@ class Frame:
         """The weighted sum of each of several numeric columns."""
         if (values := self._at_once(columns)) is not None:
             return weight @ values
-        return np.array([weight @ self.numbers(column) for column in columns])
+        with np.errstate(all="ignore"):
+            sums = np.array([weight @ self.numbers(x, allow_missing=True) for x in columns])
+        for j in np.flatnonzero(~np.isfinite(sums)):
+            self.numbers(columns[j])  # names the rows
+        return sums
 
     def matrix(self, columns: Sequence[Any], centres: Sequence[float] | None = None) -> Array:
         """Several numeric columns side by side, less their centres; it may share X's memory."""

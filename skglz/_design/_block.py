@@ -93,8 +93,9 @@ class Block(Outcomes):
 
 
 def _join_if_small(blocks: list[Block]) -> list[Block]:
-    small = len(blocks) > 1 and sum(map(len, blocks)) <= len(blocks) * BLOCK_ROWS // 2
-    return Block.stacked(blocks).split() if small else blocks
+    if len(blocks) < 2 or (n_rows := sum(map(len, blocks))) > len(blocks) * BLOCK_ROWS // 2:
+        return blocks
+    return [Block.stacked(blocks)] if n_rows <= BLOCK_ROWS else Block.stacked(blocks).split()
 
 
 def regrouped(rows: Rows) -> Rows:

@@ -70,6 +70,14 @@ def test_code_runs_and_prints_what_the_page_shows(page, listening):
             assert_same_output(printed, step["output"])
 
 
+@pytest.mark.parametrize("page", list(filter(has_code, PAGES)), ids=lambda page: page.name)
+def test_a_page_names_the_extras_that_its_code_needs(page):
+    text = page.read_text(encoding="utf-8")
+    code = "".join(re.findall(r"^```python\n(.*?)^```", text, re.M | re.S))
+    signs = {"plot": "plots.", "excel": ".xlsx", "report": ".report(", "bench": "from glum"}
+    assert [name for name, sign in signs.items() if sign in code and f"`{name}`" not in text] == []
+
+
 def test_every_picture_is_shown():
     text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [png for png in ROOT.glob("docs/images/*") if f"images/{png.name})" not in text] == []
@@ -78,13 +86,12 @@ def test_every_picture_is_shown():
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links(page):
     for target, anchor in re.findall(
-        r"\]\(([\w./-]*\.(?:md|png|py))#?([\w-]*)\)", page.read_text(encoding="utf-8")
+        r"\]\(([\w./-]*\.(?:md|png|py)|(?=#))#?([\w-]*)\)", page.read_text(encoding="utf-8")
     ):
-        assert (page.parent / target).is_file()
+        linked = page.parent / target if target else page
+        assert linked.is_file()
         if anchor:
-            headings = re.findall(
-                r"^#+ (.*)", (page.parent / target).read_text(encoding="utf-8"), re.M
-            )
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 

@@ -167,8 +167,10 @@ def plot_surface(
     surfaces = {table.name: table for table in tables if table.is_surface}
     if not surfaces:
         raise ValueError("The model has no surface. Fit it with a skglz.terms.Surface.")
-    if term not in surfaces and (term is not None or len(surfaces) > 1):
+    # A tariff's table of places only corrects the grid before it.
+    whole = [name for name in surfaces if not name.endswith(" at places")]
+    if (term := whole[0] if term is None and len(whole) == 1 else term) not in surfaces:
         raise ValueError(f"term must be one of the surfaces {first_few(surfaces)}; got {term!r}.")
     ax = get_axes(ax)
-    draw_surface(ax, surfaces[term or next(iter(surfaces))])
+    draw_surface(ax, surfaces[str(term)])
     return ax

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,8 +67,8 @@ class Side:
 
     def distance(self, x: Array) -> Array:
         """How many times the line of a number counts at these values; once where it is missing."""
-        distance = (self.scale.apply(x) - self.scale.apply(self.values[0])) / self.unit
-        return np.nan_to_num(distance, nan=1.0)
+        key = PerUnit(self.columns[0], False, self.values[0, 0], self.unit, self.scale)
+        return np.nan_to_num(key.distance(x), nan=1.0)
 
     @classmethod
     def of_axis(cls, axis: Axis) -> Side:
@@ -138,13 +139,33 @@ def is_surface(sides: Sequence[Side]) -> bool:
     return [side.kind for side in sides] in (["surface"], ["spline", "spline"])
 
 
+def _around(axis: Axis, frame: Frame) -> list[tuple[Array, Array | float]]:
+    """The lines that make up each row's effect, with their weights.
+
+    A spline of many values is listed at only some, and is interpolated between those.
+    """
+    if axis.kind != "spline":
+        return [(axis.locate(frame, "neutral"), axis.multiplier(frame))]
+    column, missing = axis.term.columns[0], axis.missing is not None
+    points = axis.scale.apply(axis.values[: len(axis) - missing, 0])
+    found = Points(column, missing, tuple(points)).between(axis.scale.read(frame, column, True))
+    assert found.weights is not None
+    return list(zip(found.lines, found.weights, strict=True))
+
+
 def _of_effects(table: Effects, link: str) -> View:
+    shape = list(map(len, table.axes))
+
     def lines(frame: Frame) -> Array:
         each = [axis.locate(frame, "neutral") for axis in table.axes]  # predict has refused others
-        return np.asarray(np.ravel_multi_index(each, list(map(len, table.axes))))
+        return np.asarray(np.ravel_multi_index(each, shape))
 
     def by_row(frame: Frame) -> Array:
-        return table.effect[lines(frame)] * math.prod(x.multiplier(frame) for x in table.axes)
+        effects, total = table.effect.reshape(shape), np.zeros(frame.n_rows)
+        for corner in product(*(_around(axis, frame) for axis in table.axes)):
+            at, weights = zip(*corner, strict=True)
+            total += effects[at] * math.prod(weights)
+        return total
 
     figures = table.effect, table.lower, table.upper, table.exposure, np.isinf(table.std_error)
     return View(table.name, tuple(map(Side.of_axis, table.axes)), link, *figures, lines, by_row)
@@ -152,10 +173,7 @@ def _of_effects(table: Effects, link: str) -> View:
 
 def _of_table(table: RatingTable, frame: Frame | None, weight: Array) -> View:
     def lines(rows: Frame) -> Array:
-        found = table.find(Risks(rows))
-        _, around, shares = found.at(found.codes)
-        nearest = 0 if shares is None else np.abs(shares).argmax(axis=0)
-        return around[nearest, np.arange(rows.n_rows)]
+        return table.nearest(Risks(rows))
 
     held = table.exposure if frame is None else np.bincount(lines(frame), weight, len(table))
     with np.errstate(divide="ignore", invalid="ignore"):

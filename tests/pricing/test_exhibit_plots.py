@@ -127,3 +127,11 @@ def test_dislocation(ax):
     assert [bar.get_height() for bar in ax.patches] == [0.25, 0, 0.5, 0, 0, 0.25]
     by_use = plots.plot_dislocation("old", "new", rows, "use", ax=Figure().subplots())
     assert_allclose(by_use.lines[0].get_ydata(), [-0.045, 0.08])
+
+
+def test_a_number_counts_from_its_reference_also_outside_its_clip(ax, tmp_path):
+    lines = "factor;level;relativity\nbase rate;;1\nage;per unit above 0, x at least 18;1.05"
+    (path := tmp_path / "typed.csv").write_text(lines)
+    rows = pd.DataFrame({"age": [10, 20, 30]})
+    plots.plot_relativities(pricing.Tariff.read(path), "age", rows, ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), 1.05 ** np.array([18, 20, 30]))

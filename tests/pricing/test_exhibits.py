@@ -238,3 +238,13 @@ def test_losses_in_a_layer_are_compared_as_recorded_or_refused():
     ):
         with pytest.raises(ValueError, match="deductible_column or limit_column"):
             refused()
+
+
+@pytest.mark.parametrize("log", [False, True])
+def test_a_spline_of_many_values_is_modelled_between_its_listed_points(log):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"value": rng.lognormal(9, 0.8, 6000)})
+    y = rng.poisson(np.sqrt(rows.value / 8000))
+    model = GLZRegressor(terms=[Spline("value", n_basis=5, log=log)]).fit(rows, y)
+    table = term_experience(model, rows, y, "value")
+    assert_allclose(table.modelled_rate, table.expected_rate, rtol=1e-3)  # it is the only term

@@ -108,6 +108,14 @@ def test_the_map_is_relative_to_the_average(model, ax):
     )
 
 
+def test_a_tariffs_map_is_relative_to_the_same_average(model, ax):
+    tariff = pricing.Tariff.from_model(model)
+    drawn = plots.plot_surface(tariff, ax=ax).collections[0]
+    name = "s(east, north)"
+    top = tariff.tables[name].relativity.max() / tariff.explain(X)[name].mean()
+    assert np.exp(drawn.zmax) == pytest.approx(top, rel=0.002)
+
+
 def test_places_on_one_line_are_points(model, ax):
     assert len(plots.plot_surface(model, X=X.head(1), ax=ax).collections[0].get_offsets()) == 2
 

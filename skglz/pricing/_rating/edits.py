@@ -12,7 +12,16 @@ import numpy as np
 from skglz._data._values import plain_level
 from skglz._messages import check_number, first_few, is_number
 from skglz._typing import Array
-from skglz.pricing._rating.keys import Key, Levels, PerUnit, numeral
+from skglz.pricing._rating.keys import (
+    MISSING,
+    OTHER,
+    Key,
+    Levels,
+    PerUnit,
+    Places,
+    is_code,
+    numeral,
+)
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable
 
 Terms = Hashable | Iterable[Hashable]
@@ -52,18 +61,18 @@ def _line(table: RatingTable, name: object) -> int:
 def _with_line(table: RatingTable, name: object) -> RatingTable:
     """The table with a line for this level, for missing values, or for all other levels."""
     key, level = table.keys[0], plain_level(name)
-    if len(table.keys) > 1 or key.line_of(name) is not None:
+    if len(table.keys) > 1 or isinstance(key, Places) or key.line_of(name) is not None:
         return table
     new: Key
-    if level in (None, "(missing)"):
+    if level in (None, MISSING):
         new, at = replace(key, missing=True), len(key)
     elif not isinstance(key, Levels):
         return table
-    elif level == "(other)":
+    elif level == OTHER:
         new, at = replace(key, other=True), len(key.levels)
     else:
-        holds = "boolean" if isinstance(level, bool) else "code" if is_number(level) else "text"
-        holds = key.holds if holds == key.holds else "text"
+        fits = is_code(str(level)) if key.holds == "code" else str(level) in ("True", "False")
+        holds = key.holds if fits else "text"
         new, at = replace(key, levels=(*key.levels, str(level)), holds=holds), len(key.levels)
     figures = {name: np.insert(values, at, np.nan) for name, values in table.figures.items()}
     return replace(table, keys=(new,)).with_figures(figures)
@@ -143,7 +152,8 @@ def _capped(table: RatingTable, low: float, high: float) -> RatingTable:
         with np.errstate(divide="ignore", over="ignore"):
             first, last = np.sort(scale.undo(key.origin + np.log([low, high]) / slope)).tolist()
         first = first if first or not scale.log else -np.inf
-        scale = replace(scale, low=max(scale.low, first), high=min(scale.high, last))
+        first, last = np.clip([scale.low, scale.high], first, last).tolist()
+        scale = replace(scale, low=first, high=last)
     return replace(table, keys=(replace(key, scale=scale),), relativity=relativity)
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn
@@ -32,6 +35,14 @@ _FEW_PAIRS = 2**14
 def numeral(x: float) -> str:
     """The shortest text that is this number."""
     return repr(float(x)).removesuffix(".0") if x else "0"
+
+
+def is_code(text: str) -> bool:
+    """Whether this is a number as Python writes it, so that 01 is none."""
+    with suppress(ValueError):
+        number = int(text) if re.fullmatch(r"-?\d+", text) else float(text)
+        return math.isfinite(float(text)) and str(plain_level(number)) == text
+    return False
 
 
 class Found(NamedTuple):
@@ -78,6 +89,15 @@ class Risks:
             self._numbers[column] = codes, distinct
         return self._numbers[column]
 
+    def places(self, columns: tuple[Level, ...]) -> tuple[Array | None, list[Array]]:
+        """The same for pairs of coordinates. Tables that read either later share these codes."""
+        values = [self.frame.numbers(column) for column in columns]
+        if (few := distinct_points(values)) is None:
+            return None, values
+        for column, own in zip(columns, few[1], strict=True):
+            self._numbers.setdefault(column, (few[0], own))
+        return few
+
     def levels(self, column: Level) -> tuple[Array, list[Level]]:
         """Codes, none negative, and their levels."""
         if column not in self._levels:
@@ -90,6 +110,8 @@ class Risks:
 
     def together(self, a: Found, b: Found) -> tuple[Array | None, Found, Found]:
         """Codes of pairs of values, and where each pair lies along either key."""
+        if a.codes is b.codes:
+            return a.codes, a, b
         if a.codes is None or b.codes is None:
             return None, a.at(a.codes), b.at(b.codes)
         m, n, both = a.lines.shape[1], b.lines.shape[1], (id(a.codes), id(b.codes))
@@ -213,6 +235,10 @@ class Levels(Key):
             self._warn_of_alike([values[i] for i in new if present[i]])
         listed = f"Its levels are {first_few(self.levels)}. "
         return risks.check(self.column, Found(codes, lines[None]), values, listed)
+
+    def line_of(self, name: object) -> int | None:
+        line, level = super().line_of(name), plain_level(name)
+        return self._lines.get(str(level)) if line is None and level is not None else line
 
     def _warn_of_alike(self, new: list[Level]) -> None:
         texts = set(map(spelling, self.levels))
@@ -379,30 +405,24 @@ class Places(Key):
     def names(self) -> list[str]:
         return [f"{numeral(x)}, {numeral(y)}" for x, y in self.places] + [OTHER] * self.other
 
-    @property
+    @cached_property
     def zooms(self) -> Array:
         """Coordinates are compared to 11 digits, since files and databases round the last ones."""
         largest = np.abs(self.places).max(axis=0).clip(1e-100)
         return 10.0 ** (10 - np.floor(np.log10(largest)))
 
-    @property
+    @cached_property
     def cells(self) -> Array:
         """The places as whole numbers."""
         return np.floor(np.array(self.places) * self.zooms + 0.5)
 
     def find(self, risks: Risks) -> Found:
-        frame, sides = risks.frame, []
-        for j, (column, listed) in enumerate(zip(self.columns, self.cells.T, strict=True)):
-            codes, x = risks.numbers(column)
-            risks.check(column, Found(codes, -np.isnan(x).astype(int)[None]), x)
-            known, own = np.unique(listed, return_inverse=True)
-            cells = np.floor(as_written(x, frame.precision(column)) * self.zooms[j] + 0.5)
-            at = pd.Index(known).get_indexer(cells) + 1
-            sides.append((Found(codes, at[None]), own + 1, len(known) + 1))
-        (a, own_a, _), (b, own_b, width) = sides
-        codes, a, b = risks.together(a, b)
-        pairs, firsts = np.unique(own_a * width + own_b, return_index=True)
-        line = np.append(firsts, -1)[pd.Index(pairs).get_indexer(a.lines[0] * width + b.lines[0])]
+        frame, (codes, points) = risks.frame, risks.places(self.columns)
+        written = np.column_stack(list(map(as_written, points, map(frame.precision, self.columns))))
+        cells = np.floor(written * self.zooms + 0.5)
+        # As one complex number, a pair is looked up in one pass.
+        known, firsts = np.unique(self.cells.view(complex), return_index=True)
+        line = np.append(firsts, -1)[pd.Index(known).get_indexer(cells.view(complex).ravel())]
         if not self.other and (new := (line if codes is None else line[codes]) < 0).any():
             first = [plain_level(frame.numbers(x)[new][0]) for x in self.columns]
             cure = "It lists single places; Tariff.from_model gives a grid for all others. "

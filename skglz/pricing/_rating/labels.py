@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -17,7 +16,7 @@ from skglz._data._numerals import DASHES, read_number
 from skglz._data._values import Level, plain_level
 from skglz._design._scale import Scale
 from skglz._messages import first_few
-from skglz.pricing._rating.keys import MISSING, Band, Bands, Key, Levels, PerUnit, Points
+from skglz.pricing._rating.keys import MISSING, Band, Bands, Key, Levels, PerUnit, Points, is_code
 
 KINDS = ("text", "code", "boolean", "factor", "bins", "number", "log_number", "spline", "surface")
 
@@ -79,14 +78,6 @@ def column_name(text: str) -> Level:
 def written_labels(key: Key) -> list[str]:
     own = key.levels if isinstance(key, Levels) else ()
     return [*map(written, own), *key.labels[len(own) :]]
-
-
-def _is_code(text: str) -> bool:
-    """Whether this is a number as Python writes it, so that 01 is none."""
-    with suppress(ValueError):
-        number = int(text) if re.fullmatch(r"-?\d+", text) else float(text)
-        return math.isfinite(float(text)) and str(plain_level(number)) == text
-    return False
 
 
 def _adjoin(below: Band, above: Band) -> bool:
@@ -161,7 +152,7 @@ class Labels:
             kind = "text"
         if kind != "text" and levels and {x.lower() for x in levels} <= {"true", "false"}:
             levels, kind = [x.capitalize() for x in levels], "boolean"
-        elif kind != "text" and levels and all(map(_is_code, numbers)):
+        elif kind != "text" and levels and all(map(is_code, numbers)):
             levels, kind = numbers, "code"
         elif kind == "code" and None not in (read := [read_number(x, ".") for x in numbers]):
             levels = [str(plain_level(x)) for x in read]

@@ -142,10 +142,11 @@ def _surface(table: Effects, grids: Grids) -> Iterator[RatingTable]:
     (x, y, effects), (east, north) = grids.surfaces[term.key], term.columns
     keys = Points(east, False, tuple(x.tolist())), Points(north, False, tuple(y.tolist()))
     grid = RatingTable.of(table.name, keys, np.exp(effects.ravel()))
-    yield replace(grid, error=math.expm1(grids.misses[(term.key,)]))
+    at = Risks(Frame(axis.values).align(term.columns, False, ""))
+    held = np.bincount(grid.nearest(at), table.exposure, len(grid))
+    yield replace(grid, exposure=held, error=math.expm1(grids.misses[(term.key,)]))
     if has_places(term) or not np.array_equal(axis.values, term.points):
-        at = Frame(axis.values).align(term.columns, False, "")
-        rest = np.exp(np.append(table.effect - grid.by_row(Risks(at)), 0.0))
+        rest = np.exp(np.append(table.effect - grid.by_row(at), 0.0))
         places = Places(east, False, north, tuple(map(tuple, axis.values.tolist())), True)
         exposure = np.append(table.exposure, 0.0)
         yield RatingTable.of(f"{table.name} at places", (places,), rest, exposure=exposure)

@@ -122,6 +122,13 @@ class RatingTable:
         first, *others = map(risks.find, self.keys)
         return _in_grid(*risks.together(first, others[0]), self.shape[1]) if others else first
 
+    def nearest(self, risks: Risks) -> Array:
+        """The line that counts most for each row."""
+        found = self.find(risks)
+        _, around, shares = found.at(found.codes)
+        most = 0 if shares is None else np.abs(shares).argmax(axis=0)
+        return around[most, np.arange(around.shape[1])]
+
     def coded(self, risks: Risks) -> tuple[Array | None, Array]:
         """Any codes of the rows, and the relativities or, if it is continuous, their logarithms."""
         found = self.find(risks)
@@ -208,7 +215,8 @@ class Plan(PredictiveModel):
         """New arrays whose product is the rate over the base rate, as few as is cheap."""
         risks, logs = Risks(frame), [] if offset is None else [offset.copy()]
         slopes, shift, coded = dict[Level, float](), 0.0, dict[int, tuple[Array, Array]]()
-        for table in self.tables:
+        # Places come first, so that the grid of their surface is looked up once for each.
+        for table in sorted(self.tables, key=lambda table: table.kind != "surface"):
             if key := _plain_number(table):  # these are one product of a matrix and a vector
                 slope = math.log(table.relativity[0]) / key.unit
                 slopes[key.column] = slopes.get(key.column, 0.0) + slope

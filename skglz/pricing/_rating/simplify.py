@@ -184,8 +184,17 @@ class Simplifier:
         return replace(own, error=np.nan if own.is_interpolated else 0.0).with_figures(figures)
 
 
+def _indicated_rates(plan: Plan, risks: Risks) -> Array:
+    """A line that was added by hand indicates nothing, and counts as it was selected."""
+    tables = tuple(
+        replace(x, relativity=np.where(np.isnan(x.indicated), x.relativity, x.indicated))
+        for x in plan.tables
+    )
+    return replace(plan, base_rate=plan.indicated_base_rate, tables=tables).rate(risks.frame, None)
+
+
 def simplify(plan: Plan, risks: Risks, weight: Array, tolerance: float, note: str) -> Plan:
-    """The plan of fewest lines that is found within the tolerance, at the same total."""
+    """The plan of fewest lines that is found within the tolerance, at the same totals."""
     weight = weight / weight.sum()
     tables = [Simplifier(table, risks, weight) for table in plan.tables]
     before = plan.rate(risks.frame, None)
@@ -194,8 +203,7 @@ def simplify(plan: Plan, risks: Risks, weight: Array, tolerance: float, note: st
         kept = tuple(filter(None, map(Simplifier.simpler, tables, choice)))
         after = replace(plan, tables=kept).rate(risks.frame, None)
         balance = float(weight @ before / (weight @ after))
-        rates = plan.base_rate * balance, plan.indicated_base_rate * balance
-        own = replace(plan, base_rate=rates[0], indicated_base_rate=rates[1], tables=kept)
+        own = replace(plan, base_rate=plan.base_rate * balance, tables=kept)
         return own, float(weight @ np.abs(balance * after / before - 1))
 
     best, moved, tried = plan, 0.0, dict[tuple[int, ...], tuple[Plan, float]]()
@@ -208,6 +216,8 @@ def simplify(plan: Plan, risks: Risks, weight: Array, tolerance: float, note: st
             best, moved, low = own, change, middle
         else:
             high = middle
+    old, new = (float(weight @ _indicated_rates(x, risks)) for x in (plan, best))
+    best = replace(best, indicated_base_rate=plan.indicated_base_rate * (old / new))
     left = {table.name for table in best.tables}
     dropped = ", ".join(table.name for table in plan.tables if table.name not in left)
     detail = (

@@ -1,8 +1,9 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from tests.pricing.tariffs.cases import X, tariff
+from tests.pricing.tariffs.cases import X, tariff, typed
 
 
 def test_an_edit_changes_its_lines_alone_and_is_on_record():
@@ -80,3 +81,19 @@ def test_balance_moves_the_base_rate_alone():
     new = old.balance(X, 1e6)
     assert new.predict(X).sum() == pytest.approx(1e6)
     assert_allclose(new.predict(X) / old.predict(X), new.base_rate / old.base_rate)
+
+
+def test_a_boolean_is_named_by_its_number_too():
+    new = tariff("plain").with_relativities("fleet", {1: 4}, add=True)
+    assert_allclose(new.explain(X).fleet, np.where(X.fleet, 4, 1))
+
+
+def test_places_get_no_line_of_missing_values():
+    with pytest.raises(ValueError, match=r"no line '\(missing\)'"):
+        tariff("smooth").with_relativities("s(east, north) at places", {"(missing)": 2}, add=True)
+
+
+def test_a_cap_below_a_numbers_whole_range_outlasts_a_file(tmp_path):
+    capped = typed(tmp_path, "age;per unit above 0, x at least 18;1.05").cap(high=2)
+    capped.write(path := tmp_path / "capped.json")
+    assert_allclose(capped.read(path).predict(pd.DataFrame({"age": [10, 20, 30]})), 200)

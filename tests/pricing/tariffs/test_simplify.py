@@ -42,3 +42,10 @@ def test_merged_lines_add_their_exposure_and_a_line_without_a_rate_stays():
     selected = tariff("plain").with_relativities("size", {1: 2, 3: 2, 9: 1})
     sizes = selected.simplify(X, 0.001).tables["size"].relativity
     assert sizes.index.tolist() == ["(-inf, 5.5]", "(5.5, 20]", "(20, inf)", "(missing)"]
+
+
+def test_the_indicated_tariff_keeps_its_total_too():
+    selected = tariff("plain").with_relativities("fleet", {True: 1})
+    new = selected.simplify(X, 0.001)
+    assert "fleet" not in new.tables
+    assert new.indicated.predict(X).sum() == pytest.approx(tariff("plain").predict(X).sum())

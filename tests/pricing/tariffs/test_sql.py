@@ -83,3 +83,10 @@ def test_what_sql_cannot_say_is_refused():
             Tariff.from_model(GLZRegressor(terms=terms).fit(rows, [1, 2, 3, 4])).to_sql("p")
     with pytest.raises(ValueError, match="dialect must be"):
         tariff("plain").to_sql("p", "oracle")
+
+
+def test_a_code_that_is_added_by_its_label_stays_a_number(tmp_path):
+    own = typed(tmp_path, "year;2020;1\nyear;2021;2\nyear;(other);3")
+    own = own.with_relativities("year", {"2022": 4}, add=True)
+    rows = pd.DataFrame({"year": [2020.0, 2021, 2022, 2023]})
+    assert_allclose(rates_by(in_sqlite, "sqlite", own, rows), [100, 200, 400, 300])

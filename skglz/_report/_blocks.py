@@ -7,6 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 from xml.etree import ElementTree
 
@@ -54,16 +55,9 @@ def significant(values: Vector, digits: int = 4) -> list[str]:
     return formatted(values, f",.{max(digits - 1 - order, 0)}f" if -7 < order < 15 else ".3e")
 
 
-def amounts(values: Vector) -> list[str]:
-    return significant(values, 3)
-
-
-def ratios(values: Vector) -> list[str]:
-    return formatted(values, ",.3f")
-
-
-def shares(values: Vector) -> list[str]:
-    return formatted(values, ".1%")
+amounts: Format = partial(significant, digits=3)
+ratios: Format = partial(formatted, spec=",.3f")
+shares: Format = partial(formatted, spec=".1%")
 
 
 def changes(values: Vector) -> list[str]:

@@ -21,9 +21,10 @@ from skglz._report._terms import term_section
 from skglz._typing import Prices, Table, Vector
 from skglz.plots._canvas import MANY, drawable
 from skglz.plots._experience import MOST_PERIODS
+from skglz.pricing._experience import compared
 from skglz.pricing._groups import Segments, Variable
-from skglz.pricing._rivals import check_premiums, evaluate_both, layer_columns
-from skglz.pricing._terms import periods
+from skglz.pricing._rivals import check_premiums, evaluate_both, has_layers
+from skglz.pricing._term_exhibits import periods
 from skglz.pricing._views import View, views
 
 #: Of more terms than this, only those that move the rates most get charts.
@@ -79,13 +80,14 @@ def _contents(
     weights = rows["sample_weight"], _exposure_argument(data)
     base, about, tables = views(model, X, 0.95, "mean", *weights)
     period = None if time is None else periods(X, time)
-    if period and (n := len(Segments.of([period], sample, own).index)) > MOST_PERIODS:
+    by_period = None if period is None else compared(data, Segments.of([period], sample, own))
+    if by_period is not None and (n := len(by_period)) > MOST_PERIODS:
         raise ValueError(f"time has {n:,} periods, and the limit is {MOST_PERIODS}. Pass years.")
 
     effects = [table.by_row(sample.frame) for table in tables]
     spread = [np.cov(effect, aweights=data.weight, ddof=0) for effect in effects]
     strongest = np.argsort(spread, kind="stable")[::-1]
-    judged = layer_columns(own) == (None, None)
+    judged = not has_layers(own)
     terms = Section("Terms")
     terms.add(Note(_READING + _STABILITY * (period is not None)))
     if len(tables) > _MOST_DRAWN:
@@ -100,11 +102,11 @@ def _contents(
 
     rivals = {"Model": data} if old is None else {"Proposed": data, "Current": old}
     out = [
-        sections.data_section(data, Frame(X).n_rows, period),
+        sections.data_section(data, Frame(X).n_rows, by_period),
         sections.model_section(
             own, {f"Base {about}": significant([base], 6)[0]}, [*zip(tables, effects, strict=True)]
         ),
-        sections.validation_section(rivals, period),
+        sections.validation_section(rivals, by_period),
     ]
     exposure, actual, expected = sections.totals(data)
     figures = {"Exposure": significant([exposure])[0], "Actual total": significant([actual])[0]}

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from skglz._design._terms.base import FittedTerm
 from skglz._evaluation import Evaluation
 from skglz._model._compound import CompoundModel
 from skglz._model._fitted import FittedModel
@@ -30,10 +31,10 @@ from skglz.distributions._variance import PowerVariance
 from skglz.plots._canvas import drawable
 from skglz.plots._experience import draw_lift, draw_lorenz, draw_rates
 from skglz.plots._rivals import draw_change_by_segment, draw_changes, draw_double_lift
-from skglz.pricing._experience import compared, lift
-from skglz.pricing._groups import Segments, Variable
+from skglz.pricing._experience import lift
+from skglz.pricing._groups import Variable
 from skglz.pricing._rating.plan import Plan
-from skglz.pricing._rivals import dislocated, double_lift, layer_columns
+from skglz.pricing._rivals import dislocated, double_lift, has_layers, layer_columns
 from skglz.pricing._views import View
 
 _EXPERIENCE: dict[str, tuple[str, Format]] = {
@@ -91,7 +92,7 @@ def warnings_section(model: PredictiveModel, own: Sequence[str]) -> Section:
     return section
 
 
-def data_section(data: Evaluation, n_rows: int, time: Variable | None) -> Section:
+def data_section(data: Evaluation, n_rows: int, by_period: pd.DataFrame | None) -> Section:
     section, (exposure, actual, _) = Section("Data"), totals(data)
     facts = {"Rows": f"{n_rows:,}"}
     if left_out := n_rows - len(data.sample):
@@ -104,12 +105,11 @@ def data_section(data: Evaluation, n_rows: int, time: Variable | None) -> Sectio
         "Largest outcome of a row": data.sample.given.max(),
     }
     section.add_facts(facts | {name: significant([x])[0] for name, x in more.items()})
-    if layer_columns(data.model) != (None, None):
+    if has_layers(data.model):
         note = "Actual and expected losses are as recorded: above the deductible, cut at the limit."
         section.add(Note(f"{note} Relativities are those of losses from the ground up."))
-    if time is not None:
-        table = compared(data, Segments.of([time], data.sample, data.model))
-        section.add(Grid.of(table, _EXPERIENCE, f"By {time.name}"))
+    if by_period is not None:
+        section.add(Grid.of(by_period, _EXPERIENCE, f"By {by_period.index.name}"))
     return section
 
 
@@ -143,14 +143,14 @@ def model_section(
     return section
 
 
+def _terms_in(table: View, part: FittedModel) -> list[FittedTerm]:
+    """Not by name: a frequency and a severity may have different terms of the same name."""
+    return [x for x in part.predictors.mean.terms if tuple(s.key for s in x.sides) == table.keys]
+
+
 def _form(table: View, parts: Mapping[str, FittedModel]) -> str:
     """What a table is looked up by, and whether it was shrunk by its evidence."""
-    kinds = {
-        x.kind
-        for part in parts.values()
-        for x in part.predictors.mean.terms
-        if x.label == table.name
-    }
+    kinds = {term.kind for part in parts.values() for term in _terms_in(table, part)}
     shrunk = bool(kinds & {"credibility", "steps", "shrunk_interaction"})
     form = " by ".join(_KINDS.get(side.kind, side.kind) for side in table.sides)
     return form + ", with credibility" * shrunk
@@ -161,9 +161,9 @@ def _terms_table(terms: Sequence[tuple[View, Array]], parts: Mapping[str, Fitted
     columns = {"Term": [x.name for x in tables], "Form": [_form(x, parts) for x in tables]}
     columns["Lines"] = [f"{len(x.effect):,}" for x in tables]
     for name, part in parts.items():
-        edf = [part.edf.get(x.name, np.nan) for x in tables]
+        edf = [[part.edf[term.label] for term in _terms_in(x, part)] for x in tables]
         heading = "Effective df" if len(parts) == 1 else f"{name} df"
-        columns[heading] = ["–" if np.isnan(x) else f"{x:,.1f}" for x in edf]
+        columns[heading] = [f"{sum(x):,.1f}" if x else "–" for x in edf]
     is_log = tables[0].link == "log"
     for name, end in (("Lowest", np.min), ("Highest", np.max)):
         values = [table.shown(end(effect)) for table, effect in terms]
@@ -219,7 +219,7 @@ def _is_training(data: Evaluation) -> bool:
     return bool(np.allclose(own, (fit.n_samples, fit.sum_of_y), rtol=1e-9, atol=0))
 
 
-def validation_section(rivals: Mapping[str, Evaluation], time: Variable | None) -> Section:
+def validation_section(rivals: Mapping[str, Evaluation], by_period: pd.DataFrame | None) -> Section:
     section, data = Section("Validation"), next(iter(rivals.values()))
     if _is_training(data):
         note = "These are the rows that the model was fitted to, so they flatter it."
@@ -235,9 +235,9 @@ def validation_section(rivals: Mapping[str, Evaluation], time: Variable | None) 
     section.draw(("Lift", draw_lift, bands), *lorenz)
     caption = "Ten bands of equal exposure, from the lowest predicted rate up"
     section.add(Grid.of(bands, _EXPERIENCE, caption))
-    if time is not None:
-        table = compared(data, Segments.of([time], data.sample, data.model))
-        section.draw((f"Actual and expected rates by {time.name}", draw_rates, table))
+    if by_period is not None:
+        caption = f"Actual and expected rates by {by_period.index.name}"
+        section.draw((caption, draw_rates, by_period))
     return section
 
 

@@ -8,21 +8,14 @@ import numpy as np
 import pandas as pd
 
 from skglz._evaluation import Evaluation
-from skglz._report._blocks import (
-    Grid,
-    Note,
-    Section,
-    amounts,
-    formatted,
-    ratios,
-    significant,
-)
+from skglz._report._blocks import Grid, Note, Section, amounts, formatted, ratios, significant
 from skglz._typing import Array
+from skglz.plots._canvas import evenly
 from skglz.plots._experience import draw_rates, draw_stability, readable_bins
 from skglz.plots._maps import MOST_CELLS, draw_surface
-from skglz.plots._tariff import draw_relativities
+from skglz.plots._relativities import draw_relativities
 from skglz.pricing._groups import Variable
-from skglz.pricing._terms import experience, grid
+from skglz.pricing._term_exhibits import experience, grid
 from skglz.pricing._views import Side, View
 
 #: A table of up to so many lines has their experience too, and one beyond the second is an extract.
@@ -69,10 +62,6 @@ def _lines(table: View, at: Array, caption: str = "", /, **more: list[str]) -> G
     return Grid([side.name, *columns, *more], list(zip(*cells, strict=True)), caption)
 
 
-def _evenly(n: int, most: int) -> Array:
-    return np.unique(np.linspace(0, n - 1, min(n, most)).round().astype(int))
-
-
 def _one_way_table(section: Section, table: View, data: Evaluation | None) -> None:
     (side,), n = table.sides, len(table.effect)
     if n <= _FEW_LINES:
@@ -94,7 +83,7 @@ def _one_way_table(section: Section, table: View, data: Evaluation | None) -> No
         extracts = ((at[:_EXTRACT], f"The {name} of {n:,} lines") for name, at in picks.items())
         section.add(*(_lines(table, *extract) for extract in extracts))
         return
-    at = _evenly(n, _MOST_LINES if n <= _MOST_LINES else _MOST_LINES // 2)
+    at = evenly(n, _MOST_LINES if n <= _MOST_LINES else _MOST_LINES // 2)
     if len(at) < n:
         section.add(Note(f"{len(at)} of its {n:,} lines, each with only its own exposure:"))
     section.add(*_lines(table, at).in_columns(3))
@@ -105,7 +94,7 @@ def _two_way_table(section: Section, table: View) -> None:
     down, across = table.sides
     if len(across) > len(down):
         cells, held, down, across = cells.T, held.T, across, down
-    at = _evenly(cells.shape[0], _GRID_ROWS), _evenly(cells.shape[1], _GRID_COLUMNS)
+    at = evenly(cells.shape[0], _GRID_ROWS), evenly(cells.shape[1], _GRID_COLUMNS)
     shown = cells.iloc[*at]
     text = np.reshape(_figures(table, shown.to_numpy().ravel()), shown.shape).astype(object)
     empty = held.iloc[*at].to_numpy() == 0

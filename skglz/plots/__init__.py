@@ -12,15 +12,15 @@ from skglz.plots._experience import (
     plot_term_experience,
 )
 from skglz.plots._maps import plot_surface
+from skglz.plots._relativities import plot_relativities
 from skglz.plots._reserves import plot_backtest, plot_reserve_distribution, plot_triangle_residuals
 from skglz.plots._rivals import plot_dislocation, plot_double_lift
-from skglz.plots._tariff import plot_relativities
 
 __all__ = [
     "plot_actual_vs_expected",
+    "plot_backtest",
     "plot_dislocation",
     "plot_double_lift",
-    "plot_backtest",
     "plot_lift",
     "plot_lorenz",
     "plot_one_way",

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.legend import Legend
 
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--"}
+SLANTED: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 #: More levels than this are drawn with smaller marks, and only some are named.
 MANY = 40
 #: The share of the height that the exposure bars take.
@@ -53,8 +54,7 @@ def name_levels(axis: Any, levels: Sequence[Any], shown: Sequence[int] | None = 
     # About ten characters an inch, at the usual ten points.
     room = axis.axes.bbox.width / axis.axes.figure.dpi * 100 / axis.label.get_fontsize()
     if axis.axis_name == "x" and len(names) * (max(map(len, names)) + 1) > room:
-        slanted = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
-        style |= slanted if 3 * len(names) < room else {"rotation": 90}
+        style |= SLANTED if 3 * len(names) < room else {"rotation": 90}
     axis.set_ticks(list(shown), names, parse_math=False, **style)
 
 
@@ -144,6 +144,11 @@ def exposure_bars(ax: Axes, edges: Array, exposure: Array, name: str = "exposure
     ax.set_zorder(back.get_zorder() + 1)
     ax.patch.set_visible(False)
     ax.figure.sca(ax)
+
+
+def evenly(n: int, most: int) -> Array:
+    """At most so many of n positions, from the first to the last."""
+    return np.unique(np.linspace(0, n - 1, min(n, most)).round().astype(int))
 
 
 def level_edges(n: int) -> Array:

@@ -28,7 +28,7 @@ from skglz.plots._canvas import (
 )
 from skglz.pricing import actual_vs_expected, lift_table, one_way
 from skglz.pricing._groups import MOST_VALUES
-from skglz.pricing._terms import experience, periods, read_term
+from skglz.pricing._term_exhibits import experience, periods, read_term
 from skglz.pricing._views import View
 
 if TYPE_CHECKING:
@@ -225,9 +225,8 @@ def plot_term_experience(
     ['observed', 'fitted', 'modelled']
     """
     data, view = read_term(model, X, y, term, sample_weight, exposure, offset)
-    bins = (
-        readable_bins(view, time is not None) if isinstance(bins, str) and bins == "auto" else bins
-    )
+    if isinstance(bins, str) and bins == "auto":
+        bins = readable_bins(view, time is not None)
     table = experience(data, view, bins, None if time is None else periods(X, time))
     ax = get_axes(ax)
     (draw_rates if time is None else draw_stability)(ax, table)

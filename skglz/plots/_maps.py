@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
-from skglz.plots._canvas import get_axes, name_axes, name_levels, ratio_ticks, short
+from skglz.plots._canvas import SLANTED, get_axes, name_axes, name_levels, ratio_ticks, short
 from skglz.plots._ruler import FEW_BANDS
 from skglz.pricing._views import Side, View, views
 
@@ -40,8 +40,7 @@ def _name_cells(axis: Any, side: Side) -> None:
     if side.missing is not None:
         names[side.missing] = side.labels[side.missing]
     crowded = axis.axis_name == "x" and sum(map(len, names.values())) > 36
-    slant: Any = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    axis.set_ticks(list(names), list(names.values()), **slant)
+    axis.set_ticks(list(names), list(names.values()), **SLANTED if crowded else {})
 
 
 def draw_heat_map(ax: Axes, table: View, name: str) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from skglz._design._scale import PLAIN, Scale
 from skglz._typing import Array
-from skglz.plots._canvas import MANY, level_edges, name_levels, ratio_ticks, short
+from skglz.plots._canvas import MANY, evenly, level_edges, name_levels, ratio_ticks, short
 from skglz.pricing._views import Side
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ class Ruler:
         """The levels' names, or else values in the column's own units and one for missing ones."""
         side = self.side
         if self.shape in ("levels", "ranks"):
-            ends = np.linspace(0, len(side) - 1, 7).round().astype(int).tolist()
+            ends = evenly(len(side), 7).tolist()
             shown = ends if self.shape == "ranks" and self.is_crowded else None
             name_levels(ax.xaxis, [side.labels[i] for i in np.argsort(self.x)], shown)
             return

@@ -6,10 +6,10 @@ from skglz.pricing._experience import actual_vs_expected, lift_table, one_way
 from skglz.pricing._export import export_rating_tables
 from skglz.pricing._layers import layer_factors
 from skglz.pricing._rating.tariff import Tariff
+from skglz.pricing._rating_table import rating_table
 from skglz.pricing._report import report
 from skglz.pricing._rivals import dislocation, double_lift_table
-from skglz.pricing._tables import rating_table
-from skglz.pricing._terms import rating_grid, term_experience
+from skglz.pricing._term_exhibits import rating_grid, term_experience
 
 __all__ = [
     "Tariff",

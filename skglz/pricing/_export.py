@@ -1,4 +1,4 @@
-"""A tariff as a workbook or a CSV file."""
+"""The rating table of a model as a workbook or a CSV file."""
 
 from __future__ import annotations
 
@@ -16,10 +16,9 @@ from skglz._design._terms.base import Axis
 from skglz._messages import SURROGATE, first_few
 from skglz._storage._files import replacing
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._rating.lists import FORMULA
-from skglz.pricing._rating.pages import SHEET_ROWS, Entry, Page, sheet_names, write_pages
-from skglz.pricing._tables import figures, tidy
-from skglz.pricing._tariff import Effects, Estimates, build_tariff, term_axes
+from skglz.pricing._effects import Effects, EffectTables, tabulate, term_axes
+from skglz.pricing._rating_table import figures, tidy
+from skglz.pricing._spreadsheets import FORMULA, SHEET_ROWS, Entry, Page, sheet_names, write_pages
 
 Column = tuple[str, Sequence[str] | Array]
 _HEADINGS = {"bins": " up to", "number": " per unit above", "log_number": " relative to"}
@@ -34,8 +33,8 @@ def _check_lines(terms: Iterable[tuple[str, list[Axis]]]) -> None:
             )
 
 
-def _check_encoding(tariff: Estimates) -> None:
-    for table in tariff.tables:
+def _check_encoding(found: EffectTables) -> None:
+    for table in found.tables:
         texts = [table.name, *(str(x) for axis in table.axes for x in axis.labels.ravel())]
         if broken := [text for text in texts if SURROGATE.search(text)]:
             raise ValueError(
@@ -45,8 +44,8 @@ def _check_encoding(tariff: Estimates) -> None:
             )
 
 
-def _write_csv(tariff: Estimates, path: Path, escape: bool) -> None:
-    table = tidy(tariff)
+def _write_csv(found: EffectTables, path: Path, escape: bool) -> None:
+    table = tidy(found)
     texts = list(table.select_dtypes(exclude="number"))
     distinct = {x for name in texts for x in set(table[name].tolist())}
     marked = {x: "'" + x for x in distinct if escape and FORMULA.match(x)}
@@ -60,13 +59,13 @@ def _write_csv(tariff: Estimates, path: Path, escape: bool) -> None:
 def _keys(table: Effects) -> list[Column]:
     """The columns by which a line is looked up, with their headings."""
     keys: list[Column] = []
-    for (axis, name, labels, values), own in zip(table.columns(), table.options(), strict=True):
+    for axis, name, labels, values, groups in table.columns():
         if axis.kind in ("factor", "bins"):
             keys.append((str(name), labels))
         elif axis.missing is not None:
             keys.append((f"{name} line", labels))
-        if "group" in own:
-            keys.append((f"{name} group", own["group"]))
+        if groups is not None:
+            keys.append((f"{name} group", groups))
         if axis.kind != "factor":
             keys.append((f"{name}{_HEADINGS.get(axis.kind, '')}", values))
     return keys
@@ -83,7 +82,7 @@ def _distance(axis: Axis, name: Any) -> str:
 def _rule(table: Effects, link: str) -> str:
     """How a table is applied, in words."""
     first, numbers, last = [], [], []
-    for axis, name, _, _ in table.columns():
+    for axis, name, *_ in table.columns():
         for word, end in (("at least", axis.scale.low), ("at most", axis.scale.high)):
             first += [f"take {name} as {word} {end:.15g}"] * bool(np.isfinite(end))
         if axis.per_unit:
@@ -118,24 +117,21 @@ def _widths(columns: list[Column]) -> list[int]:
     return [min(max(12, max(map(len, own)) + 4), 70) for own in texts]
 
 
-def _pages(tariff: Estimates, level: float) -> Iterator[Page]:
-    base, *tables = tariff.tables
+def _pages(found: EffectTables, level: float) -> Iterator[Page]:
+    base, *tables = found.tables
     names = sheet_names((table.name for table in tables), ["Base"])
-    numbers = figures(base, tariff.link) | {"interval level": np.array([float(level)])}
-    front: list[Column] = [("base", [tariff.about]), *numbers.items()]
+    numbers = figures(base, found.link) | {"interval level": np.array([float(level)])}
+    front: list[Column] = [("base", [found.about]), *numbers.items()]
     rows, widths = list(_rows(front)), _widths(front)
     if tables:
-        rules = [_rule(table, tariff.link) for table in tables]
-        index: list[Column] = [
-            ("term", [x.name for x in tables]),
-            ("sheet", names),
-            ("rule", rules),
-        ]
+        rules = [_rule(table, found.link) for table in tables]
+        titles = [table.name for table in tables]
+        index: list[Column] = [("term", titles), ("sheet", names), ("rule", rules)]
         rows += [[], *_rows(index)]
         widths[:3] = map(max, widths, _widths(index))
     yield Page("Base", rows, widths)
     for name, table in zip(names, tables, strict=True):
-        columns = [*_keys(table), *figures(table, tariff.link).items()]
+        columns = [*_keys(table), *figures(table, found.link).items()]
         yield Page(name, _rows(columns), _widths(columns), (1, 0))
 
 
@@ -185,10 +181,10 @@ def export_rating_tables(
         raise ValueError(f"The path must end in '.xlsx' or '.csv'; got {os.fspath(path)!r}.")
     if suffix == ".xlsx":
         _check_lines(term_axes(model, X, predictor, sample_weight, exposure))
-    tariff = build_tariff(model, X, level, predictor, sample_weight, exposure)
-    _check_encoding(tariff)
+    found = tabulate(model, X, level, predictor, sample_weight, exposure)
+    _check_encoding(found)
     with replacing(path) as temporary:
         if suffix == ".csv":
-            _write_csv(tariff, temporary, escape)
+            _write_csv(found, temporary, escape)
         else:
-            write_pages(_pages(tariff, level), temporary)
+            write_pages(_pages(found, level), temporary)

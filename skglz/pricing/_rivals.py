@@ -31,6 +31,10 @@ def layer_columns(model: PredictiveModel | None) -> tuple[Any, Any]:
     return model.inputs.deductible_column, model.inputs.limit_column
 
 
+def has_layers(model: PredictiveModel | None) -> bool:
+    return layer_columns(model) != (None, None)
+
+
 def _takes(model: PredictiveModel, frame: Frame, name: str) -> bool:
     """Whether a model lacks the exposure or the offset, unless it is given as an argument."""
     column = getattr(model.inputs, f"{name}_column")
@@ -112,7 +116,7 @@ def _refuse_unexposed(name: str) -> None:
 def check_premiums(rivals: Mapping[str, Prices], cure: str) -> None:
     """Refuse models whose predictions nobody would be charged."""
     for name, prices in rivals.items():
-        if layer_columns(fitted_model(prices)[0]) != (None, None):
+        if has_layers(fitted_model(prices)[0]):
             raise ValueError(
                 f"{name} has a deductible_column or limit_column, so it predicts a loss from the "
                 f"ground up, which is no premium. {cure}."

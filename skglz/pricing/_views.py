@@ -19,10 +19,10 @@ from skglz._estimators._unwrap import fitted_model, unwrap
 from skglz._messages import check_choice, check_level, first_few
 from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._typing import Array, Table, Vector
+from skglz.pricing._effects import Effects, tabulate, term_axes, weighted_rows
 from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._rating.plan import Plan, RatingTable
 from skglz.pricing._rating.tariff import Tariff
-from skglz.pricing._tariff import Effects, build_tariff, term_axes, weighted_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class Side:
         kind, known, scale, unit = key.kind, list[Any](), PLAIN, 1.0
         match key:
             case Levels():
-                kind, known = "factor", [*key.levels] * (key.holds == "code")
+                kind, known = "factor", [*key.levels] * (key.kind == "code")
             case Bands():
                 known = [band.high for band in key.bands]
             case Points():
@@ -115,6 +115,8 @@ class View:
     lines: Callable[[Frame], Array]
     by_row: Callable[[Frame], Array]
     indicated: Array | None = None
+    #: Those of a model's variables, by which its terms are known.
+    keys: tuple[object, ...] = ()
 
     @property
     def columns(self) -> list[Any]:
@@ -168,14 +170,14 @@ def _of_effects(table: Effects, link: str) -> View:
         return total
 
     figures = table.effect, table.lower, table.upper, table.exposure, np.isinf(table.std_error)
-    return View(table.name, tuple(map(Side.of_axis, table.axes)), link, *figures, lines, by_row)
+    sides, keys = tuple(map(Side.of_axis, table.axes)), tuple(x.term.key for x in table.axes)
+    return View(table.name, sides, link, *figures, lines, by_row, keys=keys)
 
 
 def _of_table(table: RatingTable, frame: Frame | None, weight: Array) -> View:
-    def lines(rows: Frame) -> Array:
-        return table.nearest(Risks(rows))
-
-    held = table.exposure if frame is None else np.bincount(lines(frame), weight, len(table))
+    held = table.exposure
+    if frame is not None:
+        held = np.bincount(table.nearest(Risks(frame)), weight, len(table))
     with np.errstate(divide="ignore", invalid="ignore"):
         effect, indicated, lower, upper = np.log(
             [table.relativity, table.indicated, table.lower, table.upper]
@@ -190,7 +192,7 @@ def _of_table(table: RatingTable, frame: Frame | None, weight: Array) -> View:
         upper,
         held,
         np.isinf(lower) & np.isinf(upper) & same,
-        lines,
+        lambda rows: table.nearest(Risks(rows)),
         lambda rows: np.log(table.relativities(Risks(rows))),
         None if same.all() else indicated,
     )
@@ -242,7 +244,7 @@ def views(
 ) -> Views:
     """With the arguments of `rating_table`."""
     if (plan := plan_in(model)) is None:
-        found = build_tariff(model, X, level, predictor, sample_weight, exposure)
+        found = tabulate(model, X, level, predictor, sample_weight, exposure)
         base, *tables = (_of_effects(table, found.link) for table in found.tables)
         return Views(float(base.shown(base.effect)[0]), found.about, tables)
     check_level(level)

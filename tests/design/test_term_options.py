@@ -25,7 +25,7 @@ from skglz.constraints import MeanBound, Monotone
 from skglz.inference import outlier_test
 from skglz.plots import plot_relativities, plot_surface
 from skglz.pricing import export_rating_tables, rating_table
-from skglz.pricing._tariff import build_tariff
+from skglz.pricing._effects import tabulate
 from skglz.terms import Bins, Factor, Interaction, Numeric, Spline
 
 N, RNG = 2000, np.random.default_rng(0)
@@ -195,7 +195,7 @@ def test_tables_multiply_out_to_the_prediction(term, rows):
 def test_axes_price_rows_without_the_model():
     terms = [*SOME, NUMBER, Interaction("fuel", "value"), Interaction("value", Bins("age", 3))]
     model, total = GLZRegressor(terms=terms, alpha=0.001).fit(X, COUNT), 0.0
-    for table in build_tariff(model, None, 0.95, "mean", None, None).tables:
+    for table in tabulate(model, None, 0.95, "mean", None, None).tables:
         lines = tuple(axis.locate(Frame(X), "error") for axis in table.axes)
         effect = table.effect.reshape([len(axis) for axis in table.axes])[lines]
         total = total + math.prod([effect, *(axis.multiplier(Frame(X)) for axis in table.axes)])

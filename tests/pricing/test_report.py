@@ -11,9 +11,9 @@ from sklearn.dummy import DummyRegressor
 from sklearn.metrics import mean_poisson_deviance
 
 import skglz
-from skglz import GLZRegressor, metrics
+from skglz import FrequencySeverityRegressor, GLZRegressor, metrics
 from skglz.pricing import Tariff, rating_table, report
-from skglz.terms import Credibility
+from skglz.terms import Bins, Credibility
 
 RNG, N = np.random.default_rng(0), 900
 X = pd.DataFrame({"area": RNG.choice(list("abc"), N), "year": RNG.integers(2021, 2024, N)})
@@ -131,3 +131,14 @@ def test_a_failure_damages_nothing(tmp_path, monkeypatch):
     with pytest.raises(ImportError, match=r"needs jinja2: pip install 'skglz\[report\]'"):
         report(MODEL, X, Y, path)
     assert path.read_text() == "old" and list(tmp_path.iterdir()) == [path]
+
+
+def test_degrees_of_freedom_stand_beside_their_own_table(tmp_path):
+    severity = GLZRegressor("gamma", terms=[Bins("year", [2021, 2022])])
+    model = FrequencySeverityRegressor(
+        severity=severity, terms=[Bins("year", [2021])], exposure_column="years"
+    )
+    amount = np.random.default_rng(1).gamma(2 * Y, 50)
+    page = written(tmp_path, model.fit(X, amount, claim_count=Y), y=amount)
+    assert page.row("year (2)")[2:4] == ["–", "2.0"]
+    assert ["year", "bands", "2", "1.0", "–"] in [row[:5] for row in page.rows]

@@ -71,9 +71,9 @@ def _with_line(table: RatingTable, name: object) -> RatingTable:
     elif level == OTHER:
         new, at = replace(key, other=True), len(key.levels)
     else:
-        fits = is_code(str(level)) if key.holds == "code" else str(level) in ("True", "False")
-        holds = key.holds if fits else "text"
-        new, at = replace(key, levels=(*key.levels, str(level)), holds=holds), len(key.levels)
+        fits = is_code(str(level)) if key.kind == "code" else str(level) in ("True", "False")
+        kind = key.kind if fits else "text"
+        new, at = replace(key, levels=(*key.levels, str(level)), kind=kind), len(key.levels)
     figures = {name: np.insert(values, at, np.nan) for name, values in table.figures.items()}
     return replace(table, keys=(new,)).with_figures(figures)
 

@@ -13,14 +13,19 @@ from skglz._data._sheets import MAX_BYTES, MAX_CELLS, Sheet, read_sheets
 from skglz._data._values import Level, plain_level
 from skglz._messages import check_choice, first_few, warn
 from skglz._storage._files import replacing
-from skglz.pricing._rating.documents import read_json, write_json
-from skglz.pricing._rating.drafts import Draft
 from skglz.pricing._rating.edits import check_positive, with_base_rate
+from skglz.pricing._rating.formats.drafts import Draft
+from skglz.pricing._rating.formats.json_file import read_json, write_json
+from skglz.pricing._rating.formats.line_list import HEADINGS, read_list, write_csv
+from skglz.pricing._rating.formats.workbook_reader import (
+    is_export,
+    is_own,
+    read_export,
+    read_workbook,
+)
+from skglz.pricing._rating.formats.workbook_writer import CONTENTS, SETTINGS, write_workbook
 from skglz.pricing._rating.keys import Levels
-from skglz.pricing._rating.lists import HEADINGS, read_list, write_csv
 from skglz.pricing._rating.plan import Plan
-from skglz.pricing._rating.sheets import is_export, is_own, read_export, read_workbook
-from skglz.pricing._rating.workbook import CONTENTS, SETTINGS, write_workbook
 
 PathLike = str | os.PathLike[str]
 #: That of Windows in western Europe and the Americas.
@@ -110,14 +115,15 @@ def _check_export(plan: Plan, offset_column: Level) -> None:
 
 def read(
     path: PathLike,
-    columns: dict[str, Level],
+    exposure_column: Level,
+    offset_column: Level,
     base_rate: float | None,
     sheet: str | int | None,
     separator: str | None,
     encoding: str | None,
     decimal: str | None,
 ) -> Plan:
-    """The plan in a file, with these ``columns`` of exposure and offset unless they are None."""
+    """The plan in a file, with the arguments of `Tariff.read`."""
     _check_path(path)
     if decimal is not None:
         check_choice("decimal", decimal, MARKS)
@@ -131,13 +137,14 @@ def read(
             draft = _from_sheets(source, sheets)
         plan = replace(draft, decimal=decimal).plan(base_rate)
         if draft.origin == "export":
-            _check_export(plan, columns["offset_column"])
+            _check_export(plan, offset_column)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)!r} cannot be read as a tariff. {error}") from None
     if guessed:
         _warn_of_code_page(plan)
-    if base_rate not in (None, plan.base_rate):
-        plan = with_base_rate(plan, float(str(base_rate)), "set", "", "")
+    if base_rate is not None and base_rate != plan.base_rate:
+        plan = with_base_rate(plan, base_rate, "set", "", "")
+    columns = {"exposure_column": exposure_column, "offset_column": offset_column}
     given = {name: plain_level(x) for name, x in columns.items() if x is not None}
     arguments = [x for x in plan.inputs.arguments if f"{x}_column" not in given]
     return replace(plan, inputs=replace(plan.inputs, arguments=arguments, **given))  # type: ignore[arg-type]

@@ -81,12 +81,9 @@ class Risks:
     def numbers(self, column: Level) -> tuple[Array | None, Array]:
         """Codes and the distinct values or, if those are many, no codes and all values."""
         if column not in self._numbers:
-            values = self.frame.numbers(column, allow_missing=True)
+            values = PLAIN.clipped(self.frame, column, allow_missing=True)
             few = distinct_points([values])
-            codes, distinct = (None, values) if few is None else (few[0], few[1][0])
-            if np.isinf(distinct).any():
-                self.frame[np.isinf(values)].numbers(column)  # refuses them
-            self._numbers[column] = codes, distinct
+            self._numbers[column] = (None, values) if few is None else (few[0], few[1][0])
         return self._numbers[column]
 
     def places(self, columns: tuple[Level, ...]) -> tuple[Array | None, list[Array]]:
@@ -194,17 +191,12 @@ class Key:
 class Levels(Key):
     """Levels, matched by their text, and perhaps a line for all ``other`` ones.
 
-    A database must be told what the column ``holds``: "text", a "code" that is a number, or a
-    "boolean".
+    A database must be told the column's ``kind``: "text", a "code" that is a number, or "boolean".
     """
 
     levels: tuple[str, ...]
     other: bool = False
-    holds: str = "text"
-
-    @property
-    def kind(self) -> str:
-        return self.holds
+    kind: str = "text"
 
     @property
     def names(self) -> list[str]:
@@ -213,15 +205,15 @@ class Levels(Key):
     @cached_property
     def _lines(self) -> dict[Level, int]:
         lines: dict[Level, int] = {level: i for i, level in enumerate(self.levels)}
-        if self.holds == "boolean":  # as for a model, True is 1
+        if self.kind == "boolean":  # as for a model, True is 1
             lines |= {str(int(x == "True")): i for i, x in enumerate(self.levels)}
-        elif self.holds == "code":
+        elif self.kind == "code":
             lines |= {str(x == "1"): i for i, x in enumerate(self.levels) if x in ("0", "1")}
         return lines
 
     def find(self, risks: Risks) -> Found:
         (codes, values), known = risks.levels(self.column), self._lines
-        if self.holds == "code" and (narrow := risks.frame.precision(self.column)) != np.float64:
+        if self.kind == "code" and (narrow := risks.frame.precision(self.column)) != np.float64:
             with np.errstate(over="ignore"):
                 near = {str(plain_level(narrow(x))): i for i, x in enumerate(self.levels)}
             known = {**near, **known}  # type: ignore[dict-item]
@@ -275,11 +267,9 @@ class Band(NamedTuple):
 class Bands(Key):
     """Intervals of a number in rising order. A column of text is matched with their labels."""
 
-    bands: tuple[Band, ...]
+    kind = "bins"
 
-    @property
-    def kind(self) -> str:
-        return "bins"
+    bands: tuple[Band, ...]
 
     @property
     def names(self) -> list[str]:
@@ -320,15 +310,11 @@ class Bands(Key):
 class PerUnit(Key):
     """One line, whose relativity counts once for each ``unit`` above the ``reference``."""
 
-    is_continuous = True
+    kind, is_continuous = "number", True
 
     reference: float
     unit: float = 1.0
     scale: Scale = PLAIN
-
-    @property
-    def kind(self) -> str:
-        return "number"
 
     @property
     def names(self) -> list[str]:
@@ -359,13 +345,9 @@ class PerUnit(Key):
 class Points(Key):
     """Rising values, between which the logarithm of the relativity is a straight line."""
 
-    is_continuous = True
+    kind, is_continuous = "spline", True
 
     points: tuple[float, ...]
-
-    @property
-    def kind(self) -> str:
-        return "spline"
 
     @property
     def names(self) -> list[str]:
@@ -389,13 +371,11 @@ class Points(Key):
 class Places(Key):
     """Pairs of coordinates, and perhaps a line for all ``other`` ones."""
 
+    kind = "surface"
+
     second: Level
     places: tuple[tuple[float, float], ...]
     other: bool = False
-
-    @property
-    def kind(self) -> str:
-        return "surface"
 
     @property
     def columns(self) -> tuple[Level, ...]:
@@ -404,6 +384,11 @@ class Places(Key):
     @property
     def names(self) -> list[str]:
         return [f"{numeral(x)}, {numeral(y)}" for x, y in self.places] + [OTHER] * self.other
+
+    @property
+    def label_pairs(self) -> list[list[str]]:
+        """Each line's label for either column."""
+        return [(label.split(", ") * 2)[:2] for label in self.labels]
 
     @cached_property
     def zooms(self) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -19,10 +19,14 @@ from skglz._design._parts import Coded, joint_codes
 from skglz._messages import first_few, warn, which_rows
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array
+from skglz.pricing._effects import BASE, unique_name
 from skglz.pricing._rating.keys import Found, Key, Levels, PerUnit, Places, Points, Risks
 
 #: What a table has for each line.
 FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
+#: With the base, the columns of `Tariff.explain` that are no table's.
+OFFSET = "(offset)"
+#: Small tables are multiplied out up to so many lines.
 _PACKED_LINES = 2**12
 
 
@@ -109,8 +113,7 @@ class RatingTable:
     def to_frame(self) -> pd.DataFrame:
         key, names = self.keys[0], ["level", "level_2"]
         if isinstance(key, Places):
-            pairs = [(label.split(", ") * 2)[:2] for label in key.labels]
-            index = pd.MultiIndex.from_tuples(pairs, names=names)
+            index = pd.MultiIndex.from_tuples(key.label_pairs, names=names)
         elif len(self.keys) == 1:
             index = pd.Index(key.labels, name="level", dtype=object)
         else:
@@ -147,18 +150,34 @@ class RatingTable:
             )
         return found.codes, values
 
-    def by_row(self, risks: Risks) -> Array:
-        codes, values = self.coded(risks)
-        return values if codes is None else values.take(codes)
-
     def relativities(self, risks: Risks) -> Array:
-        values = self.by_row(risks)
-        return np.exp(values) if self.is_continuous else values
+        codes, values = self.coded(risks)
+        values = np.exp(values) if self.is_continuous else values
+        return values if codes is None else values.take(codes)
 
     def same_as(self, other: RatingTable) -> bool:
         pairs = zip(self.figures.values(), other.figures.values(), strict=True)
         alike = (self.name, self.keys) == (other.name, other.keys)
         return alike and all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
+
+
+def named_apart(tables: Sequence[RatingTable]) -> tuple[RatingTable, ...]:
+    """The tables, numbered where they would share a name."""
+    names = [BASE, OFFSET]
+    for table in tables:
+        names.append(unique_name(table.name, names))
+    return tuple(replace(x, name=name) for x, name in zip(tables, names[2:], strict=True))
+
+
+def in_handy_units(keys: list[Key], effects: Array) -> None:
+    """Count a number in thousands or the like, if its relativity would drown in rounding."""
+    for j, key in enumerate(keys):
+        slopes = np.moveaxis(effects, j + 1, 1)[:, 0]
+        largest = np.nan_to_num(np.abs(slopes[0])).max()
+        if isinstance(key, PerUnit) and largest and not 1e-4 <= largest <= 10:
+            unit = float(f"1e{min(-3 - math.floor(math.log10(largest)), 15)}")
+            keys[j] = replace(key, unit=unit)
+            slopes *= unit
 
 
 def _plain_number(table: RatingTable) -> PerUnit | None:

@@ -30,7 +30,7 @@ _FEW = 8
 
 
 @dataclass(frozen=True)
-class Side:
+class Thinned:
     """A key with some lines removed. ``kept`` indexes the original lines, missing values' too."""
 
     key: Key
@@ -93,13 +93,13 @@ class Side:
             costs[own] = (joint * np.where(empty, 0.0, miss) ** 2).sum(axis=1)  # Ward's
         return np.where(np.isnan(costs), np.inf, costs)
 
-    def without(self, costs: Array) -> Side:
+    def without(self, costs: Array) -> Thinned:
         """Less its cheapest lines. Neighbours do not go together, as each counts on the other."""
         gone: set[int] = set()
         for i in np.argsort(costs, kind="stable")[: max(int(_STRIDE * len(costs)), 1)].tolist():
             alone = isinstance(self.key, Levels) or not {i - 1, i + 1} & gone
             gone |= {i} if alone and np.isfinite(costs[i]) else set()
-        return Side(self.key, np.delete(self.kept, list(gone)))
+        return Thinned(self.key, np.delete(self.kept, list(gone)))
 
     def simpler_key(self) -> Key:
         key, own = self.key, self.kept[: self._ordered()].tolist()
@@ -116,7 +116,7 @@ class Side:
 class Version:
     """A table with these sides or, with none, a constant."""
 
-    sides: tuple[Side, ...]
+    sides: tuple[Thinned, ...]
     cost: float
 
     @property
@@ -139,7 +139,7 @@ class Simplifier:
         self.effects = np.log(table.relativity).reshape(self.shape)
         self.versions = [*self._path(), Version((), weight @ (effects - weight @ effects) ** 2)]
 
-    def _coarse(self, sides: tuple[Side, ...], values: Array) -> tuple[Array, Array]:
+    def _coarse(self, sides: tuple[Thinned, ...], values: Array) -> tuple[Array, Array]:
         values, weight = sides[0].coarsen(values, self.weight)
         if len(sides) == 1:
             return values, weight
@@ -147,7 +147,7 @@ class Simplifier:
         return values.T, weight.T
 
     def _path(self) -> Iterator[Version]:
-        sides = tuple(Side(key, np.arange(len(key))) for key in self.table.keys)
+        sides = tuple(Thinned(key, np.arange(len(key))) for key in self.table.keys)
         while True:
             values, weight = self._coarse(sides, self.effects)
             back = sides[0].spread(values if len(sides) == 1 else sides[1].spread(values.T).T)

@@ -91,9 +91,8 @@ class Query:
         """DuckDB and PostgreSQL would take 1.1 for a decimal."""
         text = repr(float(x)) if math.isfinite(x) else "NULL"
         text += "e0" * (self.dialect == "duckdb" and math.isfinite(x) and "e" not in text)
-        return (f"({text})" if text[0] == "-" else text) + "::float8" * (
-            self.dialect == "postgresql"
-        )
+        text = f"({text})" if text[0] == "-" else text
+        return text + "::float8" * (self.dialect == "postgresql")
 
     # Columns
 
@@ -130,9 +129,8 @@ class Query:
         """By way of text, so that 1.2 in single precision is not above 1.2."""
         if self.dialect == "duckdb":
             narrow = f"CAST(CAST({column} AS TEXT) AS DOUBLE)"
-            return _cases(
-                [(f"typeof({column}) = 'FLOAT'", narrow)], "", f"CAST({column} AS DOUBLE)"
-            )
+            wide = f"CAST({column} AS DOUBLE)"
+            return _cases([(f"typeof({column}) = 'FLOAT'", narrow)], otherwise=wide)
         booleans = ("'true'", "'1'"), ("'false'", "'0'")
         return _cases(booleans, f"{column}::text", f"{column}::text") + "::float8"
 
@@ -152,11 +150,11 @@ class Query:
         own = self.column(key.column)
         text = f"CAST({own} AS TEXT)" + " COLLATE BINARY" * (self.dialect == "sqlite")
         text += ' COLLATE "C"' * (self.dialect != "sqlite")
-        if key.holds == "boolean":
+        if key.kind == "boolean":
             words = {"True": ("true", "1", "1.0"), "False": ("false", "0", "0.0")}
             pairs = ((f"'{x}'", f"'{level}'") for level in words for x in words[level])
             return _cases(pairs, f"lower({text})"), list(map(self.text, key.levels))
-        if key.holds == "code" and all(abs(float(x)) < 2**53 for x in key.levels):
+        if key.kind == "code" and all(abs(float(x)) < 2**53 for x in key.levels):
             subject = _cases([(self.is_finite(key.column), self.number(key.column))])
             return subject, [self.double(float(level)) for level in key.levels]
         return text, list(map(self.text, key.levels))
@@ -273,7 +271,7 @@ class Query:
         figures = np.log(table.relativity) if table.is_continuous else table.relativity
         if table.is_interpolated:
             found = self._interpolated(table)
-        elif table.is_per_unit and len(table) == 1 and table.kind in ("number", "number:number"):
+        elif len(table) == 1 and table.kind in ("number", "number:number"):
             found = self.double(figures[0])
         elif len(table.keys) == 1:
             found = self.choose(table.keys[0], list(map(self.double, figures)))

@@ -10,17 +10,16 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skglz._data._partitions import by_row
-from skglz._data._values import Level
 from skglz._estimators._unwrap import Rater
 from skglz._messages import check_number
 from skglz._typing import Array, Table, Vector
+from skglz.pricing._effects import BASE, weighted_rows
 from skglz.pricing._rating import edits, files, sql
 from skglz.pricing._rating.edits import Terms, check_positive
+from skglz.pricing._rating.from_model import on_top_of, plan_of
 from skglz.pricing._rating.keys import Risks
-from skglz.pricing._rating.models import BASE, OFFSET, on_top_of, plan_of
-from skglz.pricing._rating.plan import Edit, Plan
+from skglz.pricing._rating.plan import OFFSET, Edit, Plan
 from skglz.pricing._rating.simplify import simplify
-from skglz.pricing._tariff import weighted_rows
 
 
 class Tariff(Rater[Plan]):
@@ -118,11 +117,8 @@ class Tariff(Rater[Plan]):
         separator, encoding, decimal : str, optional
             Of typed text, where the file does not show them; such as ";", "cp1252" and ",".
         """
-        columns: dict[str, Level] = {
-            "exposure_column": exposure_column,
-            "offset_column": offset_column,
-        }
-        return cls(files.read(path, columns, base_rate, sheet, separator, encoding, decimal))
+        columns = exposure_column, offset_column
+        return cls(files.read(path, *columns, base_rate, sheet, separator, encoding, decimal))
 
     def write(self, path: files.PathLike) -> None:
         """Write a ".xlsx", ".csv" or ".json" file, which every later release can `read`.

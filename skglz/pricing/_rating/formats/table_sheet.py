@@ -11,12 +11,11 @@ import numpy as np
 from skglz._data._sheets import address
 from skglz._messages import shortened
 from skglz._typing import Array
-from skglz.pricing._rating.drafts import NO_RATE
-from skglz.pricing._rating.keys import Key, Levels, PerUnit, Places, Points
-from skglz.pricing._rating.labels import written, written_labels
-from skglz.pricing._rating.lists import line_labels
-from skglz.pricing._rating.pages import Entry, Formula, Page, reference
+from skglz.pricing._rating.formats.drafts import NO_RATE
+from skglz.pricing._rating.formats.labels import line_labels, written, written_labels
+from skglz.pricing._rating.keys import Key, PerUnit, Places, Points
 from skglz.pricing._rating.plan import RatingTable
+from skglz.pricing._spreadsheets import Entry, Formula, Page, reference
 
 #: The rows above the first line: a title, the rule, a gap and the headings.
 TOP = 4
@@ -57,7 +56,7 @@ def rule(table: RatingTable) -> str:
 
 def label_value(key: Key, label: str) -> str | float:
     """A label that is a number is written as one, if a spreadsheet's 15 digits do for it."""
-    is_code = isinstance(key, Levels) and key.holds == "code" and len(label) < 16
+    is_code = key.kind == "code" and len(label) < 16
     numeric = (is_code or isinstance(key, Points | Places)) and not label.startswith("(")
     return float(label) if numeric else label
 
@@ -132,10 +131,7 @@ class Layout:
         key, left = table.keys[0], len(table.columns)
         known = [x for x in ("lower", "upper", "exposure") if np.isfinite(table.figures[x]).any()]
         names = ["relativity", "indicated", "change", *known]
-        yield [
-            *(Entry(written(column), "heading") for column in table.columns),
-            *(Entry(name, "figure heading") for name in names),
-        ]
+        yield headings((*map(written, table.columns), *names), left)
         for i, labels in enumerate(line_labels(table)):
             own, indicated = address(TOP + i, left), address(TOP + i, left + 1)
             change = Formula(

@@ -1,4 +1,4 @@
-"""A tariff as one tidy table."""
+"""A model's tables of effects as one tidy data frame."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator
 
 from skglz._messages import warn
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._tariff import Effects, Estimates, build_tariff
+from skglz.pricing._effects import Effects, EffectTables, tabulate
 
 #: Columns that a table has only if some term needs them.
 _OPTIONS = [name + suffix for suffix in ("", "_2") for name in ("group", "clip_low", "clip_high")]
@@ -32,22 +32,21 @@ def figures(table: Effects, link: str) -> dict[str, Array]:
     return out | {"exposure": table.exposure, "effect": table.effect, "std_error": table.std_error}
 
 
-def tidy(tariff: Estimates) -> pd.DataFrame:
+def tidy(found: EffectTables) -> pd.DataFrame:
     """All tables, one below the other."""
     pieces = []
-    for table in tariff.tables:
-        keys: list[Any] = [
-            (str(name), labels, values) for _, name, labels, values in table.columns()
-        ]
-        blank: Any = ("", "", np.nan)
-        first, second = [*(keys or [("", tariff.about, np.nan)]), blank][:2]
-        head = {"term": table.name, "level": first[1], "level_2": second[1]}
-        tail = {"column": first[0], "value": first[2], "column_2": second[0], "value_2": second[2]}
-        for suffix, options in zip(("", "_2"), table.options(), strict=False):
-            tail |= {name + suffix: value for name, value in options.items()}
-        pieces.append(
-            pd.DataFrame(head | figures(table, tariff.link) | {"kind": table.kind} | tail)
-        )
+    for table in found.tables:
+        head: dict[str, Any] = {"term": table.name, "level": found.about, "level_2": ""}
+        tail: dict[str, Any] = {"column": "", "value": np.nan, "column_2": "", "value_2": np.nan}
+        for j, (axis, name, labels, values, groups) in enumerate(table.columns()):
+            side = "_2" * j
+            head["level" + side] = labels
+            tail |= {"column" + side: str(name), "value" + side: values}
+            if groups is not None:
+                tail["group" + side] = groups
+            if axis.scale.clips:
+                tail |= {"clip_low" + side: axis.scale.low, "clip_high" + side: axis.scale.high}
+        pieces.append(pd.DataFrame(head | figures(table, found.link) | {"kind": table.kind} | tail))
     out = pd.concat(pieces, ignore_index=True).fillna({"group": "", "group_2": ""})
     return out[[x for x in out if x not in _OPTIONS] + [x for x in _OPTIONS if x in out]]
 
@@ -110,4 +109,4 @@ def rating_table(
     1    area     a         1.0   1.00   1.00
     2    area     b         2.0   0.75   5.33
     """
-    return tidy(build_tariff(model, X, level, predictor, sample_weight, exposure))
+    return tidy(tabulate(model, X, level, predictor, sample_weight, exposure))

@@ -6,7 +6,7 @@ import datetime as dt
 import math
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
@@ -19,28 +19,28 @@ from skglz._data._sheets import Cell, ErrorCell, Uncalculated, describe
 from skglz._data._values import Level, plain_level
 from skglz._messages import first_few, warn
 from skglz._typing import Array
+from skglz.pricing._rating.formats.labels import KINDS, Labels, column_name, unquoted, written
 from skglz.pricing._rating.keys import Key, Places
-from skglz.pricing._rating.labels import KINDS, Labels, column_name, unquoted, written
-from skglz.pricing._rating.models import in_handy_units, named_apart
-from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable
+from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable, in_handy_units, named_apart
 
 FORMAT, VERSION = "skglz-tariff", 1
 #: Stands for the relativity of a line that prices nothing.
 NO_RATE = "(no rate)"
+ADDITIVE = "It lists additive effects, and a tariff needs the log link."
 #: The most columns of an array.
 _MAX_COLUMNS = 1_000_000
 
 
-def fingerprint(labels: Sequence[str], figures: Sequence[float] | Array) -> str:
+def _checksum(labels: Sequence[str], figures: Sequence[float] | Array) -> str:
     """It shows whether a file was edited, and outlasts sorting and a spreadsheet's 15 digits."""
     lines = (f"{a}={float(f'{x:.15g}'):.9g}" for a, x in zip(labels, figures, strict=True))
     return f"c{sum(zlib.crc32(x.encode(errors='replace')) for x in lines) % 2**32:08x}"
 
 
-def check_of(table: RatingTable) -> str:
+def table_check(table: RatingTable) -> str:
     # A spreadsheet shortens long numbers among the labels too.
     sides = [[re.sub(r"(\.\d{8})\d+", r"\1", x) for x in key.labels] for key in table.keys]
-    return fingerprint(list(map("&".join, product(*sides))), table.relativity)
+    return _checksum(list(map("&".join, product(*sides))), table.relativity)
 
 
 def settings_of(plan: Plan) -> dict[str, str]:
@@ -52,7 +52,7 @@ def settings_of(plan: Plan) -> dict[str, str]:
         "arguments": " and ".join(own.arguments),
         "columns by position": "" if own.named else str(len(own.columns)),
         "weight type": own.weight_type,
-        "base check": fingerprint([""], [plan.base_rate]),
+        "base check": _checksum([""], [plan.base_rate]),
         "about": written(plan.about),
     }
 
@@ -73,18 +73,28 @@ def as_text(cell: Cell) -> str:
     return "" if cell is None else cell if isinstance(cell, str) else str(plain_level(cell))
 
 
+def read_edit(cells: Iterable[Cell]) -> Edit:
+    return Edit(*(str(unquoted(as_text(cell))) for cell in cells))
+
+
 @dataclass
 class TableDraft:
-    """A table's cells, with a list of ``labels`` for each column. A kind of None is guessed."""
+    """A table's cells, with a list of ``labels`` for each column. An empty kind is guessed."""
 
     name: str
     columns: list[Level]
-    kinds: Sequence[str | None]
+    kind: str
     labels: list[list[Cell]]
     figures: dict[str, list[Cell]]
     where: Callable[[int], str]
     error: Cell = None
     check: str = ""
+
+    @property
+    def kinds(self) -> Sequence[str | None]:
+        """That of each column."""
+        kinds = self.kind.replace("surface", "surface:surface").split(":")
+        return kinds if self.kind else [None] * len(self.labels)
 
 
 @dataclass
@@ -122,9 +132,9 @@ class Draft:
             return []
         pairs = zip(self.tables, tables, strict=True)
         edits = [
-            Edit("file", b.name, "edited in a file") for a, b in pairs if a.check != check_of(b)
+            Edit("file", b.name, "edited in a file") for a, b in pairs if a.check != table_check(b)
         ]
-        if self.settings.get("base check") != fingerprint([""], [base]):
+        if self.settings.get("base check") != _checksum([""], [base]):
             edits.insert(0, Edit("file", "", f"base rate set to {base:.6g} in a file"))
         return edits
 
@@ -180,9 +190,6 @@ class Draft:
             )
         return number
 
-    def _figures(self, cells: list[Cell]) -> Array:
-        return np.array(list(map(self._number, cells)), dtype=float)
-
     def _texts(self, table: TableDraft, cells: list[Cell]) -> list[str]:
         for i, cell in enumerate(cells):
             broken = isinstance(cell, ErrorCell) or cell is None
@@ -230,7 +237,8 @@ class Draft:
             found = list(map(partial(self._key, table), range(len(table.columns))))
         keys = [key for key, _ in found]
         rows = _rows_by_line(table, keys, [line for _, line in found])
-        figures = {name: self._figures(cells)[rows] for name, cells in table.figures.items()}
+        numbers = {name: list(map(self._number, cells)) for name, cells in table.figures.items()}
+        figures = {name: np.array(x, dtype=float)[rows] for name, x in numbers.items()}
         exact = self._from_effects(keys, figures)
         for line in np.flatnonzero(~((own := figures["relativity"]) > 0) | np.isinf(own)):
             cell = table.figures["relativity"][rows[line]]

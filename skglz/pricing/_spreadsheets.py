@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from skglz._messages import first_few
-from skglz.pricing._tariff import unique_name
+from skglz.pricing._effects import unique_name
 
 if TYPE_CHECKING:
     from openpyxl.cell import Cell
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._write_only import WriteOnlyWorksheet
 
 SHEET_ROWS, SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
+#: Text that a spreadsheet would run as a formula, or that begins with the mark against that.
+FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e[-+]\d+)?\Z)(\s*[=+\-@]|['\t\r])")
 #: Characters that XML cannot hold, and text that reads like the format's escape for them.
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _NAVY, _GREY, _RULE, _CREAM, _BLUE = "1F3864", "595959", "D9D9D9", "FFF8DC", "0000C8"

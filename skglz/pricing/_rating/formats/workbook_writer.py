@@ -7,11 +7,19 @@ from pathlib import Path
 
 from skglz._data._sheets import MAX_CELLS
 from skglz._messages import first_few
-from skglz.pricing._rating.calculator import CALCULATOR, WORKINGS, Calculator, amount_format
-from skglz.pricing._rating.drafts import FORMAT, VERSION, check_of, settings_of
-from skglz.pricing._rating.labels import written
-from skglz.pricing._rating.layout import CHANGE, Layout, Row, headings, ratio_format, shown
-from skglz.pricing._rating.pages import (
+from skglz.pricing._rating.formats.calculator import CALCULATOR, WORKINGS, Calculator, amount_format
+from skglz.pricing._rating.formats.drafts import FORMAT, VERSION, settings_of, table_check
+from skglz.pricing._rating.formats.labels import written
+from skglz.pricing._rating.formats.table_sheet import (
+    CHANGE,
+    Layout,
+    Row,
+    headings,
+    ratio_format,
+    shown,
+)
+from skglz.pricing._rating.plan import Edit, Plan
+from skglz.pricing._spreadsheets import (
     SHEET_COLUMNS,
     Entry,
     Formula,
@@ -20,7 +28,6 @@ from skglz.pricing._rating.pages import (
     sheet_names,
     write_pages,
 )
-from skglz.pricing._rating.plan import Edit, Plan
 
 CONTENTS, EDITS, SETTINGS = "Contents", "Edits", "Settings"
 OWN_SHEETS = (CONTENTS, CALCULATOR, EDITS, WORKINGS, SETTINGS)
@@ -101,7 +108,7 @@ def _settings(plan: Plan, layouts: list[Layout]) -> Page:
         across = INDEX[3 if layout.is_turned else 4] if layout.is_grid else None
         cells = written(table.name), layout.sheet, table.kind, *columns, across
         rows.append(
-            [*map(Entry, cells), Entry(table.error, number="0.000%"), Entry(check_of(table))]
+            [*map(Entry, cells), Entry(table.error, number="0.000%"), Entry(table_check(table))]
         )
     return Page(SETTINGS, rows, [26, 26, 15, 16, 16, 11, 9, 12])
 
@@ -123,8 +130,5 @@ def write_workbook(plan: Plan, path: Path) -> None:
     layouts = list(map(Layout, plan.tables, names))
     _check_size(layouts)
     calculator, workings = Calculator(plan, layouts, reference(CONTENTS, "B4")).pages()
-    front, back = (
-        [_contents(plan, layouts), calculator, _edits(plan)],
-        [workings, _settings(plan, layouts)],
-    )
-    write_pages([*front, *map(Layout.page, layouts), *back], path)
+    front = [_contents(plan, layouts), calculator, _edits(plan)]
+    write_pages([*front, *map(Layout.page, layouts), workings, _settings(plan, layouts)], path)

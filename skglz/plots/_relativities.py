@@ -28,7 +28,7 @@ from skglz.plots._canvas import (
 )
 from skglz.plots._maps import MOST_CELLS, draw_heat_map
 from skglz.plots._ruler import Ruler
-from skglz.pricing._tariff import weighted_rows
+from skglz.pricing._effects import weighted_rows
 from skglz.pricing._views import Side, View, is_surface, sides_by_term, views
 
 if TYPE_CHECKING:
@@ -164,7 +164,7 @@ def _draw_lines(ax: Axes, table: View, name: str, exact: bool, sort: bool | None
     for j in range(n):
         x = ruler.x + 0.5 * (j - (n - 1) / 2) / n * (ruler.shape == "levels")
         title = label(across[0].labels[j]) if across else label("indicated") if edited else {}
-        own, (_, lower, upper) = figures[:, :, j], figures[:, :, j]
+        own = _, lower, upper = figures[:, :, j]
         colour = _draw_line(ax, ruler, x, show(own.clip(low, high)), **title)
         for marker, edge, lost, cut in (
             ("v", low, ~sign[:, j], lower < low),

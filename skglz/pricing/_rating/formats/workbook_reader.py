@@ -8,13 +8,27 @@ from collections.abc import Callable, Iterator, Sequence
 from skglz._data._sheets import Cell, Sheet, address
 from skglz._data._values import Level
 from skglz._messages import first_few
-from skglz.pricing._rating.drafts import FORMAT, Draft, TableDraft, as_text, check_version
+from skglz.pricing._rating.formats.drafts import (
+    ADDITIVE,
+    FORMAT,
+    Draft,
+    TableDraft,
+    as_text,
+    check_version,
+    read_edit,
+)
+from skglz.pricing._rating.formats.labels import column_name, unquoted
+from skglz.pricing._rating.formats.line_list import heading, place
+from skglz.pricing._rating.formats.table_sheet import GRIDS
+from skglz.pricing._rating.formats.workbook_writer import (
+    CONTENTS,
+    EDITS,
+    INDEX,
+    OWN_SHEETS,
+    SETTINGS,
+)
 from skglz.pricing._rating.keys import MISSING
-from skglz.pricing._rating.labels import column_name, unquoted
-from skglz.pricing._rating.layout import GRIDS
-from skglz.pricing._rating.lists import heading, place
 from skglz.pricing._rating.plan import FIGURES, Edit
-from skglz.pricing._rating.workbook import CONTENTS, EDITS, INDEX, OWN_SHEETS, SETTINGS
 
 #: Gives the sheet of a name, also if it is hidden.
 Opener = Callable[[str], Sheet]
@@ -107,22 +121,13 @@ def read_workbook(settings: Sheet, visible: list[Sheet], open_: Opener) -> Draft
     draft.indicated_base = _beside(front, "indicated base rate")[1]
     top, left = _find(settings, *INDEX)
     draft.settings = {heading(a): as_text(b) for a, b in settings.cells[:top, left : left + 2]}
-    for cells in _records(open_(EDITS), Edit._fields):
-        draft.edits.append(Edit(*(str(unquoted(as_text(cell))) for cell in cells)))
+    draft.edits = list(map(read_edit, _records(open_(EDITS), Edit._fields)))
     known = set(OWN_SHEETS)
     for *cells, error, check in _records(settings, INDEX):
         name, title, kind, first, second, across = map(as_text, cells)
         columns, sheet = [column_name(text) for text in (first, second) if text], open_(title)
         found = _grid(sheet, across == "column") if across else _list(sheet, len(columns))
-        kinds = kind.replace("surface", "surface:surface").split(":")
-        table = TableDraft(
-            str(unquoted(name)),
-            columns,
-            kinds if kind else [None] * len(columns),
-            *found,
-            error,
-            as_text(check),
-        )
+        table = TableDraft(str(unquoted(name)), columns, kind, *found, error, as_text(check))
         draft.tables.append(table)
         known.add(title)
     for sheet in (sheet for sheet in visible if sheet.name not in known):
@@ -171,23 +176,15 @@ def _exported(sheet: Sheet, name: str, rule: str) -> TableDraft:
         else:
             kind, own = "spline", [MISSING if cell is None else cell for cell in own]
         columns, kinds, labels = [*columns, column], [*kinds, kind], [*labels, own]
-    if (
-        name.startswith(
-            "s({}, {})".format(
-                *columns,
-                "",
-            )
-        )
-        and kinds == ["spline"] * 2
-    ):
-        kinds = ["surface"] * 2
-    return TableDraft(name, columns, kinds, labels, figures, where)
+    is_surface = kinds == ["spline"] * 2 and name.startswith(f"s({columns[0]}, {columns[1]})")
+    kind = "surface" if is_surface else ":".join(kinds)
+    return TableDraft(name, columns, kind, labels, figures, where)
 
 
 def read_export(front: Sheet, open_: Opener) -> Draft:
     names = list(map(heading, front.cells[0]))
     if "relativity" not in names or len(front.cells) < 2:
-        raise ValueError("It lists additive effects, and a tariff needs the log link.")
+        raise ValueError(ADDITIVE)
     draft = Draft("export", settings={"about": as_text(front.cells[1, 0])})
     draft.base = place(front, 1), front.cells[1, names.index("relativity")]
     for row in _records(front, ("term", "sheet", "rule")) if len(front.cells) > 2 else ():

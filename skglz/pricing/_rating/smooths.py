@@ -13,8 +13,8 @@ from skglz._data._frame import Frame
 from skglz._design._terms.base import Axis
 from skglz._design._terms.smooth import FittedSmooth
 from skglz._typing import Array
+from skglz.pricing._effects import MAX_LINES, Part
 from skglz.pricing._rating.keys import numeral
-from skglz.pricing._tariff import MAX_LINES, Part
 
 #: The error is measured at the ends of so many equal pieces between two points.
 _PIECES = 8
@@ -28,7 +28,7 @@ _GRID_SHARES = 6
 #: So many intervals are measured together, at so many points of a second smooth.
 _AT_ONCE, _ACROSS = 128, 40
 
-Axes = dict[Hashable, Axis]
+AxesByKey = dict[Hashable, Axis]
 #: The effects of some tables at given points, with a row for each.
 Curve = Callable[[Array], list[Array]]
 
@@ -99,18 +99,18 @@ def has_places(term: FittedSmooth) -> bool:
 
 
 @dataclass
-class Grids:
+class Smooths:
     """Chooses the points of all smooths of a model, so that no rate misses by over ``error``.
 
-    It is left with the ``misses`` of each table, by its axes' keys, and each surface's grid.
+    It is left with the ``misses`` of each smooth, by its key, and each surface's grid.
     """
 
     error: float
     frame: Frame | None
-    misses: dict[tuple[Hashable, ...], float] = field(default_factory=dict)
+    misses: dict[Hashable, float] = field(default_factory=dict)
     surfaces: dict[Hashable, tuple[Array, Array, Array]] = field(default_factory=dict)
 
-    def __call__(self, parts: list[Part], axes: Axes) -> Axes:
+    def __call__(self, parts: list[Part], axes: AxesByKey) -> AxesByKey:
         terms = (term for part in parts for term in part.predictor.terms)
         tables = list(dict.fromkeys(tuple(side.key for side in term.sides) for term in terms))
         splines = [key for key, axis in axes.items() if axis.kind == "spline"]
@@ -126,7 +126,7 @@ class Grids:
         coarse = axes | {key: _spread(axes[key]) for key in crossed if key in splines}
         for key in splines:
             along = self._along(parts, coarse, key)
-            points, self.misses[(key,)] = _refine(along, _known(axes[key]), share * shares[key])
+            points, self.misses[key] = _refine(along, _known(axes[key]), share * shares[key])
             axes[key] = _moved(axes[key], points[:, None])
         for key in surfaces:
             self._surface(parts, axes[key], share * _GRID_SHARES)
@@ -151,7 +151,7 @@ class Grids:
             return max(float(np.abs(axis.multiplier(self.frame)).max()), 1.0)
         return 3.0 if axis.scale.log else max(abs(axis.values[0, 0]), 10.0)
 
-    def _along(self, parts: list[Part], axes: Axes, key: Hashable) -> Curve:
+    def _along(self, parts: list[Part], axes: AxesByKey, key: Hashable) -> Curve:
         """All tables that depend on a spline's column, at their fullest weight."""
 
         def effects(points: Array) -> list[Array]:
@@ -190,7 +190,7 @@ class Grids:
         for _ in range(2):
             x, first = _refine(lambda at: [effects(at, y)], x, most)  # noqa: B023
             y, second = _refine(lambda at: [effects(x, at).T], y, most)  # noqa: B023
-        self.misses[(key,)] = first + second
+        self.misses[key] = first + second
         self.surfaces[key] = x, y, effects(x, y) - effects(*axis.values[axis.base][:, None])
 
 

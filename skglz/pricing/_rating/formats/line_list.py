@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,25 +13,32 @@ from skglz._data._sheets import Cell, Sheet
 from skglz._data._values import Level
 from skglz._design._levels import spelling
 from skglz._messages import first_few, warn
-from skglz.pricing._rating.drafts import (
+from skglz.pricing._effects import BASE
+from skglz.pricing._rating.formats.drafts import (
+    ADDITIVE,
     FORMAT,
     NO_RATE,
     VERSION,
     Draft,
     TableDraft,
     as_text,
-    check_of,
     check_version,
+    read_edit,
     settings_of,
+    table_check,
 )
-from skglz.pricing._rating.keys import Places
-from skglz.pricing._rating.labels import column_name, unquoted, written, written_labels
-from skglz.pricing._rating.models import BASE
-from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable
+from skglz.pricing._rating.formats.labels import (
+    column_name,
+    line_labels,
+    unquoted,
+    written,
+)
+from skglz.pricing._rating.plan import FIGURES, Plan
+from skglz.pricing._spreadsheets import FORMULA
 
-#: Text that a spreadsheet would run as a formula, or that begins with the mark against that.
-FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e[-+]\d+)?\Z)(\s*[=+\-@]|['\t\r])")
 HEADINGS = ("term", "level", "level_2", *FIGURES, "kind", "column", "column_2")
+#: Where the fields of an edit stand.
+_EDIT_COLUMNS = ("level", "column", "level_2", "column_2")
 #: What people call the first columns, with the best name first.
 _NAMES = {
     "relativity": ("relativity", "relativities", "selected", "selected relativity", "multiplier"),
@@ -42,13 +48,6 @@ _NAMES = {
 _BASES = {"base", "base rate", "base premium", "intercept"}
 
 Row = dict[str, Cell]
-
-
-def line_labels(table: RatingTable) -> Iterator[Sequence[str]]:
-    """Each line's label for each column."""
-    if isinstance(key := table.keys[0], Places):
-        return ((label.split(", ") * 2)[:2] for label in key.labels)
-    return product(*map(written_labels, table.keys))
 
 
 def _rows(plan: Plan) -> Iterator[dict[str, str | float]]:
@@ -64,11 +63,10 @@ def _rows(plan: Plan) -> Iterator[dict[str, str | float]]:
             levels = dict(zip(("level", "level_2"), labels, strict=False))
             yield {"relativity": NO_RATE, **head, **levels, **known}
     for table in plan.tables:
-        own = {"level": written(table.name), "level_2": check_of(table), "upper": table.error}
+        own = {"level": written(table.name), "level_2": table_check(table), "upper": table.error}
         yield {"term": "(table)", "kind": "table", **own}  # type: ignore[dict-item]
     for edit in plan.edits:
-        places = "level", "column", "level_2", "column_2"
-        texts = {place: text and written(text) for place, text in zip(places, edit, strict=True)}
+        texts = {name: x and written(x) for name, x in zip(_EDIT_COLUMNS, edit, strict=True)}
         yield {"term": "(edit)", "kind": "edit", **texts}
     for name, value in settings_of(plan).items():
         yield {"term": f"({name})", "level": value, "kind": "setting"}
@@ -147,8 +145,9 @@ def _lines(sheet: Sheet, top: int, columns: dict[str, int]) -> Iterator[tuple[st
 
 
 def _unescaped(cell: Cell) -> Cell:
-    marked = isinstance(cell, str) and cell.startswith("'") and FORMULA.match(cell[1:])
-    return cell[1:] if marked and isinstance(cell, str) else cell
+    if isinstance(cell, str) and cell.startswith("'") and FORMULA.match(cell[1:]):
+        return cell[1:]
+    return cell
 
 
 def _with_clip(row: Row, side: str) -> Cell:
@@ -179,13 +178,11 @@ def _table(name: str, lines: list[tuple[str, Row]], origin: str) -> TableDraft:
     if not all(texts):
         texts = [name] if len(sides) == 1 else re.split(r" *: *| +[x×*] +", name)
     columns: list[Level] = [column_name(x) if origin == "tariff" else x for x in texts]
-    kinds = stated("kind").lower().replace("surface", "surface:surface").split(":")
     labels = [[_with_clip(row, side) for row in rows] for side in sides]
     given = (x for x in (*FIGURES, "effect") if any(x in row for row in rows))
     figures = {figure: [row.get(figure) for row in rows] for figure in given}
-    own = kinds if any(kinds) else [None] * len(sides)
     title = str(unquoted(name)) if origin == "tariff" else name
-    return TableDraft(title, columns, own, labels, figures, places.__getitem__)
+    return TableDraft(title, columns, stated("kind").lower(), labels, figures, places.__getitem__)
 
 
 def _is_base(row: Row, alone: bool) -> bool:
@@ -208,7 +205,7 @@ def _all_lines(sheets: list[Sheet]) -> list[tuple[str, Row]]:
     headers = [_header(sheet) for sheet in sheets]
     if not any(headers):
         if any({"effect", "std error"} <= set(map(heading, x.cells[:1].ravel())) for x in sheets):
-            raise ValueError("It lists additive effects, and a tariff needs the log link.")
+            raise ValueError(ADDITIVE)
         raise ValueError(
             "It has no row with the headings 'factor', 'level' and 'relativity'. Add them above "
             "the lines, or name the separator=."
@@ -246,8 +243,7 @@ def read_list(sheets: list[Sheet]) -> Draft:
         if (kind := row.get("kind")) == "setting":
             draft.settings[heading(row["term"])] = as_text(row["level"])
         elif kind == "edit":
-            cells = (row.get(x) for x in ("level", "column", "level_2", "column_2"))
-            draft.edits.append(Edit(*(str(unquoted(as_text(cell))) for cell in cells)))
+            draft.edits.append(read_edit(map(row.get, _EDIT_COLUMNS)))
         elif kind == "table":
             listed[as_text(row["level"])] = at, row
         elif kind is None and draft.origin == "export" and row["level"] is None:
@@ -260,16 +256,17 @@ def read_list(sheets: list[Sheet]) -> Draft:
         _check_spelling(terms)
     for name, own in terms.items():
         alone = len(own) == 1 or all(row["level"] is None for _, row in own)
-        for at, row in own if _is_base(own[0][1], alone) else ():
+        if not _is_base(own[0][1], alone):
+            table, about = _table(name, own, draft.origin), listed.pop(name, ("", {}))[1]
+            table.check, table.error = as_text(about.get("level_2")), about.get("upper")
+            draft.tables.append(table)
+            continue
+        for at, row in own:
             if draft.base is not None:
                 raise ValueError(f"{at}: the base rate is there twice: see {draft.base[0]}.")
             draft.base, draft.indicated_base = (at, row["relativity"]), row.get("indicated")
             if draft.origin == "export":
                 draft.settings["about"] = as_text(row["level"])
-        if not _is_base(own[0][1], alone):
-            table, about = _table(name, own, draft.origin), listed.pop(name, ("", {}))[1]
-            table.check, table.error = as_text(about.get("level_2")), about.get("upper")
-            draft.tables.append(table)
     for name, (at, _) in listed.items():
         raise ValueError(
             f"{at}: the table {first_few([name])} has no lines. Restore them, or delete this row."

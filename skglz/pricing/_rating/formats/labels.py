@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -16,7 +16,18 @@ from skglz._data._numerals import DASHES, read_number
 from skglz._data._values import Level, plain_level
 from skglz._design._scale import Scale
 from skglz._messages import first_few
-from skglz.pricing._rating.keys import MISSING, Band, Bands, Key, Levels, PerUnit, Points, is_code
+from skglz.pricing._rating.keys import (
+    MISSING,
+    Band,
+    Bands,
+    Key,
+    Levels,
+    PerUnit,
+    Places,
+    Points,
+    is_code,
+)
+from skglz.pricing._rating.plan import RatingTable
 
 KINDS = ("text", "code", "boolean", "factor", "bins", "number", "log_number", "spline", "surface")
 
@@ -47,7 +58,7 @@ _PER_UNIT = re.compile(
 )
 
 
-class Literal(str):
+class Quoted(str):
     """Text that was quoted, and so is never the line of missing or other values."""
 
 
@@ -63,7 +74,7 @@ def written(text: Level) -> str:
 
 def unquoted(text: str) -> str:
     with suppress(ValueError):
-        return Literal(json.loads(text)) if text.startswith('"') else text
+        return Quoted(json.loads(text)) if text.startswith('"') else text
     return text
 
 
@@ -78,6 +89,12 @@ def column_name(text: str) -> Level:
 def written_labels(key: Key) -> list[str]:
     own = key.levels if isinstance(key, Levels) else ()
     return [*map(written, own), *key.labels[len(own) :]]
+
+
+def line_labels(table: RatingTable) -> Iterable[Sequence[str]]:
+    """Each line's label for each column."""
+    key = table.keys[0]
+    return key.label_pairs if isinstance(key, Places) else product(*map(written_labels, table.keys))
 
 
 def _adjoin(below: Band, above: Band) -> bool:

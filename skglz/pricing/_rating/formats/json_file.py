@@ -10,19 +10,18 @@ from typing import Any
 from skglz._data._sheets import Cell
 from skglz._messages import first_few, is_number, shortened
 from skglz._typing import Array
-from skglz.pricing._rating.drafts import (
+from skglz.pricing._rating.formats.drafts import (
     FORMAT,
     NO_RATE,
     VERSION,
     Draft,
     TableDraft,
     as_text,
-    check_of,
     check_version,
     settings_of,
+    table_check,
 )
-from skglz.pricing._rating.labels import written_labels
-from skglz.pricing._rating.lists import line_labels
+from skglz.pricing._rating.formats.labels import line_labels, written_labels
 from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable
 
 
@@ -40,7 +39,7 @@ def _record(table: RatingTable) -> dict[str, object]:
         for name, values in table.figures.items()
     }
     error = table.error if is_number(table.error) else None
-    return {**head, **figures, "error": error, "check": check_of(table)}
+    return {**head, **figures, "error": error, "check": table_check(table)}
 
 
 def write_json(plan: Plan, path: Path) -> None:
@@ -90,10 +89,9 @@ def _table(record: dict[str, Any]) -> TableDraft:
     columns = _list(record["columns"], f"{what}: columns")
     if not all(isinstance(column, str | int | float) for column in columns):
         raise ValueError(f"{what}: {first_few(columns)} are no names of columns.")
-    kinds = kind.replace("surface", "surface:surface").split(":")
     error, check = _cell(record.get("error")), str(record.get("check"))
     return TableDraft(
-        name, columns, kinds, labels, figures, lambda i: f"{what}, line {i + 1}", error, check
+        name, columns, kind, labels, figures, lambda i: f"{what}, line {i + 1}", error, check
     )
 
 

@@ -18,7 +18,7 @@ from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
 from skglz.pricing._experience import compared
 from skglz.pricing._groups import MOST_VALUES, Segments, Variable, variables_of
-from skglz.pricing._rivals import layer_columns
+from skglz.pricing._rivals import has_layers
 from skglz.pricing._views import View, views
 
 #: A number with many values, or a term with many bands, is shown in so many bands.
@@ -163,7 +163,7 @@ def read_term(
 ) -> tuple[Evaluation, View]:
     """The rows with their predictions, and the term's table at their values."""
     data = Evaluation.of("term_experience", model, X, y, sample_weight, exposure, offset)
-    if layer_columns(data.model) != (None, None):
+    if has_layers(data.model):
         raise ValueError(
             "This model has a deductible_column or limit_column, so its relativities are not those "
             "of the recorded losses. Use actual_vs_expected."

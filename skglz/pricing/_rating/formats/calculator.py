@@ -11,11 +11,18 @@ from itertools import product
 import numpy as np
 
 from skglz._data._values import Level
+from skglz.pricing._rating.formats.labels import written, written_labels
+from skglz.pricing._rating.formats.table_sheet import (
+    Layout,
+    Row,
+    headings,
+    label_value,
+    ratio_format,
+    shown,
+)
 from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Places, Points, numeral
-from skglz.pricing._rating.labels import written, written_labels
-from skglz.pricing._rating.layout import Layout, Row, headings, label_value, ratio_format, shown
-from skglz.pricing._rating.pages import Entry, Formula, Page, reference
 from skglz.pricing._rating.plan import Plan, RatingTable
+from skglz.pricing._spreadsheets import Entry, Formula, Page, reference
 
 CALCULATOR, WORKINGS = "Calculator", "Workings"
 #: The row of the first input, and that of the first line of the workings.
@@ -72,8 +79,11 @@ class Calculator:
     workings: list[Row] = field(default_factory=list)
     bands: list[Row] = field(default_factory=list)
 
+    def _cell(self, column: Level) -> str:
+        return f"B{_FIRST + self.plan.columns.index(column)}"
+
     def _input(self, column: Level) -> str:
-        return reference(CALCULATOR, f"B{_FIRST + self.plan.columns.index(column)}")
+        return reference(CALCULATOR, self._cell(column))
 
     def _band(self, key: Bands, x: str) -> str:
         """The label of the band that holds x, from a list of the bands' ends."""
@@ -91,7 +101,7 @@ class Calculator:
             return f"IF(ISNUMBER({x}),{self._band(key, x)},{x})"
         if isinstance(key, Levels):
             truth = f'IF(ISTEXT({x}),PROPER({x}),IF({x},"True","False"))'
-            return truth if key.holds == "boolean" else x
+            return truth if key.kind == "boolean" else x
         own = _quoted(key.labels[0]) if isinstance(key, PerUnit) else x
         return f"IF(ISNUMBER({x}),{own},NA())"
 
@@ -103,7 +113,8 @@ class Calculator:
         search, other = _position(labels, side, f'EXACT({labels}&"",{wanted}&"")'), "NA()"
         weight, following, share = "1", None, None
         if isinstance(key, Levels | Places) and key.other:
-            other = _position(labels, side, f'EXACT({labels}&"",{_quoted(key.names[-1])})')
+            at = _position(labels, side, f'EXACT({labels}&"",{_quoted(key.names[-1])})')
+            other = f"IF({at}>0,{at},NA())"
         if isinstance(key, Places):
             both = (layout.labels(0, j, len(key.places)) for j in (0, 1))
             near = (
@@ -124,9 +135,7 @@ class Calculator:
         formulas = [
             f'IF({x}="",{missing},{self._wanted(key, x)})',
             search,
-            f"IF({found}>0,{found},IF({other}>0,{other},NA()))"
-            if other != "NA()"
-            else f"IF({found}>0,{found},NA())",
+            f"IF({found}>0,{found},{other})",
             weight,
             following,
             share,
@@ -158,9 +167,7 @@ class Calculator:
             values = dict(zip(layout.table.columns, _typical(layout.table), strict=True)) | values
             for side, key in enumerate(layout.keys):
                 if isinstance(key, Levels) and key.column not in hints:
-                    choices[f"B{_FIRST + self.plan.columns.index(key.column)}"] = layout.labels(
-                        side
-                    )
+                    choices[self._cell(key.column)] = layout.labels(side)
                     hints[key.column] = "choose a level" + ", or type another" * key.other
         if (offset := self.plan.inputs.offset_column) is not None:
             hints[offset] = "the offset, a logarithm"
@@ -190,13 +197,10 @@ class Calculator:
             [Entry(CALCULATOR, "title")],
             [Entry("Fill in the shaded cells; an empty one is a missing value.", "note")],
             [Entry("An error means that the tariff has no rate for the risk.", "note")],
-            [Entry("Risk", "heading"), Entry("value", "figure heading"), Entry(None, "heading")],
+            [*headings(("Risk", "value"), 1), Entry(None, "heading")],
             *inputs,
             [],
-            [
-                Entry("Price", "heading"),
-                *(Entry(x, "figure heading") for x in ("factor", "rate so far")),
-            ],
+            headings(("Price", "factor", "rate so far"), 1),
             *factors,
             *(
                 [Entry(a, "total"), Entry(Formula(b), "figure total", amount), Entry(None, "total")]
@@ -208,14 +212,10 @@ class Calculator:
     def _workings(self) -> Page:
         left = "table", "column", "looked up", "found at", "line", "weight", "next line", "weight"
         right = "band", "from", "to", "with from", "with to"
-
+        note = "How the calculator finds the risk's lines. Nothing here needs editing."
         rows: list[Row] = [
             [Entry(WORKINGS, "title")],
-            [
-                Entry(
-                    "How the calculator finds the risk's lines. Nothing here needs editing.", "note"
-                )
-            ],
+            [Entry(note, "note")],
             [],
             [*headings(left, 2), None, *headings(right, 1)[: 5 * bool(self.bands)]],
         ]

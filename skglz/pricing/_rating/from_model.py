@@ -24,16 +24,13 @@ from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._model._posterior import PosteriorModel
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._rating.grids import Grids, has_places
+from skglz.pricing._effects import Effects, Part, tabulate, weighted_rows
 from skglz.pricing._rating.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
-from skglz.pricing._rating.plan import Edit, Plan, RatingTable
-from skglz.pricing._tariff import Effects, Part, build_tariff, unique_name, weighted_rows
-
-#: The columns of `Tariff.explain` that are no table's.
-BASE, OFFSET = "(base)", "(offset)"
+from skglz.pricing._rating.plan import Edit, Plan, RatingTable, in_handy_units, named_apart
+from skglz.pricing._rating.smooths import Smooths, has_places
 
 
-def _check(estimator: BaseEstimator) -> PredictiveModel:
+def _multiplicative(estimator: BaseEstimator) -> PredictiveModel:
     """The model, if its rate is a product of relativities of X's own columns."""
     model, name = fitted_model(estimator)[0], type(unwrap(estimator)[0]).__name__
     if transforms(estimator):
@@ -83,9 +80,9 @@ def _levels(column: Level, levels: Sequence[Level], other: bool, missing: bool) 
             f"Column {column!r} has {first_few(twice)} both as text and as a number, which no "
             "table can tell apart. Give the column one type, and refit."
         )
-    holds = "boolean" if all(isinstance(level, bool) for level in known) else "text"
-    holds = "code" if all(map(is_number, known)) else holds
-    return Levels(column, missing, tuple(map(str, known)), other, holds if known else "text")
+    kind = "boolean" if all(isinstance(level, bool) for level in known) else "text"
+    kind = "code" if all(map(is_number, known)) else kind
+    return Levels(column, missing, tuple(map(str, known)), other, kind if known else "text")
 
 
 def _key(axis: Axis) -> tuple[Key, Array]:
@@ -109,17 +106,6 @@ def _key(axis: Axis) -> tuple[Key, Array]:
     return _levels(column, axis.levels, other, missing), np.array(order)
 
 
-def in_handy_units(keys: list[Key], effects: Array) -> None:
-    """Count a number in thousands or the like, if its relativity would drown in rounding."""
-    for j, key in enumerate(keys):
-        slopes = np.moveaxis(effects, j + 1, 1)[:, 0]
-        largest = np.nan_to_num(np.abs(slopes[0])).max()
-        if isinstance(key, PerUnit) and largest and not 1e-4 <= largest <= 10:
-            unit = float(f"1e{min(-3 - math.floor(math.log10(largest)), 15)}")
-            keys[j] = replace(key, unit=unit)
-            slopes *= unit
-
-
 def _table(table: Effects, error: float) -> RatingTable:
     found = list(map(_key, table.axes))
     keys, lines = [key for key, _ in found], [order for _, order in found]
@@ -135,31 +121,31 @@ def _table(table: Effects, error: float) -> RatingTable:
     return replace(RatingTable.of(table.name, tuple(keys), relativity, **own), error=error)
 
 
-def _surface(table: Effects, grids: Grids) -> Iterator[RatingTable]:
+def _surface(table: Effects, smooths: Smooths) -> Iterator[RatingTable]:
     """A grid for anywhere, and what it leaves of the model at the places in the data."""
     (axis,), term = table.axes, table.axes[0].term
     assert isinstance(term, FittedSmooth)
-    (x, y, effects), (east, north) = grids.surfaces[term.key], term.columns
+    (x, y, effects), (east, north) = smooths.surfaces[term.key], term.columns
     keys = Points(east, False, tuple(x.tolist())), Points(north, False, tuple(y.tolist()))
     grid = RatingTable.of(table.name, keys, np.exp(effects.ravel()))
     at = Risks(Frame(axis.values).align(term.columns, False, ""))
     held = np.bincount(grid.nearest(at), table.exposure, len(grid))
-    yield replace(grid, exposure=held, error=math.expm1(grids.misses[(term.key,)]))
+    yield replace(grid, exposure=held, error=math.expm1(smooths.misses[term.key]))
     if has_places(term) or not np.array_equal(axis.values, term.points):
-        rest = np.exp(np.append(table.effect - grid.by_row(at), 0.0))
+        rest = np.append(np.exp(table.effect) / grid.relativities(at), 1.0)
         places = Places(east, False, north, tuple(map(tuple, axis.values.tolist())), True)
         exposure = np.append(table.exposure, 0.0)
         yield RatingTable.of(f"{table.name} at places", (places,), rest, exposure=exposure)
 
 
-def _tables(tables: list[Effects], grids: Grids) -> Iterator[RatingTable]:
+def _tables(tables: list[Effects], smooths: Smooths) -> Iterator[RatingTable]:
     """A spline's error is that of all its tables together, and is stated in the first."""
-    misses = dict(grids.misses)
+    misses = dict(smooths.misses)
     for table in tables:
         if table.kind == "surface":
-            yield from _surface(table, grids)
+            yield from _surface(table, smooths)
         else:
-            miss = sum(misses.pop((axis.term.key,), 0.0) for axis in table.axes)
+            miss = sum(misses.pop(axis.term.key, 0.0) for axis in table.axes)
             yield _table(table, math.expm1(miss))
 
 
@@ -175,13 +161,6 @@ def _minimum_bias(
             found = key.find(Risks(frame))
             exposure = np.bincount(found.at(found.codes).lines[0], weight, len(key))
         yield RatingTable.of(str(term.column), (key,), relativity, exposure=exposure)
-
-
-def named_apart(tables: Sequence[RatingTable]) -> tuple[RatingTable, ...]:
-    names = [BASE, OFFSET]
-    for table in tables:
-        names.append(unique_name(table.name, names))
-    return tuple(replace(x, name=name) for x, name in zip(tables, names[2:], strict=True))
 
 
 def _check_positive(base_rate: float, tables: Sequence[RatingTable]) -> None:
@@ -206,20 +185,18 @@ def plan_of(
 ) -> Plan:
     """The plan that prices as this model does; see `Tariff.from_model`."""
     check_number("max_error", max_error, 1e-6, 0.1)
-    model, about = _check(estimator), "rate"
+    model, about = _multiplicative(estimator), "rate"
     frame, weight = weighted_rows(estimator, X, sample_weight, exposure)
     if isinstance(model, MinimumBiasModel):
         base_rate, tables = float(model.base_rate), list(_minimum_bias(model, frame, weight))
     else:
-        grids = Grids(max_error, frame)
-        found = build_tariff(estimator, X, level, "mean", sample_weight, exposure, grids)
+        smooths = Smooths(max_error, frame)
+        found = tabulate(estimator, X, level, "mean", sample_weight, exposure, smooths)
         with np.errstate(over="ignore"):
             base_rate, about = float(np.exp(found.tables[0].effect[0])), found.about
-        tables = list(_tables(found.tables[1:], grids))
-    if (
-        isinstance(model, CompoundModel)
-        and (own := model.severity.inputs.offset_column) is not None
-    ):
+        tables = list(_tables(found.tables[1:], smooths))
+    own = model.severity.inputs.offset_column if isinstance(model, CompoundModel) else None
+    if own is not None:  # a tariff has one offset, so the severity's is a number with the slope 1
         tables.append(RatingTable.of(str(own), (PerUnit(own, False, 0.0),), np.exp([1.0])))
     _check_positive(base_rate, tables)
     given = model.inputs

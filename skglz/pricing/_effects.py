@@ -28,6 +28,8 @@ from skglz._model._fitted import FittedModel
 from skglz._model._posterior import PosteriorModel
 from skglz._typing import Array, SparseMatrix, Table, Vector
 
+#: The name of the table without axes.
+BASE = "(base)"
 #: The most lines in the table of one term.
 MAX_LINES = 5_000_000
 #: The contrasts of a table are built in slices of at most about so many numbers.
@@ -50,27 +52,17 @@ class Effects:
     def kind(self) -> str:
         return ":".join(axis.kind for axis in self.axes) or "base"
 
-    def options(self) -> Iterator[dict[str, Any]]:
-        """For each of the `columns`, its group by line and its clip, as far as it has them."""
+    def columns(self) -> Iterator[tuple[Axis, Any, Array, Array, Array | None]]:
+        """Each column of X that it reads: its axis and name, and label, value and group by line."""
         lines = np.indices([len(axis) for axis in self.axes])
-        for axis, line in zip(self.axes, lines, strict=True):
-            own: dict[str, Any] = {}
-            if (groups := axis.groups) is not None:
-                own["group"] = groups[line.ravel()]
-            if axis.scale.clips:
-                own |= {"clip_low": axis.scale.low, "clip_high": axis.scale.high}
-            yield from [own] * len(axis.term.columns)
-
-    def columns(self) -> Iterator[tuple[Axis, Any, Array, Array]]:
-        """Each column of X that the table reads: its axis, name, and label and value by line."""
-        lines = np.indices([len(axis) for axis in self.axes])
-        for axis, line in zip(self.axes, lines, strict=True):
+        for axis, line in zip(self.axes, map(np.ravel, lines), strict=True):
+            groups = None if (own := axis.groups) is None else own[line]
             for j, name in enumerate(axis.term.columns):
-                yield axis, name, axis.labels[line.ravel(), j], axis.values[line.ravel(), j]
+                yield axis, name, axis.labels[line, j], axis.values[line, j], groups
 
 
 @dataclass(frozen=True)
-class Estimates:
+class EffectTables:
     """The base, which is a table without axes, and then the others; ``about`` says of what."""
 
     tables: list[Effects]
@@ -104,10 +96,8 @@ class Part:
 
     def slope(self, key: tuple[object, ...]) -> float:
         """About the most that one unit of a variable adds to a logarithmic predictor."""
-        if self.model.spec.links.get(self.name, self.model.family.link).name not in (
-            "log",
-            "logit",
-        ):
+        link = self.model.spec.links.get(self.name, self.model.family.link)
+        if link.name not in ("log", "logit"):
             return 0.0
         own = (at for term, at in self.predictor if key in (side.key for side in term.sides))
         return sum(np.abs(self.model.coef[at]).max(initial=0) for at in own)
@@ -193,7 +183,7 @@ class Part:
 
 
 def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
-    """The predictors that add up to the tariff, and their link."""
+    """The predictors that add up to the tables, and their link."""
     model = fitted_model(estimator)[0]
     shapes = model.spec.links if isinstance(model, FittedModel) else {}
     check_choice("predictor", predictor, list(dict.fromkeys(["mean", "dispersion", *shapes])))
@@ -323,7 +313,7 @@ def unique_name(name: str, taken: list[str], most: int | None = None) -> str:
     return out
 
 
-def build_tariff(
+def tabulate(
     model: BaseEstimator,
     X: Table,
     level: float,
@@ -331,7 +321,7 @@ def build_tariff(
     sample_weight: Vector,
     exposure: Vector,
     refine: Callable[[list[Part], dict[Any, Axis]], dict[Any, Axis]] | None = None,
-) -> Estimates:
+) -> EffectTables:
     """The tables of a model, with the exposure of X if that is given, perhaps on finer axes."""
     check_level(level)
     parts, link = _parts(model, predictor)
@@ -361,7 +351,7 @@ def build_tariff(
             for axis in table:
                 line = line * len(axis) + lines[axis]
             held = np.bincount(line, weight, len(effect))
-        name = ":".join(axis.term.label for axis in table) if table else "(base)"
+        name = ":".join(axis.term.label for axis in table) if table else BASE
         name = unique_name(name, [other.name for other in tables])
         tables.append(Effects(name, table, effect, error, effect - down, effect + up, held))
-    return Estimates(tables, link, _describe(parts, link, predictor))
+    return EffectTables(tables, link, _describe(parts, link, predictor))

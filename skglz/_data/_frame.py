@@ -197,7 +197,7 @@ class Frame:
             return weight @ values
         with np.errstate(all="ignore"):
             sums = np.array([weight @ self.numbers(x, allow_missing=True) for x in columns])
-        for j in np.flatnonzero(~np.isfinite(sums)):
+        for j in np.flatnonzero(~np.isfinite(sums)).tolist():
             self.numbers(columns[j])  # names the rows
         return sums
 

@@ -295,8 +295,8 @@ def _describe(parts: list[Part], link: str, predictor: str) -> str:
     if predictor == "mean" and parts[0].model.family.has_excess_zeros:
         about += "" if parts[0].has_zeros_in_base else ", before the excess zeros"
     inputs = [part.model.inputs for part in parts if predictor == "mean"]
-    if any(x.offset_column is not None or "offset" in x.arguments for x in inputs):
-        about += ", before the offset"
+    if n_offsets := sum(x.offset_column is not None or "offset" in x.arguments for x in inputs):
+        about += ", before the offset" + " of each part" * (n_offsets > 1)
     if any(isinstance(part.model, PosteriorModel) for part in parts):
         about += ", at the posterior-mean coefficients"
     return about

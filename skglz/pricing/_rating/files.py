@@ -106,7 +106,12 @@ def _from_sheets(path: Path, sheets: list[Sheet]) -> Draft:
 def _check_export(plan: Plan, offset_column: Level) -> None:
     if not plan.about.startswith("rate") or "excess zeros" in plan.about:
         raise ValueError(f"It lists the {plan.about}, which is no rate to charge.")
-    if "before the offset" in plan.about and offset_column is None:
+    if "before the offset of each part" in plan.about:
+        warn(
+            "The file's rates are before two offsets, the frequency's and the severity's, and a "
+            "tariff takes one. Give it their sum, or use Tariff.from_model."
+        )
+    elif "before the offset" in plan.about and offset_column is None:
         warn(
             "The file's rates are before an offset, and it does not name its column. Pass "
             "offset_column=, or offset= to predict."

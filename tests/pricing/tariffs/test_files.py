@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skglz import DoubleGLZRegressor, GLZRegressor
+from skglz import DoubleGLZRegressor, FrequencySeverityRegressor, GLZRegressor
 from skglz.pricing import Tariff, export_rating_tables
 from tests.pricing.tariffs.cases import AMOUNT, COUNT, X, between, model, tariff
 
@@ -78,6 +78,20 @@ def test_an_export_that_is_no_rate_is_refused(kind, tmp_path):
     export_rating_tables(model("options"), path)
     with pytest.warns(UserWarning, match="before an offset"):
         Tariff.read(path)
+
+
+def test_an_export_with_an_offset_in_each_part_asks_for_their_sum(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = X[["area"]].assign(a=rng.normal(0, 0.1, len(X)), b=rng.normal(0, 0.1, len(X)))
+    count = rng.poisson(1, len(X))
+    both = FrequencySeverityRegressor(
+        GLZRegressor(terms=["area"], offset_column="a"),
+        GLZRegressor("gamma", terms=["area"], offset_column="b"),
+    ).fit(rows, rng.gamma(count), claim_count=count)
+    export_rating_tables(both, tmp_path / "t.csv")
+    with pytest.warns(UserWarning, match="before two offsets"):
+        read = Tariff.read(tmp_path / "t.csv", offset_column="sum")
+    assert_allclose(read.predict(rows.assign(sum=rows.a + rows.b)), both.predict(rows))
 
 
 def test_a_spreadsheet_runs_no_level(tmp_path):

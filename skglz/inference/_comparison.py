@@ -166,6 +166,23 @@ def _warn_of_heavy_tails(restricted: FittedModel, full: FittedModel) -> None:
         )
 
 
+def _weighed_alike(*models: FittedModel) -> bool:
+    """Whether two models gave the rows the same weights, as far as their null deviances tell."""
+    small, large = (model.statistics.null_deviance for model in models)
+    if np.isclose(small, large, rtol=1e-6, atol=0):
+        return True
+    weights, other_null = set(), False
+    for model in models:
+        inputs, own = model.inputs, model.predictors
+        exposed = inputs.exposure_column is not None or "exposure" in inputs.arguments
+        as_offset = exposed and model.scalars.power == 1
+        weights.add((inputs.weighted, exposed and not as_offset))
+        other_null |= as_offset or inputs.offset_column is not None or "offset" in inputs.arguments
+        other_null |= own.is_product or not own.has_intercept
+        other_null = other_null or any(term.imposes for term in own.mean.terms)
+    return len(weights) == 1 and other_null
+
+
 def _adds_one_on_boundary(small: FittedModel, large: FittedModel) -> bool:
     """Whether the smaller family is the larger with a dispersion or a share of zeros of 0."""
     inner, outer = small.family.label, large.family.label
@@ -186,7 +203,7 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
     Parameters
     ----------
     restricted, full : fitted skglz estimators
-        Fitted to the same y.
+        Fitted to the same y, with the same weights.
 
     Examples
     --------
@@ -224,9 +241,13 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
                 "With a dispersion that is not the likelihood's, both models need the same y, the "
                 "same exponential family and the same power. Refit them with dispersion='mle'."
             )
-        statistic = (
-            small.statistics.deviance - large.statistics.deviance
-        ) / large.scalars.dispersion
+        if not _weighed_alike(small, large):
+            raise ValueError(
+                "The models weigh the rows differently, so their deviances are not comparable. Fit "
+                "both with the same sample_weight and exposure."
+            )
+        fall = small.statistics.deviance - large.statistics.deviance
+        statistic = fall / large.scalars.dispersion
         df = small.statistics.df_resid - large.statistics.df_resid
     if df <= 0:
         raise ValueError(

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 
 from skglz._data._outcomes import Sample
 from skglz._data._rows import Rows
+from skglz._data._values import read_vector
 from skglz._design._covariance import Covariance
 from skglz._design._least_squares import LeastSquares
 from skglz._design._matrix import Design
@@ -39,14 +40,21 @@ def _regress(
 
 def _log_residuals(model: FittedModel, sample: Sample) -> tuple[Array, Array, float]:
     """The residuals of eq. 7.6 on the model's terms, their leverages and degrees of freedom."""
-    linear = model.family.link.name == "identity" and model.spec.family.support == "real"
+    link = model.family.link.name
+    linear = link == "identity" and model.spec.family.support == "real"
     if not linear and (outside := sample.y <= 0).any():
         raise ValueError(
             f"This test takes the log of y, which is not positive in "
             f"{which_rows(outside, sample.positions)}. Apply it to the rows with claims."
         )
     response = sample.y if linear else np.log(sample.y)
-    response = response if sample.offset is None else response - sample.offset
+    if sample.offset is not None and sample.offset.any():
+        if not linear and link != "log":
+            raise ValueError(
+                f"This test takes the log of y, but the offset is on the scale of link={link!r}. "
+                "Use link='log', or make the offset a term."
+            )
+        response = response - sample.offset
     design = model.design(sample.frame, centred=True)
     response = response if design.constant is None else response - design.constant
     fitted, inverse, rank = _regress(design, model.predictors.mean, response, sample.mass)
@@ -238,7 +246,8 @@ def aggregation_efficiency(
     X : table
         The cells.
     sample_weight, exposure : array, optional
-        Each cell's number of claims, unless that is the model's exposure column.
+        Each cell's number of claims, unless that is the model's exposure column. Frequency weights
+        repeat a cell.
 
     Examples
     --------
@@ -261,7 +270,11 @@ def aggregation_efficiency(
     if "exposure" in fit.inputs.arguments and exposure is None and sample_weight is None:
         raise ValueError("This model was fitted with exposure=; pass the cells' claim counts too.")
     sample = fit.inputs.unobserved(X, sample_weight, exposure)
-    frame, n = sample.frame[sample.weight > 0], sample.weight[sample.weight > 0]
+    repeats = np.ones(len(sample))
+    if fit.inputs.weight_type == "frequency" and sample_weight is not None:
+        repeats = read_vector(sample_weight, "sample_weight")
+    n = repeats * sample.weight
+    frame, repeats, n = sample.frame[n > 0], repeats[n > 0], n[n > 0]
     shape = np.full(len(n), 1 / fit.parameter("dispersion", frame))
     mean, size = fit.design(frame, centred=True), len(predictors.mean.indices)
     other = predictors.others.get("dispersion", Predictor([], intercept=True, start=size))
@@ -280,7 +293,7 @@ def aggregation_efficiency(
         explained = cross @ linalg.pinvh(own) @ cross.T
         return np.linalg.slogdet(mean_gram(n * shape) + (mean_gram(count) - explained) / 2)[1]
 
-    log_ratio = min(log_information(np.ones(len(n))) - log_information(n), 0.0)
+    log_ratio = min(log_information(repeats) - log_information(n), 0.0)
     plain, best, filling = (np.linalg.slogdet(mean_gram(n * shape**k))[1] for k in (0, 1, -1))
     spread = shape.max() / shape.min()
     return AggregationEfficiency(

@@ -86,7 +86,7 @@ def backtest(
     frame, rng = Frame(X), generator(random_state)
     grid, i, j = read_cells(frame)
     given = {"y": y, "sample_weight": sample_weight, "exposure": exposure}
-    vectors = {name: read_vector(x, name, len(i)) for name, x in given.items() if x is not None}
+    vectors = {k: read_vector(x, k, len(i), frame.index) for k, x in given.items() if x is not None}
     known, paid_in = known_from(frame, grid, i, j), grid.diagonals[i, j]
 
     table = frame.data.iloc if isinstance(frame.data, pd.DataFrame) else frame.data

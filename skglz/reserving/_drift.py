@@ -54,10 +54,9 @@ def read_drift(drift: object) -> Sizes | None:
 
 def _periods_per_year(grid: Grid) -> float:
     """How many diagonals make a year: by the origins' dates, by lags in months, or else 1."""
-    origins, lags = read_times(list(grid.origins), "origin"), read_times(list(grid.lags), "lag")
-    if origins.unit != "number" and grid.down[-1]:
-        year = 12 if origins.unit == "month" else 365.25
-        return float(year * grid.down[-1] / np.ptp(origins.values))
+    if by_dates := grid.diagonals_per_year:
+        return by_dates
+    lags = read_times(list(grid.lags), "lag")
     if (step := np.diff(lags.values).min(initial=np.inf)) in (3, 6, 12):
         return float(12 / step * np.diff(grid.across).min())
     if grid.latest >= _MOST_YEARS or grid.down[:2].sum() != grid.across[:2].sum():

@@ -152,6 +152,15 @@ class Grid(NamedTuple):
         return (self.future & (self.diagonals <= self.latest)).sum(axis=1) > 0
 
     @property
+    def diagonals_per_year(self) -> float | None:
+        """By the origins' dates; None if they are mere numbers, or there is only one."""
+        times = read_times(list(self.origins), "origin")
+        if times.unit == "number" or not self.down[-1]:
+            return None
+        year = 12 if times.unit == "month" else 365.25
+        return float(year * self.down[-1] / np.ptp(times.values))
+
+    @property
     def origins_and_total(self) -> pd.Index:
         """The rows of a table of reserves."""
         return pd.Index([*self.origins, "total"], dtype=object, name="origin")

@@ -89,9 +89,8 @@ def _links(totals: Array, grid: Grid) -> Links:
 
 def _diagonals_in_a_year(grid: Grid) -> int:
     """By the calendar; where the labels give none, a year is the longer of an origin and a lag."""
-    if isinstance(grid.periods, pd.PeriodIndex):
-        first, second = grid.periods[:2].asfreq("M")
-        return max(12 // (second.ordinal - first.ordinal), 1)
+    if by_dates := grid.diagonals_per_year:
+        return max(int(by_dates), 1)
     return int(max(np.diff(x).min() if len(x) > 1 else 1 for x in (grid.down, grid.across)))
 
 

@@ -63,13 +63,14 @@ class DiagonalSplit(BaseCrossValidator):
         """The positions in X of each split's training and test cells; ``groups`` is not used."""
         frame = Frame(X)
         grid, i, j = read_cells(frame)
-        telling = np.ones(len(i), dtype=bool) if y is None else read_vector(y, "y", len(i)) != 0
+        paid = np.ones(len(i)) if y is None else read_vector(y, "y", len(i), frame.index)
         rank = np.unique(known_from(frame, grid, i, j), return_inverse=True)[1]
         for back in range(self.get_n_splits(), 0, -1):
             cut = rank.max() + 1 - back * self.n_diagonals
             train = rank < cut
             test = ~train & (rank < cut + self.n_diagonals)
-            test &= np.isin(i, i[train & telling]) & np.isin(j, j[train & telling])
+            telling = train & (paid != 0)
+            test &= np.isin(i, i[telling]) & np.isin(j, j[telling])
             if not test.any():
                 raise ValueError(
                     f"The triangle has {rank.max() + 1} diagonals, and without the latest "

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from skglz import GLZRegressor, ReserveRegressor, plots
 from skglz.datasets import load_taylor_ashe
-from skglz.reserving import backtest, to_cells
+from skglz.reserving import DiagonalSplit, backtest, to_cells
 from tests.reserving.triangles import total
 
 TRIANGLE = load_taylor_ashe().set_axis(range(2016, 2026))
@@ -80,3 +80,11 @@ def test_the_plot_marks_the_misses():
     lines = {line.get_label(): line.get_xydata().tolist() for line in ax.lines}
     assert (lines["actual"], lines["actual, outside"]) == ([[0, 4]], [[1, 9]])
     assert [text.get_text() for text in ax.texts] == ["30%", "99%"]
+
+
+def test_increments_in_another_order_than_their_cells_are_warned_of():
+    shuffled = y.sample(frac=1, random_state=0)
+    with pytest.warns(UserWarning, match="index labels of X in another order"):
+        backtest(ReserveRegressor(), X, shuffled, valuations=1, n_draws=100)
+    with pytest.warns(UserWarning, match="index labels of X in another order"):
+        list(DiagonalSplit().split(X, shuffled))

@@ -54,7 +54,7 @@ def by_differences(rows, diagonals):
     return np.linalg.norm([(ultimates(x) - ultimates(-x)) / 2e-4 for x in steps], axis=0)
 
 
-@pytest.mark.parametrize(("frequency", "diagonals"), [("Y", 1), ("Q", 4)])
+@pytest.mark.parametrize(("frequency", "diagonals"), [("Y", 1), ("Q", 4), ("M", 7), ("W", 7)])
 def test_a_trapezoid_with_negative_and_falling_amounts(frequency, diagonals):
     rows = [row[:7] for row in KNOWN["triangles"]["raa"]]
     rows[1][0], rows[8] = -106, [3133, -500]

@@ -217,15 +217,11 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
     [5.83, 1.0, 0.016]
     """
     small, large = _single(restricted), _single(full)
-    labels = [small.family.label, large.family.label]
-    if labels[0] not in (
-        labels[1],
-        labels[1].removeprefix("shifted "),
-        *_CONTAINS.get(labels[1], ()),
-        labels[1].removeprefix("zero-inflated "),
-    ):
+    inner, outer = small.family.label, large.family.label
+    plainer = (outer.removeprefix(prefix) for prefix in ("", "shifted ", "zero-inflated "))
+    if inner not in (*plainer, *_CONTAINS.get(outer, ())):
         warn(
-            f"The {labels[1]} distribution is not known to contain the {labels[0]}, and if it does "
+            f"The {outer} distribution is not known to contain the {inner}, and if it does "
             "not, this test means nothing. Use compare_models."
         )
     df = large.likelihood.n_parameters - small.likelihood.n_parameters
@@ -234,7 +230,7 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
         statistic = 2 * (large.likelihood.value - small.likelihood.value)
         _warn_of_heavy_tails(small, large)
     else:
-        alike = labels[0] == labels[1] and small.scalars.power == large.scalars.power
+        alike = inner == outer and small.scalars.power == large.scalars.power
         by_deviance = large.spec.family.is_exponential and "dispersion" in large.values
         if not (small.likelihood.is_of_same_y(large.likelihood) and alike and by_deviance):
             raise ValueError(

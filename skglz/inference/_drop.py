@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from skglz._data._data import Data
 from skglz._data._frame import is_dask
 from skglz._estimators._closed_form import LogLeastSquaresRegressor
-from skglz._estimators._unwrap import fitted_model, fitted_regression, unwrap
+from skglz._estimators._unwrap import fitted_model, fitted_regression
 from skglz._model._compound import CompoundModel, read_claims
 from skglz._model._drop import drop_each
 from skglz._model._fitted import FittedModel
@@ -111,7 +111,7 @@ def drop1(
         "sum_squares": sum_squares,
         "sum_reciprocals": sum_reciprocals,
     }
-    (fitted, X), rng = fitted_model(model, X), generator(random_state)
+    fitted, X = fitted_model(model, X)
     if isinstance(fitted, CompoundModel):
-        return _by_part(fitted, X, arguments, rng)
-    return _table(fitted_regression(unwrap(model)[0])[0], X, arguments, rng)
+        return _by_part(fitted, X, arguments, generator(random_state))
+    return _table(fitted_regression(model)[0], X, arguments, generator(random_state))

@@ -61,7 +61,7 @@ def _shifted(sample: Sample, factor: FittedFactor, shifts: Array) -> list[Sample
     return [replace(sample, offset=sample.offset + shifts[factor.lines(sample.frame)[0]])]
 
 
-def _fit(model: FittedModel, sample: Sample) -> tuple[Array, Value]:
+def _predictor_and_dispersion(model: FittedModel, sample: Sample) -> tuple[Array, Value]:
     assert sample.offset is not None
     varies = "dispersion" in model.predictors.others and model.family.is_scaled
     dispersion = model.parameter("dispersion", sample.frame) if varies else 1.0
@@ -75,7 +75,8 @@ def _scores(model: FittedModel, samples: Rows, factors: list[FittedFactor]) -> S
     what looks like an interaction. So each column in turn is balanced to the scores as cut back.
     """
     edf = model.uncertainty.edf[model.predictors.in_mean].sum()
-    scored = partial(Scores.of, fit=partial(_fit, model), family=model.family, edf=edf)
+    fit = partial(_predictor_and_dispersion, model)
+    scored = partial(Scores.of, fit=fit, family=model.family, edf=edf)
     scores = scored(rows := samples.map(_with_predictor, model).kept())
     if model.family.link.name == "log" and scores.cut > _BENT:
         for factor in factors * _SWEEPS:

@@ -31,7 +31,7 @@ def _is_cumulative(cumulative: Any, values: Array) -> bool:
     )
 
 
-def increments(values: Array) -> Array:
+def _increments(values: Array) -> Array:
     """The differences along the rows of cumulative amounts."""
     return np.diff(values, axis=1, prepend=0.0)
 
@@ -45,7 +45,7 @@ def clean(table: Rectangle, cumulative: bool) -> tuple[Grid, Rectangle]:
     origins, lags, values = table.origins, table.lags, table.values.copy()
     future = zero_future(origins, lags, values)
     if cumulative and not future.any():
-        future = zero_future(origins, lags, increments(values))
+        future = zero_future(origins, lags, _increments(values))
     if future.any():
         warn(
             f"All {future.sum():,} cells after the latest diagonal are zero or repeat the latest "
@@ -180,7 +180,7 @@ def to_cells(
     if missing == "zero":
         grid, table = _blanks_as_zeros(table)
     values = table.values
-    paid = increments(values) if cumulative else values
+    paid = _increments(values) if cumulative else values
     i, j = np.nonzero(~np.isnan(paid))
     if (absent := np.isnan(paid).all(axis=1)).any():
         warn(

@@ -61,6 +61,12 @@ def _rough(cells: Array, decimal: str = ".") -> Array:
     return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
 
 
+def _sizes(table: Wide) -> Array:
+    """Those of the amounts, by the decimal mark that reads the most."""
+    block = table.cells[np.ix_(table.rows, table.columns)]
+    return np.abs(max((_rough(block, mark) for mark in MARKS), key=np.count_nonzero))
+
+
 def _growth(amounts: Array) -> tuple[Array, Array]:
     """The logarithm of each amount's ratio to the one on its left, and its mean by column."""
     both = (amounts[:, 1:] > 0) & (amounts[:, :-1] > 0)
@@ -114,8 +120,7 @@ def _is_transposed(table: Wide) -> bool:
     down, across = table.labels, table.transposed().labels
     if _lag_like(down) != _lag_like(across):
         return _lag_like(down) > _lag_like(across)
-    block = table.cells[np.ix_(table.rows, table.columns)]
-    amounts = np.abs(max((_rough(block, mark) for mark in MARKS), key=np.count_nonzero))
+    amounts = _sizes(table)
     if form_of(down[0]) == form_of(across[0]) == CALENDAR:
         # Amounts lie where the valuation is the later of the two.
         ages = np.subtract.outer(_ranks(down), _ranks(across))
@@ -140,8 +145,7 @@ def _refuse_backwards(table: Wide) -> None:
     """Refuse dates over ever more amounts: they are valuations, and no origins."""
     if form_of(table.labels[0]) != CALENDAR:
         return
-    block = table.cells[np.ix_(table.rows, table.columns)]
-    filled = max((np.count_nonzero(_rough(block, mark), axis=1) for mark in MARKS), key=sum)
+    filled = np.count_nonzero(_sizes(table), axis=1)
     if (np.diff(filled[_ranks(table.labels).argsort()]) > 0).all():
         raise ValueError(
             f"The dates beside {address(*table.place(*table.corner))} look like valuations, but "

@@ -161,11 +161,14 @@ class Factors(Predictors):
             out[self["drift"].indices[diagonal : len(self.drift.steps)]] = True
         return out
 
+    def with_drift(self, drift: Drift | None) -> Self:
+        return self if drift is None else self.of(*self.terms, drift)
+
     def with_unit_origins(self) -> Self:
         """The same parameters, with every origin's factor at 1."""
         origin, *others = self.terms
         ones = replace(origin, basis=0 * origin.basis, constant=np.ones(len(origin.constant)))
-        return self.of(ones, *others, *filter(None, [self.drift]))
+        return self.of(ones, *others).with_drift(self.drift)
 
     @property
     def terms(self) -> list[TiedFactor]:

@@ -16,11 +16,10 @@ from skglz._messages import check_choice
 from skglz._typing import Array, Vector
 from skglz.reserving._cells import to_cells
 from skglz.reserving._entries import Entries, holds, long_entries, wide_entries
-from skglz.reserving._grid import Grid, distinct, read_axis
+from skglz.reserving._grid import Grid, read_axis
 from skglz.reserving._headings import form_of, is_empty, join_years, label_of
-from skglz.reserving._labels import as_calendar
 from skglz.reserving._layout import Long, Place, find_table
-from skglz.reserving._tables import ages_of
+from skglz.reserving._tables import ages_of, are_valuations
 
 #: No amount is this large, and the squares of larger ones overflow.
 _LARGEST = 1e100
@@ -52,7 +51,7 @@ def _timing(table: pd.DataFrame) -> tuple[Array, Array, Array]:
     """The entries up to the latest diagonal, up to the last origin's start too, and after it."""
     origins, i = read_axis(table["origin"], "origin")
     ages = ages_of(origins, i, table["lag"])
-    begun = ages > 0 if as_calendar(distinct(table["lag"], "lag")[1]) else np.full(len(i), True)
+    begun = ages > 0 if are_valuations(table["lag"]) else np.full(len(i), True)
     known = table["amount"].notna().to_numpy()[begun]
     if not known.any():
         return begun, begun, ~begun

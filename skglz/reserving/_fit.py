@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from skglz._typing import Array
 from skglz.distributions._variance import PowerVariance
 from skglz.reserving._checks import check_numbers_of_origins, check_triangle
 from skglz.reserving._drift import Sizes, read_drift
-from skglz.reserving._drifting import solve_with_drift
+from skglz.reserving._drift_fit import solve_with_drift
 from skglz.reserving._factors import Factors, cells_at
 from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._gaps import GAP_AMOUNT, merged
@@ -35,23 +35,17 @@ from skglz.reserving._quasi import with_floor
 from skglz.reserving._start import find_start
 from skglz.reserving._sums import weigh_sums, with_gaps
 from skglz.reserving._tables import by_origin
-from skglz.reserving._tail import check_tail, read_tail
+from skglz.reserving._tail import read_tail, warn_of_long_tail
 from skglz.reserving._ties import Ties, read_ties
 from skglz.reserving._triangle import Triangle
 from skglz.reserving._zeros import empty_parameters, without_zeros
 
 
-class Outlook(NamedTuple):
-    """The parameters of `ReserveRegressor` of these names, as yet unchecked."""
-
-    drift: object
-    prior: object
-    tail: object
-
-
-def fit_reserve(spec: ModelSpec, ties: Ties, outlook: Outlook, data: Data) -> ReserveModel:
-    """Fit origin x lag x diagonal factors to the cells of a triangle."""
-    sizes, tail = read_drift(outlook.drift), read_tail(outlook.tail)
+def fit_reserve(
+    spec: ModelSpec, data: Data, ties: Ties, drift: object, prior: object, tail: object
+) -> ReserveModel:
+    """Fit origin x lag x diagonal factors; the last four are the estimator's, as yet unchecked."""
+    sizes, tail = read_drift(drift), read_tail(tail)
     frame, sample = data.frame, data.sample()
     if not len(sample):
         raise ValueError("Every cell has a weight or exposure of zero: there is nothing to fit.")
@@ -66,7 +60,7 @@ def fit_reserve(spec: ModelSpec, ties: Ties, outlook: Outlook, data: Data) -> Re
             "not between loss ratios. Set exposure_column='exposure', or drop the column."
         )
     volume = by_origin(np.ones(len(i)) if exposure is None else exposure, i, grid.origins)
-    prior, n_lags = read_prior(outlook.prior, grid.origins, exposure is not None), len(grid.lags)
+    prior, n_lags = read_prior(prior, grid.origins, exposure is not None), len(grid.lags)
     grid, factors = read_ties(grid, ties)
     _check_tail_fits(tail, spec, tied=len(grid.lags) > n_lags)
     check_numbers_of_origins(factors, exposure is not None)
@@ -84,8 +78,7 @@ def fit_reserve(spec: ModelSpec, ties: Ties, outlook: Outlook, data: Data) -> Re
             model = _finished(*_by_chain_ladder(triangle, unexposed))
         else:
             model = _finished(*_by_newton(triangle, unexposed, sizes))
-    if (drift := cast(Factors, model.predictors).drift) is not None:
-        factors = Factors.of(*factors.terms, drift)
+    factors = factors.with_drift(cast(Factors, model.predictors).drift)
 
     paid = y + frame.numbers(GAP_AMOUNT) if GAP_AMOUNT in frame else y
     reserve = ReserveModel(
@@ -98,7 +91,7 @@ def fit_reserve(spec: ModelSpec, ties: Ties, outlook: Outlook, data: Data) -> Re
         tail=tail,
     )
     reserve.projection.check_prior()
-    check_tail(tail, reserve.tail_factor)
+    warn_of_long_tail(tail, reserve.tail_factor)
     return reserve
 
 

@@ -19,7 +19,7 @@ from skglz._random import Seed
 from skglz._typing import Array
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.distributions._predictive import FrozenDistribution
-from skglz.reserving._drifting import prior_precisions
+from skglz.reserving._drift_fit import prior_precisions
 from skglz.reserving._factors import AXES, Cells, Factors, cells_at
 from skglz.reserving._grid import Grid, positions
 from skglz.reserving._mirror import (

@@ -33,16 +33,19 @@ def _ratio(above: Array, below: Array) -> Array:
     return np.divide(above, below, out=np.zeros(np.broadcast(above, below).shape), where=below != 0)
 
 
-def _cumulative(X: Table, y: Array, grid: Grid) -> Array:
+def _cumulative(X: Table, y: Array, grid: Grid) -> tuple[Array, Array]:
+    """The cumulative triangle, and each origin's latest amount."""
     totals = to_triangle(X, y, cumulative=True).to_numpy()
-    if (unknown := np.isnan(totals[np.arange(len(totals)), grid.last])).any():
+    latest = np.arange(len(totals)), grid.last
+    if (unknown := np.isnan(totals[latest])).any():
         raise ValueError(
             f"The origins {first_few(map(str, grid.origins[unknown]))} have unknown increments, "
             "and Mack's method needs their cumulative amounts. Give to_cells the cumulative "
             "triangle or, if the empty cells are zeros, pass it missing='zero'."
         )
     largest = np.nanmax(np.abs(totals), axis=1, keepdims=True)
-    return np.where(np.abs(totals) <= ROUNDING * largest, 0.0, totals)
+    totals = np.where(np.abs(totals) <= ROUNDING * largest, 0.0, totals)
+    return totals, totals[latest]
 
 
 def _extrapolated(sigma2: Array) -> Array:
@@ -54,12 +57,11 @@ def _extrapolated(sigma2: Array) -> Array:
     return sigma2
 
 
-def _links(totals: Array, grid: Grid) -> Links:
+def _links(totals: Array, latest: Array, grid: Grid) -> Links:
     """The steps' estimates, with a warning of what the origins still to develop have to rely on."""
     paired = ~np.isnan(totals[:, :-1] + totals[:, 1:])
     before, after = np.where(paired, totals[:, :-1], 0.0), np.where(paired, totals[:, 1:], 0.0)
     volume, reached = net_total(before, 0), net_total(after, 0)
-    latest = totals[np.arange(len(totals)), grid.last]
     needed, lags = grid.future[latest != 0, 1:].any(axis=0), grid.lags[1:]
     if (lost := needed & (volume == 0) & ((reached != 0) | ~paired.any(axis=0))).any():
         raise ValueError(
@@ -152,10 +154,9 @@ def mack(X: Table, y: Vector) -> pd.DataFrame:
     frame = Frame(X)
     grid, i, j = read_cells(frame)
     paid = read_vector(y, "y", frame.n_rows, frame.index)
-    totals = _cumulative(X, paid, grid)
+    totals, latest = _cumulative(X, paid, grid)
     check_triangle(frame, grid, i, j, paid)
-    links = _links(totals, grid)
-    latest, ahead = totals[np.arange(len(totals)), grid.last], grid.future[:, 1:]
+    links, ahead = _links(totals, latest, grid), grid.future[:, 1:]
     if (empty := (latest == 0) & ahead.any(axis=1)).any():
         warn(
             f"The origins {first_few(map(str, grid.origins[empty]))} stand at 0, so the chain "

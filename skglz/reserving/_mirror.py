@@ -25,7 +25,8 @@ def is_mirrored(family: Family) -> bool:
     return family.support == "real" and not is_signed(family)
 
 
-def _unsigned(at: Parameters) -> tuple[Parameters, Array]:
+def unsigned(at: Parameters) -> tuple[Parameters, Array]:
+    """The parameters at the sizes of their means, and the signs of those."""
     return replace(at, mean=np.abs(at.mean)), np.where(at.mean < 0, -1.0, 1.0)
 
 
@@ -33,12 +34,12 @@ class MirroredDiscrepancy(Discrepancy):
     """The moments and deviance of y at means of either sign."""
 
     def moments(self, at: Parameters) -> tuple[Value, Value]:
-        at, sign = _unsigned(at)
+        at, sign = unsigned(at)
         mean, variance = super().moments(at)
         return sign * mean, variance
 
     def deviance(self, rows: Outcomes, at: Parameters) -> Array:
-        at, sign = _unsigned(at)
+        at, sign = unsigned(at)
         return super().deviance(replace(rows, y=sign * rows.y), at)
 
 
@@ -47,8 +48,8 @@ class MirroredDistribution:
 
     def __init__(self, distribution: Distribution, at: Parameters, scale: Array) -> None:
         self.distribution, self.at, self.scale = distribution, at, scale
-        unsigned, self._sign = _unsigned(at)
-        self._image = PredictiveDistribution(distribution, unsigned, scale)
+        positive, self._sign = unsigned(at)
+        self._image = PredictiveDistribution(distribution, positive, scale)
 
     def __len__(self) -> int:
         return len(self._sign)

@@ -13,7 +13,7 @@ from scipy import sparse
 from skglz._messages import check_number, first_few, is_number, warn
 from skglz._typing import Array
 from skglz.reserving._estimate import Estimate
-from skglz.reserving._factors import Cells, Factors, cells_at
+from skglz.reserving._factors import AXES, Cells, Factors, cells_at
 from skglz.reserving._grid import Grid
 from skglz.reserving._labels import comparable, locate, read_times
 from skglz.reserving._tail import tail_shares
@@ -76,9 +76,9 @@ class Projection:
     prior: Array | str | None
     tail: float | str | None
 
-    def _own(self, axis: int) -> Estimate:
-        """The factors of the origins (0) or the lags (1)."""
-        term, indices = self.factors.axes[axis]
+    def _fitted(self, axis: str) -> Estimate:
+        """The model's own factors of the origins or the lags."""
+        term, indices = self.factors.axes[AXES.index(axis)]
         return Estimate(term.values(self.coef[indices]), self.factors.placed(term.basis, indices))
 
     def _pattern(self, cells: Cells) -> Estimate:
@@ -98,7 +98,7 @@ class Projection:
     @cached_property
     def shares(self) -> Estimate:
         """The tail's, if there is one."""
-        lags = self._own(1)
+        lags = self._fitted("lag")
         if self.tail is None:
             return lags.known(np.zeros(0))
         return tail_shares(self.tail, self.grid, lags)
@@ -118,7 +118,8 @@ class Projection:
     def cape_cod(self) -> Estimate:
         """One loss ratio: what the model has paid so far, over the premium that this used up."""
         past, premium = self._total(~self.grid.future), self.exposure[None]
-        return (self._own(0) * past).combined(premium) / (past / self._ultimate).combined(premium)
+        paid, used_up = self._fitted("origin") * past, past / self._ultimate
+        return paid.combined(premium) / used_up.combined(premium)
 
     @cached_property
     def ratios(self) -> Estimate:
@@ -126,11 +127,11 @@ class Projection:
         assert self.prior is not None
         if isinstance(self.prior, str):
             return self.cape_cod[np.zeros(len(self.exposure), dtype=int)]
-        return self._own(0).known(self.prior)
+        return self._fitted("origin").known(self.prior)
 
     @cached_property
     def _levels(self) -> Estimate:
-        own = self._own(0)
+        own = self._fitted("origin")
         if self.prior is None:
             return own
         n = len(own.value)
@@ -148,14 +149,15 @@ class Projection:
         if late.any():
             pattern = pattern.joined(self._within[i[late]] * self.shares[j[late] - n])
             pattern = pattern[np.argsort(np.argsort(late, kind="stable"))]
-        levels = self._own(0).joined(self._levels)
+        levels = self._fitted("origin").joined(self._levels)
         return levels[i + len(self.exposure) * (j > self.grid.last[i])] * pattern
 
     def check_prior(self) -> None:
         """Refuse a pattern that cannot spread a prior, and warn of a prior in another unit."""
         if self.prior is None:
             return
-        if not (np.abs(self._within.value) > 1e-9 * np.abs(self._own(1).value).sum()).all():
+        size = np.abs(self._fitted("lag").value).sum()
+        if not (np.abs(self._within.value) > 1e-9 * size).all():
             raise ValueError(
                 "The lags add up to 0, so there is no share paid for prior= to work on. Leave it "
                 "out, or tie the lags."

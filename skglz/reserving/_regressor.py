@@ -17,7 +17,7 @@ from skglz._typing import Table, Vector
 from skglz.distributions import Distribution
 from skglz.distributions._family import Family
 from skglz.reserving import _records  # noqa: F401 - it adds triangles to the stored format
-from skglz.reserving._fit import Outlook, fit_reserve
+from skglz.reserving._fit import fit_reserve
 from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._limits import MAX_DRAWS, check_values
 from skglz.reserving._mirror import is_mirrored
@@ -171,9 +171,7 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         check_choice("covariance", self.covariance, ("expected", "observed"))
         spec, ties = self._spec(), Ties(self.origin, self.lag, self.diagonal)
         data = self._data(X, y=y, sample_weight=sample_weight, exposure=exposure)
-        return self._adopt(
-            fit_reserve(spec, ties, Outlook(self.drift, self.prior, self.tail), data)
-        )
+        return self._adopt(fit_reserve(spec, data, ties, self.drift, self.prior, self.tail))
 
     def _attributes(self, model: ReserveModel) -> dict[str, Any]:
         out = super()._attributes(model) | {

@@ -15,7 +15,7 @@ from skglz._typing import Array, SparseMatrix
 from skglz.distributions import ZMCSP, Parameters
 from skglz.distributions._family import Family
 from skglz.reserving._factors import Cells
-from skglz.reserving._mirror import is_signed
+from skglz.reserving._mirror import is_signed, unsigned
 
 #: About this many cells are drawn at a time.
 _CHUNK = 2**19
@@ -84,8 +84,7 @@ class Runoff:
     doubt: Doubt | None = None
 
     def _unsigned(self, at: Parameters) -> tuple[Parameters, Array]:
-        sign = np.ones(len(at.mean)) if is_signed(self.family) else np.sign(at.mean)
-        return replace(at, mean=sign * at.mean), sign
+        return (at, np.ones(len(at.mean))) if is_signed(self.family) else unsigned(at)
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:

@@ -82,6 +82,11 @@ def _column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     return quieted(table[name])
 
 
+def are_valuations(lags: pd.Series) -> bool:
+    """Whether a column of lags holds dates."""
+    return as_calendar(distinct(lags, "lag")[1]) is not None
+
+
 def ages_of(origins: Axis, i: Array, column: Any) -> Any:
     """Valuation dates as months since the origin began; lags as they are."""
     codes, labels = distinct(column, "lag")
@@ -227,12 +232,11 @@ def read_table(
     rows = labels.notna().to_numpy() | ~np.isnan(values)  # all but blank lines
     origins, i = read_axis(labels[rows], "origin")
     every, known = i, ~np.isnan(values[rows])
-    if blank_lags and not as_calendar(distinct(lags[rows][known], "lag")[1]):
+    if blank_lags and not are_valuations(lags[rows][known]):
         known = lags[rows].notna().to_numpy() | known
     i, values, lags = i[known], values[rows][known], lags[rows][known]
     ages = ages_of(origins, i, lags)
-    by_valuation = as_calendar(distinct(lags, "lag")[1]) is not None
-    if by_valuation:  # a valuation before its origin is mere padding
+    if by_valuation := are_valuations(lags):  # a valuation before its origin is mere padding
         keep = (ages > 0) | (values != 0)
         i, values, ages = i[keep], values[keep], ages[keep]
         if not len(ages) or ages.min() <= 0:

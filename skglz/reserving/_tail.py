@@ -77,7 +77,7 @@ def _decay(times: Array, lags: Estimate) -> Estimate:
     )
 
 
-def check_tail(tail: float | str | None, factor: float) -> None:
+def warn_of_long_tail(tail: float | str | None, factor: float) -> None:
     """Warn of a fitted tail that is hard to believe."""
     if isinstance(tail, str) and factor > _DOUBTFUL:
         warn(

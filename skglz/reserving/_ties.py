@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -129,17 +131,18 @@ def read_ties(grid: Grid, ties: Ties) -> tuple[Grid, Factors]:
     if later:
         grid = _with_later_lags(grid, [origins, lags], later)
     axes = [origins, lags, _diagonals(grid, ties.diagonal)]
-    u, g, h = ({name for rule in rules for name in multipliers(rule)} for rules in axes)
-    if shared := u & g | u & h | g & h:
+    by_axis = ({name for rule in rules for name in multipliers(rule)} for rules in axes)
+    names = Counter(chain(*by_axis))
+    if shared := [name for name, count in names.items() if count > 1]:
         raise ValueError(
             f"The parameters {first_few(sorted(shared))} appear in more than one of origin, lag "
             "and diagonal. Give each of these its own names."
         )
-    if not u | g | h:
+    if not names:
         raise ValueError("Every factor is a number, so nothing is left to fit. Name a parameter.")
-    if len(u | g | h) > MAX_PARAMETERS:
+    if len(names) > MAX_PARAMETERS:
         raise ValueError(
-            f"The model has {len(u | g | h):,} parameters, and the limit is {MAX_PARAMETERS:,}. "
+            f"The model has {len(names):,} parameters, and the limit is {MAX_PARAMETERS:,}. "
             "Tie more origins, lags or diagonals together."
         )
     return grid, Factors.of(*map(TiedFactor.of, AXES, axes))

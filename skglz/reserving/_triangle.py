@@ -125,7 +125,7 @@ class Triangle:
             lags = np.abs(self.factors.values(coef)[1][: len(self.grid.lags)])
             sizes = abs(self.sums).multiply(lags + 1e-12 * lags.max())
             drift = drift.with_sums(sizes / sizes.sum(axis=1)[:, None])
-        return replace(self, factors=Factors.of(*self.factors.terms, drift))
+        return replace(self, factors=self.factors.with_drift(drift))
 
     def problem(self, coef: Array, free: Array) -> Problem:
         """The problem from this start. A mirrored family sees each factor and y without sign."""

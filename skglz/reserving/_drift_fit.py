@@ -11,7 +11,6 @@ from skglz._model._fit import solve
 from skglz._model._fitted import FittedModel
 from skglz._typing import Array
 from skglz.reserving._drift import Drift, Sizes
-from skglz.reserving._factors import Factors
 from skglz.reserving._limits import MAX_PARAMETERS, check_values
 from skglz.reserving._triangle import Triangle
 
@@ -40,7 +39,7 @@ def solve_with_drift(
     check_values(grid.future.size, drift.size, "The drift's gradients", "Use longer periods.")
     if shared := set(drift.names()) & set(factors.names):
         raise ValueError(f"The drift has a parameter {shared.pop()!r}. Give the tie another name.")
-    triangle, more = _with_noise(triangle, coef, free), (0, drift.size)
+    triangle, more = _with_held_dispersion(triangle, coef, free), (0, drift.size)
     start, free, multiple = np.pad(coef, more), np.pad(free, more, constant_values=True), 1.0
     # The solver weighs a prior against Pearson's dispersion, and the covariance may use another.
     for _ in range(_MAX_FITS):
@@ -52,10 +51,10 @@ def solve_with_drift(
         if abs(off - 1) < _TOLERANCE or not model.statistics.converged:
             break
         start, multiple = model.coef, multiple * off
-    return drifting, replace(model, predictors=Factors.of(*factors.terms, drift))
+    return drifting, replace(model, predictors=factors.with_drift(drift))
 
 
-def _with_noise(triangle: Triangle, coef: Array, free: Array) -> Triangle:
+def _with_held_dispersion(triangle: Triangle, coef: Array, free: Array) -> Triangle:
     """Where a drift could fit every cell, hold the dispersion at that of the fit without it."""
     family, y = triangle.spec.family, triangle.block.y
     if isinstance(family.dispersion, float) or not family.distribution.has_dispersion:

@@ -38,9 +38,6 @@ class Estimate:
         """A function of each entry, with this value and this derivative."""
         return Estimate(value, sparse.csr_array(sparse.diags_array(slope) @ self.gradient))
 
-    def scaled(self, multiples: Array) -> Estimate:
-        return self.mapped(multiples * self.value, 1.0 * multiples)
-
     def combined(self, matrix: Array | SparseMatrix) -> Estimate:
         """The linear combinations in the rows of a matrix."""
         return Estimate(matrix @ self.value, sparse.csr_array(matrix) @ self.gradient)

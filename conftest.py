@@ -14,8 +14,12 @@ def _has_french_data():
 
 @pytest.fixture(autouse=True)
 def _example(request):
-    """An example downloads nothing, opens no window and leaves no figure behind."""
-    name = request.node.name if isinstance(request.node, pytest.DoctestItem) else ""
+    """An example runs as if pasted. It downloads nothing, and leaves no window or figure."""
+    if not isinstance(request.node, pytest.DoctestItem):
+        return
+    name = request.node.name
+    if "._data." not in name:  # its examples are for those who read the module
+        request.node.dtest.globs = {"__name__": "__main__"}
     if name.endswith("fetch_french_motor") and not _has_french_data():
         pytest.skip("needs the French motor data in the folder that SKGLZ_DATA names")
     if "plot_" in name:

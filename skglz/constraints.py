@@ -55,6 +55,7 @@ class Monotone(_Constraint):
 
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.constraints import Monotone
     >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
     >>> GLZRegressor(constraints=[Monotone("area")]).fit(X, y).predict(X).round(3)
     array([10., 25., 25.])
@@ -83,6 +84,7 @@ class Bound(_Constraint):
 
     >>> import numpy as np, pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.constraints import Bound
     >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
     >>> cap = Bound("area[b]", upper=np.log(2))
     >>> GLZRegressor(constraints=[cap]).fit(X, y).predict(X).round(2)
@@ -111,6 +113,7 @@ class Linear(_Constraint):
 
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.constraints import Linear
     >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
     >>> same = Linear({"area[b]": 1, "area[c]": -1}, lower=0, upper=0)
     >>> GLZRegressor(constraints=[same]).fit(X, y).predict(X).round(3)
@@ -138,6 +141,7 @@ class MeanBound(_Constraint):
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.constraints import MeanBound
     >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
     >>> floor = MeanBound({"area": "a"}, lower=15)
     >>> GLZRegressor(constraints=[floor]).fit(X, y).predict(X).round(3)

@@ -26,6 +26,8 @@ Examples
 --------
 >>> import numpy as np
 >>> from skglz import GLZRegressor
+>>> from skglz.metrics import crps_scorer, d2_scorer, gini_scorer, likelihood_scorer
+>>> from skglz.metrics import gamma_deviance_scorer, poisson_deviance_scorer
 >>> X, y = [[0], [0], [1], [1]], [1, 3, 4, 8]
 >>> model = GLZRegressor().fit(X, y)
 >>> round(poisson_deviance_scorer(model, X, y), 3), round(gamma_deviance_scorer(model, X, y), 3)
@@ -109,6 +111,7 @@ def gini_score(
 
     Examples
     --------
+    >>> from skglz.metrics import gini_score
     >>> gini_score([0, 0, 1, 3], [1, 1, 2, 2])
     0.5
     >>> gini_score([0, 0, 1, 3], [1, 1, 2, 2], normalize=True)
@@ -262,6 +265,7 @@ def make_deviance_scorer(power: float) -> Callable[..., float]:
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.metrics import make_deviance_scorer
     >>> model = GLZRegressor("normal").fit([[0], [0], [1]], [1, 3, 5])
     >>> round(make_deviance_scorer(0)(model, [[0], [1]], [3, 8]), 6)
     -5.0
@@ -286,6 +290,7 @@ def make_d2_scorer(power: float) -> Callable[..., float]:
     At power 0 it is R².
 
     >>> from skglz import GLZRegressor
+    >>> from skglz.metrics import make_d2_scorer
     >>> X, y = [[0], [0], [1]], [1, 3, 5]
     >>> round(make_d2_scorer(0)(GLZRegressor("gamma").fit(X, y), X, y), 6)
     0.75

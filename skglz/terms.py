@@ -34,6 +34,7 @@ class Numeric:
 
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Numeric
     >>> X, y = pd.DataFrame({"insured": [25, 100, 400]}), [5, 10, 20]
     >>> model = GLZRegressor(terms=[Numeric("insured", log=True, clip=(None, 400))]).fit(X, y)
     >>> model.predict(pd.DataFrame({"insured": [225, 900]})).round(3)
@@ -77,6 +78,7 @@ class Factor:
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Factor
     >>> X, y = pd.DataFrame({"zone": [1, 2, 3]}), [10, 30, 20]
     >>> zone = Factor("zone", base=1, groups={"town": [2, 3]})
     >>> model = GLZRegressor(terms=[zone]).fit(X, y)
@@ -124,6 +126,7 @@ class Bins:
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Bins
     >>> X, y = pd.DataFrame({"age": [20, 25, 40, 60, 75]}), [32, 28, 9, 11, 15]
     >>> model = GLZRegressor(terms=[Bins("age", [25, 60])]).fit(X, y)
     >>> model.predict(X).round(3)
@@ -162,6 +165,7 @@ class Spline:
     --------
     >>> import numpy as np, pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Spline
     >>> X = pd.DataFrame({"age": np.arange(18, 80)})
     >>> y = np.random.default_rng(0).poisson(100 + (X["age"] - 50) ** 2 / 10)
     >>> model = GLZRegressor(terms=[Spline("age")]).fit(X, y)
@@ -197,6 +201,7 @@ class Surface:
 
     >>> import numpy as np, pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Surface
     >>> rng = np.random.default_rng(0)
     >>> X = pd.DataFrame(rng.uniform(-2, 2, (1000, 2)), columns=["east", "north"])
     >>> y = rng.poisson(100 + 100 * np.exp(-X["east"] ** 2 - X["north"] ** 2))
@@ -238,6 +243,7 @@ class Interaction:
 
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Interaction
     >>> X = pd.DataFrame({"area": list("aabb"), "fuel": ["petrol", "diesel"] * 2})
     >>> model = GLZRegressor(terms=["area", "fuel", Interaction("area", "fuel")])
     >>> model.fit(X, [10, 20, 15, 45]).predict(X).round(3)
@@ -276,6 +282,7 @@ class Credibility:
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Credibility
     >>> X, y = pd.DataFrame({"town": list("aabbcc")}), [8, 12, 18, 22, 28, 32]
     >>> model = GLZRegressor("normal", terms=[Credibility("town")]).fit(X, y)
     >>> round(model.variances_["town"], 3)
@@ -323,6 +330,7 @@ class Steps:
     --------
     >>> import numpy as np, pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.terms import Steps
     >>> X = pd.DataFrame({"age": np.arange(18, 80), "years": 10_000})
     >>> claims = np.where(X.age < 25, 2000, 1000)
     >>> model = GLZRegressor(terms=[Steps("age")], exposure_column="years").fit(X, claims)

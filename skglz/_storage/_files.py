@@ -51,7 +51,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     Examples
     --------
     >>> import json, pathlib, tempfile
-    >>> from skglz import GLZRegressor
+    >>> from skglz import GLZRegressor, save
     >>> model = GLZRegressor().fit([[0], [0], [1]], [1, 3, 5])
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "frequency.json")
@@ -100,7 +100,7 @@ def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
     Examples
     --------
     >>> import tempfile
-    >>> from skglz import GLZRegressor, save
+    >>> from skglz import GLZRegressor, load, save
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     save(GLZRegressor().fit([[0], [0], [1]], [1, 3, 5]), f"{folder}/frequency.json")
     ...     model = load(f"{folder}/frequency.json")

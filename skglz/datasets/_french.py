@@ -60,6 +60,7 @@ def fetch_french_motor(data_home: str | os.PathLike[str] | None = None) -> Bunch
 
     Examples
     --------
+    >>> from skglz.datasets import fetch_french_motor
     >>> french = fetch_french_motor()
     >>> len(french.policies), len(french.claims)
     (678013, 26444)

@@ -44,6 +44,7 @@ def cell_dispersions(
 
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import cell_dispersions
     >>> X, y = pd.DataFrame({"area": list("aabb")}), [10, 30, 40, 40]
     >>> model = GLZRegressor("tweedie", power=1.5).fit(X, y)
     >>> cell_dispersions(model, X, y, sum_squares=[100, 900, 1600, 1600]).round(2)

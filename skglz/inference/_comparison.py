@@ -104,6 +104,7 @@ def compare_models(*models: BaseEstimator) -> pd.DataFrame:
     --------
     >>> import numpy as np
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import compare_models
     >>> rng = np.random.default_rng(0)
     >>> X, y = rng.normal(size=(500, 1)), rng.gamma(2, 500, 500)
     >>> models = {name: GLZRegressor(name).fit(X, y) for name in ["lognormal", "gamma"]}
@@ -209,6 +210,7 @@ def likelihood_ratio_test(restricted: BaseEstimator, full: BaseEstimator) -> Tes
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import likelihood_ratio_test
     >>> X = pd.DataFrame({"area": list("aabb"), "fuel": list("dpdp")})
     >>> y = [10, 18, 21, 35]
     >>> restricted = GLZRegressor(terms=["area"]).fit(X, y)

@@ -100,6 +100,7 @@ def heteroscedasticity_test(
 
     >>> import numpy as np
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import heteroscedasticity_test
     >>> X = np.repeat([[0], [1]], 50, axis=0)
     >>> y = np.random.default_rng(0).lognormal(7, np.repeat([0.5, 1.0], 50))
     >>> model = GLZRegressor("lognormal").fit(X, y)
@@ -160,6 +161,7 @@ def outlier_test(
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import outlier_test
     >>> X, y = [[0]] * 4 + [[1]] * 4, [90, 100, 110, 105, 190, 200, 210, 900]
     >>> table = outlier_test(GLZRegressor("lognormal").fit(X, y), X, y)
     >>> table.loc[table["p_adjusted"] < 0.05, ["residual", "studentized"]].round(2)
@@ -253,6 +255,7 @@ def aggregation_efficiency(
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import aggregation_efficiency
     >>> cells = pd.DataFrame({"area": list("aabb"), "claims": [4, 6, 5, 5]})
     >>> model = GLZRegressor("inverse_gaussian", power=2, terms=["area"], exposure_column="claims")
     >>> model = model.fit(cells, [150, 900, 400, 2200])

@@ -97,6 +97,7 @@ def drop1(
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import drop1
     >>> X, y = [[0], [0], [0], [1], [1], [1]], [1, 2, 3, 2, 4, 6]
     >>> table = drop1(GLZRegressor().fit(X, y), X, y)
     >>> table.loc["x0", ["df", "delta_deviance", "p_value"]].astype(float).round(4).tolist()

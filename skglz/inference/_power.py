@@ -35,8 +35,8 @@ class PowerProfile:
     power : float
         The best power, refined between those of the table.
     interval : pair of float
-        The likelihood's confidence interval. An end is NaN if it lies beyond the table, and both
-        are for the deviance, which gives none.
+        The likelihood's confidence interval. An end is NaN if it lies beyond the table. Both are if
+        the best power does, and for the deviance, which gives none.
     level : float
     method : str
 
@@ -104,6 +104,7 @@ def profile_power(
     --------
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.inference import profile_power
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor("tweedie", terms=["Area"], exposure_column="Exposure")
     >>> profile = profile_power(model, policies, policies["ClaimAmount"], [1.3, 1.5, 1.7])
@@ -151,7 +152,8 @@ def profile_power(
         near = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
         found = optimize.minimize_scalar(misfit, bounds=near, options={"xatol": 1e-4})
         best = float(found.x if found.fun < values[i] else grid[i])
-        if best in (grid[0], grid[-1]) and method == "likelihood":
+        is_peak = best not in (grid[0], grid[-1])
+        if not is_peak and method == "likelihood":
             warn(f"The likelihood is highest at the end of the range, {best:g}. Widen `powers`.")
         lowest, reach = misfit(best), stats.norm.isf((1 - level) / 2)
 
@@ -160,7 +162,7 @@ def profile_power(
 
         def end(outwards: Array) -> float:
             outside = next((power for power in outwards if root(power) > reach), None)
-            if outside is None or method == "deviance":
+            if outside is None or not is_peak or method == "deviance":
                 return np.nan
             step = outside - best
             guess = reach / min(root(outside), 100 * reach)

@@ -100,6 +100,7 @@ def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> Tes
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.inference import wald_test
     >>> model = GLZRegressor().fit([[0], [0], [0], [1], [1], [1]], [1, 2, 3, 2, 4, 6])
     >>> round(wald_test(model, "x0").p_value, 4)
     0.1657

@@ -43,6 +43,7 @@ def plot_power_profile(profile: PowerProfile, *, ax: Axes | None = None) -> Axes
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
     >>> from skglz.inference import profile_power
+    >>> from skglz.plots import plot_power_profile
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor("tweedie", terms=["Area"], exposure_column="Exposure")
     >>> profile = profile_power(model, policies, policies["ClaimAmount"], [1.4, 1.5, 1.6])
@@ -102,6 +103,7 @@ def plot_pp(
     --------
     >>> import numpy as np
     >>> from skglz import GLZRegressor
+    >>> from skglz.plots import plot_pp
     >>> rng = np.random.default_rng(0)
     >>> X, y = rng.normal(size=(500, 1)), rng.gamma(2, 500, 500)
     >>> ax = plot_pp(GLZRegressor("gamma").fit(X, y), X, y, name="gamma")
@@ -161,6 +163,7 @@ def plot_residuals(
     --------
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.plots import plot_residuals
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
     >>> model = model.fit(policies, policies["ClaimNb"])

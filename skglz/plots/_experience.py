@@ -164,6 +164,7 @@ def plot_one_way(
     --------
     >>> import pandas as pd
     >>> from matplotlib.figure import Figure
+    >>> from skglz.plots import plot_one_way
     >>> X = pd.DataFrame({"area": list("aabb")})
     >>> plot_one_way(X, [1, 2, 4, 5], "area", ax=Figure().subplots()).get_xlabel()
     'area'
@@ -219,6 +220,7 @@ def plot_term_experience(
     >>> import pandas as pd
     >>> from matplotlib.figure import Figure
     >>> from skglz import GLZRegressor
+    >>> from skglz.plots import plot_term_experience
     >>> X, y = pd.DataFrame({"area": list("aabb")}), [1, 2, 4, 5]
     >>> ax = plot_term_experience(GLZRegressor().fit(X, y), X, y, "area", ax=Figure().subplots())
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
@@ -259,6 +261,7 @@ def plot_actual_vs_expected(
 
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.plots import plot_actual_vs_expected
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
     >>> model = model.fit(policies, policies["ClaimNb"])
@@ -297,6 +300,7 @@ def plot_lift(
     --------
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.plots import plot_lift
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
     >>> model = model.fit(policies, policies["ClaimNb"])
@@ -336,6 +340,7 @@ def plot_lorenz(
     --------
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.plots import plot_lorenz
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
     >>> model = model.fit(policies, policies["ClaimNb"])

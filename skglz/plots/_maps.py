@@ -154,6 +154,7 @@ def plot_surface(
     --------
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.plots import plot_surface
     >>> from skglz.terms import Surface
     >>> policies = make_portfolio(5000, spatial=True).policies
     >>> terms = [Surface("Longitude", "Latitude", n_basis=6)]

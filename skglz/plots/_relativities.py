@@ -255,6 +255,7 @@ def plot_relativities(
     --------
     >>> from skglz import GLZRegressor
     >>> from skglz.datasets import make_portfolio
+    >>> from skglz.plots import plot_relativities
     >>> policies = make_portfolio(5000).policies
     >>> model = GLZRegressor(terms=["Area", "BonusMalus"], exposure_column="Exposure")
     >>> model = model.fit(policies, policies["ClaimNb"])

@@ -46,6 +46,7 @@ def plot_triangle_residuals(
     --------
     >>> from skglz import ReserveRegressor
     >>> from skglz.datasets import load_taylor_ashe
+    >>> from skglz.plots import plot_triangle_residuals
     >>> X, y = load_taylor_ashe(return_X_y=True)
     >>> ax = plot_triangle_residuals(ReserveRegressor().fit(X, y), X, y)
     >>> ax.get_xlabel(), ax.get_ylabel()
@@ -97,6 +98,7 @@ def plot_reserve_distribution(
     --------
     >>> from skglz import ReserveRegressor
     >>> from skglz.datasets import load_taylor_ashe
+    >>> from skglz.plots import plot_reserve_distribution
     >>> X, y = load_taylor_ashe(return_X_y=True)
     >>> draws = ReserveRegressor().fit(X, y).simulate(1000, random_state=0)
     >>> plot_reserve_distribution(draws, quantiles=[0.995]).get_ylabel()

@@ -88,6 +88,7 @@ def plot_double_lift(
     Examples
     --------
     >>> from matplotlib.figure import Figure
+    >>> from skglz.plots import plot_double_lift
     >>> X, y, ax = [[0], [0], [1], [1]], [1, 2, 4, 5], Figure().subplots()
     >>> plot_double_lift([1, 1, 5, 5], [3, 3, 3, 3], X, y, 2, ax=ax).lines[0].get_ydata().tolist()
     [1.5, 4.5]
@@ -127,6 +128,7 @@ def plot_dislocation(
     --------
     >>> import pandas as pd
     >>> from matplotlib.figure import Figure
+    >>> from skglz.plots import plot_dislocation
     >>> X = pd.DataFrame({"now": 100, "next": [90, 100, 110, 130]})
     >>> plot_dislocation("now", "next", X, ax=Figure().subplots()).get_ylabel()
     'share of exposure'

@@ -131,6 +131,7 @@ def unmatched_claims(policies: Table, claims: Table, on: Any) -> pd.DataFrame:
     Examples
     --------
     >>> import pandas as pd
+    >>> from skglz.pricing import unmatched_claims
     >>> policies = pd.DataFrame({"id": [1, 2]})
     >>> claims = pd.DataFrame({"id": [2, 7], "paid": [10, 40]})
     >>> unmatched_claims(policies, claims, "id")
@@ -241,6 +242,7 @@ def aggregate_claims(
     Examples
     --------
     >>> import pandas as pd
+    >>> from skglz.pricing import aggregate_claims
     >>> policies = pd.DataFrame({"id": [1, 2]})
     >>> claims = pd.DataFrame({"id": [2, 2], "paid": [10, 40]})
     >>> aggregate_claims(policies, claims, "id", "paid")

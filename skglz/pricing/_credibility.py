@@ -61,6 +61,7 @@ def credibility_table(model: BaseEstimator, col: Hashable) -> pd.DataFrame:
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import credibility_table
     >>> from skglz.terms import Credibility
     >>> X, claims = pd.DataFrame({"town": list("abc"), "years": [1000, 1000, 10]}), [80, 120, 3]
     >>> model = GLZRegressor(terms=[Credibility("town", variance=0.04)], exposure_column="years")

@@ -90,6 +90,7 @@ def one_way(
     Examples
     --------
     >>> import pandas as pd
+    >>> from skglz.pricing import one_way
     >>> X = pd.DataFrame({"area": list("aabb"), "years": [1, 1, 2, 1]})
     >>> one_way(X, [1, 0, 2, 4], "area", exposure="years")["actual_rate"].to_dict()
     {'a': 0.5, 'b': 2.0}
@@ -162,6 +163,7 @@ def actual_vs_expected(
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import actual_vs_expected
     >>> X, y = pd.DataFrame({"area": list("aabb")}), [1, 2, 4, 5]
     >>> model = GLZRegressor(terms=[]).fit(X, y)
     >>> actual_vs_expected(model, X, y, "area")["ratio"].round(6).to_dict()
@@ -203,6 +205,7 @@ def lift_table(
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import lift_table
     >>> X, y = [[0], [0], [1], [1]], [1, 2, 4, 5]
     >>> lift_table(GLZRegressor().fit(X, y), X, y, 2)["lift"].tolist()
     [0.5, 1.5]

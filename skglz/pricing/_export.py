@@ -164,9 +164,10 @@ def export_rating_tables(
 
     Examples
     --------
-    >>> import tempfile
     >>> import pandas as pd
+    >>> import tempfile
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import export_rating_tables
     >>> X, y = pd.DataFrame({"area": list("abc")}), [10, 30, 20]
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     export_rating_tables(GLZRegressor().fit(X, y), f"{folder}/tariff.csv")

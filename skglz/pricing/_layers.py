@@ -65,6 +65,7 @@ def layer_factors(
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import layer_factors
     >>> X = [[0], [0]]
     >>> exponential = GLZRegressor("gamma", dispersion=1, terms=[]).fit(X, [500, 1500])
     >>> layer_factors(exponential, X, deductibles=[0, 500], limits=[1000, None]).round(3)

@@ -102,6 +102,7 @@ def rating_table(
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import rating_table
     >>> model = GLZRegressor().fit(pd.DataFrame({"area": list("aaabbb")}), [1, 2, 3, 2, 4, 6])
     >>> rating_table(model)[["term", "level", "relativity", "lower", "upper"]].round(2)
          term level  relativity  lower  upper

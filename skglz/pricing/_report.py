@@ -47,9 +47,11 @@ def report(
 
     Examples
     --------
+    >>> import os
     >>> import tempfile
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import report
     >>> X, y = pd.DataFrame({"area": list("aaabbb")}), [1, 2, 3, 2, 4, 6]
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     report(GLZRegressor().fit(X, y), X, y, f"{folder}/report.html")

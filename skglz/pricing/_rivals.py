@@ -172,6 +172,7 @@ def double_lift_table(
     Examples
     --------
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import double_lift_table
     >>> X, y = [[0], [0], [1], [1]], [1, 2, 4, 5]
     >>> fine, flat = GLZRegressor().fit(X, y), GLZRegressor(terms=[]).fit(X, y)
     >>> double_lift_table(fine, flat, X, y, 2)[["ratio_a", "ratio_b"]].round(2).values.tolist()
@@ -262,6 +263,7 @@ def dislocation(
     Examples
     --------
     >>> import pandas as pd
+    >>> from skglz.pricing import dislocation
     >>> X = pd.DataFrame({"area": list("aabb"), "now": 100, "next": [90, 100, 110, 130]})
     >>> dislocation("now", "next", X, changes=[-0.05, 0.05])["rows"].to_dict()
     {'(-inf, -5%]': 1, '(-5%, +5%]': 1, '(+5%, inf)': 2}

@@ -60,6 +60,7 @@ def rating_grid(
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import rating_grid
     >>> from skglz.terms import Interaction
     >>> X = pd.DataFrame({"area": list("aabb") * 2, "use": ["home", "work"] * 4})
     >>> terms = ["area", "use", Interaction("area", "use")]
@@ -221,6 +222,7 @@ def term_experience(
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import term_experience
     >>> X, y = pd.DataFrame({"area": list("abab"), "year": [2024, 2024, 2025, 2025]}), [2, 4, 3, 3]
     >>> model = GLZRegressor(terms=["area"]).fit(X, y)
     >>> table = term_experience(model, X, y, "area", time="year")

@@ -58,7 +58,7 @@ def test_profile_power(capsys):
         [fixed.log_likelihood_, fixed.deviance_, fixed.predictive_dispersion_]
     )
     with pytest.warns(UserWarning, match="end of the range"):
-        assert np.isnan(inference.profile_power(model, X, y, [1.1, 1.2]).interval[1])
+        assert np.isnan(inference.profile_power(model, X, y, [1.1, 1.2]).interval).all()
     with pytest.raises(ValueError, match="fixed variance power"):
         inference.profile_power(GLZRegressor(), X, y)
 

@@ -33,6 +33,7 @@ class Tariff(Rater[Plan]):
     --------
     >>> import pandas as pd
     >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import Tariff
     >>> X = pd.DataFrame({"area": list("aaabbb")})
     >>> tariff = Tariff.from_model(GLZRegressor().fit(X, [1, 2, 3, 2, 4, 6]))
     >>> selected = tariff.with_relativities("area", {"b": 1.5}).balance(X, 18)

@@ -54,10 +54,13 @@ class Block(Outcomes):
         """The same rows, made ready for several products in a row."""
         return replace(self, designs={name: x.ready() for name, x in self.designs.items()})
 
-    def split(self, at_least: int = 0) -> list[Block]:
-        """Blocks of equal size, an even number of them; that depends on the data alone."""
-        n = len(self)
-        pieces = 2 * -(-n // (2 * max(BLOCK_ROWS, at_least))) if n > BLOCK_ROWS // 2 else 1
+    def split(self, at_least: int = 0, for_deviance: bool = False) -> list[Block]:
+        """Blocks of equal size, an even number of them; that depends on the data alone.
+
+        A deviance needs fewer arrays than a likelihood's jets, so longer ones stay in the cache.
+        """
+        n, longest = len(self), max(BLOCK_ROWS * 3 // 2 if for_deviance else BLOCK_ROWS, at_least)
+        pieces = 2 * -(-n // (2 * longest)) if n > BLOCK_ROWS // 2 else 1
         ends = np.linspace(0, n, pieces + 1).astype(int)
         return [self[a:b] for a, b in zip(ends, ends[1:], strict=False)]
 

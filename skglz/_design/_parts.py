@@ -138,8 +138,9 @@ def pack(a: Coded, b: Coded) -> Coded:
     """The columns of both parts, side by side, from one code."""
     left = np.repeat(dense(a.basis), b.n_levels, axis=0)
     right = np.tile(dense(b.basis), (a.n_levels, 1))
-    narrow = np.min_scalar_type(len(left))  # in bytes this is ten times as fast as `joint_codes`
-    codes = a.data.astype(narrow, copy=False) * b.n_levels + b.data.astype(narrow, copy=False)
+    codes = a.data.astype(np.min_scalar_type(len(left)))  # narrow and in place: new memory is slow
+    codes *= b.n_levels
+    codes += b.data.astype(codes.dtype, copy=False)
     return Coded(codes, np.hstack([left, right]))
 
 

@@ -94,7 +94,8 @@ def _with_cell_numbers(problem: Problem) -> Problem:
 
 def _pooled(blocks: list[Block]) -> list[Block]:
     whole = Block.stacked(blocks)
-    return [x.ready() for x in whole.summed_by(whole.extras["cell"]).split(max(map(len, blocks)))]
+    cells = whole.summed_by(whole.extras["cell"]).split(max(map(len, blocks)), for_deviance=True)
+    return [block.ready() for block in cells]
 
 
 def _on(problem: Problem, rows: Rows) -> Problem:

@@ -31,7 +31,7 @@ def encode(spec: ModelSpec, data: Data) -> Problem:
     constraints = translate(
         spec.constraints, predictors, data.frame, spec.family.link, data.inputs.offset_column
     )
-    rows = samples.map(_to_blocks, predictors, spec.family.dispersion == "rosenlund").kept()
+    rows = samples.map(_to_blocks, predictors, spec).kept()
     return Problem.of(spec, data.inputs, predictors, rows, constraints)
 
 
@@ -87,15 +87,16 @@ def _warn_of_leak(data: Data, predictors: Predictors) -> None:
         )
 
 
-def _to_blocks(sample: Sample, predictors: Predictors, number_cells: bool) -> list[Block]:
+def _to_blocks(sample: Sample, predictors: Predictors, spec: ModelSpec) -> list[Block]:
     if not len(sample):
         return []
     designs, extras = predictors.encode(sample.frame), dict(sample.extras)
-    if number_cells:
+    if spec.family.dispersion == "rosenlund":
         extras["cell"] = designs["mean"].cells(sample.offset)
     if "cluster" in extras:
         extras["cluster"] = np.unique(extras["cluster"], return_inverse=True)[1]
     # A block's Hessian should not cost more than its rows do.
     entries = predictors.size * (predictors.size - len(predictors.eliminated()))
     least = max(entries // 8, designs["mean"].n_table_cells // 32)
-    return replace(Block.of(sample, designs), extras=extras).split(least)
+    plain = spec.family.by_deviance and spec.observation.suits_deviance and not predictors.others
+    return replace(Block.of(sample, designs), extras=extras).split(least, for_deviance=plain)

@@ -17,9 +17,7 @@ def _example(request):
     """An example runs as if pasted. It downloads nothing, and leaves no window or figure."""
     if not isinstance(request.node, pytest.DoctestItem):
         return
-    name = request.node.name
-    if "._data." not in name:  # its examples are for those who read the module
-        request.node.dtest.globs = {"__name__": "__main__"}
+    name, request.node.dtest.globs = request.node.name, {"__name__": "__main__"}
     if name.endswith("fetch_french_motor") and not _has_french_data():
         pytest.skip("needs the French motor data in the folder that SKGLZ_DATA names")
     if "plot_" in name:

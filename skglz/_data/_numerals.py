@@ -42,6 +42,7 @@ def is_dash(text: str) -> bool:
 def read_number(text: str, decimal: str) -> float | None:
     """The finite number that the text is under this decimal mark, or None.
 
+    >>> from skglz._data._numerals import read_number
     >>> read_number("(1.050,5 €)", ","), read_number("1,05", ".")
     (-1050.5, None)
     """

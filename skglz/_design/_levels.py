@@ -86,7 +86,7 @@ def _margins(columns: list[tuple[Array, int]], weight: Array) -> list[Array]:
     """The weights by code in columns of so many codes; those with few share a sum over the rows."""
     out: list[Array] = []
     while rest := columns[len(out) :]:
-        sizes = [n for _, n in rest[:13]]
+        sizes = [n for _, n in rest[:13]]  # no more fit, even at two codes each
         while len(sizes) > 1 and math.prod(sizes) > _JOINT_CODES:
             sizes.pop()
         table, step = np.zeros(math.prod(sizes)), max(BLOCK_ROWS, sizes[0])

@@ -134,16 +134,13 @@ def _cross_validate(
     progress: Callable[[int], object],
 ) -> tuple[PenaltyPath, int]:
     """The path, and how many of its fits did not converge."""
-    losses, weights, converged, latest = [], [], [], list[PathFit]()
+    losses, weights, converged, fits = [], [], [], list[PathFit]()
 
-    def fits(part: Problem) -> list[PathFit]:
-        guide = latest.copy()
-        latest.clear()
+    def follow(part: Problem, guide: list[PathFit]) -> Iterator[PathFit]:
         for fit in follow_path(part, alphas, guide):
             converged.append(fit.converged)
-            latest.append(fit)
             progress(1)
-        return latest
+            yield fit
 
     for fold in folds:
         masks = (np.bincount(np.arange(n_rows)[rows], minlength=n_rows) > 0 for rows in fold)
@@ -152,11 +149,12 @@ def _cross_validate(
         if train.gather(len) and test.gather(len):
             held = Totals.of(test)
             weight = held.weight if problem.family.by_deviance else held.n_rows
-            loss = _losses(problem, test, fits(_on(problem, train))) / weight
+            fits = list(follow(_on(problem, train), guide=fits))
+            loss = _losses(problem, test, fits) / weight
         else:
             progress(len(alphas))
         losses.append(loss)
         weights.append(weight)
-    coef = np.array([problem.coefficients(fit.theta, []) for fit in fits(problem)])
+    coef = np.array([problem.coefficients(fit.theta, []) for fit in follow(problem, guide=fits)])
     path = PenaltyPath(alphas, np.reshape(losses, (-1, len(alphas))).T, np.array(weights), coef)
     return path, converged.count(False)

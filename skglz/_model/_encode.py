@@ -98,5 +98,5 @@ def _to_blocks(sample: Sample, predictors: Predictors, spec: ModelSpec) -> list[
     # A block's Hessian should not cost more than its rows do.
     entries = predictors.size * (predictors.size - len(predictors.eliminated()))
     least = max(entries // 8, designs["mean"].n_table_cells // 32)
-    plain = spec.family.by_deviance and spec.observation.suits_deviance and not predictors.others
+    plain = spec.family.by_deviance and spec.needs_mean_only(predictors)
     return replace(Block.of(sample, designs), extras=extras).split(least, for_deviance=plain)

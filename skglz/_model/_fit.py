@@ -39,7 +39,7 @@ def solve(problem: Problem) -> FittedModel:
 
 def _solve(problem: Problem) -> FittedModel:
     family = problem.family
-    mean_only = not problem.predictors.others and problem.spec.observation.suits_deviance
+    mean_only = problem.spec.needs_mean_only(problem.predictors)
 
     # An exponential family's coefficients depend on nothing but its variance function.
     if family.by_deviance and mean_only:

@@ -46,7 +46,8 @@ def guess_intercepts(rows: Rows, totals: Totals, link: Link) -> list[float]:
 
 
 def _null_loss(block: Block, family: Family, intercept: float) -> float:
-    predictor = np.full(len(block), intercept) if block.offset is None else intercept + block.offset
+    assert block.offset is not None
+    predictor = intercept + block.offset
     return float(block.mass @ family.variance.derivatives(block.y, predictor, family.link, None)[0])
 
 
@@ -54,7 +55,7 @@ def null_value(problem: Problem, intercept: float) -> float:
     """The problem's quasi-likelihood loss at an intercept alone, which needs no design."""
     rows, totals = problem.rows, problem.totals
     if not any(rows.gather(_has_offset)):  # they have one mean, so they are one cell
-        rows = Rows([Block(np.array([totals.mean]), np.array([totals.weight]))])
+        rows = Rows([Block(np.array([totals.mean]), np.array([totals.weight]), offset=np.zeros(1))])
     return rows.sum(_null_loss, problem.family, intercept)
 
 

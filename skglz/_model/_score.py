@@ -36,8 +36,7 @@ _FREEDOM = 4.0
 
 def is_quasi(model: FittedModel) -> bool:
     """Whether its coefficients minimise a deviance, as opposed to a joint likelihood."""
-    spec, mean_only = model.spec, not model.predictors.others
-    return spec.family.is_exponential and spec.observation.suits_deviance and mean_only
+    return model.spec.family.is_exponential and model.spec.needs_mean_only(model.predictors)
 
 
 def _loss(model: FittedModel) -> Loss:

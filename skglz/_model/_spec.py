@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 from skglz._data._outcomes import Outcomes
 from skglz._design._levels import UNKNOWN_LEVELS
+from skglz._design._predictors import Predictors
 from skglz._messages import check_choice, check_flag, check_number
 from skglz._model._observations import Observation
 from skglz._typing import Array
@@ -60,6 +61,10 @@ class ModelSpec:
         """The link of each predictor but the mean's."""
         others = "dispersion", *self.family.distribution.shapes()
         return {name: self.family.link_of(name) for name in others if name in self.terms}
+
+    def needs_mean_only(self, predictors: Predictors) -> bool:
+        """Whether no other parameter has terms, and a deviance holds all that was observed."""
+        return not predictors.others and self.observation.suits_deviance
 
     def log_likelihood(self, rows: Outcomes, at: Parameters) -> Array:
         """Each row's log-likelihood, of y as the user gave it."""

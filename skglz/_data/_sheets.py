@@ -11,6 +11,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import islice, product
 from typing import IO, Any, TypeAlias
@@ -52,6 +53,8 @@ class Uncalculated:
 #: Text is trimmed, and None is an empty cell. All that a CSV file holds is text, or an error.
 Cell: TypeAlias = str | int | float | dt.date | ErrorCell | Uncalculated | None
 Source: TypeAlias = str | os.PathLike[str] | bytes | IO[bytes] | IO[str]
+#: A cell's row and column, counted from 0.
+Place: TypeAlias = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -59,12 +62,17 @@ class Sheet:
     """Cells by row and column from A1. A CSV file has a ``separator``, and a sheet a ``name``.
 
     Of merged cells the first holds the value, and ``merged`` leads from the others to it.
+    ``number_formats`` holds the format of each number that has one, such as "0.0%", if the reader
+    asked for these. ``hidden_sheets`` names the workbook's hidden sheets that hold something,
+    unless the reader asked for one sheet.
     """
 
     cells: Array
     name: str | None = None
     separator: str | None = None
-    merged: dict[tuple[int, int], tuple[int, int]] = field(default_factory=dict)
+    merged: dict[Place, Place] = field(default_factory=dict)
+    number_formats: dict[Place, str] = field(default_factory=dict)
+    hidden_sheets: tuple[str, ...] = ()
 
     def within(self, reference: str) -> Sheet:
         """The sheet with every cell outside a range such as "B4:F9" made empty."""
@@ -229,31 +237,47 @@ class _Workbook:
         reader.read()
         return reader
 
-    def _rows(self, name: str, has_formulas: bool) -> Iterator[list[object]]:
-        values, formulas = self.values.wb[name], self.formulas.wb[name]
-        for sheet in (values, formulas):
-            sheet.reset_dimensions()  # some programs state them wrongly
-        if not has_formulas:
-            yield from values.iter_rows(values_only=True)
-            return
-        rows, seen = [], 0
-        for saved, typed in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-            _check_cells(seen := seen + max(len(saved), 1))
-            rows.append([(a, b.data_type == "f") for a, b in zip(saved, typed, strict=True)])
+    def _cells(self, name: str, of_formulas: bool = False) -> list[Sequence[Any]]:
+        """The rows of openpyxl's cells, which hold the saved values or else the formulas."""
+        sheet = (self.formulas if of_formulas else self.values).wb[name]
+        sheet.reset_dimensions()  # some programs state them wrongly
+        rows = []
+        n_cells = 0
+        for row in sheet.iter_rows():
+            n_cells += max(len(row), 1)
+            _check_cells(n_cells)
+            rows.append(row)
+        return rows
+
+    def _values(self, name: str, saved: list[Sequence[Any]], xml: bytes) -> list[list[object]]:
+        """The saved values, with `Uncalculated` for each formula that has none."""
+        values: list[list[object]] = [[cell.value for cell in row] for row in saved]
+        if not re.search(rb"<(\w+:)?f[ >/]", xml):
+            return values
+        formulas = [
+            (i, j)
+            for i, row in enumerate(self._cells(name, of_formulas=True))
+            for j, cell in enumerate(row)
+            if cell.data_type == "f"
+        ]
         # Programs that cannot calculate save no value, or 0 for every formula. A formula whose
         # value is "" has none either, but it has the type of text.
-        unsaved = self.stale and not any(a.value for row in rows for a, formula in row if formula)
-        for row in rows:
-            yield [
-                Uncalculated()
-                if formula and a.data_type == "n" and (unsaved or a.value is None)
-                else a.value
-                for a, formula in row
-            ]
+        none_saved = self.stale and not any(values[i][j] for i, j in formulas)
+        for i, j in formulas:
+            if saved[i][j].data_type == "n" and (none_saved or values[i][j] is None):
+                values[i][j] = Uncalculated()
+        return values
 
-    def sheet(self, name: str) -> Sheet:
+    def hidden_sheets(self) -> tuple[str, ...]:
+        """The names of the hidden sheets that hold a value or a formula."""
+        hidden = (name for name, is_visible in self.visible.items() if not is_visible)
+        filled = re.compile(rb"<(\w+:)?(v|is|f)[ >]")
+        return tuple(x for x in hidden if filled.search(self.values.archive.read(self.parts[x])))
+
+    def sheet(self, name: str, with_formats: bool) -> Sheet:
         xml = self.values.archive.read(self.parts[name])
-        cells = _grid(self._rows(name, bool(re.search(rb"<(\w+:)?f[ >/]", xml))))
+        saved = self._cells(name)
+        cells = _grid(self._values(name, saved, xml))
         merged, covered = {}, 0
         for reference in re.findall(rb"mergeCell\s+ref=[\"'](\w+:\w+)", xml):
             rows, columns = read_range(reference.decode())
@@ -262,7 +286,22 @@ class _Workbook:
             for i, j in islice(product(rows, columns), 1, None):
                 if i < len(cells) and j < cells.shape[1]:
                     merged[i, j], cells[i, j] = (rows[0], columns[0]), None
-        return Sheet(cells, name, merged=merged)
+        formats = _number_formats(saved) if with_formats else {}
+        return Sheet(cells, name, merged=merged, number_formats=formats)
+
+
+def _number_formats(rows: list[Sequence[Any]]) -> dict[Place, str]:
+    """The format of each number among openpyxl's cells, unless it is the general one."""
+    formats = {}
+    for i, row in enumerate(rows):
+        for j, cell in enumerate(row):
+            if not is_number(cell.value):
+                continue
+            # Some programs refer to styles that their files do not define.
+            with suppress(IndexError):
+                if cell.number_format != "General":
+                    formats[i, j] = cell.number_format
+    return formats
 
 
 def _chosen(visible: dict[str, bool], sheet: str | int | None) -> list[str]:
@@ -278,14 +317,15 @@ def _chosen(visible: dict[str, bool], sheet: str | int | None) -> list[str]:
     )
 
 
-def _read_workbook(data: bytes, sheet: str | int | None) -> list[Sheet]:
+def _read_workbook(data: bytes, sheet: str | int | None, with_formats: bool) -> list[Sheet]:
     sheets: list[Sheet] = []
     try:
         with warnings.catch_warnings():  # of styles and extensions, which hold no values
             warnings.filterwarnings("ignore", module="openpyxl")
             book = _Workbook(data)
+            hidden = book.hidden_sheets() if sheet is None else ()
             for name in _chosen(book.visible, sheet):
-                sheets.append(book.sheet(name))
+                sheets.append(replace(book.sheet(name, with_formats), hidden_sheets=hidden))
                 _check_cells(sum(x.cells.size for x in sheets))
     except ImportError:
         raise
@@ -313,11 +353,13 @@ def read_sheets(
     separator: str | None = None,
     encoding: str | None = None,
     code_page: str | None = None,
+    with_formats: bool = False,
 ) -> list[Sheet]:
     """The one grid of a CSV file, or one sheet or all visible sheets of a workbook.
 
     The content tells which it is. Text that is not Unicode needs its ``encoding``, unless the
-    caller can do with a guess at the ``code_page``.
+    caller can do with a guess at the ``code_page``. ``with_formats`` asks for the formats of a
+    workbook's numbers too.
     """
     if separator is not None and not re.fullmatch(r'[^"\r\n\d]', str(separator)):
         raise ValueError(f"separator must be one character, such as ';'; got {separator!r}.")
@@ -329,7 +371,7 @@ def read_sheets(
         )
     if isinstance(data, bytes):
         if data.startswith(b"PK\x03\x04"):
-            return _read_workbook(data, sheet)
+            return _read_workbook(data, sheet, with_formats)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError(
                 "The file is an old .xls workbook, or has a password. Save it as .xlsx or CSV, "

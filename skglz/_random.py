@@ -1,11 +1,21 @@
-"""Random states."""
+"""Random states, and draws that stay the same when their parameters change by rounding.
+
+A fit's last digits differ between processors. One seed gives the same draws on all of them only if
+the draws are a continuous function of the fit.
+"""
 
 from typing import TypeAlias
 
 import numpy as np
+from scipy import special
+
+from skglz._typing import Array
 
 #: What a ``random_state`` argument may be.
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+#: Below this, an eigenvalue of a correlation matrix may be mostly rounding error.
+_SMALL_EIGENVALUE = 1e-10
 
 
 def generator(random_state: Seed) -> np.random.Generator:
@@ -13,3 +23,39 @@ def generator(random_state: Seed) -> np.random.Generator:
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
     return np.random.default_rng(random_state)
+
+
+def covariance_root(covariance: Array, scale: Array) -> Array:
+    """A matrix R with ``R @ R.T == covariance``, which is a continuous function of the covariance.
+
+    It is the symmetric root in units of ``scale``, the variables' typical errors. Unlike the
+    eigenvectors that it is made of, it has no arbitrary signs or rotations, and unlike Cholesky's
+    factor it exists for a singular covariance.
+    """
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    # A square root would turn an error of 1e-16 into 1e-8, so a straight line replaces it near 0.
+    roots = values.clip(0) / np.sqrt(values.clip(_SMALL_EIGENVALUE))
+    return scale[:, None] * ((vectors * roots) @ vectors.T)
+
+
+def independent_gammas(rng: np.random.Generator, shape: Array) -> Array:
+    """Standard gamma draws, each of which depends on its own shape and on no other.
+
+    NumPy's sampler tries again after a rejection, so one changed decision shifts all later draws.
+    Here each draw has one try of Marsaglia and Tsang's method, which succeeds at least 95% of the
+    time, and otherwise inverts the distribution function.
+    """
+    normal = rng.standard_normal(len(shape))
+    for_test, for_inversion, for_shrinking = rng.random((3, len(shape)))
+
+    # The method needs a shape of at least 1, so it draws with shape + 1.
+    d = shape + 2 / 3
+    step = normal / np.sqrt(9 * d)
+    draws = d * (1 + step) ** 3
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_chance = normal**2 / 2 + d * (3 * np.log1p(step) - step * (3 + step * (3 + step)))
+        rejected = ~(np.log(for_test) < log_chance)
+        draws[rejected] = special.gammaincinv(shape[rejected] + 1, for_inversion[rejected])
+        # A gamma of shape a + 1, times a uniform to the power 1 / a, is a gamma of shape a.
+        return draws * for_shrinking ** (1 / shape)

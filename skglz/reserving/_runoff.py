@@ -11,6 +11,7 @@ from scipy import sparse, special
 
 from skglz._design._covariance import Covariance
 from skglz._model._statistics import Discrepancy
+from skglz._random import covariance_root, independent_gammas
 from skglz._typing import Array, SparseMatrix
 from skglz.distributions import ZMCSP, Parameters
 from skglz.distributions._family import Family
@@ -26,14 +27,6 @@ def _members(group: Array, count: int) -> SparseMatrix:
     cells = np.arange(len(group))
     where = np.append(group, np.full(len(group), count)), np.tile(cells, 2)
     return sparse.csr_array((np.ones(2 * len(group)), where), shape=(count + 1, len(group)))
-
-
-def _root(covariance: Array) -> Array:
-    """A matrix whose product with its transpose is the covariance."""
-    unit = np.sqrt(covariance.diagonal().clip(0))
-    unit[unit == 0] = 1.0
-    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
-    return unit[:, None] * vectors * np.sqrt(values.clip(0))
 
 
 def check_drawable(reserve: float, error: float) -> None:
@@ -134,31 +127,43 @@ class Runoff:
         if isinstance(distribution, ZMCSP) or (quasi and not counts):
             # A quasi-likelihood has only two moments, and the ZMCSP overshoots in small cells.
             mean, variance = self.discrepancy.moments(at)
-            return sign * rng.gamma(mean**2 / variance, variance / mean)
+            return sign * independent_gammas(rng, mean**2 / variance) * variance / mean
         return sign * distribution.rvs(at, random_state=rng)
 
+    def _roots(self) -> list[Array]:
+        """The roots of the covariance's part from the data and, if any, of that from the priors."""
+        whole = self.covariance.core
+        # A part's own variance may be nothing but rounding error, so it cannot serve as the scale.
+        scale = np.sqrt(whole.diagonal().clip(0))
+        if self.doubt is None:
+            return [covariance_root(whole, scale)]
+        by_priors = self.doubt.by_priors.core
+        return [covariance_root(whole - by_priors, scale), covariance_root(by_priors, scale)]
+
     def simulate(self, group: Array, count: int, n: int, rng: np.random.Generator) -> Array:
-        """n draws of the payments of each group of cells and of all."""
-        out, cells = np.zeros((n, count + 1)), len(group)
-        if not cells:
+        """Draw the payments of each group of cells and of all, n times."""
+        out = np.zeros((n, count + 1))
+        n_cells = len(group)
+        if not n_cells:
             return out
-        whole, doubt = self.covariance.core, self.doubt
-        parts = [whole] if doubt is None else [whole - doubt.by_priors.core, doubt.by_priors.core]
-        roots = [_root(part) for part in parts]
-        variances = [Covariance(x @ x.T).variances(self.jacobian).clip(0) for x in roots]
-        members, step = _members(group, count), max(_CHUNK // cells, 1)
+        roots = self._roots()
+        variances = [Covariance(root @ root.T).variances(self.jacobian).clip(0) for root in roots]
+        members = _members(group, count)
+        step = max(_CHUNK // n_cells, 1)
         for start in range(0, n, step):
             size = min(step, n - start)
             moves = [root @ rng.standard_normal((len(root), size)) for root in roots]
-            at, move, variance = self.at, moves[0], variances[0]
-            if doubt is not None:
-                multiple = doubt.draw(size, rng)
+            at = self.at
+            move = moves[0]
+            variance = variances[0]
+            if self.doubt is not None:
+                multiple = self.doubt.draw(size, rng)
                 move = move * np.sqrt(multiple.T) + moves[1]
                 variance = variance * multiple + variances[1]
-                at = replace(at, dispersion=np.repeat(at.dispersion * multiple, cells))
+                at = replace(at, dispersion=np.repeat(at.dispersion * multiple, n_cells))
             means = self._means((self.jacobian @ move).T, np.sqrt(variance))
             weight = np.tile(self.at.weight, size)
             at = replace(at, mean=means.ravel(), weight=weight)
-            paid = (self._outcomes(at, rng) * weight).reshape(size, cells)
+            paid = (self._outcomes(at, rng) * weight).reshape(size, n_cells)
             out[start : start + size] = (members @ paid.T).T
         return out

@@ -1,13 +1,14 @@
-"""Models as JSON files."""
+"""Models as JSON files, and the way in which every writer replaces a file."""
 
 from __future__ import annotations
 
 import json
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,22 +18,98 @@ from skglz._storage._storable import FORMAT_VERSION, EstimatorWriter, Storable, 
 from skglz._storage._values import MissingClassError
 
 _FORMAT = "skglz-model"
+_WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
+
+
+def _check_writable(target: Path) -> None:
+    """Refuse a place that the user may not write to, or that holds something other than a file."""
+    name = repr(str(target))
+    folder = repr(str(target.parent))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {folder} does not exist. Create it.")
+    if target.is_dir():
+        raise IsADirectoryError(f"{name} is a folder. Give the path of a file.")
+    if target.exists():
+        if not target.is_file():
+            raise OSError(f"{name} is not an ordinary file. Give another path.")
+        # A rename needs no permission on the file itself, and an administrator needs none at all.
+        marked_read_only = not target.stat().st_mode & _WRITE_BITS
+        if marked_read_only or not os.access(target, os.W_OK):
+            raise PermissionError(
+                f"{name} is read-only, so it was not replaced. Make it writable, or give another "
+                "path."
+            )
+    if not os.access(target.parent, os.W_OK):
+        raise PermissionError(
+            f"The folder {folder} is read-only, so nothing was written. Make it writable, or give "
+            "another path."
+        )
+
+
+def _copy_ownership(old: os.stat_result, new: Path) -> bool:
+    """Give a file the old one's group and, if allowed, its owner. Say whether it has the group."""
+    if not hasattr(os, "chown"):  # Windows has no groups of this kind.
+        return True
+    # Only an administrator may give a file away, but anyone may give it to a group of theirs.
+    with suppress(OSError):
+        os.chown(new, -1, old.st_gid)
+    with suppress(OSError):
+        os.chown(new, old.st_uid, -1)
+    return new.stat().st_gid == old.st_gid
+
+
+def _overwrite(target: Path, content: bytes) -> None:
+    """Write into the file itself, and put its old content back if that fails."""
+
+    def write(data: bytes) -> None:
+        # The file is cut only afterwards, so a full disk still has room for the old content.
+        with open(target, "rb+") as file:
+            file.write(data)
+            file.truncate()
+            os.fsync(file.fileno())
+
+    old_content = target.read_bytes()
+    try:
+        write(content)
+    except BaseException:
+        write(old_content)
+        raise
+
+
+def _replace_file(target: Path, complete: Path) -> None:
+    """Put a complete file in the place of another, with the other's group and permissions."""
+    if not _copy_ownership(target.stat(), complete):
+        # The user is not in the group, which then survives only on the old file itself.
+        _overwrite(target, complete.read_bytes())
+        return
+    written = complete.stat()
+    shutil.copystat(target, complete)  # This brings access control lists along, and the old times.
+    os.utime(complete, ns=(written.st_atime_ns, written.st_mtime_ns))
+    os.replace(complete, target)
 
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path beside this one, which takes its place only if the block succeeds."""
+    """Give a temporary path beside this one, which takes its place only if the block succeeds.
+
+    A read-only file is refused. A file that is replaced keeps its group, its permissions and,
+    where the system allows it, its owner.
+    """
     target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"The folder {str(target.parent)!r} does not exist. Create it.")
+    _check_writable(target)
     temporary = target.with_name(f".skglz-{uuid.uuid4().hex}{target.suffix}")
+    replaces_a_file = target.exists()
     try:
+        if replaces_a_file:
+            # The old file may be confidential, so others cannot read the new one meanwhile.
+            temporary.touch(stat.S_IRUSR | stat.S_IWUSR, exist_ok=False)
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())
-        if target.is_file():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
+        if replaces_a_file and target.exists():
+            _replace_file(target, temporary)
+        else:
+            os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
 
@@ -40,13 +117,19 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 def save(model: Any, path: str | os.PathLike[str]) -> None:
     """Write an estimator to a JSON file that every later version of skglz can load.
 
-    If anything fails, a file already at ``path`` stays as it was.
+    If anything fails, a file already at ``path`` stays as it was. A read-only file is refused, and
+    a file that is replaced keeps its group and permissions.
 
     Parameters
     ----------
     model : skglz estimator
         Fitted or not. Of a search save ``best_estimator_``; a pipeline needs pickle.
     path : str or path
+
+    Raises
+    ------
+    PermissionError
+        If the file or its folder is read-only.
 
     Examples
     --------

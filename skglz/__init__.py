@@ -19,6 +19,8 @@ from skglz._estimators._double import DoubleGLZRegressor
 from skglz._estimators._frequency_severity import FrequencySeverityRegressor
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._minimum_bias import MinimumBiasRegressor
+from skglz._model._summary import Summary
+from skglz._pickling import serve_old_addresses as _serve_old_addresses
 from skglz._storage._files import load, save
 from skglz.reserving._regressor import ReserveRegressor
 
@@ -33,6 +35,7 @@ __all__ = [
     "LogLeastSquaresRegressor",
     "MinimumBiasRegressor",
     "ReserveRegressor",
+    "Summary",
     "constraints",
     "datasets",
     "distributions",
@@ -45,3 +48,5 @@ __all__ = [
     "save",
     "terms",
 ]
+
+_serve_old_addresses()

@@ -1,12 +1,19 @@
-"""Pickles that name a class by its public address, so that the file which defines it may move."""
+"""Pickles that outlast a change in the package's layout.
+
+A new pickle names a class by its public address, so the file that defines it may move. Pickles of
+skglz 0.1.0 also name private addresses, and `OLD_ADDRESSES` says what stands for each of those.
+"""
 
 from __future__ import annotations
 
 import copyreg
+import importlib
 import pkgutil
 import sys
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from types import ModuleType
 from typing import Any, SupportsIndex, TypeVar
 
 C = TypeVar("C", bound=type)
@@ -18,6 +25,9 @@ class _Address:
     """Is unpickled as what it names, such as "skglz:GLZRegressor"."""
 
     name: str
+
+    def __call__(self, *arguments: Any) -> Any:
+        return pkgutil.resolve_name(self.name)(*arguments)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return pkgutil.resolve_name, (self.name,)
@@ -37,14 +47,19 @@ class _Maker:
         return partial, (_new, self.address)
 
 
-def _public_address(cls: type) -> _Address | None:
-    """Where the package exports a class; None for a user's class or a private one."""
+def _public_address(cls: Callable[..., Any]) -> _Address | None:
+    """Find where the package exports a class or function. A user's or a private one has None."""
     module = cls.__module__
-    while module.startswith("skglz."):
-        module = module.rpartition(".")[0]
+    while module.partition(".")[0] == "skglz":
         if "._" not in module and vars(sys.modules[module]).get(cls.__name__) is cls:
             return _Address(f"{module}:{cls.__name__}")
+        module = module.rpartition(".")[0]
     return None
+
+
+def by_public_name(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a class or function for ``__reduce__``, so that a pickle names its public address."""
+    return _public_address(function) or function
 
 
 def _reduce(self: object, protocol: SupportsIndex) -> Any:
@@ -58,3 +73,108 @@ def pickled_by_public_name(cls: C) -> C:
     """Decorate a class whose instances, and those of its subclasses, are to last in pickles."""
     cls.__reduce_ex__ = _reduce  # type: ignore[method-assign, assignment]
     return cls
+
+
+class _Discarded:
+    """Stands in for a cached object in an old pickle. Its owner drops it and computes it anew."""
+
+
+def _cached(*names: str) -> dict[str, str]:
+    return dict.fromkeys(names, f"{__name__}:_Discarded")
+
+
+def _now_in(module: str, *names: str) -> dict[str, str]:
+    return {name: f"{module}:{name}" for name in names}
+
+
+#: For each module that released pickles name, the present address of each name that they look up.
+#: The keys never change. After moving or renaming a class, correct its present address.
+OLD_ADDRESSES: dict[str, dict[str, str]] = {
+    # Summaries
+    "skglz._estimators._summary": _now_in("skglz", "Summary"),
+    "skglz._model._summary": _now_in("skglz", "Summary"),
+    # Scorers
+    "skglz._evaluation": _now_in("skglz._evaluation", "Evaluation"),
+    "skglz.metrics": _now_in(
+        "skglz.metrics",
+        *("_Scorer", "_LikelihoodScorer", "_d2", "_log_score", "_minus_crps", "_minus_deviance"),
+    ),
+    # Tariffs
+    "skglz._data._inputs": _now_in("skglz._data._inputs", "Inputs"),
+    "skglz._design._scale": _now_in("skglz._design._scale", "Scale"),
+    "skglz.pricing._rating.keys": _now_in(
+        "skglz.pricing._rating.keys", "Band", "Bands", "Levels", "PerUnit", "Places", "Points"
+    ),
+    "skglz.pricing._rating.plan": _now_in(
+        "skglz.pricing._rating.plan", "Edit", "Plan", "RatingTable"
+    ),
+    "skglz.pricing._rating.tariff": _now_in("skglz.pricing", "Tariff"),
+    # Predictive distributions
+    "skglz.distributions._parameters": _now_in(
+        "skglz.distributions", "Free", "Parameters", "Pilot"
+    ),
+    "skglz.distributions._predictive": (
+        _now_in("skglz.distributions", "CompoundDistribution", "PredictiveDistribution")
+        | _cached("_UserLaw")
+    ),
+    "skglz.distributions._ensemble": (
+        _now_in("skglz.distributions", "PosteriorPredictive")
+        | _cached("_CountEnsemble", "_Ensemble")
+    ),
+    # The laws that a predictive distribution had cached
+    "skglz.distributions._compound": _cached("CompoundLaw"),
+    "skglz.distributions._families.counts": _cached("CountLaw", "_BinomialLaw"),
+    "skglz.distributions._families.gamma": _cached("_GammaLaw", "_InverseGaussianLaw"),
+    "skglz.distributions._families.geometric_exponential": _cached("_ZeroOrExponentialLaw"),
+    "skglz.distributions._families.lognormal": _cached("_LognormalLaw"),
+    "skglz.distributions._families.pareto": _cached("_ParetoLaw"),
+    "skglz.distributions._families.symmetric": _cached(
+        "NormalLaw", "_LaplaceLaw", "_LogisticLaw", "_StudentLaw"
+    ),
+    "skglz.distributions._families.tweedie": _cached("_TiltedStableLaw"),
+    "skglz.distributions._families.zmcsp": _cached("_ContinuousPoissonLaw"),
+    "skglz.distributions._laws.base": _cached("Affine"),
+    "skglz.distributions._laws.continuous": _cached(
+        *("GammaLaw", "InverseGaussianLaw", "LaplaceLaw", "LogisticLaw", "LognormalLaw"),
+        *("NormalLaw", "ParetoLaw", "StudentLaw", "ZeroExponentialLaw"),
+    ),
+    "skglz.distributions._laws.counts": _cached("BinomialLaw", "CountLaw"),
+    "skglz.distributions._laws.mixture": _cached("Mixture"),
+    "skglz.distributions._laws.numeric": _cached("IntegratedLaw", "MomentsLaw", "SummedLaw"),
+    "skglz.distributions._laws.own": _cached("OwnLaw"),
+    "skglz.distributions._laws.zmcsp": _cached("ContinuousPoissonLaw"),
+    "skglz.distributions._tweedie": _cached("_TiltedStableLaw"),
+    "skglz.distributions._zero_inflated": _cached("_InflatedLaw"),
+}
+
+
+def _module_or_stand_in(name: str) -> ModuleType:
+    """Import a module. If it is gone, register an empty one, as also for any package above it."""
+    package = name.rpartition(".")[0]
+    if package:
+        _module_or_stand_in(package)
+    try:
+        return importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        if error.name != name:
+            raise
+    stand_in = ModuleType(name, "This module is gone, but old pickles still name it.")
+    sys.modules[name] = stand_in
+    return stand_in
+
+
+def _look_up(module: str, addresses: Mapping[str, str], name: str) -> Any:
+    if name not in addresses:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return pkgutil.resolve_name(addresses[name])
+
+
+def serve_old_addresses(table: Mapping[str, Mapping[str, str]] = OLD_ADDRESSES) -> None:
+    """Let pickles find each name at its old address, even if the module or the name is gone.
+
+    Loading a pickle imports ``skglz`` before any of its modules, and that import ends with this.
+    """
+    for name, addresses in table.items():
+        namespace = vars(_module_or_stand_in(name))
+        if not addresses.keys() <= namespace.keys():
+            namespace["__getattr__"] = partial(_look_up, name, addresses)

@@ -51,9 +51,11 @@ A search for the distribution of claim frequencies:
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -150,6 +152,13 @@ class _Scorer:
 
     def __repr__(self) -> str:
         return self._name
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the scorer as its public name, or as the call that made it."""
+        if isinstance(self._measure, partial):
+            make = make_d2_scorer if self._measure.func is _d2 else make_deviance_scorer
+            return make, (self._measure.keywords["power"],)
+        return pkgutil.resolve_name, (f"{__name__}:{self._name}",)
 
     def get_metadata_routing(self) -> MetadataRequest:
         request = MetadataRequest(owner=self._name)

@@ -9,6 +9,8 @@ from typing import Any
 
 import pandas as pd
 
+from skglz._pickling import pickled_by_public_name
+
 _WIDTH = 100
 #: Stands for a space at which a note is not wrapped.
 NBSP = "\N{NO-BREAK SPACE}"
@@ -42,8 +44,17 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [[table.index.name or "", *table.columns], *body]
 
 
+@pickled_by_public_name
 class Summary(str):
-    """The summary's text. A notebook shows it as HTML."""
+    """The text that an estimator's ``summary()`` returns. A notebook shows it as HTML.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> summary = GLZRegressor().fit([[0], [0], [1]], [1, 3, 5]).summary()
+    >>> summary.splitlines()[0]
+    'GLZRegressor'
+    """
 
     _html: str
 
@@ -76,6 +87,13 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+    def __getstate__(self) -> dict[str, str]:
+        return {"html": self._html}
+
+    def __setstate__(self, state: dict[str, str]) -> None:
+        # Pickles of skglz 0.1.0 have the attribute's own name.
+        self._html = state["html"] if "html" in state else state["_html"]
 
 
 def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:

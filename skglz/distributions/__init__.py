@@ -1,6 +1,7 @@
 """Distributions: the law of one row's y, given its mean and other parameters."""
 
 from skglz.distributions._base import Distribution
+from skglz.distributions._ensemble import PosteriorPredictive
 from skglz.distributions._families.counts import Binomial, NegativeBinomial, Poisson
 from skglz.distributions._families.gamma import Gamma, InverseGaussian
 from skglz.distributions._families.geometric_exponential import GeometricExponential
@@ -37,6 +38,7 @@ __all__ = [
     "Poisson",
     "PoissonGamma",
     "PoissonNormal",
+    "PosteriorPredictive",
     "PredictiveDistribution",
     "Shifted",
     "StudentT",

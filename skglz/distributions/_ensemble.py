@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -90,21 +90,55 @@ class _CountEnsemble(_Ensemble, DiscreteLaw):
 
 
 class PosteriorPredictive(FrozenDistribution):
-    """The equal mixture of some predictive distributions of the same rows and family."""
+    """The equal mixture of some predictive distributions, such as those of a posterior's draws.
+
+    It has the methods of a `PredictiveDistribution`.
+
+    Parameters
+    ----------
+    members : sequence of PredictiveDistribution
+        They must be of the same family, rows, weights and scale.
+
+    Examples
+    --------
+    >>> from skglz.distributions import Parameters, PosteriorPredictive, PredictiveDistribution
+    >>> draws = [PredictiveDistribution("poisson", Parameters([mean])) for mean in (1, 3)]
+    >>> PosteriorPredictive(draws).var()
+    array([3.])
+    """
 
     def __init__(self, members: Sequence[PredictiveDistribution]) -> None:
-        self._members = list(members)
-        self._certain = np.logical_and.reduce([member._certain for member in self._members])
+        self.members = list(members)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        if not self.members:
+            raise ValueError("A mixture needs at least one member.")
+        first = self.members[0]
+        for member in self.members[1:]:
+            same_family = type(member.distribution) is type(first.distribution)
+            same_rows = len(member) == len(first) and np.all(member.scale == first.scale)
+            if not (same_family and same_rows and np.all(member.at.weight == first.at.weight)):
+                raise ValueError(
+                    "The members of a mixture must have the same family, rows, weights and scale."
+                )
+        self._certain = np.logical_and.reduce([member._certain for member in self.members])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_members" in state:  # Pickles of skglz 0.1.0 have this name.
+            state["members"] = state.pop("_members")
+        super().__setstate__(state)
 
     def __repr__(self) -> str:
-        return f"PosteriorPredictive({len(self._members)} draws of {self._members[0]!r})"
+        return f"PosteriorPredictive({len(self.members)} draws of {self.members[0]!r})"
 
     def __getitem__(self, rows: RowIndex) -> PosteriorPredictive:
-        return PosteriorPredictive([member[rows] for member in self._members])
+        return PosteriorPredictive([member[rows] for member in self.members])
 
     @cached_property
     def _law(self) -> Law:
-        laws = [member._law for member in self._members]
+        laws = [member._law for member in self.members]
         first = laws[0]
         if isinstance(first, Affine) and isinstance(first.law, DiscreteLaw):
             counts = _CountEnsemble(tuple(cast(Affine, law).law for law in laws))
@@ -112,5 +146,5 @@ class PosteriorPredictive(FrozenDistribution):
         return _Ensemble(tuple(laws))
 
     def _log_density(self, y: Array) -> Array:
-        total = reduce(np.logaddexp, (member.logpdf(y) for member in self._members))
-        return total - np.log(len(self._members))
+        total = reduce(np.logaddexp, (member.logpdf(y) for member in self.members))
+        return total - np.log(len(self.members))

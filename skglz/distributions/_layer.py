@@ -109,7 +109,10 @@ class RecordedDistribution(FrozenDistribution):
     ) -> None:
         self.distribution, self.at = distribution, at
         self.deductible, self.limit = deductible, limit
-        self._certain = np.zeros(len(limit), dtype=bool)
+        self._prepare()
+
+    def _prepare(self) -> None:
+        self._certain = np.zeros(len(self.limit), dtype=bool)
 
     def __getitem__(self, rows: RowIndex) -> RecordedDistribution:
         return RecordedDistribution(

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from skglz._pickling import pickled_by_public_name
 from skglz._typing import Value
 from skglz.distributions._jet import Jet
 from skglz.distributions._special import power_of
@@ -17,6 +18,7 @@ def _as_float(x: Value) -> Value:
     return x if isinstance(x, Jet) else np.asarray(x, dtype=float)[()]
 
 
+@pickled_by_public_name
 @dataclass(frozen=True)
 class Parameters:
     """The parameters of some rows; each is a number or an array with one entry for each row.
@@ -91,6 +93,7 @@ class Parameters:
         return self.dispersion / self.weight * power_of(self.mean, self.power - 2)
 
 
+@pickled_by_public_name
 @dataclass(frozen=True)
 class Free:
     """How the solver treats a parameter that it estimates.
@@ -117,6 +120,7 @@ class Free:
     step: float = 2.0
 
 
+@pickled_by_public_name
 @dataclass(frozen=True)
 class Pilot:
     """What a first quasi-likelihood fit found out about the data, for starting values.

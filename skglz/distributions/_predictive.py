@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from skglz._pickling import pickled_by_public_name
 from skglz._random import Seed
 from skglz._typing import Array, Value, Vector
 from skglz.distributions._base import Distribution
@@ -20,6 +21,9 @@ from skglz.distributions._registry import get_distribution
 
 #: What picks rows out of a prediction.
 RowIndex: TypeAlias = int | slice | Sequence[int] | Array
+#: What follows from a distribution's arguments, and so is left out of a pickle and ignored in an
+#: old one. Only skglz 0.1.0 had "_total".
+_DERIVED = ("_certain", "_law", "_usable", "_total")
 
 
 def _number_if_constant(x: Value) -> Value:
@@ -68,6 +72,7 @@ class _UserLaw(Affine):
         return self.factor * self.distribution.limited_expected_value(x / self.factor, self.at)
 
 
+@pickled_by_public_name
 class FrozenDistribution:
     """The methods of a distribution with one law for each row.
 
@@ -76,6 +81,17 @@ class FrozenDistribution:
 
     #: The rows that are 0 for certain. Its shape is that of the rows.
     _certain: Array
+
+    def _prepare(self) -> None:
+        """Check the arguments, and set the attributes that follow from them."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _DERIVED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name not in _DERIVED})
+        self._prepare()
 
     @cached_property
     def _law(self) -> Law:
@@ -223,6 +239,10 @@ class PredictiveDistribution(FrozenDistribution):
         self.distribution.shapes()
         self.at = at
         self.scale = np.asarray(scale, dtype=float)[()]
+        self._prepare()
+
+    def _prepare(self) -> None:
+        at = self.at
         if not np.all((self.scale >= 0) & np.isfinite(self.scale)):
             raise ValueError("scale must be finite and not negative.")
         shape = _ScaledDensity(self.distribution, at, self.scale).shape()
@@ -287,6 +307,11 @@ class CompoundDistribution(FrozenDistribution):
     def __init__(self, frequency: PredictiveDistribution, severity: PredictiveDistribution) -> None:
         self.frequency = frequency
         self.severity = severity
+        self._prepare()
+
+    def _prepare(self) -> None:
+        frequency = self.frequency
+        severity = self.severity
         self._certain = np.asarray(frequency._certain | severity._certain)
         (count_at, count_scale), (claim_at, claim_scale) = frequency._usable, severity._usable
         family, power = severity.distribution, np.max(claim_at.power)

@@ -17,6 +17,11 @@ from skglz._typing import Array, Vector
 #: A factor's level in plain form; None is the level of missing values.
 Level = str | int | float | bool | None
 
+#: A double tells apart all whole numbers below this one.
+_EXACT_WHOLE_LIMIT = 2**53
+#: The widest decimal type of Arrow has this many digits.
+_MAX_DECIMAL_DIGITS = 76
+
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "integer-na", "empty"}
 _DATES = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 _INTERVAL = re.compile(
@@ -224,12 +229,21 @@ def read_vector(values: Vector, name: str, n_rows: int | None = None, index: Any
     return numbers
 
 
+def _is_long_code(value: Decimal) -> bool:
+    """Whether this is a whole number of which a float would lose the last digits."""
+    if not value.is_finite() or value != value.to_integral_value():
+        return False
+    return _EXACT_WHOLE_LIMIT <= value.copy_abs() < 10**_MAX_DECIMAL_DIGITS
+
+
 def plain_level(value: Any) -> Level:
     """A level in the form in which it is compared and stored: 1.0 is 1, and a date is text."""
     if isinstance(value, np.float32 | np.float16):
         value = float(value) if float(value).is_integer() else float(str(value))
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
+    if isinstance(value, Decimal) and _is_long_code(value):
+        return int(value)
     if isinstance(value, float | Decimal):
         number = np.nan if isinstance(value, Decimal) and value.is_nan() else float(value)
         return None if number != number else int(number) if number.is_integer() else number
@@ -264,6 +278,18 @@ def _factorize_dictionary(column: Any, name: str) -> tuple[Array, Any, bool]:
     return np.append(codes, -1)[indices], values, array.type.ordered
 
 
+def _fits_numpy(column: Any) -> bool:
+    """Whether NumPy holds a column of polars or Arrow without losing digits."""
+    if not column.dtype.is_integer():
+        return True
+    if column.dtype in (nw.Int128, nw.UInt128):
+        return False
+    # Whole numbers become floats if some are missing.
+    if column.null_count() in (0, len(column)):
+        return True
+    return max(-int(column.min()), int(column.max())) < _EXACT_WHOLE_LIMIT
+
+
 def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
     """Codes (-1 where missing), the values they stand for, and whether their order is declared."""
     column = _restored(column)
@@ -282,7 +308,10 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
             codes = text.replace_strict(values, list(range(len(values))), return_dtype=nw.Int32)
             return codes.fill_null(-1).to_numpy(), values, declared
         plain = dtype.is_numeric() or dtype == nw.Boolean or precision_of(column) is np.float16
-        column = column.to_numpy() if plain else pd.Series(column.to_list(), dtype=object)
+        if plain and _fits_numpy(column):
+            column = column.to_numpy()
+        else:
+            column = pd.Series(column.to_list(), dtype=object)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.array.codes, column.array.categories, True
     if column.dtype.kind == "f":  # NaN is missing, also in a type that has another value for that

@@ -10,6 +10,8 @@ import numpy as np
 
 from skglz._data._values import Level, free_label, plain_level
 from skglz._design._levels import heaviest
+from skglz._design._lookalikes import diagnose
+from skglz._design._matching import LevelIndex
 from skglz._messages import check_number, first_few, is_number, warn
 from skglz._typing import Array
 from skglz.terms import Factor
@@ -111,18 +113,23 @@ def read_groups(term: Factor) -> dict[Level, Level]:
     return out
 
 
-def _check_names(name: str, held: dict[Level, float], groups: dict[Level, Level]) -> None:
-    alone, names = [level for level in held if level not in groups], set(groups.values())
+def _check_names(column: Any, held: dict[Level, float], groups: dict[Level, Level]) -> None:
+    name = f"Factor({column!r})"
+    alone = [level for level in held if level not in groups]
+    names = set(groups.values())
     if both := [level for level in alone if level in names]:
         raise ValueError(
             f"{name} has a group named {both[0]!r}, and a level of that name outside it. Rename "
             "the group, or add the level to it."
         )
-    # A list of all levels that there might be is no cause.
-    if alone and (absent := [level for level in groups if not held[level]]):
+    absent = [level for level in groups if not held[level]]
+    # A list of all levels that there might be is no cause, so some must be left out as well.
+    if alone and absent:
+        finding = diagnose(column, alone, LevelIndex(absent))
+        advice = "Check the spelling." if finding is None else f"{finding.cause} {finding.cure}"
         warn(
             f"The groups of {name} list {first_few(absent)}, which the column does not have, and "
-            f"leave out {first_few(alone)}. Check the spelling."
+            f"leave out {first_few(alone)}. {advice}"
         )
 
 
@@ -154,7 +161,7 @@ def group_levels(
     check_number(f"The min_exposure of {name}", 0 if least is None else least, 0)
     group_of = {level: groups.get(level, level) for level in held}
     _check_fixed(name, fixed, group_of)
-    _check_names(name, held, groups)
+    _check_names(term.col, held, groups)
     totals = dict.fromkeys(group_of.values(), 0.0)
     for level, group in group_of.items():
         totals[group] += held[level]

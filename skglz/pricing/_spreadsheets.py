@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import math
 import re
+import shutil
+import tempfile
+import zipfile
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
+from xml.sax.saxutils import escape
 
+from skglz._data._sheets import address
 from skglz._messages import first_few
 from skglz.pricing._effects import unique_name
 
 if TYPE_CHECKING:
+    from openpyxl import Workbook
     from openpyxl.cell import Cell
     from openpyxl.styles import NamedStyle
     from openpyxl.worksheet._write_only import WriteOnlyWorksheet
@@ -22,13 +28,27 @@ SHEET_ROWS, SHEET_COLUMNS, _CELL_CHARACTERS = 1_048_576, 16_384, 32_767
 FORMULA = re.compile(r"(?!-\d+(\.\d+)?(e[-+]\d+)?\Z)(\s*[=+\-@]|['\t\r])")
 #: Characters that XML cannot hold, and text that reads like the format's escape for them.
 _UNWRITABLE = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+#: A cell with a formula and no result, as openpyxl writes it.
+_FORMULA_CELL = re.compile(
+    r'<c r="(?P<address>\w+)"(?P<style> s="\d+")?>(?P<formula><f>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 _NAVY, _GREY, _RULE, _CREAM, _BLUE = "1F3864", "595959", "D9D9D9", "FFF8DC", "0000C8"
 #: About so many characters fit across an upright page, and at most so many are shrunk onto one.
 _UPRIGHT, _WIDEST = 95, 260
 
 
 class Formula(str):
-    """The only text that a sheet calculates."""
+    """The only text that a sheet calculates, with the ``result`` that it has as it is written.
+
+    The result is saved for programs that do not calculate. NaN stands for an error.
+    """
+
+    result: str | float | None
+
+    def __new__(cls, text: str, result: str | float | None = None) -> Self:
+        formula = super().__new__(cls, text)
+        formula.result = result
+        return formula
 
 
 class Entry(NamedTuple):
@@ -163,6 +183,64 @@ def _lay_out(sheet: WriteOnlyWorksheet, page: Page) -> None:
         sheet.conditional_formatting.add(cells, ColorScaleRule(*(x for end in ends for x in end)))
 
 
+def _with_results(xml: str, results: dict[str, str | float]) -> str:
+    """A sheet's XML with the results of its formulas, which are given by their cells."""
+
+    def with_result(cell: re.Match[str]) -> str:
+        result = results.get(cell["address"])
+        if result is None:
+            return cell[0]
+        if isinstance(result, str):
+            kind, text = "str", escape(cell_text(result))
+        elif isinstance(result, bool):
+            kind, text = "b", str(int(result))
+        elif math.isfinite(result):
+            kind, text = "n", repr(float(result))
+        else:
+            kind, text = "e", "#N/A"
+        start = f'<c r="{cell["address"]}"{cell["style"] or ""} t="{kind}">'
+        return f"{start}{cell['formula']}<v>{text}</v></c>"
+
+    return _FORMULA_CELL.sub(with_result, xml)
+
+
+def _save_with_results(
+    book: Workbook, results: dict[str, dict[str, str | float]], path: Path
+) -> None:
+    """Save a workbook, and add the results by sheet and cell, for which openpyxl has no way."""
+    with tempfile.TemporaryFile() as draft:
+        book.save(draft)
+        # A sheet learns its place in the archive only when it is saved.
+        by_member = {book[name].path.lstrip("/"): cells for name, cells in results.items()}
+        with (
+            zipfile.ZipFile(draft) as source,
+            zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as target,
+        ):
+            for member in source.namelist():
+                if member in by_member:
+                    xml = source.read(member).decode()
+                    target.writestr(member, _with_results(xml, by_member[member]))
+                else:
+                    with source.open(member) as content, target.open(member, "w") as copy:
+                        shutil.copyfileobj(content, copy)
+
+
+def _write_page(book: Workbook, page: Page) -> dict[str, str | float]:
+    """Add a sheet, and give the results of its formulas by their cells."""
+    results = {}
+    sheet = book.create_sheet(page.name)
+    try:
+        _lay_out(sheet, page)
+        for i, row in enumerate(page.rows):
+            sheet.append([_cell(sheet, entry) for entry in row])
+            for j, entry in enumerate(row):
+                if entry and isinstance(entry.value, Formula) and entry.value.result is not None:
+                    results[address(i, j)] = entry.value.result
+    finally:
+        sheet.close()
+    return results
+
+
 def write_pages(pages: Iterable[Page], path: Path) -> None:
     try:
         from openpyxl import Workbook
@@ -174,12 +252,11 @@ def write_pages(pages: Iterable[Page], path: Path) -> None:
     book.properties.creator = "skglz"
     for look in _looks():
         book.add_named_style(look)
+    results = {}
     for page in pages:
-        sheet = book.create_sheet(page.name)
-        try:
-            _lay_out(sheet, page)
-            for row in page.rows:
-                sheet.append([_cell(sheet, entry) for entry in row])
-        finally:
-            sheet.close()
-    book.save(path)
+        if cells := _write_page(book, page):
+            results[page.name] = cells
+    if results:
+        _save_with_results(book, results, path)
+    else:
+        book.save(path)

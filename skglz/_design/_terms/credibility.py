@@ -14,6 +14,7 @@ from skglz._data._frame import Frame
 from skglz._data._values import Level, free_label, plain_levels
 from skglz._design._learning import Learning, ask
 from skglz._design._levels import heaviest, learn_levels, level_labels
+from skglz._design._matching import NO_LEVEL, LevelIndex
 from skglz._design._penalty import Penalty, Prior
 from skglz._design._terms.base import Axis, Record, Setting
 from skglz._design._terms.factor import UNSEEN, FittedFactor, LevelAxis
@@ -129,9 +130,16 @@ class FittedCredibility(FittedFactor):
     def warn_of_new_rows(self, frame: Frame) -> None:
         if self.within is None:
             return
-        known = dict(zip(self.levels, self.parents, strict=True))
-        pairs = _pairs(frame, None, self.column, self.within)
-        if moved := sorted({x for x, parent in pairs if known.get(x, parent) != parent}, key=str):
+        parents = LevelIndex(list(dict.fromkeys(self.parents)))
+        pairs = list(_pairs(frame, None, self.column, self.within))
+        positions = LevelIndex(self.levels).find(
+            [x for x, _ in pairs], frame.precision(self.column)
+        )
+        new_parents = parents.find([x for _, x in pairs], frame.precision(self.within))
+        old_parents = parents.find(self.parents)[positions]
+        has_moved = (positions != NO_LEVEL) & (new_parents != old_parents)
+        moved = sorted({pairs[i][0] for i in np.flatnonzero(has_moved)}, key=str)
+        if moved:
             warn(
                 f"The levels {first_few(moved)} of {self.column!r} lie in another level of "
                 f"{self.within!r} than in fit, and are priced relative to the new one. Check them."

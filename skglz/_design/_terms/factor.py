@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import sparse
 
 from skglz._data._frame import Frame
 from skglz._data._rows import Rows
-from skglz._data._values import Level, free_label, plain_level, plain_levels
+from skglz._data._values import Level, free_label, plain_level
 from skglz._design._grouping import Grouping, group_levels, read_groups
 from skglz._design._learning import Learning, learn
 from skglz._design._levels import (
@@ -22,8 +23,9 @@ from skglz._design._levels import (
     level_label,
     level_labels,
     refuse_missing,
-    spelling,
 )
+from skglz._design._lookalikes import diagnose_rows, warn_of_changed_type, warn_of_merged_codes
+from skglz._design._matching import NO_LEVEL, LevelIndex, read_levels
 from skglz._design._parts import PACK_LEVELS, Coded, Part, compact, dense
 from skglz._design._suspects import TextFactor, warn_of_numbers_as_text
 from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
@@ -49,7 +51,7 @@ class LevelAxis(Axis):
         columns = np.array(labels, dtype=object)[:, None], np.array(values, dtype=float)[:, None]
         return cls(term.kind, term, *columns, levels.index(term.levels[term.base]), levels)
 
-    @property
+    @cached_property
     def missing(self) -> int | None:
         return self.levels.index(None) if None in self.levels else None
 
@@ -63,9 +65,9 @@ class LevelAxis(Axis):
 
     def locate(self, frame: Frame, unknown: str) -> Array:
         self.term.lookup(frame, self.term.unknown or unknown)  # refuses what predict would
-        codes, levels = self.term.read_levels(frame)
-        line = self.term.positions(frame, self.levels)
-        return np.array([line.get(level, len(self.levels)) for level in levels])[codes]
+        codes, values = self.term.read_levels(frame)
+        lines = LevelIndex(self.levels).find(values, frame.precision(self.term.column))
+        return np.where(lines == NO_LEVEL, len(self.levels), lines)[codes]
 
 
 @dataclass(frozen=True)
@@ -205,49 +207,52 @@ class FittedFactor(FittedTerm):
 
     def read_levels(self, frame: Frame) -> tuple[Array, list[Level]]:
         """Codes, none negative, and the level that each stands for."""
-        codes, values, _ = frame.codes(self.column)
-        levels = plain_levels(values)
-        if len(codes) and codes.min() < 0:
-            return np.where(codes < 0, np.intp(len(levels)), codes), [*levels, None]
-        return codes, levels
-
-    def positions(self, frame: Frame, levels: list[Level]) -> dict[Level, int]:
-        """Each level's index. In a column of float32, a number is found by its nearest float32."""
-        known = {level: i for i, level in enumerate(levels)}
-        if (narrow := frame.precision(self.column)) is np.float64:
-            return known
-        with np.errstate(over="ignore"):
-            return {plain_level(narrow(x)): i for x, i in known.items() if is_number(x)} | known
+        return read_levels(frame, self.column)
 
     def lookup(self, frame: Frame, unknown: str) -> tuple[Array, Array]:
         """Each row's code, and each code's index in ``levels``; -1 is no level at all."""
-        (codes, levels), known = self.read_levels(frame), self.positions(frame, self.levels)
-        index = np.array([known.get(level, -1) for level in levels], dtype=np.intp)
-        if (index < 0).any() and (index[: int(codes.max(initial=0)) + 1] < 0).any():
-            present = np.bincount(codes, minlength=len(levels)) > 0
-            unseen = [levels[i] for i in np.flatnonzero(present & (index < 0))]
-            if None in unseen and "error" in (unknown, self.missing):
-                missing = np.array([level is None for level in levels])[codes]
-                refuse_missing(frame, self.column, missing, self.description.__name__)
-            self._check_unseen(unseen, unknown)
+        codes, values = self.read_levels(frame)
+        index = LevelIndex(self.levels)
+        positions = index.find(values, frame.precision(self.column))
+        self._check_type(values, positions, index)
+        # A declared category may have no rows, and then it does not matter that it is unseen.
+        is_unseen = positions == NO_LEVEL
+        if is_unseen.any() and is_unseen[: int(codes.max(initial=-1)) + 1].any():
+            self._check_unseen(frame, codes, values, positions, unknown)
             if unknown != "neutral":
-                index[index < 0] = self.base
-        return codes, index
+                positions[is_unseen] = self.base
+        return codes, positions
 
-    def _check_unseen(self, unseen: list[Level], unknown: str) -> None:
+    def _check_type(self, values: list[Level], positions: Array, index: LevelIndex) -> None:
+        """Warn of values that found their levels although the column has changed its type."""
+        pairs = zip(values, positions.tolist(), strict=True)
+        matches = [(value, self.levels[i]) for value, i in pairs if i != NO_LEVEL]
+        changed = [(value, level) for value, level in matches if value != level]
+        if changed:
+            warn_of_merged_codes(self.column, [value for value, _ in changed], index)
+            warn_of_changed_type(self.column, changed)
+
+    def _check_unseen(
+        self, frame: Frame, codes: Array, values: list[Level], positions: Array, unknown: str
+    ) -> None:
+        """Refuse unseen levels or, if they are allowed, warn of those that resemble known ones."""
+        index = LevelIndex(self.levels)
+        precision = frame.precision(self.column)
+        unseen, finding = diagnose_rows(self.column, codes, values, positions, index, precision)
+        if None in unseen and "error" in (unknown, self.missing):
+            is_missing = np.array([value is None for value in values])[codes]
+            refuse_missing(frame, self.column, is_missing, self.description.__name__)
         if unseen and unknown == "error":
             option = "unknown" if self.unknown else "handle_unknown"
+            advice = f"Recode them, or set {option}='base' to price them as the base level."
+            if finding is not None:
+                advice = f"{finding.cause} {finding.cure}"
             raise ValueError(
                 f"Column {self.column!r} has levels that were not seen in fit: "
-                f"{first_few(unseen)}. The known levels are {first_few(self.levels)}. Recode "
-                f"them, or set {option}='base' to price them as the base level."
+                f"{first_few(unseen)}. The known levels are {first_few(self.levels)}. {advice}"
             )
-        texts = {spelling(level) for level in self.levels}
-        if alike := [level for level in unseen if spelling(level) in texts]:
-            warn(
-                f"Column {self.column!r} has the levels {first_few(alike)}, which differ from "
-                "known ones only in case, type or spaces and are priced as unknown. Recode them."
-            )
+        if finding is not None:
+            warn(f"{finding.cause} These values are priced as unseen levels. {finding.cure}")
 
     def encode(self, frame: Frame, unknown: str) -> Part:
         codes, index = self.lookup(frame, self.unknown or unknown)
@@ -276,9 +281,9 @@ class FittedFactor(FittedTerm):
         return np.append(logs[self.grouping.of_level], 0.0)[levels]
 
     def imposed(self, frame: Frame) -> Array:
-        codes, levels = self.read_levels(frame)
-        known = self.positions(frame, self.levels)
-        return self._imposed([known.get(level, -1) for level in levels]).take(codes)
+        codes, values = self.read_levels(frame)
+        positions = LevelIndex(self.levels).find(values, frame.precision(self.column))
+        return self._imposed(positions).take(codes)
 
     def refuses_unseen(self, unknown: str) -> bool:
         return (self.unknown or unknown) == "error"

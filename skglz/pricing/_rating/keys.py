@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn
@@ -19,9 +17,9 @@ from skglz._data._values import (
     free_label,
     kind_of,
     plain_level,
-    plain_levels,
 )
-from skglz._design._levels import spelling
+from skglz._design._lookalikes import diagnose_rows, warn_of_merged_codes
+from skglz._design._matching import NO_LEVEL, LevelIndex, number_of, read_levels
 from skglz._design._scale import PLAIN, Scale
 from skglz._design._terms.smooth import distinct_points
 from skglz._messages import first_few, is_number, warn, which_rows
@@ -30,6 +28,7 @@ from skglz._typing import Array
 MISSING, OTHER = "(missing)", "(other)"
 #: Up to so many pairs of two columns' values are all priced, whether or not they occur.
 _FEW_PAIRS = 2**14
+_ADD_A_LINE = "Correct these rows, or add a line."
 
 
 def numeral(x: float) -> str:
@@ -39,10 +38,8 @@ def numeral(x: float) -> str:
 
 def is_code(text: str) -> bool:
     """Whether this is a number as Python writes it, so that 01 is none."""
-    with suppress(ValueError):
-        number = int(text) if re.fullmatch(r"-?\d+", text) else float(text)
-        return math.isfinite(float(text)) and str(plain_level(number)) == text
-    return False
+    number = number_of(text)
+    return number is not None and math.isfinite(number)
 
 
 class Found(NamedTuple):
@@ -98,11 +95,7 @@ class Risks:
     def levels(self, column: Level) -> tuple[Array, list[Level]]:
         """Codes, none negative, and their levels."""
         if column not in self._levels:
-            codes, values, _ = self.frame.codes(column)
-            levels = plain_levels(values)
-            if codes.min(initial=0) < 0:
-                codes, levels = np.where(codes < 0, np.intp(len(levels)), codes), [*levels, None]
-            self._levels[column] = codes, levels
+            self._levels[column] = read_levels(self.frame, column)
         return self._levels[column]
 
     def together(self, a: Found, b: Found) -> tuple[Array | None, Found, Found]:
@@ -120,24 +113,33 @@ class Risks:
         codes, pairs = self._pairs[both]
         return codes, a.at(pairs // max(n, 1)), b.at(pairs % max(n, 1))
 
-    def refuse(self, column: Level, rows: Array, values: list[Level], known: str) -> NoReturn:
-        what = "a missing value (NaN)" if values == [None] else first_few(values)
-        line = MISSING if values == [None] else OTHER
+    def refuse(
+        self, column: Level, rows: Array, values: list[Level], known: str, cure: str = _ADD_A_LINE
+    ) -> NoReturn:
+        """Raise the error for rows whose values have no line. ``known`` says what has one."""
+        what = first_few(values)
+        if values == [None]:
+            what = "a missing value (NaN)"
+            cure = f"Correct these rows, or add a line such as {MISSING!r}."
         raise ValueError(
             f"The tariff has no line for {what} in column {column!r}, which X has in "
-            f"{which_rows(rows, self.frame.positions)}. {known}Correct these rows, or add a line"
-            + (f" such as {line!r}." if values == [None] or "levels" in known else ".")
+            f"{which_rows(rows, self.frame.positions)}. {known}{cure}"
         )
 
     def check(
-        self, column: Level, found: Found, values: Array | list[Level], known: str = ""
+        self,
+        column: Level,
+        found: Found,
+        values: Array | list[Level],
+        known: str = "",
+        cure: str = _ADD_A_LINE,
     ) -> Found:
         """Refuse rows whose line is -1."""
         lost = found.lines[0] < 0
         if lost.any() and (rows := lost if found.codes is None else lost[found.codes]).any():
             at = np.flatnonzero(lost) if found.codes is None else np.unique(found.codes[rows])
             shown = list(dict.fromkeys(plain_level(values[i]) for i in at[:1000]))
-            self.refuse(column, rows, shown, known)
+            self.refuse(column, rows, shown, known, cure)
         return found
 
 
@@ -189,9 +191,10 @@ class Key:
 
 @dataclass(frozen=True)
 class Levels(Key):
-    """Levels, matched by their text, and perhaps a line for all ``other`` ones.
+    """Levels, which a `LevelIndex` matches, and perhaps a line for all ``other`` ones.
 
-    A database must be told the column's ``kind``: "text", a "code" that is a number, or "boolean".
+    The ``kind`` tells files how to write the levels: as "text", as a "code" that is a number, or as
+    "boolean". It has no bearing on which values match.
     """
 
     levels: tuple[str, ...]
@@ -203,44 +206,36 @@ class Levels(Key):
         return [*self.levels] + [free_label(OTHER, self.levels)] * self.other
 
     @cached_property
-    def _lines(self) -> dict[Level, int]:
-        lines: dict[Level, int] = {level: i for i, level in enumerate(self.levels)}
-        if self.kind == "boolean":  # as for a model, True is 1
-            lines |= {str(int(x == "True")): i for i, x in enumerate(self.levels)}
-        elif self.kind == "code":
-            lines |= {str(x == "1"): i for i, x in enumerate(self.levels) if x in ("0", "1")}
-        return lines
+    def index(self) -> LevelIndex:
+        """It finds the levels, and after them missing values if those have a line."""
+        return LevelIndex([*self.levels, None] if self.missing else self.levels)
 
     def find(self, risks: Risks) -> Found:
-        (codes, values), known = risks.levels(self.column), self._lines
-        if self.kind == "code" and (narrow := risks.frame.precision(self.column)) != np.float64:
-            with np.errstate(over="ignore"):
-                near = {str(plain_level(narrow(x))): i for i, x in enumerate(self.levels)}
-            known = {**near, **known}  # type: ignore[dict-item]
-        lines = np.array(
-            [self.missing_line if x is None else known.get(str(x), -1) for x in values], np.intp
-        )
-        new = [i for i in np.flatnonzero(lines < 0) if values[i] is not None]
-        if self.other and new:
-            lines[new] = len(self.levels)
-            present = np.bincount(codes, minlength=len(values))
-            self._warn_of_alike([values[i] for i in new if present[i]])
-        listed = f"Its levels are {first_few(self.levels)}. "
-        return risks.check(self.column, Found(codes, lines[None]), values, listed)
+        codes, values = risks.levels(self.column)
+        precision = risks.frame.precision(self.column)
+        lines = self.index.find(values, precision)
+        warn_of_merged_codes(self.column, values, self.index)
+        finding = None
+        if (lines == NO_LEVEL).any():
+            _, finding = diagnose_rows(self.column, codes, values, lines, self.index, precision)
+        if self.other:
+            lines[lines == NO_LEVEL] = len(self.levels)
+        lines[np.array([value is None for value in values], dtype=bool)] = self.missing_line
+
+        cure = f"Correct these rows, or add a line such as {OTHER!r}."
+        if finding is not None and self.other:
+            warn(f"{finding.cause} These values are priced as {OTHER}. {finding.cure}")
+        elif finding is not None:
+            cure = f"{finding.cause} {finding.cure}"
+        known = f"Its levels are {first_few(self.levels)}. "
+        return risks.check(self.column, Found(codes, lines[None]), values, known, cure)
 
     def line_of(self, name: object) -> int | None:
-        line, level = super().line_of(name), plain_level(name)
-        return self._lines.get(str(level)) if line is None and level is not None else line
-
-    def _warn_of_alike(self, new: list[Level]) -> None:
-        texts = set(map(spelling, self.levels))
-        # A column of codes that was read as numbers has lost its leading zeros.
-        codes = {int(x) for x in self.levels if x.isascii() and x.isdigit() and len(x) < 20}
-        if alike := [x for x in new if spelling(x) in texts or x in codes]:
-            warn(
-                f"Column {self.column!r} has the levels {first_few(alike)}, which differ from the "
-                f"tariff's only in case, spaces or zeros and are priced as {OTHER}. Recode them."
-            )
+        line = super().line_of(name)
+        level = plain_level(name)
+        if line is None and level is not None:
+            return self.index.spellings.get(str(level))
+        return line
 
 
 class Band(NamedTuple):

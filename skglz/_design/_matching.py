@@ -7,6 +7,7 @@ level's may still be another spelling of one:
 - True is 1, and False is 0.
 - A date is its midnight, and a moment with a time zone is the same in every zone.
 - A float32 is the one level that rounds to it.
+- A level of a typed tariff is also the text that was typed for it, such as "£250" for 250.
 
 Models and tariffs look values up with a `LevelIndex`. The SQL and the workbook's calculator cannot
 call it, so they are written from its tables of spellings.
@@ -98,10 +99,14 @@ def read_levels(frame: Frame, column: Hashable) -> tuple[Array, list[Level]]:
 
 
 class LevelIndex:
-    """Finds the positions of values among some levels. None is the level of missing values."""
+    """Finds the positions of values among some levels. None is the level of missing values.
 
-    def __init__(self, levels: Sequence[Level]) -> None:
+    ``aliases`` are further texts that name a level, each with that level's plain text.
+    """
+
+    def __init__(self, levels: Sequence[Level], aliases: Sequence[tuple[str, str]] = ()) -> None:
         self.levels = levels
+        self._aliases = aliases
         # A model may have both 1 and "1", and then each finds itself.
         self._by_value = {level: position for position, level in enumerate(levels)}
 
@@ -126,6 +131,9 @@ class LevelIndex:
     def spellings(self) -> dict[str, int]:
         """Every text that matches a level, with that level's position."""
         spellings = dict(self.texts)
+        for alias, text in self._aliases:
+            if text in self.texts:
+                spellings.setdefault(alias, self.texts[text])
         for text, twin in _BOOLEAN_TWINS.items():
             if text in self.texts:
                 spellings.setdefault(twin, self.texts[text])

@@ -200,6 +200,8 @@ class Levels(Key):
     levels: tuple[str, ...]
     other: bool = False
     kind: str = "text"
+    #: Other texts that name a level, each with that level: ("£250", "250") if it was typed so.
+    spellings: tuple[tuple[str, str], ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -208,7 +210,8 @@ class Levels(Key):
     @cached_property
     def index(self) -> LevelIndex:
         """It finds the levels, and after them missing values if those have a line."""
-        return LevelIndex([*self.levels, None] if self.missing else self.levels)
+        levels = [*self.levels, None] if self.missing else self.levels
+        return LevelIndex(levels, self.spellings)
 
     def find(self, risks: Risks) -> Found:
         codes, values = risks.levels(self.column)

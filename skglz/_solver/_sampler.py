@@ -15,12 +15,15 @@ import numpy as np
 from scipy import fft, linalg, special
 
 from skglz._design._arrow import ArrowMatrix
+from skglz._design._steady import span_and_complement, steady_qr
 from skglz._solver._steps import Inequalities, Quadratic, Space
 from skglz._typing import Array
 
 _CHAINS = 40
 _SWEEPS = 3
 _MOST_THINNING = 12
+#: A constraint's direction depends on the others if it is closer than this to their span.
+_DEPENDENT = 1e-9
 
 
 def truncated_normal(rng: np.random.Generator, lower: Array, upper: Array) -> Array:
@@ -67,7 +70,7 @@ class _Region:
         opposite = (matrix @ matrix.T < -1 + 1e-14) & (bounds + bounds[:, None] > -1e-12)
         equation, basis = opposite.any(axis=1), np.eye(matrix.shape[1])
         if equation.any():
-            basis = linalg.null_space(matrix[equation])
+            _, basis = span_and_complement(matrix[equation], _DEPENDENT)
         matrix = matrix @ basis
         keep = np.linalg.norm(matrix, axis=1) > 1e-12
         return cls(theta, unit[:, space.free] @ basis, matrix[keep], bounds[keep].clip(max=0))
@@ -88,8 +91,9 @@ class _Surrogate:
         length = np.linalg.norm(walls, axis=1)
         self.rank = 0
         if len(walls):
-            _, singular, turn = linalg.svd(walls / length[:, None])
-            axes, self.rank = axes @ turn.T, int((singular > 1e-9).sum())
+            constrained, free = span_and_complement(walls / length[:, None], _DEPENDENT)
+            axes = axes @ np.hstack([constrained, free])
+            self.rank = constrained.shape[1]
         self.axes, self.inverse = axes, linalg.inv(axes / scale[:, None]) / scale
         walls = region.matrix @ axes / length[:, None]
         bounds, slope = (region.bounds - region.matrix @ centre) / length, axes.T @ gradient
@@ -105,7 +109,8 @@ class _Surrogate:
         if not rank:
             return np.zeros((0, 0))
         nearest_first = self.walls.T / (1 - self.bounds)
-        chosen = linalg.qr(nearest_first, mode="r", pivoting=True)[1][:rank]
+        _, _, pivots = steady_qr(nearest_first)
+        chosen = pivots[:rank]
         own = self.inverse[:rank, np.abs(region.matrix).max(axis=0) > 1e-12].T
         found = np.vstack([linalg.inv(self.walls[chosen]).T, own[: 2 * rank], np.eye(rank)])
         found = found[np.linalg.norm(found, axis=1) > 0][: None if rank > 1 else 1]

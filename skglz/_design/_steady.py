@@ -12,9 +12,9 @@ from scipy import linalg
 
 from skglz._typing import Array
 
-#: Eigenvalues count as repeated if they differ by less than this share. Above it, rounding errors
-#: of 1e-13 turn their eigenvectors by less than 1e-6.
-_REPEATED = 1e-7
+#: Eigenvalues count as repeated if they differ by less than this share. Treating them as equal
+#: errs by that share, and rounding turns two eigenvectors by its own size over their gap.
+_REPEATED = 1e-6
 #: Values to be sorted count as tied if they differ by less than this share.
 _TIED = 1e-9
 #: In a choice of pivots the last column counts at this share of its length, and the first in full.

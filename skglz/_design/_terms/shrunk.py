@@ -15,6 +15,7 @@ from skglz._data._frame import Frame
 from skglz._design._learning import Learning, ask, together
 from skglz._design._parts import Coded, Part, dense, joint_codes
 from skglz._design._penalty import Penalty, Prior
+from skglz._design._steady import settle_repeated, steady_argsort
 from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting, kind_for
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.interaction import FittedPair, pair_exposure
@@ -64,10 +65,12 @@ class Side:
         covariance = centring @ covariance @ centring.T
         variances, vectors = linalg.eigh(root[:, None] * covariance * root)
         kept = np.flatnonzero(variances > 1e-12 * variances[-1])[::-1][: size - 1]
-        directions = covariance @ (root[:, None] * vectors[:, kept]) / variances[kept]
+        # Levels of equal exposure give equal variances, whose directions could be any rotation.
+        variances, vectors = settle_repeated(variances[kept], vectors[:, kept])
+        directions = covariance @ (root[:, None] * vectors) / variances
         # A sign is arbitrary, so it is not left to rounding.
         signs = np.where(np.arange(1, size + 1) ** 1.5 @ directions < 0, -1.0, 1.0)
-        return cls(factor, directions * signs, variances[kept])
+        return cls(factor, directions * signs, variances)
 
     @property
     def design(self) -> Array:
@@ -78,7 +81,7 @@ class Side:
 def leading(a: Side, b: Side, size: int | None) -> tuple[Array, Array, Array]:
     """The products of two sides' directions that matter most: their indices, and variances."""
     variances = np.outer(a.variances, b.variances).ravel()
-    best = np.argsort(-variances, kind="stable")[:size]
+    best = steady_argsort(-variances)[:size]
     first, second = np.divmod(best, max(len(b.variances), 1))
     return first, second, variances[best]
 

@@ -9,13 +9,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import special
 
-from skglz._typing import Array
+from skglz._typing import Array, Value
 
 #: What a ``random_state`` argument may be.
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 #: Below this, an eigenvalue of a correlation matrix may be mostly rounding error.
 _SMALL_EIGENVALUE = 1e-10
+#: A sampler's parameter keeps this many bits: about nine digits, far more than any draws can show.
+_PARAMETER_BITS = 30
 
 
 def generator(random_state: Seed) -> np.random.Generator:
@@ -25,6 +27,24 @@ def generator(random_state: Seed) -> np.random.Generator:
     return np.random.default_rng(random_state)
 
 
+def without_last_digits(parameter: Value) -> Array:
+    """A parameter for one of NumPy's samplers, rounded so that its last digits do not count.
+
+    The samplers change their method at round values, such as a Poisson mean of 10 or a chance of
+    one half. A fit to round data lands on these, on either side by rounding.
+    """
+    mantissa, exponent = np.frexp(parameter)
+    return np.ldexp(np.round(np.ldexp(mantissa, _PARAMETER_BITS)), exponent - _PARAMETER_BITS)
+
+
+def steady_gamma_shape(shape: Value) -> Array:
+    """A shape for NumPy's gamma sampler, which is exactly 1 if it is 1 but for rounding.
+
+    That sampler has one method for shapes below 1, one for 1 itself, and one for those above.
+    """
+    return np.where(without_last_digits(shape) == 1, 1.0, shape)
+
+
 def covariance_root(covariance: Array, scale: Array) -> Array:
     """A matrix R with ``R @ R.T == covariance``, which is a continuous function of the covariance.
 
@@ -32,8 +52,8 @@ def covariance_root(covariance: Array, scale: Array) -> Array:
     eigenvectors that it is made of, it has no arbitrary signs or rotations, and unlike Cholesky's
     factor it exists for a singular covariance.
     """
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / scale / scale[:, None])
+    unit = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
     # A square root would turn an error of 1e-16 into 1e-8, so a straight line replaces it near 0.
     roots = values.clip(0) / np.sqrt(values.clip(_SMALL_EIGENVALUE))
     return scale[:, None] * ((vectors * roots) @ vectors.T)

@@ -5,7 +5,7 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from skglz._messages import check_number, is_number
-from skglz._random import Seed
+from skglz._random import Seed, steady_gamma_shape
 from skglz._typing import Array
 
 #: Each factor's levels, with their shares of the policies and their true relativities.
@@ -99,7 +99,7 @@ def make_portfolio(
     frequency = risk ** (2 - power) / (dispersion * (2 - power))
     counts = rng.poisson(exposure * frequency)
     owner = np.repeat(np.arange(n), counts)
-    amounts = rng.gamma(shape, (risk / frequency)[owner] / shape)
+    amounts = rng.gamma(steady_gamma_shape(shape), (risk / frequency)[owner] / shape)
     policies = policies.assign(
         Exposure=exposure, ClaimNb=counts, ClaimAmount=np.bincount(owner, amounts, n).astype(float)
     )

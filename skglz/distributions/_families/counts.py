@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from skglz._random import steady_gamma_shape, without_last_digits
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
 from skglz.distributions._jet import Jet, lift, overwrite, subset, value_of
@@ -293,9 +294,14 @@ class CountLaw(DiscreteLaw):
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         mixed = self.contagion > 1e-300
-        k = np.where(mixed, self.contagion, 1.0)
-        intensity = np.where(mixed, rng.gamma(1 / k, k, size), 1.0) if np.any(mixed) else 1.0
-        return rng.poisson(self.expected * intensity, size).astype(float)
+        mean = self.expected
+        if np.any(mixed):
+            variance = np.where(mixed, self.contagion, 1.0)
+            intensity = rng.gamma(steady_gamma_shape(1 / variance), variance, size)
+            mean = mean * np.where(mixed, intensity, 1.0)
+        # At a mean of exactly 0 NumPy would use no random number, and shift all later draws.
+        mean = np.maximum(without_last_digits(mean), np.finfo(float).tiny)
+        return rng.poisson(mean, size).astype(float)
 
 
 class _BinomialLaw(CountLaw):
@@ -323,4 +329,5 @@ class _BinomialLaw(CountLaw):
         return (special.betainc if upper else special.betaincc)(n + 1, self.upper - n, self.chance)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return rng.binomial(self.upper.astype(np.int64), self.chance, size).astype(float)
+        trials = self.upper.astype(np.int64)
+        return rng.binomial(trials, without_last_digits(self.chance), size).astype(float)

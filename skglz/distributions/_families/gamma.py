@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from skglz._random import steady_gamma_shape
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
 from skglz.distributions._jet import Jet, value_of
@@ -119,7 +120,7 @@ class _GammaLaw(_UnitMeanLaw):
         return self.cv2 * special.poch(1 / self.cv2, 0.5) / np.sqrt(np.pi)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return rng.gamma(1 / self.cv2, self.cv2, size)
+        return rng.gamma(steady_gamma_shape(1 / self.cv2), self.cv2, size)
 
 
 class InverseGaussian(_Additive):

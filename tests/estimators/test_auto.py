@@ -68,7 +68,8 @@ def test_its_terms_are_an_ordinary_model(planted, tmp_path):
     new = X[:3].assign(age=[np.nan, 99, 30], area=["z", None, "a"])
     for rows in (X, new):
         np.testing.assert_allclose(same.predict(rows), model.predict(rows), rtol=1e-6)
-    assert model.predict(new)[0] == model.predict(new.fillna({"age": X.age.median()}))[0]
+    at_median = model.predict(new.fillna({"age": X.age.median()}))
+    np.testing.assert_allclose(model.predict(new)[0], at_median[0], rtol=1e-14)
     assert {"age", "area", "age:fuel"} <= set(rating_table(model).term)
     skglz.save(model, tmp_path / "model.json")
     loaded = skglz.load(tmp_path / "model.json")

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,7 @@ from skglz._data._frame import Frame
 from skglz._data._values import read_vector
 from skglz._estimators._regressor import model_of
 from skglz._estimators._unwrap import unwrap
-from skglz._messages import check_level, check_number, first_few, is_number
+from skglz._messages import check_level, check_number, first_few, holding_warnings, warn
 from skglz._random import Seed, generator
 from skglz._typing import Array, Table, Vector
 from skglz.reserving._factors import Cells, cells_at
@@ -20,7 +22,6 @@ from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._grid import Grid, read_cells
 from skglz.reserving._limits import MAX_DRAWS, MAX_PERIODS
 from skglz.reserving._regressor import ReserveRegressor
-from skglz.reserving._runoff import check_drawable
 from skglz.reserving._split import known_from
 
 _MOST_VALUATIONS = 10
@@ -51,7 +52,8 @@ def backtest(
         As for its ``fit``.
     valuations : int or list of calendar periods, optional
         How many of the diagonals before the latest to go back to, or which. By default as many as
-        leave half of the diagonals, but no more than 10.
+        leave half of the diagonals, but no more than 10. Unless they are listed, valuations at
+        which the model cannot be fitted are skipped.
     horizon : int, optional
         Test only so many diagonals after each valuation. By default all are, so the rows share
         payments and tend to miss together; with 1 they share none.
@@ -83,31 +85,100 @@ def backtest(
     check_number("n_draws", n_draws, 100, MAX_DRAWS, whole=True)
     if horizon is not None:
         check_number("horizon", horizon, 1, MAX_PERIODS, whole=True)
-    frame, rng = Frame(X), generator(random_state)
-    grid, i, j = read_cells(frame)
-    given = {"y": y, "sample_weight": sample_weight, "exposure": exposure}
-    vectors = {k: read_vector(x, k, len(i), frame.index) for k, x in given.items() if x is not None}
-    known, paid_in = known_from(frame, grid, i, j), grid.diagonals[i, j]
+    history = _History.of(Frame(X), y=y, sample_weight=sample_weight, exposure=exposure)
+    periods = history.grid.periods
+    rng = generator(random_state)
 
-    table = frame.data.iloc if isinstance(frame.data, pd.DataFrame) else frame.data
-    cuts, rows = _cuts(valuations, grid, np.unique(known)), []
-    for cut in cuts:
-        train = np.flatnonzero(known <= cut)
-        later = (paid_in > cut) & (paid_in <= cut + (horizon or np.inf))
+    def outcome_as_of(cut: int) -> dict[str, float]:
+        fitted = history.refit(estimator, cut)
+        cells, actual = history.later_cells(fitted, cut, horizon)
+        return _outcome(fitted, cells, actual, level, int(n_draws), rng)
+
+    outcomes: dict[int, dict[str, float]] = {}
+    failures: dict[int, ValueError] = {}
+    for cut in _cuts(valuations, history.grid, np.unique(history.known_from)):
         try:
-            arguments = {name: x[train] for name, x in vectors.items()}
-            fitted = model_of(clone(estimator).fit(table[train], **arguments))
-            assert isinstance(fitted, ReserveModel)
-            origins = fitted.grid.origins.get_indexer(grid.origins)[i]
-            lags = fitted.grid.lags.get_indexer(grid.lags)[j]
-            test = later & (origins >= 0) & (lags >= 0)
-            cells = cells_at(fitted.grid, origins[test], lags[test])
-            rows.append(_outcome(fitted, cells, vectors["y"][test].sum(), level, int(n_draws), rng))
+            outcomes[cut], held = holding_warnings(outcome_as_of, cut)
         except ValueError as error:
-            raise ValueError(
-                f"As of {grid.periods[cut]}: {error} Or choose later valuations."
-            ) from error
-    return pd.DataFrame(rows, grid.periods[cuts].rename("valuation"))
+            if _is_list(valuations):
+                raise ValueError(
+                    f"As of {periods[cut]}: {error} Or choose other valuations."
+                ) from error
+            failures[cut] = error
+            continue
+        for message, category in held:
+            warn(f"As of {periods[cut]}: {message}", category)
+
+    _report_failures(failures, list(outcomes), periods, by_default=valuations is None)
+    return pd.DataFrame(list(outcomes.values()), periods[list(outcomes)].rename("valuation"))
+
+
+@dataclass(frozen=True)
+class _History:
+    """The cells of X, with the positions of their origins and lags and the other data of a fit."""
+
+    frame: Frame
+    grid: Grid
+    origins: Array
+    lags: Array
+    #: The diagonal from which each cell is known.
+    known_from: Array
+    vectors: dict[str, Array]
+
+    @classmethod
+    def of(cls, frame: Frame, **given: Vector) -> _History:
+        grid, origins, lags = read_cells(frame)
+        vectors = {
+            name: read_vector(values, name, frame.n_rows, frame.index)
+            for name, values in given.items()
+            if values is not None
+        }
+        return cls(frame, grid, origins, lags, known_from(frame, grid, origins, lags), vectors)
+
+    def refit(self, estimator: ReserveRegressor, cut: int) -> ReserveModel:
+        """The model of the cells that were known on this diagonal."""
+        train = np.flatnonzero(self.known_from <= cut)
+        data = self.frame.data
+        X = data.iloc[train] if isinstance(data, pd.DataFrame) else data[train]
+        arguments = {name: values[train] for name, values in self.vectors.items()}
+        fitted = model_of(clone(estimator).fit(X, **arguments))
+        assert isinstance(fitted, ReserveModel)
+        return fitted
+
+    def later_cells(
+        self, fitted: ReserveModel, cut: int, horizon: int | None
+    ) -> tuple[Cells, float]:
+        """The cells after this diagonal that the model can forecast, and what they paid."""
+        paid_in = self.grid.diagonals[self.origins, self.lags]
+        later = (paid_in > cut) & (paid_in <= cut + (horizon or np.inf))
+        origins = fitted.grid.origins.get_indexer(self.grid.origins)[self.origins]
+        lags = fitted.grid.lags.get_indexer(self.grid.lags)[self.lags]
+        test = later & (origins >= 0) & (lags >= 0)
+        return cells_at(fitted.grid, origins[test], lags[test]), self.vectors["y"][test].sum()
+
+
+def _is_list(valuations: object) -> TypeGuard[Iterable[Hashable]]:
+    """Whether the valuations are named one by one."""
+    return np.iterable(valuations) and not isinstance(valuations, str)
+
+
+def _report_failures(
+    failures: dict[int, ValueError], fitted: list[int], periods: pd.Index, by_default: bool
+) -> None:
+    """Refuse a back-test without any valuation, and warn of gaps that nobody would expect."""
+    if not fitted:
+        latest = max(failures)
+        raise ValueError(
+            f"The model cannot be tested at any valuation. As of {periods[latest]}: "
+            f"{failures[latest]}"
+        ) from failures[latest]
+    # The default goes back only as far as the triangle allows, which needs no warning.
+    skipped = [cut for cut in failures if not by_default or cut > fitted[0]]
+    if skipped:
+        warn(
+            f"The valuations {first_few(map(str, periods[skipped]))} are left out, because the "
+            f"model cannot be tested there. As of {periods[skipped[-1]]}: {failures[skipped[-1]]}"
+        )
 
 
 def _cuts(valuations: object, grid: Grid, diagonals: Array) -> Array:
@@ -117,7 +188,7 @@ def _cuts(valuations: object, grid: Grid, diagonals: Array) -> Array:
         raise ValueError("A back-test needs a triangle of at least three diagonals.")
     if valuations is None:
         return earlier[-min(len(diagonals) // 2, _MOST_VALUATIONS) :]
-    if is_number(valuations) or not np.iterable(valuations) or isinstance(valuations, str):
+    if not _is_list(valuations):
         name = "valuations, unless it is a list of periods,"
         check_number(name, valuations, 1, len(earlier) - 1, whole=True)
         return earlier[-int(np.asarray(valuations)) :]
@@ -140,7 +211,11 @@ def _outcome(
     runoff = model.runoff_of(cells)
     together = np.zeros(runoff.cells.shape[1], dtype=int)
     predicted, error = runoff.table(together, 1, "predicted")[["predicted", "total_sd"]].iloc[-1]
-    check_drawable(predicted, error)
+    if np.isnan(error) or not np.isfinite(predicted):
+        raise ValueError(
+            "The cells that were known by then give no estimate of the errors. Give the dispersion "
+            "as a number, or tie some origins or lags."
+        )
     draws = runoff.simulate(together, 1, n, rng)[:, -1]
     lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
     return {

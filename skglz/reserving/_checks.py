@@ -116,7 +116,7 @@ def check_triangle(frame: Frame, grid: Grid, i: Array, j: Array, y: Array) -> No
     """Warn of unknown cells, of rows that end early, of uneven lags and of a future of zeros."""
     values = np.full(grid.future.shape, np.nan)
     values[i, j] = y
-    cure = "If the empty cells are zeros, pass missing='zero' to to_cells."
+    cure = "If the empty cells are zeros, pass missing='zero' to to_cells or read_triangle."
     holes = (np.isnan(values) & ~grid.future).any(axis=1)
     if holes.any() and GAP_AMOUNT not in frame:
         warn(

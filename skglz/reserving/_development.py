@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,7 +14,20 @@ from skglz._typing import Array
 from skglz.reserving._cells import clean
 from skglz.reserving._labels import locate
 from skglz.reserving._limits import check_values
-from skglz.reserving._tables import read_table
+from skglz.reserving._tables import Rectangle, read_table
+
+
+def _read(triangle: Any) -> Rectangle:
+    """The triangle, or an error that says where the arguments that name columns belong."""
+    try:
+        return read_table(triangle)
+    except ValueError as error:
+        if not re.search(r"\b(origin|lag|value)=", str(error)):
+            raise
+        raise ValueError(
+            f"{error} That is an argument of to_cells: call it first, and pass "
+            "to_triangle(X, y, cumulative=True) to development_design."
+        ) from None
 
 
 def _effect(name: str, rule: Any, diagonal: Array) -> Array:
@@ -68,7 +82,7 @@ def development_design(
     array([1.601, 0.499, 0.211])
     """
     check_flag("cumulative", cumulative)
-    grid, table = clean(read_table(triangle), cumulative)
+    grid, table = clean(_read(triangle), cumulative)
     totals = table.values if cumulative else table.values.cumsum(axis=1)
     paid = np.diff(totals, axis=1)
     i, j = np.nonzero(~np.isnan(paid))

@@ -21,6 +21,8 @@ from skglz._model._spec import ModelSpec
 from skglz._solver._newton import Solution
 from skglz._typing import Array
 from skglz.distributions._variance import PowerVariance
+from skglz.reserving._advice import with_advice_for_triangles
+from skglz.reserving._cancellation import warn_of_cancellation
 from skglz.reserving._checks import check_numbers_of_origins, check_triangle
 from skglz.reserving._drift import Sizes, read_drift
 from skglz.reserving._drift_fit import solve_with_drift
@@ -28,6 +30,7 @@ from skglz.reserving._factors import Factors, cells_at
 from skglz.reserving._fitted import ReserveModel
 from skglz.reserving._gaps import GAP_AMOUNT, merged
 from skglz.reserving._grid import cell_columns, locate_gaps, read_cells
+from skglz.reserving._history import warn_of_zero_history
 from skglz.reserving._ladder import is_ladder, marginal_totals
 from skglz.reserving._mirror import is_mirrored
 from skglz.reserving._projection import read_prior
@@ -35,7 +38,7 @@ from skglz.reserving._quasi import with_floor
 from skglz.reserving._start import find_start
 from skglz.reserving._sums import weigh_sums, with_gaps
 from skglz.reserving._tables import by_origin
-from skglz.reserving._tail import read_tail, warn_of_long_tail
+from skglz.reserving._tail import check_lags_for_tail, read_tail, warn_of_doubtful_tail
 from skglz.reserving._ties import Ties, read_ties
 from skglz.reserving._triangle import Triangle
 from skglz.reserving._zeros import empty_parameters, without_zeros
@@ -53,6 +56,7 @@ def fit_reserve(
     y = read_vector(data.arguments["y"], "y")
     exposure = data.inputs.read(frame, "exposure", data.arguments["exposure"])
     grid, i, j = read_cells(frame)
+    check_lags_for_tail(tail, grid)
     check_triangle(frame, grid, i, j, y)
     if exposure is None and "exposure" in frame and ties.origin is not None:
         warn(
@@ -75,9 +79,12 @@ def fit_reserve(
     unexposed = np.flatnonzero(volume == 0)
     with threads():
         if sizes is None and factors.is_plain and _has_closed_form(triangle):
-            model = _finished(*_by_chain_ladder(triangle, unexposed))
+            triangle, model, zero = _by_chain_ladder(triangle, unexposed)
         else:
-            model = _finished(*_by_newton(triangle, unexposed, sizes))
+            triangle, model, zero = _by_newton(triangle, unexposed, sizes)
+        if not isinstance(spec.family.dispersion, float):
+            warn_of_cancellation(triangle, model)
+        model = _finished(triangle, model, zero)
     factors = factors.with_drift(cast(Factors, model.predictors).drift)
 
     paid = y + frame.numbers(GAP_AMOUNT) if GAP_AMOUNT in frame else y
@@ -91,7 +98,11 @@ def fit_reserve(
         tail=tail,
     )
     reserve.projection.check_prior()
-    warn_of_long_tail(tail, reserve.tail_factor)
+    increments = np.full(grid.future.shape, np.nan)
+    increments[i[rows], j[rows]] = y[rows]
+    warn_of_zero_history(grid, increments)
+    if tail == "exponential":
+        warn_of_doubtful_tail(grid, reserve.projection.lag_factors, reserve.tail_factor)
     return reserve
 
 
@@ -126,7 +137,7 @@ def _by_chain_ladder(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Fi
     free = triangle.free(coef, zero)
     problem = triangle.problem(coef, free)
     optimum = Optimum(problem.quasi, Solution.exact(coef, n_iter=1), problem.space)
-    model = conclude_exponential(problem, optimum)
+    model = with_advice_for_triangles(conclude_exponential, problem, optimum)
 
     scalars, covariance = model.scalars, model.uncertainty.covariance
     if not finite:
@@ -178,9 +189,9 @@ def _by_newton(
         )
     triangle = weigh_sums(triangle, coef)
     if sizes is None:
-        return triangle, solve(triangle.problem(coef, free)), zero
+        return triangle, with_advice_for_triangles(solve, triangle.problem(coef, free)), zero
     # Its priors determine a drift, so the cells need only determine the rest.
-    triangle, model = solve_with_drift(triangle, sizes, coef, free)
+    triangle, model = with_advice_for_triangles(solve_with_drift, triangle, sizes, coef, free)
     return triangle, model, np.pad(zero, (0, len(model.coef) - len(zero)))
 
 

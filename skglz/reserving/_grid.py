@@ -194,7 +194,8 @@ def refuse_repeats(origins: pd.Index, lags: pd.Index, i: Array, j: Array) -> Non
         twice = [(plain_level(origins[a]), plain_level(lags[b])) for a, b in pairs]
         raise ValueError(
             f"The same cell is given twice or more: (origin, lag) = {first_few(twice, 3)}. Select "
-            "one triangle, remove the duplicates, or add them up with groupby(...).sum()."
+            "one triangle, remove the duplicates, or add up their amounts, as pandas does with "
+            "groupby(...).sum()."
         )
 
 

@@ -128,6 +128,7 @@ def marginal_totals(
         raise ValueError(
             "No factors reproduce the totals of the known cells by origin and by lag, as when zero "
             "or negative amounts are all that link some origins to the rest. Fill in the unknown "
-            "cells (to_cells has missing='zero'), or tie such origins or lags to others."
+            "cells (to_cells and read_triangle have missing='zero'), or tie such origins or lags "
+            "to others."
         )
     return np.concatenate(factors[::-1]), True

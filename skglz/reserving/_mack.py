@@ -14,6 +14,7 @@ from skglz._typing import Array, Table, Vector
 from skglz.reserving._cells import to_triangle
 from skglz.reserving._checks import check_triangle
 from skglz.reserving._grid import Grid, read_cells
+from skglz.reserving._history import UNKNOWN_ZEROS_CURE
 from skglz.reserving._ladder import ROUNDING, net_total
 
 
@@ -40,8 +41,8 @@ def _cumulative(X: Table, y: Array, grid: Grid) -> tuple[Array, Array]:
     if (unknown := np.isnan(totals[latest])).any():
         raise ValueError(
             f"The origins {first_few(map(str, grid.origins[unknown]))} have unknown increments, "
-            "and Mack's method needs their cumulative amounts. Give to_cells the cumulative "
-            "triangle or, if the empty cells are zeros, pass it missing='zero'."
+            "and Mack's method needs their cumulative amounts. Give to_cells or read_triangle "
+            "the cumulative triangle or, if the empty cells are zeros, pass missing='zero'."
         )
     largest = np.nanmax(np.abs(totals), axis=1, keepdims=True)
     totals = np.where(np.abs(totals) <= ROUNDING * largest, 0.0, totals)
@@ -75,7 +76,8 @@ def _links(totals: Array, latest: Array, grid: Grid) -> Links:
         warn(
             f"Some amounts grow from 0 at the lags {first_few(lags[sprung])}, which Mack's model "
             "rules out. They count in the factors but not in the variances, so the errors may be "
-            "too small. ReserveRegressor allows for them."
+            f"too small. {UNKNOWN_ZEROS_CURE} If they are true zeros, take the errors from "
+            "ReserveRegressor."
         )
     factor = np.where(volume == 0, 1.0, _ratio(reached, volume))
     squares = _ratio((after - factor * before) ** 2, np.abs(before)).sum(axis=0)
@@ -84,7 +86,8 @@ def _links(totals: Array, latest: Array, grid: Grid) -> Links:
     if (bare := needed & np.isnan(sigma2)).any():
         warn(
             f"The step to lag {lags[bare][0]} has fewer than two link ratios, as have all before "
-            "it, so its variance is unknown and the errors that need it are NaN."
+            "it, so its variance is unknown and the errors that need it are NaN. Use "
+            "ReserveRegressor with the dispersion as a number."
         )
     return Links(factor, volume, sigma2, sigma2 * _ratio(np.abs(before).sum(axis=0), volume**2))
 

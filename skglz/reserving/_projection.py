@@ -95,10 +95,15 @@ class Projection:
     def _within(self) -> Estimate:
         return self._total(np.ones_like(self.grid.future))
 
+    @property
+    def lag_factors(self) -> Estimate:
+        """The fitted factor of each lag."""
+        return self._fitted("lag")
+
     @cached_property
     def shares(self) -> Estimate:
         """The tail's, if there is one."""
-        lags = self._fitted("lag")
+        lags = self.lag_factors
         if self.tail is None:
             return lags.known(np.zeros(0))
         return tail_shares(self.tail, self.grid, lags)

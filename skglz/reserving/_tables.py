@@ -195,7 +195,7 @@ def by_origin(exposure: Array, i: Array, origins: pd.Index) -> Array:
         raise ValueError(
             "The exposure must be one number for each origin, not negative and the same in all its "
             f"cells; it is not for {first_few(map(str, origins[bad]))}. For a weight that varies "
-            "by cell use sample_weight."
+            "by cell, pass sample_weight to fit."
         )
     return out
 

@@ -12,6 +12,10 @@ from skglz.reserving._labels import as_index, read_times
 
 #: A fitted tail above this is more often a poor fit than a fact.
 _DOUBTFUL = 1.5
+#: A fitted tail below this adds too little for a poor curve to matter.
+_NEGLIGIBLE = 1.01
+#: The curve is doubted if the last lags developed by less than this share of what it gives them.
+_MIN_SHARE_OF_CURVE = 0.5
 #: The curve is followed until its terms have fallen by this many powers of e, or for so many lags.
 _DEPTH, _MOST_LAGS = 40, 100_000
 
@@ -28,12 +32,20 @@ def read_tail(tail: object) -> float | str | None:
     )
 
 
+def check_lags_for_tail(tail: float | str | None, grid: Grid) -> None:
+    """Refuse a tail on a triangle that has no development for it to go on from."""
+    if tail is not None and len(grid.lags) < 2:
+        raise ValueError(
+            "tail= needs a triangle of at least two lags, and this one has known increments only "
+            f"at the lag {grid.lags[0]}. A cumulative amount gives an increment only if the one "
+            "before it is known too. Fill in more cells, or leave tail= out."
+        )
+
+
 def with_tail(grid: Grid, tail: float | str | None) -> Grid:
     """The grid with the tail's lags: one for a factor, and for a curve as many as it has again."""
     if tail is None:
         return grid
-    if len(grid.lags) < 2:
-        raise ValueError("tail= needs a triangle of at least two lags. Leave it out.")
     values = read_times(list(grid.lags), "lag").values
     after = np.arange(1, len(values) if tail == "exponential" else 2)
     lags = np.append(values, values[-1] + after * np.diff(values).min())
@@ -41,11 +53,17 @@ def with_tail(grid: Grid, tail: float | str | None) -> Grid:
     return grid._replace(lags=as_index(list(lags), "lag"), across=across)
 
 
+def _factor_times(grid: Grid) -> Array:
+    """When each development factor ends, in steps from the first lag."""
+    return grid.across[1:] / np.diff(grid.across).min()
+
+
 def tail_shares(tail: float | str, grid: Grid, lags: Estimate) -> Estimate:
     """What each of the tail's lags pays, for each unit that the triangle's lags do."""
     if not isinstance(tail, str):
         return lags.known(np.array([tail - 1]))
-    n, times = len(grid.lags), grid.across[1:] / np.diff(grid.across).min()
+    n = len(grid.lags)
+    times = _factor_times(grid)
     curve = _decay(times, lags)
     length = max(n, min(int(_DEPTH / -curve.value[1]), _MOST_LAGS))
     basis = np.vander(times[-1] + np.arange(1, length + 1), 2, increasing=True)
@@ -77,11 +95,32 @@ def _decay(times: Array, lags: Estimate) -> Estimate:
     )
 
 
-def warn_of_long_tail(tail: float | str | None, factor: float) -> None:
-    """Warn of a fitted tail that is hard to believe."""
-    if isinstance(tail, str) and factor > _DOUBTFUL:
+def warn_of_doubtful_tail(grid: Grid, lags: Estimate, tail_factor: float) -> None:
+    """Warn of a fitted tail that the last development factors contradict, or that is very long."""
+    if tail_factor < _NEGLIGIBLE:
+        return
+    times = _factor_times(grid)
+    intercept, slope = _decay(times, lags).value
+    on_curve = 1 + np.exp(intercept + slope * times)
+    paid = np.cumsum(lags.value)
+
+    # The curve does not see a factor of 1 or less, so it is tested from each late one on.
+    left_out = (lags.value[1:] <= 0) & (paid[:-1] > 0)
+    late = np.arange(len(times)) >= len(times) // 2
+    for start in np.flatnonzero(left_out & late):
+        observed = paid[-1] / paid[start]
+        expected = on_curve[start:].prod()
+        if observed - 1 < _MIN_SHARE_OF_CURVE * (expected - 1):
+            warn(
+                f"The fitted tail factor is {tail_factor:.4g}, but its curve goes only through the "
+                f"development factors above 1. From the lag {grid.lags[start]} to the last, the "
+                f"amounts develop by a factor of {observed:.4g}, where the curve has "
+                f"{expected:.4g}. Give the tail as a number, or leave tail= out."
+            )
+            return
+    if tail_factor > _DOUBTFUL:
         warn(
-            f"The fitted tail factor is {factor:.3g}: the development factors die away so slowly "
-            "that much of the reserve rests on the curve alone. Check it against development_, or "
-            "give the tail as a number."
+            f"The fitted tail factor is {tail_factor:.3g}: the development factors die away so "
+            "slowly that much of the reserve rests on the curve alone. Check it against "
+            "development_, or give the tail as a number."
         )

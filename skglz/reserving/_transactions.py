@@ -119,9 +119,10 @@ def _check_days(origin: Days, paid: Days, period: str) -> None:
         )
     for what, days in (("origins", origin), ("times of payment", paid)):
         if (_month(days.first) // _MONTHS[period] != _month(days.last) // _MONTHS[period]).any():
+            cure = "Give dates." if period == "Y" else "Give dates, or choose a longer period."
             raise ValueError(
                 f"The {what} are periods that do not each lie within one of period={period!r}. "
-                "Give dates, or choose a longer period."
+                f"{cure}"
             )
     if (early := paid.last < origin.first).any():
         raise ValueError(
@@ -139,7 +140,9 @@ def _last_period(paid: Array, valuation: Array | None, months: int) -> int:
     quiet = (end - last).astype(int)
     if quiet <= (_QUIET_DAYS if valuation is None else 0):
         return period
-    cure = f"valuation='{before}' to leave that period out, or choose a shorter period="
+    cure = f"valuation='{before}' to leave that period out"
+    if months > 1:
+        cure += ", or choose a shorter period="
     if valuation is not None:
         raise ValueError(
             f"The valuation {last} leaves the period to {end} incomplete, and its payments would "

@@ -59,7 +59,10 @@ class Triangle:
     def keep(self, which: Array) -> Triangle:
         rows = np.flatnonzero(which)
         if not len(rows):
-            raise ValueError("Every amount is 0, or they cancel out, so no mean can be estimated.")
+            raise ValueError(
+                "Every amount is 0, or they cancel out, so no mean can be estimated. Check that y "
+                "holds the payments."
+            )
         cells, block = self.cells[:, rows], self.block[rows]
         return replace(self, cells=cells, block=block, positions=self.positions[rows])
 

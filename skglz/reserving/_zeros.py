@@ -58,6 +58,7 @@ def without_zeros(triangle: Triangle, zero: Array) -> Triangle:
     if odd := np.count_nonzero(triangle.block.y[certain]):
         warn(
             f"{odd:,} cells are not zero though their mean is. They are left out of the dispersion "
-            "and the errors, which may be too small. Tie their origin or lag to another."
+            "and the errors, which may be too small. Take the errors from "
+            "skglz.reserving.mack(X, y), or tie their origin or lag to another."
         )
     return kept

@@ -88,3 +88,36 @@ def test_increments_in_another_order_than_their_cells_are_warned_of():
         backtest(ReserveRegressor(), X, shuffled, valuations=1, n_draws=100)
     with pytest.warns(UserWarning, match="index labels of X in another order"):
         list(DiagonalSplit().split(X, shuffled))
+
+
+SMALL = [[100, 150, 175, 180], [110, 168, 195], [120, 178], [130]]
+
+
+def test_valuations_that_are_too_early_to_fit_are_skipped():
+    cells, paid = to_cells(SMALL, cumulative=True)
+    table = backtest(ReserveRegressor(), cells, paid, n_draws=100)
+    assert table.index.tolist() == [2]
+    assert table.loc[2, "predicted"] == pytest.approx(168 * 25 / 150 + 120 * 108 / 210)
+    assert table.loc[2, "actual"] == 27 + 58
+    with pytest.warns(UserWarning, match="valuations '1' are left out"):
+        backtest(ReserveRegressor(), cells, paid, valuations=2, n_draws=100)
+
+
+def test_a_later_valuation_that_cannot_be_fitted_is_named():
+    with_recovery = y.mask((X.origin == 2022) & (X.lag == 2), -1.0)
+    with pytest.warns(UserWarning, match="valuations '2024' are left out.*needs y > 0"):
+        table = backtest(ReserveRegressor("gamma"), X, with_recovery, n_draws=100)
+    assert table.index.tolist() == [2020, 2021, 2022, 2023]
+
+
+def test_a_back_test_without_any_valuation_is_refused():
+    cells, paid = to_cells([row[:-1] for row in SMALL[:-1]], cumulative=True)
+    with pytest.raises(ValueError, match="at any valuation.*dispersion as a number"):
+        backtest(ReserveRegressor(), cells, paid)
+    assert len(backtest(ReserveRegressor(dispersion=1.0), cells, paid, n_draws=100)) == 1
+
+
+def test_the_warning_of_a_refit_names_its_valuation():
+    cells, paid = to_cells([[100, 60, 0, 5], [110, 70, 9], [120, 50], [130]], cumulative=False)
+    with pytest.warns(UserWarning, match="As of 2: The amounts of 'lag.2.' are all zero"):
+        backtest(ReserveRegressor(), cells, paid, n_draws=100)

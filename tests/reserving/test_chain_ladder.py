@@ -47,6 +47,7 @@ def test_awkward_cells(cells, reserve):
     assert total(fit(changed(cells))) == approx(reserve, abs=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*nearly cancel out")
 @pytest.mark.parametrize("cells", [{(0, 3): -10}, {(3, 0): -40}, {(0, 2): -50, (2, 1): -150}])
 def test_errors_with_negative_means_are_the_chain_ladders_own(cells):
     """The delta method on the chain ladder itself, with variances dispersion * abs(mean)."""

@@ -165,7 +165,7 @@ def test_ranges_hold_on_a_quarter_of_the_real_squares():
     for _, square in list(rows.groupby(["line", "company"]))[::4]:
         known = square[square.origin + square.lag <= 1998][["origin", "lag", "paid"]]
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*(are all zero|though their mean is)")
+            warnings.filterwarnings("ignore", ".*(are all zero|though their mean is|nearly cancel)")
             cells, paid = to_cells(known, cumulative=True, value="paid")
             model = ReserveRegressor(drift=True).fit(cells, paid)
         lower, upper = model.simulate(900, random_state=0)["total"].quantile([0.05, 0.95])

@@ -210,6 +210,8 @@ class Plan(PredictiveModel):
     tables: tuple[RatingTable, ...]
     about: str = "rate"
     edits: tuple[Edit, ...] = ()
+    #: False if nobody said whether its risks have an exposure, as for a typed tariff.
+    exposure_is_known: bool = True
 
     @property
     def columns(self) -> list[Level]:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import copy
+import sys
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -32,6 +33,36 @@ def is_dask(data: Any) -> bool:
     return hasattr(type(data), "__dask_graph__")
 
 
+def as_table(X: Table) -> Table:
+    """Turn a holder of named columns that narwhals does not know into a table that it does.
+
+    Anything else is returned as it is. Without this, the names would be lost and the columns
+    matched by position.
+    """
+    if isinstance(X, np.ndarray) and X.dtype.names is not None and X.ndim == 1:
+        return pd.DataFrame(X)
+    pyarrow = sys.modules.get("pyarrow")
+    if pyarrow is not None and isinstance(X, pyarrow.RecordBatch):
+        return pyarrow.Table.from_batches([X])
+    if pyarrow is not None and isinstance(X, pyarrow.RecordBatchReader):
+        raise TypeError("X is a stream that can be read only once. Load it with .read_all().")
+    return X
+
+
+def _refuse_unloaded(X: Table) -> None:
+    """Refuse what has columns but is no table in memory, and say how to make it one."""
+    if isinstance(X, nw.LazyFrame):
+        native = X.to_native()
+        loaders = ("to_arrow_table", "to_pyarrow", "toPandas", "collect")
+        method = next((name for name in loaders if hasattr(type(native), name)), "collect")
+        raise TypeError(f"X is a lazy table. Load it first, with .{method}().")
+    is_records = isinstance(X, list | tuple) and len(X) > 0 and isinstance(X[0], Mapping)
+    if is_records or (isinstance(X, Mapping) and not sparse.issparse(X)):
+        raise TypeError(f"X is a {type(X).__name__}. Make it a table, with pandas.DataFrame(X).")
+    if type(X).__module__.startswith("pyarrow") and hasattr(X, "to_table"):
+        raise TypeError("X is a lazy table. Load it first, with .to_table().")
+
+
 class Frame:
     """Columns of X by name. It reads them when asked and never changes them.
 
@@ -42,14 +73,14 @@ class Frame:
         if is_dask(X):
             raise TypeError(
                 "X is a Dask collection, and this cannot run distributed. What can is fit of "
-                "GLZRegressor and DoubleGLZRegressor, and predict, predict_rate, "
+                "GLZRegressor, AutoGLZRegressor and DoubleGLZRegressor, and predict, predict_rate, "
                 "predict_dispersion and score. Call .compute() on X first, or use X.map_partitions."
             )
+        X = as_table(X)
         self.index = X.index if isinstance(X, pd.DataFrame) else None
         if not isinstance(X, pd.DataFrame | np.ndarray):
             X = nw.from_native(X, pass_through=True)
-        if isinstance(X, nw.LazyFrame):
-            raise TypeError("X is a lazy table. Load it first, with .collect().")
+        _refuse_unloaded(X)
         self.named = isinstance(X, pd.DataFrame | nw.DataFrame)
         self.data = X if self.named else _check_matrix(X)
         self._sparse_precision = precision_of(X) if sparse.issparse(X) else np.float64

@@ -10,6 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from skglz._data._frame import as_table
 from skglz._data._values import (
     check_not_negative,
     factorize,
@@ -25,7 +26,7 @@ from skglz.pricing._groups import combine, level_codes
 def _to_pandas(table: Table, name: str) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return table
-    frame = nw.from_native(table, pass_through=True)
+    frame = nw.from_native(as_table(table), pass_through=True)
     if not isinstance(frame, nw.DataFrame):
         raise TypeError(
             f"{name} must be a pandas, polars or Arrow table in memory; got {type(table).__name__}."

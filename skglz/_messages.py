@@ -5,9 +5,10 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ SURROGATE = re.compile(r"[\ud800-\udfff]")
 Held = list[tuple[str, type[Warning]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
 _records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+_caller_arguments: ContextVar[Collection[str] | None] = ContextVar("caller", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -59,6 +61,36 @@ def holding_warnings(function: Callable[..., Any], *args: Any) -> tuple[Any, Hel
     finally:
         _held.reset(token)
         _records.reset(records)
+
+
+@cache
+def _arguments_of_class(cls: Any) -> frozenset[str]:
+    return frozenset([*inspect.signature(cls).parameters, *inspect.signature(cls.fit).parameters])
+
+
+def arguments_of(estimator: Any) -> frozenset[str]:
+    """List the arguments of an estimator's constructor and of its ``fit``."""
+    return _arguments_of_class(estimator.__class__)
+
+
+@contextmanager
+def advising(estimator: Any) -> Iterator[None]:
+    """Within this block, messages are for the user of this estimator; see `caller_takes`."""
+    token = _caller_arguments.set(arguments_of(estimator))
+    try:
+        yield
+    finally:
+        _caller_arguments.reset(token)
+
+
+def caller_takes(argument: str) -> bool:
+    """Say whether a message may advise this argument: whether the estimator at work has it.
+
+    That estimator is known in ``fit``, ``predict`` and ``predict_rate``. Elsewhere, and on the
+    threads that work on blocks of rows, every argument counts as taken.
+    """
+    arguments = _caller_arguments.get()
+    return arguments is None or argument in arguments
 
 
 def shortened(text: str, most: int = 200) -> str:

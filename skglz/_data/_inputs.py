@@ -11,7 +11,7 @@ import numpy as np
 from skglz._data._frame import Frame
 from skglz._data._outcomes import Outcomes, Sample
 from skglz._data._values import as_column, check_not_negative, factorize, read_vector, to_numbers
-from skglz._messages import check_choice, warn, which_rows
+from skglz._messages import caller_takes, check_choice, shortened, warn, which_rows
 from skglz._typing import Array, Table, Vector
 
 
@@ -70,6 +70,7 @@ class Inputs:
         """The exposure, offset or sample_weight: from its column or from the argument."""
         column = getattr(self, f"{name}_column", None)
         if argument is not None:
+            refuse_column_name(name, argument, column)
             if column is not None and column in frame:
                 raise ValueError(
                     f"The {name} is given twice: as {name}= and as the column {column!r}. Pass one."
@@ -95,6 +96,7 @@ class Inputs:
         for name, given, none in (("deductible", deductible, -np.inf), ("limit", limit, np.inf)):
             column = getattr(self, f"{name}_column")
             if given is not None:
+                refuse_column_name(name, given, column)
                 out[name] = to_numbers(as_column(given, name, frame.n_rows, frame.index), name)
             elif column is None:
                 out[name] = np.full(frame.n_rows, none)
@@ -167,6 +169,7 @@ class Inputs:
         """Check everything, and leave out the rows of weight or exposure 0."""
         if y is None:
             raise ValueError(f"{self.owner} requires y to be passed, but the target y is None.")
+        refuse_column_name("y", y)
         n = frame.n_rows
         y = read_vector(y, "y", n, frame.index)
         given = self.read(frame, "sample_weight", sample_weight)
@@ -189,13 +192,44 @@ class Inputs:
         return Sample(**vars(rows), frame=frame)
 
 
+def refuse_column_name(name: str, argument: Vector, column: Any = None) -> None:
+    """Refuse a column's name in an argument that takes the rows' values.
+
+    ``column`` is the column that the model already reads for this argument, if there is one.
+    """
+    if not isinstance(argument, str):
+        return
+    text = shortened(repr(str(argument)))
+    cure = f"Pass the column itself, as in {name}=X[{text}]."
+    if argument == column:
+        cure = f"Leave it out, since {name}_column already names that column."
+    elif name in ("exposure", "offset") and caller_takes(f"{name}_column"):
+        cure = f"{cure.rstrip('.')}, or fit the model with {name}_column={text}."
+    raise ValueError(f"{name} takes a value for each row, but got the text {text}. {cure}")
+
+
 def _resolved(frame: Frame, **columns: Any) -> list[Any]:
-    """The names of the columns that these parameters give by name or position."""
+    """Find the names of the columns that these parameters give by name or position."""
+    return [_resolved_column(frame, name, column) for name, column in columns.items()]
+
+
+def _resolved_column(frame: Frame, parameter: str, column: Any) -> Any:
+    if column is None:
+        return None
+    if np.iterable(column) and not isinstance(column, str | bytes | tuple):
+        argument = parameter.removesuffix("_column")
+        cure = "Make the values a column of X, and name that"
+        if argument in ("exposure", "offset"):
+            cure += f", or pass them as fit(..., {argument}=)"
+        raise ValueError(
+            f"{parameter} takes the name or position of one column of X, but got a "
+            f"{type(column).__name__}. {cure}."
+        )
     try:
-        return [None if column is None else frame.resolve(column) for column in columns.values()]
+        return frame.resolve(column)
     except ValueError as error:
         raise ValueError(
-            f"{error} Check {' and '.join(columns)}. A ColumnTransformer keeps them with "
+            f"{error} Check {parameter}. A ColumnTransformer keeps a column with "
             "remainder='passthrough', verbose_feature_names_out=False and "
             "set_output(transform='pandas')."
         ) from None
@@ -217,6 +251,7 @@ def _check_unexposed(y: Array, exposure: Array, weight: Array | None) -> None:
 
 
 def _read_extra(values: Vector, name: str, frame: Frame) -> Array:
+    refuse_column_name(name, values)
     if name != "cluster":
         values = read_vector(values, name, frame.n_rows, frame.index)
         check_not_negative(values, name)

@@ -11,6 +11,7 @@ from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_obje
 from tqdm import tqdm
 
 from skglz._data._frame import Frame
+from skglz._data._inputs import refuse_column_name
 from skglz._data._values import read_vector
 from skglz._estimators._linear import LinearRegressor
 from skglz._messages import check_limit, check_number
@@ -155,6 +156,8 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
         groups: Vector = None,
     ) -> Self:
         """Choose alpha and fit, as `GLZRegressor.fit` does; ``groups`` go to the splitter."""
+        refuse_column_name("y", y)
+        refuse_column_name("groups", groups)
         spec, alphas, n = self._spec(), self._alphas(), Frame(X).n_rows
         folds, n_folds = self._folds(n, y, groups)
         extras = {"sum_squares": sum_squares, "cluster": cluster, "position": np.arange(n)}

@@ -13,7 +13,7 @@ from skglz._data._rows import Rows
 from skglz._design._predictors import Predictor, Predictors
 from skglz._design._survey import resolve_terms
 from skglz._design._terms.base import FittedTerm
-from skglz._messages import ConvergenceWarning, holding_warnings, warn
+from skglz._messages import ConvergenceWarning, caller_takes, holding_warnings, warn
 from skglz._model._constraints import translate
 from skglz._model._fit import fit
 from skglz._model._fitted import FittedModel
@@ -169,9 +169,10 @@ def drop_each(
                 continue
             null = holding_warnings(comparison.without, name, position)[0]
             if not null.statistics.converged:
+                cure = "Raise max_iter." if caller_takes("max_iter") else "Do not rely on it."
                 warn(
                     f"The fit without {label!r} did not converge, so its line overstates the "
-                    "term. Raise max_iter.",
+                    f"term. {cure}",
                     ConvergenceWarning,
                 )
             yield label, holding_warnings(comparison.line, null, name, term, indices)[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skglz._data._inputs import refuse_column_name
 from skglz._data._values import check_not_negative, read_vector
 from skglz._estimators._unwrap import fitted_regression
 from skglz._typing import Array, Table, Vector
@@ -56,6 +57,7 @@ def cell_dispersions(
     fitted.require_whole("cell_dispersions", "Fit a DoubleGLZRegressor")
     sample = fitted.inputs.observed("cell_dispersions", X, y, sample_weight, exposure, offset)
     frame = sample.frame
+    refuse_column_name("sum_squares", sum_squares)
     squares = read_vector(sum_squares, "sum_squares", frame.data.shape[0], frame.index)
     check_not_negative(squares, "sum_squares")
     squares = sample.selected(squares)

@@ -160,7 +160,7 @@ class FittedInteraction(FittedPair):
             warn(
                 f"The levels of {self.label!r} in {which_rows(rows, frame.positions)} never "
                 "occurred together in fit, so this term is 0 there and the interval too narrow. "
-                "List both main effects, merge levels, or set alpha > 0."
+                "List both main effects, or merge levels."
             )
 
     def penalties(self) -> list[Penalty]:

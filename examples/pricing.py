@@ -1,10 +1,9 @@
-"""Price a motor portfolio: choose the power and the dispersion, and let the tariff build itself.
+"""Price a motor portfolio: choose the variance power, and let the tariff build itself.
 
 It uses the French policies if SKGLZ_DATA names their folder, and a simulated book otherwise.
 """
 
 import os
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -24,30 +23,25 @@ policies = aggregate_claims(
 )
 print(f"{len(policies):,} policies with {policies['claim_count'].sum():,} claims: {source}\n")
 X = policies[data.policies.columns].drop(columns=["ClaimNb", "ClaimAmount"])
-y, squares = policies["claim_amount"], policies["sum_squares"]
+y = policies["claim_amount"]
 
-# A plain GLM is enough to choose the family. Rosenlund's eq. 8 is biased on policy-sized cells: it
-# warns of that, and the search shows it.
-warnings.filterwarnings("ignore", ".*too thin")
+# A plain GLM is enough to choose the power. The dispersion is left at "auto": the likelihood's then
+# serves the score, and Pearson's the standard errors.
 search = GridSearchCV(
     GLZRegressor("tweedie", exposure_column="Exposure"),
-    {
-        "power": [1.3, 1.5, 1.7],
-        "dispersion": ["pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted"],
-    },
+    {"power": [1.3, 1.4, 1.5, 1.6, 1.7]},
     cv=KFold(3, shuffle=True, random_state=0),
     refit=False,
-).fit(X.drop(columns="IDpol"), y, sum_squares=squares)
+).fit(X.drop(columns="IDpol"), y)
 
 scores = pd.DataFrame(search.cv_results_["params"]).assign(
     score=search.cv_results_["mean_test_score"]
 )
 print("Held-out log-likelihood per policy (higher is better)")
-print(scores.pivot(index="dispersion", columns="power", values="score").round(4))
+print(scores.round(4).to_string(index=False))
 print(f"\nChosen: {search.best_params_}\n")
 
-model = AutoGLZRegressor("tweedie", exposure_column="Exposure", **search.best_params_)
-model.fit(X, y, sum_squares=squares)
+model = AutoGLZRegressor("tweedie", exposure_column="Exposure", **search.best_params_).fit(X, y)
 selection = model.selection_
 shown = selection["taken"] | (selection["term"] != "Interaction")
 print(selection[shown].round(1).to_string(index=False), end="\n\n")

@@ -30,7 +30,6 @@ model = GLZRegressor(terms=terms, exposure_column="ClaimNb")
 grid = {
     "distribution": ["gamma", "inverse_gaussian", "lognormal"],
     "power": [1, 2, 3, "mle"],
-    "dispersion": ["mle", "pearson"],
 }
 search = GridSearchCV(model, grid, cv=KFold(3, shuffle=True, random_state=0)).fit(claims, amount)
 scores = (
@@ -39,7 +38,7 @@ scores = (
     .assign(score=search.cv_results_["mean_test_score"])
 )
 print("Held-out log-likelihood per policy (higher is better)")
-print(scores.pivot(index=["distribution", "dispersion"], columns="power", values="score").round(4))
+print(scores.pivot(index="distribution", columns="power", values="score").round(4))
 print(f"\nChosen: {search.best_params_}\n\n{search.best_estimator_.summary()}\n")
 
 fits = {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import pandas as pd
@@ -13,6 +14,7 @@ from skglz._model._posterior import PosteriorModel
 from skglz._model._report import posterior_table, summarise
 from skglz._model._sampling import fit_posterior
 from skglz._model._spec import Constraint, Term
+from skglz._model._statistics import rates_over_actual
 from skglz._model._summary import Summary
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
@@ -49,6 +51,8 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
         The draws of the dispersion, power and shapes that were integrated.
     coef_, intercept_, covariance_, dispersion_, power_, shape_params_
         The posterior's means and covariance.
+    fitted_over_actual_ : float
+        The total of ``predict`` over that of y, in the training rows.
     effective_sample_size_ : float
         The least over all parameters.
 
@@ -113,7 +117,12 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
         """Draw from the posterior. The arguments are those of `GLZRegressor.fit`."""
         spec, rng = self._spec(), generator(self.random_state)
         data = self._data(X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset)
-        return self._adopt(fit_posterior(spec, data, self.n_draws, rng))
+        model = fit_posterior(spec, data, self.n_draws, rng)
+        # The predictions are posterior means, so their total is not that of the mode.
+        sample = data.sample()
+        ratio = rates_over_actual(model.rate(sample.frame, sample.offset), sample)
+        statistics = replace(model.statistics, fitted_over_actual=ratio)
+        return self._adopt(replace(model, statistics=statistics))
 
     def _attributes(self, model: PosteriorModel) -> dict[str, Any]:
         return super()._attributes(model) | {

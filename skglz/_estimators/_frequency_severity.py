@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -11,11 +12,13 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 
 from skglz._data._data import Data
+from skglz._data._inputs import refuse_column_name
 from skglz._design._levels import UNKNOWN_LEVELS
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._linear import LinearRegressor, likelihood_attributes
 from skglz._estimators._regressor import Regressor, model_of
-from skglz._messages import check_choice
+from skglz._messages import arguments_of, check_choice, holding_warnings, warn
+from skglz._model._cautions import total_notes
 from skglz._model._compound import (
     CompoundModel,
     check_amounts,
@@ -27,6 +30,7 @@ from skglz._model._compound import (
 )
 from skglz._model._fitted import FittedModel
 from skglz._model._spec import Term
+from skglz._model._statistics import rates_over_actual
 from skglz._model._summary import Summary
 from skglz._random import Seed
 from skglz._typing import Array, Table, Vector
@@ -61,6 +65,8 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
     frequency_, severity_ : fitted estimators
     log_likelihood_, aic_, aicc_, bic_, n_parameters_, n_samples_ : float
         Of the total amounts.
+    fitted_over_actual_ : float
+        The total of the predicted amounts over that of the actual ones, in the training rows.
     converged_ : bool
 
     Examples
@@ -119,10 +125,41 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
                 "losses, while y here is each row's total. Fit the severity to a table of claims, "
                 "and multiply its predict_payment by the frequency."
             )
+        needs_squares = str(getattr(given, "dispersion", None)).startswith("rosenlund")
+        if needs_squares or getattr(given, "covariance", None) == "cluster":
+            cure = "dispersion='pearson'" if needs_squares else "covariance='hc1'"
+            raise ValueError(
+                f"The {name} needs {'the squares of claims' if needs_squares else 'clusters'}, "
+                f"which {type(self).__name__} cannot pass on. Give it {cure}, or fit it on its own."
+            )
         part = GLZRegressor(distribution) if given is None else clone(given)
         part.weight_type = self.weight_type
         part.terms = self.terms if part.terms is None else part.terms
         return part
+
+    def _call_part(
+        self, name: str, part: Any, function: Callable[..., Any], *arguments: Any
+    ) -> Any:
+        """Call a part's function. If a message advises the part's arguments, say whose they are."""
+        of_part_only = arguments_of(part) - arguments_of(self)
+
+        def addressed(message: str) -> str:
+            if of_part_only.isdisjoint(re.findall(r"\w+", message)):
+                return message
+            return (
+                f"{message} This concerns the {name}, so change the estimator that you pass as "
+                f"{name}=, or use set_params({name}__...)."
+            )
+
+        try:
+            result, held = holding_warnings(function, *arguments)
+        except ValueError as error:
+            if len(error.args) == 1:
+                error.args = (addressed(str(error)),)
+            raise
+        for message, category in held:
+            warn(addressed(message), category)
+        return result
 
     def fit(
         self,
@@ -157,8 +194,10 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         frame, inputs, sample = data.frame, data.inputs, data.sample()
         check_amounts(sample)
 
+        refuse_column_name("claim_count", claim_count)
         claims = read_claims(inputs, frame, sample, sample_weight, claim_count)
-        frequency.fit(X, claims.count, claims.weight, exposure, offset)
+        counts = (X, claims.count, claims.weight, exposure, offset)
+        self._call_part("frequency", frequency, frequency.fit, *counts)
         if severity.terms is None:
             own = (severity.exposure_column, severity.offset_column)
             reserved = [*inputs.reserved, *(frame.resolve(c) for c in own if c is not None)]
@@ -169,11 +208,15 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         unknown = self._lenient(frequency).spec.handle_unknown
         severity.terms = sparing_claim_free(severity.terms, model_of(frequency), unknown, frame)
         severity.exposure_column = None
-        severity.fit(X, claims.amount, claims.weight, claims.exposure)
+        amounts = (X, claims.amount, claims.weight, claims.exposure)
+        self._call_part("severity", severity, severity.fit, *amounts)
         if knows_every_factor(model_of(frequency), model_of(severity)):
             severity.handle_unknown = "neutral"
         model = CompoundModel.of(inputs, self._lenient(frequency), self._lenient(severity), sample)
-        return self._adopt(model, frequency_=frequency, severity_=severity)
+        ratio = rates_over_actual(model.rate(sample.frame, sample.offset), sample)
+        return self._adopt(
+            model, frequency_=frequency, severity_=severity, fitted_over_actual_=ratio
+        )
 
     def _lenient(self, part: LinearRegressor[FittedModel]) -> FittedModel:
         """A part's model, with this estimator's ``handle_unknown`` where it would refuse."""
@@ -189,6 +232,10 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
     def _with_edits(self, model: CompoundModel) -> CompoundModel:
         frequency, severity = self._lenient(self.frequency_), self._lenient(self.severity_)
         return replace(model, frequency=frequency, severity=severity)
+
+    def _parts(self) -> dict[str, LinearRegressor[FittedModel]]:
+        self._fitted()
+        return {"frequency": self.frequency_, "severity": self.severity_}
 
     def residuals(
         self,
@@ -211,12 +258,20 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """Both parts' coefficient tables, under "frequency" and "severity"."""
-        self._fitted()
-        parts = {"frequency": self.frequency_, "severity": self.severity_}
-        return pd.concat({name: part.coef_table(level) for name, part in parts.items()})
+        tables = {
+            name: self._call_part(name, part, part.coef_table, level)
+            for name, part in self._parts().items()
+        }
+        return pd.concat(tables)
 
     def summary(self) -> Summary:
-        """Both parts' summaries."""
-        self._fitted()
-        parts = {"Frequency": self.frequency_.summary(), "Severity": self.severity_.summary()}
-        return Summary.join_all(parts)
+        """Both parts' summaries, and the fitted total of their product over the actual one."""
+        summaries = {
+            name.capitalize(): self._call_part(name, part, part.summary)
+            for name, part in self._parts().items()
+        }
+        ratio = getattr(self, "fitted_over_actual_", None)
+        if ratio is None:  # The model was stored by skglz 0.1.0.
+            return Summary.join_all(summaries)
+        total = f"Frequency times severity: Fitted / actual {ratio:.3f}"
+        return Summary.join_all(summaries, [total, *total_notes(ratio)])

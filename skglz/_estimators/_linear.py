@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import fields, replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from skglz._design._levels import UNKNOWN_LEVELS
 from skglz._design._limits import MAX_COEFFICIENTS
 from skglz._estimators._regressor import Regressor
+from skglz._estimators._snapshot import snapshot_of_constraints, snapshot_of_terms
 from skglz._messages import check_choice, check_flag
 from skglz._model._fitted import RESIDUALS, FittedModel
 from skglz._model._report import coefficient_table, summarise
@@ -37,11 +38,6 @@ def likelihood_attributes(likelihood: Likelihood) -> dict[str, float]:
     }
 
 
-def _frozen(value: Any) -> Any:
-    """A list as a tuple, so that no later change to it reaches the fitted model."""
-    return tuple(value) if isinstance(value, list) else value
-
-
 class MeanRegressor(Regressor[F]):
     """An estimator that gives each row the parameters of one distribution."""
 
@@ -63,9 +59,18 @@ class MeanRegressor(Regressor[F]):
     def _spec(self, **terms: Any) -> ModelSpec:
         """The model that the parameters ask for, with the terms of any further predictors."""
         names = [field.name for field in fields(ModelSpec) if hasattr(self, field.name)]
-        given = {name: _frozen(getattr(self, name)) for name in names}
-        terms = {"mean": given.pop("terms", ()), **{k: _frozen(x) for k, x in terms.items()}}
+        given = {name: getattr(self, name) for name in names}
+        given["constraints"] = snapshot_of_constraints(given.get("constraints"))
+        terms = {"mean": given.pop("terms", ()), **terms}
+        terms = {name: snapshot_of_terms(listed) for name, listed in terms.items()}
         return ModelSpec(self._resolve_family(), terms, **given)
+
+    def _adopt(self, model: F, **more: Any) -> Self:
+        # A stored model has no field for this ratio, so the attribute is what keeps it.
+        ratio = model.statistics.fitted_over_actual
+        if ratio is not None:
+            more["fitted_over_actual_"] = ratio
+        return super()._adopt(model, **more)
 
     def _attributes(self, model: F) -> dict[str, Any]:
         scalars, fit, uncertainty = model.scalars, model.statistics, model.uncertainty
@@ -89,9 +94,13 @@ class MeanRegressor(Regressor[F]):
         return out
 
     def _with_edits(self, model: F) -> F:
-        own, names = vars(self), ("power", "dispersion", "predictive_dispersion")
-        given = {name: own[f"{name}_"] for name in names if f"{name}_" in own}
-        return replace(model, scalars=replace(model.scalars, shapes=own["shape_params_"], **given))
+        attributes = vars(self)
+        names = ("power", "dispersion", "predictive_dispersion")
+        given = {name: attributes[f"{name}_"] for name in names if f"{name}_" in attributes}
+        scalars = replace(model.scalars, shapes=attributes["shape_params_"], **given)
+        ratio = attributes.get("fitted_over_actual_")
+        statistics = replace(model.statistics, fitted_over_actual=ratio)
+        return replace(model, scalars=scalars, statistics=statistics)
 
     def residuals(
         self,
@@ -140,7 +149,8 @@ class MeanRegressor(Regressor[F]):
         """Each coefficient with its standard error, Wald test and confidence interval.
 
         As in R, the statistic follows Student's t if the dispersion is Pearson's or the deviance's
-        and the covariance is not robust, and else the normal distribution.
+        and the covariance is not robust, and else the normal distribution. It warns if Pearson's
+        dispersion is far larger than the estimate behind the standard errors.
 
         Returns
         -------

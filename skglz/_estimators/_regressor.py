@@ -15,7 +15,8 @@ from sklearn.utils import Tags
 
 from skglz._data._data import Data
 from skglz._data._partitions import by_row
-from skglz._messages import check_choice, check_level, recording_warnings
+from skglz._messages import advising, check_choice, check_level, recording_warnings
+from skglz._model._cautions import warn_of_small_errors
 from skglz._model._predictive import PredictiveModel
 from skglz._storage._storable import Storable
 from skglz._typing import Array, Table, Vector
@@ -38,7 +39,7 @@ def _keeping_warnings(fit: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(fit)
     def keeping(self: Regressor[Any], *args: Any, **kwargs: Any) -> Any:
-        with recording_warnings() as messages:
+        with advising(self), recording_warnings() as messages:
             out = fit(self, *args, **kwargs)
         self._model = replace(self._model, warnings=tuple(dict.fromkeys(messages)))
         return out
@@ -122,11 +123,13 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
         exposure, offset : array of shape (n_samples,) or float, optional
             Unless they are columns of X.
         """
-        return by_row(self._fitted().predict, X, exposure=exposure, offset=offset)
+        with advising(self):
+            return by_row(self._fitted().predict, X, exposure=exposure, offset=offset)
 
     def predict_rate(self, X: Table, offset: Vector = None) -> Array:
         """The prediction for one unit of exposure, with any offset. X needs no exposure column."""
-        return by_row(self._fitted().predict_rate, X, offset=offset)
+        with advising(self):
+            return by_row(self._fitted().predict_rate, X, offset=offset)
 
     def predict_distribution(
         self, X: Table, exposure: Vector = None, offset: Vector = None, sample_weight: Vector = None
@@ -176,6 +179,8 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
         check_level(level)
         check_choice("kind", kind, ("mean", "outcome"))
         model = self._fitted()
+        if kind == "mean":
+            warn_of_small_errors(model)
         return model.interval(
             model.inputs.unobserved(X, sample_weight, exposure, offset), level, kind
         )

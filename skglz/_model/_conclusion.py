@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from skglz._data._rows import Rows
 from skglz._design._block import Block
-from skglz._messages import ConvergenceWarning, first_few, warn
+from skglz._messages import ConvergenceWarning, caller_takes, first_few, warn
 from skglz._model._covariance import InverseInformation, clustered, sandwich
 from skglz._model._experience import level_experience
 from skglz._model._fitted import FittedModel
 from skglz._model._problem import Optimum, Problem
 from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
+from skglz._model._spec import ModelSpec
+from skglz._model._statistics import Discrepancy, FittedRows, over_actual
 from skglz._solver._newton import Solution
 from skglz._typing import Array
+from skglz.distributions import Parameters
 
 
 def _longest_move(block: Block, step: Array) -> float:
@@ -44,7 +49,9 @@ def _check_convergence(problem: Problem, solution: Solution) -> Array:
     names, start = problem.predictors.names, problem.start
     step, diverging = solution.last_step[: len(names)], _still_moving(problem, solution)
     if solution.failure:
-        advice = "Raise max_iter, or simplify the model."
+        advice = "Simplify the model."
+        if caller_takes("max_iter"):
+            advice = "Raise max_iter, or simplify the model."
         if solution.cut_short and problem.family.link.name not in ("log", "logit"):
             advice = (
                 "Its steps keep being cut short, as when the best fit lies on the edge of the "
@@ -59,12 +66,15 @@ def _check_convergence(problem: Problem, solution: Solution) -> Array:
     # The intercept offsets the centring of a number that diverges, which the user does not see.
     named = diverging.copy()
     if problem.predictors.has_intercept and (start.column_scale[diverging] != 1).any():
-        named[0], diverging[0] = False, True
+        named[0] = False
+        diverging[0] = True
+    cure = (
+        "Simplify the model, or set alpha > 0." if caller_takes("alpha") else "Simplify the model."
+    )
     warn(
         f"The coefficients {first_few(np.array(names)[named], 10)} have no finite estimate: the "
         "likelihood keeps rising as they grow, as when they separate the zeros from the other "
-        "rows, or a dispersion goes to 0. Their standard errors are infinite. Simplify the model, "
-        "or set alpha > 0."
+        f"rows, or a dispersion goes to 0. Their standard errors are infinite. {cure}"
     )
     return start.divergence + np.where(diverging, step, 0) / np.abs(step * start.column_scale).max()
 
@@ -73,6 +83,54 @@ def degrees_of_freedom(problem: Problem, inverse: InverseInformation) -> Array:
     """Each coefficient's effective degrees of freedom. One that is held at infinity counts."""
     at_infinity = ~problem.space.free & (problem.start.divergence != 0)
     return inverse.edf[: problem.predictors.size] + at_infinity
+
+
+def _at_estimates(rows: Rows, optimum: Optimum, scalars: Scalars) -> FittedRows:
+    """Attach each row's fitted parameters."""
+    return FittedRows.of(
+        rows,
+        optimum.objective.loss.parametrization,
+        optimum.theta,
+        power=scalars.power or 0.0,
+        dispersion=scalars.predictive_dispersion,
+        **scalars.shapes,
+    )
+
+
+def _predicted_total(spec: ModelSpec, block: Block, at: Parameters) -> Array:
+    return at.weight * spec.observation.expected(spec.family, block, at)
+
+
+def _fitted_over_actual(problem: Problem, optimum: Optimum, scalars: Scalars) -> float | None:
+    """Divide the predictions' total by that of y, both as recorded and with their weights."""
+    spec = replace(problem.spec, family=problem.family.at_power(scalars.power))
+    # The objective's rows may be pooled into cells, which have the same total and are fewer.
+    rows = _at_estimates(optimum.objective.rows, optimum, scalars)
+    try:
+        (fitted,) = rows.sum(partial(_predicted_total, spec))
+    except ValueError:  # A law that cannot be integrated says so when it is asked for a payment.
+        return None
+    return over_actual(fitted, problem.totals)
+
+
+def _pearson_by_row(discrepancy: Discrepancy, block: Block, at: Parameters) -> Array:
+    """Square the Pearson residuals, and divide by the dispersion if each row has its own."""
+    squares = discrepancy.pearson(block, at)
+    return squares / at.dispersion if "dispersion" in block.fitted else squares
+
+
+def _joint_pearson(problem: Problem, optimum: Optimum, scalars: Scalars) -> float:
+    """Compute Pearson's statistic of an exponential family with claim counts or dispersion terms.
+
+    A fit by deviance has that statistic already, and other families have none.
+    """
+    spec = problem.spec
+    is_joint = not spec.needs_mean_only(problem.predictors)
+    if not (is_joint and spec.family.is_exponential and spec.observation.is_whole):
+        return np.nan
+    discrepancy = Discrepancy.quasi(spec.family.at_power(scalars.power))
+    rows = _at_estimates(problem.rows, optimum, scalars)
+    return rows.sum(partial(_pearson_by_row, discrepancy))[0]
 
 
 def conclude(
@@ -129,7 +187,9 @@ def conclude(
             solution.failure is None,
             optimum.smoothing,
             inverse.active,
+            pearson=_joint_pearson(problem, optimum, scalars),
             variances=optimum.variances,
             experience=level_experience(problem, optimum),
+            fitted_over_actual=_fitted_over_actual(problem, optimum, scalars),
         ),
     )

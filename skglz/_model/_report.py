@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from skglz._design._terms.numeric import FittedNumeric
 from skglz._messages import check_level
+from skglz._model._cautions import (
+    small_errors_notes,
+    total_fact,
+    total_notes,
+    warn_of_small_errors,
+)
 from skglz._model._fitted import FittedModel
 from skglz._model._posterior import PosteriorModel
 from skglz._model._score import is_quasi
@@ -19,6 +26,7 @@ from skglz._model._term_tables import level_table, term_table
 def coefficient_table(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
     """Wald tests and intervals."""
     check_level(level)
+    warn_of_small_errors(model)
     values, errors = model.coef, model.std_errors
     with np.errstate(all="ignore"):
         statistic = np.where(np.isfinite(errors), values / errors, np.nan)
@@ -85,6 +93,7 @@ def fit_facts(model: FittedModel) -> dict[str, Any]:
         "Log-likelihood": likelihood.value,
         "AIC": likelihood.aic,
         "BIC": likelihood.bic,
+        **total_fact(fit.fitted_over_actual),
     }
 
 
@@ -99,10 +108,13 @@ def scalar_table(model: FittedModel) -> pd.DataFrame:
 
 
 def scalar_notes(model: FittedModel) -> list[str]:
-    if model.uncertainty.power_interval is None:
-        return []
-    lower, upper = (number(end, 5) for end in model.uncertainty.power_interval)
-    return [f"95% profile likelihood interval of the power: {lower} to {upper}."]
+    """Write the notes on the fit as a whole: any cautions, and the interval of the power."""
+    notes = total_notes(model.statistics.fitted_over_actual)
+    notes += [f"CAUTION: {note[0].lower()}{note[1:]}" for note in small_errors_notes(model)]
+    if model.uncertainty.power_interval is not None:
+        lower, upper = (number(end, 5) for end in model.uncertainty.power_interval)
+        notes.append(f"95% profile likelihood interval of the power: {lower} to {upper}.")
+    return notes
 
 
 def _dispersion_note(model: FittedModel) -> str:
@@ -128,13 +140,50 @@ def _dispersion_note(model: FittedModel) -> str:
     )
 
 
+def _intercept_note(model: FittedModel) -> str:
+    """Say which risk has the intercept's relativity as its rate, if any has."""
+    sides = [side for term in model.predictors.mean.terms for side in term.sides]
+    numbers = [side for side in sides if isinstance(side, FittedNumeric)]
+    factors = [side for side in sides if side.base_name is not None]
+    is_shrunk = any(term.penalties() for term in model.predictors.mean.terms)
+
+    # A curve or a shrunk term is 0 at no particular value. A number may be kept from 0 by its clip,
+    # and one column cannot be both at 0 and in its base band.
+    origins = [1.0 if side.scale.log else 0.0 for side in numbers]
+    is_clipped = any(
+        not side.scale.low <= origin <= side.scale.high
+        for side, origin in zip(numbers, origins, strict=True)
+    )
+    readings = {side.key: side.columns[0] for side in sides}
+    shares_a_column = len(set(readings.values())) < len(readings)
+    if is_shrunk or is_clipped or shares_a_column or len(numbers) + len(factors) < len(sides):
+        return (
+            "The intercept's relativity is a constant factor of every rate, and need not be any "
+            "risk's rate. pricing.rating_table gives the base rate."
+        )
+
+    conditions = []
+    if 0.0 in origins:
+        conditions.append("numbers at 0")
+    if 1.0 in origins:
+        conditions.append("logged numbers at 1")
+    if model.inputs.offset_column is not None or "offset" in model.inputs.arguments:
+        conditions.append("the offset at 0")
+    note = "The intercept's relativity is the rate"
+    if factors:
+        note += " at the base levels"
+    if conditions:
+        note += ", with " + " and ".join(conditions)
+    if model.family.has_excess_zeros:
+        note += ", before the excess zeros"
+    return f"{note}."
+
+
 def _notes(model: FittedModel, tested: bool) -> list[str]:
     predictors, uncertainty, notes = model.predictors, model.uncertainty, []
     terms = [term for _, term, _ in predictors]
     if model.family.link.name == "log" and predictors.has_intercept:
-        notes.append(
-            "The intercept's relativity is the rate at the base levels, with numbers at 0."
-        )
+        notes.append(_intercept_note(model))
     if any(x.has_levels and x.base_name is None for x in terms):
         notes.append("A factor without a base level has a coefficient for every level.")
     if any(uncertainty.fixed[at].any() for _, term, at in predictors if not term.penalties()):

@@ -101,6 +101,7 @@ class Statistics:
     ``smoothing`` has each penalty's weight, and ``variances`` each prior's variance.
     ``pearson`` is Pearson's statistic of an exponential family, whichever dispersion was asked
     for, and NaN for any other. ``experience`` is that of `level_experience`.
+    ``fitted_over_actual`` is the predictions' total over that of y, or None if it is not known.
     """
 
     deviance: float
@@ -113,3 +114,4 @@ class Statistics:
     pearson: float = np.nan
     variances: Mapping[str, float] = field(default_factory=dict)
     experience: Mapping[str, Array] = field(default_factory=dict)
+    fitted_over_actual: float | None = None

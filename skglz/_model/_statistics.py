@@ -10,6 +10,7 @@ import numpy as np
 
 from skglz._data._outcomes import Outcomes
 from skglz._data._rows import Rows
+from skglz._data._totals import Totals
 from skglz._design._block import Block
 from skglz._model._parametrization import Parametrization, as_parameters
 from skglz._typing import Array, Value
@@ -19,6 +20,8 @@ from skglz.distributions._variance import VarianceFunction
 
 #: One number for each row, from the rows and their parameters.
 Statistic: TypeAlias = Callable[[Block, Parameters], Value]
+#: Where negative and positive amounts cancel to less than this share, their total is no yardstick.
+_MIN_NET_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -91,3 +94,15 @@ class FittedRows:
     def sum(self, *statistics: Statistic) -> list[float]:
         """The totals of row-wise statistics, in one pass."""
         return self.rows.sum(_totals, self.scalars, statistics).tolist()
+
+
+def over_actual(fitted_total: float, totals: Totals) -> float | None:
+    """Divide the predictions' weighted total by that of y. It is None where it means nothing."""
+    if np.isnan(fitted_total) or not totals.mean > _MIN_NET_SHARE * totals.mean_size:
+        return None
+    return float(fitted_total / (totals.mean * totals.weight))
+
+
+def rates_over_actual(rates: Array, sample: Outcomes) -> float | None:
+    """Divide the weighted total of these rates by that of the sample's y; see `over_actual`."""
+    return over_actual(sample.mass @ rates, Totals.of(Rows([sample])))

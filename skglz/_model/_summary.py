@@ -77,10 +77,13 @@ class Summary(str):
         return cls.of(_as_text(title, pairs, grids, notes), _as_html(title, pairs, grids, notes))
 
     @classmethod
-    def join_all(cls, parts: dict[str, Summary]) -> Summary:
-        """Several summaries under headings."""
-        text = "\n\n".join(f"{name}: {part}" for name, part in parts.items())
-        return cls.of(text, "".join(f"<h3>{k}</h3>{x._repr_html_()}" for k, x in parts.items()))
+    def join_all(cls, parts: dict[str, Summary], notes: Sequence[str] = ()) -> Summary:
+        """Put several summaries under headings, with notes on them all at the end."""
+        texts = [f"{name}: {part}" for name, part in parts.items()]
+        texts += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
+        blocks = [f"<h3>{name}</h3>{part._repr_html_()}" for name, part in parts.items()]
+        blocks += [f"<p>{_escape(note)}</p>" for note in notes]
+        return cls.of("\n\n".join(texts), "".join(blocks))
 
     def __repr__(self) -> str:
         return str(self)

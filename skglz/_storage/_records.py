@@ -352,6 +352,7 @@ STATISTICS = Record(
         "variances": Field(MapOf(FLOAT), default={}),
         "experience": Field(MapOf(MATRIX), default={}),
     },
+    held=("fitted_over_actual",),
 )
 
 

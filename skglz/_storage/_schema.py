@@ -192,7 +192,7 @@ class Record(Type):
     """Named fields, which the code holds as a dataclass or a dict.
 
     ``check`` gets the values by their stored names, and refuses those that do not go together.
-    The members in ``held`` are not written: they are the models of estimators among the attributes.
+    The members in ``held`` are not written, because the estimator's attributes hold them.
     """
 
     def __init__(

@@ -10,16 +10,49 @@ from sklearn.base import BaseEstimator
 
 from skglz._data._data import Data
 from skglz._data._frame import is_dask
+from skglz._data._inputs import refuse_column_name
 from skglz._estimators._closed_form import LogLeastSquaresRegressor
-from skglz._estimators._unwrap import fitted_model, fitted_regression
+from skglz._estimators._snapshot import snapshot_of_constraints, snapshot_of_terms
+from skglz._estimators._unwrap import fitted_model, fitted_regression, unwrap
+from skglz._messages import advising
 from skglz._model._compound import CompoundModel, read_claims
 from skglz._model._drop import drop_each
 from skglz._model._fitted import FittedModel
+from skglz._model._observations import WithCounts, WithReciprocals
 from skglz._model._posterior import PosteriorModel
+from skglz._model._spec import ModelSpec
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
 
 _COLUMNS = ["df", "delta_deviance", "delta_aic", "statistic", "p_value", "p_classical", "test"]
+
+
+def _listed(model: FittedModel) -> ModelSpec:
+    """Give the model's spec with plain lists of terms and constraints.
+
+    Models stored by skglz 0.1.0 hold them as the user gave them.
+    """
+    inputs = model.inputs
+    # The default terms are the training columns, since X may now have more.
+    columns = [column for column in inputs.columns if column not in inputs.reserved]
+    terms = {
+        name: columns if given is None else snapshot_of_terms(given)
+        for name, given in model.spec.terms.items()
+    }
+    constraints = snapshot_of_constraints(model.spec.constraints)
+    return replace(model.spec, terms=terms, constraints=constraints)
+
+
+def _require_extras(spec: ModelSpec, arguments: dict[str, Vector]) -> None:
+    """Refuse to refit without something that the fit had beside y."""
+    needs = {
+        "claim_count": isinstance(spec.observation, WithCounts),
+        "sum_reciprocals": isinstance(spec.observation, WithReciprocals),
+        "sum_squares": spec.family.needs_claims,
+    }
+    for name, is_needed in needs.items():
+        if is_needed and arguments.get(name) is None:
+            raise ValueError(f"This model was fitted with {name}=, so drop1 needs {name}= too.")
 
 
 def _table(
@@ -32,14 +65,12 @@ def _table(
             "GLZRegressor with the same terms."
         )
     inputs.require("drop1", exposure=arguments.get("exposure"), offset=arguments.get("offset"))
+    _require_extras(model.spec, arguments)
     if is_dask(X):
         data = replace(Data.of(X, arguments, True, owner=inputs.owner), inputs=inputs)
     else:
         data = Data(X, inputs.frame(X), arguments, inputs)
-    if None in model.spec.terms.values():
-        columns = [x for x in inputs.columns if x not in inputs.reserved]  # X may now have more
-        terms = {name: columns if x is None else x for name, x in model.spec.terms.items()}
-        model = replace(model, spec=replace(model.spec, terms=terms))
+    model = replace(model, spec=_listed(model))
     lines = dict(drop_each(model, data, rng))
     table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="term"), _COLUMNS)
     return table.astype(dict.fromkeys(_COLUMNS[:-1], float))
@@ -52,7 +83,15 @@ def _by_part(
     claim_count, weight = arguments.pop("claim_count"), arguments["sample_weight"]
     rows = arguments["y"], weight, arguments["exposure"], arguments["offset"]
     sample, frame = model.inputs.observed("drop1", X, *rows), model.inputs.frame(X)
+    refuse_column_name("claim_count", claim_count)
     claims = read_claims(model.inputs, frame, sample, weight, claim_count)
+    n_claims = sample.total(sample.selected(claims.count))
+    same_amounts = np.isclose(sample.total(sample.given), model.likelihood.sum_of_y, rtol=1e-9)
+    same_counts = np.isclose(n_claims, model.frequency.likelihood.sum_of_y, rtol=1e-9)
+    if claim_count is None and same_amounts and not same_counts:
+        raise ValueError(
+            "This model was fitted with claim_count=, so drop1 needs claim_count= too."
+        )
     amounts = {"y": claims.amount, "sample_weight": weight, "exposure": claims.exposure}
     parts = {
         "frequency": _table(model.frequency, X, arguments | {"y": claims.count}, rng),
@@ -113,6 +152,11 @@ def drop1(
         "sum_reciprocals": sum_reciprocals,
     }
     fitted, X = fitted_model(model, X)
+    rng = generator(random_state)
+    estimator = unwrap(model)[0]
     if isinstance(fitted, CompoundModel):
-        return _by_part(fitted, X, arguments, generator(random_state))
-    return _table(fitted_regression(model)[0], X, arguments, generator(random_state))
+        with advising(estimator):
+            return _by_part(fitted, X, arguments, rng)
+    regression = fitted_regression(model)[0]
+    with advising(estimator):
+        return _table(regression, X, arguments, rng)

@@ -12,6 +12,7 @@ from skglz._design._limits import MAX_COEFFICIENTS
 from skglz._design._predictors import Predictors
 from skglz._design._terms.base import FittedTerm
 from skglz._estimators._unwrap import fitted_regression
+from skglz._model._cautions import warn_of_small_errors
 from skglz._model._constraints import combination
 from skglz._model._wald import term_test, wald
 from skglz._pickling import pickled_by_public_name
@@ -106,6 +107,7 @@ def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> Tes
     0.1657
     """
     fitted = fitted_regression(model)[0]
+    warn_of_small_errors(fitted)
     names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(names, list) and len(names) == 1 and isinstance(names[0], str):
         terms = _terms_named(fitted.predictors, names[0])

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skglz._estimators._unwrap import fitted_model
 from skglz._messages import warn
+from skglz._model._cautions import warn_of_small_errors
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._effects import Effects, EffectTables, tabulate
 
@@ -110,4 +112,6 @@ def rating_table(
     1    area     a         1.0   1.00   1.00
     2    area     b         2.0   0.75   5.33
     """
-    return tidy(tabulate(model, X, level, predictor, sample_weight, exposure))
+    tables = tabulate(model, X, level, predictor, sample_weight, exposure)
+    warn_of_small_errors(fitted_model(model)[0])
+    return tidy(tables)

@@ -7,202 +7,246 @@ CASE on that, and a long or interpolated one a list of values that is joined.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
-from skglz._data._values import Level
-from skglz._messages import SURROGATE, check_choice, first_few
-from skglz.pricing._rating.keys import Band, Bands, Key, Levels, PerUnit, Places, Points
+from skglz._data._values import Level, plain_level
+from skglz._design._matching import NO_LEVEL, LevelIndex, exact_whole_limit
+from skglz._messages import check_choice, first_few
+from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Places, Points
 from skglz.pricing._rating.plan import Plan, RatingTable
+from skglz.pricing._rating.sql_dialects import DIALECTS, Dialect, case
 
-DIALECTS = ("sqlite", "duckdb", "postgresql")
-#: A table of up to so many lines is a CASE, and so many tests follow each other in one.
-_SHORT, _FLAT = 64, 8
-#: SQLite joins 64 tables at most, and PostgreSQL cuts a name after 63 bytes.
-_SQLITE_JOINS, _POSTGRESQL_NAME = 63, 63
-#: Products are bracketed in groups of so many, since expressions may nest only 1,000 deep.
+#: A table of up to this many lines is a CASE, and a longer one is joined.
+_MAX_LINES_IN_CASE = 64
+#: Up to this many tests follow each other in one CASE; more are searched by halving.
+_MAX_TESTS_IN_ROW = 8
+#: SQLite joins 64 tables at most.
+_SQLITE_JOINS = 63
+#: Products and sums are bracketed in groups of this size, since they may nest only 1,000 deep.
 _GROUP = 50
-_LARGEST = 1.79e308
 
+# PostgreSQL ends the whole query if one row's arithmetic overflows or underflows.
+#: A number that enters a product is at most this large, so that two and a slope stay finite.
+_LARGEST_OPERAND = 1e100
+#: A number below this size enters a product as 0.
+_SMALLEST_OPERAND = 1e-100
+#: The exponential of a larger number is no finite double.
+_LARGEST_LOGARITHM = 709.78
+#: The exponential of a smaller number is no normal double.
+_SMALLEST_LOGARITHM = -708.0
 
-def _cases(pairs: Iterable[tuple[str, str]], subject: str = "", otherwise: str = "NULL") -> str:
-    whens = " ".join(f"WHEN {test} THEN {value}" for test, value in pairs)
-    ending = "" if otherwise == "NULL" else f" ELSE {otherwise}"
-    return f"CASE {subject + ' ' * bool(subject)}{whens}{ending} END" if whens else otherwise
+#: A test or a value to compare with, and the value that it leads to.
+Branch = tuple[str, str]
 
 
 def _search(tests: Sequence[str], values: Sequence[str]) -> str:
     """The value of the first test to pass, or the last one; any test implies all after it."""
-    if len(tests) <= _FLAT:
-        return _cases(zip(tests, values, strict=False), otherwise=values[-1])
+    if len(tests) <= _MAX_TESTS_IN_ROW:
+        return case(zip(tests, values, strict=False), otherwise=values[-1])
     half = len(tests) // 2
-    below, above = (tests[:half], values[: half + 1]), (tests[half + 1 :], values[half + 1 :])
-    return _cases([(tests[half], _search(*below))], otherwise=_search(*above))
+    below = _search(tests[:half], values[: half + 1])
+    above = _search(tests[half + 1 :], values[half + 1 :])
+    return case([(tests[half], below)], otherwise=above)
 
 
-def _product(factors: list[str]) -> str:
-    if len(factors) <= _GROUP:
-        return "\n    * ".join(factors)
-    return _product(
-        [f"({_product(factors[i : i + _GROUP])})" for i in range(0, len(factors), _GROUP)]
-    )
+def _chain(operands: list[str], operator: str) -> str:
+    """The product or the sum of any number of operands."""
+    if len(operands) <= _GROUP:
+        return f"\n    {operator} ".join(operands)
+    groups = (operands[i : i + _GROUP] for i in range(0, len(operands), _GROUP))
+    return _chain([f"({_chain(group, operator)})" for group in groups], operator)
+
+
+def _first_known(values: list[str]) -> str:
+    return values[0] if len(values) == 1 else f"COALESCE({', '.join(values)})"
+
+
+def _product_is_safe(base_rate: float, tables: Iterable[RatingTable]) -> bool:
+    """Whether no product of the base rate and relativities can leave the range of doubles."""
+    logarithms = (np.nan_to_num(np.abs(np.log(table.relativity))).max() for table in tables)
+    return abs(math.log(base_rate)) + sum(logarithms) < -_SMALLEST_LOGARITHM
 
 
 @dataclass
 class Query:
     """The parts of the statement. The policies are p, and all other names begin with ``prefix``."""
 
-    dialect: str
+    dialect: Dialect
     prefix: str
     lists: list[str] = field(default_factory=list)
     joins: list[str] = field(default_factory=list)
-    #: Each column that is read as a double, with its name as one.
-    doubles: dict[Level, str] = field(default_factory=dict)
+    #: The name of each expression that reads a column, and is computed once for a row.
+    readings: dict[str, str] = field(default_factory=dict)
     lines: dict[Key, str] = field(default_factory=dict)
 
-    # Names and values
-
-    def _check(self, text: str) -> None:
-        if "\0" in text or SURROGATE.search(text):
-            raise ValueError(
-                f"{first_few([text])} has a null character or half a character, which SQL cannot "
-                "hold. Rename it, and refit."
-            )
-
-    def name(self, name: object) -> str:
-        self._check(text := str(name))
-        if not text or (self.dialect == "postgresql" and len(text.encode()) > _POSTGRESQL_NAME):
-            raise ValueError(
-                f"{first_few([text])} is too long or short for a name in {self.dialect}."
-            )
-        return '"' + text.replace('"', '""') + '"'
-
-    def text(self, text: str) -> str:
-        self._check(text)
-        quoted = "'" + text.replace("'", "''") + "'"
-        # What a backslash means in a plain literal depends on the server's settings.
-        escaped = self.dialect == "postgresql" and "\\" in text
-        return "E" + quoted.replace("\\", "\\\\") if escaped else quoted
-
-    def double(self, x: float) -> str:
-        """DuckDB and PostgreSQL would take 1.1 for a decimal."""
-        text = repr(float(x)) if math.isfinite(x) else "NULL"
-        text += "e0" * (self.dialect == "duckdb" and math.isfinite(x) and "e" not in text)
-        text = f"({text})" if text[0] == "-" else text
-        return text + "::float8" * (self.dialect == "postgresql")
+    def double(self, number: float) -> str:
+        return self.dialect.double(number)
 
     # Columns
 
     def column(self, column: Level) -> str:
-        """With its table, since SQLite takes an unknown name alone for a string."""
-        return f"p.{self.name(column)}"
+        """A column with its table, since SQLite takes an unknown name alone for a string."""
+        return f"p.{self.dialect.name(column)}"
+
+    def _read_once(self, expression: str) -> str:
+        if self.dialect.title == "sqlite":
+            return expression
+        name = self.readings.setdefault(expression, f"{self.prefix}_x{len(self.readings) + 1}")
+        return f"p.{name}" if self.dialect.title == "duckdb" else f"{self.prefix}.{name}"
 
     def number(self, column: Level) -> str:
-        if self.dialect == "sqlite":
-            return f"({self.column(column)} + 0.0)"
-        own = self.doubles.setdefault(column, f"{self.prefix}_x{len(self.doubles) + 1}")
-        return f"{'p' if self.dialect == 'duckdb' else self.prefix}.{own}"
+        """A column as a double."""
+        return self._read_once(self.dialect.as_double(self.column(column)))
+
+    def operand(self, column: Level) -> str:
+        """A column as a double that neither overflows nor underflows in a product."""
+        x = self.number(column)
+        branches = [
+            (f"{x} > {self.double(_LARGEST_OPERAND)}", self.double(_LARGEST_OPERAND)),
+            (f"{x} < {self.double(-_LARGEST_OPERAND)}", self.double(-_LARGEST_OPERAND)),
+        ]
+        if self.dialect.title == "postgresql":
+            branches.append((f"abs({x}) < {self.double(_SMALLEST_OPERAND)}", self.double(0)))
+        return case(branches, otherwise=x)
 
     def is_finite(self, column: Level) -> str:
-        """NaN sorts above all numbers, and in SQLite so does text."""
-        own, bounded = self.column(column), f"abs({self.number(column)}) < {self.double(_LARGEST)}"
-        return (
-            f"{own} = CAST({own} AS NUMERIC) AND {bounded}" if self.dialect == "sqlite" else bounded
-        )
+        return self.dialect.is_finite(self.column(column), self.number(column))
 
-    def is_missing(self, key: Key) -> str:
-        """NULL, or the NaN of a column of numbers."""
-        own = self.column(key.column)
-        if self.dialect == "sqlite":
-            return f"{own} IS NULL"
-        if isinstance(key, Levels):
-            kind = f"typeof({own})" if self.dialect == "duckdb" else f"pg_typeof({own})::text"
-            floats = "'float', 'double', 'real', 'double precision', 'numeric'"
-            nan = f"lower({kind}) IN ({floats}) AND lower(CAST({own} AS TEXT)) IN ('nan', '-nan')"
-            return f"{own} IS NULL OR ({nan})"
-        return f"{own} IS NULL OR {self.number(key.column)} = CAST('NaN' AS DOUBLE PRECISION)"
-
-    def _as_double(self, column: str) -> str:
-        """By way of text, so that 1.2 in single precision is not above 1.2."""
-        if self.dialect == "duckdb":
-            narrow = f"CAST(CAST({column} AS TEXT) AS DOUBLE)"
-            wide = f"CAST({column} AS DOUBLE)"
-            return _cases([(f"typeof({column}) = 'FLOAT'", narrow)], otherwise=wide)
-        booleans = ("'true'", "'1'"), ("'false'", "'0'")
-        return _cases(booleans, f"{column}::text", f"{column}::text") + "::float8"
-
-    # Lines
+    # Lists of values
 
     def join(self, names: Sequence[str], rows: Iterable[Sequence[str]], on: Sequence[str]) -> str:
         """Join a list of values whose first columns are these expressions, and give its name."""
-        own = f"{self.prefix}_{len(self.lists) + 1}"
+        table = f"{self.prefix}_{len(self.lists) + 1}"
         values = ",\n    ".join(f"({', '.join(row)})" for row in rows)
-        self.lists.append(f"{own} ({', '.join(names)}) AS (VALUES\n    {values}\n)")
-        tests = (f"{own}.{name} = {value}" for name, value in zip(names, on, strict=False))
-        self.joins.append(f"LEFT JOIN {own} ON {' AND '.join(tests)}")
-        return own
+        self.lists.append(f"{table} ({', '.join(names)}) AS (VALUES\n    {values}\n)")
+        tests = (f"{table}.{name} = {value}" for name, value in zip(names, on, strict=False))
+        self.joins.append(f"LEFT JOIN {table} ON {' AND '.join(tests)}")
+        return table
 
-    def _level(self, key: Levels) -> tuple[str, list[str]]:
-        """What is compared, and with what."""
-        own = self.column(key.column)
-        text = f"CAST({own} AS TEXT)" + " COLLATE BINARY" * (self.dialect == "sqlite")
-        text += ' COLLATE "C"' * (self.dialect != "sqlite")
-        if key.kind == "boolean":
-            words = {"True": ("true", "1", "1.0"), "False": ("false", "0", "0.0")}
-            pairs = ((f"'{x}'", f"'{level}'") for level in words for x in words[level])
-            return _cases(pairs, f"lower({text})"), list(map(self.text, key.levels))
-        if key.kind == "code" and all(abs(float(x)) < 2**53 for x in key.levels):
-            subject = _cases([(self.is_finite(key.column), self.number(key.column))])
-            return subject, [self.double(float(level)) for level in key.levels]
-        return text, list(map(self.text, key.levels))
+    def look_up(self, subject: str, branches: Sequence[Branch], otherwise: str = "NULL") -> str:
+        """The value beside the constant that the subject equals."""
+        if len(branches) <= _MAX_LINES_IN_CASE:
+            return case(branches, subject, otherwise)
+        table = self.join(["level", "value"], branches, [subject])
+        if otherwise == "NULL":
+            return f"{table}.value"
+        return case([(f"{table}.level IS NULL", otherwise)], otherwise=f"{table}.value")
+
+    # Levels
+
+    def _level_by_number(self, key: Levels, positions: dict[float, int]) -> str:
+        """The text of the level that a row's number stands for."""
+        branches = [
+            (self.double(number), self.dialect.text(key.levels[position]))
+            for number, position in positions.items()
+            if position != NO_LEVEL and math.isfinite(number)
+        ]
+        return self.look_up(self.number(key.column), branches)
+
+    def _level_of_float32(self, key: Levels, is_float32: str) -> list[str]:
+        """The text of the level that rounds to a row's float32, if any level needs rounding."""
+        # A float32 is read by way of its shortest text.
+        rounded = key.index.rounded(np.float32).items()
+        positions = {float(str(np.float32(number))): position for number, position in rounded}
+        if not positions:
+            return []
+        return [case([(is_float32, self._level_by_number(key, positions))])]
+
+    def _level_of_fraction(self, key: Levels) -> list[str]:
+        """The text of the level that a row's fraction or very large float is, if there is any."""
+        positions = {
+            float(number): position
+            for number, position in key.index.numbers.items()
+            if isinstance(number, float) or abs(number) >= exact_whole_limit(np.float64)
+            if plain_level(float(number)) == number
+        }
+        if not positions:
+            return []
+        column = self.column(key.column)
+        applies = self.dialect.has_fractions(column)
+        if is_float32 := self.dialect.is_float32(column):
+            applies += f" AND NOT {is_float32}"
+        return [case([(applies, self._level_by_number(key, positions))])]
+
+    def _level_of_padded(self, key: Levels, text: str, is_padded: str) -> str:
+        """The text of a row's level in a CHAR(n) column, whose padding a level may have or lack."""
+        padded = [level for level in key.levels if level.endswith(" ")]
+        quote = self.dialect.text
+        as_it_is = self.look_up(text, [(quote(level), quote(level)) for level in padded])
+        return case([(is_padded, f"COALESCE({as_it_is}, rtrim({text}, ' '))")], otherwise=text)
+
+    def _level(self, key: Levels) -> str:
+        """A row's value as text, which is among the key's spellings if the value is a level."""
+        column = self.column(key.column)
+        text = self.dialect.as_level(column, with_dates=bool(key.index.moments))
+        text = self._read_once(f"{text} {self.dialect.collation}")
+        if is_padded := self.dialect.is_padded(column):
+            text = self._level_of_padded(key, text, is_padded)
+        candidates = [text, *self._level_of_fraction(key)]
+        if is_float32 := self.dialect.is_float32(column):
+            candidates = self._level_of_float32(key, is_float32) + candidates
+        return _first_known(candidates)
+
+    def _spellings(self, index: LevelIndex, values: Sequence[str]) -> list[Branch]:
+        return [(self.dialect.text(text), values[line]) for text, line in index.spellings.items()]
 
     def _by_level(self, key: Levels, values: Sequence[str]) -> str:
-        subject, levels = self._level(key)
-        other = values[len(levels)] if key.other else "NULL"
-        if len(levels) <= _SHORT:
-            return _cases(zip(levels, values, strict=False), subject, other)
-        own = self.join(["level", "value"], zip(levels, values, strict=False), [subject])
-        found = [(f"{own}.level IS NULL", other)] * key.other
-        return _cases(found, otherwise=f"{own}.value")
+        other = values[len(key.levels)] if key.other else "NULL"
+        missing = values[-1] if key.missing else "NULL"
+        found = self.look_up(self._level(key), self._spellings(key.index, values), other)
+        if not (key.missing or key.other):
+            return found
+        return case([(self.dialect.is_missing(self.column(key.column)), missing)], otherwise=found)
+
+    # Numbers
 
     def _by_band(self, key: Bands, values: Sequence[str]) -> str:
-        x, steps = self.number(key.column), list[tuple[str, str]]()
-        last = Band.of(-np.inf, -np.inf)
+        x = self.number(key.column)
+        tests = []
+        found = []
+        end = -np.inf
         for band, value in zip(key.bands, values, strict=False):
-            if band.low > last.high:  # no band holds what lies between
-                steps.append(
-                    (f"{x} {'<' if band.has_low else '<='} {self.double(band.low)}", "NULL")
-                )
-            steps.append((f"{x} {'<=' if band.has_high else '<'} {self.double(band.high)}", value))
-            last = band
-        tests, found = map(list, zip(*steps, strict=True))
-        return (
-            _search(tests[:-1], found) if last.high == np.inf else _search(tests, [*found, "NULL"])
-        )
+            if band.low > end:  # no band holds what lies between
+                tests.append(f"{x} {'<' if band.has_low else '<='} {self.double(band.low)}")
+                found.append("NULL")
+            tests.append(f"{x} {'<=' if band.has_high else '<'} {self.double(band.high)}")
+            found.append(value)
+            end = band.high
+        if end == np.inf:
+            return _search(tests[:-1], found)
+        return _search(tests, [*found, "NULL"])
+
+    def _by_name_of_band(self, key: Bands, values: Sequence[str]) -> str:
+        """The value of the band that a row's text names. Numbers never get here, so it is flat."""
+        text = f"CAST({self.column(key.column)} AS TEXT) {self.dialect.collation}"
+        return case(zip(map(self.dialect.text, key.names), values, strict=False), text)
 
     def _by_place(self, key: Places, values: Sequence[str]) -> str:
-        cells = {
-            tuple(map(self.double, cell)): x
-            for cell, x in reversed(list(zip(key.cells, values, strict=False)))
-        }
+        by_cell: dict[tuple[str, ...], str] = {}
+        for cell, value in zip(key.cells, values, strict=False):
+            by_cell.setdefault(tuple(map(self.double, cell)), value)
         on = [
-            f"floor({self.number(column)} * {self.double(zoom)} + {self.double(0.5)})"
+            f"floor({self.operand(column)} * {self.double(zoom)} + {self.double(0.5)})"
             for column, zoom in zip(key.columns, key.zooms, strict=True)
         ]
-        own = self.join(["x", "y", "value"], ((*a, b) for a, b in reversed(cells.items())), on)
-        return _cases([(f"{own}.x IS NULL", values[-1])] * key.other, otherwise=f"{own}.value")
+        rows = ((*cell, value) for cell, value in by_cell.items())
+        table = self.join(["x", "y", "value"], rows, on)
+        other = [(f"{table}.x IS NULL", values[-1])] if key.other else []
+        return case(other, otherwise=f"{table}.value")
 
     def choose(self, key: Key, values: Sequence[str]) -> str:
         """The one of these values that belongs to a row's line."""
-        missing = values[-1] if key.missing else "NULL"
         if isinstance(key, Levels):
-            gaps = [(self.is_missing(key), missing)] * (key.missing or key.other)
-            return _cases(gaps, otherwise=self._by_level(key, values))
+            return self._by_level(key, values)
+        otherwise = "NULL"
         if isinstance(key, Bands):
             found = self._by_band(key, values)
+            otherwise = self._by_name_of_band(key, values)
         elif isinstance(key, Places):
             found = self._by_place(key, values)
         elif isinstance(key, Points):
@@ -210,8 +254,10 @@ class Query:
             found = _search(tests, values[: len(key.points)])
         else:
             found = values[0]
-        known = " AND ".join(map(self.is_finite, key.columns))
-        return _cases([(known, found)] + [(self.is_missing(key), missing)] * key.missing)
+        branches = [(" AND ".join(map(self.is_finite, key.columns)), found)]
+        if key.missing:
+            branches.append((self.dialect.is_missing(self.column(key.column)), values[-1]))
+        return case(branches, otherwise=otherwise)
 
     def line(self, key: Key) -> str:
         if key not in self.lines:
@@ -220,107 +266,152 @@ class Query:
 
     # Relativities
 
-    def _power(self, key: PerUnit) -> str:
-        x, scale = self.number(key.column), key.scale
-        ends = ("<", scale.low), (">", scale.high)
-        held = (
-            (f"{x} {sign} {self.double(end)}", self.double(end))
-            for sign, end in ends
+    def _distance(self, key: PerUnit) -> str:
+        """How many units a row lies above the reference. A missing value counts once."""
+        scale = key.scale
+        number = self.number(key.column)
+        clips = [
+            (f"{number} {sign} {self.double(end)}", self.double(end))
+            for sign, end in (("<", scale.low), (">", scale.high))
             if np.isfinite(end)
-        )
-        x = _cases(held, otherwise=x)
-        x = _cases([(f"{x} > 0", f"ln({x})")]) if scale.log else x  # log is to the base 10
-        unit = f" / {self.double(key.unit)}" * (key.unit != 1)
-        return self.choose(key, [f"({x} - {self.double(key.origin)}){unit}", "1"])
+        ]
+        if scale.log:
+            clipped = case(clips, otherwise=number)
+            x = case([(f"{clipped} > 0", f"ln({clipped})")])
+        else:
+            x = case(clips, otherwise=self.operand(key.column))
+        distance = f"({x} - {self.double(key.origin)})"
+        if key.unit != 1:
+            distance += f" / {self.double(key.unit)}"
+        return self.choose(key, [distance, "1"])
 
     def _share(self, key: Points, start: str, step: str) -> str:
         """How far a row is on the way from its point to the next; 0 beyond the ends."""
-        x = self.number(key.column)
-        return _cases([(f"{step} > 0 AND {x} > {start}", f"({x} - {start}) / {step}")], "", "0")
+        is_between = f"{step} > 0 AND {self.number(key.column)} > {start}"
+        return case([(is_between, f"({self.operand(key.column)} - {start}) / {step}")], "", "0")
 
     def _interpolated(self, table: RatingTable) -> str:
         """The logarithm. A joined line has the effects at its own and at the following points."""
         effects = np.log(table.relativity).reshape(table.shape)
         lines = np.indices(table.shape).reshape(len(table.shape), -1)
-        columns, sides = dict[str, np.ndarray](), []
+        columns = {}
+        # For each key, the lines around each cell: its own and, on a curve, the following one.
+        around = []
         for j, key in enumerate(table.keys):
-            sides.append([(lines[j], "")])
+            around.append([lines[j]])
             if isinstance(key, Points):
-                starts = np.append(key.points, 0.0)[lines[j]]
                 steps = np.append(np.diff(key.points), [0.0, 0.0])[lines[j]]
-                columns |= {f"start{j}": starts, f"step{j}": steps}
-                share = self._share(key, f"{{own}}.start{j}", f"{{own}}.step{j}")
-                sides[j] = [
-                    (lines[j], f" * (1 - {share})"),
-                    (lines[j] + (steps > 0), f" * {share}"),
-                ]
-        terms = []
-        for i, corner in enumerate(product(*sides)):
-            columns[f"effect{i}"] = effects[tuple(line for line, _ in corner)]
-            terms.append(f"{{own}}.effect{i}" + "".join(weight for _, weight in corner))
+                columns[f"start{j}"] = np.append(key.points, 0.0)[lines[j]]
+                columns[f"step{j}"] = steps
+                around[j].append(np.where(steps > 0, lines[j] + 1, lines[j]))
+        for i, corner in enumerate(product(*around)):
+            columns[f"effect{i}"] = effects[corner]
         figures = np.column_stack(list(columns.values()))
         rows = ([str(i), *map(self.double, row)] for i, row in enumerate(figures))
-        own = self.join(["line", *columns], rows, [self._cell(table)])
-        return "(" + " + ".join(terms).replace("{own}.", f"{own}.") + ")"
+        joined = self.join(["line", *columns], rows, [self._cell(table)])
+
+        weights = []
+        for j, key in enumerate(table.keys):
+            if isinstance(key, Points):
+                share = self._share(key, f"{joined}.start{j}", f"{joined}.step{j}")
+                weights.append([f"(1 - {share})", share])
+        terms = (
+            " * ".join([f"{joined}.effect{i}", *corner])
+            for i, corner in enumerate(product(*weights))
+        )
+        return f"({' + '.join(terms)})"
 
     def _cell(self, table: RatingTable) -> str:
         first, *others = map(self.line, table.keys)
         return f"{first} * {table.shape[1]} + {others[0]}" if others else first
 
-    def relativity(self, table: RatingTable) -> str:
-        figures = np.log(table.relativity) if table.is_continuous else table.relativity
-        if table.is_interpolated:
-            found = self._interpolated(table)
-        elif len(table) == 1 and table.kind in ("number", "number:number"):
-            found = self.double(figures[0])
-        elif len(table.keys) == 1:
-            found = self.choose(table.keys[0], list(map(self.double, figures)))
-        else:
-            rows = [(str(i), self.double(x)) for i, x in enumerate(figures)]
-            if len(rows) <= _SHORT:
-                found = _cases(rows, self._cell(table))
-            else:
-                found = self.join(["line", "value"], rows, [self._cell(table)]) + ".value"
-        powers = (self._power(key) for key in table.keys if isinstance(key, PerUnit))
-        return f"exp({' * '.join([found, *powers])})" if table.is_continuous else found
+    def _figure(self, table: RatingTable, figures: np.ndarray) -> str:
+        """The figure of a row's line."""
+        values = list(map(self.double, figures))
+        if len(table.keys) == 1:
+            return self.choose(table.keys[0], values)
+        return self.look_up(self._cell(table), [(str(i), x) for i, x in enumerate(values)])
 
-    def select(self, source: str, factors: list[str], rate: str) -> str:
-        if self.dialect == "sqlite" and len(self.joins) > _SQLITE_JOINS:
+    def logarithm(self, table: RatingTable) -> str:
+        """The logarithm of a row's relativity."""
+        distances = [self._distance(key) for key in table.keys if isinstance(key, PerUnit)]
+        if table.is_interpolated:
+            effect = self._interpolated(table)
+        elif len(table) == 1 and len(distances) == len(table.keys):
+            effect = self.double(np.log(table.relativity[0]))
+        else:
+            effect = self._figure(table, np.log(table.relativity))
+        return " * ".join([effect, *distances])
+
+    def relativity(self, table: RatingTable) -> str:
+        """A row's relativity in a table that has none per unit."""
+        if table.is_interpolated:
+            return f"exp({self.logarithm(table)})"
+        return self._figure(table, table.relativity)
+
+    def _exponential(self, logarithm: str) -> str:
+        """The exponential, which is NULL if it is too large for a double and 0 if too small."""
+        largest = self.double(_LARGEST_LOGARITHM)
+        smallest = self.double(_SMALLEST_LOGARITHM)
+        # Where LEAST skips a NULL it gives the largest value, which NULLIF makes NULL again.
+        held = f"{self.dialect.greatest}({self.dialect.least}({logarithm}, {largest}), {smallest})"
+        return f"exp(NULLIF({held}, {largest})) - exp({smallest})"
+
+    def rate(self, plan: Plan) -> str:
+        """The base rate times the relativities. Those without a bound are added as logarithms."""
+        bounded = [table for table in plan.tables if not table.is_per_unit]
+        if not _product_is_safe(plan.base_rate, bounded):
+            bounded = []
+        factors = [self.double(plan.base_rate), *map(self.relativity, bounded)]
+        logarithms = [self.logarithm(table) for table in plan.tables if table not in bounded]
+        offset = plan.inputs.offset_column
+        if offset is not None:
+            logarithms.append(case([(self.is_finite(offset), self.operand(offset))]))
+        if not logarithms:
+            return _chain(factors, "*")
+        return self._exponential(_chain([f"ln({_chain(factors, '*')})", *logarithms], "+"))
+
+    def select(self, source: str, rate: str, rate_column: str) -> str:
+        if self.dialect.title == "sqlite" and len(self.joins) > _SQLITE_JOINS:
             raise ValueError(
                 f"The tariff needs {len(self.joins)} joins, and SQLite allows {_SQLITE_JOINS}. "
                 "Simplify it, or use another database."
             )
-        every, tables = "p.*", f"{source} AS p"
-        doubles = ", ".join(
-            f"{self._as_double(self.column(a))} AS {b}" for a, b in self.doubles.items()
-        )
-        if doubles and self.dialect == "duckdb":
-            every += f" EXCLUDE ({', '.join(self.doubles.values())})"
-            tables = f"(SELECT p.*, {doubles} FROM {tables}) AS p"
-        elif doubles:  # the OFFSET keeps them from being computed again at every use
-            tables += f"\nCROSS JOIN LATERAL (SELECT {doubles} OFFSET 0) AS {self.prefix}"
+        columns = "p.*"
+        tables = f"{source} AS p"
+        readings = ",\n    ".join(f"{text} AS {name}" for text, name in self.readings.items())
+        if readings and self.dialect.title == "duckdb":
+            columns += f" EXCLUDE ({', '.join(self.readings.values())})"
+            tables = f"(SELECT p.*,\n    {readings}\nFROM {tables}) AS p"
+        elif readings:  # the OFFSET keeps them from being computed again at every use
+            tables += f"\nCROSS JOIN LATERAL (SELECT\n    {readings}\nOFFSET 0) AS {self.prefix}"
         head = "WITH " + ",\n".join(self.lists) + "\n" if self.lists else ""
-        body = f"SELECT {every},\n    {_product(factors)}\n    AS {rate}\nFROM {tables}"
+        body = f"SELECT {columns},\n    {rate}\n    AS {rate_column}\nFROM {tables}"
         return head + "\n".join([body, *self.joins])
 
 
-def to_sql(plan: Plan, table: str, dialect: str, schema: str | None, rate_column: str) -> str:
-    check_choice("dialect", dialect, DIALECTS)
-    if odd := [x for x in (table, schema or "", rate_column) if not isinstance(x, str)]:
-        raise TypeError(f"A table, schema or column is named by text; got {type(odd[0]).__name__}.")
-    names = [*map(str, plan.columns), rate_column]
+def _check_distinct(names: list[str], dialect: str) -> None:
     folded = names if dialect == "postgresql" else [name.lower() for name in names]
-    if twice := [name for name, own in zip(names, folded, strict=True) if folded.count(own) > 1]:
+    counts = Counter(folded)
+    twice = [name for name, same in zip(names, folded, strict=True) if counts[same] > 1]
+    if twice:
         raise ValueError(
             f"The columns {first_few(twice)} would be one in {dialect}. Rename them, or set "
             "rate_column."
         )
+
+
+def to_sql(plan: Plan, table: str, dialect: str, schema: str | None, rate_column: str) -> str:
+    """The statement of `Tariff.to_sql`."""
+    check_choice("dialect", dialect, DIALECTS)
+    if odd := [x for x in (table, schema or "", rate_column) if not isinstance(x, str)]:
+        raise TypeError(f"A table, schema or column is named by text; got {type(odd[0]).__name__}.")
+    names = [*map(str, plan.columns), rate_column]
+    _check_distinct(names, dialect)
     prefix = "tariff"
     while any(name.lower().startswith(prefix) for name in (table, *names)):
         prefix += "_"
-    query = Query(dialect, prefix)
-    factors = [query.double(plan.base_rate), *map(query.relativity, plan.tables)]
-    if (offset := plan.inputs.offset_column) is not None:
-        factors.append(_cases([(query.is_finite(offset), f"exp({query.number(offset)})")]))
-    source = ".".join(query.name(name) for name in (schema, table) if name is not None)
-    return query.select(source, factors, query.name(rate_column))
+    query = Query(DIALECTS[dialect], prefix)
+    rate = query.rate(plan)
+    source = ".".join(query.dialect.name(name) for name in (schema, table) if name is not None)
+    return query.select(source, rate, query.dialect.name(rate_column))

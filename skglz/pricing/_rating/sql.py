@@ -142,7 +142,7 @@ class Query:
     def _level_by_number(self, key: Levels, positions: dict[float, int]) -> str:
         """The text of the level that a row's number stands for."""
         branches = [
-            (self.double(number), self.dialect.text(key.levels[position]))
+            (self.dialect.exact_double(number), self.dialect.text(key.levels[position]))
             for number, position in positions.items()
             if position != NO_LEVEL and math.isfinite(number)
         ]
@@ -207,14 +207,15 @@ class Query:
 
     def _by_band(self, key: Bands, values: Sequence[str]) -> str:
         x = self.number(key.column)
+        exact = self.dialect.exact_double
         tests = []
         found = []
         end = -np.inf
         for band, value in zip(key.bands, values, strict=False):
             if band.low > end:  # no band holds what lies between
-                tests.append(f"{x} {'<' if band.has_low else '<='} {self.double(band.low)}")
+                tests.append(f"{x} {'<' if band.has_low else '<='} {exact(band.low)}")
                 found.append("NULL")
-            tests.append(f"{x} {'<=' if band.has_high else '<'} {self.double(band.high)}")
+            tests.append(f"{x} {'<=' if band.has_high else '<'} {exact(band.high)}")
             found.append(value)
             end = band.high
         if end == np.inf:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from decimal import Context, Decimal
 
 import numpy as np
 
@@ -18,6 +19,11 @@ from skglz._messages import SURROGATE, first_few
 _LARGEST = 1.79e308
 #: PostgreSQL cuts a name after this many bytes.
 _POSTGRESQL_NAME = 63
+#: SQLite rounds a literal twice, which can go wrong only with more decimals than these.
+_SQLITE_SAFE_DECIMALS = 4
+_SQLITE_INTEGER_LIMIT = 2**63
+#: A double holds the powers of ten up to this one exactly.
+_EXACT_POWERS_OF_TEN = 22
 #: A numeral of at most this length, with an exponent of two digits, cannot overflow a double.
 _LONGEST_NUMERAL = 200
 _NUMERAL = "^ *([-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9][0-9]?)?|NaN) *$"
@@ -73,6 +79,10 @@ class Dialect:
         text = repr(float(number)) if math.isfinite(number) else "NULL"
         return f"({text})" if text.startswith("-") else text
 
+    def exact_double(self, number: float) -> str:
+        """A double that values are compared with, so that its last bit counts."""
+        return self.double(number)
+
     def as_double(self, column: str) -> str:
         """The column as a double. Text that is no number gives NULL."""
         raise NotImplementedError
@@ -127,6 +137,22 @@ class SQLite(Dialect):
     least = "min"
     greatest = "max"
     collation = "COLLATE BINARY"
+
+    def exact_double(self, number: float) -> str:
+        """SQLite misreads the last bit of some literals, but it divides whole numbers exactly."""
+        if not math.isfinite(number):
+            return self.double(number)
+        decimal = Decimal(repr(float(number)))
+        n_decimals = -int(decimal.as_tuple().exponent)
+        if n_decimals <= _SQLITE_SAFE_DECIMALS:
+            return self.double(number)
+        digits = int(decimal.scaleb(n_decimals, Context()))
+        if abs(digits) < exact_whole_limit(np.float64) and n_decimals <= _EXACT_POWERS_OF_TEN:
+            return f"({digits} / 1e{n_decimals})"
+        numerator, denominator = float(number).as_integer_ratio()
+        if denominator >= _SQLITE_INTEGER_LIMIT:
+            return self.double(number)
+        return f"({numerator} * 1.0 / {denominator})"
 
     def as_double(self, column: str) -> str:
         """Text that is no number gives 0 here, and `is_finite` tells it from one."""

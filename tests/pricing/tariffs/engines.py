@@ -108,16 +108,26 @@ def saved_again(paths, folder, kind="xlsx"):
     return [folder / "saved" / f"{path.stem}.{kind}" for path in paths]
 
 
-def fill_in(source, risk, target):
-    """A copy of a workbook with this risk in its calculator."""
-    book = openpyxl.load_workbook(source)
+def type_in(book, risk):
+    """Put a risk in the calculator of an open workbook."""
     for name, cell, _ in book["Calculator"].iter_rows(min_row=5):
         if name.value == "Exposure":
             break
         value = risk[name.value]
-        cell.value = None if pd.isna(value) else np.array(value).item()
-        if isinstance(value, str):
+        if pd.isna(value):
+            cell.value = None
+        elif isinstance(value, str):
+            cell.value = value
             cell.data_type = "s"
+        else:
+            cell.number_format = "General"
+            cell.value = np.array(value).item()
+
+
+def fill_in(source, risk, target):
+    """A copy of a workbook with this risk in its calculator."""
+    book = openpyxl.load_workbook(source)
+    type_in(book, risk)
     book.save(target)
     return target
 

@@ -88,10 +88,10 @@ class Layout:
     def _range(self, top: int, left: int, height: int, width: int) -> str:
         return f"{address(top, left)}:{address(top + height - 1, left + width - 1)}"
 
-    def labels(self, side: int, column: int = 0, count: int | None = None) -> str:
+    def labels(self, side: int) -> str:
         """A reference to the labels down the rows (side 0) or across (side 1)."""
-        n = count or len(self.keys[side])
-        cells = self._range(TOP - 1, 1, 1, n) if side else self._range(TOP, column, n, 1)
+        n = len(self.keys[side])
+        cells = self._range(TOP - 1, 1, 1, n) if side else self._range(TOP, 0, n, 1)
         return reference(self.sheet, cells)
 
     @property
@@ -126,6 +126,17 @@ class Layout:
             return Entry(NO_RATE, "aside")
         return Entry(relativity, "edited" if edited else look, ratio_format(self.table))
 
+    def _change(self, line: int) -> Formula:
+        """How far a line's relativity is from the indicated one; empty if they are the same."""
+        column = len(self.table.columns)
+        selected = address(TOP + line, column)
+        indicated = address(TOP + line, column + 1)
+        change = f'IF({selected}={indicated},"",{selected}/{indicated}-1)'
+        result = float(self.table.relativity[line] / self.table.indicated[line] - 1)
+        is_changed = np.isfinite(result) and result != 0
+        formula = f'IF(COUNT({selected}:{indicated})<2,"",{change})'
+        return Formula(formula, result if is_changed else "")
+
     def _list(self) -> Iterator[Row]:
         table, ratio = self.table, ratio_format(self.table)
         key, left = table.keys[0], len(table.columns)
@@ -133,15 +144,11 @@ class Layout:
         names = ["relativity", "indicated", "change", *known]
         yield headings((*map(written, table.columns), *names), left)
         for i, labels in enumerate(line_labels(table)):
-            own, indicated = address(TOP + i, left), address(TOP + i, left + 1)
-            change = Formula(
-                f'IF(COUNT({own}:{indicated})<2,"",IF({own}={indicated},"",{own}/{indicated}-1))'
-            )
             yield [
                 *(Entry(label_value(key, label)) for label in labels),
                 self._selected(table.relativity[i], self.edited[i], "selected"),
                 Entry(table.indicated[i], "figure", ratio),
-                Entry(change, "figure", CHANGE),
+                Entry(self._change(i), "figure", CHANGE),
                 *(
                     Entry(table.figures[x][i], "aside", EXPOSURE if x == "exposure" else ratio)
                     for x in known

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from pathlib import Path
 
+import numpy as np
+
 from skglz._data._sheets import MAX_CELLS
 from skglz._messages import first_few
-from skglz.pricing._rating.formats.calculator import CALCULATOR, WORKINGS, Calculator, amount_format
+from skglz.pricing._rating.formats.calculator import CALCULATOR, amount_format, calculator_pages
 from skglz.pricing._rating.formats.drafts import FORMAT, VERSION, settings_of, table_check
 from skglz.pricing._rating.formats.labels import written
 from skglz.pricing._rating.formats.table_sheet import (
@@ -18,6 +20,7 @@ from skglz.pricing._rating.formats.table_sheet import (
     ratio_format,
     shown,
 )
+from skglz.pricing._rating.formats.workings import WORKINGS
 from skglz.pricing._rating.plan import Edit, Plan
 from skglz.pricing._spreadsheets import (
     SHEET_COLUMNS,
@@ -33,23 +36,32 @@ CONTENTS, EDITS, SETTINGS = "Contents", "Edits", "Settings"
 OWN_SHEETS = (CONTENTS, CALCULATOR, EDITS, WORKINGS, SETTINGS)
 #: What the settings list of each table.
 INDEX = ("table", "sheet", "kind", "column", "column 2", "across", "error", "check")
+#: The contents, the calculator and the settings have at most this many cells for each table.
+_CELLS_ABOUT_A_TABLE = 100
 _KINDS = {"bins": "bands", "number": "per unit", "spline": "curve", "surface": "places"}
 
 
 def _summary(layout: Layout) -> Row:
-    table, cells, ratio = layout.table, layout.relativities, ratio_format(layout.table)
+    table = layout.table
+    ratio = ratio_format(table)
+    rated = table.relativity[~np.isnan(table.relativity)].tolist()
+    lowest = Formula(f"MIN({layout.relativities})", min(rated, default=0.0))
+    highest = Formula(f"MAX({layout.relativities})", max(rated, default=0.0))
     return [
         Entry(shown(table.name), "link", link=layout.sheet),
         Entry(" by ".join(_KINDS.get(key.kind, "levels") for key in table.keys)),
         Entry(len(table), "figure", "#,##0"),
-        Entry(Formula(f"MIN({cells})"), "figure", ratio),
-        Entry(Formula(f"MAX({cells})"), "figure", ratio),
+        Entry(lowest, "figure", ratio),
+        Entry(highest, "figure", ratio),
         Entry(int(layout.edited.sum()) or None, "figure", "#,##0"),
     ]
 
 
 def _contents(plan: Plan, layouts: list[Layout]) -> Page:
     amount = amount_format(plan.base_rate)
+    change = Formula(
+        "IF(COUNT(B4:B5)=2,B4/B5-1,NA())", plan.base_rate / plan.indicated_base_rate - 1
+    )
     notes = [
         "To change the tariff, overwrite the base rate above, or a relativity on its sheet.",
         "A relativity in blue differs from the indicated one by more than rounding.",
@@ -65,7 +77,7 @@ def _contents(plan: Plan, layouts: list[Layout]) -> Page:
         [],
         [Entry("Base rate", "total"), Entry(plan.base_rate, "figure total", amount)],
         [Entry("Indicated base rate"), Entry(plan.indicated_base_rate, "figure", amount)],
-        [Entry("Change"), Entry(Formula("B4/B5-1"), "figure", CHANGE)],
+        [Entry("Change"), Entry(change, "figure", CHANGE)],
         [],
         headings(("Table", "kind", "lines", "lowest", "highest", "edited"), 2),
         *map(_summary, layouts),
@@ -113,10 +125,11 @@ def _settings(plan: Plan, layouts: list[Layout]) -> Page:
     return Page(SETTINGS, rows, [26, 26, 15, 16, 16, 11, 9, 12])
 
 
-def _check_size(layouts: list[Layout]) -> None:
-    bands = sum(len(key) for x in layouts for key in x.keys if key.kind == "bins")
-    cells = sum(x.n_cells + 100 for x in layouts) + 14 * bands
-    if cells > MAX_CELLS or any(len(x.keys[-1]) >= SHEET_COLUMNS for x in layouts if x.is_grid):
+def _check_size(layouts: list[Layout], n_other_cells: int = 0) -> None:
+    cells = n_other_cells + sum(x.n_cells + _CELLS_ABOUT_A_TABLE for x in layouts)
+    # A grid needs a column for its labels, and an empty one after its last.
+    too_wide = any(len(x.keys[-1]) + 2 > SHEET_COLUMNS for x in layouts if x.is_grid)
+    if cells > MAX_CELLS or too_wide:
         largest = max(layouts, key=lambda x: x.n_cells).table
         raise ValueError(
             f"The workbook would have {cells:,} cells, and at most {MAX_CELLS:,} can be read back; "
@@ -129,6 +142,7 @@ def write_workbook(plan: Plan, path: Path) -> None:
     names = sheet_names((table.name for table in plan.tables), OWN_SHEETS)
     layouts = list(map(Layout, plan.tables, names))
     _check_size(layouts)
-    calculator, workings = Calculator(plan, layouts, reference(CONTENTS, "B4")).pages()
+    calculator, workings = calculator_pages(plan, layouts, reference(CONTENTS, "B4"))
+    _check_size(layouts, sum(map(len, workings.rows)))
     front = [_contents(plan, layouts), calculator, _edits(plan)]
     write_pages([*front, *map(Layout.page, layouts), workings, _settings(plan, layouts)], path)

@@ -105,4 +105,4 @@ def over_actual(fitted_total: float, totals: Totals) -> float | None:
 
 def rates_over_actual(rates: Array, sample: Outcomes) -> float | None:
     """Divide the weighted total of these rates by that of the sample's y; see `over_actual`."""
-    return over_actual(sample.mass @ rates, Totals.of(Rows([sample])))
+    return over_actual(float(sample.mass @ rates), Totals.of(Rows([sample])))

@@ -126,10 +126,9 @@ def _check_names(column: Any, held: dict[Level, float], groups: dict[Level, Leve
     # A list of all levels that there might be is no cause, so some must be left out as well.
     if alone and absent:
         finding = diagnose(column, alone, LevelIndex(absent))
-        advice = "Check the spelling." if finding is None else f"{finding.cause} {finding.cure}"
         warn(
             f"The groups of {name} list {first_few(absent)}, which the column does not have, and "
-            f"leave out {first_few(alone)}. {advice}"
+            f"leave out {first_few(alone)}. {finding or 'Check the spelling.'}"
         )
 
 

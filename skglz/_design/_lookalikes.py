@@ -18,8 +18,9 @@ import numpy as np
 from skglz._data._numerals import MARKS, read_number
 from skglz._data._values import Level
 from skglz._design._levels import spelling
-from skglz._design._matching import LevelIndex, exact_whole_limit, moment_of, number_of
-from skglz._messages import first_few, warn
+from skglz._design._matching import NO_LEVEL, LevelIndex, exact_whole_limit, moment_of, number_of
+from skglz._messages import first_few
+from skglz._typing import Array
 
 #: A message shows at most this many values beside the levels that they resemble.
 _N_EXAMPLES = 3
@@ -42,6 +43,9 @@ class Finding(NamedTuple):
 
     cause: str
     cure: str
+
+    def __str__(self) -> str:
+        return f"{self.cause} {self.cure}"
 
 
 def _examples(pairs: Sequence[Pair]) -> str:
@@ -133,10 +137,13 @@ def _other_numerals(column: Hashable, pairs: Sequence[Pair]) -> Finding:
         return Finding(f"{cause}: {_examples(gained)}.", cure)
     as_floats = [pair for pair in pairs if pair[0] == f"{pair[1]}.0"]
     if as_floats:
-        cause = f"The codes in column {column!r} seem to have gained '.0', a zero of floats"
+        cause = (
+            f"The codes in column {column!r} seem to have gained a trailing '.0' (a decimal zero)"
+        )
         return Finding(f"{cause}: {_examples(as_floats)}.", cure)
-    if not any(isinstance(value, str) for value, _ in pairs):
-        cure = "Round the column, or write its values as the levels are written."
+    cure = "Write them as the levels are written."
+    if all(isinstance(value, float) for value, _ in pairs):
+        cure = "Round the column."
     cause = f"Column {column!r} has numbers that differ from known levels only in zeros or digits"
     return Finding(f"{cause}: {_examples(pairs)}.", cure)
 
@@ -195,14 +202,21 @@ def _other_type(unseen: Sequence[Level], index: LevelIndex) -> str | None:
         return None if index.moments else "dates"
     if set(texts) <= {"True", "False"} or len(index.moments) == len(texts):
         return "other text"
-    if all(number_of(text) is not None for text in texts):
-        # A tariff holds its levels as text, and beside 1 and 75 a code such as 2A is no surprise.
-        were_numbers = not any(isinstance(level, str) for level in index.levels)
-        if were_numbers and not any(_as_number(value) for value in unseen):
-            return "text"
-        if not any(re.search(r"\d", str(value)) for value in unseen):
-            return "text"
+    # Beside the levels 1 and 75, a code such as 2A is no surprise.
+    has_digits = any(re.search(r"\d", str(value)) for value in unseen)
+    if not has_digits and all(number_of(text) is not None for text in texts):
+        return "text"
     return None
+
+
+def _changed_type(
+    column: Hashable, held: str, unseen: Sequence[Level], levels: Sequence[Level]
+) -> Finding:
+    cause = (
+        f"Column {column!r} seems to have changed its type: it holds {held} such as "
+        f"{first_few(unseen[:1])}, and the levels are {first_few(levels, _N_EXAMPLES)}."
+    )
+    return Finding(cause, "Convert it to the type of the levels.")
 
 
 def diagnose(
@@ -236,20 +250,14 @@ def diagnose(
         cause = f"Column {column!r} seems to hold missing values as the text {first_few(missing)}."
         return Finding(cause, "Replace that text with None.")
     held = _other_type(unseen, index) if none_found else None
-    if held is not None:
-        cause = (
-            f"Column {column!r} seems to have changed its type: it holds {held} such as "
-            f"{first_few(unseen[:1])}, and the levels are {first_few(levels, _N_EXAMPLES)}."
-        )
-        return Finding(cause, "Convert it to the type of the levels.")
-    return None
+    return None if held is None else _changed_type(column, held, unseen, levels)
 
 
 def diagnose_rows(
     column: Hashable,
-    codes: np.ndarray,
+    codes: Array,
     values: Sequence[Level],
-    positions: np.ndarray,
+    positions: Array,
     index: LevelIndex,
     precision: type[np.floating],
 ) -> tuple[list[Level], Finding | None]:
@@ -261,30 +269,53 @@ def diagnose_rows(
     return unseen, diagnose(column, unseen, index, precision, none_found)
 
 
-def warn_of_merged_codes(column: Hashable, values: Sequence[Level], index: LevelIndex) -> None:
-    """Warn where a number finds the level "1067" although it may have been "01067"."""
+def diagnose_merged_codes(
+    column: Hashable, values: Sequence[Level], index: LevelIndex
+) -> Finding | None:
+    """The finding for a number that finds the level "1067", although it may have been "01067"."""
     numbers = {value for value in values if type(value) is int}
     if not numbers:
-        return
-    padded = [text for text in index.texts if text.startswith("0") and _DIGITS.fullmatch(text)]
+        return None
     pairs: list[Pair] = []
-    for text in padded:
-        number = int(Decimal(text))
-        if number in numbers and str(number) != text and str(number) in index.texts:
-            pairs.append((number, text))
-    if pairs:
-        warn(
-            f"The codes in column {column!r} are numbers, and may have lost their leading zeros: "
-            f"{_examples(pairs)}. They are priced as the levels without zeros. Read the column as "
-            "text, as with read_csv's dtype=str."
-        )
+    for text in index.texts:
+        if text.startswith("0") and _DIGITS.fullmatch(text):
+            number = int(Decimal(text))
+            if number in numbers and str(number) != text and str(number) in index.texts:
+                pairs.append((number, text))
+    if not pairs:
+        return None
+    cause = (
+        f"The codes in column {column!r} are numbers, and may have lost their leading zeros: "
+        f"{_examples(pairs)}. They are priced as the levels without zeros."
+    )
+    return Finding(cause, "Read the column as text, as with read_csv's dtype=str.")
 
 
-def warn_of_changed_type(column: Hashable, matches: Iterable[Pair]) -> None:
-    """Warn where text has found a level that was a number in the fit, or the other way round."""
-    pairs = [pair for pair in matches if isinstance(pair[0], str) != isinstance(pair[1], str)]
-    if pairs:
-        warn(
-            f"{_differing_slightly(column, pairs)} They are priced as those levels, whose text is "
-            "the same. Give the column the type that it had in fit."
-        )
+def diagnose_type(
+    column: Hashable,
+    values: Sequence[Level],
+    positions: Array,
+    unseen: Sequence[Level],
+    index: LevelIndex,
+) -> Finding | None:
+    """The finding for text where a fit had numbers, or for numbers where it had text.
+
+    Only a model can tell, since a tariff holds all its levels as text.
+    """
+    pairs = zip(values, positions.tolist(), strict=True)
+    found = ((value, index.levels[position]) for value, position in pairs if position != NO_LEVEL)
+    changed = [pair for pair in found if isinstance(pair[0], str) != isinstance(pair[1], str)]
+    if changed:
+        cause = f"{_differing_slightly(column, changed)} They are priced as those levels."
+        merged = diagnose_merged_codes(column, [value for value, _ in changed], index)
+        return merged or Finding(cause, "Give the column the type that it had in fit.")
+    unseen = [value for value in unseen if value is not None]
+    if not unseen:
+        return None
+    levels = [level for level in index.levels if level is not None]
+    were_text = {isinstance(level, str) for level in levels}
+    strangers = [value for value in unseen if isinstance(value, str) not in were_text]
+    if not strangers or not levels:
+        return None
+    held = "text" if isinstance(strangers[0], str) else "numbers"
+    return _changed_type(column, held, strangers, levels)

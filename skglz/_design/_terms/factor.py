@@ -24,7 +24,7 @@ from skglz._design._levels import (
     level_labels,
     refuse_missing,
 )
-from skglz._design._lookalikes import diagnose_rows, warn_of_changed_type, warn_of_merged_codes
+from skglz._design._lookalikes import diagnose_rows, diagnose_type
 from skglz._design._matching import NO_LEVEL, LevelIndex, read_levels
 from skglz._design._parts import PACK_LEVELS, Coded, Part, compact, dense
 from skglz._design._suspects import TextFactor, warn_of_numbers_as_text
@@ -214,45 +214,43 @@ class FittedFactor(FittedTerm):
         codes, values = self.read_levels(frame)
         index = LevelIndex(self.levels)
         positions = index.find(values, frame.precision(self.column))
-        self._check_type(values, positions, index)
-        # A declared category may have no rows, and then it does not matter that it is unseen.
-        is_unseen = positions == NO_LEVEL
-        if is_unseen.any() and is_unseen[: int(codes.max(initial=-1)) + 1].any():
-            self._check_unseen(frame, codes, values, positions, unknown)
-            if unknown != "neutral":
-                positions[is_unseen] = self.base
+        self._check_values(frame, codes, values, positions, index, unknown)
+        if unknown != "neutral":
+            positions[positions == NO_LEVEL] = self.base
         return codes, positions
 
-    def _check_type(self, values: list[Level], positions: Array, index: LevelIndex) -> None:
-        """Warn of values that found their levels although the column has changed its type."""
-        pairs = zip(values, positions.tolist(), strict=True)
-        matches = [(value, self.levels[i]) for value, i in pairs if i != NO_LEVEL]
-        changed = [(value, level) for value, level in matches if value != level]
-        if changed:
-            warn_of_merged_codes(self.column, [value for value, _ in changed], index)
-            warn_of_changed_type(self.column, changed)
-
-    def _check_unseen(
-        self, frame: Frame, codes: Array, values: list[Level], positions: Array, unknown: str
+    def _check_values(
+        self,
+        frame: Frame,
+        codes: Array,
+        values: list[Level],
+        positions: Array,
+        index: LevelIndex,
+        unknown: str,
     ) -> None:
-        """Refuse unseen levels or, if they are allowed, warn of those that resemble known ones."""
-        index = LevelIndex(self.levels)
-        precision = frame.precision(self.column)
-        unseen, finding = diagnose_rows(self.column, codes, values, positions, index, precision)
+        """Refuse unseen levels unless they are allowed, and warn if the column seems misread."""
+        unseen: list[Level] = []
+        finding = None
+        # Declared categories may have no rows, and for the last ones that is quick to see.
+        is_unseen = positions == NO_LEVEL
+        if is_unseen.any() and is_unseen[: int(codes.max(initial=-1)) + 1].any():
+            precision = frame.precision(self.column)
+            unseen, finding = diagnose_rows(self.column, codes, values, positions, index, precision)
         if None in unseen and "error" in (unknown, self.missing):
             is_missing = np.array([value is None for value in values])[codes]
             refuse_missing(frame, self.column, is_missing, self.description.__name__)
         if unseen and unknown == "error":
             option = "unknown" if self.unknown else "handle_unknown"
             advice = f"Recode them, or set {option}='base' to price them as the base level."
-            if finding is not None:
-                advice = f"{finding.cause} {finding.cure}"
             raise ValueError(
                 f"Column {self.column!r} has levels that were not seen in fit: "
-                f"{first_few(unseen)}. The known levels are {first_few(self.levels)}. {advice}"
+                f"{first_few(unseen)}. The known levels are {first_few(self.levels)}. "
+                f"{finding or advice}"
             )
         if finding is not None:
             warn(f"{finding.cause} These values are priced as unseen levels. {finding.cure}")
+        elif changed_type := diagnose_type(self.column, values, positions, unseen, index):
+            warn(str(changed_type))
 
     def encode(self, frame: Frame, unknown: str) -> Part:
         codes, index = self.lookup(frame, self.unknown or unknown)

@@ -18,7 +18,7 @@ from skglz._data._values import (
     kind_of,
     plain_level,
 )
-from skglz._design._lookalikes import diagnose_rows, warn_of_merged_codes
+from skglz._design._lookalikes import diagnose_merged_codes, diagnose_rows
 from skglz._design._matching import NO_LEVEL, LevelIndex, number_of, read_levels
 from skglz._design._scale import PLAIN, Scale
 from skglz._design._terms.smooth import distinct_points
@@ -217,7 +217,6 @@ class Levels(Key):
         codes, values = risks.levels(self.column)
         precision = risks.frame.precision(self.column)
         lines = self.index.find(values, precision)
-        warn_of_merged_codes(self.column, values, self.index)
         finding = None
         if (lines == NO_LEVEL).any():
             _, finding = diagnose_rows(self.column, codes, values, lines, self.index, precision)
@@ -229,7 +228,9 @@ class Levels(Key):
         if finding is not None and self.other:
             warn(f"{finding.cause} These values are priced as {OTHER}. {finding.cure}")
         elif finding is not None:
-            cure = f"{finding.cause} {finding.cure}"
+            cure = str(finding)
+        elif merged := diagnose_merged_codes(self.column, values, self.index):
+            warn(str(merged))
         known = f"Its levels are {first_few(self.levels)}. "
         return risks.check(self.column, Found(codes, lines[None]), values, known, cure)
 

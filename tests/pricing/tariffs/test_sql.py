@@ -90,3 +90,53 @@ def test_a_code_that_is_added_by_its_label_stays_a_number(tmp_path):
     own = own.with_relativities("year", {"2022": 4}, add=True)
     rows = pd.DataFrame({"year": [2020.0, 2021, 2022, 2023]})
     assert_allclose(rates_by(in_sqlite, "sqlite", own, rows), [100, 200, 400, 300])
+
+
+def test_an_extreme_number_spoils_no_other_row(database, tmp_path):
+    lines = "x;per unit above 0;1.5\ny;per unit above 0;0.5\n"
+    pairs = [(2, 1), (-99999, 0), (99999, 0), (1700, -1), (1e308, 0), (-1e308, 0), (5e-324, 0)]
+    rows = pd.DataFrame([*pairs, (2000, 1170), (None, 0)], columns=["x", "y"])
+    cancelling = 100 * np.exp(2000 * np.log(1.5) - 1170 * np.log(2))
+    expected = [112.5, 0, np.nan, 200 * 1.5**1700, np.nan, 0, 100, cancelling, np.nan]
+    found = rates_by(*database, typed(tmp_path, lines), rows)
+    assert_allclose(found, expected, rtol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["options", "smooth", "crossed", "no main effects"])
+@pytest.mark.filterwarnings("ignore:The rate is beyond", "ignore::RuntimeWarning")
+def test_extreme_numbers_in_every_kind_of_table(database, name):
+    extremes = 1e308, -1e308, 5e-324, -99999.0, 0.0
+    changes = [dict.fromkeys(("east", "north"), x) for x in extremes]
+    changes += [{column: x} for column in ("age", "size", "shift") for x in extremes]
+    rows = pd.DataFrame([X.iloc[0].to_dict() | change for change in changes])
+    expected = or_nan(tariff(name), rows)
+    expected[np.isinf(expected)] = np.nan
+    assert_allclose(rates_by(*database, tariff(name), rows), expected, rtol=1e-11, atol=1e-300)
+
+
+def test_a_product_beyond_the_range_of_doubles_spoils_no_other_row(database, tmp_path):
+    lines = "".join(f"{x};big;1e200\n{x};small;1e-200\n" for x in "ab")
+    rows = pd.DataFrame({"a": ["big", "big", "small"], "b": ["big", "small", "small"]})
+    assert_allclose(rates_by(*database, typed(tmp_path, lines), rows), [np.nan, 100, 0])
+
+
+def test_text_in_a_column_of_numbers_spoils_no_other_row(database, tmp_path):
+    tariff = typed(tmp_path, "n;0-9;2\nn;10+;3\nn;(missing);5\n")
+    rows = pd.DataFrame({"n": ["4", "10+", None, "unknown", "", "1e999", "9" * 400, "4,5"]})
+    assert_allclose(rates_by(*database, tariff, rows), [200, 300, 500] + [np.nan] * 5)
+
+
+def test_a_code_among_text_is_matched_as_text(database, tmp_path):
+    tariff = typed(tmp_path, "z;1;2\nz;75;3\nz;(other);5\n")
+    rows = pd.DataFrame({"z": ["1", "75", "2A", "01", "1.0"]})
+    assert_allclose(rates_by(*database, tariff, rows), [200, 300, 500, 500, 500])
+
+
+def test_the_last_bit_of_a_level_or_an_edge_counts(database):
+    # SQLite 3.40 reads each of these literals as the neighbouring double.
+    numbers = [0.105441, 0.107689, 0.111061, 0.113309]
+    rows = pd.DataFrame({"x": numbers * 2})
+    rates = np.tile(np.arange(1, 1 + len(numbers)), 2)
+    for term in (Factor("x"), Bins("x", numbers[:-1])):
+        tariff = Tariff.from_model(GLZRegressor(terms=[term]).fit(rows, rates))
+        assert_allclose(rates_by(*database, tariff, rows), rates, rtol=1e-6)

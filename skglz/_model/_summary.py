@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 
@@ -57,6 +57,11 @@ class Summary(str):
     """
 
     _html: str
+
+    def __new__(cls, text: str = "") -> Self:
+        summary = super().__new__(cls, text)
+        summary._html = f"<pre>{_escape(text)}</pre>"  # Plain text has no tables to show.
+        return summary
 
     @classmethod
     def of(cls, text: str, html: str) -> Summary:

@@ -164,3 +164,7 @@ def test_a_package_that_is_gone_and_a_name_that_is_gone(monkeypatch):
             assert not hasattr(sys.modules[module], "Other")
     finally:
         del sys.modules["skglz._gone.text"], sys.modules["skglz._gone"]
+
+
+def test_a_summary_of_plain_text():
+    assert through_public_names(skglz.Summary("a < b"))._repr_html_() == "<pre>a &lt; b</pre>"

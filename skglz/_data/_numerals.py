@@ -52,6 +52,8 @@ def read_number(text: str, decimal: str) -> float | None:
     if not found or not (found["whole"] or found["part"]):
         return None
     whole = re.sub(r"\D", "", found["whole"])
+    if found["power"] and whole != found["whole"]:
+        return None  # a number with an exponent has no thousands separator
     size = float(f"0{whole}.{found['part'] or 0}{found['power'] or ''}")
     return (size if signed["plus"] else 0.0 - size) if math.isfinite(size) else None
 

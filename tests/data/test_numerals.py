@@ -47,3 +47,7 @@ def test_a_mark_that_nothing_shows_is_not_guessed():
         decimal_mark({"A1": "1,050", "A2": "1200"}, comma_separated=True)
     with pytest.raises(ValueError, match="A1 holds '1.5'.*A2 holds '2,5'"):
         decimal_mark({"A1": "1.5", "A2": "2,5"})
+
+
+def test_a_number_with_an_exponent_shows_its_decimal_mark():
+    assert (read_number("1.000E+03", "."), read_number("1.000E+03", ",")) == (1000, None)

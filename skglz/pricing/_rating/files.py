@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from skglz._data._ledger import Ledger, warn_of_hidden, warn_of_unused
 from skglz._data._numerals import MARKS
 from skglz._data._sheets import MAX_BYTES, MAX_CELLS, Sheet, read_sheets
 from skglz._data._values import Level, plain_level
@@ -15,15 +15,12 @@ from skglz._messages import check_choice, first_few, warn
 from skglz._storage._files import replacing
 from skglz.pricing._rating.edits import check_positive, with_base_rate
 from skglz.pricing._rating.formats.drafts import Draft
+from skglz.pricing._rating.formats.export_reader import read_export
 from skglz.pricing._rating.formats.json_file import read_json, write_json
-from skglz.pricing._rating.formats.line_list import HEADINGS, read_list, write_csv
-from skglz.pricing._rating.formats.workbook_reader import (
-    is_export,
-    is_own,
-    read_export,
-    read_workbook,
-)
-from skglz.pricing._rating.formats.workbook_writer import CONTENTS, SETTINGS, write_workbook
+from skglz.pricing._rating.formats.line_list import HEADINGS, find_list, read_list, write_csv
+from skglz.pricing._rating.formats.typed_reader import read_typed
+from skglz.pricing._rating.formats.workbook_reader import Workbook, read_workbook
+from skglz.pricing._rating.formats.workbook_writer import write_workbook
 from skglz.pricing._rating.keys import Levels
 from skglz.pricing._rating.plan import Plan
 
@@ -59,7 +56,9 @@ def _sheets(
     path: Path, sheet: str | int | None, separator: str | None, encoding: str | None
 ) -> tuple[list[Sheet], bool]:
     """The cells, and whether their encoding is a guess."""
-    read = partial(read_sheets, path, sheet, separator=separator, encoding=encoding)
+    read = partial(
+        read_sheets, path, sheet, separator=separator, encoding=encoding, with_formats=True
+    )
     try:
         return read(), False
     except ValueError as error:
@@ -79,28 +78,35 @@ def _warn_of_code_page(plan: Plan) -> None:
 
 
 def _from_sheets(path: Path, sheets: list[Sheet]) -> Draft:
-    named = {sheet.name: sheet for sheet in sheets}
-
-    def open_(name: str) -> Sheet:
-        with suppress(ValueError):
-            return named.get(name) or read_sheets(path, name)[0]
-        raise ValueError(
-            f"It has no sheet {first_few([name])}. Restore it; to drop or rename a table, change "
-            "its row in the list of tables too."
-        )
-
+    """The draft of whichever kind of file these sheets are."""
+    for sheet in sheets:
+        found = find_list(sheet)
+        if found is not None:
+            draft = read_list(sheet, *found)
+            draft.ledgers += [Ledger(other) for other in sheets if other is not sheet]
+            return draft
     if sheets and sheets[0].name is not None:
-        settings = named.get(SETTINGS)
-        if settings is None and CONTENTS in named:
-            with suppress(ValueError):
-                settings = open_(SETTINGS)
-        if settings is not None and is_own(settings):
-            return read_workbook(settings, sheets, open_)
-        if CONTENTS in named and "Indicated base rate" in named[CONTENTS].cells:
-            raise ValueError(f"Its sheet {SETTINGS!r} is lost or damaged. Restore it from a copy.")
-        if front := next(filter(is_export, sheets), None):
-            return read_export(front, open_)
-    return read_list(sheets)
+        book = Workbook(sheets, lambda name: read_sheets(path, name, with_formats=True)[0])
+        written = read_workbook(book) or read_export(book)
+        if written is not None:
+            return written
+    return read_typed(sheets)
+
+
+def _warn_of_what_is_unread(draft: Draft, sheets: list[Sheet]) -> None:
+    if draft.is_typed:
+        cure = (
+            "If they bear on the price, make them lines under the headings 'factor', 'level' and "
+            "'relativity', or use Tariff.from_tables. If not, delete them."
+        )
+    else:
+        cure = (
+            "If they bear on the price, put them among the lines of a table. If not, delete them."
+        )
+    warn_of_unused(draft.ledgers, cure)
+    read = {ledger.sheet.name for ledger in draft.ledgers}
+    hidden = [name for sheet in sheets[:1] for name in sheet.hidden_sheets if name not in read]
+    warn_of_hidden(hidden, "Show those that belong to the tariff, and delete the others.")
 
 
 def _check_export(plan: Plan, offset_column: Level) -> None:
@@ -132,24 +138,41 @@ def read(
     _check_path(path)
     if decimal is not None:
         check_choice("decimal", decimal, MARKS)
-    base_rate = None if base_rate is None else check_positive("base_rate", base_rate)
-    source, guessed = Path(path).expanduser(), False
+    if base_rate is not None:
+        base_rate = check_positive("base_rate", base_rate)
+    source = Path(path).expanduser()
+    sheets: list[Sheet] = []
+    is_encoding_guessed = False
     try:
         if source.suffix.lower() == ".json":
             draft = read_json(source.read_bytes())
         else:
-            sheets, guessed = _sheets(source, sheet, separator, encoding)
+            sheets, is_encoding_guessed = _sheets(source, sheet, separator, encoding)
             draft = _from_sheets(source, sheets)
-        plan = replace(draft, decimal=decimal).plan(base_rate)
+            draft.separator = sheets[0].separator
+        draft.decimal = decimal
+        plan = draft.plan(base_rate)
         if draft.origin == "export":
             _check_export(plan, offset_column)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)!r} cannot be read as a tariff. {error}") from None
-    if guessed:
+    _warn_of_what_is_unread(draft, sheets)
+    if is_encoding_guessed:
         _warn_of_code_page(plan)
     if base_rate is not None and base_rate != plan.base_rate:
         plan = with_base_rate(plan, base_rate, "set", "", "")
-    columns = {"exposure_column": exposure_column, "offset_column": offset_column}
-    given = {name: plain_level(x) for name, x in columns.items() if x is not None}
-    arguments = [x for x in plan.inputs.arguments if f"{x}_column" not in given]
-    return replace(plan, inputs=replace(plan.inputs, arguments=arguments, **given))  # type: ignore[arg-type]
+    return with_columns(plan, exposure_column, offset_column)
+
+
+def with_columns(plan: Plan, exposure_column: Level, offset_column: Level) -> Plan:
+    """The plan that takes its exposure and offset from these columns of X, where they are given."""
+    inputs = plan.inputs
+    arguments = list(inputs.arguments)
+    if exposure_column is not None:
+        inputs = replace(inputs, exposure_column=plain_level(exposure_column))
+        arguments = [name for name in arguments if name != "exposure"]
+    if offset_column is not None:
+        inputs = replace(inputs, offset_column=plain_level(offset_column))
+        arguments = [name for name in arguments if name != "offset"]
+    is_known = plan.exposure_is_known or exposure_column is not None
+    return replace(plan, inputs=replace(inputs, arguments=arguments), exposure_is_known=is_known)

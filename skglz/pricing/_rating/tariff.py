@@ -4,30 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skglz._data._numerals import MARKS
 from skglz._data._partitions import by_row
+from skglz._data._values import kind_of
 from skglz._estimators._unwrap import Rater
-from skglz._messages import check_number
+from skglz._messages import check_choice, check_number, warn
+from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._effects import BASE, weighted_rows
-from skglz.pricing._rating import edits, files, sql
+from skglz.pricing._rating import edits, files, pickles, sql
 from skglz.pricing._rating.edits import Terms, check_positive
+from skglz.pricing._rating.formats.frames import draft_of_tables, frame_of
 from skglz.pricing._rating.from_model import on_top_of, plan_of
 from skglz.pricing._rating.keys import Risks
 from skglz.pricing._rating.plan import OFFSET, Edit, Plan
 from skglz.pricing._rating.simplify import simplify
 
 
+@pickled_by_public_name
 class Tariff(Rater[Plan]):
     """Rating tables that price on their own: a base rate times one relativity from each table.
 
-    Make one with `from_model` or `read`. It never changes: an edit returns a new tariff, which
-    lists it in ``edits``, with the ``note`` that any edit takes. Scorers, exhibits and plots of
-    predictions take a tariff in place of a model.
+    Make one with `from_model`, `from_tables` or `read`. It never changes: an edit returns a new
+    tariff, which lists it in ``edits``, with the ``note`` that any edit takes. Scorers, exhibits
+    and plots of predictions take a tariff in place of a model.
 
     Examples
     --------
@@ -47,8 +53,21 @@ class Tariff(Rater[Plan]):
 
     def __init__(self, plan: Plan) -> None:
         if not isinstance(plan, Plan):
-            raise TypeError("Make a tariff with Tariff.from_model(model) or Tariff.read(path).")
+            raise TypeError(
+                "Make a tariff with Tariff.from_model(model), Tariff.from_tables(base_rate, "
+                "tables) or Tariff.read(path)."
+            )
         super().__init__(plan)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": pickles.to_plain(self._model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        stored = state["_model"]
+        vars(self).update(state)
+        # Pickles of skglz 0.1.0 hold the plan as an object.
+        is_object = isinstance(stored, Plan)
+        self._model = pickles.renewed(stored) if is_object else pickles.from_plain(stored)
 
     @classmethod
     def from_model(
@@ -89,6 +108,54 @@ class Tariff(Rater[Plan]):
         return cls(plan if offset is None else on_top_of(plan, offset._model))  # noqa: SLF001
 
     @classmethod
+    def from_tables(
+        cls,
+        base_rate: float,
+        tables: Mapping[Any, Mapping[Any, Any] | pd.Series | pd.DataFrame],
+        *,
+        exposure_column: str | int | None = None,
+        offset_column: str | int | None = None,
+        kinds: Mapping[Any, str] | None = None,
+        decimal: str | None = None,
+    ) -> Tariff:
+        """Make a tariff from a base rate and tables of relativities.
+
+        Levels and bands are read and checked as those of a typed file are.
+
+        Parameters
+        ----------
+        base_rate : float
+        tables : dict
+            A table under the name of each column of X, such as "Area", or of each pair of columns,
+            such as "Age:Area" or ("Age", "Area"). A table is a dict or a Series of relativities by
+            level, or a DataFrame with a column "relativity", as those of `tables` have. A two-way
+            table has pairs for levels, or is a dict of dicts, or a DataFrame with the levels of
+            one column down and those of the other across.
+        exposure_column, offset_column : str, optional
+            The columns of X that hold these. Without the first, `predict` gives rates.
+        kinds : dict, optional
+            How to read the levels of some tables, in place of what they look like: "text" for
+            names, "code" for numbers, "bins" for bands, or "spline" for points to interpolate
+            between. A two-way table has two, as in "bins:text".
+        decimal : {".", ","}, optional
+            The decimal mark of numbers that are text, where they do not show it.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from skglz.pricing import Tariff
+        >>> tables = {"Area": {"A": 0.9, "(other)": 1}, "Age": {"<25": 1.6, "25+": 1}}
+        >>> tariff = Tariff.from_tables(250, tables)
+        >>> tariff.predict(pd.DataFrame({"Area": ["A", "B"], "Age": [20, 40]})).round(2).tolist()
+        [360.0, 250.0]
+        """
+        if decimal is not None:
+            check_choice("decimal", decimal, MARKS)
+        draft = draft_of_tables(check_positive("base_rate", base_rate), tables, kinds)
+        draft.decimal = decimal
+        return cls(files.with_columns(draft.plan(), exposure_column, offset_column))
+
+    @classmethod
     def read(
         cls,
         path: files.PathLike,
@@ -104,7 +171,9 @@ class Tariff(Rater[Plan]):
         """Open a file of `write` or of `export_rating_tables`, or a table that someone typed.
 
         A typed table, in a CSV file or a workbook, has the columns factor, level and relativity,
-        and a line for the base rate. Whatever is unclear is refused with its sheet and row.
+        or a column's name and relativity. The base rate stands beside the words "base rate". Every
+        filled cell is used, or is named in a warning. Whatever is unclear is refused with its sheet
+        and row. For other layouts there is `from_tables`.
 
         Parameters
         ----------
@@ -163,7 +232,7 @@ class Tariff(Rater[Plan]):
         ``relativity`` is what is charged. ``indicated`` is what it was before any edit, with its
         interval from ``lower`` to ``upper`` and its ``exposure``.
         """
-        return {table.name: table.to_frame() for table in self._model.tables}
+        return {table.name: frame_of(table) for table in self._model.tables}
 
     @property
     def edits(self) -> pd.DataFrame:
@@ -285,13 +354,31 @@ class Tariff(Rater[Plan]):
         offset: Vector = None,
         note: str = "",
     ) -> Tariff:
-        """Move the base rate so that ``predict(X)`` adds up to ``total``."""
-        plan, total = self._model, check_positive("total", total)
+        """Move the base rate so that ``predict(X)`` adds up to ``total``.
+
+        A tariff without an exposure column needs each row's ``exposure``, unless it comes from a
+        model that had none.
+        """
+        plan = self._model
+        total = check_positive("total", total)
         plan.inputs.require("balance", exposure=exposure, offset=offset)
-        if not 0 < (now := float(self.predict(X, exposure, offset).sum())) < np.inf:
-            raise ValueError(f"The premiums of X add up to {now:g}. Pass rows with exposure.")
-        rate, why = plan.base_rate * total / now, f", for a total of {total:,.10g}"
+        present = float(self.predict(X, exposure, offset).sum())
+        if not 0 < present < np.inf:
+            raise ValueError(f"The premiums of X add up to {present:g}. Pass rows with exposure.")
+        if exposure is None:
+            self._warn_if_exposure_is_unknown("balance")
+        rate = plan.base_rate * total / present
+        why = f", for a total of {total:,.10g}"
         return Tariff(edits.with_base_rate(plan, rate, "balance", why, str(note)))
+
+    def _warn_if_exposure_is_unknown(self, method: str) -> None:
+        inputs = self._model.inputs
+        if not self._model.exposure_is_known and inputs.exposure_column is None:
+            warn(
+                f"The tariff names no exposure column, so {method} counted each row of X as one "
+                "unit of exposure. Pass exposure= with a number for each row (ones, if that is "
+                "right), or give exposure_column= to Tariff.read or Tariff.from_tables."
+            )
 
     def simplify(
         self,
@@ -312,4 +399,9 @@ class Tariff(Rater[Plan]):
         if X is None:
             raise TypeError("simplify needs the rows X, whose rates it is to keep.")
         frame, weight = weighted_rows(self, X, sample_weight, exposure)
+        # Equal weights only blur the tolerance, so this is said if X may hold better ones.
+        unread = [column for column in frame.columns if column not in self._model.columns]
+        may_hold_exposure = any(kind_of(frame.column(column)) == "number" for column in unread)
+        if exposure is None and sample_weight is None and may_hold_exposure:
+            self._warn_if_exposure_is_unknown("simplify")
         return Tariff(simplify(self._model, Risks(frame), weight, tolerance, str(note)))

@@ -1,76 +1,40 @@
-"""What any file says of a tariff, cell by cell, and the checks that make a plan of it."""
+"""What any source says of a tariff, cell by cell, and the checks that make a plan of it."""
 
 from __future__ import annotations
 
 import datetime as dt
 import math
 import re
-import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import product
 
 import numpy as np
 
 from skglz._data._inputs import Inputs
-from skglz._data._numerals import decimal_mark, read_number
+from skglz._data._ledger import Ledger
+from skglz._data._numerals import MARKS, decimal_mark, is_dash, read_number
 from skglz._data._sheets import Cell, ErrorCell, Uncalculated, describe
 from skglz._data._values import Level, plain_level
 from skglz._messages import first_few, warn
 from skglz._typing import Array
-from skglz.pricing._rating.formats.labels import KINDS, Labels, column_name, unquoted, written
+from skglz.pricing._rating.formats import settings
+from skglz.pricing._rating.formats.figures import NO_RATE, PLAIN_UNIT, Unit, read_figure
+from skglz.pricing._rating.formats.labels import KINDS, Exact, Labels, Quoted, unquoted
 from skglz.pricing._rating.keys import Key, Places
 from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable, in_handy_units, named_apart
 
-FORMAT, VERSION = "skglz-tariff", 1
-#: Stands for the relativity of a line that prices nothing.
-NO_RATE = "(no rate)"
 ADDITIVE = "It lists additive effects, and a tariff needs the log link."
-#: The most columns of an array.
-_MAX_COLUMNS = 1_000_000
-
-
-def _checksum(labels: Sequence[str], figures: Sequence[float] | Array) -> str:
-    """It shows whether a file was edited, and outlasts sorting and a spreadsheet's 15 digits."""
-    lines = (f"{a}={float(f'{x:.15g}'):.9g}" for a, x in zip(labels, figures, strict=True))
-    return f"c{sum(zlib.crc32(x.encode(errors='replace')) for x in lines) % 2**32:08x}"
-
-
-def table_check(table: RatingTable) -> str:
-    # A spreadsheet shortens long numbers among the labels too.
-    sides = [[re.sub(r"(\.\d{8})\d+", r"\1", x) for x in key.labels] for key in table.keys]
-    return _checksum(list(map("&".join, product(*sides))), table.relativity)
-
-
-def settings_of(plan: Plan) -> dict[str, str]:
-    """All but the rates and tables, as text."""
-    own = plan.inputs
-    columns = {"exposure column": own.exposure_column, "offset column": own.offset_column}
-    settings = {name: "" if x is None else written(x) for name, x in columns.items()}
-    return settings | {
-        "arguments": " and ".join(own.arguments),
-        "columns by position": "" if own.named else str(len(own.columns)),
-        "weight type": own.weight_type,
-        "base check": _checksum([""], [plan.base_rate]),
-        "about": written(plan.about),
-    }
-
-
-def check_version(stated: object) -> None:
-    if not (found := re.fullmatch(rf"{FORMAT} ([1-9]\d{{0,8}})", str(stated))):
-        raise ValueError(f"Its format is {first_few([stated])}, and not '{FORMAT} {VERSION}'.")
-    if int(found[1]) > VERSION:
-        raise ValueError(
-            f"It has version {found[1]} of the format, and this skglz reads up to {VERSION}. "
-            "Upgrade skglz."
-        )
+#: Typed relativities that all lie in this range look like percentages.
+_PERCENT_RANGE = (25, 400)
 
 
 def as_text(cell: Cell) -> str:
+    if cell is None:
+        return ""
     if isinstance(cell, ErrorCell):
         return cell.code
-    return "" if cell is None else cell if isinstance(cell, str) else str(plain_level(cell))
+    return cell if isinstance(cell, str) else str(plain_level(cell))
 
 
 def read_edit(cells: Iterable[Cell]) -> Edit:
@@ -79,7 +43,10 @@ def read_edit(cells: Iterable[Cell]) -> Edit:
 
 @dataclass
 class TableDraft:
-    """A table's cells, with a list of ``labels`` for each column. An empty kind is guessed."""
+    """A table's cells, with a list of ``labels`` for each column. An empty kind is guessed.
+
+    ``where`` names the place of a line, and ``units`` say what each line's relativity is in.
+    """
 
     name: str
     columns: list[Level]
@@ -89,17 +56,29 @@ class TableDraft:
     where: Callable[[int], str]
     error: Cell = None
     check: str = ""
+    units: Sequence[Unit] = ()
+    #: The settings that its labels need, if it is a table that a tariff handed out.
+    label_settings: dict[str, str] | None = None
+
+    @property
+    def is_verbatim(self) -> bool:
+        """Whether its labels are as the program wrote them, even if the rest was typed."""
+        return self.label_settings is not None
 
     @property
     def kinds(self) -> Sequence[str | None]:
         """That of each column."""
         kinds = self.kind.replace("surface", "surface:surface").split(":")
-        return kinds if self.kind else [None] * len(self.labels)
+        return [kind or None for kind in kinds] if self.kind else [None] * len(self.labels)
 
 
 @dataclass
 class Draft:
-    """A whole file. Its ``origin`` is "tariff", "export" (of rating tables) or "typed"."""
+    """A whole tariff, unchecked.
+
+    Its ``origin`` is "tariff" (a file of `write`), "export" (of rating tables), "typed" (a file)
+    or "tables" (of `from_tables`). The ``ledgers`` say which cells of a file are not used.
+    """
 
     origin: str
     tables: list[TableDraft] = field(default_factory=list)
@@ -108,118 +87,226 @@ class Draft:
     indicated_base: Cell = None
     settings: dict[str, str] = field(default_factory=dict)
     edits: list[Edit] = field(default_factory=list)
+    ledgers: list[Ledger] = field(default_factory=list)
+    #: The decimal mark that the user gave, and the separator of a CSV file.
     decimal: str | None = None
+    separator: str | None = None
+    #: The mark that the figures have or show, once `plan` has looked.
+    _figure_mark: str | None = None
+
+    @property
+    def is_typed(self) -> bool:
+        return self.origin in ("typed", "tables")
 
     def plan(self, base_rate: float | None = None) -> Plan:
-        if not self.tables and self.origin == "typed":
-            raise ValueError("It has no line with a relativity.")
-        self.decimal = self.decimal or self._shown_decimal()
+        """The checked plan. ``base_rate`` stands in if the draft has none."""
+        self._figure_mark = self.decimal or self._shown_decimal()
         tables = [self._table(draft) for draft in self.tables]
-        if self.base is None and base_rate is None:
-            warn(
-                "The file has no base rate, so it is taken as 1. Add a line 'base rate' with its "
-                "amount, or pass base_rate=."
-            )
-        base = self._positive(*self.base, "base rate") if self.base else base_rate or 1.0
+        spellings = settings.read_spellings(self.settings)
+        handed_out = [settings.read_spellings(x.label_settings or {}) for x in self.tables]
+        for more in (settings.spellings_of(tables), *handed_out):
+            for column, typed in more.items():
+                spellings[column] = spellings.get(column, {}) | typed
+        tables = [settings.with_spellings(table, spellings) for table in tables]
+        base = self._base_rate(base_rate)
+        if self.is_typed and base != 1:
+            self._warn_of_percentages(tables)
         indicated = self._number(self.indicated_base) or base
-        edits = [*self.edits, *self._changes(base, tables)]
         about = str(unquoted(self.settings.get("about") or "rate"))
         plan = Plan(Inputs("Tariff", [], True), base, indicated, named_apart(tables), about)
-        return replace(plan, inputs=self._inputs(plan), edits=tuple(edits))
+        is_written = self.origin == "tariff"
+        return replace(
+            plan,
+            inputs=settings.read_inputs(self.settings, plan),
+            edits=(*self.edits, *self._changes(base, tables)),
+            exposure_is_known=is_written and settings.read_exposure_is_known(self.settings, plan),
+        )
 
     def _changes(self, base: float, tables: list[RatingTable]) -> list[Edit]:
+        """What was edited in a written file, by its checks."""
         if self.origin != "tariff":
             return []
-        pairs = zip(self.tables, tables, strict=True)
-        edits = [
-            Edit("file", b.name, "edited in a file") for a, b in pairs if a.check != table_check(b)
-        ]
-        if self.settings.get("base check") != _checksum([""], [base]):
-            edits.insert(0, Edit("file", "", f"base rate set to {base:.6g} in a file"))
+        edits = []
+        if self.settings.get("base check") != settings.checksum([""], [base]):
+            edits.append(Edit("file", "", f"base rate set to {base:.6g} in a file"))
+        for draft, table in zip(self.tables, tables, strict=True):
+            if draft.check != settings.table_check(table):
+                edits.append(Edit("file", table.name, "edited in a file"))
         return edits
 
-    def _inputs(self, plan: Plan) -> Inputs:
-        given = self.settings
-        exposure, offset = (
-            column_name(text) if (text := given.get(f"{name} column")) else None
-            for name in ("exposure", "offset")
-        )
-        count = given.get("columns by position") or "0"
-        if not (re.fullmatch(r"[0-9]{1,7}", count) and int(count) <= _MAX_COLUMNS):
-            raise ValueError(f"Its 'columns by position' is {first_few([count])}, and no count.")
-        columns: list[Level] = [f"x{j}" for j in range(int(count))]
-        named = list(dict.fromkeys(x for x in [*plan.columns, exposure, offset] if x is not None))
-        arguments = [x for x in ("exposure", "offset") if x in given.get("arguments", "")]
-        weights = "frequency" if given.get("weight type") == "frequency" else "prior"
-        return Inputs("Tariff", columns or named, not columns, exposure, offset, weights, arguments)
+    # The decimal mark
 
     def _shown_decimal(self) -> str | None:
-        """No relativity is in the thousands, so 1.050 shows its mark."""
-        texts: dict[str, tuple[str, str]] = {}
+        """The mark that the relativities and the base rate show, if they are text and show one."""
+        examples: dict[str, tuple[str, str]] = {}
         for table in self.tables:
             for i, cell in enumerate(table.figures["relativity"]):
-                if isinstance(cell, str) and (mark := re.fullmatch(r"\d*([.,])\d+ ?%?", cell)):
-                    texts.setdefault(mark[1], (table.where(i), cell.rstrip(" %")))
-        shown = {at: x + "0" * bool(re.search(r"[.,]\d{3}\Z", x)) for at, x in texts.values()}
-        if self.base and isinstance(self.base[1], str) and re.search(r"\d[.,]\d", self.base[1]):
-            shown[self.base[0]] = self.base[1]
-        if self.origin != "typed" and len(shown) == 1:
-            return ".,"["," in next(iter(shown.values()))]
-        return decimal_mark(shown) if shown else None
+                found = (
+                    re.fullmatch(r"[-+]?(\d*([.,])\d+) ?%?", cell) if type(cell) is str else None
+                )
+                if found and found[2] not in examples:
+                    # No relativity is in the thousands, so 1.050 shows its mark as 1.0500 does.
+                    is_doubtful = re.search(r"[.,]\d{3}\Z", found[1])
+                    examples[found[2]] = table.where(i), found[1] + ("0" if is_doubtful else "")
+        texts = dict(examples.values())
+        if self.base is not None and re.search(r"\d[.,]\d", _text_or_nothing(self.base[1])):
+            where, base = self.base[0], as_text(self.base[1])
+            # The program writes CSV files with commas between the fields, and decimal points.
+            if not texts and not self.is_typed and self.separator == "," and "." in base:
+                return "."
+            texts[f"{where} (the base rate)"] = base.rstrip(" %")
+        return decimal_mark(texts, self.separator == ",") if texts else None
 
-    def _mark(self, texts: dict[str, str]) -> str:
-        """That of the ends of bands."""
-        return "." if self.origin != "typed" else self.decimal or decimal_mark(texts)
+    def _label_mark(self, table: TableDraft, column: Level, numerals: dict[str, str]) -> str:
+        """The decimal mark of the numbers in some labels, each keyed by its place."""
+        if table.is_verbatim or not self.is_typed:
+            with_comma = settings.read_decimal_commas(table.label_settings or self.settings)
+            return "," if column in with_comma else "."
+        readings = [[read_number(x, mark) for mark in MARKS] for x in numerals.values()]
+        if self.decimal is not None:
+            return self.decimal
+        if any(reading.count(None) == 1 for reading in readings):
+            return decimal_mark(numerals)
+        if self._figure_mark is not None:
+            return self._figure_mark
+        # A number with three decimals is seldom written with a 0 at its end; a thousand mostly is.
+        may_be_grouped = any("," in x or re.search(r"\.\d\d0", x) for x in numerals.values())
+        if not may_be_grouped and self.separator in (None, ","):
+            return "."
+        return decimal_mark(numerals, self.separator == "," or self.origin == "tables")
+
+    # Figures
 
     def _number(self, cell: Cell) -> float | None:
-        if not isinstance(cell, str):
-            return float(cell) if isinstance(cell, int | float) else None
-        if cell == "inf":
-            return np.inf
-        if re.fullmatch(r"[\d.,]+ ?%", cell):  # with a sign it would be a change, and no ratio
-            share = self._number(cell.rstrip(" %"))
-            return share and share / 100
-        return read_number(cell, self.decimal or ".")
+        figure = read_figure(cell, self._figure_mark or ".")
+        return None if figure is None else figure.number
 
-    def _positive(self, where: str, cell: Cell, what: str = "relativity") -> float:
-        number = self._number(cell)
-        if number is None or not 0 < number < np.inf:
-            cure = f", or {NO_RATE!r} for a risk that is not priced" * (what == "relativity")
+    def _base_rate(self, given: float | None) -> float:
+        if self.base is None:
+            if given is None:
+                warn(
+                    "The file has no base rate, so it is taken as 1. Add a line 'base rate' with "
+                    "its amount, or pass base_rate=."
+                )
+            return given or 1.0
+        where, cell = self.base
+        figure = read_figure(cell, self._figure_mark or ".")
+        is_change = figure is not None and figure.is_signed and figure.is_percent
+        if figure is None or is_change or not 0 < figure.number < np.inf:
             raise ValueError(
-                f"{where}: the {what} is {describe(cell)}. Write a positive number{cure}."
+                f"{where}: the base rate is {describe(cell)}. Write a positive number."
             )
-        return number
+        self._check_mark_of_base_rate(where, cell, figure.number)
+        return figure.number
+
+    def _check_mark_of_base_rate(self, where: str, cell: Cell, base: float) -> None:
+        """Refuse a base rate such as "1,250" if the indicated one speaks for the other mark."""
+        indicated = self.indicated_base
+        if self.decimal or not isinstance(cell, str) or not isinstance(indicated, int | float):
+            return
+        for other in filter(None, (read_number(cell, mark) for mark in MARKS)):
+            if indicated > 0 and abs(math.log(other / indicated)) < abs(math.log(base / indicated)):
+                raise ValueError(
+                    f"{where}: the base rate is the text {cell!r}, which may be {base:g} or "
+                    f"{other:g}. Type it as a number, or pass decimal=."
+                )
+
+    def _warn_of_percentages(self, tables: list[RatingTable]) -> None:
+        low, high = _PERCENT_RANGE
+        for draft, table in zip(self.tables, tables, strict=True):
+            are_plain = all(
+                unit.meaning == "relativity" and not unit.in_percent for unit in draft.units
+            )
+            in_range = (table.relativity >= low) & (table.relativity <= high)
+            if are_plain and in_range.all() and not draft.is_verbatim:
+                warn(
+                    f"{draft.where(0)}: the relativities of {first_few([table.name])} all lie "
+                    f"between {low} and {high}, and multiply the rate as they are. If they are "
+                    "in percent, divide them by 100 or head their column 'relativity (%)'."
+                )
+
+    def _relativities(self, table: TableDraft, exact: Array) -> Array:
+        """The checked relativity of each row. Where an export's is ``exact``, it may have none."""
+        cells = table.figures["relativity"]
+        rows_by_unit: dict[Unit, list[int]] = {}
+        for i, unit in enumerate(table.units or [PLAIN_UNIT] * len(cells)):
+            if not (cells[i] is None and exact[i]):
+                rows_by_unit.setdefault(unit, []).append(i)
+        relativities = np.full(len(cells), np.nan)
+        for unit, rows in rows_by_unit.items():
+            where = partial(_where_among, table, rows)
+            mark = self._figure_mark or "."
+            relativities[rows] = unit.relativities([cells[i] for i in rows], mark, where)
+        return relativities
+
+    def _other_figures(self, table: TableDraft, name: str) -> Array:
+        """A figure beside the relativity, for each row. It is NaN where it is unknown."""
+        cells = table.figures[name]
+        numbers = [self._number(cell) for cell in cells]
+        unread = [
+            i
+            for i, cell in enumerate(cells)
+            if numbers[i] is None and cell is not None and not _says_nothing(cell)
+        ]
+        if unread:
+            places = "; ".join(f"{table.where(i)} has {describe(cells[i])}" for i in unread[:3])
+            warn(
+                f"The column {name!r} of {first_few([table.name])} has no number in "
+                f"{len(unread):,} of its lines, where it is taken as unknown: {places}. Correct or "
+                "clear these cells."
+            )
+        return np.array(numbers, dtype=float)
+
+    # Tables
 
     def _texts(self, table: TableDraft, cells: list[Cell]) -> list[str]:
         for i, cell in enumerate(cells):
             broken = isinstance(cell, ErrorCell) or cell is None
             if isinstance(cell, dt.date | Uncalculated) or (broken and self.origin != "export"):
-                cure = ", or call this line 'base rate' if it is that" * (len(cells) == 1)
+                cure = ", or call this line 'base rate' if it is that" if len(cells) == 1 else ""
                 raise ValueError(
                     f"{table.where(i)}: the level of {first_few([table.name])} is {describe(cell)}."
                     f" Type it as text{cure}."
                 )
+        if self.is_typed:
+            return [x if isinstance(x, str) else Exact.of(x) for x in cells]
         texts = list(map(as_text, cells))
         return list(map(unquoted, texts)) if self.origin == "tariff" else texts
 
-    def _key(self, table: TableDraft, j: int) -> tuple[Key, Array]:
-        """The key of a column, and each row's line along it."""
-        texts, firsts = self._texts(table, table.labels[j]), dict[tuple[str, type], int]()
-        rows = [firsts.setdefault((x, type(x)), i) for i, x in enumerate(texts)]
-        first = list(firsts.values())
-        own = [texts[i] for i in first]
-        labels = Labels(table.columns[j], own, lambda i: table.where(first[i]), self._mark)
-        key, order = labels.key(table.kinds[j])
-        line = np.zeros(len(texts), dtype=np.intp)
-        line[[first[i] for i in order]] = np.arange(len(order))
-        return key, line[rows]
+    def _labels(
+        self, table: TableDraft, column: Level, texts: list[str], where: Callable[[int], str]
+    ) -> Labels:
+        mark = partial(self._label_mark, table, column)
+        labels = Labels(column, texts, where, mark, self.is_typed and not table.is_verbatim)
+        if self.origin != "tables":
+            return labels
+        kinds = ":".join("text" if x == column else "" for x in table.columns)
+        return replace(labels, as_names=f"pass kinds={{{table.name!r}: {kinds!r}}}")
 
-    def _places(self, table: TableDraft) -> tuple[Key, Array]:
+    def _side(self, table: TableDraft, j: int) -> _Side:
+        texts = self._texts(table, table.labels[j])
+        numbers: dict[tuple[str, bool], int] = {}
+        first_rows: list[int] = []
+        label_of_row = []
+        for i, text in enumerate(texts):
+            identity = (text, isinstance(text, Quoted))
+            if identity not in numbers:
+                numbers[identity] = len(first_rows)
+                first_rows.append(i)
+            label_of_row.append(numbers[identity])
+        distinct = [texts[i] for i in first_rows]
+        where = partial(_where_among, table, first_rows)
+        key, order = self._labels(table, table.columns[j], distinct, where).key(table.kinds[j])
+        names = dict(enumerate(distinct)) | dict(zip(order, key.labels, strict=True))
+        return _Side(key, [str(name) for name in names.values()], np.array(label_of_row), order)
+
+    def _places(self, table: TableDraft) -> _Side:
         sides = [
-            Labels(column, self._texts(table, cells), table.where, self._mark)
+            self._labels(table, column, self._texts(table, cells), table.where)
             for column, cells in zip(table.columns, table.labels, strict=True)
         ]
-        other, places = sides[0].special("other"), dict[tuple[float, float], int]()
+        other = sides[0].special("other")
+        places: dict[tuple[float, float], int] = {}
         line = np.full(len(table.labels[0]), -1)
         for i in (i for i in range(len(line)) if i != other):
             x, y = (side.number(i, side.texts[i]) for side in sides)
@@ -227,44 +314,80 @@ class Draft:
         if not places:
             raise ValueError(f"{table.where(0)}: {first_few([table.name])} lists no place.")
         key = Places(table.columns[0], False, table.columns[1], tuple(places), other is not None)
-        return key, line % len(key)
+        return _Side(key, key.labels, line % len(key), list(range(len(key))))
 
     def _table(self, table: TableDraft) -> RatingTable:
         _check_kinds(table)
         if "surface" in table.kinds:
-            found = [self._places(table)]
+            sides = [self._places(table)]
         else:
-            found = list(map(partial(self._key, table), range(len(table.columns))))
-        keys = [key for key, _ in found]
-        rows = _rows_by_line(table, keys, [line for _, line in found])
-        numbers = {name: list(map(self._number, cells)) for name, cells in table.figures.items()}
-        figures = {name: np.array(x, dtype=float)[rows] for name, x in numbers.items()}
-        exact = self._from_effects(keys, figures)
-        for line in np.flatnonzero(~((own := figures["relativity"]) > 0) | np.isinf(own)):
-            cell = table.figures["relativity"][rows[line]]
-            if as_text(cell).lower() != NO_RATE and not (cell is None and exact[line]):
-                self._positive(table.where(rows[line]), cell)
+            sides = [self._side(table, j) for j in range(len(table.columns))]
+        keys = [side.key for side in sides]
+        rows = _rows_by_line(table, sides)
+        figures = {x: self._other_figures(table, x) for x in table.figures if x != "relativity"}
+        exact = self._agree_with_effects(table, figures)
+        figures = {name: values[rows] for name, values in figures.items()}
+        if exact.all():
+            figures |= _from_effects(keys, figures)
+        if not exact.all() or not _are_sound(figures["relativity"]):
+            # This names the row of a relativity that is not positive and finite.
+            figures.setdefault("relativity", self._relativities(table, exact)[rows])
         if "indicated" in figures:
             figures["indicated"][~(figures["indicated"] > 0)] = np.nan
+        if "exposure" in figures:
+            # Several bands may come from one line for other values.
+            figures["exposure"][np.bincount(rows)[rows] > 1] = np.nan
         more = {name: figures[name] for name in FIGURES[1:] if name in figures}
-        made = RatingTable.of(table.name, tuple(keys), own, **more)
+        made = RatingTable.of(table.name, tuple(keys), figures["relativity"], **more)
         error = self._number(table.error) if made.is_interpolated else 0.0
         return replace(made, error=np.nan if error is None else error)
 
-    def _from_effects(self, keys: list[Key], figures: dict[str, Array]) -> Array:
-        """Exports have logarithms too, which keep a small slope's digits. True where they agree."""
-        own = figures["relativity"]
+    def _agree_with_effects(self, table: TableDraft, figures: dict[str, Array]) -> Array:
+        """Where an export's relativity is still that of its logarithm, and so was not edited."""
+        cells = table.figures["relativity"]
         if self.origin != "export" or "effect" not in figures:
-            return np.zeros(len(own), dtype=bool)
+            return np.zeros(len(cells), dtype=bool)
+        numbers = np.array([self._number(cell) for cell in cells], dtype=float)
         with np.errstate(all="ignore"):
-            agree = np.isclose(np.exp(figures["effect"]), own, rtol=1e-14, atol=0, equal_nan=True)
-            if agree.all():
-                ends = [np.log(figures.get(x, own * np.nan)) for x in ("lower", "upper")]
-                effects = np.array([figures["effect"], *ends]).reshape(3, *map(len, keys))
-                in_handy_units(keys, effects)
-                ratios = np.exp(effects.reshape(3, -1))
-                figures |= zip(("relativity", "lower", "upper"), ratios, strict=True)
-        return agree
+            ratios = np.exp(figures["effect"])
+        return np.isclose(ratios, numbers, rtol=1e-14, atol=0, equal_nan=True)
+
+
+@dataclass
+class _Side:
+    """One side of a table: its key, and how its distinct labels lead from rows to lines."""
+
+    key: Key
+    labels: list[str]
+    label_of_row: Array
+    label_of_line: list[int]
+
+
+def _are_sound(relativities: Array) -> bool:
+    return bool(np.all((relativities > 0) & (relativities < np.inf)))
+
+
+def _text_or_nothing(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else ""
+
+
+def _says_nothing(cell: Cell) -> bool:
+    return isinstance(cell, str) and (is_dash(cell) or cell.lower() in ("nan", NO_RATE))
+
+
+def _where_among(table: TableDraft, rows: Sequence[int], i: int) -> str:
+    return table.where(rows[i])
+
+
+def _from_effects(keys: list[Key], figures: dict[str, Array]) -> dict[str, Array]:
+    """The ratios of an export from its logarithms, which keep a small slope's digits."""
+    unknown = np.full(len(figures["effect"]), np.nan)
+    with np.errstate(all="ignore"):
+        ends = [np.log(figures.get(name, unknown)) for name in ("lower", "upper")]
+        effects = np.array([figures["effect"], *ends]).reshape(3, *map(len, keys))
+        in_handy_units(keys, effects)
+        ratios = np.exp(effects.reshape(3, -1))
+    return dict(zip(("relativity", "lower", "upper"), ratios, strict=True))
 
 
 def _check_kinds(table: TableDraft) -> None:
@@ -279,15 +402,16 @@ def _check_kinds(table: TableDraft) -> None:
         )
 
 
-def _rows_by_line(table: TableDraft, keys: list[Key], lines: list[Array]) -> Array:
-    """The one row of the file for each line of the table."""
-    shape, name = tuple(map(len, keys)), first_few([table.name])
+def _rows_by_line(table: TableDraft, sides: list[_Side]) -> Array:
+    """The one row of the source for each line of the table."""
+    shape = tuple(len(side.labels) for side in sides)
+    name = first_few([table.name])
 
     def label(cell: int) -> str:
         at = np.unravel_index(cell, shape)
-        return " & ".join(first_few([key.labels[i]]) for key, i in zip(keys, at, strict=True))
+        return " & ".join(first_few([side.labels[i]]) for side, i in zip(sides, at, strict=True))
 
-    cells = np.ravel_multi_index(tuple(lines), shape)
+    cells = np.ravel_multi_index(tuple(side.label_of_row for side in sides), shape)
     found, rows = np.unique(cells, return_index=True)
     if len(found) < len(cells):
         again = int(np.setdiff1d(np.arange(len(cells)), rows)[0])
@@ -301,4 +425,4 @@ def _rows_by_line(table: TableDraft, keys: list[Key], lines: list[Array]) -> Arr
             f"{table.where(0)}: {name} has no line for {label(absent)}. List every pair, with 1 "
             "where it has no effect."
         )
-    return rows
+    return rows.reshape(shape)[np.ix_(*(side.label_of_line for side in sides))].ravel()

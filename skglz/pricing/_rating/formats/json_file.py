@@ -10,18 +10,16 @@ from typing import Any
 from skglz._data._sheets import Cell
 from skglz._messages import first_few, is_number, shortened
 from skglz._typing import Array
-from skglz.pricing._rating.formats.drafts import (
+from skglz.pricing._rating.formats.drafts import Draft, TableDraft, as_text
+from skglz.pricing._rating.formats.figures import NO_RATE
+from skglz.pricing._rating.formats.labels import line_labels, written_labels
+from skglz.pricing._rating.formats.settings import (
     FORMAT,
-    NO_RATE,
     VERSION,
-    Draft,
-    TableDraft,
-    as_text,
     check_version,
     settings_of,
     table_check,
 )
-from skglz.pricing._rating.formats.labels import line_labels, written_labels
 from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable
 
 

@@ -7,17 +7,27 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from decimal import Decimal
 from itertools import pairwise, product
+from typing import Self
 
 import numpy as np
 
-from skglz._data._numerals import DASHES, read_number
+from skglz._data._numerals import MARKS, read_number
 from skglz._data._values import Level, plain_level
 from skglz._design._scale import Scale
-from skglz._messages import first_few
+from skglz._messages import first_few, warn
+from skglz.pricing._rating.formats.band_labels import (
+    Form,
+    adjoin,
+    gaps_around,
+    looks_numeric,
+    overlap,
+    read_form,
+    share_a_unit,
+)
 from skglz.pricing._rating.keys import (
     MISSING,
+    OTHER,
     Band,
     Bands,
     Key,
@@ -34,28 +44,24 @@ KINDS = ("text", "code", "boolean", "factor", "bins", "number", "log_number", "s
 _SPECIAL = re.compile(r"\(+(missing|other)\)+", re.I)
 #: Text that readers trim, or take for an error, an escape, or one of these quotations.
 _FRAGILE = re.compile(r'\A(\s|["#]|\[[-\d.e+]+\]\Z|\Z)|\s\Z|_x[0-9A-Fa-f]{4}_')
-_NUMBER = rf"[{DASHES}]?[$€£]? ?\d[\d.,' ]*(?:e[-+]?\d+)?(?: ?[$€£])?|[-+]?(?:inf|∞)"
-_INTERVAL = re.compile(r"([(\[\]]) ?(.+?) ?(?:;|, |,(?=[^,; ]*\Z)) ?(.+?) ?([)\]\[])")
-#: Each way to write a band, with whether its lower and upper ends belong to it.
-_BANDS = [
-    (re.compile(form.format(low=f"(?P<low>{_NUMBER})", high=f"(?P<high>{_NUMBER})"), re.I), a, b)
-    for form, a, b in [
-        (rf"{{low}} ?(?:[{DASHES}]|to|\.\.) ?(?:<|under) ?{{high}}", True, False),
-        (rf"{{low}} ?(?:[{DASHES}]|to|\.\.) ?{{high}}", True, True),
-        (rf"(?:>|over) ?{{low}} ?(?:[{DASHES}]|to|up to) ?{{high}}", False, True),
-        ("(?:<=|≤|up to) ?{high}", False, True),
-        ("{high} (?:or|and) (?:less|under|below|younger)", False, True),
-        ("(?:<|under|below|less than) ?{high}", False, False),
-        ("(?:>=|≥|from) ?{low}", True, False),
-        (r"{low} ?(?:\+|(?:or|and) (?:more|over|above|up|older))", True, False),
-        ("(?:>|over|above|more than) ?{low}", False, False),
-    ]
-]
 _PER_UNIT = re.compile(
     r"per (?P<unit>\S+) (?:above (?P<plain>\S+?)|of ln\(.* / (?P<log>\S+)\))"
     r"(?:, x at least (?P<low>\S+?))?(?:, x at most (?P<high>\S+))?",
     re.S,
 )
+
+
+class Exact(str):
+    """The text of a label that was no text, and so has a decimal point whatever the file has."""
+
+    #: How its cell showed it, such as "01".
+    shown: str
+
+    @classmethod
+    def of(cls, value: object, shown: str = "") -> Self:
+        exact = cls(plain_level(value))
+        exact.shown = shown or str(exact)
+        return exact
 
 
 class Quoted(str):
@@ -97,29 +103,45 @@ def line_labels(table: RatingTable) -> Iterable[Sequence[str]]:
     return key.label_pairs if isinstance(key, Places) else product(*map(written_labels, table.keys))
 
 
-def _adjoin(below: Band, above: Band) -> bool:
-    """Whether nothing lies between them but what their digits cannot say, as in 18-25 and 26-35."""
-    if below.high == above.low:
-        return below.has_high != above.has_low
-    high, low = Decimal(repr(below.high)), Decimal(repr(above.low))
-    digit = Decimal(10) ** min(0, *(int(x.normalize().as_tuple().exponent) for x in (high, low)))
-    return below.has_high and above.has_low and low - high == digit
+def reads_as_special(level: str) -> bool:
+    """Whether a level would be taken for the line of missing or other values."""
+    return _SPECIAL.fullmatch(level) is not None
+
+
+def has_decimal_comma(key: Bands) -> bool:
+    """Whether the labels of these bands were typed with a decimal comma, as "<1.000" may be."""
+    for band in key.bands:
+        form = read_form(band.label)
+        if form is not None and form.ends(".") != (band.low, band.high):
+            return form.ends(",") == (band.low, band.high)
+    return False
+
+
+class _NoBands(ValueError):
+    """Labels that look like bands do not divide the numbers."""
 
 
 @dataclass(frozen=True)
 class Labels:
     """The distinct labels along one column of a table, and ``where`` each first stands.
 
-    ``decimal`` gives the decimal mark of some numbers, each keyed by its place.
+    ``decimal`` gives the decimal mark of some numbers, each keyed by its place. Labels that a
+    person ``typed`` may spell a number in any usual way. ``as_names`` is the advice on how to say
+    that they are names.
     """
 
     column: Level
     texts: Sequence[str]
     where: Callable[[int], str]
     decimal: Callable[[dict[str, str]], str]
+    typed: bool = False
+    as_names: str = "add a column 'kind' with 'text'"
+
+    def _about(self, i: int) -> str:
+        return f"{self.where(i)}: {first_few([str(self.texts[i])])}"
 
     def error(self, i: int, fault: str) -> ValueError:
-        return ValueError(f"{self.where(i)}: {first_few([str(self.texts[i])])} {fault}")
+        return ValueError(f"{self._about(i)} {fault}")
 
     def special(self, word: str) -> int | None:
         """The line of "missing" or "other" values: of its namesakes, that in most brackets."""
@@ -128,132 +150,285 @@ class Labels:
         return max(found, key=lambda i: len(self.texts[i]), default=None)
 
     def key(self, kind: str | None) -> tuple[Key, list[int]]:
-        """The key, and which of the labels each of its lines is."""
-        missing, other = self.special("missing"), self.special("other")
-        own = [i for i in range(len(self.texts)) if i not in (missing, other)]
-        kind = kind or self._guess(own, other)
-        if kind == "bins" and missing is None:
-            missing = next((i for i in own if self.texts[i].lower() == "missing"), None)
-            own = [i for i in own if i != missing]
-        last = [i for i in (other, missing) if i is not None]
+        """The key, and which of the labels each of its lines is. Without a kind it is guessed."""
+        missing = self.special("missing")
+        other = self.special("other")
+        listed = [i for i in range(len(self.texts)) if i not in (missing, other)]
+        if kind is None:
+            return self._guessed_key(listed, missing, other)
         if kind in ("text", "code", "boolean", "factor"):
-            return self._levels(own, kind, missing is not None, other is not None), own + last
-        if other is not None or not own:
+            return self._levels(listed, kind, missing, other)
+        if not listed or (other is not None and not (kind == "bins" and self.typed)):
             raise self.error(
-                last[0], f"cannot stand for the numbers of {self.column!r}. List them."
+                other if other is not None else 0,
+                f"cannot stand for the numbers of {self.column!r}. List them.",
             )
-        read = {"bins": self._bands, "spline": self._points}.get(kind, self._per_unit)
-        key, order = read(own, missing is not None)
-        return key, order + last
+        if kind == "bins":
+            return self._bands(listed, missing, other)
+        read = self._points if kind == "spline" else self._per_unit
+        key, order = read(listed, missing is not None)
+        return key, order + _given(missing)
 
-    def _guess(self, own: list[int], other: int | None) -> str:
-        texts = [self.texts[i] for i in own]
-        if len(own) == 1 and _PER_UNIT.fullmatch(texts[0]):
-            return "number"
-        forms = [_band_form(x) for x in texts if x.lower() != "missing"]
-        ranges = sum(form is not None and form[0] != form[1] for form in forms)
-        if ranges and None not in forms:
-            return "bins"
-        if ranges > 1 and other is not None:  # or every number would be priced as another level
+    def _guessed_key(
+        self, listed: list[int], missing: int | None, other: int | None
+    ) -> tuple[Key, list[int]]:
+        if len(listed) == 1 and _PER_UNIT.fullmatch(self.texts[listed[0]]):
+            return self.key("number")
+        forms = {i: read_form(self.texts[i]) for i in listed if self.texts[i].lower() != "missing"}
+        ranges = [form for form in forms.values() if form is not None and form.is_range]
+        unread = [i for i, form in forms.items() if form is None]
+        are_plain = not any(form.has_unit for form in forms.values() if form is not None)
+        if ranges and not unread and are_plain:
+            return self.key("bins")
+        if ranges and not unread and share_a_unit([x for x in forms.values() if x is not None]):
+            # As names, labels with units price a column of text, so a gap is no reason to refuse.
+            with suppress(_NoBands):
+                return self._bands(listed, missing, other)
+        if len(ranges) > 1 and other is not None and are_plain:
             raise self.error(
-                next(i for i in own if _band_form(self.texts[i]) is None),
-                "is no band, unlike the levels beside it. Correct it or, if these are names, add a "
-                "column 'kind' with 'text'.",
+                unread[0],
+                f"is no band, unlike the levels beside it. Correct it or, if these are names, "
+                f"{self.as_names}.",
             )
-        return "factor"
+        return self._levels(listed, "factor", missing, other)
 
-    def _levels(self, own: list[int], kind: str, missing: bool, other: bool) -> Levels:
-        levels = [str(self.texts[i]) for i in own]
-        numbers = [x.replace(",", ".") for x in levels]
-        if kind == "factor" and any("," in x for x in levels):  # 1,5 or 1,500: a text as it stands
+    # Levels
+
+    def _levels(
+        self, listed: list[int], kind: str, missing: int | None, other: int | None
+    ) -> tuple[Key, list[int]]:
+        texts = [str(self.texts[i]) for i in listed]
+        spellings: dict[str, str] = {}
+        if kind == "text" or not texts:
+            levels = texts
             kind = "text"
-        if kind != "text" and levels and {x.lower() for x in levels} <= {"true", "false"}:
-            levels, kind = [x.capitalize() for x in levels], "boolean"
-        elif kind != "text" and levels and all(map(is_code, numbers)):
-            levels, kind = numbers, "code"
-        elif kind == "code" and None not in (read := [read_number(x, ".") for x in numbers]):
-            levels = [str(plain_level(x)) for x in read]
+        elif {text.lower() for text in texts} <= {"true", "false"}:
+            levels = [text.capitalize() for text in texts]
+            kind = "boolean"
         else:
-            kind = "text"
-        self._check_distinct(own, levels)
-        return Levels(self.column, missing, tuple(levels), other, kind)
+            levels = (
+                self._typed_numbers(listed, kind) if self.typed else _written_codes(texts, kind)
+            )
+            kind = "code" if all(map(is_code, levels)) else "text"
+            if self.typed:
+                shown = [getattr(self.texts[i], "shown", str(self.texts[i])) for i in listed]
+                spellings = {a: b for a, b in zip(shown, levels, strict=True) if a != b}
+                if other is not None:
+                    self._warn_of_unread_numbers(listed, levels)
+        self._check_distinct(listed, levels)
+        key = Levels(
+            self.column,
+            missing is not None,
+            tuple(levels),
+            other is not None,
+            kind,
+            spellings=tuple(spellings.items()),
+        )
+        return key, listed + _given(other, missing)
 
-    def _check_distinct(self, own: list[int], values: Sequence[object]) -> None:
+    def _typed_numbers(self, listed: list[int], kind: str) -> list[str]:
+        """The levels, with each number as Python writes it: "£1,000" is "1000"."""
+        texts = {i: str(self.texts[i]) for i in listed}
+        forms = {}
+        for i, text in texts.items():
+            form = read_form(text)
+            # Zeros in front make a code, such as a postcode, which is no number.
+            is_padded = kind != "code" and re.fullmatch(r"0\d+", text)
+            if form is not None and not form.is_range and not is_padded:
+                forms[i] = form
+        if len(forms) < len(texts) or not share_a_unit(list(forms.values())):
+            # Among names, "1K" or "2E1" is a name too.
+            forms = {i: x for i, x in forms.items() if not re.search("[a-zA-Z]", texts[i])}
+        try:
+            numbers = self._ends(forms)
+        except ValueError:
+            if kind == "code":
+                raise
+            return list(texts.values())
+        levels = dict(texts)
+        for i, (number, _) in numbers.items():
+            is_exact = re.fullmatch(r"-?[1-9]\d*", texts[i]) or isinstance(self.texts[i], Exact)
+            if not is_exact and np.isfinite(number):
+                levels[i] = str(plain_level(number))
+        # Codes such as 1.1 and 1.10 differ only as text.
+        if kind != "code" and len(set(levels.values())) < len(set(texts.values())):
+            return list(texts.values())
+        return list(levels.values())
+
+    def _warn_of_unread_numbers(self, listed: list[int], levels: list[str]) -> None:
+        """Numbers in X would miss a level that is taken as a name, and be priced as other."""
+        numeric = [i for i in listed if looks_numeric(self.texts[i])]
+        # Beside "1A", "1K" is a code too.
+        codes = {i for i in listed if re.fullmatch(r"\d+[A-Z]+\d*", self.texts[i])}
+        if not codes <= set(numeric):
+            numeric = [i for i in numeric if i not in codes]
+        are_read = {i: is_code(x) or x.isdigit() for i, x in zip(listed, levels, strict=True)}
+        unread = [i for i in numeric if not are_read[i]]
+        if unread and 2 * len(numeric) >= len(listed):
+            warn(
+                f"{self._about(unread[0])} looks like a number or a band, but the levels of "
+                f"{self.column!r} cannot all be read so, and are taken as names. Numbers in X "
+                f"would be priced as {OTHER}. Write them plainly, as in '1000', '18-24' and '25+', "
+                f"or, if X holds these names, {self.as_names}."
+            )
+
+    def _check_distinct(self, listed: list[int], values: Sequence[object]) -> None:
         first: dict[object, int] = {}
-        for i, value in zip(own, values, strict=True):
+        for i, value in zip(listed, values, strict=True):
             if first.setdefault(value, i) != i:
                 raise self.error(i, f"is there twice: see {self.where(first[value])}. Keep one.")
 
-    def number(self, i: int, text: str, decimal: str | None = None) -> float:
-        """Without a decimal mark, the number is one that a program wrote: with no grouping."""
-        if re.fullmatch(r"[-+]?(inf|∞)", text, re.I) and decimal:
-            return -np.inf if text[0] == "-" else np.inf
-        found = read_number(text, decimal or ".,"["," in text])
-        found = read_number(text, ".") if found is None else found
+    # Numbers
+
+    def number(self, i: int, text: str) -> float:
+        """A number as a program or a spreadsheet wrote it: with either mark, and no grouping."""
+        found = read_number(text, "," if "," in text else ".")
+        if found is None:
+            found = read_number(text, ".")
         if found is None:
             raise self.error(i, f"needs a number for {self.column!r}. Correct it.")
         return found
 
-    def _points(self, own: list[int], missing: bool) -> tuple[Key, list[int]]:
-        values = {i: self.number(i, self.texts[i]) for i in own}
-        self._check_distinct(own, list(values.values()))
-        order = sorted(own, key=values.__getitem__)
+    def _ends(self, forms: dict[int, Form]) -> dict[int, tuple[float, float]]:
+        """The two ends of each label, under the decimal mark that they show together."""
+        numerals = {}
+        for i, form in forms.items():
+            if form.ends(MARKS[0]) != form.ends(MARKS[1]) and not isinstance(self.texts[i], Exact):
+                numerals[self.where(i)] = form.low.numeral
+                numerals[f"{self.where(i)} (its upper end)"] = form.high.numeral
+        decimal = self.decimal(numerals) if numerals else "."
+        ends = {}
+        for i, form in forms.items():
+            found = None if isinstance(self.texts[i], Exact) else form.ends(decimal)
+            found = found or form.ends(".")
+            if found is None:
+                raise self.error(i, f"needs a number for {self.column!r}. Correct it.")
+            ends[i] = found
+        return ends
+
+    def _points(self, listed: list[int], missing: bool) -> tuple[Key, list[int]]:
+        forms = {i: read_form(self.texts[i]) for i in listed} if self.typed else {}
+        numbers = {i: x for i, x in forms.items() if x is not None and not x.is_range}
+        values = {i: low for i, (low, _) in self._ends(numbers).items() if np.isfinite(low)}
+        values = {i: values[i] if i in values else self.number(i, self.texts[i]) for i in listed}
+        self._check_distinct(listed, list(values.values()))
+        order = sorted(listed, key=values.__getitem__)
         return Points(self.column, missing, tuple(values[i] for i in order)), order
 
-    def _per_unit(self, own: list[int], missing: bool) -> tuple[Key, list[int]]:
-        i = own[-1]
-        if len(own) > 1 or not (found := _PER_UNIT.fullmatch(self.texts[i])):
+    def _per_unit(self, listed: list[int], missing: bool) -> tuple[Key, list[int]]:
+        i = listed[-1]
+        found = _PER_UNIT.fullmatch(self.texts[i])
+        if len(listed) > 1 or not found:
             raise self.error(
                 i, f"is not the one line of a number, such as 'per unit above 40', or {MISSING!r}."
             )
         given = {name: x for name, x in found.groupdict().items() if x not in (None, "unit")}
-        parts = {name: self.number(i, text) for name, text in given.items()}
+        parts = {name: self._part_of_label(i, text) for name, text in given.items()}
         scale = Scale(parts.get("low", -np.inf), parts.get("high", np.inf), "log" in parts)
-        positive = [parts.get("unit", 1.0), *[parts.get("log", 1.0), scale.high] * scale.log]
-        if scale.low > scale.high or min(positive) <= 0 or not {"plain", "log"} & set(parts):
+        unit = parts.get("unit", 1.0)
+        reference = parts.get("log" if scale.log else "plain")
+        positive = [unit, parts["log"], scale.high] if scale.log else [unit]
+        if reference is None or scale.low > scale.high or min(positive) <= 0:
             raise self.error(i, "needs a positive unit, and a range of x that is not empty.")
-        reference = parts["log" if scale.log else "plain"]
-        return PerUnit(self.column, missing, reference, parts.get("unit", 1.0), scale), own
+        return PerUnit(self.column, missing, reference, unit, scale), listed
 
-    def _bands(self, own: list[int], missing: bool) -> tuple[Key, list[int]]:
-        forms, bands = {}, {}
-        for i in own:
-            if (form := _band_form(self.texts[i])) is None:
+    def _part_of_label(self, i: int, text: str) -> float:
+        """A number within a label such as "per 1,000 above 5,000"."""
+        form = read_form(text)
+        if self.typed and form is not None and not form.is_range and not is_code(text):
+            number, _ = self._ends({i: form})[i]
+            if np.isfinite(number):
+                return number
+        return self.number(i, text)
+
+    # Bands
+
+    def _bands(
+        self, listed: list[int], missing: int | None, other: int | None
+    ) -> tuple[Key, list[int]]:
+        """The bands in rising order. The numbers outside them get bands from the other line."""
+        if missing is None:
+            missing = next((i for i in listed if self.texts[i].lower() == "missing"), None)
+        forms = {}
+        for i in (i for i in listed if i != missing):
+            form = read_form(self.texts[i])
+            if form is None:
                 raise self.error(i, "is no band. Write one as '(18, 25]', '18-25' or '65+'.")
             forms[i] = form
-        decimal = self.decimal(
-            {self.where(i) + " " * j: x for i in own for j, x in enumerate(forms[i][:2])}
-        )
-        for i, form in forms.items():
-            band = Band.of(
-                self.number(i, form[0], decimal), self.number(i, form[1], decimal), *form[2:]
-            )
-            if not (band.low < band.high or (band.low == band.high and band.holds(band.low))):
-                raise self.error(i, "is an empty band. Put its lower end first.")
+        if not forms:
+            raise self.error(0, f"cannot stand for the numbers of {self.column!r}. List them.")
+        bands = {}
+        for i, (low, high) in self._ends(forms).items():
+            band = Band.of(low, high, forms[i].has_low, forms[i].has_high)
+            if not (low < high or (low == high and band.holds(low))):
+                raise _NoBands(f"{self._about(i)} is an empty band. Put its lower end first.")
             bands[i] = band._replace(label=str(self.texts[i]))
-        order = sorted(own, key=lambda i: (bands[i].low, not bands[i].has_low))
+        order = sorted(bands, key=lambda i: (bands[i].low, not bands[i].has_low))
+        shared_ends = _give_shared_ends_to_upper_bands(bands, forms, order)
+        self._check_neighbours(bands, order, may_leave_gaps=other is not None)
+        if shared_ends and self.typed:
+            below, above = shared_ends[0]
+            warn(
+                f"{self._about(above)} begins where {bands[below].label!r} ends, and is taken to "
+                "hold that value. To settle it, write the bands as '[0, 10)' or '(0, 10]'; or, if "
+                f"X holds these names, {self.as_names}."
+            )
+        lines = [(bands[i], i) for i in order]
+        if other is not None:
+            gaps = gaps_around([bands[i] for i in order])
+            if not gaps:
+                warn(f"{self._about(other)} is not used, since the bands hold every number.")
+            lines += [(gap, other) for gap in gaps]
+            lines.sort(key=lambda line: (line[0].low, not line[0].has_low))
+        key = Bands(self.column, missing is not None, tuple(band for band, _ in lines))
+        return key, [i for _, i in lines] + _given(missing)
+
+    def _check_neighbours(
+        self, bands: dict[int, Band], order: list[int], may_leave_gaps: bool
+    ) -> None:
         for i, j in pairwise(order):
-            a, b = bands[i], bands[j]
-            if (overlap := a.high > b.low or (a.has_high and b.holds(a.high))) or not _adjoin(a, b):
-                raise self.error(
-                    j,
-                    f"{'overlaps' if overlap else 'leaves a gap after'} {a.label!r} "
-                    f"({self.where(i)}). Let each band begin where the last ends, as in '(18, 25]' "
-                    "and '(25, 35]', or '18-25' and '26-35'. If these are names and no bands, add "
-                    "a column 'kind' with 'text'.",
-                )
-        return Bands(self.column, missing, tuple(bands[i] for i in order)), order
+            if overlap(bands[i], bands[j]):
+                fault = "overlaps"
+            elif not (may_leave_gaps or adjoin(bands[i], bands[j])):
+                fault = "leaves a gap after"
+            else:
+                continue
+            raise _NoBands(
+                f"{self._about(j)} {fault} {bands[i].label!r} ({self.where(i)}). Let each band "
+                "begin where the last ends, as in '(18, 25]' and '(25, 35]', or '18-25' and "
+                f"'26-35'. If these are names and no bands, {self.as_names}."
+            )
 
 
-def _band_form(text: str) -> tuple[str, str, bool, bool] | None:
-    """A band's two ends as text, and whether each belongs to it."""
-    text = " ".join(text.split()) if len(text) < 700 else ""
-    if (found := _INTERVAL.fullmatch(text)) and all(
-        re.fullmatch(_NUMBER, x, re.I) for x in found.group(2, 3)
-    ):
-        return found[2], found[3], found[1] == "[", found[4] == "]"
-    for form, has_low, has_high in _BANDS:
-        if found := form.fullmatch(text):
-            ends = {"low": "-inf", "high": "inf"} | found.groupdict()
-            return ends["low"].strip(), ends["high"].strip(), has_low, has_high
-    return (text, text, True, True) if re.fullmatch(_NUMBER, text, re.I) else None
+def _given(*lines: int | None) -> list[int]:
+    return [line for line in lines if line is not None]
+
+
+def _written_codes(texts: list[str], kind: str) -> list[str]:
+    """The levels of a file that a program wrote. A spreadsheet may have rewritten its numbers."""
+    if kind == "factor":
+        return texts
+    with_points = [text.replace(",", ".") for text in texts]
+    if all(map(is_code, with_points)):
+        return with_points
+    numbers = [read_number(text, ".") for text in with_points]
+    if kind == "code" and None not in numbers:
+        return [str(plain_level(number)) for number in numbers]
+    return texts
+
+
+def _give_shared_ends_to_upper_bands(
+    bands: dict[int, Band], forms: dict[int, Form], order: list[int]
+) -> list[tuple[int, int]]:
+    """Of "0-10k" and "10k-20k" the second holds 10,000, as "20k+" holds 20,000.
+
+    Returns the pairs of bands that were parted so.
+    """
+    parted = []
+    for i, j in pairwise(order):
+        below, above = bands[i], bands[j]
+        is_span = forms[i].has_unit and -np.inf < below.low < below.high
+        if is_span and below.high == above.low and below.has_high and above.has_low:
+            bands[i] = below._replace(has_high=False)
+            parted.append((i, j))
+    return parted

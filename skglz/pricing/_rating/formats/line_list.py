@@ -1,53 +1,56 @@
-"""A tariff as one list of lines: its own CSV file, an export, or a table that was typed."""
+"""A tariff as one list of lines that a program wrote: its own CSV file, or an export."""
 
 from __future__ import annotations
 
 import csv
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from skglz._data._ledger import Ledger
 from skglz._data._sheets import Cell, Sheet
-from skglz._data._values import Level
-from skglz._design._levels import spelling
-from skglz._messages import first_few, warn
+from skglz._messages import first_few
 from skglz.pricing._effects import BASE
-from skglz.pricing._rating.formats.drafts import (
-    ADDITIVE,
+from skglz.pricing._rating.formats.drafts import ADDITIVE, Draft, TableDraft, as_text, read_edit
+from skglz.pricing._rating.formats.figures import NO_RATE, is_relativity
+from skglz.pricing._rating.formats.headings import Column, heading, names_base_rate
+from skglz.pricing._rating.formats.labels import column_name, line_labels, unquoted, written
+from skglz.pricing._rating.formats.lines import (
+    Line,
+    figure_in_column,
+    names_total,
+    row_name,
+    table_of_lines,
+)
+from skglz.pricing._rating.formats.settings import (
     FORMAT,
-    NO_RATE,
     VERSION,
-    Draft,
-    TableDraft,
-    as_text,
     check_version,
-    read_edit,
+    is_setting,
     settings_of,
     table_check,
 )
-from skglz.pricing._rating.formats.labels import (
-    column_name,
-    line_labels,
-    unquoted,
-    written,
-)
+from skglz.pricing._rating.formats.written_tables import find_columns
 from skglz.pricing._rating.plan import FIGURES, Plan
 from skglz.pricing._spreadsheets import FORMULA
 
 HEADINGS = ("term", "level", "level_2", *FIGURES, "kind", "column", "column_2")
+#: The further columns of an export. All but the effect and the clips only repeat or explain others.
+_EXPORT_HEADINGS = (
+    *("effect", "std_error", "value", "value_2", "group", "group_2"),
+    *("clip_low", "clip_high", "clip_low_2", "clip_high_2"),
+)
 #: Where the fields of an edit stand.
 _EDIT_COLUMNS = ("level", "column", "level_2", "column_2")
-#: What people call the first columns, with the best name first.
-_NAMES = {
-    "relativity": ("relativity", "relativities", "selected", "selected relativity", "multiplier"),
-    "term": ("term", "factor", "rating factor", "variable", "rating variable", "column"),
-    "level": ("level", "levels", "factor level", "band", "category", "class", "value"),
+#: The cells that are read in each kind of row that is no line.
+_CELLS_OF_KIND = {
+    "setting": ("term", "kind", "level"),
+    "edit": ("term", "kind", *_EDIT_COLUMNS),
+    "table": ("term", "kind", "level", "level_2", "upper"),
 }
-_BASES = {"base", "base rate", "base premium", "intercept"}
-
-Row = dict[str, Cell]
+#: The headings are looked for in this many rows.
+_ROWS_ABOVE_HEADINGS = 200
 
 
 def _rows(plan: Plan) -> Iterator[dict[str, str | float]]:
@@ -85,63 +88,151 @@ def write_csv(plan: Plan, path: Path) -> None:
         writer.writerows([cell(row.get(name, "")) for name in HEADINGS] for row in _rows(plan))
 
 
-def heading(cell: Cell) -> str:
-    """A heading as it is compared."""
-    return " ".join(as_text(cell).lower().replace("_", " ").strip("()*: ").split())
-
-
-def place(sheet: Sheet, row: int) -> str:
-    return f"Row {row + 1}" if sheet.name is None else f"Sheet {sheet.name!r}, row {row + 1}"
-
-
-def _named_columns(cells: Sequence[Cell]) -> dict[str, int] | None:
-    """The columns by their meaning, if these cells are the headings."""
-    names = [re.sub(r" ?2\Z", "_2", heading(cell)) for cell in cells]
-    found = {name: names.index(name) for name in names if name}
-    for meaning, spellings in _NAMES.items():
-        if (own := next((x for x in spellings if x in found), None)) is not None:
-            if names.count(own) > 1:
-                raise ValueError(f"It has the heading {own!r} twice. Keep one such column.")
-            found[meaning] = found.pop(own)
-    if "relativity" not in found and {"term", "level", "factor"} <= set(found):
-        found["relativity"] = found["factor"]
-    return found if {"relativity", "level"} <= set(found) else None
-
-
-def _header(sheet: Sheet) -> tuple[int, dict[str, int]] | None:
-    """The first row of lines, and the columns. Three columns need no headings that are known."""
-    for i, cells in enumerate(sheet.cells[:200]):
-        if (found := _named_columns(cells)) is not None:
-            return i + 1, found
-    filled = sheet.cells != None  # noqa: E711
-    used = np.flatnonzero(filled[filled.sum(axis=1) > 1].any(axis=0))
-    if len(used) != 3 or not (whole := filled[:, used[2]] & (filled.sum(axis=1) > 1)).any():
-        return None
-    top = int(np.argmax(whole))
-    first, _, last = sheet.cells[top, used]
-    if "effect" in map(heading, sheet.cells[top]):
-        return None
-    named = not re.search(r"\d", as_text(last)) and first not in sheet.cells[top + 1 :, used[0]]
-    return top + named, dict(zip(("term", "level", "relativity"), used.tolist(), strict=True))
-
-
-def _lines(sheet: Sheet, top: int, columns: dict[str, int]) -> Iterator[tuple[str, Row]]:
-    """The rows that say something. One without a term has that of the last."""
-    term: Cell = None if "term" in columns else sheet.name
-    headings = [sheet.cells[top - 1, j] for j in columns.values()] if top else None
-    for i, cells in enumerate(sheet.cells[top:], top):
-        row: Row = {name: cells[j] for name, j in columns.items()}
-        if list(row.values()) == headings:
+def find_list(sheet: Sheet) -> tuple[int, str] | None:
+    """The row of the headings of a list that a program wrote, and the origin of that list."""
+    for row, cells in enumerate(sheet.cells[:_ROWS_ABOVE_HEADINGS]):
+        names = set(map(heading, cells))
+        if not {"term", "level", "kind"} <= names:
             continue
-        said = row.get("term") is not None
-        term = row["term"] = row["term"] if said else term
-        if row["level"] is None and row["relativity"] is None and not row.get("kind"):
-            if said and heading(term) in _BASES:
-                yield place(sheet, i), row
-        elif term is None:
-            raise ValueError(f"{place(sheet, i)}: the line has no factor. Name its column.")
+        if {"effect", "std error"} <= names:
+            if "relativity" not in names:
+                raise ValueError(ADDITIVE)
+            return row, "export"
+        if (sheet.cells == "(format)").any():
+            return row, "tariff"
+        kinds = sheet.cells[row:, list(map(heading, cells)).index("kind")]
+        if any(kind in ("table", "setting") for kind in kinds):
+            raise ValueError("It lacks the line '(format)'. Restore it from a copy.")
+    if (sheet.cells == "(format)").any():
+        raise ValueError("It lacks the headings 'term', 'level' and 'kind'. Restore them.")
+    return None
+
+
+def read_list(sheet: Sheet, top: int, origin: str) -> Draft:
+    """The draft of the list whose headings are in the row ``top``."""
+    return _ListReader(sheet, top, origin).read()
+
+
+class _ListReader:
+    """Sorts the rows of a list by their kind, and marks the cells that it uses."""
+
+    def __init__(self, sheet: Sheet, top: int, origin: str) -> None:
+        self.sheet = sheet
+        self.top = top
+        self.ledger = Ledger(sheet)
+        self.draft = Draft(origin, ledgers=[self.ledger])
+        names = HEADINGS + _EXPORT_HEADINGS if origin == "export" else HEADINGS
+        self.columns = find_columns(self.ledger, top, names, required=("relativity",))
+        self.terms: dict[str, list[Line]] = {}
+        #: The rows that hold a table's check and error, by its name.
+        self.listed: dict[str, Line] = {}
+
+    def read(self) -> Draft:
+        lines = {row: self._line(row) for row in range(self.top + 1, len(self.sheet.cells))}
+        for line in lines.values():
+            if line.cells["term"] == "(format)":
+                check_version(line.cells["level"])
+        self._mark_line_numbers()
+        term: Cell = None
+        for row, line in lines.items():
+            if self._is_headings(row):
+                self.ledger.use(row, list(self.columns.values()))
+                continue
+            if line.cells["term"] is None and line.cells["level"] is not None:
+                line.cells["term"] = term
+            used = self._read_row(line)
+            self.ledger.use_places((row, self.columns[x]) for x in used if x in self.columns)
+            if used:
+                term = line.cells["term"] if line.cells["kind"] not in _CELLS_OF_KIND else None
+        if self.draft.origin == "tariff" and "about" not in self.draft.settings:
+            raise ValueError("It ends before its last line, '(about)'. Restore it from a copy.")
+        self.draft.tables = [self._table(name, lines) for name, lines in self.terms.items()]
+        for name, line in self.listed.items():
+            if name not in self.terms:
+                raise ValueError(
+                    f"{line.where}: the table {first_few([name])} has no lines. Restore them, or "
+                    "delete this row."
+                )
+        if self.draft.base is None:
+            raise ValueError(f"It lacks the line {BASE!r}. Restore it from a copy.")
+        return self.draft
+
+    def _line(self, row: int) -> Line:
+        cells = {name: _unescaped(self.sheet.cells[row, j]) for name, j in self.columns.items()}
+        cells["relativity"] = figure_in_column(self.sheet, row, self.columns["relativity"])
+        return Line(row_name(self.sheet, row), cells)
+
+    def _is_headings(self, row: int) -> bool:
+        cells = self.sheet.cells
+        return all(cells[row, j] == cells[self.top, j] for j in self.columns.values())
+
+    def _mark_line_numbers(self) -> None:
+        for j, title in enumerate(self.sheet.cells[self.top]):
+            column = Column(j, title, self.sheet.cells[self.top + 1 :, j].tolist())
+            if j not in self.columns.values() and column.counts_lines:
+                self.ledger.use(slice(self.top, None), j)
+
+    def _read_row(self, line: Line) -> tuple[str, ...]:
+        """Put a row into the draft. Returns the names of the cells that went into it."""
+        cells = line.cells
+        kind = as_text(cells["kind"])
+        if kind == "setting":
+            return self._read_setting(line)
+        if kind == "edit":
+            self.draft.edits.append(read_edit(map(cells.get, _EDIT_COLUMNS)))
+        elif kind == "table":
+            self.listed[as_text(cells["level"])] = line
+        elif kind == "base" or (not kind and self._is_typed_base_rate(line)):
+            self._read_base_rate(line)
+        elif not kind and self._is_note(line):
+            return ()
+        elif cells["term"] is None:
+            raise ValueError(f"{line.where}: the line has no term. Name its table.")
         else:
-            yield place(sheet, i), row
+            self.terms.setdefault(as_text(cells["term"]), []).append(line)
+        return _CELLS_OF_KIND.get(kind, tuple(self.columns))
+
+    @staticmethod
+    def _is_typed_base_rate(line: Line) -> bool:
+        return names_base_rate(line.cells["term"]) and is_relativity(line.cells["relativity"])
+
+    @staticmethod
+    def _is_note(line: Line) -> bool:
+        """Whether a row that someone added is a note or a total, and no new line."""
+        cells = line.cells
+        is_total = names_total(cells["term"]) or names_total(cells["level"])
+        return is_total or cells["level"] is None or not is_relativity(cells["relativity"])
+
+    def _read_setting(self, line: Line) -> tuple[str, ...]:
+        name = heading(line.cells["term"])
+        if not is_setting(name):
+            return ()
+        value = as_text(line.cells["level"])
+        if self.draft.settings.setdefault(name, value) != value:
+            raise ValueError(f"{line.where}: the setting {name!r} is there twice. Keep one.")
+        return _CELLS_OF_KIND["setting"]
+
+    def _read_base_rate(self, line: Line) -> None:
+        if self.draft.base is not None:
+            first = self.draft.base[0]
+            raise ValueError(f"{line.where}: the base rate is there twice: see {first}.")
+        self.draft.base = line.where, line.cells["relativity"]
+        self.draft.indicated_base = line.cells.get("indicated")
+        if self.draft.origin == "export":
+            self.draft.settings["about"] = as_text(line.cells["level"])
+
+    def _table(self, name: str, lines: list[Line]) -> TableDraft:
+        for line in lines:
+            for side in ("", "_2"):
+                line.cells["level" + side] = _with_clip(line.cells, side)
+        table = table_of_lines(name, lines)
+        if self.draft.origin == "tariff":
+            table.name = str(unquoted(name))
+            table.columns = [column_name(str(column)) for column in table.columns]
+        if name in self.listed:
+            table.check = as_text(self.listed[name].cells.get("level_2"))
+            table.error = self.listed[name].cells.get("upper")
+        return table
 
 
 def _unescaped(cell: Cell) -> Cell:
@@ -150,127 +241,11 @@ def _unescaped(cell: Cell) -> Cell:
     return cell
 
 
-def _with_clip(row: Row, side: str) -> Cell:
+def _with_clip(cells: dict[str, Cell], side: str) -> Cell:
     """An export has the clip of a number beside its label."""
-    label = row.get("level" + side)
+    label = cells.get("level" + side)
     if not (isinstance(label, str) and label.startswith("per unit ")):
         return label
-    ends = {"least": row.get("clip low" + side), "most": row.get("clip high" + side)}
+    ends = {"least": cells.get("clip_low" + side), "most": cells.get("clip_high" + side)}
     kept = {word: x for word, x in ends.items() if x is not None and "inf" not in str(x)}
     return label + "".join(f", x at {word} {x}" for word, x in kept.items())
-
-
-def _table(name: str, lines: list[tuple[str, Row]], origin: str) -> TableDraft:
-    places, rows = zip(*lines, strict=True)
-
-    def stated(heading: str) -> str:
-        """What a column says of the whole table, in any of its lines."""
-        values = {as_text(x[heading]): at for at, x in lines[::-1] if x.get(heading) is not None}
-        if len(values) > 1:
-            raise ValueError(
-                f"{next(iter(values.values()))}: {first_few([name])} has more than one {heading}: "
-                f"{first_few(values)}. Give each table a name of its own."
-            )
-        return next(iter(values), "")
-
-    sides = ["", "_2"][: 1 + any(row.get("level_2") is not None for row in rows)]
-    texts = [stated("column" + side) for side in sides]
-    if not all(texts):
-        texts = [name] if len(sides) == 1 else re.split(r" *: *| +[x×*] +", name)
-    columns: list[Level] = [column_name(x) if origin == "tariff" else x for x in texts]
-    labels = [[_with_clip(row, side) for row in rows] for side in sides]
-    given = (x for x in (*FIGURES, "effect") if any(x in row for row in rows))
-    figures = {figure: [row.get(figure) for row in rows] for figure in given}
-    title = str(unquoted(name)) if origin == "tariff" else name
-    return TableDraft(title, columns, stated("kind").lower(), labels, figures, places.__getitem__)
-
-
-def _is_base(row: Row, alone: bool) -> bool:
-    if row.get("kind") is not None:
-        return row["kind"] == "base"
-    return alone and (heading(row["term"]) in _BASES or heading(row["level"]) in _BASES - {"base"})
-
-
-def _origin(rows: list[Row]) -> str:
-    for row in rows:
-        if row["term"] == "(format)":
-            check_version(row["level"])
-            return "tariff"
-    if any(row.get("kind") in ("table", "setting") for row in rows):
-        raise ValueError("It lacks the line '(format)'. Restore it from a copy.")
-    return "export" if rows and {"effect", "std error", "kind"} <= set(rows[0]) else "typed"
-
-
-def _all_lines(sheets: list[Sheet]) -> list[tuple[str, Row]]:
-    headers = [_header(sheet) for sheet in sheets]
-    if not any(headers):
-        if any({"effect", "std error"} <= set(map(heading, x.cells[:1].ravel())) for x in sheets):
-            raise ValueError(ADDITIVE)
-        raise ValueError(
-            "It has no row with the headings 'factor', 'level' and 'relativity'. Add them above "
-            "the lines, or name the separator=."
-        )
-    lines: list[tuple[str, Row]] = []
-    for sheet, header in zip(sheets, headers, strict=True):
-        if header is not None:
-            lines += _lines(sheet, *header)
-        elif any(isinstance(cell, int | float) for cell in sheet.cells.ravel()):
-            warn(
-                f"Sheet {sheet.name!r} has no headings 'level' and 'relativity', and is left out. "
-                "Add them, or name the tariff's own sheet with sheet=."
-            )
-    return lines
-
-
-def _check_spelling(terms: dict[str, list[tuple[str, Row]]]) -> None:
-    first: dict[str, str] = {}
-    for name, lines in terms.items():
-        if (other := first.setdefault(spelling(name), name)) != name:
-            raise ValueError(
-                f"{lines[0][0]}: the factor {first_few([name])} is also spelt "
-                f"{first_few([other])}. Spell it as its column is called."
-            )
-
-
-def read_list(sheets: list[Sheet]) -> Draft:
-    lines = _all_lines(sheets)
-    draft = Draft(_origin([row for _, row in lines]))
-    terms: dict[str, list[tuple[str, Row]]] = {}
-    listed: dict[str, tuple[str, Row]] = {}
-    for at, row in lines:
-        if draft.origin != "typed":
-            row = {name: _unescaped(cell) for name, cell in row.items()}
-        if (kind := row.get("kind")) == "setting":
-            draft.settings[heading(row["term"])] = as_text(row["level"])
-        elif kind == "edit":
-            draft.edits.append(read_edit(map(row.get, _EDIT_COLUMNS)))
-        elif kind == "table":
-            listed[as_text(row["level"])] = at, row
-        elif kind is None and draft.origin == "export" and row["level"] is None:
-            raise ValueError(f"{at} is no line of a table. Delete it.")
-        else:
-            terms.setdefault(as_text(row["term"]), []).append((at, row))
-    if draft.origin == "tariff" and "about" not in draft.settings:
-        raise ValueError("It ends before its last line, '(about)'. Restore it from a copy.")
-    if draft.origin == "typed":
-        _check_spelling(terms)
-    for name, own in terms.items():
-        alone = len(own) == 1 or all(row["level"] is None for _, row in own)
-        if not _is_base(own[0][1], alone):
-            table, about = _table(name, own, draft.origin), listed.pop(name, ("", {}))[1]
-            table.check, table.error = as_text(about.get("level_2")), about.get("upper")
-            draft.tables.append(table)
-            continue
-        for at, row in own:
-            if draft.base is not None:
-                raise ValueError(f"{at}: the base rate is there twice: see {draft.base[0]}.")
-            draft.base, draft.indicated_base = (at, row["relativity"]), row.get("indicated")
-            if draft.origin == "export":
-                draft.settings["about"] = as_text(row["level"])
-    for name, (at, _) in listed.items():
-        raise ValueError(
-            f"{at}: the table {first_few([name])} has no lines. Restore them, or delete this row."
-        )
-    if draft.origin != "typed" and draft.base is None:
-        raise ValueError(f"It lacks the line {BASE!r}. Restore it from a copy.")
-    return draft

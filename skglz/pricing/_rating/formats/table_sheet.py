@@ -11,7 +11,7 @@ import numpy as np
 from skglz._data._sheets import address
 from skglz._messages import shortened
 from skglz._typing import Array
-from skglz.pricing._rating.formats.drafts import NO_RATE
+from skglz.pricing._rating.formats.figures import NO_RATE
 from skglz.pricing._rating.formats.labels import line_labels, written, written_labels
 from skglz.pricing._rating.keys import Key, PerUnit, Places, Points
 from skglz.pricing._rating.plan import RatingTable

@@ -10,8 +10,8 @@ import numpy as np
 from skglz._data._sheets import MAX_CELLS
 from skglz._messages import first_few
 from skglz.pricing._rating.formats.calculator import CALCULATOR, amount_format, calculator_pages
-from skglz.pricing._rating.formats.drafts import FORMAT, VERSION, settings_of, table_check
 from skglz.pricing._rating.formats.labels import written
+from skglz.pricing._rating.formats.settings import FORMAT, VERSION, settings_of, table_check
 from skglz.pricing._rating.formats.table_sheet import (
     CHANGE,
     Layout,

@@ -35,6 +35,10 @@ class Tariff(Rater[Plan]):
     tariff, which lists it in ``edits``, with the ``note`` that any edit takes. Scorers, exhibits
     and plots of predictions take a tariff in place of a model.
 
+    A column can have several tables. In an edit its name means its whole effect, the product of
+    all tables that read it. A table's name means that table alone, and the table that is named as
+    its column, such as "age", is then called "age (1)".
+
     Examples
     --------
     >>> import pandas as pd
@@ -230,7 +234,8 @@ class Tariff(Rater[Plan]):
         """A copy of each term's table, indexed by ``level`` and perhaps ``level_2``.
 
         ``relativity`` is what is charged. ``indicated`` is what it was before any edit, with its
-        interval from ``lower`` to ``upper`` and its ``exposure``.
+        interval from ``lower`` to ``upper`` and its ``exposure``. A point of a curve has the
+        exposure of the values that are nearest to it.
         """
         return {table.name: frame_of(table) for table in self._model.tables}
 
@@ -307,11 +312,14 @@ class Tariff(Rater[Plan]):
         Parameters
         ----------
         term : str
-            The name of a table, or its column.
+            A column, whose whole effect is set, or the name of a table.
         relativities : dict or Series, or a number for a term with one relativity per unit
-            A line is named by its label, a band also by a value in it, and a cell by a pair.
+            A line is named by its label, a band also by a value in it, and a cell by a pair. On a
+            curve, name any value, or a stretch such as "[18, 22]". The edit also holds between
+            consecutive whole numbers, and between points that have no exposure between them.
         add : bool, default=False
-            Add the levels that a one-way table lacks, also "(other)" and "(missing)".
+            Add the levels that a one-way table lacks, also "(other)" and "(missing)", and points
+            beyond the ends of a curve.
         """
         return Tariff(edits.with_relativities(self._model, term, relativities, add, str(note)))
 
@@ -321,7 +329,7 @@ class Tariff(Rater[Plan]):
         return Tariff(edits.with_base_rate(self._model, rate, "set", "", str(note)))
 
     def rebase(self, term: Hashable, level: object, *, note: str = "") -> Tariff:
-        """Give this level the relativity 1. The base rate makes up for it, so no rate changes."""
+        """Give this level of a column or table the relativity 1, without changing any rate."""
         return Tariff(edits.rebase(self._model, term, level, str(note)))
 
     def cap(
@@ -332,16 +340,19 @@ class Tariff(Rater[Plan]):
         terms: Terms = None,
         note: str = "",
     ) -> Tariff:
-        """Hold the relativities of these terms, or of all, between ``low`` and ``high``.
+        """Hold the effects of these columns or tables between ``low`` and ``high``.
 
-        A number with a relativity per unit is clipped where it reaches them.
+        The cap of a column holds for the product of its tables, with its interactions. Without
+        ``terms`` every column is capped. A number with a relativity per unit is clipped where it
+        reaches the cap.
         """
         return Tariff(edits.cap(self._model, low, high, terms, str(note)))
 
     def round(self, decimals: int = 2, *, terms: Terms = None, note: str = "") -> Tariff:
-        """Round the relativities of these terms, or of all, with halves going up.
+        """Round the relativities of these columns or tables, or of every table. Halves go up.
 
-        One that is raised to a power keeps three more decimals. The base rate stays as it is.
+        The one-way tables of a column that is named are first multiplied into one. A relativity
+        that is raised to a power keeps three more decimals. The base rate stays as it is.
         """
         return Tariff(edits.rounded(self._model, decimals, terms, str(note)))
 
@@ -393,7 +404,7 @@ class Tariff(Rater[Plan]):
 
         Neighbouring bands merge, curves lose points, the levels of a long factor join its line
         "(other)", and tables that hardly matter go. The base rate keeps X's total, before any
-        offset.
+        offset. Relativities that were imposed in the model or set by hand stay as they are.
         """
         check_number("tolerance", tolerance, 0, 1)
         if X is None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from importlib import resources
 
 import jinja2
@@ -23,12 +25,18 @@ from skglz.plots._canvas import MANY, drawable
 from skglz.plots._experience import MOST_PERIODS
 from skglz.pricing._experience import compared
 from skglz.pricing._groups import Segments, Variable
+from skglz.pricing._rated_groups import rated_by
+from skglz.pricing._rating.keys import Levels
+from skglz.pricing._rating.names import Term, columns_of, name_alone
 from skglz.pricing._rivals import check_premiums, evaluate_both, has_layers
 from skglz.pricing._term_exhibits import periods
-from skglz.pricing._views import View, views
+from skglz.pricing._views import View, Views, views
+from skglz.pricing._whole_effects import sum_by_row, whole_effect
 
 #: Of more terms than this, only those that move the rates most get charts.
 _MOST_DRAWN = 40
+#: The dislocation by a column of many bands is drawn in this many.
+_BANDS_OF_CHANGE = 10
 _READING = (
     "Intervals are of 95%. The observed and the fitted rate of a level both hold the mix of all "
     "other variables in it; the modelled rate follows this term alone."
@@ -39,15 +47,70 @@ _STABILITY = (
 )
 
 
-def _segmenting(tables: Sequence[View], frame: Frame) -> list[Variable]:
+def _segmenting(tables: Sequence[View], data: Evaluation) -> list[Variable]:
     """The columns by which the dislocation is shown: each once, and none with many levels."""
-    found: dict[object, Variable] = {}
-    for table in tables:
-        side, column = table.sides[0], table.columns[0]
-        if len(table.columns) == 1 and not (side.kind == "factor" and len(side) > MANY):
-            bins = None if side.kind == "factor" else "auto"
-            found.setdefault(column, Variable(column, frame.column(column), bins))
-    return list(found.values())
+    variables = []
+    for column in columns_of([table for table in tables if len(table.columns) == 1]):
+        key = rated_by(data.model, column)
+        is_fine = key is not None and len(key) > MANY
+        if is_fine and isinstance(key, Levels):
+            continue
+        bins = _BANDS_OF_CHANGE if is_fine else "auto"
+        variables.append(Variable(column, data.sample.frame.column(column), bins))
+    return variables
+
+
+def _whole_effect(found: Views, term: Term[View]) -> View:
+    """A column's tables as one. A surface has no lines along a column, so it is left out."""
+    return whole_effect(found, replace(term, tables=[x for x in term.tables if not x.has_places]))
+
+
+def _note_of_whole(term: Term[View]) -> str:
+    """Which tables the section of a column is made of."""
+    sentences = []
+    if len(term.one_way) > 1:
+        names = ", ".join(table.name for table in term.one_way)
+        sentences.append(f"These are the tables {names} together.")
+    if term.two_way:
+        names = ", ".join(table.name for table in term.two_way)
+        sentences.append(
+            f"The effect of {term.column} also depends on {names}. The table holds where the other "
+            "columns are at their base, and the modelled rate takes each row's whole effect."
+        )
+    return " ".join(sentences)
+
+
+def _term_sections(
+    found: Views,
+    data: Evaluation,
+    period: Variable | None,
+    drawn: Collection[str],
+    predictor: str = "mean",
+) -> Iterator[Section]:
+    """A section for each table. The first of a column shows its whole effect.
+
+    ``drawn`` has the names of the tables that get charts.
+    """
+    judged = predictor == "mean" and not has_layers(data.model)
+    section = partial(term_section, data=data, time=period, predictor=predictor)
+    for table in found.tables:
+        term = Term.of_column(table.columns[0], found.tables)
+        if table not in term.one_way or len(term.tables) == 1:
+            yield section(table, judged=judged, drawn=table.name in drawn)
+            continue
+        if table is not term.one_way[0]:
+            continue
+        parts = term.one_way if len(term.one_way) > 1 else []
+        whole = replace(_whole_effect(found, term), by_row=partial(sum_by_row, term.tables))
+        if parts:
+            whole = replace(whole, name=f"{term.column}, whole effect")
+        has_charts = any(part.name in drawn for part in term.one_way)
+        yield section(whole, judged=judged, drawn=has_charts, note=_note_of_whole(term))
+        for part in parts:
+            # The experience of a column speaks of its whole effect, and not of this part.
+            note = f"This table is only a part of the effect of {term.column}."
+            alone = replace(part, name=name_alone(part))
+            yield section(alone, judged=False, drawn=part.name in drawn, note=note)
 
 
 def _exposure_argument(data: Evaluation) -> Vector:
@@ -78,34 +141,32 @@ def _contents(
     own, sample = data.model, data.sample
     assert own is not None
     weights = rows["sample_weight"], _exposure_argument(data)
-    base, about, tables = views(model, X, 0.95, "mean", *weights)
-    period = None if time is None else periods(X, time)
-    by_period = None if period is None else compared(data, Segments.of([period], sample, own))
+    found = views(model, X, 0.95, "mean", *weights)
+    tables = found.tables
+    period = None if time is None else periods(X, time, data)
+    by_period = None if period is None else compared(data, Segments.of([period], sample))
     if by_period is not None and (n := len(by_period)) > MOST_PERIODS:
         raise ValueError(f"time has {n:,} periods, and the limit is {MOST_PERIODS}. Pass years.")
 
     effects = [table.by_row(sample.frame) for table in tables]
     spread = [np.cov(effect, aweights=data.weight, ddof=0) for effect in effects]
     strongest = np.argsort(spread, kind="stable")[::-1]
-    judged = not has_layers(own)
     terms = Section("Terms")
     terms.add(Note(_READING + _STABILITY * (period is not None)))
     if len(tables) > _MOST_DRAWN:
         terms.add(Note(f"The {_MOST_DRAWN} terms that move the rates most have charts."))
-    for i, table in enumerate(tables):
-        drawn = i in strongest[:_MOST_DRAWN]
-        terms.parts.append(term_section(table, data, period, judged=judged, drawn=drawn))
+    drawn = {tables[i].name for i in strongest[:_MOST_DRAWN]}
+    terms.parts += _term_sections(found, data, period, drawn)
     for name in own.predictors.others if isinstance(own, FittedModel) else ():
-        for i, table in enumerate(views(model, X, 0.95, name, *weights).tables):
-            options = {"judged": False, "drawn": i < _MOST_DRAWN}
-            terms.parts.append(term_section(table, data, None, predictor=name, **options))
+        other = views(model, X, 0.95, name, *weights)
+        drawn = {table.name for table in other.tables[:_MOST_DRAWN]}
+        terms.parts += _term_sections(other, data, None, drawn, name)
 
     rivals = {"Model": data} if old is None else {"Proposed": data, "Current": old}
+    base = {f"Base {found.about}": significant([found.base], 6)[0]}
     out = [
         sections.data_section(data, Frame(X).n_rows, by_period),
-        sections.model_section(
-            own, {f"Base {about}": significant([base], 6)[0]}, [*zip(tables, effects, strict=True)]
-        ),
+        sections.model_section(own, base, [*zip(tables, effects, strict=True)]),
         sections.validation_section(rivals, by_period),
     ]
     exposure, actual, expected = sections.totals(data)
@@ -113,7 +174,7 @@ def _contents(
     figures["Actual / expected"] = ratios([actual / expected if expected else np.nan])[0]
     figures["Gini index"] = ratios([sections.gini(data)])[0]
     if old is not None:
-        by = _segmenting([tables[i] for i in strongest], sample.frame)
+        by = _segmenting([tables[i] for i in strongest], data)
         out.append(sections.comparison_section(data, old, by))
         figures["Change on current"] = changes([expected / sections.totals(old)[2] - 1])[0]
     return data, figures, out + [terms] * bool(terms.parts)

@@ -15,6 +15,7 @@ from skglz.plots._experience import draw_rates, draw_stability, readable_bins
 from skglz.plots._maps import MOST_CELLS, draw_surface
 from skglz.plots._relativities import draw_relativities
 from skglz.pricing._groups import Variable
+from skglz.pricing._rating.plan import CURVE_EXPOSURE_RULE
 from skglz.pricing._term_exhibits import experience, grid
 from skglz.pricing._views import Side, View
 
@@ -118,10 +119,17 @@ def term_section(
     predictor: str = "mean",
     judged: bool = True,
     drawn: bool = True,
+    note: str = "",
 ) -> Section:
-    """If the term is ``judged``, its experience in these rows stands beside it."""
+    """The charts and the table of a term, below any note.
+
+    If the term is ``judged``, its experience in these rows stands beside it.
+    """
     name = table.name if predictor == "mean" else f"{table.name}, in the {predictor}"
-    section, charts = Section(name), list[tuple[Any, ...]]()
+    section = Section(name)
+    if note:
+        section.add(Note(note))
+    charts: list[tuple[Any, ...]] = []
     if drawn and table.is_surface:
         charts.append((f"Map of {name}", draw_surface, table))
     elif drawn and (len(table.sides) == 1 or len(table.effect) <= MOST_CELLS):
@@ -135,6 +143,8 @@ def term_section(
             by_period = experience(data, table, readable_bins(table, True), time)
             charts.append((f"Stability of {name} by {time.name}", draw_stability, by_period))
     section.draw(*charts)
+    if any(side.kind == "spline" for side in table.sides):
+        section.add(Note(CURVE_EXPOSURE_RULE))
     if len(table.sides) == 1:
         _one_way_table(section, table, data if predictor == "mean" else None)
     else:

@@ -229,7 +229,7 @@ def plot_term_experience(
     data, view = read_term(model, X, y, term, sample_weight, exposure, offset)
     if isinstance(bins, str) and bins == "auto":
         bins = readable_bins(view, time is not None)
-    table = experience(data, view, bins, None if time is None else periods(X, time))
+    table = experience(data, view, bins, None if time is None else periods(X, time, data))
     ax = get_axes(ax)
     (draw_rates if time is None else draw_stability)(ax, table)
     return ax

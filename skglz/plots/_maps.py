@@ -11,6 +11,7 @@ from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import SLANTED, get_axes, name_axes, name_levels, ratio_ticks, short
 from skglz.plots._ruler import FEW_BANDS
+from skglz.pricing._rating.names import Term, look_up
 from skglz.pricing._views import Side, View, views
 
 if TYPE_CHECKING:
@@ -127,6 +128,20 @@ def draw_surface(ax: Axes, table: View) -> None:
     name_axes(ax, east, north)
 
 
+def _find_surface(tables: list[View], name: object) -> View | None:
+    """The surface that a name means or, without a name, the only one."""
+    term = Term([table for table in tables if table.is_surface])
+    if name is not None:
+        term = look_up(name, tables)
+    # A tariff's table of places only corrects the grid before it.
+    whole = [table for table in term.tables if not table.name.endswith(" at places")] or term.tables
+    if not any(table.is_surface for table in whole):
+        return None
+    if len(whole) > 1 and name is not None:
+        term.refuse("A map shows one surface.")
+    return whole[0] if len(whole) == 1 else None
+
+
 def plot_surface(
     model: BaseEstimator,
     term: str | None = None,
@@ -146,8 +161,8 @@ def plot_surface(
     model, X, predictor, sample_weight, exposure
         As for `skglz.pricing.rating_table`.
     term : str, optional
-        A surface or an interaction of two splines, by its name in the rating table. By default the
-        model's only one.
+        A surface or an interaction of two splines, by its name in the rating table or by a column
+        that has no other table. By default the model's only one.
     ax : matplotlib.axes.Axes, optional
 
     Examples
@@ -163,14 +178,13 @@ def plot_surface(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('Longitude', 'Latitude')
     """
-    tables = views(model, X, 0.95, predictor, sample_weight, exposure).tables
-    surfaces = {table.name: table for table in tables if table.is_surface}
+    found = views(model, X, 0.95, predictor, sample_weight, exposure)
+    surfaces = [table.name for table in found.tables if table.is_surface]
     if not surfaces:
         raise ValueError("The model has no surface. Fit it with a skglz.terms.Surface.")
-    # A tariff's table of places only corrects the grid before it.
-    whole = [name for name in surfaces if not name.endswith(" at places")]
-    if (term := whole[0] if term is None and len(whole) == 1 else term) not in surfaces:
+    table = _find_surface(found.tables, term)
+    if table is None:
         raise ValueError(f"term must be one of the surfaces {first_few(surfaces)}; got {term!r}.")
     ax = get_axes(ax)
-    draw_surface(ax, surfaces[str(term)])
+    draw_surface(ax, table)
     return ax

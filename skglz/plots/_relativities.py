@@ -11,12 +11,15 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skglz._data._frame import Frame
+from skglz._estimators._unwrap import fitted_model
 from skglz._messages import check_choice
+from skglz._model._cautions import warn_of_small_errors
 from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import (
     GUIDE,
     MANY,
     add_top_legend,
+    drawable,
     exposure_bars,
     get_axes,
     keep_ticks,
@@ -28,8 +31,8 @@ from skglz.plots._canvas import (
 )
 from skglz.plots._maps import MOST_CELLS, draw_heat_map
 from skglz.plots._ruler import Ruler
-from skglz.pricing._effects import weighted_rows
 from skglz.pricing._views import Side, View, is_surface, sides_by_term, views
+from skglz.pricing._whole_effects import find_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +44,8 @@ _FEW_LINES, _MOST_LINES = 5, 10
 _CURVE_POINTS = 500
 #: An interval is shown up to this factor beyond all relativities, and then ends in an arrowhead.
 _FARTHEST = 100.0
+#: The names of the columns that one interacts with are cut to so many characters.
+_LONGEST_PARTNERS = 45
 
 
 def choose_kind(name: str, sides: Sequence[Side], kind: str = "auto") -> str:
@@ -95,6 +100,7 @@ def _along_number(table: View, frame: Frame, weight: Array) -> View:
         exposure=np.bincount(line, weight),
         diverges=table.diverges[own],
         indicated=None if table.indicated is None else table.indicated[own] * distance,
+        spread=None if table.spread is None else np.sort(table.spread[:, own] * distance, axis=0),
     )
 
 
@@ -137,6 +143,24 @@ def _draw_line(ax: Axes, ruler: Ruler, x: Array, figures: Array, **style: Any) -
     return colour
 
 
+def _draw_spread(ax: Axes, ruler: Ruler, ends: Array, partners: Sequence[Any]) -> None:
+    """The range of a column's effect over its interactions, shaded behind all else."""
+    lowest, highest = ends
+    look: Any = {"color": "C4", "alpha": 0.25, "zorder": 0.9}
+    joined = ruler.side.known & (ruler.shape in ("curve", "steps"))
+    if ruler.shape == "curve":
+        ax.fill_between(ruler.x[joined], lowest[joined], highest[joined], linewidth=0, **look)
+    elif ruler.cuts is not None:
+        twice = np.flatnonzero(joined).repeat(2)
+        ax.fill_between(ruler.cuts.repeat(2)[1:-1], *ends[:, twice], linewidth=0, **look)
+    if not joined.all():
+        width = 1.5 if ruler.is_crowded else 9
+        ax.vlines(ruler.x[~joined], lowest[~joined], highest[~joined], linewidth=width, **look)
+    names = drawable(", ".join(map(str, partners)), _LONGEST_PARTNERS)
+    note = f"at the base of {names}; purple: elsewhere"
+    ax.set_title(note, loc="right", fontsize="x-small", color="0.4", parse_math=False)
+
+
 def _draw_lines(ax: Axes, table: View, name: str, exact: bool, sort: bool | None) -> None:
     along, *across = _directions(table.sides)
     edited = table.indicated is not None
@@ -152,7 +176,10 @@ def _draw_lines(ax: Axes, table: View, name: str, exact: bool, sort: bool | None
     diverges |= np.isinf(figures[1]) & np.isinf(figures[2])
     sign, figures = figures[0] > 0, np.where(diverges, np.nan, figures)
     selected = np.where(grids[5] > 0, np.nan, selected)
-    low, high = _reach(np.append(figures[0], selected), figures[1:], table.link)
+    spread = np.empty(0)
+    if table.spread is not None:
+        spread = np.where(table.diverges, np.nan, table.spread)
+    low, high = _reach(np.append(figures[0], selected), np.append(figures[1:], spread), table.link)
     ranked = along.kind == "factor" and not across
     ranked &= len(along) > MANY and along.is_nominal if sort is None else bool(sort)
     ruler = Ruler.of(along, held.sum(axis=1), exact, table.effect if ranked else None)
@@ -178,6 +205,8 @@ def _draw_lines(ax: Axes, table: View, name: str, exact: bool, sort: bool | None
         alone = np.vstack([selected[:, 0], np.full((2, len(along)), np.nan)])
         x = ruler.x + 0.12 * (ruler.shape == "levels")
         _draw_line(ax, ruler, x, show(alone), color="C1", **label("selected"))
+    if table.spread is not None:
+        _draw_spread(ax, ruler, show(np.clip(spread, low, high)), table.partners)
     ax.axhline(float(table.link == "log"), **GUIDE)
     bottom, top = with_room_for_bars(low, high)
     margin = 0.08 * (high - low)
@@ -239,7 +268,10 @@ def plot_relativities(
     ----------
     model : fitted regression, search, pipeline or tariff
     term : str or pair of columns
-        A term of the rating table, by its name or its columns.
+        A column, which means the product of all its tables; or one table of the rating table, by
+        its name or its two columns. A table that is named as its column, such as "age", is called
+        "age (1)". A column with interactions is drawn where the other columns are at their base,
+        over a purple range of its relativities at their other values.
     X, level, predictor, sample_weight, exposure
         As for `skglz.pricing.rating_table`. A number is a line over its values in X or, without X,
         one point for each unit.
@@ -264,11 +296,14 @@ def plot_relativities(
     ('relativity', ['A', 'B', 'C', 'D', 'E'])
     """
     check_choice("kind", kind, ("auto", "lines", "heatmap"))
-    if sides := sides_by_term(model, X, predictor, sample_weight, exposure).get(str(term)):
-        choose_kind(str(term), sides, kind)  # refuses a huge table before it is computed
-    table = views(model, X, level, predictor, sample_weight, exposure).find(term)
-    choose_kind(table.name, table.sides, kind)  # and any other before a figure is opened
+    # A huge table is refused before it is computed, and any other before a figure is opened.
+    sides = sides_by_term(model, X, predictor, sample_weight, exposure).get(str(term), [])
+    if len(sides) > 1:
+        choose_kind(str(term), sides, kind)
+    found = views(model, X, level, predictor, sample_weight, exposure)
+    warn_of_small_errors(fitted_model(model)[0])
+    table = find_view(found, term)
+    choose_kind(table.name, table.sides, kind)
     ax = get_axes(ax)
-    rows = weighted_rows(model, X, sample_weight, exposure)
-    draw_relativities(ax, table, rows, kind, sort, predictor)
+    draw_relativities(ax, table, (found.frame, found.weight), kind, sort, predictor)
     return ax

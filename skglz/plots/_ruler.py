@@ -20,7 +20,7 @@ FEW_BANDS = 8
 
 
 def _histogram(points: Array, exposure: Array, exact: bool) -> tuple[Array, Array]:
-    """Bars of one width. Unless it is ``exact``, exposure is spread from the point before."""
+    """Bars of one width. Unless it is ``exact``, exposure is spread around its point."""
     step = np.diff(points).min() if len(points) > 1 else 1.0
     steps = (points - points[0]) / step
     if steps[-1] < 5000 and np.allclose(steps, steps.round(), rtol=0, atol=1e-6):
@@ -30,7 +30,9 @@ def _histogram(points: Array, exposure: Array, exact: bool) -> tuple[Array, Arra
     else:
         edges = np.linspace(points[0], points[-1], 41)
         if not exact:
-            return edges, np.diff(np.interp(edges[1:], points, np.cumsum(exposure)), prepend=0)
+            reaches = np.append((points[1:] + points[:-1]) / 2, points[-1])
+            running = np.interp(edges[1:], [points[0], *reaches], [0, *np.cumsum(exposure)])
+            return edges, np.diff(running, prepend=0)
     return edges, np.histogram(points, edges, weights=exposure)[0]
 
 

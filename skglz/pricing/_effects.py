@@ -68,6 +68,33 @@ class EffectTables:
     tables: list[Effects]
     link: str
     about: str
+    #: What the tables were made of: the predictors, the axes by key, and the intervals' level.
+    parts: list[Part]
+    axes: dict[Any, Axis]
+    level: float
+
+    def errors_of_sum(self, weights: dict[tuple[Axis, ...], SparseMatrix]) -> Array:
+        """The standard error of a sum of tables, and its interval's reach down and up.
+
+        Each table has a matrix from its lines to those of the sum. The result is NaN if a table
+        is too large for its contrasts to be held at once.
+        """
+        n_lines = next(iter(weights.values())).shape[0]
+        # A line that the tables cannot price is NaN in the sum already.
+        weights = {table: matrix.copy() for table, matrix in weights.items()}
+        for matrix in weights.values():
+            matrix.data = np.nan_to_num(matrix.data)
+        errors = [part.errors_of_sum(self.axes, weights, self.level) for part in self.parts]
+        known = [error for error in errors if error is not None]
+        # The parts' estimates are independent, so their errors add in squares.
+        return np.hypot.reduce([np.zeros((3, n_lines)), *known])
+
+
+def _in_slices(estimate: Callable[..., Any], matrix: SparseMatrix, level: float) -> Array:
+    """The four rows of `Contrasts` for a matrix, which is taken a few rows at a time."""
+    step = max(_ENTRIES * matrix.shape[0] // max(matrix.nnz, 1), 1)
+    slices = (matrix[i : i + step] for i in range(0, matrix.shape[0], step))
+    return np.hstack([estimate(rows, level) for rows in slices])
 
 
 @dataclass(frozen=True)
@@ -147,11 +174,26 @@ class Part:
         for table, matrix in contrasts.items():
             inflated = not table and self.has_zeros_in_base
             estimate = self.model.log_rate if inflated else self.model.contrasts
-            step = max(_ENTRIES * matrix.shape[0] // max(matrix.nnz, 1), 1)
-            slices = (matrix[i : i + step] for i in range(0, matrix.shape[0], step))
-            found = np.hstack([estimate(rows, level) for rows in slices])
+            found = _in_slices(estimate, matrix, level)
             out[table] = np.where(refusals[table], np.nan, found)
         return out
+
+    def errors_of_sum(
+        self, axes: dict[Any, Axis], weights: dict[tuple[Axis, ...], SparseMatrix], level: float
+    ) -> Array | None:
+        """This predictor's share of `EffectTables.errors_of_sum`; None if it has no such table."""
+        n_lines = next(iter(weights.values())).shape[0]
+        if self._too_long(axes, None) is not None:
+            return np.full((3, n_lines), np.nan)
+        contrasts = [
+            weights[table] @ contrast
+            for table, contrast, _ in self.contributions(axes)
+            if table in weights
+        ]
+        if not contrasts:
+            return None
+        matrix = sum(contrasts[1:], contrasts[0])
+        return _in_slices(self.model.contrasts, matrix, level)[1:]
 
     def _in_halves(
         self, axes: dict[Any, Axis], level: float, only: object, key: object
@@ -243,6 +285,22 @@ def _places(term: FittedTerm, axis: Axis) -> Array:
     return term.places(axis)
 
 
+def next_lines(axis: Axis, frame: Frame, unknown: str) -> Array:
+    """The line of each row, as a model keeps its exposure. On a curve that is the next point up."""
+    return axis.locate(frame, unknown)
+
+
+def nearest_lines(axis: Axis, frame: Frame, unknown: str) -> Array:
+    """The line of each row, as tariffs and exhibits count. On a curve that is the nearest point."""
+    lines = axis.locate(frame, unknown)
+    if axis.kind != "spline":
+        return lines
+    points = axis.values[: len(axis) - (axis.missing is not None), 0]
+    values = axis.scale.clipped(frame, axis.term.columns[0], allow_missing=True)
+    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, values)
+    return np.where(np.isnan(values), lines, nearest)
+
+
 def _training_exposure(table: tuple[Axis, ...], part: Part, axes: dict[Any, Axis]) -> Array:
     """The exposure by line, from a term that has these axes; NaN if there is none."""
     out = np.zeros([len(axis) for axis in table])
@@ -321,6 +379,7 @@ def tabulate(
     sample_weight: Vector,
     exposure: Vector,
     refine: Callable[[list[Part], dict[Any, Axis]], dict[Any, Axis]] | None = None,
+    locate: Callable[[Axis, Frame, str], Array] = next_lines,
 ) -> EffectTables:
     """The tables of a model, with the exposure of X if that is given, perhaps on finer axes."""
     check_level(level)
@@ -336,7 +395,7 @@ def tabulate(
             estimates.setdefault(table, []).append(estimate)
         for table, effects in part.imposed(axes):
             estimates[table][-1][0] += effects
-    lines = {x: x.locate(frame, p.unknown) for x, p in owners.items() if frame is not None}
+    lines = {x: locate(x, frame, p.unknown) for x, p in owners.items() if frame is not None}
 
     tables: list[Effects] = []
     for table, each in estimates.items():
@@ -354,4 +413,4 @@ def tabulate(
         name = ":".join(axis.term.label for axis in table) if table else BASE
         name = unique_name(name, [other.name for other in tables])
         tables.append(Effects(name, table, effect, error, effect - down, effect + up, held))
-    return EffectTables(tables, link, _describe(parts, link, predictor))
+    return EffectTables(tables, link, _describe(parts, link, predictor), parts, axes, level)

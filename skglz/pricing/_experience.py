@@ -15,6 +15,7 @@ from skglz._evaluation import Evaluation
 from skglz._messages import check_number, which_rows
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._groups import MAX_BANDS, Segments, named_values, variables_of
+from skglz.pricing._rated_groups import as_rated
 
 
 def comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
@@ -149,9 +150,9 @@ def actual_vs_expected(
         It need not be in the model. Missing values form the group "(missing)". A list gives a line
         for each combination that has exposure; ``table["ratio"].unstack()`` lays two out as a grid.
     bins : "auto", None, int, sequence of float, or a dict of those by name, default="auto"
-        Bands as for `skglz.terms.Bins`, or None for a group of each value. "auto" cuts a number
-        with more than 30 values into ten bands, unless the model has it as a factor. The limit is
-        100,000 bands.
+        Bands as for `skglz.terms.Bins`, or None for a group of each value. "auto" takes the
+        levels or bands that the model has for the column, and cuts any other number with more than
+        30 values into ten bands. The limit is 100,000 bands.
 
     Returns
     -------
@@ -171,7 +172,8 @@ def actual_vs_expected(
     """
     variables = variables_of(Frame(X), by, bins)
     data = Evaluation.of("actual_vs_expected", model, X, y, sample_weight, exposure, offset)
-    return compared(data, Segments.of(variables, data.sample, data.model))
+    variables = [as_rated(variable, [data]) for variable in variables]
+    return compared(data, Segments.of(variables, data.sample))
 
 
 def lift_table(

@@ -28,7 +28,6 @@ from skglz._design._levels import MAX_LEVELS, level_labels
 from skglz._design._terms.base import Setting
 from skglz._design._terms.bins import FittedBins
 from skglz._messages import SURROGATE, first_few, is_number
-from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array, Vector
 from skglz.terms import Bins
 
@@ -116,14 +115,14 @@ class Variable(NamedTuple):
     #: The number of bands that "auto" gives a number with many values.
     usual: int = 10
 
-    def groups(self, sample: Sample, model: PredictiveModel | None) -> tuple[Array, list[Level]]:
+    def groups(self, sample: Sample) -> tuple[Array, list[Level]]:
         """Each counted row's index in the levels or bands."""
         column, bins = self.column, self.bins
         rows = slice(None) if sample.positions is None else sample.positions
         if isinstance(bins, str):
             if bins != "auto":
                 raise ValueError(f"bins must be 'auto', None, a number or the edges; got {bins!r}.")
-            number = kind_of(column) == "number" and not (model and model.is_factor(self.name))
+            number = kind_of(column) == "number"
             many = number and len(pd.unique(to_numbers(column, "by")[rows])) > MOST_VALUES
             bins = self.usual if many else None
         if bins is None:
@@ -152,10 +151,8 @@ class Segments:
     index: pd.Index
 
     @classmethod
-    def of(
-        cls, variables: Sequence[Variable], sample: Sample, model: PredictiveModel | None = None
-    ) -> Segments:
-        groups = [variable.groups(sample, model) for variable in variables]
+    def of(cls, variables: Sequence[Variable], sample: Sample) -> Segments:
+        groups = [variable.groups(sample) for variable in variables]
         cell, first = combine([codes for codes, _ in groups])
         labels = [level_index(x, own.name) for own, (_, x) in zip(variables, groups, strict=True)]
         lines = [index[codes[first]] for index, (codes, _) in zip(labels, groups, strict=True)]

@@ -18,6 +18,7 @@ from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array, Prices, Table, Vector
 from skglz.pricing._experience import equal_bands
 from skglz.pricing._groups import MAX_BANDS, Segments, Variable, named_values, variables_of
+from skglz.pricing._rated_groups import as_rated
 from skglz.pricing._rating.plan import Plan
 
 #: The usual edges between bands of change.
@@ -247,7 +248,8 @@ def dislocation(
     X, sample_weight, exposure, offset
         As for `double_lift_table`.
     by, bins : optional
-        The segments, as for `actual_vs_expected`.
+        The segments, as for `actual_vs_expected`. "auto" takes a column's levels or bands from
+        ``new`` or, if that has none, from ``old``.
     changes : sequence of float, default=±2%, ±5%, ±10%, ±20%, ±30% and ±50%
         Without ``by``, the edges between the bands of change; 0.1 is 10% more.
     balance : bool, default=False
@@ -295,7 +297,8 @@ def dislocated(
     if variables is None:
         segments = _bands_of_change(change, changes)
     else:
-        segments = Segments.of(variables, before.sample, after.model or before.model)
+        variables = [as_rated(variable, [after, before]) for variable in variables]
+        segments = Segments.of(variables, before.sample)
     table = pd.DataFrame({"rows": segments.sum(None)}, segments.index)
     table["exposure"] = segments.sum(weight)
     table["share"] = table.exposure / weight.sum()

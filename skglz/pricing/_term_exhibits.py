@@ -18,8 +18,11 @@ from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
 from skglz.pricing._experience import compared
 from skglz.pricing._groups import MOST_VALUES, Segments, Variable, variables_of
+from skglz.pricing._rated_groups import rated_by
+from skglz.pricing._rating.keys import Levels
 from skglz.pricing._rivals import has_layers
 from skglz.pricing._views import View, views
+from skglz.pricing._whole_effects import effect_on_rows, find_grid
 
 #: A number with many values, or a term with many bands, is shown in so many bands.
 _USUAL_BANDS = 20
@@ -50,7 +53,8 @@ def rating_grid(
     ----------
     model : fitted regression, search, pipeline or tariff
     term : str or pair of columns
-        An interaction, by its name in the rating table or by its two columns, rows first.
+        An interaction, by its name in the rating table or by its two columns, rows first. Two
+        columns that have several tables give their product.
     X, level, predictor, sample_weight, exposure
         As for `rating_table`.
     values : {"relativity", "lower", "upper", "exposure", "effect"}, optional
@@ -68,20 +72,21 @@ def rating_grid(
     >>> rating_grid(model, "area:use").round(2).values.tolist()
     [[1.0, 1.0], [1.0, 1.5]]
     """
-    table = views(model, X, level, predictor, sample_weight, exposure).find(term)
-    if len(table.sides) != 2:
-        raise ValueError(f"{table.name!r} is no interaction. Read it in rating_table.")
+    table = find_grid(views(model, X, level, predictor, sample_weight, exposure), term)
     figures = {"relativity": table.shown(table.effect)} if table.link == "log" else {}
     figures |= {"effect": table.effect, "exposure": table.exposure}
     figures |= {"lower": table.shown(table.lower), "upper": table.shown(table.upper)}
     values = next(iter(figures)) if values is None else values
     check_choice("values", values, figures)
     out = grid(table, figures[values])
-    return out.T if isinstance(term, list | tuple) and list(term) != table.columns else out
+    is_turned = (
+        isinstance(term, list | tuple) and list(term) == table.columns[::-1] != table.columns
+    )
+    return out.T if is_turned else out
 
 
-def periods(X: Table, time: Any) -> Variable:
-    """The period of each row: a date's year, or else a level or band as for any variable."""
+def periods(X: Table, time: Any, data: Evaluation) -> Variable:
+    """The period of each row: a date's year, a level, or one of ten bands of a number."""
     found = variables_of(Frame(X), time, "auto")
     if len(found) != 1:
         raise ValueError("time must be one column, or one value for each row.")
@@ -90,7 +95,10 @@ def periods(X: Table, time: Any) -> Variable:
         dates = pd.Series(column.to_list() if isinstance(column, nw.Series) else column)
         if not isinstance(dates.dtype, pd.PeriodDtype):
             column = pd.to_datetime(dates).dt.year.astype("Int64")
-    return Variable("time" if found[0].name is None else found[0].name, column)
+    name = found[0].name
+    # A model's bands of a year would hide the very trend that the periods are to show.
+    is_factor = isinstance(rated_by(data.model, name), Levels)
+    return Variable("time" if name is None else name, column, None if is_factor else "auto")
 
 
 def _by_relativity(table: View, effect: Array, sample: Sample) -> Variable:
@@ -100,8 +108,9 @@ def _by_relativity(table: View, effect: Array, sample: Sample) -> Variable:
     return Variable(name, sample.for_all_rows(shown), 10 if len(pd.unique(shown)) > 10 else None)
 
 
-def _variable(table: View, effect: Array, sample: Sample, bins: Any) -> Variable:
-    """A term's column in its own levels or, if they are few enough, its own bands."""
+def _variable(table: View, effect: Array, data: Evaluation, bins: Any) -> Variable:
+    """A term's column in its levels or, if they are few enough, its bands."""
+    sample = data.sample
     how = bins if isinstance(bins, str) else None
     if how == "relativity" or (how == "auto" and len(table.columns) > 1):
         return _by_relativity(table, effect, sample)
@@ -110,22 +119,27 @@ def _variable(table: View, effect: Array, sample: Sample, bins: Any) -> Variable
             f"{table.name!r} is a term of two columns, so bins must be 'relativity'. For other "
             f"bands use actual_vs_expected with by={table.columns!r}."
         )
-    (side,), (variable,) = table.sides, variables_of(sample.frame, table.columns[0], bins)
-    if how == "auto" and side.kind == "factor":
+    (side,) = table.sides
+    (variable,) = variables_of(sample.frame, table.columns[0], bins)
+    variable = variable._replace(usual=_USUAL_BANDS)
+    if how != "auto":
+        return variable
+    if side.kind == "factor":
         return variable._replace(bins=None)
-    if how == "auto" and side.kind == "bins" and side.known.sum() <= MOST_VALUES:
+    if side.kind == "bins" and side.known.sum() <= MOST_VALUES:
         lines = sample.for_all_rows(table.lines(sample.frame))
         bands = pd.Categorical.from_codes(np.nan_to_num(lines).astype(int), side.labels, True)
         return Variable(variable.name, pd.Series(bands), None)
-    return variable._replace(usual=_USUAL_BANDS)
+    is_factor = isinstance(rated_by(data.model, variable.name), Levels)
+    return variable._replace(bins=None) if is_factor else variable
 
 
 def experience(data: Evaluation, table: View, bins: Any, time: Variable | None) -> pd.DataFrame:
     """The table of `term_experience`."""
     link, weight, sample = get_link(table.link), data.weight, data.sample
     effect = table.by_row(sample.frame)
-    variable = _variable(table, effect, sample, bins)
-    segments = Segments.of([variable] if time is None else [variable, time], sample, data.model)
+    variable = _variable(table, effect, data, bins)
+    segments = Segments.of([variable] if time is None else [variable, time], sample)
     out = compared(data, segments)
 
     def mean(values: Array) -> Array:
@@ -134,7 +148,7 @@ def experience(data: Evaluation, table: View, bins: Any, time: Variable | None) 
     # Each period is taken at its own level, so that a trend is no instability.
     period = Segments(np.zeros(len(weight), dtype=np.intp), pd.RangeIndex(1))
     if time is not None:
-        period = Segments.of([time], sample, data.model)
+        period = Segments.of([time], sample)
     own = np.zeros(len(out), dtype=np.intp)
     own[segments.cell] = period.cell
     held, actual, expected = (period.sum(weight * x) for x in (1, data.actual, data.rate))
@@ -169,7 +183,7 @@ def read_term(
             "This model has a deductible_column or limit_column, so its relativities are not those "
             "of the recorded losses. Use actual_vs_expected."
         )
-    return data, views(model, X, 0.95, "mean", sample_weight, exposure).find(term)
+    return data, effect_on_rows(views(model, X, 0.95, "mean", sample_weight, exposure), term)
 
 
 def term_experience(
@@ -195,7 +209,8 @@ def term_experience(
     X, y, sample_weight, exposure, offset
         As for the model's ``score``.
     term : str
-        A term by its name in the rating table, or by its column.
+        A column, which means the product of all its tables, or one table of the rating table by
+        its name. A table that is named as its column, such as "age", is called "age (1)".
     time : column name or array of shape (n_samples,), optional
         Each row's period, such as its year; a date stands for its year.
     bins : "auto", "relativity", None, int or sequence of float, default="auto"
@@ -230,4 +245,4 @@ def term_experience(
     [[0.8, 1.2], [1.6, 1.2]]
     """
     data, table = read_term(model, X, y, term, sample_weight, exposure, offset)
-    return experience(data, table, bins, None if time is None else periods(X, time))
+    return experience(data, table, bins, None if time is None else periods(X, time, data))

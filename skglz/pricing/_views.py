@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -16,10 +16,17 @@ from skglz._data._frame import Frame
 from skglz._design._scale import PLAIN, Scale
 from skglz._design._terms.base import Axis
 from skglz._estimators._unwrap import fitted_model, unwrap
-from skglz._messages import check_choice, check_level, first_few
+from skglz._messages import check_choice, check_level
 from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._effects import Effects, tabulate, term_axes, weighted_rows
+from skglz.pricing._effects import (
+    Effects,
+    EffectTables,
+    nearest_lines,
+    tabulate,
+    term_axes,
+    weighted_rows,
+)
 from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._rating.plan import Plan, RatingTable
 from skglz.pricing._rating.tariff import Tariff
@@ -117,6 +124,12 @@ class View:
     indicated: Array | None = None
     #: Those of a model's variables, by which its terms are known.
     keys: tuple[object, ...] = ()
+    #: The table that it shows; None for the whole effect of a column.
+    source: Effects | RatingTable | None = None
+    #: The other columns that a column interacts with. ``effect`` holds where those are at their
+    #: base, and ``spread`` has its lowest and highest value elsewhere.
+    partners: tuple[Any, ...] = ()
+    spread: Array | None = None
 
     @property
     def columns(self) -> list[Any]:
@@ -125,6 +138,11 @@ class View:
     @property
     def is_surface(self) -> bool:
         return is_surface(self.sides)
+
+    @property
+    def has_places(self) -> bool:
+        """Whether its lines are single places, and no grid of two columns."""
+        return self.sides[0].kind == "surface"
 
     def shown(self, effect: Array) -> Array:
         """Effects as people read them: as relativities, under the log link."""
@@ -159,7 +177,8 @@ def _of_effects(table: Effects, link: str) -> View:
     shape = list(map(len, table.axes))
 
     def lines(frame: Frame) -> Array:
-        each = [axis.locate(frame, "neutral") for axis in table.axes]  # predict has refused others
+        # Whatever else the model does not know, predict has refused.
+        each = [nearest_lines(axis, frame, "neutral") for axis in table.axes]
         return np.asarray(np.ravel_multi_index(each, shape))
 
     def by_row(frame: Frame) -> Array:
@@ -171,7 +190,7 @@ def _of_effects(table: Effects, link: str) -> View:
 
     figures = table.effect, table.lower, table.upper, table.exposure, np.isinf(table.std_error)
     sides, keys = tuple(map(Side.of_axis, table.axes)), tuple(x.term.key for x in table.axes)
-    return View(table.name, sides, link, *figures, lines, by_row, keys=keys)
+    return View(table.name, sides, link, *figures, lines, by_row, None, keys, table)
 
 
 def _of_table(table: RatingTable, frame: Frame | None, weight: Array) -> View:
@@ -195,6 +214,7 @@ def _of_table(table: RatingTable, frame: Frame | None, weight: Array) -> View:
         lambda rows: table.nearest(Risks(rows)),
         lambda rows: np.log(table.relativities(Risks(rows))),
         None if same.all() else indicated,
+        source=table,
     )
 
 
@@ -216,22 +236,20 @@ def sides_by_term(
     return {name: list(map(Side.of_axis, axes)) for name, axes in terms}
 
 
-class Views(NamedTuple):
-    """The tables, and the ``base`` as people read it; ``about`` says what that is."""
+@dataclass(frozen=True)
+class Views:
+    """All tables of a model or a tariff, and the ``base`` as people read it.
+
+    ``about`` says what the base is. ``frame`` has any rows of X that count, with their ``weight``,
+    and a model's tables come with their ``estimates``.
+    """
 
     base: float
     about: str
     tables: list[View]
-
-    def find(self, term: Any) -> View:
-        """The table of this name, or else the one of this column or pair of columns."""
-        columns = list(term) if isinstance(term, list | tuple) else [term]
-        found = [table for table in self.tables if table.name == str(term)]
-        found = found or [t for t in self.tables if t.columns in (columns, columns[::-1])]
-        if len(found) != 1:
-            names = first_few((table.name for table in self.tables), 30)
-            raise ValueError(f"term must be one of the model's: {names}; got {term!r}.")
-        return found[0]
+    frame: Frame | None
+    weight: Array
+    estimates: EffectTables | None = None
 
 
 def views(
@@ -243,11 +261,14 @@ def views(
     exposure: Vector,
 ) -> Views:
     """With the arguments of `rating_table`."""
-    if (plan := plan_in(model)) is None:
-        found = tabulate(model, X, level, predictor, sample_weight, exposure)
+    plan = plan_in(model)
+    if plan is None:
+        found = tabulate(model, X, level, predictor, sample_weight, exposure, None, nearest_lines)
         base, *tables = (_of_effects(table, found.link) for table in found.tables)
-        return Views(float(base.shown(base.effect)[0]), found.about, tables)
+        frame, weight = weighted_rows(model, X, sample_weight, exposure)
+        return Views(float(base.shown(base.effect)[0]), found.about, tables, frame, weight, found)
     check_level(level)
     check_choice("predictor", predictor, ["mean"])
     frame, weight = weighted_rows(model, X, sample_weight, exposure)
-    return Views(plan.base_rate, plan.about, [_of_table(x, frame, weight) for x in plan.tables])
+    tables = [_of_table(table, frame, weight) for table in plan.tables]
+    return Views(plan.base_rate, plan.about, tables, frame, weight)

@@ -1,28 +1,25 @@
-"""From indicated relativities to selected ones. An edit gives a new plan, which records it."""
+"""From indicated relativities to selected ones. An edit gives a new plan, which records it.
+
+`names` says which tables a name means. An edit of a column acts on the product of its tables.
+"""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from decimal import ROUND_HALF_UP, Context, Decimal
 
 import numpy as np
 
-from skglz._data._values import plain_level
-from skglz._messages import check_number, first_few, is_number
+from skglz._messages import check_number, first_few, is_number, warn
 from skglz._typing import Array
-from skglz.pricing._rating.keys import (
-    MISSING,
-    OTHER,
-    Key,
-    Levels,
-    PerUnit,
-    Places,
-    is_code,
-    numeral,
-)
+from skglz.pricing._rating.caps import Bounds, cap_column, cap_table
+from skglz.pricing._rating.folding import fold
+from skglz.pricing._rating.keys import PerUnit, Points
+from skglz.pricing._rating.names import Term, columns_of, find_term, name_alone
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable
+from skglz.pricing._rating.rebasing import rebase_column, rebase_table
+from skglz.pricing._rating.selection import set_in_column, set_in_table, set_slope
 
 Terms = Hashable | Iterable[Hashable]
 #: A relativity that is raised to a power is rounded to so many more decimals.
@@ -30,78 +27,82 @@ _PER_UNIT_DECIMALS = 3
 
 
 def check_positive(name: str, value: object) -> float:
-    if not (is_number(value) and (number := float(str(value))) > 0):
+    if not (is_number(value) and float(str(value)) > 0):
         raise ValueError(f"{name} must be a positive number; got {value!r}.")
-    return number
+    return float(str(value))
 
 
-def _chosen(plan: Plan, terms: Terms) -> list[RatingTable]:
-    if terms is None:
-        return list(plan.tables)
-    several = isinstance(terms, Iterable) and not isinstance(terms, str)
-    return [plan.table(term) for term in (terms if several else [terms])]  # type: ignore[union-attr]
+def _listed(terms: Terms) -> list[object]:
+    if isinstance(terms, Iterable) and not isinstance(terms, str):
+        return list(terms)
+    return [terms]
 
 
-def _line(table: RatingTable, name: object) -> int:
-    names = name if len(table.keys) > 1 else (name,)
-    if not isinstance(names, tuple) or len(names) != len(table.keys):
-        raise ValueError(f"A line of {table.name!r} is named by a pair of levels; got {name!r}.")
-    line = 0
-    for key, own in zip(table.keys, names, strict=True):
-        if (found := key.line_of(own)) is None:
-            cure = " Pass add=True for a new level." * (isinstance(key, Levels) and own is name)
-            raise ValueError(
-                f"The table {table.name!r} has no line {own!r}; it has "
-                f"{first_few(key.labels, 10)}.{cure}"
-            )
-        line = line * len(key) + found
-    return line
+def _find(plan: Plan, name: object) -> Term[RatingTable]:
+    term = find_term(name, plan.tables, "tariff")
+    if term.column is None and len(term.tables) > 1:
+        term.refuse("An edit takes a column or one table.")
+    return term
 
 
-def _with_line(table: RatingTable, name: object) -> RatingTable:
-    """The table with a line for this level, for missing values, or for all other levels."""
-    key, level = table.keys[0], plain_level(name)
-    if len(table.keys) > 1 or isinstance(key, Places) or key.line_of(name) is not None:
-        return table
-    new: Key
-    if level in (None, MISSING):
-        new, at = replace(key, missing=True), len(key)
-    elif not isinstance(key, Levels):
-        return table
-    elif level == OTHER:
-        new, at = replace(key, other=True), len(key.levels)
-    else:
-        fits = is_code(str(level)) if key.kind == "code" else str(level) in ("True", "False")
-        kind = key.kind if fits else "text"
-        new, at = replace(key, levels=(*key.levels, str(level)), kind=kind), len(key.levels)
-    figures = {name: np.insert(values, at, np.nan) for name, values in table.figures.items()}
-    return replace(table, keys=(new,)).with_figures(figures)
+def _table_names(plan: Plan, names: list[object]) -> str:
+    """The tables that an edit of these terms has reached, for its record."""
+    tables = (table for name in names for table in _find(plan, name).tables)
+    return ", ".join(dict.fromkeys(table.name for table in tables))
+
+
+def _slope_named(term: Term[RatingTable], names: Iterable[Hashable]) -> RatingTable | None:
+    """The one table that has a line such as "per unit above 40" among these names, if any."""
+    found = [
+        table
+        for table in term.one_way
+        if isinstance(table.keys[0], PerUnit) and table.keys[0].labels[0] in names
+    ]
+    if len(found) > 1:
+        term.refuse(f"Several have the line {found[0].keys[0].labels[0]!r}.")
+    return found[0] if found else None
+
+
+def _set_one_number(term: Term[RatingTable], value: object) -> tuple[list[RatingTable], str]:
+    table = term.tables[0]
+    label = table.keys[0].labels[0]
+    if not term.is_one_table:
+        return set_slope(term, check_positive("The relativity per unit", value))
+    if len(table.keys) > 1 or not table.is_per_unit:
+        raise TypeError(
+            f"Give the relativities of {table.name!r} by level, such as {{{label!r}: 0.9}}; got "
+            f"{value!r}."
+        )
+    given: dict[Hashable, float] = {label: check_positive(f"The relativity of {label!r}", value)}
+    table, detail = set_in_table(table, given, add=False)
+    return [table], detail
+
+
+def _set_lines(
+    plan: Plan, term: Term[RatingTable], values: Mapping[Hashable, float], add: bool
+) -> tuple[list[RatingTable], str]:
+    given = {
+        name: check_positive(f"The relativity of {name!r}", value) for name, value in values.items()
+    }
+    table = term.tables[0] if term.is_one_table else _slope_named(term, given)
+    if table is None:
+        return set_in_column(term, plan, given, add)
+    if len(table.keys) == 1 and isinstance(table.keys[0], Points):
+        # A curve may need new points, as the product of several tables does.
+        return set_in_column(Term([table], table.columns[0]), plan, given, add)
+    table, detail = set_in_table(table, given, add)
+    return [table], detail
 
 
 def with_relativities(
     plan: Plan, term: Hashable, values: Mapping[Hashable, float] | float, add: bool, note: str
 ) -> Plan:
-    table = plan.table(term)
-    if not hasattr(values, "items"):
-        if not (len(table.keys) == 1 and table.is_per_unit):
-            raise TypeError(
-                f"Give the relativities of {table.name!r} by level, such as "
-                f"{{{table.keys[0].labels[0]!r}: 0.9}}; got {values!r}."
-            )
-        values = {table.keys[0].labels[0]: values}
-    given = dict(values.items())
-    for name in given if add else ():
-        table = _with_line(table, name)
-    relativity, changes = table.relativity.copy(), dict[int, str]()
-    for name, value in given.items():
-        if (line := _line(table, name)) in changes:
-            raise ValueError(f"The line {table.label(line)!r} of {table.name!r} is given twice.")
-        relativity[line] = check_positive(f"The relativity of {name!r}", value)
-        before = "no rate" if np.isnan(old := table.relativity[line]) else f"{old:.6g}"
-        changes[line] = f"{table.label(line)} from {before} to {relativity[line]:.6g}"
-    shown = list(changes.values())
-    detail = "; ".join(shown[:20]) + f"; and {len(shown) - 20:,} more" * (len(shown) > 20)
-    return plan.edited(Edit("set", table.name, detail, note), replace(table, relativity=relativity))
+    found = _find(plan, term)
+    if hasattr(values, "items"):
+        tables, detail = _set_lines(plan, found, dict(values.items()), add)
+    else:
+        tables, detail = _set_one_number(found, values)
+    return plan.edited(Edit("set", tables[0].name, detail, note), *tables)
 
 
 def with_base_rate(plan: Plan, rate: float, action: str, why: str, note: str) -> Plan:
@@ -110,86 +111,104 @@ def with_base_rate(plan: Plan, rate: float, action: str, why: str, note: str) ->
 
 
 def rebase(plan: Plan, term: Hashable, level: object, note: str) -> Plan:
-    """The indicated figures move too, each by its own base, so that no rate changes."""
-    table = plan.table(term)
-    key, both = table.keys[0], np.array([table.relativity, table.indicated])
-    if table.is_per_unit:
-        if len(table.keys) > 1 or not isinstance(key, PerUnit):
-            raise ValueError(f"{table.name!r} is raised to a power, so it has no base to move.")
-        low = max(key.scale.low, math.ulp(0.0)) if key.scale.log else key.scale.low
-        check_number(f"The base of {table.name!r}", level, low, key.scale.high)
-        label = numeral(reference := float(str(level)))
-        bases = both[:, 0] ** key.distance(np.array(reference))
-        both[:, 1:] /= bases[:, None]
-        table = replace(table, keys=(replace(key, reference=reference),))
+    found = _find(plan, term)
+    if found.is_one_table:
+        plan, label = rebase_table(plan, found.tables[0], level)
     else:
-        line = _line(table, level)
-        label, bases = table.label(line), both[:, line].copy()
-        if np.isnan(bases[0]):
-            raise ValueError(f"{label!r} has no rate in {table.name!r}, so it cannot be the base.")
-        bases[np.isnan(bases)] = bases[0]
-        both /= bases[:, None]
-    # An interval is that of the ratio to the model's base, and says nothing of another ratio.
-    stale = np.arange(len(table)) >= table.is_per_unit if (bases[1] != 1) else False
-    lower, upper = (np.where(stale, np.nan, end) for end in (table.lower, table.upper))
-    table = replace(table, relativity=both[0], indicated=both[1], lower=lower, upper=upper)
-    selected, indicated = (bases * [plan.base_rate, plan.indicated_base_rate]).tolist()
-    edit = Edit("rebase", table.name, f"{label} is the base", note)
-    return replace(plan, base_rate=selected, indicated_base_rate=indicated).edited(edit, table)
+        plan = rebase_column(plan, found, level)
+        label = str(level)
+    names = ", ".join(table.name for table in found.tables)
+    return plan.edited(Edit("rebase", names, f"{label} is the base", note))
 
 
-def _capped(table: RatingTable, low: float, high: float) -> RatingTable:
-    key, relativity = table.keys[0], table.relativity.clip(low, high)
-    if not table.is_per_unit:
-        return replace(table, relativity=relativity)
-    if len(table.keys) > 1 or not isinstance(key, PerUnit) or not low <= 1 <= high:
-        raise ValueError(
-            f"{table.name!r} is raised to a power, and cannot be capped so. Name the other terms "
-            "in terms=, or fit this one in bands."
-        )
-    relativity[0], scale = table.relativity[0], key.scale
-    if slope := math.log(relativity[0]) / key.unit:  # the number stops where the cap is reached
-        with np.errstate(divide="ignore", over="ignore"):
-            first, last = np.sort(scale.undo(key.origin + np.log([low, high]) / slope)).tolist()
-        first = first if first or not scale.log else -np.inf
-        first, last = np.clip([scale.low, scale.high], first, last).tolist()
-        scale = replace(scale, low=first, high=last)
-    return replace(table, keys=(replace(key, scale=scale),), relativity=relativity)
-
-
-def cap(plan: Plan, low: float | None, high: float | None, terms: Terms, note: str) -> Plan:
+def _bounds(low: float | None, high: float | None) -> Bounds:
     if low is None and high is None:
         raise ValueError("Give low, high or both, as in cap(0.5, 2).")
     floor = 0.0 if low is None else check_positive("low", low)
     ceiling = np.inf if high is None else check_positive("high", high)
     if floor > ceiling:
         raise ValueError(f"low must not be above high; got {low!r} and {high!r}.")
+    return Bounds(floor, ceiling)
+
+
+def _cap_all(plan: Plan, bounds: Bounds) -> Plan:
+    """Cap the whole effect of every column, and then every two-way table by itself."""
+    for column in columns_of(plan.tables):
+        plan, _ = cap_column(plan, column, bounds)
+    if not bounds.allow_one:
+        return plan
+    # A cell only moves towards 1 here, which keeps the columns' effects within the bounds.
+    pairs = [table for table in plan.tables if len(table.keys) > 1]
+    return plan.with_tables(*(cap_table(table, bounds) for table in pairs))
+
+
+def _cap_term(plan: Plan, name: object, bounds: Bounds) -> Plan:
+    term = _find(plan, name)
+    if term.is_one_table:
+        return plan.with_tables(cap_table(term.tables[0], bounds))
+    plan, is_shared = cap_column(plan, term.column, bounds)
+    if is_shared:
+        warn(
+            f"Column {term.column!r} has several interactions, which were cut back together. The "
+            "cap holds for every risk, but some that were within it move too; see "
+            f"pricing.dislocation. To cap each table by itself, name it in terms=: "
+            f"{first_few(map(name_alone, term.tables), 30)}."
+        )
+    return plan
+
+
+def cap(plan: Plan, low: float | None, high: float | None, terms: Terms, note: str) -> Plan:
+    bounds = _bounds(low, high)
     ends = [f"{word} {x:g}" for word, x in (("at least", low), ("at most", high)) if x is not None]
-    tables = [_capped(table, floor, ceiling) for table in _chosen(plan, terms)]
-    return plan.edited(Edit("cap", _names(tables, terms), " and ".join(ends), note), *tables)
+    detail = " and ".join(ends)
+    if terms is None:
+        return _cap_all(plan, bounds).edited(Edit("cap", "", detail, note))
+    names = _listed(terms)
+    for name in names:
+        plan = _cap_term(plan, name, bounds)
+    return plan.edited(Edit("cap", _table_names(plan, names), detail, note))
 
 
-def _names(tables: list[RatingTable], terms: Terms) -> str:
-    return "" if terms is None else ", ".join(table.name for table in tables)
-
-
-def _half_up(values: Array, decimals: int) -> Array:
-    """As a spreadsheet rounds: 1.005 to 1.01."""
-    step, context = Decimal(10) ** -decimals, Context(prec=400, rounding=ROUND_HALF_UP)
+def half_up(values: Array, decimals: int) -> Array:
+    """Round as a spreadsheet does: 1.005 to 1.01."""
+    step = Decimal(10) ** -decimals
+    context = Context(prec=400, rounding=ROUND_HALF_UP)
     return np.array([float(context.quantize(Decimal(f"{x:.15g}"), step)) for x in values])
+
+
+def _round_table(table: RatingTable, decimals: int) -> RatingTable:
+    if table.is_per_unit:
+        decimals += _PER_UNIT_DECIMALS
+    relativity = half_up(table.relativity, decimals)
+    lost = np.flatnonzero(relativity == 0)
+    if len(lost):
+        raise ValueError(
+            f"{first_few(map(table.label, lost))} of {table.name!r} would be rounded to 0. "
+            "Keep more decimals, or cap the relativities first."
+        )
+    return replace(table, relativity=relativity)
+
+
+def _tables_to_round(plan: Plan, name: object) -> list[RatingTable]:
+    """The tables of a term, with the one-way tables of a column multiplied into one.
+
+    Relativities per unit alone have no lines on which their product could be round.
+    """
+    term = _find(plan, name)
+    one_way = [table for table in term.one_way if len(table.keys) == 1]
+    if len(one_way) < 2 or all(table.is_per_unit for table in one_way):
+        return term.tables
+    return [*fold(one_way, plan).tables, *(x for x in term.tables if x not in one_way)]
 
 
 def rounded(plan: Plan, decimals: int, terms: Terms, note: str) -> Plan:
     check_number("decimals", decimals, 0, 15, whole=True)
-    tables = []
-    for table in _chosen(plan, terms):
-        own = _half_up(table.relativity, int(decimals) + _PER_UNIT_DECIMALS * table.is_per_unit)
-        if len(lost := np.flatnonzero(own == 0)):
-            raise ValueError(
-                f"{first_few(map(table.label, lost))} of {table.name!r} would be rounded to 0. "
-                "Keep more decimals, or cap the relativities first."
-            )
-        tables.append(replace(table, relativity=own))
-    return plan.edited(
-        Edit("round", _names(tables, terms), f"to {decimals} decimals", note), *tables
-    )
+    detail = f"to {decimals} decimals"
+    if terms is None:
+        tables = [_round_table(table, int(decimals)) for table in plan.tables]
+        return plan.edited(Edit("round", "", detail, note), *tables)
+    names = _listed(terms)
+    for name in names:
+        tables = [_round_table(table, int(decimals)) for table in _tables_to_round(plan, name)]
+        plan = plan.with_tables(*tables)
+    return plan.edited(Edit("round", _table_names(plan, names), detail, note))

@@ -24,7 +24,7 @@ from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._model._posterior import PosteriorModel
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._effects import Effects, Part, tabulate, weighted_rows
+from skglz.pricing._effects import Effects, Part, nearest_lines, tabulate, weighted_rows
 from skglz.pricing._rating.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable, in_handy_units, named_apart
 from skglz.pricing._rating.smooths import Smooths, has_places
@@ -85,29 +85,34 @@ def _levels(column: Level, levels: Sequence[Level], other: bool, missing: bool) 
     return Levels(column, missing, tuple(map(str, known)), other, kind if known else "text")
 
 
-def _key(axis: Axis) -> tuple[Key, Array]:
-    """An axis without its term, and for each of the key's lines that of the axis."""
-    column, missing = axis.term.columns[0], axis.missing is not None
-    lines, values = np.arange(len(axis)), axis.values[: len(axis) - missing, 0].tolist()
+def key_of(axis: Axis) -> tuple[Key, Array]:
+    """The key that looks an axis up without its term, and the axis's line for each of the key's."""
+    column = axis.term.columns[0]
+    missing_line = axis.missing
+    has_missing = missing_line is not None
+    lines = np.arange(len(axis))
+    values = axis.values[: len(axis) - has_missing, 0].tolist()
     if axis.per_unit:
-        return PerUnit(column, missing, values[0], scale=axis.scale), lines
+        return PerUnit(column, has_missing, values[0], scale=axis.scale), lines
     if axis.kind == "bins":
         ends = zip([-np.inf, *values], values, strict=False)
         labels = axis.labels[:, 0]
         bands = (Band.of(*x)._replace(label=name) for x, name in zip(ends, labels, strict=False))
-        return Bands(column, missing, tuple(bands)), lines
+        return Bands(column, has_missing, tuple(bands)), lines
     if not isinstance(axis, LevelAxis):
-        return Points(column, missing, tuple(values)), lines
-    other, order = len(axis) > len(axis.levels), [i for i in range(len(axis)) if i != axis.missing]
-    if axis.missing is not None:
-        order.append(axis.missing)
-    elif missing := other and axis.term.missing == "level":  # as a level that the fit never met
-        order.append(len(axis) - 1)
-    return _levels(column, axis.levels, other, missing), np.array(order)
+        return Points(column, has_missing, tuple(values)), lines
+    has_other = len(axis) > len(axis.levels)
+    if missing_line is not None:
+        lines = np.append(np.delete(lines, missing_line), missing_line)
+    elif has_other and axis.term.missing == "level":
+        # A missing value is then priced as any level that the fit never met.
+        has_missing = True
+        lines = np.append(lines, len(axis) - 1)
+    return _levels(column, axis.levels, has_other, has_missing), lines
 
 
 def _table(table: Effects, error: float) -> RatingTable:
-    found = list(map(_key, table.axes))
+    found = list(map(key_of, table.axes))
     keys, lines = [key for key, _ in found], [order for _, order in found]
     figures = np.array([table.effect, table.lower, table.upper, table.exposure])
     figures = figures.reshape(4, *map(len, table.axes))[np.ix_(np.arange(4), *lines)]
@@ -191,7 +196,9 @@ def plan_of(
         base_rate, tables = float(model.base_rate), list(_minimum_bias(model, frame, weight))
     else:
         smooths = Smooths(max_error, frame)
-        found = tabulate(estimator, X, level, "mean", sample_weight, exposure, smooths)
+        found = tabulate(
+            estimator, X, level, "mean", sample_weight, exposure, smooths, nearest_lines
+        )
         with np.errstate(over="ignore"):
             base_rate, about = float(np.exp(found.tables[0].effect[0])), found.about
         tables = list(_tables(found.tables[1:], smooths))

@@ -20,12 +20,14 @@ from skglz._messages import first_few, warn, which_rows
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array
 from skglz.pricing._effects import BASE, unique_name
-from skglz.pricing._rating.keys import Found, Key, Levels, PerUnit, Places, Points, Risks
+from skglz.pricing._rating.keys import Found, Key, PerUnit, Places, Points, Risks
 
 #: What a table has for each line.
 FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
 #: With the base, the columns of `Tariff.explain` that are no table's.
 OFFSET = "(offset)"
+#: How a curve's exposure is counted, wherever its table is shown.
+CURVE_EXPOSURE_RULE = "A point has the exposure of the values that are nearest to it."
 #: Small tables are multiplied out up to so many lines.
 _PACKED_LINES = 2**12
 
@@ -105,6 +107,25 @@ class RatingTable:
     @property
     def figures(self) -> dict[str, Array]:
         return {name: getattr(self, name) for name in FIGURES}
+
+    @property
+    def is_imposed(self) -> Array:
+        """Which lines of a one-way table were given to the model, and not estimated.
+
+        They have an interval of no width, as the base has, which counts among them.
+        """
+        if len(self.keys) > 1 or self.is_per_unit:
+            return np.zeros(len(self), dtype=bool)
+        closed = (self.lower == self.upper) & (self.lower == self.indicated)
+        # A line without exposure may only be priced as the base.
+        closed &= (self.exposure != 0) | (self.indicated != 1)
+        is_base_alone = closed.sum() == 1 and self.indicated[closed][0] == 1
+        return np.zeros(len(self), dtype=bool) if is_base_alone else closed
+
+    @property
+    def labels(self) -> list[str]:
+        """The label of every line."""
+        return [" & ".join(cell) for cell in product(*(key.labels for key in self.keys))]
 
     def label(self, line: int | np.integer) -> str:
         lines = np.unravel_index(line, self.shape)
@@ -228,10 +249,6 @@ class Plan(PredictiveModel):
     def error(self) -> float:
         return math.prod(1 + table.error for table in self.tables) - 1.0
 
-    def is_factor(self, column: object) -> bool:
-        keys = (key for table in self.tables for key in table.keys)
-        return any(isinstance(key, Levels) and key.column == column for key in keys)
-
     def _factors(self, frame: Frame, offset: Array | None) -> Iterator[Array]:
         """New arrays whose product is the rate over the base rate, as few as is cheap."""
         risks, logs = Risks(frame), [] if offset is None else [offset.copy()]
@@ -270,20 +287,18 @@ class Plan(PredictiveModel):
             )
         return rate
 
-    def table(self, term: object) -> RatingTable:
-        """The table of this name, or else the only one of this column alone."""
-        found = [table for table in self.tables if table.name == str(term)]
-        found = found or [table for table in self.tables if table.columns == [term]]
-        if len(found) != 1:
-            names = first_few((table.name for table in self.tables), 30)
-            raise ValueError(f"term must be one of the tariff's: {names}; got {term!r}.")
-        return found[0]
+    def free_name(self, name: str) -> str:
+        """A name for a new table: this one, numbered if it is taken."""
+        return unique_name(name, [BASE, OFFSET, *(table.name for table in self.tables)])
+
+    def with_tables(self, *tables: RatingTable) -> Self:
+        """The plan with these tables in place of their namesakes. New ones come last."""
+        by_name = {table.name: table for table in (*self.tables, *tables)}
+        return replace(self, tables=tuple(by_name.values()))
 
     def edited(self, edit: Edit, *tables: RatingTable) -> Self:
-        """The plan with these tables in place of their namesakes, and the edit on record."""
-        new = {table.name: table for table in tables}
-        own = tuple(new.get(table.name, table) for table in self.tables)
-        return replace(self, tables=own, edits=(*self.edits, edit))
+        """The plan with these tables, and with the edit on record."""
+        return replace(self.with_tables(*tables), edits=(*self.edits, edit))
 
     def same_as(self, other: Plan) -> bool:
         def head(x: Plan) -> tuple[object, ...]:

@@ -33,7 +33,7 @@ AxesByKey = dict[Hashable, Axis]
 Curve = Callable[[Array], list[Array]]
 
 
-def _round_middle(low: float, high: float) -> float:
+def round_middle(low: float, high: float) -> float:
     """A number of few digits near the middle."""
     digits = -math.floor(math.log10(high - low)) - 1
     middles = (round((low + high) / 2, digits + more) for more in range(4))
@@ -56,7 +56,7 @@ def _refine(effects: Curve, points: Array, most: float) -> tuple[Array, float]:
     while open_:
         some, open_, more = open_[:_AT_ONCE], open_[_AT_ONCE:], []
         for (low, high), miss in zip(some, _misses(effects, *np.array(some).T), strict=True):
-            if miss > most and low < (middle := _round_middle(low, high)) < high:
+            if miss > most and low < (middle := round_middle(low, high)) < high:
                 open_ += [(low, middle), (middle, high)]
                 more.append(middle)
             else:

@@ -3,37 +3,44 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skglz._data._dates import read_days_and_months
-from skglz._data._numerals import MARKS, read_number
-from skglz._data._sheets import Cell, Sheet, address, describe
-from skglz._messages import first_few, warn
+from skglz._data._ledger import Ledger
+from skglz._data._numerals import MARKS
+from skglz._data._sheets import Cell, Place, Sheet, address
+from skglz._messages import first_few
 from skglz._typing import Array
+from skglz.reserving._accounting import (
+    check_adjoining,
+    refuse_amounts_as_labels,
+    use_long,
+    use_wide,
+    warn_of_rival_labels,
+    warn_of_words_beside,
+)
 from skglz.reserving._headings import (
     BANDS,
     CALENDAR,
-    DERIVED,
     LAG_WORD,
     NUMBER,
     ORIGIN_WORD,
     PREMIUM,
     PRIOR,
     form_of,
-    is_empty,
+    holds,
     is_figure,
     label_of,
+    ranks,
+    rough_numbers,
     says,
     typical_step,
 )
-from skglz.reserving._labels import as_calendar
-from skglz.reserving._layout import Long, Place, Wide, column_named
+from skglz.reserving._layout import Long, Wide, column_named
 from skglz.reserving._limits import check_levels
-from skglz.reserving._tables import LAG, ORIGIN, VALUATION, find_name
+from skglz.reserving._tables import LAG, ORIGIN, VALUATION, find_name, refuse_rivals
 
 
 class Entries(NamedTuple):
@@ -45,26 +52,10 @@ class Entries(NamedTuple):
     exposures: list[Place]
 
 
-def holds(sheet: Sheet, place: Place) -> str:
-    """Such as "B7 holds 'n/k'"."""
-    return f"{address(*place)} holds {describe(sheet.cells[place])}"
-
-
-def _rough(cells: Array, decimal: str = ".") -> Array:
-    """The numbers among some cells, and 0 for all else: enough to see the shape of a table."""
-
-    def number(cell: Cell) -> float:
-        if isinstance(cell, str):
-            return read_number(cell, decimal) or 0.0
-        return float(cell) if isinstance(cell, int | float) else 0.0
-
-    return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
-
-
 def _sizes(table: Wide) -> Array:
     """Those of the amounts, by the decimal mark that reads the most."""
     block = table.cells[np.ix_(table.rows, table.columns)]
-    return np.abs(max((_rough(block, mark) for mark in MARKS), key=np.count_nonzero))
+    return np.abs(max((rough_numbers(block, mark) for mark in MARKS), key=np.count_nonzero))
 
 
 def _growth(amounts: Array) -> tuple[Array, Array]:
@@ -95,24 +86,13 @@ def _develops_across(amounts: Array) -> bool:
 def _lag_like(labels: list[Cell]) -> int:
     """Above 0 for labels that only lags have, and below 0 for those that only origins have."""
     form = form_of(labels[0])
-    if form == CALENDAR or says(labels[0], ORIGIN_WORD):
+    # "AY+1" is a lag, though it has the word of an origin.
+    if form == CALENDAR or (says(labels[0], ORIGIN_WORD) and "+" not in str(labels[0])):
         return -1
     if form == BANDS or says(labels[0], LAG_WORD) or typical_step(labels) in (3, 6, 12):
         return 1
     first = min((x for x in map(label_of, labels) if isinstance(x, int)), default=0)
     return -1 if form == NUMBER and first > 12 else 0
-
-
-def _ranks(labels: list[Cell]) -> Array:
-    """Where each date lies between the first and the last, from 0 to 1."""
-    plain = list(map(label_of, labels))
-    texts = {x: "A label" for x in plain if isinstance(x, str)}
-    for dayfirst in (True, False):  # evenly spaced dates are in the same order either way
-        with suppress(ValueError):
-            dates = read_days_and_months(texts, dayfirst)
-            if times := as_calendar([dates.get(str(x), x) for x in plain]):
-                return times.values.argsort().argsort() / (len(labels) - 1)
-    return np.zeros(len(labels))
 
 
 def _is_transposed(table: Wide) -> bool:
@@ -123,7 +103,7 @@ def _is_transposed(table: Wide) -> bool:
     amounts = _sizes(table)
     if form_of(down[0]) == form_of(across[0]) == CALENDAR:
         # Amounts lie where the valuation is the later of the two.
-        ages = np.subtract.outer(_ranks(down), _ranks(across))
+        ages = np.subtract.outer(ranks(down), ranks(across))
         return bool(np.sign(ages)[amounts > 0].sum() > 0)
     row, column = table.corner
     corner = " ".join(x for x in table.cells[row : table.rows[0], column] if isinstance(x, str))
@@ -146,21 +126,12 @@ def _refuse_backwards(table: Wide) -> None:
     if form_of(table.labels[0]) != CALENDAR:
         return
     filled = np.count_nonzero(_sizes(table), axis=1)
-    if (np.diff(filled[_ranks(table.labels).argsort()]) > 0).all():
+    if (np.diff(filled[ranks(table.labels).argsort()]) > 0).all():
         raise ValueError(
             f"The dates beside {address(*table.place(*table.corner))} look like valuations, but "
             "the labels below it are no dates. Write the origins as years or dates or, if they do "
             "run across, pass transposed=True."
         )
-
-
-def _is_total(table: Wide, row: int) -> bool:
-    """Whether a row is the sum of the labelled ones, but for rounding."""
-    for mark in MARKS:
-        *parts, total = _rough(table.cells[np.ix_([*table.rows, row], table.columns)], mark)
-        if total.any() and np.allclose(np.sum(parts, axis=0), total, rtol=1e-4, atol=0.01):
-            return True
-    return False
 
 
 def _check_labels(table: Wide) -> None:
@@ -173,27 +144,6 @@ def _check_labels(table: Wide) -> None:
                 f"{holds(table.sheet, place)}, as {address(*seen[label])} does. Correct the label "
                 "or, if there are several tables, choose one with cells=, such as 'A1:K11'."
             )
-
-
-def _check_other(table: Wide, row: int) -> None:
-    """Refuse a row that may be part of the triangle, and warn of one that has a name of its own."""
-    place = table.heading(row)
-    name = table.sheet.cells[place]
-    if says(name, DERIVED) or says(name, PREMIUM) or _is_total(table, row):
-        return
-    line = "column" if table.flipped else "row"
-    inside = table.rows[0] < row < table.rows[-1]
-    if inside or is_empty(name) or not isinstance(name, str) or re.search(r"\d", name):
-        first = next(k for k in table.columns if is_figure(table.cells[row, k]))
-        raise ValueError(
-            f"{holds(table.sheet, place)}, which is no label like the others, but "
-            f"{holds(table.sheet, table.place(row, first))}. Correct the label, or choose the "
-            f"triangle without that {line} with cells=."
-        )
-    warn(
-        f"{holds(table.sheet, place)}, which is no origin, lag, total or premium, so its {line} is "
-        "left out. To be rid of this warning, choose the triangle with cells=."
-    )
 
 
 def _keeps_prior(sheet: Sheet, place: Place, prior_years: str | None) -> bool:
@@ -236,11 +186,13 @@ def _exposure_line(sheet: Sheet, names: dict[int, Place], exposure: object) -> i
 
 
 def wide_entries(
-    table: Wide, transposed: bool | None, exposure: object, prior_years: str | None
+    table: Wide, ledger: Ledger, transposed: bool | None, exposure: object, prior_years: str | None
 ) -> Entries:
     """The entries of a wide table, once every row and column beside them is accounted for."""
     _check_labels(table)
     _check_labels(table.transposed())
+    use_wide(ledger, table)
+    refuse_amounts_as_labels(ledger, table)
     if _is_transposed(table) if transposed is None else transposed:
         table = table.transposed()
         if transposed is None:
@@ -253,7 +205,7 @@ def wide_entries(
             kept.append(row)
     for row in others:
         if row not in prior:
-            _check_other(table._replace(rows=sorted(table.rows + prior)), row)
+            check_adjoining(table._replace(rows=sorted(table.rows + prior)), row)
     table = table._replace(rows=sorted(table.rows + kept))
 
     across = table.transposed()
@@ -262,7 +214,12 @@ def wide_entries(
     premium = _exposure_line(sheet, names, exposure)
     for column, adjoins in beside.items():
         if adjoins and column != premium:
-            _check_other(across, column)
+            check_adjoining(across, column)
+    warn_of_words_beside(table)
+    warn_of_rival_labels(table)
+    warn_of_rival_labels(across)
+    if premium is not None:
+        ledger.use_places(table.place(row, premium) for row in [*table.rows, *others])
     pairs = [(row, column) for row in table.rows for column in table.columns]
     return Entries(
         [table.place(row, table.corner[1]) for row, _ in pairs],
@@ -272,7 +229,21 @@ def wide_entries(
     )
 
 
-def long_entries(table: Long, value: object, exposure: object, prior_years: str | None) -> Entries:
+def check_usual_columns(table: Long, origin: object, lag: object) -> None:
+    """Refuse a long table in which several columns could be the origin, or the lag."""
+    cells = table.sheet.cells
+    for argument, given, pattern in (("origin", origin, ORIGIN), ("lag", lag, LAG)):
+        named = [k for k, name in enumerate(cells[table.header]) if find_name([name], pattern)]
+        if given is None and len(named) > 1:
+            columns = {
+                cells[table.header, k]: [label_of(x) for x in cells[table.rows, k]] for k in named
+            }
+            refuse_rivals(columns, argument)
+
+
+def long_entries(
+    table: Long, ledger: Ledger, value: object, exposure: object, prior_years: str | None
+) -> Entries:
     """The entries of a table with a row for each."""
     sheet, headers = table.sheet, table.sheet.cells[table.header]
     rest = [k for k in range(len(headers)) if k not in (table.origin, table.lag)]
@@ -293,10 +264,14 @@ def long_entries(table: Long, value: object, exposure: object, prior_years: str 
         if k in names and k != premium
         if not (says(headers[k], PREMIUM) or find_name([headers[k]], times))
     ]
+    if not figures:
+        raise ValueError("The table has origins and lags, but no amounts. Add a column of them.")
     amount = column_named(headers, value) if value is not None else next(iter(found), None)
     if amount is None or (value is None and len(found) > 1):
         listed = first_few(pd.Series(headers).dropna(), 20)
         raise ValueError(f"Name the column of amounts with value=; the table has {listed}.")
+
+    use_long(ledger, table)
 
     def origin(row: int) -> Place:
         return sheet.merged.get((row, table.origin), (row, table.origin))

@@ -9,30 +9,60 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from skglz._data._dates import read_days_and_months
+from skglz._data._dates import order_of_periods, order_shown, read_days_and_months
+from skglz._data._ledger import Ledger
 from skglz._data._numerals import MARKS, decimal_mark, is_dash, read_number
-from skglz._data._sheets import Cell, ErrorCell, Sheet, Source, address, read_sheets
+from skglz._data._sheets import Cell, ErrorCell, Place, Sheet, Source, address, read_sheets
 from skglz._messages import check_choice
 from skglz._typing import Array, Vector
+from skglz.reserving._accounting import report_unused, use_wide
 from skglz.reserving._cells import to_cells
-from skglz.reserving._entries import Entries, holds, long_entries, wide_entries
+from skglz.reserving._entries import Entries, check_usual_columns, long_entries, wide_entries
 from skglz.reserving._grid import Grid, read_axis
-from skglz.reserving._headings import form_of, is_empty, join_years, label_of
-from skglz.reserving._layout import Long, Place, find_table
+from skglz.reserving._headings import (
+    form_of,
+    holds,
+    is_empty,
+    join_years,
+    label_of,
+    respell_relative_lags,
+)
+from skglz.reserving._layout import THROUGH_PANDAS, Long, find_table
 from skglz.reserving._tables import ages_of, are_valuations
 
 #: No amount is this large, and the squares of larger ones overflow.
 _LARGEST = 1e100
 
 
-def _labels(sheet: Sheet, places: list[Place], dayfirst: bool | None) -> pd.Series:
+def _day_comes_first(sheet: Sheet, places: list[Place], others: list[Place]) -> bool | None:
+    """The order of day and month, as these labels show it, or else those of the other axis."""
+    texts, other_texts = (
+        [
+            x
+            for x in dict.fromkeys(label_of(sheet.cells[at]) for at in dict.fromkeys(axis))
+            if isinstance(x, str)
+        ]
+        for axis in (places, others)
+    )
+    for dayfirst in (order_shown(texts), order_of_periods(texts), order_shown(other_texts)):
+        if dayfirst is not None:
+            return dayfirst
+    return None
+
+
+def _labels(
+    sheet: Sheet, places: list[Place], others: list[Place], dayfirst: bool | None
+) -> pd.Series:
+    """The labels of one axis; ``others`` are the places of the other axis's."""
+    if dayfirst is None:
+        dayfirst = _day_comes_first(sheet, places, others)
     labels: dict[Place, Cell] = {}
     for place in dict.fromkeys(places):
         labels[place] = label_of(sheet.cells[place])
         if form_of(labels[place]) is None:
             raise ValueError(
                 f"{holds(sheet, place)}, which is no origin or lag. Correct it, or choose the "
-                "table without it with cells=."
+                f"table without it with cells=. {THROUGH_PANDAS}"
             )
     texts = {x: address(*at) for at, x in labels.items() if isinstance(x, str)}
     dates: Mapping[Cell, dt.date] = dict(read_days_and_months(texts, dayfirst).items())
@@ -154,8 +184,9 @@ def read_triangle(
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Read a triangle from a CSV file or an .xlsx workbook, as X and y.
 
-    The table is found among titles, totals and notes. Most files need only ``cumulative``: where
-    one is ambiguous, the error names the cell and the argument that settles it.
+    The table is found among titles, totals and notes, and a warning names any other figure that
+    is not used. Most files need only ``cumulative``: where one is ambiguous, the error names the
+    cell and the argument that settles it.
 
     Parameters
     ----------
@@ -169,7 +200,8 @@ def read_triangle(
     transposed : bool, optional
         Whether the origins of a wide table run across.
     origin, lag, value : str, optional
-        The headers of a long table, unless they are the usual ones.
+        The headers of a long table, unless they are the usual ones. ``origin`` also serves for a
+        wide one.
     exposure : str, False, mapping or array, optional
         The header of the exposure, False for none, or its values as in `to_cells`. By default a
         column of premiums or exposures, if there is one.
@@ -221,22 +253,27 @@ def read_triangle(
     sheets = read_sheets(path, sheet, separator=separator, encoding=encoding, code_page="cp1252")
     sheets = sheets if cells is None else [x.within(cells) for x in sheets]
     for page in sheets:
-        join_years(page.cells)
-        join_years(page.cells.T)
-    found = find_table(sheets, origin, lag)
+        for lines in (page.cells, page.cells.T):
+            join_years(lines)
+            respell_relative_lags(lines)
+    found, factor_tables = find_table(sheets, origin, lag)
     page = found.sheet
+    ledgers = {x.name: Ledger(x) for x in sheets}
+    for factors in factor_tables:
+        use_wide(ledgers[factors.sheet.name], factors)
     try:
         if isinstance(found, Long):
-            entries = long_entries(found, value, exposure, prior_years)
+            check_usual_columns(found, origin, lag)
+            entries = long_entries(found, ledgers[page.name], value, exposure, prior_years)
         else:
-            entries = wide_entries(found, transposed, exposure, prior_years)
+            entries = wide_entries(found, ledgers[page.name], transposed, exposure, prior_years)
         figures = entries.amounts + entries.exposures
         texts = {address(*at): x for at in figures if isinstance(x := page.cells[at], str)}
         decimal = decimal or decimal_mark(texts, page.separator == ",")
         table = pd.DataFrame(
             {
-                "origin": _labels(page, entries.origins, dayfirst),
-                "lag": _labels(page, entries.lags, dayfirst),
+                "origin": _labels(page, entries.origins, entries.lags, dayfirst),
+                "lag": _labels(page, entries.lags, entries.origins, dayfirst),
                 "amount": _numbers(page, entries.amounts, decimal),
             }
         )
@@ -245,6 +282,7 @@ def read_triangle(
         table["amount"] = _settle_dashes(page, entries.amounts, table, bool(cumulative), dash)
         if entries.exposures:
             table["exposure"], exposure = _exposures(page, entries, decimal), "exposure"
+        report_unused(list(ledgers.values()))
         exposure = None if exposure is False else exposure
         return to_cells(table, cumulative, value="amount", exposure=exposure, missing=missing)
     except ValueError as error:

@@ -5,15 +5,18 @@ from __future__ import annotations
 import datetime as dt
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import lru_cache
 
 import numpy as np
 
-from skglz._data._dates import DAY_AND_MONTH
-from skglz._data._sheets import Cell
+from skglz._data._dates import DAY_AND_MONTH, read_days_and_months
+from skglz._data._numerals import read_number
+from skglz._data._sheets import Cell, Place, Sheet, address, describe
 from skglz._typing import Array
-from skglz.reserving._labels import BAND, OPEN_BAND, as_calendar, as_numbers
+from skglz.reserving._labels import BAND, OPEN_BAND, as_calendar, as_numbers, try_times
 from skglz.reserving._limits import MAX_LABEL
+from skglz.reserving._relative import read_relative_lags
 
 #: Rows and columns that are worked out from a triangle, or that comment on it. The words of the
 #: second group may also follow a label, as in "2022 to date", and then do not count.
@@ -21,6 +24,7 @@ DERIVED = re.compile(
     r"\b((sub|grand ?)?tota(l|ls|le|al|ux)|sum(me|ma)?|somme|gesamt\w*|итого|factors?|[lc]df|"
     r"ratios?|average|avg|mean)\b|Σ|合計|合计|"
     r"^(?!\S*\d\S* ).*\b(all|ult(imates?)?|latest|ibnr|reserves?|outstanding|diagonal|to date|"
+    r"current estimate|liability recogni[sz]ed|provisions?|"
     r"selected|check|notes?|comments?|remarks?|source)\b",
     re.I,
 )
@@ -31,7 +35,7 @@ PRIOR = re.compile(
     re.I,
 )
 ORIGIN_WORD = re.compile(r"origin|accident|underwriting|occurrence|\b(ay|uwy?|uy)\b", re.I)
-LAG_WORD = re.compile(r"\b(lag|dev|age\b|delay|maturity|dy\b)", re.I)
+LAG_WORD = re.compile(r"\b(lag|dev|age\b|delay|maturity|dy\b|later\b)", re.I)
 CALENDAR, NUMBER, BANDS, OPEN = "calendar", "number", "bands", "open"
 
 #: What R, pandas, SAS and databases write in an empty cell.
@@ -45,6 +49,26 @@ _PART_OF_YEAR = re.compile(
 )
 #: No lags or numbered origins are further apart; amounts mostly are.
 _WIDEST_STEP = 24
+#: Lags such as "N+1" are looked for in this many rows and columns, from the first.
+_LINES_SEARCHED = 250
+_MONTHS_IN_YEAR = 12
+_MAY_BE_RELATIVE = re.compile(r"\+ ?\d|later|after|\bon\b|same|end", re.I)
+
+
+def holds(sheet: Sheet, place: Place) -> str:
+    """Such as "B7 holds 'n/k'"."""
+    return f"{address(*place)} holds {describe(sheet.cells[place])}"
+
+
+def rough_numbers(cells: Array, decimal: str = ".") -> Array:
+    """The numbers among some cells, and 0 for all else: enough to see the shape of a table."""
+
+    def number(cell: Cell) -> float:
+        if isinstance(cell, str):
+            return read_number(cell, decimal) or 0.0
+        return float(cell) if isinstance(cell, int | float) else 0.0
+
+    return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
 
 
 def says(cell: Cell, words: re.Pattern[str]) -> bool:
@@ -112,6 +136,19 @@ def typical_step(cells: Sequence[Cell]) -> float | None:
     return float(sizes[counts.argmax()]) if 2 * counts.max() >= len(steps) else None
 
 
+def ranks(labels: Sequence[Cell]) -> Array:
+    """Where each label lies between the first and the last in time, from 0 to 1."""
+    plain = list(map(label_of, labels))
+    texts = {x: "A label" for x in plain if isinstance(x, str)}
+    for dayfirst in (True, False):  # Evenly spaced dates are in the same order either way.
+        with suppress(ValueError):
+            dates = read_days_and_months(texts, dayfirst)
+            times = as_calendar([dates.get(str(x), x) for x in plain]) or try_times(plain, "lag")
+            if times:
+                return times.values.argsort().argsort() / (len(labels) - 1)
+    return np.zeros(len(labels))
+
+
 def axis_in(line: Sequence[Cell] | Array) -> tuple[str, list[int]] | None:
     """The form and the positions of the labels in a row or column, unless they are amounts."""
     forms = [form_of(cell) for cell in line]
@@ -139,3 +176,34 @@ def join_years(cells: Array) -> None:
             for k in where:
                 year = given.get(k, year)
                 years[k], parts[k] = None, f"{year} {parts[k]}"
+
+
+def _heads_origins(cells: Array, row: int, column: int) -> bool:
+    """Whether a cell stands over dates, or over the first column that holds anything."""
+    below = cells[row + 1 : row + _LINES_SEARCHED]
+    axis = axis_in(below[:, column])
+    if axis and axis[0] == CALENDAR:
+        # Amounts such as 2000, 2010 pass for years, but lie further apart than origins do.
+        months = typical_step(list(below[axis[1], column]))
+        if months is None or months <= _MONTHS_IN_YEAR:
+            return True
+    return all(cell is None for cell in below[:, :column].flat)
+
+
+def respell_relative_lags(cells: Array) -> None:
+    """Where a row holds lags such as "N, N+1" or "Same year, 1, 2", write them all in one form."""
+    for row, line in enumerate(cells[:_LINES_SEARCHED]):
+        if not any(says(cell, _MAY_BE_RELATIVE) for cell in line[:_LINES_SEARCHED]):
+            continue
+        labels = {k: str(label_of(x))[:MAX_LABEL] for k, x in enumerate(line) if x is not None}
+        found = read_relative_lags(labels.values())
+        if found is None:
+            continue
+        lags = {k: found.spellings[text] for k, text in labels.items() if text in found.spellings}
+        # In a long table the label repeats, and only its first place can be a header.
+        for k in [k for k in lags if labels[k] == found.doubtful][:1]:
+            if _heads_origins(cells, row, k):
+                del lags[k]
+        for k, spelling in lags.items():
+            if spelling != labels[k]:
+                line[k] = spelling

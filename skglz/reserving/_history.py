@@ -12,6 +12,8 @@ from skglz.reserving._grid import Grid
 _MAX_SHARE_OF_RESERVE = 0.05
 #: If this many origins start with zeros that look true, late starts are usual in the business.
 _USUAL_LATE_STARTS = 2
+#: Unless a lag's usual total is this many times its usual increment, chance confuses the two.
+_MIN_TOTAL_OVER_INCREMENT = 1.5
 
 UNKNOWN_ZEROS_CURE = (
     "If the zeros stand for unknown amounts, leave these cells of the triangle empty or, for "
@@ -34,7 +36,9 @@ def _catches_up(increments: Array, totals: Array, usual: Array) -> Array:
     count = np.maximum(usual.sum(axis=0), 1)
     usual_increment = increments[:, 1:].sum(axis=0, where=usual) / count
     usual_total = totals[:, 1:].sum(axis=0, where=usual) / count
-    return np.abs(increments[:, 1:] - usual_total) < np.abs(increments[:, 1:] - usual_increment)
+    paid = increments[:, 1:]
+    nearer_to_total = np.abs(paid - usual_total) < np.abs(paid - usual_increment)
+    return nearer_to_total & (usual_total > _MIN_TOTAL_OVER_INCREMENT * usual_increment)
 
 
 def warn_of_zero_history(grid: Grid, increments: Array) -> None:

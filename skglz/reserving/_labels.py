@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skglz._data._dates import full_year
+from skglz._data._dates import both_readings, full_year
 from skglz._data._values import plain_level
 from skglz._messages import first_few
 from skglz._typing import Array
 from skglz.reserving._limits import MAX_LABEL, MAX_PERIODS
+from skglz.reserving._relative import read_relative_lags
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _YEAR, _NAME = r"(?P<year>(?:18|19|20|21)\d\d)", rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -214,11 +215,20 @@ def _as_bands(labels: Sequence[Any]) -> Times | None:
     return Times(values)
 
 
+def _as_relative(labels: Sequence[Any]) -> Times | None:
+    """Lags such as "N, N+1" or "At end of year, One year later" as the periods since the origin."""
+    texts = [_text(label) for label in labels]
+    found = read_relative_lags(texts)
+    if found is None or not found.spellings.keys() >= set(texts):
+        return None
+    return as_numbers([found.spellings[text] for text in texts])
+
+
 def try_times(labels: Sequence[Any], axis: str) -> Times | None:
     """Origins as periods, dates or numbers, and lags as numbers or bands."""
     if axis == "origin":
         return as_calendar(labels) or as_numbers(labels)
-    return _as_bands(labels) or as_numbers(labels)
+    return _as_bands(labels) or as_numbers(labels) or _as_relative(labels)
 
 
 def read_times(labels: Sequence[Any], axis: str) -> Times:
@@ -229,7 +239,13 @@ def read_times(labels: Sequence[Any], axis: str) -> Times:
     if dates:
         raise ValueError(
             f"The {axis} labels {_quoted(dates, 3)} are ambiguous: as text, the day or the month "
-            "may come first. Convert them with pandas.to_datetime(..., dayfirst=True) or format=."
+            "may come first. Convert them with pandas.to_datetime(..., dayfirst=True) or format=: "
+            f"{both_readings(map(_text, dates))}"
+        )
+    if axis == "origin" and _as_relative(labels):
+        raise ValueError(
+            f"The origin labels {_quoted(labels, 3)} are those of lags. Transpose the table, so "
+            "that the origins run down."
         )
     odd = [x for x in labels if try_times([x], axis) is None]
     forms = "numbers, such as 0, 1, 2 or 12, 24, 36"

@@ -15,7 +15,7 @@ from skglz.reserving._gaps import spanned
 from skglz.reserving._grid import Grid
 
 #: A sum that is this small a share of its terms is zero but for rounding.
-ROUNDING = 1e-13
+ROUNDING = 1e-10
 _MAX_TURNS = 5_000
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skglz._data._sheets import Cell, ErrorCell, Sheet, Uncalculated, address, describe
+from skglz._data._sheets import Cell, ErrorCell, Place, Sheet, Uncalculated, address, describe
 from skglz._messages import first_few
 from skglz._typing import Array
 from skglz.reserving._headings import (
@@ -31,12 +31,14 @@ from skglz.reserving._tables import LAG, ORIGIN, VALUATION, find_name
 
 #: The search for headers ends after so many rows, or cells in use, that belong to no table.
 _SEARCHED_ROWS, _SEARCHED_CELLS = 200, 5_000
-#: How far from the headers the labels of the rows may stand, and how many tell them from amounts.
-_REACH, _SAMPLE = 8, 24
+#: Labels and totals stand at most this many rows or columns from the amounts.
+REACH = 8
+#: This many cells tell a column of labels from one of amounts.
+_SAMPLE = 24
 
 _DATED = re.compile(r"\d{4} *(&|and|\+)")
 
-Place = tuple[int, int]
+THROUGH_PANDAS = "Any other layout can be read with pandas and given to to_cells."
 
 
 class Wide(NamedTuple):
@@ -92,7 +94,7 @@ class Wide(NamedTuple):
         own, block = set(self.rows), self.cells[:, self.columns]
         start = self.corner[0] + 1 if self.corner[0] < self.rows[0] else 0
         adjoins, last, space = True, self.rows[-1], np.diff(self.rows).max()
-        for row in range(start, min(self.rows[-1] + 1 + _REACH, len(block))):
+        for row in range(start, min(self.rows[-1] + 1 + REACH, len(block))):
             if row in own or row == self.corner[0]:
                 continue
             figures = [x for x in block[row] if is_figure(x)]
@@ -179,24 +181,24 @@ def _heads(line: Array) -> bool:
     return bool(found and 3 * len(found[1]) >= 2 * sum(map(is_figure, line)))
 
 
-def _wide(sheet: Sheet, header: int, below: list[int]) -> Wide | None:
+def _wide(sheet: Sheet, header: int, below: list[int], origin: object) -> Wide | None:
     cells = sheet.cells
     if not (across := axis_in(cells[header])):
         return None
     columns, candidates = across[1], []
-    near = range(max(columns[0] - _REACH, 0), min(columns[-1] + _REACH, cells.shape[1]))
-    for column in islice(sorted(set(near) - set(columns)), 3 * _REACH):
+    near = range(max(columns[0] - REACH, 0), min(columns[-1] + REACH, cells.shape[1]))
+    for column in islice(sorted(set(near) - set(columns)), 3 * REACH):
         titles = cells[max(header - 1, 0) : header + 1, column]
-        if says(titles[-1] or titles[0], PREMIUM) or (
-            column > columns[0] and not find_name(titles, ORIGIN)
-        ):
+        is_chosen = origin is not None and column_named(titles, origin) is not None
+        is_named = is_chosen or bool(find_name(titles, ORIGIN))
+        if says(titles[-1] or titles[0], PREMIUM) or (column > columns[0] and not is_named):
             continue
         sample = cells[below[:_SAMPLE], column]
         if down := axis_in(sample):
             rows = _labelled_rows(cells, header, below, column, columns, down[0])
             if len(rows) > 1:
-                named = bool(find_name(titles, ORIGIN))
-                candidates.append(((down[0] == CALENDAR, named, len(rows), -column), column, rows))
+                merit = (is_chosen, down[0] == CALENDAR, is_named, len(rows), -column)
+                candidates.append((merit, column, rows))
     if not candidates:
         return None
     _, column, rows = max(candidates)
@@ -223,7 +225,7 @@ def _tables(sheet: Sheet, origin: object, lag: object) -> Iterator[Wide | Long]:
         header, *used = used
         table: Wide | Long | None = _long(sheet, header, used, origin, lag)
         if table is None and lag is None and sheet.cells.shape[1] <= 2 * MAX_LEVELS:
-            table = _wide(sheet, header, used[: 2 * MAX_LEVELS])
+            table = _wide(sheet, header, used[: 2 * MAX_LEVELS], origin)
         if table is None:
             searched += filled[header]
         else:
@@ -231,10 +233,14 @@ def _tables(sheet: Sheet, origin: object, lag: object) -> Iterator[Wide | Long]:
             used = [row for row in used if row > table.rows[-1]]
 
 
-def find_table(sheets: list[Sheet], origin: object, lag: object) -> Wide | Long:
-    """The one table of these sheets; ``origin`` and ``lag`` may name the columns of a long one."""
-    tables = [table for sheet in sheets for table in islice(_tables(sheet, origin, lag), 10)]
-    tables = [x for x in tables if not (isinstance(x, Wide) and _holds_factors(x))] or tables
+def find_table(sheets: list[Sheet], origin: object, lag: object) -> tuple[Wide | Long, list[Wide]]:
+    """The one triangle of these sheets, and their tables of development factors.
+
+    ``origin`` and ``lag`` may name the columns of the labels.
+    """
+    found = [table for sheet in sheets for table in islice(_tables(sheet, origin, lag), 10)]
+    factors = [x for x in found if isinstance(x, Wide) and _holds_factors(x)]
+    tables = [x for x in found if not any(x is other for other in factors)] or found
     if len(names := list(dict.fromkeys(table.sheet.name for table in tables))) > 1:
         raise ValueError(f"The sheets {first_few(names, 20)} hold triangles. Choose with sheet=.")
     if len(tables) > 1:
@@ -243,7 +249,7 @@ def find_table(sheets: list[Sheet], origin: object, lag: object) -> Wide | Long:
             f"one, as with cells={tables[0].extent!r}."
         )
     if tables:
-        return tables[0]
+        return tables[0], factors
     filled = ((at, x) for sheet in sheets for at, x in np.ndenumerate(sheet.cells) if x is not None)
     at, first = next(filled, ((0, 0), None))
     if first is None:
@@ -258,5 +264,5 @@ def find_table(sheets: list[Sheet], origin: object, lag: object) -> Wide | Long:
         "more evenly spaced labels, such as 12, 24, 36 and 2020, 2021, 2022. A long one needs "
         "columns named origin and lag, or their names in origin= and lag=. The first cell, "
         f"{address(at[0], at[1])}, holds {describe(first)}; if that is a whole line, pass "
-        "separator=."
+        f"separator=. {THROUGH_PANDAS}"
     )

@@ -15,7 +15,10 @@ from skglz.reserving._cells import to_triangle
 from skglz.reserving._checks import check_triangle
 from skglz.reserving._grid import Grid, read_cells
 from skglz.reserving._history import UNKNOWN_ZEROS_CURE
-from skglz.reserving._ladder import ROUNDING, net_total
+from skglz.reserving._ladder import net_total
+
+#: A cumulative amount that is this small a share of its row's largest is 0 but for rounding.
+_ROUNDING = 1e-13
 
 
 class Links(NamedTuple):
@@ -45,7 +48,7 @@ def _cumulative(X: Table, y: Array, grid: Grid) -> tuple[Array, Array]:
             "the cumulative triangle or, if the empty cells are zeros, pass missing='zero'."
         )
     largest = np.nanmax(np.abs(totals), axis=1, keepdims=True)
-    totals = np.where(np.abs(totals) <= ROUNDING * largest, 0.0, totals)
+    totals = np.where(np.abs(totals) <= _ROUNDING * largest, 0.0, totals)
     return totals, totals[latest]
 
 

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from skglz._data._frame import as_table
+from skglz._data._numerals import MARKS, read_number
 from skglz._data._values import quieted, to_numbers, unmasked
 from skglz._messages import first_few, is_number
 from skglz._typing import Array
@@ -19,6 +22,8 @@ from skglz.reserving._limits import check_levels
 ORIGIN = r"origin( ?(year|period|date))?|(accident|underwriting) ?(year|quarter|month)|ay|uwy"
 LAG = r"lag|age|dev(elopment)?( ?(lag|period|year|quarter|month)s?)?"
 VALUATION = r"e?valuation( ?date)?|calendar ?(year|period)"
+#: This many values tell whether a column of text holds numbers.
+_SAMPLE = 20
 
 
 class Rectangle(NamedTuple):
@@ -38,7 +43,7 @@ def _as_frame(table: Any) -> pd.DataFrame:
     if isinstance(table, pd.Series) and table.index.nlevels == 2:
         return table.rename("value").rename_axis(["origin", "lag"]).reset_index()
     if not isinstance(table, pd.DataFrame):
-        other = nw.from_native(table, pass_through=True)
+        other = nw.from_native(as_table(table), pass_through=True)
         if isinstance(other, nw.DataFrame):
             check_levels(other.shape[1], "column")
             return pd.DataFrame(other.to_dict(as_series=False))
@@ -96,10 +101,17 @@ def ages_of(origins: Axis, i: Array, column: Any) -> Any:
     if origins.times.unit != "month":
         raise ValueError(
             f"The lags {first_few(labels, 3)} are valuation dates, but the origins "
-            f"{first_few(origins.labels, 3)} are no dates. Give the origins as the index or name "
+            f"{first_few(origins.labels, 3)} are no dates. Write them as years or dates, or name "
             "their column with origin=; if origins run across the table, transpose it."
         )
     return (dates.values + max(dates.span, 1))[codes] - first_month(origins)[i]
+
+
+def _are_origins(labels: list[Any]) -> bool:
+    """Whether a column holds text or dates, or numbers that count up by one as no amounts do."""
+    if not all(map(is_number, labels)):
+        return True
+    return bool((np.diff(sorted(labels)) == 1).all())
 
 
 def _origin_column(table: pd.DataFrame) -> Any:
@@ -113,6 +125,10 @@ def _origin_column(table: pd.DataFrame) -> Any:
         return bool(try_times(labels, "lag") or as_calendar(labels))
 
     odd = _is_unnamed(first) or not readable([first, *others])
+    if not odd and try_times([first], "lag") is None:
+        # Before "+1" and "+2", a header such as "Year" may name the origins or the first lag.
+        labels = list(table.iloc[:, 0].dropna())
+        odd = _are_origins(labels) and readable(others) and not readable([first])
     top: Any = table.iloc[0, 0] if len(table) > 2 else None
     years = (
         is_number(top)
@@ -174,10 +190,46 @@ def _refuse_right_aligned(lags: Axis, values: Array) -> None:
         )
 
 
+def _holds_numerals(column: pd.Series) -> bool:
+    """Whether most of a column's values are numbers, be they written as text."""
+    texts = [str(x) for x in np.ravel(column.dropna().head(_SAMPLE))]
+    count = sum(any(read_number(text, mark) is not None for mark in MARKS) for text in texts)
+    return 2 * count > len(texts)
+
+
+def refuse_rivals(columns: Mapping[Any, Sequence[Any]], argument: str) -> None:
+    """Refuse several columns with the usual names of origins, or of lags, unless they agree."""
+    if argument == "lag":
+        # A column of valuations tells the same as one of lags, in another way.
+        columns = {name: x for name, x in columns.items() if not as_calendar(list(x[:1]))}
+    names = list(columns)
+    for name in names[1:]:
+        first, other = (pd.factorize(np.array(columns[x], object))[0] for x in (names[0], name))
+        if not np.array_equal(first, other):
+            raise ValueError(
+                f"The columns {first_few([names[0], name])} both look like the {argument}, and "
+                f"they differ. Name the one to use with {argument}=."
+            )
+
+
+def _usual_column(table: pd.DataFrame, pattern: str, argument: str) -> Any:
+    """The column that has one of the usual names, or None."""
+    names = [name for name in table.columns if find_name([name], pattern)]
+    if len(names) > 1:
+        refuse_rivals({x: list(_column(table, x, argument)) for x in names}, argument)
+    return next(iter(names), None)
+
+
 def _value_column(table: pd.DataFrame, taken: list[Any]) -> Any:
     others = [c for c in table if c not in taken and not find_name([c], VALUATION)]
     numeric = [c for c in others if pd.api.types.is_numeric_dtype(table[c])]
-    if len(numeric or others) != 1:
+    if not others:
+        raise ValueError(
+            f"The table has no column of amounts, only {first_few(table, 20)}. Add one."
+        )
+    # Amounts that were read as text must not give way to another column of numbers.
+    as_text = [c for c in others if c not in numeric and _holds_numerals(table[c])]
+    if len(numeric or others) != 1 or (numeric and as_text):
         raise ValueError(
             f"Name the column of amounts with value=; the table has {first_few(table, 20)}."
         )
@@ -217,11 +269,13 @@ def read_table(
     table = table.loc[:, ~np.array(blank, dtype=bool)]
     if not table.size:
         raise ValueError("The triangle is empty.")
-    lag = (find_name(table, LAG) or find_name(table, VALUATION)) if lag is None else lag
+    if lag is None:
+        lag = _usual_column(table, LAG, "lag") or find_name(table, VALUATION)
     if lag is None and value is None:
         labels, lags, values, exposure = _melt(table, origin, exposure)
     else:
-        origin = find_name(table, ORIGIN) if origin is None else origin
+        if origin is None:
+            origin = _usual_column(table, ORIGIN, "origin")
         labels, lags = _column(table, origin, "origin"), _column(table, lag, "lag")
         value = _value_column(table, [origin, lag, exposure]) if value is None else value
         values = to_numbers(_column(table, value, "value"), f"Column {value!r}")

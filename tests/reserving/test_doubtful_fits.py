@@ -36,6 +36,16 @@ def test_an_origin_that_nearly_cancels_points_to_mack():
         fit(changed({(2, 1): -119}))
 
 
+@pytest.mark.filterwarnings("ignore:.*(add up to zero|though their mean is)")
+@pytest.mark.parametrize("drift", [False, True])
+def test_a_lag_that_cancels_but_for_rounding_counts_as_zero(drift):
+    rows = [[100, 60, 20, 0.1, 4], [110, 70, 30, -0.1], [120, 50, 22], [130, 66], [90]]
+    X, y = to_cells(rows, cumulative=False)
+    rounded = y * (1 + 1e-13 * np.random.default_rng(2).normal(size=len(y)))
+    first, second = (ReserveRegressor(drift=drift).fit(X, x).simulate(50, 0) for x in (y, rounded))
+    np.testing.assert_allclose(first, second, rtol=1e-4)
+
+
 def test_the_cures_for_cancellation_give_steady_errors():
     triangles = [cancelling(amount) for amount in (1099, 1100.1, 1101)]
     by_mack = [mack(*to_cells(rows, True)).total_sd["total"] for rows in triangles]

@@ -13,42 +13,20 @@ import pytest
 from skglz import ReserveRegressor, load, save
 from skglz.reserving import read_triangle, to_cells, to_triangle
 from tests.data.workbooks import edited, workbook
+from tests.reserving.sheets import (
+    LAGS,
+    PAID,
+    PREMIUMS,
+    YEARS,
+    C,
+    changed,
+    flipped,
+    in_workbook,
+    paid,
+    rows,
+    text,
+)
 from tests.reserving.triangles import RESERVE, table_of
-
-C = [[1000, 1600, 1800, 1900], [1100, 1800, 2100], [1200, 1700], [1300]]
-YEARS, LAGS, PREMIUMS = [2019, 2020, 2021, 2022], [12, 24, 36, 48], [2400, 2500, 2600, 2700]
-PAID = [1000, 600, 200, 100, 1100, 700, 300, 1200, 500, 1300]
-
-
-def rows(origins=YEARS, lags=LAGS, corner="AY", future=None, amounts=C):
-    body = zip(origins, amounts, strict=True)
-    return [[corner, *lags], *([x, *row, *[future] * (4 - len(row))] for x, row in body)]
-
-
-def text(table, separator=","):
-    lines = (separator.join("" if x is None else str(x) for x in row) for row in table)
-    return "\n".join(lines).encode()
-
-
-def flipped(table):
-    width = max(map(len, table))
-    return list(map(list, zip(*([*x, *[None] * (width - len(x))] for x in table), strict=True)))
-
-
-def changed(table, **cells):
-    table = [list(row) for row in table]
-    for name, value in cells.items():
-        table[int(name[1:]) - 1][ord(name[0]) - ord("A")] = value
-    return table
-
-
-def paid(data, **options):
-    return read_triangle(data, cumulative=True, **options)[1].tolist()
-
-
-def in_workbook(table):
-    return workbook(Paid=table)
-
 
 UNTIDY = [
     [None, "Motor, paid to 31/12/2022"],
@@ -170,7 +148,11 @@ PRIOR = changed(rows(), A2="2019 & prior")
             "A2 holds 'Prior'",
             {"prior_years": "drop"},
         ),
-        (rows([f"01/0{k}/2024" for k in "1234"], [1, 2, 3, 4]), "A3.*dayfirst", {"dayfirst": True}),
+        (
+            rows([f"01/0{k}/2024" for k in "1234"], [1, 2, 3, 4]),
+            "A3.*dayfirst=True gives 2024-02-01.*False gives 2024-01-02",
+            {"dayfirst": True},
+        ),
         (flipped(rows([1, 2, 3, 4], [1, 2, 3, 4], None)), "A1.*transposed=", {"transposed": True}),
         (STACKED, "'A1:E5', 'A8:E12'.*cells=", {"cells": "A8:E12"}),
         ([[*row, None, *row] for row in rows()], "as B1 does.*cells=", {"cells": "G1:K5"}),
@@ -224,7 +206,7 @@ def test_faulty_cells_are_named(cells, message):
 
 
 def test_a_column_of_unknown_meaning_is_not_dropped_in_silence():
-    with pytest.warns(UserWarning, match="E1 holds 'Later'"):
+    with pytest.raises(ValueError, match="E1 holds 'Later'"):
         paid(text(changed(rows(), E1="Later")))
     with pytest.raises(ValueError, match="F1 holds nothing"):  # commas without quotation marks
         paid(text(written(lambda x: f"{x:,}")))
@@ -241,7 +223,11 @@ def test_merged_cells():
 
 def test_sheets():
     other = rows(amounts=[[2 * x for x in row] for row in C])
-    assert paid(workbook(hidden=["Old"], Notes=[["Read me"]], Old=other, Paid=rows())) == PAID
+    assert paid(workbook(Notes=[["Read me"]], Paid=rows())) == PAID
+    with_hidden = workbook(hidden=["Old"], Old=other, Paid=rows())
+    with pytest.warns(UserWarning, match="Hidden sheets are not read: 'Old'.*sheet="):
+        assert paid(with_hidden) == PAID
+    assert paid(with_hidden, sheet="Paid") == PAID
     both = workbook(Incurred=other, Paid=rows())
     with pytest.raises(ValueError, match="'Incurred', 'Paid'.*sheet="):
         paid(both)

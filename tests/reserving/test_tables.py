@@ -211,3 +211,9 @@ def test_cumulative_amounts_are_never_taken_for_increments():
     assert len(to_cells(WIDE)[1]) == 10
     with pytest.raises(ValueError, match="cumulative=True"):
         to_cells(WIDE.cumsum(axis=1))
+
+
+def test_an_arrow_record_batch_is_read_as_other_tables_are():
+    pyarrow = pytest.importorskip("pyarrow")
+    batch = pyarrow.record_batch({"origin": [1, 1, 2], "lag": [0, 1, 0], "paid": [100, 160, 110]})
+    assert to_cells(batch, cumulative=True)[1].tolist() == [100, 60, 110]

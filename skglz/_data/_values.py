@@ -43,8 +43,10 @@ def _to_arrow(column: Any) -> Any:
 
 
 def _restored(column: Any) -> Any:
-    """A column of pandas' intervals or periods as pandas had it; Arrow and polars wrap those."""
+    """A column in pandas if Arrow or polars wraps it: intervals, periods, or runs of values."""
     dtype = column.to_native().dtype if _is_polars(column) else _arrow_type(column)
+    if str(dtype).startswith("run_end_encoded"):  # few of Arrow's own functions take these
+        return pd.Series(_to_arrow(column).to_pylist())
     return _to_arrow(column).to_pandas() if "pandas." in str(dtype)[:20] else column
 
 
@@ -130,6 +132,7 @@ def to_numbers(column: Any, name: str) -> Array:
             else nw.from_native(column.array.__arrow_array__(), series_only=True)
         )
         return np.asarray(series.cast(nw.String).cast(nw.Float64).to_numpy(), dtype=float)
+    column = _restored(column)
     kind = kind_of(column)
     if isinstance(column, nw.Series):
         if kind in ("number", "boolean") and column.dtype != nw.Object:
@@ -187,6 +190,11 @@ def unmasked(values: Any) -> Any:
 
 def as_column(values: Vector, name: str, n_rows: int | None, index: Any = None) -> Any:
     """One value for each row, as a one-dimensional array or series."""
+    if isinstance(values, str):
+        raise ValueError(
+            f"{name} takes a value for each row, but got the text {values!r}. Pass the column "
+            f"itself, as in X[{values!r}]."
+        )
     if isinstance(values, pd.Series | pd.DataFrame) and index is not None:
         other = values.index
         comparable = len(other) == len(index) and not other.equals(index)

@@ -16,7 +16,7 @@ from skglz._data._values import Level, free_label, level_order, plain_levels
 from skglz._design._learning import Batched, Learning, ask, side_by_side
 from skglz._design._parts import sums_by_code
 from skglz._design._scale import Scale
-from skglz._messages import first_few, warn, which_rows
+from skglz._messages import caller_takes, first_few, warn, which_rows
 from skglz._typing import Array
 
 #: The most levels that one factor may have.
@@ -58,9 +58,14 @@ def middle(exposure: Array) -> int:
 
 def refuse_missing(frame: Frame, column: Hashable, rows: Array, term: str) -> NoReturn:
     """Raise the error for missing values in a column that could make them a level."""
+    cure = "Fill these in, for example with a level such as 'unknown'."
+    if caller_takes("terms"):
+        cure = (
+            f"Fill these in, or fit with {term}({column!r}, missing='level') on data that has "
+            "such rows."
+        )
     raise ValueError(
-        f"Column {column!r} is missing (NaN) in {which_rows(rows, frame.positions)}. Fill these "
-        f"in, or fit with {term}({column!r}, missing='level') on data that has such rows."
+        f"Column {column!r} is missing (NaN) in {which_rows(rows, frame.positions)}. {cure}"
     )
 
 

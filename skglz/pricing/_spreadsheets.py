@@ -147,8 +147,12 @@ def _cell(sheet: WriteOnlyWorksheet, entry: Entry | None) -> Cell | None:
         cell.value = cell_text(value)
         cell.data_type = "s"
         cell.number_format = "@" if entry.number == "General" and len(value) < 256 else entry.number
-    elif value is not None and not math.isnan(value):
-        cell.value = float(value) if math.isfinite(value) else str(value)
+    elif value is not None and math.isfinite(value):
+        # openpyxl would write 16 digits, and so merge neighbouring doubles.
+        cell.value = repr(float(value)).removesuffix(".0")
+        cell.data_type = "n"
+    elif value is not None and math.isinf(value):
+        cell.value = str(value)
     if entry.link is not None:
         cell.hyperlink = Hyperlink("", location=reference(entry.link, "A1"))
     return cell

@@ -6,6 +6,8 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 from numpy.testing import assert_allclose
 
@@ -161,3 +163,17 @@ def test_the_work_of_a_tariff_does_not_grow_with_the_square_of_the_levels(monkey
     model = GLZRegressor(terms=[Credibility("z", variance=0.5)])
     Tariff.from_model(model.fit(column(range(500)), np.arange(500) % 3))
     assert 0 < sum(comparisons) < 10 * 500
+
+
+def test_a_column_that_arrow_holds_in_runs_is_read_as_any_other():
+    plain = pa.table({"x": [1.0, 1.0, 2.0, 4.0], "z": [7, 7, 8, 7]})
+    in_runs = pa.table({name: pc.run_end_encode(plain[name]) for name in plain.column_names})
+    model = GLZRegressor(terms=["x", Factor("z")]).fit(in_runs, [1, 3, 5, 4])
+    assert_allclose(model.predict(plain), [2, 2, 5, 4])
+
+
+def test_the_advice_on_missing_values_and_names_of_columns_can_be_followed():
+    with pytest.raises(ValueError, match="a level such as 'unknown'"):
+        MinimumBiasRegressor().fit(column(["a", "b", None]), [1, 2, 3])
+    with pytest.raises(ValueError, match=r"Pass the column itself, as in y=X\['n'\]"):
+        GLZRegressor().fit(ROWS, "n")

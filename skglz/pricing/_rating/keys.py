@@ -253,8 +253,11 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, low: float, high: float, has_low: bool = False, has_high: bool = True) -> Band:
-        has_low, has_high = has_low and low > -np.inf, has_high and high < np.inf
-        label = f"{'(['[has_low]}{numeral(low)}, {numeral(high)}{')]'[has_high]}"
+        has_low = bool(has_low and low > -np.inf)
+        has_high = bool(has_high and high < np.inf)
+        opening = "[" if has_low else "("
+        closing = "]" if has_high else ")"
+        label = f"{opening}{numeral(low)}, {numeral(high)}{closing}"
         return cls(label, low, high, has_low, has_high)
 
     def holds(self, x: float) -> bool:

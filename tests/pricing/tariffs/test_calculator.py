@@ -218,3 +218,10 @@ def test_a_program_that_does_not_calculate_reads_the_written_risk_and_its_rate(n
     inputs = rows[4 : [row[0] for row in rows].index("Exposure")]
     risk = cases.X.head(1).assign(**{column: value for column, value, _ in inputs})
     assert calculator(path)["Rate"] == pytest.approx(tariff.predict_rate(risk)[0], rel=1e-11)
+
+
+def test_a_workbook_keeps_neighbouring_points_apart(tmp_path):
+    curve = Points("x", False, (0.3, 0.1 + 0.2, 1.0))
+    tariff = tariff_with([RatingTable.of("x", (curve,), np.array([2.0, 2.0, 3.0]))])
+    tariff.write(path := tmp_path / "tariff.xlsx")
+    assert Tariff.read(path).tables["x"].index.tolist() == ["0.3", "0.30000000000000004", "1"]

@@ -98,7 +98,7 @@ def test_scorers():
 def test_no_public_class_is_pickled_under_a_private_module():
     for module, name in PUBLIC.values():
         cls = getattr(module, name)
-        if isinstance(cls, type) and "._" in cls.__module__ and name != "Tariff":
+        if isinstance(cls, type) and "._" in cls.__module__:
             assert cls.__reduce_ex__ is GLZRegressor.__reduce_ex__, name
 
 

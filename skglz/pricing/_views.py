@@ -126,8 +126,8 @@ class View:
     keys: tuple[object, ...] = ()
     #: The table that it shows; None for the whole effect of a column.
     source: Effects | RatingTable | None = None
-    #: The other columns that a column interacts with. ``effect`` holds where those are at their
-    #: base, and ``spread`` has its lowest and highest value elsewhere.
+    #: The names of the columns that a column interacts with. ``effect`` holds where those are at
+    #: their base, and ``spread`` has its lowest and highest value elsewhere.
     partners: tuple[Any, ...] = ()
     spread: Array | None = None
 

@@ -243,6 +243,9 @@ def whole_effect(found: Views, term: Term[View]) -> View:
     if not term.two_way:
         return main.view
     partners = [column for column in columns_of(term.two_way) if column != term.column]
+    if found.frame is None:
+        numbers = {x.columns[0] for view in term.two_way for x in view.sides if x.kind == "number"}
+        partners = [f"{x} (its range needs X)" if x in numbers else x for x in partners]
     return replace(
         main.view,
         by_row=partial(sum_by_row, term.tables),

@@ -11,7 +11,11 @@ MARKS = (".", ",")
 DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2015\u2212"
 
 _LONGEST = 60
-_PLAIN = str.maketrans(dict.fromkeys(DASHES, "-") | dict.fromkeys("\u2019\u02bc", "'"))
+#: The full-width digits and marks that Chinese and Japanese keyboards type.
+_FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-"}
+_PLAIN = str.maketrans(
+    dict.fromkeys(DASHES, "-") | dict.fromkeys("\u2019\u02bc", "'") | _FULL_WIDTH
+)
 _CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|kr\.?")
 _SIGNED = re.compile(r"\((?P<a>.+)\)|-(?P<b>.+)|(?P<c>.+)-|\+?(?P<plus>.+)")
 #: Groups of three digits, or India's of two before the last three.

@@ -153,6 +153,9 @@ def test_one_table_on_each_sheet(headings, base, tmp_path):
         "Base rate,250 /  / Area,Relativity / A,0.9 / B,1 /  / Age,Relativity / <25,1.6 / 25+,1",
         "Area relativities / Level,Factor / A,0.9 / B,1 / Age / Level,Factor / <25,1.6 / 25+,1 / "
         " / Base rate,250",
+        "Name,Wert,Faktor / Base rate,,250 / Area,A,0.9 / Area,B,1 / Age,<25,1.6 / Age,25+,1",
+        "Factor,Level,Relativity / Base,,250 / Area,A,0.9 / ,B,1 / Age,<25,1.6 / "
+        "Factor,Level,Relativity / ,25+,1",
         "Base rate,250 / Area,Age,Relativity / A,<25,1.44 / A,25+,0.9 / B,<25,1.6 / B,25+,1",
         "Relativity,Level,Factor / 250,,Base rate / 0.9,A,Area / 1.6,<25,Age / 1,B,Area / "
         "1,25+,Age",

@@ -90,7 +90,15 @@ def test_what_cannot_be_read_as_numbers_is_warned_of(levels, tmp_path):
         assert prices(three_levels(tmp_path, levels), levels) == [50, 75, 150]
 
 
-@pytest.mark.parametrize("levels", [["01", "02", "10"], ["1A", "1K", "2E1"], ["2WD", "4WD", "4x4"]])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        ["01", "02", "10"],
+        ["1A", "1K", "2E1"],
+        ["2WD", "4WD", "4x4"],
+        ["3 Series", "5 Series", "INF"],
+    ],
+)
 def test_codes_stay_as_they_are(levels, tmp_path):
     assert three_levels(tmp_path, levels).tables["x"].index.tolist() == [*levels, "(other)"]
 

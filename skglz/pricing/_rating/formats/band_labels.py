@@ -60,13 +60,19 @@ _BANDS = [
         ("(?:>|over|above|more than) ?{low}", False, False),
     ]
 ]
-#: A number with a word or a percent sign after it, two numbers with a dash, or a comparison.
-_LOOKS_NUMERIC = re.compile(
-    rf"[$€£]?\d[\d.,]*( ?%| \w.*)"
+#: A percentage, two numbers with a dash, or a comparison, perhaps among words that are not known.
+_LIKE_A_BAND = re.compile(
+    r"\d[\d.,]* ?%"
     rf"|(.* )?[$€£]?\d[\d.,]* ?\w{{0,2}} ?([{DASHES}]|to|bis|à) ?[$€£]?\d.*"
-    r"|(.* )?([<>≤≥]=? ?[$€£]?\d.*|\d[\d.,]* ?\w{0,2}\+.*)",
+    r"|(.* )?[<>≤≥]=? ?[$€£]?\d.*"
+    r"|(.* )?\d[\d.,]* ?\w{0,2}\+.*",
     re.IGNORECASE,
 )
+#: A number before a word, which may be its unit or, as in "3 Series", part of a name.
+_NUMBER_AND_WORD = re.compile(r"[$€£]?\d[\d.,]* \w.*")
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+#: Such as "1A". Beside one of these, "1K" is a code too.
+_CODE = re.compile(r"\d+[A-Z]+\d*")
 
 
 class End(NamedTuple):
@@ -85,6 +91,8 @@ class End(NamedTuple):
         )
 
     def value(self, decimal: str) -> float | None:
+        if self.numeral.isdecimal() and not self.multiple:
+            return float(self.numeral)
         if not re.search(r"\d", self.numeral):
             return -math.inf if self.numeral.startswith("-") else math.inf
         number = read_number(self.numeral, decimal)
@@ -128,6 +136,8 @@ def read_form(label: str) -> Form | None:
     """The band or the number that a label is, if it is one."""
     if len(label) > _MAX_LABEL_LENGTH or not re.search(r"\d|inf|∞", label, re.IGNORECASE):
         return None
+    if label.isascii() and label.isdigit():
+        return Form(End(label), End(label))
     units = {found.lastgroup or "" for found in _UNIT.finditer(label)}
     text = " ".join(_UNIT.sub(" ", label).split())
     parts = _parts(text)
@@ -163,11 +173,21 @@ def share_a_unit(forms: Sequence[Form]) -> bool:
     return len(units) <= 1 and not has_doubtful_m
 
 
-def looks_numeric(label: str) -> bool:
-    """Whether a reader might expect a label to be matched with numbers."""
-    if len(label) > _MAX_LABEL_LENGTH or re.fullmatch(r"\d{4}-\d\d-\d\d.*", label):
+def look_numeric(labels: Sequence[str]) -> list[bool]:
+    """Which labels of a table a reader might expect to be matched with numbers."""
+    numeric = [_looks_numeric(label) for label in labels]
+    pairs = list(zip(labels, numeric, strict=True))
+    if all(is_numeric or _NUMBER_AND_WORD.fullmatch(label) for label, is_numeric in pairs):
+        return [True] * len(labels)
+    if any(_CODE.fullmatch(label) and not is_numeric for label, is_numeric in pairs):
+        return [is_numeric and not _CODE.fullmatch(label) for label, is_numeric in pairs]
+    return numeric
+
+
+def _looks_numeric(label: str) -> bool:
+    if len(label) > _MAX_LABEL_LENGTH or _DATE.fullmatch(label) or not re.search(r"\d", label):
         return False
-    return read_form(label) is not None or _LOOKS_NUMERIC.fullmatch(label) is not None
+    return read_form(label) is not None or _LIKE_A_BAND.fullmatch(label) is not None
 
 
 def overlap(below: Band, above: Band) -> bool:

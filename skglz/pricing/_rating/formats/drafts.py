@@ -109,7 +109,8 @@ class Draft:
                 spellings[column] = spellings.get(column, {}) | typed
         tables = [settings.with_spellings(table, spellings) for table in tables]
         base = self._base_rate(base_rate)
-        if self.is_typed and base != 1:
+        # Beside a base rate of 1 or less, one table may well hold amounts.
+        if self.is_typed and base > 1:
             self._warn_of_percentages(tables)
         indicated = self._number(self.indicated_base) or base
         about = str(unquoted(self.settings.get("about") or "rate"))

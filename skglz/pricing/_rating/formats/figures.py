@@ -21,6 +21,7 @@ OTHER_LAYOUTS = "For any other layout, read it with pandas and pass it to Tariff
 _LEAST_TOP_PERCENTAGE = 0.1
 #: A table of loadings has a small one. If all reach this share, they may be relativities.
 _LARGE_SHARE = 0.5
+_PLAIN_NUMBER = re.compile(r"[0-9]{1,20}([.,][0-9]{1,20})?")
 
 
 class Figure(NamedTuple):
@@ -97,6 +98,9 @@ def read_figure(cell: Cell, decimal: str) -> Figure | None:
 def is_figure(cell: Cell) -> bool:
     """Whether a cell holds a number under either mark, or a formula that should give one."""
     if isinstance(cell, ErrorCell | Uncalculated):
+        return True
+    # Most cells of a CSV file are plain numbers, which need no closer look.
+    if isinstance(cell, str) and _PLAIN_NUMBER.fullmatch(cell):
         return True
     return any(read_figure(cell, mark) is not None for mark in MARKS)
 

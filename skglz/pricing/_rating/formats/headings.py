@@ -64,11 +64,13 @@ _REMARK_WORDS = _listed(
 #: Statistics that often stand beside relativities, and have no part in a price.
 _STATISTIC_WORDS = _listed(
     "policies, policy, claims, claim, count, n, of, premium, earned, written, weight, volume, "
-    "frequency, severity, losses, std, standard, error, se, change, share"
+    "frequency, severity, loss, losses, ratio, std, standard, error, se, change, share"
 )
 _BASE_RATE = re.compile(
     r"(base|base (rate|premium|price)|intercept)( (in )?(eur|usd|gbp|chf|cad|aud))?"
 )
+_WORD = re.compile(r"[^\W\d_]+|\d+|[%#]")
+_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _HOW_TO_NAME = (
     "Head the column that multiplies the rate 'relativity', or else 'relativity (%)', 'discount' "
     "or 'loading'."
@@ -79,8 +81,7 @@ def words(cell: Cell) -> list[str]:
     """The words of a heading in lower case, with "%" and "#" as words of their own."""
     if not isinstance(cell, str) or len(cell) > _MAX_HEADING_LENGTH:
         return []
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", cell)
-    return re.findall(r"[^\W\d_]+|\d+|[%#]", spaced.lower())
+    return _WORD.findall(_CAMEL_CASE.sub(" ", cell).lower())
 
 
 def heading(cell: Cell) -> str:
@@ -346,6 +347,8 @@ def _assign_known_keys(roles: Roles, free: list[Column]) -> None:
 def _assign_other_keys(roles: Roles, free: list[Column]) -> None:
     """Find the factors and levels under headings of the user's own, as in "Area, Relativity"."""
     candidates = _key_candidates(free, roles.columns["relativity"].position)
+    _assign_column_of_base_rate(roles, free, candidates)
+    candidates = [x for x in candidates if x in free]
     term = roles.columns.get("term")
     level = roles.columns.get("level")
     if level is not None:
@@ -362,10 +365,6 @@ def _assign_other_keys(roles: Roles, free: list[Column]) -> None:
         return
     if term is None and len(candidates) == 2:
         first, second = candidates
-        if any(map(names_base_rate, first.filled)) and not _are_crossed(first, second):
-            _take(roles, "term", first, free)
-            _take(roles, "level", second, free)
-            return
         if _are_crossed(first, second):
             _take(roles, "level", first, free)
             _take(roles, "level_2", second, free)
@@ -376,6 +375,17 @@ def _assign_other_keys(roles: Roles, free: list[Column]) -> None:
         "columns 'factor' and 'level', or list every pair of levels of a two-way table. "
         f"{OTHER_LAYOUTS}"
     )
+
+
+def _assign_column_of_base_rate(roles: Roles, free: list[Column], candidates: list[Column]) -> None:
+    """Whatever its heading, a column that names the base rate before the levels names factors."""
+    levels = roles.columns.get("level") or (candidates[-1] if candidates else None)
+    if levels is None or "term" in roles.columns:
+        return
+    for column in [x for x in free if x.position < levels.position][-1:]:
+        names = {cell for cell in column.filled if not names_base_rate(cell)}
+        if names and len(names) < len(set(column.filled)) and not _are_crossed(column, levels):
+            _take(roles, "term", column, free)
 
 
 def _key_candidates(free: list[Column], relativities: int) -> list[Column]:
@@ -404,7 +414,7 @@ def _assign_column_before_levels(roles: Roles, column: Column, free: list[Column
         roles.columns["level_2"] = roles.columns.pop("level")
         _take(roles, "level", column, free)
         roles.key_names = [str(column.title), str(level.title)]
-    elif column.heading in _VAGUE_LEVELS or any(map(names_base_rate, column.filled)):
+    elif column.heading in _VAGUE_LEVELS:
         _take(roles, "term", column, free)
 
 

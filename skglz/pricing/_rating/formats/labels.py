@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise, product
+from itertools import compress, pairwise, product
 from typing import Self
 
 import numpy as np
@@ -20,7 +20,7 @@ from skglz.pricing._rating.formats.band_labels import (
     Form,
     adjoin,
     gaps_around,
-    looks_numeric,
+    look_numeric,
     overlap,
     read_form,
     share_a_unit,
@@ -257,11 +257,7 @@ class Labels:
 
     def _warn_of_unread_numbers(self, listed: list[int], levels: list[str]) -> None:
         """Numbers in X would miss a level that is taken as a name, and be priced as other."""
-        numeric = [i for i in listed if looks_numeric(self.texts[i])]
-        # Beside "1A", "1K" is a code too.
-        codes = {i for i in listed if re.fullmatch(r"\d+[A-Z]+\d*", self.texts[i])}
-        if not codes <= set(numeric):
-            numeric = [i for i in numeric if i not in codes]
+        numeric = list(compress(listed, look_numeric([self.texts[i] for i in listed])))
         are_read = {i: is_code(x) or x.isdigit() for i, x in zip(listed, levels, strict=True)}
         unread = [i for i in numeric if not are_read[i]]
         if unread and 2 * len(numeric) >= len(listed):

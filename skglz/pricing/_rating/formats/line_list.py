@@ -103,7 +103,7 @@ def find_list(sheet: Sheet) -> tuple[int, str] | None:
         kinds = sheet.cells[row:, list(map(heading, cells)).index("kind")]
         if any(kind in ("table", "setting") for kind in kinds):
             raise ValueError("It lacks the line '(format)'. Restore it from a copy.")
-    if (sheet.cells == "(format)").any():
+    if (sheet.cells == "(format)").any() and (sheet.cells == "(base check)").any():
         raise ValueError("It lacks the headings 'term', 'level' and 'kind'. Restore them.")
     return None
 

@@ -105,6 +105,8 @@ class _SheetReader:
         self.indicated_base: Cell = None
         #: The first row of each table and base rate. Titles stand above all of them.
         self._tops = [block.top for block in blocks]
+        #: The factor that was last named in each column of factors.
+        self._last_terms: dict[int, Cell] = {}
 
     def read(self, file_has_headings: bool) -> None:
         roles = [self._roles(block) for block in self.blocks]
@@ -168,7 +170,9 @@ class _SheetReader:
         filled = np.not_equal(self.sheet.cells, np.array(None))
         rows = np.flatnonzero(filled.sum(axis=1) > 1)
         positions = np.flatnonzero(filled[rows].any(axis=0)).tolist()
-        if len(positions) != 3:
+        if len(positions) != 3 or not any(
+            map(is_relativity, self.sheet.cells[rows, positions[-1]])
+        ):
             return
         top = int(rows[0])
         first_line = self.sheet.cells[top, positions]
@@ -250,7 +254,9 @@ class _SheetReader:
         if name is not None:
             return {row: cells | {"term": name} for row, cells in found.items()}
         rows = list(found)
-        term: Cell = None
+        # Headings may be repeated within a table, as on each printed page.
+        column = roles.columns["term"].position
+        term = self._last_terms.get(column)
         kept = {}
         for k, row in enumerate(rows):
             cells = found[row]
@@ -261,6 +267,7 @@ class _SheetReader:
             elif k + 1 < len(rows) and _heads(cells["term"], found[rows[k + 1]]):
                 term = cells["term"]
                 self._use(row, roles)
+        self._last_terms[column] = term
         return kept
 
     # What stands around the tables

@@ -289,8 +289,12 @@ def _read_tables(book: Workbook, entries: list[tuple[str, dict[str, Cell]]]) -> 
         if ledger is None:
             raise lost_sheet(sheet_names[k])
         tables.append(_read_table(ledger, names[k], entry))
-        ledger.use_if(lambda cell, title=titles[k]: as_text(cell) == title)  # type: ignore[misc]
+        _mark_title(ledger, titles[k])
     return tables
+
+
+def _mark_title(ledger: Ledger, title: str) -> None:
+    ledger.use_if(lambda cell: as_text(cell) == title)
 
 
 def _title(sheet: Sheet) -> str | None:
@@ -308,13 +312,13 @@ def _has_title(title: str) -> Callable[[Sheet], bool]:
 
 
 def _sheet_by_name(book: Workbook, name: str, title: str, titles: list[str]) -> Ledger | None:
-    """The sheet of this name, unless it is another table's, whose own sheet has another title."""
+    """Take the sheet of this name, unless its title shows that another sheet is the table's."""
     ledger = None if book.is_taken(name) else book.named(name)
     if ledger is None:
         return None
     found = _title(ledger.sheet)
-    is_elsewhere = any(_title(x.sheet) == title for x in book.untaken())
-    if found != title and is_elsewhere and (found in titles or found is None):
+    is_in_doubt = found != title and (found in titles or found is None)
+    if is_in_doubt and any(_title(x.sheet) == title for x in book.untaken()):
         return None
     return book.take(ledger)
 

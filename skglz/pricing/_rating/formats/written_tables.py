@@ -291,8 +291,10 @@ def _refuse_stray_cells(sheet: Sheet, corner: Place, down: list[int], across: li
         if cells[top, j] is None and (row := next(numbers, None)) is not None:
             raise ValueError(f"{row_name(sheet, row)}: a relativity has no level above it.")
     for i in range(top + 1, down[-1] + 1):
-        is_heading = not all(is_relativity(cells[i, j]) for j in across) or i not in down
-        if is_heading and heading(cells[i, left]) == "relativity":
+        if heading(cells[i, left]) != "relativity":
+            continue
+        # A level may have that name, but then its row holds figures.
+        if not all(is_relativity(cells[i, j]) for j in across):
             raise ValueError(f"{row_name(sheet, i)}: 'relativity' is there twice. Keep one.")
 
 

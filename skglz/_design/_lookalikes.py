@@ -149,9 +149,11 @@ def _other_numerals(column: Hashable, pairs: Sequence[Pair]) -> Finding:
 
 
 def _differing_slightly(column: Hashable, pairs: Sequence[Pair]) -> str:
+    values = first_few(value for value, _ in pairs)
+    levels = first_few(level for _, level in pairs)
     return (
-        f"Column {column!r} has values that differ from known levels only in case, type or "
-        f"spaces: {_examples(pairs)}."
+        f"Column {column!r} has the levels {values}, which differ from the known {levels} only in "
+        "case, type or spaces."
     )
 
 
@@ -263,8 +265,8 @@ def diagnose_rows(
 ) -> tuple[list[Level], Finding | None]:
     """The values that rows have and that found no level, and the likely reason for that."""
     present = np.bincount(codes, minlength=len(values)) > 0
-    unseen = [values[i] for i in np.flatnonzero(present & (positions < 0))]
-    found = (values[i] for i in np.flatnonzero(present & (positions >= 0)))
+    unseen = [values[i] for i in np.flatnonzero(present & (positions < 0)).tolist()]
+    found = (values[i] for i in np.flatnonzero(present & (positions >= 0)).tolist())
     none_found = all(value is None for value in found)
     return unseen, diagnose(column, unseen, index, precision, none_found)
 

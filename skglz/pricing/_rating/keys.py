@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn
@@ -181,12 +182,16 @@ class Key:
     def find(self, risks: Risks) -> Found:
         raise NotImplementedError
 
+    @cached_property
+    def _line_by_label(self) -> dict[str, int]:
+        return {label: line for line, label in enumerate(self.labels)}
+
     def line_of(self, name: object) -> int | None:
         """The line that a user names by its label, or by a value."""
         level = plain_level(name)
         if level is None:
             return self.missing_line if self.missing else None
-        return self.labels.index(str(level)) if str(level) in self.labels else None
+        return self._line_by_label.get(str(level))
 
 
 @dataclass(frozen=True)
@@ -305,7 +310,11 @@ class Bands(Key):
     def line_of(self, name: object) -> int | None:
         if not is_number(name):
             return super().line_of(name)
-        return next((i for i, x in enumerate(self.bands) if x.holds(float(str(name)))), None)
+        value = float(str(name))
+        first = bisect_left(self.bands, value, key=lambda band: band.high)
+        # A value on an open upper end belongs to the next band.
+        candidates = range(first, min(first + 2, len(self.bands)))
+        return next((line for line in candidates if self.bands[line].holds(value)), None)
 
 
 @dataclass(frozen=True)
@@ -416,7 +425,11 @@ class Places(Key):
             risks.refuse(self.column, new, [f"{first[0]}, {first[1]}"], cure)
         return Found(codes, np.where(line < 0, len(self) - 1, line)[None])
 
+    @cached_property
+    def _line_by_place(self) -> dict[tuple[object, ...], int]:
+        return {place: line for line, place in enumerate(self.places)}
+
     def line_of(self, name: object) -> int | None:
         if isinstance(name, tuple):
-            return self.places.index(name) if name in self.places else None
+            return self._line_by_place.get(name)
         return super().line_of(name)

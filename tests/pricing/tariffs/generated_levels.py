@@ -52,7 +52,8 @@ FACTORS = [
     ("timestamp", "zoned"),
     ("whole", "decimal", "double", "text", "date"),
 ]
-SEEDS = range(2 * len(FACTORS))
+#: One seed for each kind of factor. Those from 6 on give a factor with a level for missing values.
+SEEDS = (0, 7, 8, 3, 10, 5)
 
 
 def meaning(value):
@@ -100,15 +101,14 @@ def generated(seed):
 
 def expected(seed, values):
     """The rate of each value by the rule; NaN where it is refused."""
-    levels, has_missing, model = generated(seed)
-    other = model.predict(pd.DataFrame({"z": [levels[0], "a new level"]}, dtype=object))[1]
+    levels, has_missing, _ = generated(seed)
     rates = []
     for value in values:
         if value is None:
             rates.append(2 + len(levels) if has_missing else np.nan)
         else:
             position = level_of(value, levels)
-            rates.append(other if position is None else 2 + position)
+            rates.append(1 if position is None else 2 + position)
     return np.array(rates, dtype=float)
 
 

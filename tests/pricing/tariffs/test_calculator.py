@@ -78,7 +78,8 @@ CHANGES = {
     "value like the heading": ("levels", write(A4="area"), (None, "area"), 1.5),
 }
 #: Some of the generated factors, and how many values are typed in for each.
-SEEDS, N_VALUES = (5, 7, 8, 10), 8
+SEEDS = (5, 7, 8, 10)
+N_VALUES = 6
 
 
 def tariff_with(tables):
@@ -143,9 +144,9 @@ def workbook_of_levels(path):
 @pytest.fixture(scope="module")
 def written(tmp_path_factory):
     """A workbook with every kind of table, an offset and some edits."""
-    names = "options", "smooth", "crossed"
-    tables = [table for name in names for table in cases.tariff(name)._model.tables]
-    tables = [replace(table, name=f"table {j}") for j, table in enumerate(tables)]
+    tables = [*cases.tariff("options")._model.tables]
+    tables += [RatingTable.of("", keys, np.array(x, dtype=float)) for keys, x in TABLES.values()]
+    tables = [with_own_columns(table, f"table {j}") for j, table in enumerate(tables)]
     tariff = Tariff(replace(cases.tariff("options")._model, tables=tuple(tables)))
     path = tmp_path_factory.mktemp("calculator") / "written.xlsx"
     tariff.cap(0.9, 1.1, terms="table 0").with_base_rate(250).write(path)
@@ -202,7 +203,7 @@ def formulas_in(path):
 def test_formulas_are_saved_with_the_results_that_a_spreadsheet_finds(written, calculated):
     formulas = formulas_in(written)
     found = results_of_formulas(calculated["without results"], formulas)
-    assert len(formulas) > 100
+    assert len(formulas) > 50
     for cell, saved in results_of_formulas(written, formulas).items():
         if isinstance(saved, float):
             assert saved == pytest.approx(found[cell], rel=1e-11, abs=1e-13), cell

@@ -14,7 +14,7 @@ from skglz._typing import Array
 from skglz.pricing._rating.formats.figures import NO_RATE
 from skglz.pricing._rating.formats.labels import line_labels, written, written_labels
 from skglz.pricing._rating.keys import Key, PerUnit, Places, Points
-from skglz.pricing._rating.plan import RatingTable
+from skglz.pricing._rating.plan import CURVE_EXPOSURE_RULE, RatingTable
 from skglz.pricing._spreadsheets import Entry, Formula, Page, reference
 
 #: The rows above the first line: a title, the rule, a gap and the headings.
@@ -46,12 +46,13 @@ def rule(table: RatingTable) -> str:
     if table.kind == "surface":
         return "Multiply by the relativity of the place."
     words = "Multiply by the relativity"
-    words += f" once for each step of {' times '.join(powers)}" * bool(powers)
-    return (
-        words
-        + f"; between values of {' and '.join(points)}, interpolate geometrically" * bool(points)
-        + "."
-    )
+    if powers:
+        words += f" once for each step of {' times '.join(powers)}"
+    if points:
+        words += f"; between values of {' and '.join(points)}, interpolate geometrically"
+    if points and np.isfinite(table.exposure).any():
+        return f"{words}. {CURVE_EXPOSURE_RULE}"
+    return f"{words}."
 
 
 def label_value(key: Key, label: str) -> str | float:

@@ -23,7 +23,6 @@ from skglz.pricing._rating.common_lines import (
 )
 from skglz.pricing._rating.folding import (
     check_not_self_crossed,
-    check_unlisted_keep_rates,
     fold,
     fold_pairs,
 )
@@ -259,6 +258,16 @@ def _lines_for_interactions(
     return common_key(keys, [*ends, *range(first, last + 1)])
 
 
+def _check_unlisted_keep_rates(term: Term[RatingTable], pair: RatingTable, key: Key) -> None:
+    """Refuse to list an interaction of a number by level, where one line would take all others."""
+    is_by_level = isinstance(pair.keys[side_of(pair, term.column)], Levels)
+    if isinstance(key, Levels) and key.other and not is_by_level:
+        term.refuse(
+            f"{pair.name!r} reads it as a number and another as levels, so their product has no "
+            "one relativity for the levels that are not listed."
+        )
+
+
 def _cap_interactions(
     term: Term[RatingTable],
     pairs: Sequence[RatingTable],
@@ -294,7 +303,7 @@ def _cap_interactions(
     for group, side, grid, new in zip(groups, sides, grids, capped, strict=True):
         moved = np.abs(new / grid - 1) > _ROUNDING
         if moved.any():
-            check_unlisted_keep_rates(term, group[0], key)
+            _check_unlisted_keep_rates(term, group[0], key)
             changed += [with_rows(group[0], side, key, np.where(moved, new, grid)), *group[1:]]
     return changed, len(grids) > 1 and bool(changed)
 

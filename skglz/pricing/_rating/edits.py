@@ -97,11 +97,23 @@ def _set_lines(
 def with_relativities(
     plan: Plan, term: Hashable, values: Mapping[Hashable, float] | float, add: bool, note: str
 ) -> Plan:
+    """Set lines of a table, or the effect of a column where the other columns are at their base.
+
+    One number cannot say what a level's interactions are to be, so they keep their ratios to it.
+    """
     found = _find(plan, term)
+    interactions = []
+    if found.column is not None:
+        if not found.one_way:
+            found.refuse("None of them is of this column alone.")
+        interactions = [table.name for table in found.two_way]
+        found = Term(found.one_way, found.column)
     if hasattr(values, "items"):
         tables, detail = _set_lines(plan, found, dict(values.items()), add)
     else:
         tables, detail = _set_one_number(found, values)
+    if interactions:
+        detail += f"; times {', '.join(interactions)} as before"
     return plan.edited(Edit("set", tables[0].name, detail, note), *tables)
 
 

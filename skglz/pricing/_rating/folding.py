@@ -65,16 +65,6 @@ def check_not_self_crossed(term: Term[RatingTable]) -> None:
         term.refuse("It interacts with itself, so their product cannot be edited.")
 
 
-def check_unlisted_keep_rates(term: Term[RatingTable], pair: RatingTable, key: Key) -> None:
-    """Refuse to list an interaction of a number by level, where one line would take all others."""
-    is_by_level = isinstance(pair.keys[side_of(pair, term.column)], Levels)
-    if isinstance(key, Levels) and key.other and not is_by_level:
-        term.refuse(
-            f"{pair.name!r} reads it as a number and another as levels, so their product has no "
-            "one relativity for the levels that are not listed."
-        )
-
-
 def _emptied(table: RatingTable) -> RatingTable:
     ones = np.ones(len(table))
     return RatingTable.of(table.name, table.keys, ones, exposure=table.exposure)

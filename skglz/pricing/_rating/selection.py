@@ -16,20 +16,15 @@ from skglz._data._values import plain_level
 from skglz._messages import first_few, is_number
 from skglz._typing import Array
 from skglz.pricing._rating.common_lines import (
-    LineMap,
     beside,
     common_key,
     flattened,
-    on_key,
     rows_along,
-    side_of,
     values_of,
-    with_rows,
 )
 from skglz.pricing._rating.folding import (
     Folded,
     check_not_self_crossed,
-    check_unlisted_keep_rates,
     fold,
 )
 from skglz.pricing._rating.keys import (
@@ -72,7 +67,7 @@ def _describe(table: RatingTable, lines: Sequence[int], before: Array, after: Ar
 
 def lines_on_record(detail: str) -> set[str] | None:
     """The labels of the lines that an edit has set, or None if it does not list them all."""
-    if re.search(r"; and [\d,]+ more\Z", detail):
+    if re.search(r"; and [\d,]+ more(?:; |\Z)", detail):
         return None
     return set(_CHANGE.findall(detail))
 
@@ -139,11 +134,8 @@ def _holds_between(points: Array, exposure: Array, left: int, right: int) -> boo
     return no_risk_between or bool(consecutive and is_wide)
 
 
-def _joined(table: RatingTable, relativity: Array, edited: Array) -> tuple[Array, Array]:
-    """Carry an edit of a curve over the points between edited neighbours.
-
-    The result is the relativities, and which lines are now edited.
-    """
+def _joined(table: RatingTable, relativity: Array, edited: Array) -> Array:
+    """The relativities, with an edit of a curve carried over the points between its neighbours."""
     for side, key in enumerate(table.keys):
         if not isinstance(key, Points):
             continue
@@ -160,13 +152,13 @@ def _joined(table: RatingTable, relativity: Array, edited: Array) -> tuple[Array
                     marks[inner, j] = True
         relativity = flattened(grid, side)
         edited = flattened(marks, side)
-    return relativity, edited
+    return relativity
 
 
 def _assign(
     table: RatingTable, before: Array, chosen: Iterable[tuple[int, float]]
-) -> tuple[Array, Array, str]:
-    """The relativities with these lines set, which lines are edited, and the edit's detail."""
+) -> tuple[Array, str]:
+    """The relativities with these lines set, and the edit's detail."""
     after = before.copy()
     edited = np.zeros(len(table), dtype=bool)
     lines = []
@@ -176,8 +168,7 @@ def _assign(
         after[line] = value
         edited[line] = True
         lines.append(line)
-    after, edited = _joined(table, after, edited)
-    return after, edited, _describe(table, lines, before, after)
+    return _joined(table, after, edited), _describe(table, lines, before, after)
 
 
 def set_in_table(table: RatingTable, given: Relativities, add: bool) -> tuple[RatingTable, str]:
@@ -185,7 +176,7 @@ def set_in_table(table: RatingTable, given: Relativities, add: bool) -> tuple[Ra
     if add:
         table = _with_lines(table, given)
     chosen = ((find_line(table, name), value) for name, value in given.items())
-    relativity, _, detail = _assign(table, table.relativity, chosen)
+    relativity, detail = _assign(table, table.relativity, chosen)
     return replace(table, relativity=relativity), detail
 
 
@@ -262,61 +253,25 @@ def _without_tails(tables: Iterable[RatingTable], stretches: Sequence[Band]) -> 
     return result
 
 
-def _without_interaction(
-    term: Term[RatingTable], table: RatingTable, main: Key, edited: Array
-) -> RatingTable:
-    """A two-way table that is 1 wherever the column's main table was edited."""
-    side = side_of(table, main.column)
-    key = common_key([main, table.keys[side]])
-    rows = LineMap.between(main, key).matrix() @ edited.astype(float) > 1 - 1e-12
-    finer = on_key(table, side, key)
-    grid = rows_along(finer, side, finer.relativity)
-    cells = rows[:, None] & ~np.isnan(grid).all(axis=0)
-    if (grid[cells] == 1).all():
-        return table
-    check_unlisted_keep_rates(term, table, key)
-    grid[cells] = 1.0
-    return with_rows(table, side, key, grid)
-
-
 def set_slope(term: Term[RatingTable], value: float) -> tuple[list[RatingTable], str]:
-    """A column's tables with this one relativity per unit in all, and the edit's detail."""
+    """A column's one-way tables with this relativity per unit in all, and the edit's detail."""
     check_not_self_crossed(term)
-    keys = [
-        table.keys[side_of(table, term.column)] for table in term.two_way if table.kind != "surface"
-    ]
-    keys += [table.keys[0] for table in term.one_way]
-    numbers = [key for key in keys if isinstance(key, PerUnit)]
-    same_scale = len({key.scale for key in numbers}) == 1
-    if not term.one_way or len(numbers) < len(term.tables) or not same_scale:
+    first, *others = term.tables
+    keys = [table.keys[0] for table in term.tables]
+    scales = {key.scale if isinstance(key, PerUnit) else None for key in keys}
+    if len(scales) > 1 or None in scales:
         term.refuse("Their product is not one relativity per unit, so give relativities by value.")
-    first = term.one_way[0]
     main, detail = set_in_table(first, {first.keys[0].labels[0]: value}, add=False)
-    tables = [main]
-    for table in term.tables:
-        if table is not first:
-            side = side_of(table, term.column)
-            grid = rows_along(table, side, table.relativity)
-            grid[0, ~np.isnan(grid[0])] = 1.0
-            tables.append(replace(table, relativity=flattened(grid, side)))
-    return tables, detail
+    flat = [replace(table, relativity=np.append(1.0, table.relativity[1:])) for table in others]
+    return [main, *flat], detail
 
 
 def set_in_column(
     term: Term[RatingTable], plan: Plan, given: Relativities, add: bool
 ) -> tuple[list[RatingTable], str]:
-    """A column's tables, the main one first, with their product set; and the edit's detail."""
+    """A column's one-way tables, the main one first, with their product set; and the detail."""
     check_not_self_crossed(term)
-    if any(isinstance(name, tuple) for name in given):
-        term.refuse("A pair of levels names a cell of one table, and no value of the column.")
-    for table in term.two_way:
-        if table.kind == "surface" or isinstance(table.keys[side_of(table, term.column)], PerUnit):
-            term.refuse(f"{table.name!r} has no line for a value of the column alone.")
-    tables = term.one_way
-    if not tables:
-        key = term.two_way[0].keys[side_of(term.two_way[0], term.column)]
-        tables = [RatingTable.of(plan.free_name(str(term.column)), (key,), np.ones(len(key)))]
-
+    tables = term.tables
     keys = [table.keys[0] for table in tables]
     stretches = _stretches(keys, given)
     folded = fold(tables, plan, _points_needed(keys, given, stretches.values(), add))
@@ -332,6 +287,5 @@ def set_in_column(
     for name, value in given.items():
         lines = _lines_in(stretches[name], values) if name in stretches else []
         chosen += [(line, value) for line in lines or [find_line(main, name)]]
-    effect, edited, detail = _assign(main, folded.effect(), chosen)
-    pairs = [_without_interaction(term, table, folded.key, edited) for table in term.two_way]
-    return [*folded.with_effect(effect).tables, *pairs], detail
+    effect, detail = _assign(main, folded.effect(), chosen)
+    return folded.with_effect(effect).tables, detail

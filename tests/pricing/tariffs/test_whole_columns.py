@@ -113,11 +113,20 @@ def test_a_tables_name_means_that_table_alone(name, capped, spared):
     assert after[spared].equals(before[spared])
 
 
-@pytest.mark.parametrize("name", PARTS)
+def test_a_level_that_is_set_keeps_its_interactions_in_proportion():
+    old = tariff("interaction")
+    new = old.with_relativities("bm", {20: 1.25})
+    interaction = old.explain(RISKS)["bm:use"]
+    assert interaction[RISKS.bm == 20].max() > 1.1
+    assert_allclose(effect(new), np.where(RISKS.bm == 20, 1.25 * interaction, effect(old)))
+    assert new.edits.detail[0].endswith("to 1.25; times bm:use as before")
+
+
+@pytest.mark.parametrize("name", [name for name in PARTS if "interaction" not in name])
 def test_a_relativity_that_is_set_is_the_products(name):
     old = tariff(name)
     new = old.with_relativities("bm", {20: 1.25})
-    is_set = RISKS.bm > 18 if name in ("bands, bands", "two interactions") else RISKS.bm == 20
+    is_set = RISKS.bm > 18 if name == "bands, bands" else RISKS.bm == 20
     assert_allclose(effect(new), np.where(is_set, 1.25, effect(old)), rtol=precision(name))
     assert_allclose(new.indicated.predict(RISKS), old.predict(RISKS), rtol=precision(name))
     assert_allclose(effect(new.simplify(X, 0.5))[RISKS.bm == 20], 1.25)

@@ -141,7 +141,7 @@ def check_adjoining(table: Wide, row: int) -> None:
     name = sheet.cells[place]
     line = _line(table)
     how_to_name = (
-        f"If the {line} is part of the triangle, label it as the others are, such as "
+        f"If the {line} is part of the triangle, label it in the same form as "
         f"{describe(table.labels[-1])}. If not, head it 'Note', or choose the "
         "triangle without it with cells=."
     )

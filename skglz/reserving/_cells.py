@@ -12,10 +12,11 @@ from skglz._data._frame import Frame
 from skglz._data._values import as_column, to_numbers
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._checks import dies_away, misread_origins, warn_of_amounts
+from skglz.reserving._checks import dies_away, warn_of_amounts
 from skglz.reserving._gaps import GAP_END, merged, record_gaps
 from skglz.reserving._grid import Grid, locate_gaps, read_axis, read_cells, zero_future
 from skglz.reserving._labels import comparable, locate
+from skglz.reserving._shape import misread_origins, warn_of_detached_lag
 from skglz.reserving._tables import Rectangle, by_origin, read_table
 
 
@@ -40,22 +41,34 @@ def _grid(table: Rectangle) -> Grid:
     return Grid.of(table.origins, table.lags, *np.nonzero(~np.isnan(table.values)))
 
 
-def clean(table: Rectangle, cumulative: bool) -> tuple[Grid, Rectangle]:
-    """The grid, and the table with NaN in a future of zeros; a warning if it looks mistaken."""
-    origins, lags, values = table.origins, table.lags, table.values.copy()
-    future = zero_future(origins, lags, values)
+def _filled_future(table: Rectangle, cumulative: bool) -> tuple[Array, str]:
+    """The future cells that hold a filler in place of NaN, and what to say of them."""
+    origins = table.origins
+    lags = table.lags
+    future = zero_future(origins, lags, table.values)
+    corner = table.values[-1, -1]
+    if not future.any():
+        # A placeholder such as -999 fills several rows, unlike the last origin's latest amount.
+        placeholders = zero_future(origins, lags, table.values - corner)
+        if placeholders.any(axis=1).sum() > 1:
+            return placeholders, f"hold {corner:,.10g}"
     if cumulative and not future.any():
-        future = zero_future(origins, lags, _increments(values))
+        future = zero_future(origins, lags, _increments(table.values))
+    return future, "are zero or repeat the latest amount"
+
+
+def clean(table: Rectangle, cumulative: bool) -> tuple[Grid, Rectangle]:
+    """The grid, and the table with NaN in a filled future; a warning if it looks mistaken."""
+    future, filling = _filled_future(table, cumulative)
     if future.any():
         warn(
-            f"All {future.sum():,} cells after the latest diagonal are zero or repeat the latest "
-            "amount, so they are taken to be future cells, not observed ones. Leave them empty "
-            "(NaN)."
+            f"All {future.sum():,} cells after the latest diagonal {filling}, so they are taken "
+            "to be future cells, not observed ones. Leave them empty (NaN)."
         )
-        values[future] = np.nan
-    table = table._replace(values=values)
+    table = table._replace(values=np.where(future, np.nan, table.values))
     grid = _grid(table)
-    warn_of_amounts(grid, values, cumulative)
+    warn_of_detached_lag(table.origins, table.lags, table.values)
+    warn_of_amounts(grid, table.values, cumulative)
     return grid, table
 
 

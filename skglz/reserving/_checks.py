@@ -11,6 +11,21 @@ from skglz._typing import Array
 from skglz.reserving._factors import Factors
 from skglz.reserving._gaps import GAP_AMOUNT
 from skglz.reserving._grid import Grid, read_axis, zero_future
+from skglz.reserving._shape import (
+    BLANK_ZEROS_CURE,
+    warn_of_distant_origin,
+    warn_of_short_rows,
+    warn_of_uneven_lags,
+)
+
+#: A y is judged from this many pairs of neighbouring cells on, as a 5 x 5 triangle has.
+_MIN_PAIRS_TO_JUDGE = 10
+#: A cumulative amount falls now and then, by a recovery.
+_MIN_SHARE_NOT_FALLING = 0.9
+#: A ratio of neighbouring amounts below this is a fall, and not a small correction.
+_MIN_LEVEL_RATIO = 0.995
+#: A ratio above this is growth that steady payments, such as indexed annuities, do not show.
+_MAX_LEVEL_RATIO = 1.1
 
 
 def _look_cumulative(values: Array) -> bool:
@@ -20,7 +35,7 @@ def _look_cumulative(values: Array) -> bool:
     late = pairs & (np.arange(pairs.shape[1]) >= pairs.shape[1] // 2)
     if pairs.sum() < 3 or not late.any() or np.nanmin(values) == np.nanmax(values):
         return False
-    rising = (after >= 0.995 * before)[pairs].mean() >= 0.9
+    rising = (after >= _MIN_LEVEL_RATIO * before)[pairs].mean() >= _MIN_SHARE_NOT_FALLING
     levelling = np.median(after[late] / before[late]) < 1.25
     level = (np.abs(after - before) <= 0.05 * before)[late].mean() >= 0.8 and late.sum() >= 6
     return bool((rising and levelling) or level)
@@ -68,26 +83,6 @@ def warn_of_amounts(grid: Grid, values: Array, cumulative: bool) -> None:
         )
 
 
-def misread_origins(grid: Grid) -> str:
-    """What to say if it is the origins' labels, and not empty cells, that break the diagonal."""
-    steps = np.diff(grid.down)
-    if not grid.short.any() or len(steps) < 2:
-        return ""
-    if (np.diff(grid.last) > 0).all():
-        return (
-            f"The later origins have the longer rows, so {first_few(map(str, grid.origins), 3)} "
-            "seem to run backwards in time. Label the origins by their years or dates."
-        )
-    even = grid._replace(down=steps.min() * np.arange(len(grid.down)))
-    if even.short.any():
-        return ""
-    k = int(np.argmax(steps))
-    return (
-        f"The rows would end on one diagonal if the origin {grid.origins[k + 1]} came straight "
-        f"after {grid.origins[k]}. Check these labels: use years, dates or text such as '2020Q1'."
-    )
-
-
 def check_numbers_of_origins(factors: Factors, exposed: bool) -> None:
     """Warn of numbers that seem to fix ultimates or loss ratios, which free lags make up for."""
     origin, lag, _ = factors.terms
@@ -112,34 +107,53 @@ def check_numbers_of_origins(factors: Factors, exposed: bool) -> None:
     )
 
 
+def _warn_of_cumulative_y(values: Array) -> None:
+    """Warn of a y that rises along nearly every row, and then levels off.
+
+    The test is stricter than that of `to_cells`, since y is seldom cumulative, and the early lags
+    of a back-test often rise.
+    """
+    before = values[:, :-1]
+    after = values[:, 1:]
+    pairs = (before > 0) & ~np.isnan(after)
+    if pairs.sum() < _MIN_PAIRS_TO_JUDGE or not _look_cumulative(values):
+        return
+    ratios = after[pairs] / before[pairs]
+    seldom_falls = (ratios >= _MIN_LEVEL_RATIO).mean() > _MIN_SHARE_NOT_FALLING
+    grows = (ratios > _MAX_LEVEL_RATIO).any()
+    if seldom_falls and grows:
+        warn(
+            "y looks cumulative: along each origin it rises and levels off. It is taken as "
+            "increments, so the reserve is far too large. If each amount includes the earlier "
+            "lags, make X and y with skglz.reserving.to_cells(..., cumulative=True)."
+        )
+
+
+def _warn_of_zero_future(grid: Grid, values: Array) -> None:
+    if np.isnan(values[-1]).any():
+        return
+    origins, _ = read_axis(grid.origins, "origin")
+    lags, _ = read_axis(grid.lags, "lag")
+    if zero_future(origins, lags, values).any():
+        warn(
+            "Every cell after some diagonal is zero. If these are future cells, remove them "
+            "from X and y: as observed zeros they leave no reserve."
+        )
+
+
 def check_triangle(frame: Frame, grid: Grid, i: Array, j: Array, y: Array) -> None:
-    """Warn of unknown cells, of rows that end early, of uneven lags and of a future of zeros."""
+    """Warn of unknown cells, of an odd shape, and of amounts that seem to be no increments."""
     values = np.full(grid.future.shape, np.nan)
     values[i, j] = y
-    cure = "If the empty cells are zeros, pass missing='zero' to to_cells or read_triangle."
     holes = (np.isnan(values) & ~grid.future).any(axis=1)
     if holes.any() and GAP_AMOUNT not in frame:
         warn(
             f"The origins {first_few(map(str, grid.origins[holes]))} have unknown increments, "
-            f"which their latest and ultimate leave out; the reserve does not need them. {cure}"
+            "which their latest and ultimate leave out; the reserve does not need them. "
+            f"{BLANK_ZEROS_CURE}"
         )
-    if grid.short.any():
-        warn(
-            f"The origins {first_few(map(str, grid.origins[grid.short]))} end before the latest "
-            f"diagonal, so their reserve includes cells that are already due. "
-            f"{misread_origins(grid) or cure}"
-        )
-    if len(steps := np.diff(grid.across)) and (steps > steps.min()).any():
-        k = int(np.argmax(steps > steps.min()))
-        warn(
-            f"There is no cell between the lags {grid.lags[k]} and {grid.lags[k + 1]}, which are "
-            "further apart than others. Nothing is reserved for a lag in between: if there is "
-            "one, add its cells."
-        )
-    if not np.isnan(values[-1]).any():
-        axes = read_axis(grid.origins, "origin")[0], read_axis(grid.lags, "lag")[0]
-        if zero_future(*axes, values).any():
-            warn(
-                "Every cell after some diagonal is zero. If these are future cells, remove them "
-                "from X and y: as observed zeros they leave no reserve."
-            )
+    warn_of_short_rows(grid)
+    warn_of_uneven_lags(grid)
+    warn_of_distant_origin(grid)
+    _warn_of_zero_future(grid, values)
+    _warn_of_cumulative_y(values)

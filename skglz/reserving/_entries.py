@@ -40,6 +40,7 @@ from skglz.reserving._headings import (
 )
 from skglz.reserving._layout import Long, Wide, column_named
 from skglz.reserving._limits import check_levels
+from skglz.reserving._relative import periods_back
 from skglz.reserving._tables import LAG, ORIGIN, VALUATION, find_name, refuse_rivals
 
 
@@ -86,8 +87,10 @@ def _develops_across(amounts: Array) -> bool:
 def _lag_like(labels: list[Cell]) -> int:
     """Above 0 for labels that only lags have, and below 0 for those that only origins have."""
     form = form_of(labels[0])
+    if form == CALENDAR or periods_back(labels[0]) is not None:
+        return -1
     # "AY+1" is a lag, though it has the word of an origin.
-    if form == CALENDAR or (says(labels[0], ORIGIN_WORD) and "+" not in str(labels[0])):
+    if says(labels[0], ORIGIN_WORD) and "+" not in str(labels[0]):
         return -1
     if form == BANDS or says(labels[0], LAG_WORD) or typical_step(labels) in (3, 6, 12):
         return 1

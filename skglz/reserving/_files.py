@@ -25,6 +25,7 @@ from skglz.reserving._headings import (
     is_empty,
     join_years,
     label_of,
+    respell_current_origin,
     respell_relative_lags,
 )
 from skglz.reserving._layout import THROUGH_PANDAS, Long, find_table
@@ -32,6 +33,17 @@ from skglz.reserving._tables import ages_of, are_valuations
 
 #: No amount is this large, and the squares of larger ones overflow.
 _LARGEST = 1e100
+
+
+def _respell_labels(sheet: Sheet) -> None:
+    """Write the labels of each row and column in one form, so that they are found as an axis."""
+    both_ways = (sheet.cells, sheet.cells.T)
+    for lines in both_ways:
+        join_years(lines)
+        respell_relative_lags(lines)
+    # This comes last, because a row of a long table may hold the origin "N-2" and the lag "N".
+    for lines in both_ways:
+        respell_current_origin(lines)
 
 
 def _day_comes_first(sheet: Sheet, places: list[Place], others: list[Place]) -> bool | None:
@@ -253,9 +265,7 @@ def read_triangle(
     sheets = read_sheets(path, sheet, separator=separator, encoding=encoding, code_page="cp1252")
     sheets = sheets if cells is None else [x.within(cells) for x in sheets]
     for page in sheets:
-        for lines in (page.cells, page.cells.T):
-            join_years(lines)
-            respell_relative_lags(lines)
+        _respell_labels(page)
     found, factor_tables = find_table(sheets, origin, lag)
     page = found.sheet
     ledgers = {x.name: Ledger(x) for x in sheets}

@@ -35,7 +35,9 @@ from skglz.reserving._ladder import is_ladder, marginal_totals
 from skglz.reserving._mirror import is_mirrored
 from skglz.reserving._projection import read_prior
 from skglz.reserving._quasi import with_floor
+from skglz.reserving._shape import refuse_dates_as_lags
 from skglz.reserving._start import find_start
+from skglz.reserving._student import warn_of_exact_fit
 from skglz.reserving._sums import weigh_sums, with_gaps
 from skglz.reserving._tables import by_origin
 from skglz.reserving._tail import check_lags_for_tail, read_tail, warn_of_doubtful_tail
@@ -56,6 +58,7 @@ def fit_reserve(
     y = read_vector(data.arguments["y"], "y")
     exposure = data.inputs.read(frame, "exposure", data.arguments["exposure"])
     grid, i, j = read_cells(frame)
+    refuse_dates_as_lags(grid)
     check_lags_for_tail(tail, grid)
     check_triangle(frame, grid, i, j, y)
     if exposure is None and "exposure" in frame and ties.origin is not None:
@@ -84,6 +87,7 @@ def fit_reserve(
             triangle, model, zero = _by_newton(triangle, unexposed, sizes)
         if not isinstance(spec.family.dispersion, float):
             warn_of_cancellation(triangle, model)
+            warn_of_exact_fit(triangle, model)
         model = _finished(triangle, model, zero)
     factors = factors.with_drift(cast(Factors, model.predictors).drift)
 

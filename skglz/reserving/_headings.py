@@ -16,7 +16,7 @@ from skglz._data._sheets import Cell, Place, Sheet, address, describe
 from skglz._typing import Array
 from skglz.reserving._labels import BAND, OPEN_BAND, as_calendar, as_numbers, try_times
 from skglz.reserving._limits import MAX_LABEL
-from skglz.reserving._relative import read_relative_lags
+from skglz.reserving._relative import periods_back, read_relative_lags
 
 #: Rows and columns that are worked out from a triangle, or that comment on it. The words of the
 #: second group may also follow a label, as in "2022 to date", and then do not count.
@@ -207,3 +207,14 @@ def respell_relative_lags(cells: Array) -> None:
         for k, spelling in lags.items():
             if spelling != labels[k]:
                 line[k] = spelling
+
+
+def respell_current_origin(cells: Array) -> None:
+    """Where a row holds origins such as "N-2, N-1, N", write the last in their form, as "N-0"."""
+    for line in cells[:_LINES_SEARCHED]:
+        earlier = next((cell for cell in line[:_LINES_SEARCHED] if periods_back(cell)), None)
+        if earlier is None:
+            continue
+        for k, cell in enumerate(line):
+            if periods_back(cell) == 0:
+                line[k] = re.sub(r"\d+", "0", earlier)

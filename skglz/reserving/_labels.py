@@ -15,7 +15,7 @@ from skglz._data._values import plain_level
 from skglz._messages import first_few
 from skglz._typing import Array
 from skglz.reserving._limits import MAX_LABEL, MAX_PERIODS
-from skglz.reserving._relative import read_relative_lags
+from skglz.reserving._relative import periods_back, read_relative_lags
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _YEAR, _NAME = r"(?P<year>(?:18|19|20|21)\d\d)", rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -224,10 +224,16 @@ def _as_relative(labels: Sequence[Any]) -> Times | None:
     return as_numbers([found.spellings[text] for text in texts])
 
 
+def _as_counted_back(labels: Sequence[Any]) -> Times | None:
+    """Origins such as "N-2, N-1, N" as the numbers -2, -1, 0."""
+    counts = _each(periods_back, [_text(label) for label in labels])
+    return Times(-np.array(counts, dtype=float)) if counts else None
+
+
 def try_times(labels: Sequence[Any], axis: str) -> Times | None:
     """Origins as periods, dates or numbers, and lags as numbers or bands."""
     if axis == "origin":
-        return as_calendar(labels) or as_numbers(labels)
+        return as_calendar(labels) or _as_counted_back(labels) or as_numbers(labels)
     return _as_bands(labels) or as_numbers(labels) or _as_relative(labels)
 
 

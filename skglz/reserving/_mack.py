@@ -16,6 +16,7 @@ from skglz.reserving._checks import check_triangle
 from skglz.reserving._grid import Grid, read_cells
 from skglz.reserving._history import UNKNOWN_ZEROS_CURE
 from skglz.reserving._ladder import net_total
+from skglz.reserving._shape import refuse_dates_as_lags
 
 #: A cumulative amount that is this small a share of its row's largest is 0 but for rounding.
 _ROUNDING = 1e-13
@@ -159,6 +160,7 @@ def mack(X: Table, y: Vector) -> pd.DataFrame:
     """
     frame = Frame(X)
     grid, i, j = read_cells(frame)
+    refuse_dates_as_lags(grid)
     paid = read_vector(y, "y", frame.n_rows, frame.index)
     totals, latest = _cumulative(X, paid, grid)
     check_triangle(frame, grid, i, j, paid)

@@ -1,4 +1,8 @@
-"""Lags that count from the origin, such as "N, N+1, N+2" or "Same year, One year later"."""
+"""Labels that count from another period.
+
+Lags may count from the origin, as "N, N+1, N+2" or "Same year, One year later" do. Origins may
+count back from the current period, as "N-2, N-1, N" do.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +29,8 @@ _FIRST_LAG = re.compile(
 )
 #: Names of the first lag before "+1", which head the origins in other tables.
 _BARE_PERIOD = re.compile(_PERIOD)
+#: An origin such as "N-2" or "Year t-1". After other letters, as in "AY-1", a dash is a hyphen.
+_COUNTED_BACK = re.compile(r"(?:[^\W\d]+ )?[nt](?: ?[-\u2013\u2212] ?(?P<count>\d{1,2}))?", re.I)
 #: Lags count in periods, or in the months of quarters, half-years or years.
 _STEPS = (1, 3, 6, 12)
 
@@ -45,6 +51,14 @@ class _Offset(NamedTuple):
     distance: int
     template: str
     base: str | None = None
+
+
+def periods_back(label: object) -> int | None:
+    """How many periods an origin such as "N-2" or "N" lies before the current one."""
+    match = _COUNTED_BACK.fullmatch(label.strip()) if isinstance(label, str) else None
+    if match is None:
+        return None
+    return int(match["count"] or 0)
 
 
 def _plain(label: str) -> str:

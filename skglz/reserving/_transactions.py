@@ -24,6 +24,11 @@ _MONTHS = {"Y": 12, "H": 6, "Q": 3, "M": 1}
 _QUIET_DAYS = 4
 #: The months without an origin after which an earlier one looks like a slip or a placeholder.
 _LONELY_MONTHS = 240
+#: A ledger that has been in use seldom goes without a payment for this many months.
+_SILENT_MONTHS = 12
+#: It takes this many periods with payments to show how long the ledger's pauses usually are.
+_MIN_PERIODS_TO_JUDGE = 3
+_EXCEL_DAY = re.compile(r"[2-7]\d{4}(\.\d*)?")
 _ISO_TIME = re.compile(r"(\d{4}-\d\d-\d\d)[ T]\d\d:[\d:.]+(?:Z| ?[-+]\d\d:?\d\d)?")
 
 
@@ -77,9 +82,12 @@ def _read_values(values: Sequence[object], name: str, dayfirst: bool | None) -> 
         months = times.values.astype(int) - 12 * 1970
         return Days(_first_day(months), _first_day(months + times.span) - 1)
     odd = vague or [x for x, day in zip(values, days, strict=True) if day is None]
+    conversion = "pandas.to_datetime"
+    if odd and all(_EXCEL_DAY.fullmatch(str(x)) for x in odd):
+        conversion += "(..., unit='D', origin='1899-12-30') if they are Excel's numbers of days"
     raise ValueError(
         f"{name} must hold dates, or periods such as 2020 or '2020Q1' all in one form; it holds "
-        f"{first_few(odd, 3)}. Correct these, or convert it with pandas.to_datetime."
+        f"{first_few(odd, 3)}. Correct these, or convert it with {conversion}."
     )
 
 
@@ -167,6 +175,39 @@ def _labels(periods: Array, period: str) -> pd.Index:
     return pd.PeriodIndex.from_ordinals(periods, freq=period)
 
 
+def _warn_of_lonely_origin(origins: Array, last: int, period: str) -> None:
+    """Warn of an origin long before all later ones. ``origins`` are those with payments."""
+    lonely = np.diff(origins, append=last) * _MONTHS[period] > _LONELY_MONTHS
+    if lonely.any():
+        warn(
+            f"No origin with payments follows {_labels(origins[lonely], period)[0]} for over "
+            f"{_LONELY_MONTHS // 12} years. Check for a mistyped date or a placeholder."
+        )
+
+
+def _warn_of_silence(paid: Array, last: int, period: str) -> None:
+    """Warn of a long run of empty periods that only the valuation, or one period, comes after.
+
+    ``paid`` is the period of each payment, and ``last`` that of the valuation.
+    """
+    months = _MONTHS[period]
+    busy = np.unique(paid[paid < last])
+    if len(busy) < _MIN_PERIODS_TO_JUDGE:
+        return
+    silent_until = last - 1 if (paid == last).any() else last
+    silence = silent_until - busy[-1]
+    longest_pause = np.diff(busy).max() - 1
+    if silence * months < _SILENT_MONTHS or silence <= 2 * longest_pause:
+        return
+    start = _first_day((busy[-1] + 1) * months)
+    end = _first_day((silent_until + 1) * months) - 1
+    warn(
+        f"Nothing is paid from {start} to {end}. These periods count as observed zeros, which "
+        "lowers the reserve. If the ledger ends before them, or a later date is mistyped, pass "
+        f"valuation='{start - 1}'."
+    )
+
+
 def from_transactions(
     table: Table,
     *,
@@ -224,27 +265,34 @@ def from_transactions(
     2    2023   12  110.0
     """
     check_choice("period", period, tuple(_MONTHS))
-    frame, months = Frame(table), _MONTHS[period]
+    months = _MONTHS[period]
+    frame = Frame(table)
     if not frame.n_rows:
         raise ValueError("The table has no payments.")
-    began, settled = _read_days(frame, origin, dayfirst), _read_days(frame, paid, dayfirst)
+    origin_days = _read_days(frame, origin, dayfirst)
+    paid_days = _read_days(frame, paid, dayfirst)
     amounts = frame.numbers(frame.resolve(amount))
-    _check_days(began, settled, period)
+    _check_days(origin_days, paid_days, period)
     as_of = None if valuation is None else _read_values([valuation], "valuation", dayfirst).last[0]
-    last = _last_period(settled.last, as_of, months)
-    born, due = _month(began.first) // months, _month(settled.last) // months
-    if not (known := due <= last).any():
+
+    # Periods are numbered from 1970.
+    last = _last_period(paid_days.last, as_of, months)
+    paid_in = _month(paid_days.last) // months
+    known = paid_in <= last
+    if not known.any():
         raise ValueError(f"Every payment comes after the valuation {as_of}. Check it.")
-    born, due, present = born[known], due[known], np.unique(born[known])
-    count = last - present[0] + 1
-    check_levels(count, "origin")
-    if (lonely := np.diff(present, append=last) * months > _LONELY_MONTHS).any():
-        warn(
-            f"No origin with payments follows {_labels(present[lonely], period)[0]} for over "
-            f"{_LONELY_MONTHS // 12} years. Check for a mistyped date or a placeholder."
-        )
-    cells = np.bincount((born - present[0]) * count + due - born, amounts[known], count**2)
-    i, j = np.nonzero(np.add.outer(np.arange(count), np.arange(count)) < count)
-    origins = _labels(present[0] + np.arange(count), period)
+    paid_in = paid_in[known]
+    began_in = _month(origin_days.first[known]) // months
+    first = began_in.min()
+    size = last - first + 1
+    check_levels(size, "origin")
+    _warn_of_lonely_origin(np.unique(began_in), last, period)
+    if known.all():  # Payments after the valuation show that the ledger reaches it.
+        _warn_of_silence(paid_in, last, period)
+
+    cell_of_payment = (began_in - first) * size + (paid_in - began_in)
+    totals = np.bincount(cell_of_payment, amounts[known], size**2)
+    i, j = np.nonzero(np.add.outer(np.arange(size), np.arange(size)) < size)
+    origins = _labels(first + np.arange(size), period)
     X = pd.DataFrame({"origin": origins[i], "lag": months * (j + 1)})
-    return X, pd.Series(cells[i * count + j], name="increment")
+    return X, pd.Series(totals[i * size + j], name="increment")

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from skglz import ReserveRegressor
+from skglz.distributions import StudentT
 from skglz.reserving import development_design, from_transactions, mack, to_cells, to_triangle
 from tests.reserving.triangles import T, changed, fit, total
 
@@ -142,3 +143,13 @@ def test_a_monthly_ledger_is_not_told_to_choose_a_shorter_period():
     payments = pd.DataFrame({"a": ["2024-01-05"], "b": ["2024-02-10"], "c": [1]})
     with pytest.raises(ValueError, match=r"valuation='2024-01-31' to leave that period out\.$"):
         from_transactions(payments, origin="a", paid="b", amount="c", period="M")
+
+
+def test_a_student_t_without_a_maximum_advises_a_df_that_is_steady():
+    with pytest.warns(UserWarning) as caught:
+        fit(T, StudentT(df=2.2))
+    assert any("StudentT(df=7)" in str(warning.message) for warning in caught)
+    X, y = to_cells(T, cumulative=False)
+    rounded = y * (1 + 1e-13 * np.random.default_rng(0).normal(size=len(y)))
+    first, second = (ReserveRegressor(StudentT(df=7)).fit(X, x) for x in (y, rounded))
+    assert total(first) == pytest.approx(total(second), rel=1e-8)

@@ -140,3 +140,47 @@ def test_rows_counted_as_one_unit_are_warned_of(tmp_path):
         assert unsure.balance(RISKS, 335, exposure=RISKS.years).base_rate == pytest.approx(200)
     named = typed(tmp_path, "Area;A;0.9\nArea;B;1", exposure_column="years")
     assert named.balance(RISKS, 335).base_rate == pytest.approx(200)
+
+
+SQUARE = pd.DataFrame([[2, 3], [5, 7]], index=[1, 2], columns=[1, 2])
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        SQUARE.T.rename_axis(index="ZONE", columns="Claims"),
+        SQUARE.T.rename_axis(index="Zone / claims"),
+        SQUARE.T.rename_axis(columns="claims last year"),
+        SQUARE.reset_index(),
+        SQUARE.reset_index(names="Unnamed: 0"),
+        SQUARE.reset_index(names="Claims last year"),
+        SQUARE.stack().to_frame("relativity").unstack(),
+    ],
+)
+def test_the_sides_of_a_grid_are_found(grid):
+    made = Tariff.from_tables(1, {"claims:zone": grid})
+    assert_allclose(made.predict(pd.DataFrame({"claims": [1, 2], "zone": [2, 1]})), [3, 5])
+
+
+def test_row_numbers_as_levels_are_warned_of():
+    frame = pd.DataFrame({"relativity": [2, 3]})
+    for table in (frame, frame["relativity"]):
+        with pytest.warns(UserWarning, match="no levels but its row numbers"):
+            Tariff.from_tables(1, {"claims": table})
+    with pytest.warns(UserWarning, match="no levels but its row numbers"):
+        Tariff.from_tables(1, {"claims:zone": SQUARE.reset_index(drop=True)})
+    for meant in (frame.rename_axis("claims"), pd.Series({0: 2, 1: 3})):
+        made = Tariff.from_tables(1, {"claims": meant})
+        assert_allclose(made.predict(pd.DataFrame({"claims": [0, 1]})), [2, 3])
+
+
+@pytest.mark.parametrize("group", [frozenset("AB"), range(18, 25)])
+def test_a_group_is_no_level(group):
+    with pytest.raises(ValueError, match="as a level. Give each of its members a line"):
+        Tariff.from_tables(1, {"Area": {group: 2, "(other)": 1}})
+
+
+def test_float32_levels_keep_their_short_form():
+    table = pd.Series([2, 3], pd.Index([0.1, 0.2], dtype="float32"))
+    made = Tariff.from_tables(1, {"share": table})
+    assert_allclose(made.predict(pd.DataFrame({"share": [0.1, 0.2]})), [2, 3])

@@ -234,3 +234,77 @@ def test_a_hidden_sheet_is_named_unless_one_sheet_is_asked_for(tmp_path):
 def test_an_unclear_layout_is_refused(text, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         Tariff.read(csv_file(tmp_path, text))
+
+
+@pytest.mark.parametrize(
+    "heading", ["Rate", "Weight", "Index", "Discount factor", "exp(coef)", "Relatividad", ""]
+)
+def test_evident_multipliers_are_read_under_a_vague_heading(heading, tmp_path):
+    assert_allclose(Tariff.read(under(tmp_path, heading, "0.9", "1")).predict(RISKS), AREA_RATES)
+
+
+@pytest.mark.parametrize(
+    ("heading", "first", "second"),
+    [
+        ("Rate", "225", "250"),
+        ("Rate", "0.9%", "1%"),
+        ("Index", "90", "100"),
+        ("Weight", "0.3", "0.7"),
+        ("Loading factor", "0.1", "0.25"),
+        ("Coefficient,Weight", "0.1,0.9", "0.2,1"),
+    ],
+)
+def test_amounts_and_shares_are_refused_under_a_vague_heading(heading, first, second, tmp_path):
+    with pytest.raises(ValueError, match="the column .*'relativity'"):
+        Tariff.read(under(tmp_path, heading, first, second))
+
+
+@pytest.mark.parametrize("heading", ["Rate", "Coefficient", "p-value", "Year"])
+def test_a_model_s_other_columns_are_left_out(heading, tmp_path):
+    text = f"Base rate,250 / Area,Relativity,{heading} / A,0.9,2 / B,1,3"
+    with pytest.warns(UserWarning, match=f"not used: C2:C4 .'{heading}'"):
+        assert_allclose(Tariff.read(csv_file(tmp_path, text)).predict(RISKS), AREA_RATES)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Base rate,250 / Term,Relativity / A,0.9 / B,1",
+        "Table,Row,Relativity / Base rate,,250 / Area,A,0.9 / Area,B,1",
+        "Factor,Level,Relativity / Base rate,2025,250 / Area,A,0.9 / Area,B,1",
+        'Factor,Level,Relativity / Base rate,,250 / Area,A,0.9 / """",B,1',
+    ],
+)
+def test_labels_with_two_meanings_are_read_by_their_place(text, tmp_path):
+    tariff = Tariff.read(csv_file(tmp_path, text))
+    assert_allclose(tariff.predict(RISKS.assign(Term=RISKS.Area)), AREA_RATES)
+
+
+def test_a_two_way_list_may_merge_its_first_levels_as_pandas_does(tmp_path):
+    index = pd.MultiIndex.from_product([["A", "B"], ["<25", "25+"]], names=["Area", "Age"])
+    pd.Series([1.44, 0.9, 1.6, 1], index, name="Relativity").to_excel(tmp_path / "pairs.xlsx")
+    assert_allclose(Tariff.read(tmp_path / "pairs.xlsx", base_rate=250).predict(RISKS), RATES)
+
+
+@pytest.mark.parametrize("name", ["Area (2)", "Area Copy", "Copy of Area"])
+def test_a_copied_sheet_is_refused(name, tmp_path):
+    rows = [["Level", "Relativity"], *AREA]
+    with pytest.raises(ValueError, match="seems to be a copy of the table 'Area'"):
+        Tariff.read(workbook(tmp_path, {"Area": rows, name: rows}), base_rate=250)
+
+
+def test_a_remark_in_the_shape_of_a_line_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="row 5 is read as a table of one line.* 'Checked by'"):
+        Tariff.read(workbook(tmp_path, {"Motor": [*LIST, ["Checked by", "Ann", 2025]]}))
+
+
+def test_a_base_rate_for_each_cover_is_refused(tmp_path):
+    covers = [["Cover", "Base rate"], ["Liability", 250], ["Hull", 400]]
+    with pytest.raises(ValueError, match=r"several amounts beside it \(250, 400\)"):
+        Tariff.read(workbook(tmp_path, {"Base": covers, "Area": [["Area", "Relativity"], *AREA]}))
+
+
+def test_a_percentage_does_not_replace_an_indicated_amount(tmp_path):
+    text = "Factor,Level,Indicated,Selected / Base rate,,250,105% / Area,A,0.9,0.9"
+    with pytest.raises(ValueError, match="'105%', but the indicated one is the amount 250"):
+        Tariff.read(csv_file(tmp_path, text))

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skglz.pricing import Tariff
-from tests.pricing.tariffs.books import workbook
+from tests.pricing.tariffs.books import csv_file, workbook
 from tests.pricing.tariffs.cases import typed
 
 
@@ -126,3 +126,53 @@ def test_a_doubtful_mark_is_asked_for(tmp_path):
 def test_a_relativity_per_unit_reads_grouped_numbers(tmp_path):
     tariff = typed(tmp_path, "x;per 1,000 above 5,000;1.1")
     assert_allclose(prices(tariff, [5000, 7000]), [100, 121])
+
+
+@pytest.mark.parametrize(
+    "levels", [["£250", "£500", "£1,000"], ["2 doors", "3 doors", "5 doors"], ["0.50", "1.0", "2"]]
+)
+def test_levels_keep_their_typed_names(levels, tmp_path):
+    assert three_levels(tmp_path, levels).tables["x"].index.tolist() == [*levels, "(other)"]
+
+
+def test_the_same_number_with_another_unit_is_another_level(tmp_path):
+    levels = ["2 doors", "2 seats", "4 doors"]
+    assert prices(three_levels(tmp_path, levels, other=""), levels) == [50, 75, 150]
+
+
+def test_two_tables_of_a_column_may_spell_a_number_differently(tmp_path):
+    tables = {"x": {"£250": 0.5}, "x:y": {(250, "a"): 3}, "y:x": {("a", "250 GBP"): 5}}
+    tariff = Tariff.from_tables(100, tables)
+    tariff.write(tmp_path / "written.csv")
+    for copy in (tariff, Tariff.read(tmp_path / "written.csv")):
+        assert copy == tariff
+        assert copy.predict(pd.DataFrame({"x": [250], "y": "a"})).tolist() == [750]
+
+
+def test_thousands_that_are_read_as_decimals_are_warned_of(tmp_path):
+    text = "Base rate,100 / x,Relativity / <1.500,0.5 / 1.500+,2"
+    with pytest.warns(UserWarning, match="'1.500' is read as 1.5.* pass decimal='.'"):
+        Tariff.read(csv_file(tmp_path, text))
+    assert prices(Tariff.read(csv_file(tmp_path, text), decimal="."), [1.4, 1.5]) == [50, 200]
+
+
+def test_months_and_financial_years_are_names(tmp_path):
+    levels = ["2019-20", "2020-21", "2024-01"]
+    assert prices(three_levels(tmp_path, levels), levels) == [50, 75, 150]
+
+
+@pytest.mark.parametrize(
+    ("number", "number_format", "values"),
+    [
+        (3, '0"+"', [3, 7]),
+        (3, '">="0', [3, 7]),
+        (3, '0" doors"', [3, "3 doors"]),
+        (0.25, "0%", [0.25, "25%"]),
+        (12345, "00-000", [12345]),
+        (3000, '#,##0,"k"', [3000]),
+    ],
+)
+def test_a_level_means_what_its_format_shows(number, number_format, values, tmp_path):
+    rows = [["x", "Relativity"], [0, 1], [number, 2], ["(other)", 1], ["Base rate", 100]]
+    tariff = Tariff.read(workbook(tmp_path, {"Motor": rows}, {"A3": number_format}))
+    assert [prices(tariff, [value]) for value in values] == [[200]] * len(values)

@@ -9,7 +9,7 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import NamedTuple
 
-from skglz._data._numerals import DASHES, read_number
+from skglz._data._numerals import DASHES, MARKS, read_number
 from skglz.pricing._rating.keys import Band
 
 #: A label with two of the longest numbers that a program writes is shorter than this.
@@ -70,7 +70,9 @@ _LIKE_A_BAND = re.compile(
 )
 #: A number before a word, which may be its unit or, as in "3 Series", part of a name.
 _NUMBER_AND_WORD = re.compile(r"[$€£]?\d[\d.,]* \w.*")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d.*")
+#: A day, a month such as "2024-01", or a financial year such as "2019-20".
+_DATE = re.compile(r"\d{4}-\d\d-\d\d.*|(19|20)\d\d-\d\d")
+_LETTER = re.compile(r"[^\W\d]")
 #: Such as "1A". Beside one of these, "1K" is a code too.
 _CODE = re.compile(r"\d+[A-Z]+\d*")
 
@@ -83,6 +85,8 @@ class End(NamedTuple):
 
     @classmethod
     def of(cls, text: str) -> End | None:
+        if text.isdecimal():
+            return cls(text)
         found = _END.fullmatch(text.strip())
         if found is None:
             return None
@@ -118,6 +122,13 @@ class Form(NamedTuple):
     def has_unit(self) -> bool:
         return bool(self.units or self.low.multiple or self.high.multiple)
 
+    @property
+    def depends_on_mark(self) -> bool:
+        """Whether it reads otherwise under a decimal comma than under a point."""
+        if self.low.numeral.isdecimal() and self.high.numeral.isdecimal():
+            return False
+        return self.ends(MARKS[0]) != self.ends(MARKS[1])
+
     def ends(self, decimal: str) -> tuple[float, float] | None:
         """Its ends under a decimal mark, or None if they are no numbers under it."""
         low = self.low.value(decimal)
@@ -138,8 +149,13 @@ def read_form(label: str) -> Form | None:
         return None
     if label.isascii() and label.isdigit():
         return Form(End(label), End(label))
-    units = {found.lastgroup or "" for found in _UNIT.finditer(label)}
-    text = " ".join(_UNIT.sub(" ", label).split())
+    if _DATE.fullmatch(label):
+        return None
+    units: set[str] = set()
+    if _LETTER.search(label):
+        units = {found.lastgroup or "" for found in _UNIT.finditer(label)}
+        label = _UNIT.sub(" ", label)
+    text = " ".join(label.split())
     parts = _parts(text)
     low = End.of(parts[0])
     high = End.of(parts[1])

@@ -19,9 +19,15 @@ from skglz._data._values import Level, plain_level
 from skglz._messages import first_few, warn
 from skglz._typing import Array
 from skglz.pricing._rating.formats import settings
-from skglz.pricing._rating.formats.figures import NO_RATE, PLAIN_UNIT, Unit, read_figure
+from skglz.pricing._rating.formats.figures import (
+    MAX_MULTIPLIER,
+    NO_RATE,
+    PLAIN_UNIT,
+    Unit,
+    read_figure,
+)
 from skglz.pricing._rating.formats.labels import KINDS, Exact, Labels, Quoted, unquoted
-from skglz.pricing._rating.keys import Key, Places
+from skglz.pricing._rating.keys import Key, Levels, Places
 from skglz.pricing._rating.plan import FIGURES, Edit, Plan, RatingTable, in_handy_units, named_apart
 
 ADDITIVE = "It lists additive effects, and a tariff needs the log link."
@@ -106,12 +112,13 @@ class Draft:
         handed_out = [settings.read_spellings(x.label_settings or {}) for x in self.tables]
         for more in (settings.spellings_of(tables), *handed_out):
             for column, typed in more.items():
-                spellings[column] = spellings.get(column, {}) | typed
+                spellings[column] = spellings.get(column, set()) | typed
         tables = [settings.with_spellings(table, spellings) for table in tables]
         base = self._base_rate(base_rate)
         # Beside a base rate of 1 or less, one table may well hold amounts.
         if self.is_typed and base > 1:
             self._warn_of_percentages(tables)
+            self._warn_of_stray_rows(tables)
         indicated = self._number(self.indicated_base) or base
         about = str(unquoted(self.settings.get("about") or "rate"))
         plan = Plan(Inputs("Tariff", [], True), base, indicated, named_apart(tables), about)
@@ -169,6 +176,7 @@ class Draft:
         if any(reading.count(None) == 1 for reading in readings):
             return decimal_mark(numerals)
         if self._figure_mark is not None:
+            _warn_of_lost_thousands(numerals, self._figure_mark)
             return self._figure_mark
         # A number with three decimals is seldom written with a 0 at its end; a thousand mostly is.
         may_be_grouped = any("," in x or re.search(r"\.\d\d0", x) for x in numerals.values())
@@ -197,6 +205,12 @@ class Draft:
             raise ValueError(
                 f"{where}: the base rate is {describe(cell)}. Write a positive number."
             )
+        indicated = self._number(self.indicated_base)
+        if figure.is_percent and indicated is not None and indicated > 1:
+            raise ValueError(
+                f"{where}: the base rate is {describe(cell)}, but the indicated one is the amount "
+                f"{indicated:g}. Write the new amount, without a percent sign."
+            )
         self._check_mark_of_base_rate(where, cell, figure.number)
         return figure.number
 
@@ -224,6 +238,17 @@ class Draft:
                     f"{draft.where(0)}: the relativities of {first_few([table.name])} all lie "
                     f"between {low} and {high}, and multiply the rate as they are. If they are "
                     "in percent, divide them by 100 or head their column 'relativity (%)'."
+                )
+
+    def _warn_of_stray_rows(self, tables: list[RatingTable]) -> None:
+        """A remark such as "Checked by, JS, 2025" has the shape of a table of one line."""
+        for draft, table in zip(self.tables, tables, strict=True):
+            is_lone_level = len(table.relativity) == 1 and isinstance(table.keys[0], Levels)
+            if self.origin == "typed" and is_lone_level and table.relativity[0] > MAX_MULTIPLIER:
+                warn(
+                    f"{draft.where(0)} is read as a table of one line, which multiplies the rate "
+                    f"by {table.relativity[0]:g} and needs the column {first_few([table.name])} "
+                    "in X. If it is a remark, delete it."
                 )
 
     def _relativities(self, table: TableDraft, exact: Array) -> Array:
@@ -362,6 +387,19 @@ class _Side:
     labels: list[str]
     label_of_row: Array
     label_of_line: list[int]
+
+
+def _warn_of_lost_thousands(numerals: dict[str, str], mark: str) -> None:
+    """A label such as "1.500" looks like thousands, even where the figures have a decimal point."""
+    like_thousands = re.compile(rf"\D*[1-9]\d{{0,2}}{re.escape(mark)}\d00")
+    for where, numeral in numerals.items():
+        if like_thousands.fullmatch(numeral):
+            warn(
+                f"{where}: {numeral!r} is read as {read_number(numeral, mark):g}, since the "
+                f"figures have the decimal mark {mark!r}. If that is right, pass decimal={mark!r}. "
+                "If it is in the thousands, write it without the separator."
+            )
+            return
 
 
 def _are_sound(relativities: Array) -> bool:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
+import statistics
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple, Self
@@ -21,7 +22,12 @@ OTHER_LAYOUTS = "For any other layout, read it with pandas and pass it to Tariff
 _LEAST_TOP_PERCENTAGE = 0.1
 #: A table of loadings has a small one. If all reach this share, they may be relativities.
 _LARGE_SHARE = 0.5
+#: Hardly any relativity is larger than this, and most amounts are.
+MAX_MULTIPLIER = 10
+#: The median of some relativities lies between these. That of shares or of changes is lower.
+_USUAL_MEDIAN = (0.5, 2)
 _PLAIN_NUMBER = re.compile(r"[0-9]{1,20}([.,][0-9]{1,20})?")
+_DIGIT = re.compile(r"\d")
 
 
 class Figure(NamedTuple):
@@ -50,13 +56,18 @@ class Formatted(float):
         return f"{float(self):{sign}g}"
 
 
+def visible_format(sheet: Sheet, place: Place) -> str:
+    """A cell's format for positive numbers, without its colours, locales and padding."""
+    first_section = sheet.number_formats.get(place, "").split(";")[0]
+    return re.sub(r"\[[^]]*]|[_*].", "", first_section)
+
+
 def shown_figure(sheet: Sheet, place: Place) -> Cell:
     """The cell at a place, with what its number format adds to its meaning."""
     cell = sheet.cells[place]
     if place not in sheet.number_formats or not isinstance(cell, int | float):
         return cell
-    # The first section is for positive numbers. Colours, locales and padding show nothing.
-    pattern = re.sub(r"\[[^]]*]|[_*].", "", sheet.number_formats[place].split(";")[0])
+    pattern = visible_format(sheet, place)
     shown = re.sub(r'["\\ ]', "", pattern)
     is_percent = "%" in shown
     is_signed = shown.startswith(("+", "-"))
@@ -86,6 +97,8 @@ def read_figure(cell: Cell, decimal: str) -> Figure | None:
         return None
     if cell in ("inf", "-inf"):
         return Figure(float(cell))
+    if _PLAIN_NUMBER.fullmatch(cell) and (decimal in cell or cell.isdecimal()):
+        return Figure(float(cell.replace(",", ".")))
     number = read_number(cell.removesuffix("%").strip(), decimal)
     if number is None:
         return None
@@ -102,12 +115,28 @@ def is_figure(cell: Cell) -> bool:
     # Most cells of a CSV file are plain numbers, which need no closer look.
     if isinstance(cell, str) and _PLAIN_NUMBER.fullmatch(cell):
         return True
+    if isinstance(cell, str) and not (_DIGIT.search(cell) or cell.endswith("inf")):
+        return False
     return any(read_figure(cell, mark) is not None for mark in MARKS)
 
 
 def is_relativity(cell: Cell) -> bool:
     """Whether a cell holds a figure, or says that its line has no rate."""
     return is_figure(cell) or (isinstance(cell, str) and cell.lower() == NO_RATE)
+
+
+def look_like_multipliers(cells: Iterable[Cell]) -> bool:
+    """Whether the figures are plain numbers around 1, and so no amounts, shares or changes."""
+    numbers = []
+    for cell in cells:
+        figure = read_figure(cell, "," if "," in str(cell) else ".")
+        if figure is None:
+            continue
+        if figure.is_percent or figure.is_signed or not 0 < figure.number <= MAX_MULTIPLIER:
+            return False
+        numbers.append(figure.number)
+    low, high = _USUAL_MEDIAN
+    return bool(numbers) and low < statistics.median(numbers) <= high
 
 
 @dataclass(frozen=True)

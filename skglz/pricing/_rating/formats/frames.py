@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from skglz._data._sheets import Cell
 from skglz._data._values import Level, plain_level
 from skglz._messages import first_few, is_number, warn
 from skglz.pricing._rating.formats import settings
+from skglz.pricing._rating.formats.column_roles import Column, assign_roles
 from skglz.pricing._rating.formats.drafts import Draft, TableDraft
 from skglz.pricing._rating.formats.figures import NO_RATE, PLAIN_UNIT, Unit
 from skglz.pricing._rating.formats.headings import (
-    Column,
-    assign_roles,
+    heading,
     hints_at_relativities,
     names_base_rate,
+    words,
 )
 from skglz.pricing._rating.formats.labels import Exact, Quoted, reads_as_special
 from skglz.pricing._rating.formats.lines import Line, split_pair, stated
@@ -26,6 +29,8 @@ from skglz.pricing._rating.plan import FIGURES, RatingTable
 
 #: Under this key, the ``attrs`` of a frame of `Tariff.tables` say what its labels cannot.
 _NOTES = "skglz"
+#: The headings that pandas gives an index without a name when it becomes a column.
+_FORMER_INDEX = ("Unnamed: 0", "index")
 _FORMS = "a dict of levels and relativities, a Series or a DataFrame"
 
 
@@ -81,12 +86,53 @@ def _draft_of_table(name: Hashable, table: Any) -> TableDraft:
         raise TypeError(f"The table {name!r} must be {_FORMS}; got {type(table).__name__}.")
     notes = table.attrs.get(_NOTES, {})
     if isinstance(table, pd.Series):
+        # A Series with a name is mostly a frame's column, whose levels may have been left behind.
+        # One without is mostly made from a dict, and then the levels 0, 1, ... are meant.
+        if table.name is None and _counts_rows(table.index):
+            table = table.rename_axis("level")
         # The name of a Series may be a unit, such as "discount", or anything else.
         table = table.to_frame(table.name if hints_at_relativities(table.name) else "relativity")
     elif _is_grid(name, table):
         keys, figures = _from_grid(name, table)
         return _draft(name, keys, {"relativity": figures}, PLAIN_UNIT, {})
     return _from_list(name, table, notes)
+
+
+def _counts_rows(index: pd.Index) -> bool:
+    """Whether an index is the one that pandas gives a frame that has none."""
+    return (
+        isinstance(index, pd.RangeIndex)
+        and index.name is None
+        and index.start == 0
+        and index.step == 1
+    )
+
+
+def _warn_of_row_numbers(name: Hashable, index: pd.Index) -> None:
+    if _counts_rows(index):
+        warn(
+            f"The table {name!r} has no levels but its row numbers 0, 1, ..., and these are taken "
+            "as its levels. Make the levels its index with set_index, or, if the row numbers are "
+            "meant, name the index with rename_axis."
+        )
+
+
+def _values(values: pd.Index | pd.Series) -> list[Any]:
+    """The values of an index or a column. A float32 stays one, since 0.1 is not 0.10000000149."""
+    return list(values.to_numpy()) if values.dtype == np.float32 else values.tolist()
+
+
+def _side_named(title: Any, parts: list[Any]) -> int | None:
+    """Which of a table's two columns a title names, as "AGE", "Age band" and "Age / Area" do."""
+    if title in parts:
+        return parts.index(title)
+    title_words = words(title)
+    lengths = {}
+    for side, part in enumerate(parts):
+        part_words = words(part)
+        if part_words and title_words[: len(part_words)] == part_words:
+            lengths[side] = len(part_words)
+    return max(lengths, key=lengths.__getitem__, default=None)
 
 
 def _from_dict(name: Hashable, table: Mapping[Any, Any]) -> tuple[list[Column], list[Any]]:
@@ -123,10 +169,16 @@ def _is_grid(name: Hashable, frame: pd.DataFrame) -> bool:
 
 def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[Column], list[Any]]:
     parts = _parts(name)
+    if frame.columns.nlevels > 1:
+        frame = _without_outer_heading(name, frame)
     down = [part for part in parts if part in frame.columns]
+    if not down and _counts_rows(frame.index):
+        first = frame.columns[:1]
+        down = [x for x in first if x in _FORMER_INDEX or _side_named(x, parts) == 0]
     if down:
         frame = frame.set_index(down[0])
-    pairs = [(a, b) for a in frame.index for b in frame.columns]
+    _warn_of_row_numbers(name, frame.index)
+    pairs = list(product(_values(frame.index), _values(frame.columns)))
     keys = [
         Column(0, frame.index.name, [a for a, _ in pairs]),
         Column(1, frame.columns.name, [b for _, b in pairs]),
@@ -134,14 +186,27 @@ def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[Column], list[
     return keys, frame.to_numpy(dtype=object).ravel().tolist()
 
 
+def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
+    """A grid without the heading "relativity" that `unstack` leaves above its levels."""
+    outer = frame.columns.get_level_values(0).unique()
+    if frame.columns.nlevels > 2 or [heading(x) for x in outer] != ["relativity"]:
+        raise ValueError(
+            f"The table {name!r} has several rows of headings. Keep only the relativities, with "
+            f"one row of levels above them, as with frame[{outer[0]!r}]."
+        )
+    return frame.droplevel(0, axis=1)
+
+
 def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) -> TableDraft:
     """The table of a frame with a line in each row. Its columns are read as a typed table's are."""
     index = [
-        Column(j - frame.index.nlevels, title, frame.index.get_level_values(j).tolist())
+        Column(j - frame.index.nlevels, title, _values(frame.index.get_level_values(j)))
         for j, title in enumerate(frame.index.names)
     ]
-    raw = [Column(j, title, frame.iloc[:, j].tolist()) for j, title in enumerate(frame.columns)]
+    raw = [Column(j, title, _values(frame.iloc[:, j])) for j, title in enumerate(frame.columns)]
     keys = _key_columns(name, index, raw)
+    if keys == index:
+        _warn_of_row_numbers(name, frame.index)
     columns = [x if x in keys else _with_cells(x) for x in raw if not _repeats_name(x, name)]
     try:
         roles = assign_roles(columns, str(name), keys)
@@ -244,6 +309,7 @@ def _draft(
         raise ValueError(f"The table {name!r} has no lines.")
     if len(notes.get("columns", ())) != len(keys):
         notes = {}
+    _refuse_groups(name, keys)
     keys, columns = _columns_of_x(name, keys, notes)
     labels = [[_label(x, notes.get("plain levels", ())) for x in key.cells] for key in keys]
     cells = {figure: _figures(values) for figure, values in figures.items()}
@@ -259,6 +325,16 @@ def _draft(
     draft.error = notes.get("error", 0.0)
     draft.label_settings = notes.get("settings") if notes else None
     return draft
+
+
+def _refuse_groups(name: Hashable, keys: list[Column]) -> None:
+    """A set or a range would become a name that no value of X has."""
+    for level in (level for key in keys for level in key.cells):
+        if isinstance(level, Set | range | list | tuple):
+            raise ValueError(
+                f"The table {name!r} has the group {first_few([level])} as a level. Give each of "
+                "its members a line, or write a band as '[18, 25)' or as a pandas.Interval."
+            )
 
 
 def _columns_of_x(
@@ -281,6 +357,8 @@ def _columns_of_x(
             "X, or two, and is then named as in 'Age:Area' or ('Age', 'Area')."
         )
     # The names of a frame's axes say which side is which.
-    if len(keys) == 2 and titles != parts and (titles[0] == parts[1] or titles[1] == parts[0]):
-        keys = keys[::-1]
+    if len(keys) == 2:
+        first, second = (_side_named(title, parts) for title in titles)
+        if (first == 1 or second == 0) and first != second:
+            keys = keys[::-1]
     return keys, [plain_level(part) for part in parts]

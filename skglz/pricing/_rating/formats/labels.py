@@ -7,12 +7,13 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress, pairwise, product
 from typing import Self
 
 import numpy as np
 
-from skglz._data._numerals import MARKS, read_number
+from skglz._data._numerals import read_number
 from skglz._data._values import Level, plain_level
 from skglz._design._scale import Scale
 from skglz._messages import first_few, warn
@@ -93,8 +94,8 @@ def column_name(text: str) -> Level:
 
 
 def written_labels(key: Key) -> list[str]:
-    own = key.levels if isinstance(key, Levels) else ()
-    return [*map(written, own), *key.labels[len(own) :]]
+    levels = key.levels if isinstance(key, Levels) else ()
+    return [*map(written, levels), *key.labels[len(levels) :]]
 
 
 def line_labels(table: RatingTable) -> Iterable[Sequence[str]]:
@@ -137,6 +138,11 @@ class Labels:
     typed: bool = False
     as_names: str = "add a column 'kind' with 'text'"
 
+    @cached_property
+    def _forms(self) -> list[Form | None]:
+        """The number or the band that each label is, if it is one."""
+        return [read_form(text) for text in self.texts]
+
     def _about(self, i: int) -> str:
         return f"{self.where(i)}: {first_few([str(self.texts[i])])}"
 
@@ -174,7 +180,7 @@ class Labels:
     ) -> tuple[Key, list[int]]:
         if len(listed) == 1 and _PER_UNIT.fullmatch(self.texts[listed[0]]):
             return self.key("number")
-        forms = {i: read_form(self.texts[i]) for i in listed if self.texts[i].lower() != "missing"}
+        forms = {i: self._forms[i] for i in listed if self.texts[i].lower() != "missing"}
         ranges = [form for form in forms.values() if form is not None and form.is_range]
         unread = [i for i, form in forms.items() if form is None]
         are_plain = not any(form.has_unit for form in forms.values() if form is not None)
@@ -198,7 +204,7 @@ class Labels:
         self, listed: list[int], kind: str, missing: int | None, other: int | None
     ) -> tuple[Key, list[int]]:
         texts = [str(self.texts[i]) for i in listed]
-        spellings: dict[str, str] = {}
+        spellings: list[tuple[str, str]] = []
         if kind == "text" or not texts:
             levels = texts
             kind = "text"
@@ -206,15 +212,16 @@ class Labels:
             levels = [text.capitalize() for text in texts]
             kind = "boolean"
         else:
-            levels = (
-                self._typed_numbers(listed, kind) if self.typed else _written_codes(texts, kind)
-            )
-            kind = "code" if all(map(is_code, levels)) else "text"
             if self.typed:
-                shown = [getattr(self.texts[i], "shown", str(self.texts[i])) for i in listed]
-                spellings = {a: b for a, b in zip(shown, levels, strict=True) if a != b}
+                numbers = self._typed_numbers(listed, kind)
+                # A level keeps the name that was typed, unless it is declared to be a number.
+                levels = numbers if kind == "code" else texts
+                spellings = self._spellings(listed, numbers, levels)
                 if other is not None:
-                    self._warn_of_unread_numbers(listed, levels)
+                    self._warn_of_unread_numbers(listed, numbers)
+            else:
+                levels = _written_codes(texts, kind)
+            kind = "code" if all(map(is_code, levels)) else "text"
         self._check_distinct(listed, levels)
         key = Levels(
             self.column,
@@ -222,16 +229,26 @@ class Labels:
             tuple(levels),
             other is not None,
             kind,
-            spellings=tuple(spellings.items()),
+            spellings=tuple(spellings),
         )
         return key, listed + _given(other, missing)
 
+    def _spellings(
+        self, listed: list[int], numbers: list[str], levels: list[str]
+    ) -> list[tuple[str, str]]:
+        """What else matches each level: its number, and the text that its cell showed."""
+        spellings = []
+        for i, number, level in zip(listed, numbers, levels, strict=True):
+            shown = getattr(self.texts[i], "shown", str(self.texts[i]))
+            spellings += [(text, level) for text in sorted({shown, number} - {level})]
+        return spellings
+
     def _typed_numbers(self, listed: list[int], kind: str) -> list[str]:
-        """The levels, with each number as Python writes it: "£1,000" is "1000"."""
+        """The labels, with each number as Python writes it: "£1,000" is "1000"."""
         texts = {i: str(self.texts[i]) for i in listed}
         forms = {}
         for i, text in texts.items():
-            form = read_form(text)
+            form = self._forms[i]
             # Zeros in front make a code, such as a postcode, which is no number.
             is_padded = kind != "code" and re.fullmatch(r"0\d+", text)
             if form is not None and not form.is_range and not is_padded:
@@ -289,7 +306,7 @@ class Labels:
         """The two ends of each label, under the decimal mark that they show together."""
         numerals = {}
         for i, form in forms.items():
-            if form.ends(MARKS[0]) != form.ends(MARKS[1]) and not isinstance(self.texts[i], Exact):
+            if form.depends_on_mark and not isinstance(self.texts[i], Exact):
                 numerals[self.where(i)] = form.low.numeral
                 numerals[f"{self.where(i)} (its upper end)"] = form.high.numeral
         decimal = self.decimal(numerals) if numerals else "."
@@ -303,7 +320,7 @@ class Labels:
         return ends
 
     def _points(self, listed: list[int], missing: bool) -> tuple[Key, list[int]]:
-        forms = {i: read_form(self.texts[i]) for i in listed} if self.typed else {}
+        forms = {i: self._forms[i] for i in listed} if self.typed else {}
         numbers = {i: x for i, x in forms.items() if x is not None and not x.is_range}
         values = {i: low for i, (low, _) in self._ends(numbers).items() if np.isfinite(low)}
         values = {i: values[i] if i in values else self.number(i, self.texts[i]) for i in listed}
@@ -347,7 +364,7 @@ class Labels:
             missing = next((i for i in listed if self.texts[i].lower() == "missing"), None)
         forms = {}
         for i in (i for i in listed if i != missing):
-            form = read_form(self.texts[i])
+            form = self._forms[i]
             if form is None:
                 raise self.error(i, "is no band. Write one as '(18, 25]', '18-25' or '65+'.")
             forms[i] = form

@@ -12,9 +12,10 @@ from skglz._data._ledger import Ledger
 from skglz._data._sheets import Cell, Sheet
 from skglz._messages import first_few
 from skglz.pricing._effects import BASE
+from skglz.pricing._rating.formats.column_roles import Column
 from skglz.pricing._rating.formats.drafts import ADDITIVE, Draft, TableDraft, as_text, read_edit
 from skglz.pricing._rating.formats.figures import NO_RATE, is_relativity
-from skglz.pricing._rating.formats.headings import Column, heading, names_base_rate
+from skglz.pricing._rating.formats.headings import heading, names_base_rate
 from skglz.pricing._rating.formats.labels import column_name, line_labels, unquoted, written
 from skglz.pricing._rating.formats.lines import (
     Line,

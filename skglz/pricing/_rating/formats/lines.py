@@ -9,12 +9,20 @@ from typing import NamedTuple
 from skglz._data._sheets import Cell, Place, Sheet, address
 from skglz._data._values import Level
 from skglz._messages import first_few
+from skglz.pricing._rating.formats.band_labels import read_form
 from skglz.pricing._rating.formats.drafts import TableDraft, as_text
-from skglz.pricing._rating.formats.figures import PLAIN_UNIT, Unit, shown_figure
+from skglz.pricing._rating.formats.figures import PLAIN_UNIT, Unit, shown_figure, visible_format
 from skglz.pricing._rating.formats.headings import heading
+from skglz.pricing._rating.formats.labels import Exact
 from skglz.pricing._rating.plan import FIGURES
 
-_TOTALS = re.compile(r"((grand|sub) )?(totals?|sum)|subtotal|(weighted )?(average|mean)|overall")
+_TOTALS = re.compile(
+    r"((grand|sub) )?(totals?|sum)|subtotal|(weighted )?(average|mean)|overall"
+    r"|summe|gesamt|insgesamt|durchschnitt|mittelwert|somme|moyenne|totaal|totale"
+)
+#: A number format that shows all digits in one run, with any text before and after them.
+_FORMAT_TEXT = r'((?:"[^"]*"|\\.|[^#0?"\\])*)'
+_AROUND_DIGITS = re.compile(rf"{_FORMAT_TEXT}([#0](?:[#0,.]*[#0])?)(?!,){_FORMAT_TEXT}")
 
 
 class Line(NamedTuple):
@@ -35,6 +43,9 @@ def cell_name(sheet: Sheet, place: Place) -> str:
 
 def names_total(cell: Cell) -> bool:
     """Whether a label is one that people give a total below a table. A level may have it too."""
+    # The search spares most labels of a long table the splitting into words.
+    if not isinstance(cell, str) or not _TOTALS.search(cell.lower()):
+        return False
     return _TOTALS.fullmatch(heading(cell)) is not None
 
 
@@ -46,6 +57,30 @@ def place_in_column(sheet: Sheet, row: int, column: int) -> Place:
 
 def figure_in_column(sheet: Sheet, row: int, column: int) -> Cell:
     return shown_figure(sheet, place_in_column(sheet, row, column))
+
+
+def label_in_column(sheet: Sheet, row: int, column: int) -> Cell:
+    """A cell as a level, with what its number format adds: 1 may show as "01", "£1" or "1+"."""
+    place = place_in_column(sheet, row, column)
+    cell = sheet.cells[place]
+    if place not in sheet.number_formats or not isinstance(cell, int | float):
+        return cell
+    parts = _AROUND_DIGITS.fullmatch(visible_format(sheet, place))
+    # A condition such as [>=5] gives other numbers another format.
+    if parts is None or cell < 0 or re.match(r"\[[<>=]", sheet.number_formats[place]):
+        return cell
+    before, digits, after = (re.sub(r'["\\]', "", part) for part in parts.groups())
+    if re.fullmatch("00+", digits) and cell == int(cell):
+        number = f"{int(cell):0{len(digits)}d}"
+    elif parts[3] == "%":
+        number = f"{100 * cell:.12g}"
+    else:
+        number = as_text(cell)
+    shown = f"{before}{number}{after}".strip()
+    form = read_form(shown)
+    if form is not None and form.is_range:
+        return shown
+    return Exact.of(cell, shown)
 
 
 def split_pair(name: str) -> list[str]:

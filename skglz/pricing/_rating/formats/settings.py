@@ -31,8 +31,8 @@ _SETTING = re.compile(
     r"|about|exposure|decimal comma|spellings \d+"
 )
 
-#: For each column, the other spellings of its levels, each with its level.
-Spellings = dict[Level, dict[str, str]]
+#: For each column, pairs of a further text that matches a level, and that level.
+Spellings = dict[Level, set[tuple[str, str]]]
 
 
 def check_version(stated: object) -> None:
@@ -90,8 +90,8 @@ def label_settings(tables: Sequence[RatingTable]) -> dict[str, str]:
         settings["decimal comma"] = json.dumps(with_comma)
     spellings = [
         [column, text, level]
-        for column, levels in spellings_of(tables).items()
-        for text, level in levels.items()
+        for column, pairs in spellings_of(tables).items()
+        for text, level in sorted(pairs)
     ]
     for number, start in enumerate(range(0, len(spellings), _SPELLINGS_PER_SETTING), 1):
         listed = spellings[start : start + _SPELLINGS_PER_SETTING]
@@ -120,17 +120,23 @@ def spellings_of(tables: Iterable[RatingTable]) -> Spellings:
     spellings: Spellings = {}
     for key in _keys(tables):
         if isinstance(key, Levels) and key.spellings:
-            spellings.setdefault(key.column, {}).update(key.spellings)
+            spellings.setdefault(key.column, set()).update(key.spellings)
     return spellings
 
 
 def with_spellings(table: RatingTable, spellings: Spellings) -> RatingTable:
-    """The table with these spellings of its levels."""
+    """The table with these spellings of its levels.
+
+    If one table of a column has the level "£250" and another has 250, each matches both.
+    """
     keys = []
     for key in table.keys:
         if isinstance(key, Levels) and key.column in spellings:
             levels = set(key.levels)
-            pairs = [pair for pair in spellings[key.column].items() if pair[1] in levels]
+            pairs = spellings[key.column] | {(b, a) for a, b in spellings[key.column]}
+            pairs = {
+                (text, level) for text, level in pairs if level in levels and text not in levels
+            }
             key = replace(key, spellings=tuple(sorted({*key.spellings, *pairs})))
         keys.append(key)
     return replace(table, keys=tuple(keys))
@@ -156,7 +162,7 @@ def read_spellings(settings: Mapping[str, str]) -> Spellings:
         for item in _listed(settings, name):
             match item:
                 case [str() | int() | float() as column, str() as text, str() as level]:
-                    spellings.setdefault(column, {})[text] = level
+                    spellings.setdefault(column, set()).add((text, level))
                 case _:
                     raise ValueError(f"Its setting {name!r} is damaged. Restore it from a copy.")
     return spellings

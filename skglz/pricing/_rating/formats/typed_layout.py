@@ -8,9 +8,9 @@ from functools import cached_property
 from itertools import islice, pairwise
 
 from skglz._data._sheets import Cell, Place, Sheet
+from skglz.pricing._rating.formats.column_roles import Column
 from skglz.pricing._rating.formats.figures import is_figure, is_relativity
 from skglz.pricing._rating.formats.headings import (
-    Column,
     figure_name,
     heading,
     hints_at_relativities,
@@ -20,6 +20,7 @@ from skglz.pricing._rating.formats.headings import (
     names_levels,
     words,
 )
+from skglz.pricing._rating.formats.lines import place_in_column
 
 #: A heading has a figure among the first few cells below it; a note or a fault may come first.
 _CELLS_TO_LOOK_AT = 3
@@ -62,7 +63,9 @@ class Block:
 
     def column(self, j: int) -> Column:
         title = self.sheet.cells[self.top, j] if j in self.headed else None
-        return Column(j, title, self.sheet.cells[self.top + 1 : self.bottom, j].tolist())
+        places = (place_in_column(self.sheet, row, j) for row in self.rows)
+        # A heading that is merged with the cell below it is no level.
+        return Column(j, title, [self.sheet.cells[x] if x[0] > self.top else None for x in places])
 
     @cached_property
     def title_place(self) -> Place | None:
@@ -135,6 +138,10 @@ def _block_of_levels(sheet: Sheet, row: int, filled: list[int]) -> list[Block]:
     if not (levels or (factors and any(is_known(cells[j]) for j in filled if j not in factors))):
         return []
     others = [j for j in filled if j not in (*levels, *factors)]
+    if levels and factors and not others and filled[-1] + 1 < len(cells):
+        # The figures beside "Factor" and "Level" may have no heading.
+        others = [filled[-1] + 1]
+        filled = [*filled, *others]
     with_figures = [j for j in others if _has_figures_below(sheet, row, j)]
     if with_figures or any(hints_at_relativities(cells[j]) for j in others):
         return [Block(sheet, row, filled, len(sheet.cells), with_figures)]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -16,23 +17,20 @@ from skglz._data._sheets import Cell, Place, Sheet, Uncalculated, describe
 from skglz._design._levels import spelling
 from skglz._messages import first_few
 from skglz.pricing._rating.formats.band_labels import read_form
+from skglz.pricing._rating.formats.column_roles import Column, Roles, assign_roles
 from skglz.pricing._rating.formats.drafts import Draft, as_text
 from skglz.pricing._rating.formats.figures import OTHER_LAYOUTS, is_figure, is_relativity
 from skglz.pricing._rating.formats.headings import (
-    Column,
-    Roles,
-    assign_roles,
     heading,
     names_base_rate,
     without_relativity_words,
 )
-from skglz.pricing._rating.formats.labels import Exact
 from skglz.pricing._rating.formats.lines import (
     Line,
     cell_name,
     figure_in_column,
+    label_in_column,
     names_total,
-    place_in_column,
     row_name,
     table_of_lines,
 )
@@ -44,6 +42,11 @@ from skglz.pricing._rating.plan import FIGURES
 _UNNAMED_SHEET = re.compile(r"(sheet|tabelle|feuil|blad|hoja|foglio) ?\d*", re.IGNORECASE)
 #: Headings that say nothing, above a base rate on a sheet of its own.
 _IDLE_HEADINGS = ("item", "name", "parameter", "setting", "description", "value", "amount")
+#: The name that a spreadsheet gives the copy of a sheet, around the name of the original.
+_COPIED_SHEET = re.compile(r"(?:copy of )?(.+?)(?: \(\d+\)| copy\d*)?", re.IGNORECASE)
+_YEAR = re.compile(r"(19|20)\d\d")
+#: Ditto marks, which repeat the factor of the row above.
+_DITTO = ('"', "''", "〃")
 #: Among a row's cells, the factor that the row itself names.
 _STATED_TERM = "stated term"
 
@@ -67,6 +70,7 @@ def read_typed(sheets: list[Sheet]) -> Draft:
             f"'relativity'. Add them above the lines, or name the separator=. {OTHER_LAYOUTS}"
         )
     _check_spelling(terms)
+    _check_copies(terms, sheets)
     return Draft(
         "typed",
         tables=[table_of_lines(name, lines) for name, lines in terms.items()],
@@ -90,6 +94,17 @@ def _check_spelling(terms: dict[str, list[Line]]) -> None:
             raise ValueError(
                 f"{lines[0].where}: the factor {first_few([name])} is also spelt "
                 f"{first_few([first])}. Spell it as its column is called."
+            )
+
+
+def _check_copies(terms: dict[str, list[Line]], sheets: list[Sheet]) -> None:
+    """Refuse a table that has its name from a sheet such as "Area (2)", beside that of "Area"."""
+    for name in (sheet.name for sheet in sheets if sheet.name in terms):
+        parts = _COPIED_SHEET.fullmatch(name or "")
+        if parts is not None and parts[1] != name and parts[1] in terms:
+            raise ValueError(
+                f"Sheet {name!r} seems to be a copy of the table {parts[1]!r}. Delete one of the "
+                "two, or name the sheet as its own column in X is named."
             )
 
 
@@ -214,16 +229,10 @@ class _SheetReader:
             if role in FIGURES:
                 cells[role] = figure_in_column(self.sheet, row, column.position)
             else:
-                cells[role] = self._label(place_in_column(self.sheet, row, column.position))
+                cells[role] = label_in_column(self.sheet, row, column.position)
+        if cells["term"] in _DITTO:
+            cells["term"] = None
         return cells | {_STATED_TERM: cells["term"]}
-
-    def _label(self, place: Place) -> Cell:
-        """A cell as a level. A number that is shown with zeros in front also has that spelling."""
-        cell = self.sheet.cells[place]
-        pattern = self.sheet.number_formats.get(place, "")
-        if isinstance(cell, int | float) and cell == int(cell) and re.fullmatch("00+", pattern):
-            return Exact.of(cell, shown=f"{int(cell):0{len(pattern)}d}")
-        return cell
 
     def _without_base_rates(
         self, found: dict[int, dict[str, Cell]], roles: Roles
@@ -241,7 +250,7 @@ class _SheetReader:
                 self.base_rates.append((row_name(self.sheet, row), cells["relativity"]))
                 self.indicated_base = cells.get("indicated")
                 self._use(row, roles)
-                if is_figure(cells["level"]):
+                if is_figure(cells["level"]) and not _YEAR.fullmatch(as_text(cells["level"])):
                     raise ValueError(
                         f"{row_name(self.sheet, row)}: the base rate has two amounts. Keep one."
                     )
@@ -307,7 +316,7 @@ class _SheetReader:
         self._tops.append(place[0])
 
     def _amounts_beside(self, label: Place, figures: set[Place]) -> list[Place]:
-        """The unused figures that follow a label in its row, or else the one below it."""
+        """The unused figures that follow a label in its row, or else those below it."""
         row, column = label
         amounts = []
         for j in range(column + 1, self.sheet.cells.shape[1]):
@@ -315,8 +324,8 @@ class _SheetReader:
                 amounts.append((row, j))
             elif self.sheet.cells[row, j] is not None and not amounts:
                 break
-        below = (row + 1, column)
-        return amounts or ([below] if below in figures else [])
+        below = ((i, column) for i in count(row + 1))
+        return amounts or list(takewhile(figures.__contains__, below))
 
     def _mark_idle_headings(self, row: int) -> None:
         if row >= 0:
@@ -363,20 +372,24 @@ def _is_base_rate(
     return term is None or not has_other_levels
 
 
+def _is_name(label: str) -> bool:
+    """Whether a label is no number, band or total, and not that of missing or other values."""
+    is_special = names_total(label) or label.lower() in (MISSING, OTHER)
+    return not is_special and read_form(label) is None
+
+
 def _without_notes(found: dict[int, dict[str, Cell]]) -> Iterator[tuple[int, dict[str, Cell]]]:
     """The rows that are lines. Notes and totals are left unused, and so get a warning.
 
     A row that may be a faulty line is kept, so that it is refused.
     """
     last_lines: dict[Cell, int] = {}
-    with_names = set()
+    labels: dict[Cell, list[str]] = {}
     for row, cells in found.items():
         label = as_text(cells["level"])
         if label and is_relativity(cells["relativity"]):
             last_lines[cells["term"]] = row
-            is_special = names_total(label) or label.lower() in (MISSING, OTHER)
-            if cells["term"] not in with_names and not is_special and read_form(label) is None:
-                with_names.add(cells["term"])
+            labels.setdefault(cells["term"], []).append(label)
     for row, cells in found.items():
         term = cells["term"]
         is_below = cells[_STATED_TERM] is None and row > last_lines.get(term, row)
@@ -385,7 +398,8 @@ def _without_notes(found: dict[int, dict[str, Cell]]) -> Iterator[tuple[int, dic
         elif names_total(cells["level"]):
             # Among names, "Total" or "Average" may be a level. Among numbers and bands it is not.
             is_formula = isinstance(cells["relativity"], Uncalculated)
-            is_note = term not in with_names or is_formula or cells["relativity"] is None
+            has_names = any(map(_is_name, labels.get(term, ())))
+            is_note = not has_names or is_formula or cells["relativity"] is None
         elif all(cells.get(name) is None for name in FIGURES):
             is_note = is_below or term not in last_lines
         else:

@@ -359,7 +359,9 @@ def _row_of_headings(sheet: Sheet) -> int:
         filled = [cell for cell in row if cell is not None]
         if len(filled) > 1 and "relativity" in map(heading, filled):
             return i
-    raise ValueError(f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it.")
+    raise ValueError(
+        f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it. Restore that heading."
+    )
 
 
 def _columns_of_list(row: list[Cell], key_headings: list[str]) -> list[int]:

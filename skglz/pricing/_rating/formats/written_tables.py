@@ -244,7 +244,9 @@ def _corner(sheet: Sheet) -> Place:
         for j in filled[:-1]:
             if heading(row[j]) == "relativity":
                 return i, j
-    raise ValueError(f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it.")
+    raise ValueError(
+        f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it. Restore that heading."
+    )
 
 
 def _grids(sheet: Sheet, top: int, left: int) -> dict[str, _Grid]:

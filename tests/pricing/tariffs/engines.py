@@ -64,14 +64,12 @@ def postgresql():
             def field(x):
                 return quoted(x) if isinstance(x, str) else str(x)
 
+            def column_fields(column):
+                keeps_nan = column.dtype.kind == "f"
+                return [field(x) if keeps_nan or pd.notna(x) else "" for x in column]
+
             kinds = ", ".join(f"{quoted(name)} {sql_type(rows[name])}" for name in rows)
-            fields = [
-                [
-                    field(x) if rows[name].dtype.kind == "f" or pd.notna(x) else ""
-                    for x in rows[name]
-                ]
-                for name in rows
-            ]
+            fields = [column_fields(rows[name]) for name in rows]
             data = "\n".join(map(",".join, zip(*fields, strict=True)))
             script = (
                 f"CREATE TEMP TABLE {quoted(table)} ({kinds});\n"

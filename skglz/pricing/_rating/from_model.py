@@ -14,19 +14,28 @@ from skglz._data._frame import Frame
 from skglz._data._inputs import Inputs
 from skglz._data._values import Level
 from skglz._design._terms.base import Axis
-from skglz._design._terms.factor import LevelAxis
+from skglz._design._terms.factor import FittedFactor, LevelAxis
 from skglz._design._terms.smooth import FittedSmooth
 from skglz._estimators._unwrap import fitted_model, transforms, unwrap
 from skglz._messages import check_number, first_few, is_number, warn
+from skglz._model._cautions import warn_of_small_errors
 from skglz._model._compound import CompoundModel
 from skglz._model._fitted import FittedModel
 from skglz._model._minimum_bias import MinimumBiasModel
 from skglz._model._posterior import PosteriorModel
 from skglz._model._predictive import PredictiveModel
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._effects import Effects, Part, nearest_lines, tabulate, weighted_rows
+from skglz.pricing._effects import (
+    Effects,
+    EffectTables,
+    Part,
+    nearest_lines,
+    tabulate,
+    weighted_rows,
+)
 from skglz.pricing._rating.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable, in_handy_units, named_apart
+from skglz.pricing._rating.selection import IMPOSED_IN_PART
 from skglz.pricing._rating.smooths import Smooths, has_places
 
 
@@ -180,6 +189,33 @@ def _check_positive(base_rate: float, tables: Sequence[RatingTable]) -> None:
             )
 
 
+def _imposed_in_one_part(found: EffectTables, tables: Sequence[RatingTable]) -> Iterator[Edit]:
+    """The record of lines that one part of a model imposes and the other estimates.
+
+    Their product has an interval, so only the record can tell `simplify` to keep them.
+    """
+    names = {effects.axes: effects.name for effects in found.tables}
+    by_name = {table.name: table for table in tables}
+    for part in found.parts:
+        for term in part.predictor.terms:
+            if not (isinstance(term, FittedFactor) and term.imposes):
+                continue
+            table = by_name[names[(found.axes[term.key],)]]
+            lines = (table.keys[0].line_of(term.levels[i]) for i in term.fixed_levels)
+            estimated = [i for i in lines if i is not None and table.lower[i] != table.upper[i]]
+            if estimated:
+                detail = "; ".join(f"{table.label(line)} {IMPOSED_IN_PART}" for line in estimated)
+                yield Edit("keep", table.name, detail)
+
+
+def _severity_offset(model: PredictiveModel) -> list[RatingTable]:
+    """A tariff has one offset, so that of a severity becomes a number with the slope 1."""
+    if not isinstance(model, CompoundModel) or model.severity.inputs.offset_column is None:
+        return []
+    column = model.severity.inputs.offset_column
+    return [RatingTable.of(str(column), (PerUnit(column, False, 0.0),), np.exp([1.0]))]
+
+
 def plan_of(
     estimator: BaseEstimator,
     X: Table,
@@ -190,46 +226,62 @@ def plan_of(
 ) -> Plan:
     """The plan that prices as this model does; see `Tariff.from_model`."""
     check_number("max_error", max_error, 1e-6, 0.1)
-    model, about = _multiplicative(estimator), "rate"
+    model = _multiplicative(estimator)
     frame, weight = weighted_rows(estimator, X, sample_weight, exposure)
+    about = "rate"
+    edits: tuple[Edit, ...] = ()
     if isinstance(model, MinimumBiasModel):
-        base_rate, tables = float(model.base_rate), list(_minimum_bias(model, frame, weight))
+        base_rate = float(model.base_rate)
+        tables = list(_minimum_bias(model, frame, weight))
     else:
         smooths = Smooths(max_error, frame)
         found = tabulate(
             estimator, X, level, "mean", sample_weight, exposure, smooths, nearest_lines
         )
         with np.errstate(over="ignore"):
-            base_rate, about = float(np.exp(found.tables[0].effect[0])), found.about
+            base_rate = float(np.exp(found.tables[0].effect[0]))
+        about = found.about
         tables = list(_tables(found.tables[1:], smooths))
-    own = model.severity.inputs.offset_column if isinstance(model, CompoundModel) else None
-    if own is not None:  # a tariff has one offset, so the severity's is a number with the slope 1
-        tables.append(RatingTable.of(str(own), (PerUnit(own, False, 0.0),), np.exp([1.0])))
+        if isinstance(model, CompoundModel):
+            edits = tuple(_imposed_in_one_part(found, tables))
+    tables += _severity_offset(model)
     _check_positive(base_rate, tables)
+    warn_of_small_errors(model)
+
     given = model.inputs
     reading = given.exposure_column, given.offset_column, given.weight_type, given.arguments
     inputs = Inputs("Tariff", given.columns, given.named, *reading)
-    return Plan(inputs, base_rate, base_rate, named_apart(tables), about, warnings=model.warnings)
+    return Plan(
+        inputs, base_rate, base_rate, named_apart(tables), about, edits, warnings=model.warnings
+    )
 
 
 def on_top_of(plan: Plan, current: Plan) -> Plan:
     """One plan for a model whose offset was the logarithm of the ``current`` plan's rate."""
-    own, before = plan.inputs, current.inputs
-    if own.offset_column is None and "offset" not in own.arguments:
+    inputs = plan.inputs
+    if inputs.offset_column is None and "offset" not in inputs.arguments:
         raise ValueError(
             "The model was fitted without an offset, so it is a whole tariff already. Leave out "
             "offset=, or fit with offset=tariff.offset(X)."
         )
-    arguments = [x for x in own.arguments if x != "offset"]
-    arguments += ["offset"] * ("offset" in before.arguments)
+    arguments = [name for name in inputs.arguments if name != "offset"]
+    if "offset" in current.inputs.arguments:
+        arguments.append("offset")
+
+    # A new table is numbered if its name is taken, and its edits follow it.
+    tables = named_apart([*current.tables, *plan.tables])
+    pairs = zip(plan.tables, tables[len(current.tables) :], strict=True)
+    new_names = {old.name: new.name for old, new in pairs}
+    edits = [edit._replace(term=new_names.get(edit.term, edit.term)) for edit in plan.edits]
+
     names = first_few((table.name for table in plan.tables), 30) or "none"
-    edit = Edit("refit", "", f"base rate times {plan.base_rate:.6g}; new tables: {names}")
+    refit = Edit("refit", "", f"base rate times {plan.base_rate:.6g}; new tables: {names}")
     return Plan(
-        replace(own, offset_column=before.offset_column, arguments=arguments),
+        replace(inputs, offset_column=current.inputs.offset_column, arguments=arguments),
         current.base_rate * plan.base_rate,
         current.indicated_base_rate * plan.base_rate,
-        named_apart([*current.tables, *plan.tables]),
+        tables,
         current.about,
-        (*current.edits, edit),
+        (*current.edits, *edits, refit),
         warnings=plan.warnings,
     )

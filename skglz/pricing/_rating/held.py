@@ -1,6 +1,7 @@
 """The lines that `simplify` must leave as they are: those imposed in a model, or set by hand.
 
-Both are told from what every file of a tariff holds: the intervals, and the record of edits.
+Both are told from what every file of a tariff holds: the intervals, and the record of edits. Where
+neither would show a held line, the record gets an entry with the action "keep".
 """
 
 from __future__ import annotations
@@ -16,11 +17,14 @@ from skglz.pricing._rating.keys import Levels
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable
 from skglz.pricing._rating.selection import lines_on_record
 
+#: The actions on record that hold lines: an edit in code, an edit in a file, and a reminder.
+_HOLDING_ACTIONS = ("set", "file", "keep")
+
 
 def _hand_edits(plan: Plan, table: RatingTable) -> list[Edit]:
     """The edits by hand, in code or in a file, of this table or of one that was folded into it."""
     related = {other.name for other in plan.tables if set(other.columns) <= set(table.columns)}
-    return [edit for edit in plan.edits if edit.action in ("set", "file") and edit.term in related]
+    return [edit for edit in plan.edits if edit.action in _HOLDING_ACTIONS and edit.term in related]
 
 
 def _is_only_rounded(plan: Plan, table: RatingTable) -> Array:
@@ -42,7 +46,7 @@ def _set_by_hand(plan: Plan, table: RatingTable) -> Array:
     if not edits:
         return np.zeros(len(table), dtype=bool)
     held = ~np.isclose(table.relativity, table.indicated, rtol=1e-12, atol=0, equal_nan=True)
-    records = [lines_on_record(edit.detail) for edit in edits if edit.action == "set"]
+    records = [lines_on_record(edit.detail) for edit in edits if edit.action != "file"]
     if None not in records:
         held &= ~_is_only_rounded(plan, table)
     named = set().union(*(record for record in records if record))
@@ -81,6 +85,21 @@ def _base_lines(table: RatingTable) -> Array:
     if isinstance(key, Levels) and key.other and is_one[len(key.levels)]:
         return np.array([len(key.levels)])
     return np.flatnonzero(is_one)[:1]
+
+
+def inherited_edits(before: Plan, after: Plan) -> list[Edit]:
+    """The entries that keep lines held, when the table in which they were set has been dropped.
+
+    That table was first folded into another, which now holds its relativities.
+    """
+    inherited = []
+    for table in after.tables:
+        released = _set_by_hand(before, table) & ~_set_by_hand(after, table)
+        if released.any():
+            still_known = _hand_edits(after, table)
+            lost = [edit for edit in _hand_edits(before, table) if edit not in still_known]
+            inherited += [Edit("keep", table.name, x.detail, f"from {x.term}") for x in lost]
+    return inherited
 
 
 def held_lines(plan: Plan, table: RatingTable) -> Array:

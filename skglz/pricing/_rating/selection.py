@@ -7,7 +7,6 @@ import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -49,7 +48,11 @@ _MIN_WIDTH_OF_COUNTS = 10
 _MAX_LINES_ON_RECORD = 20
 _NUMBER = r"[-+]?(?:inf|[\d.]+(?:e[-+]?\d+)?)"
 _STRETCH = re.compile(rf"([(\[]) *({_NUMBER}) *, *({_NUMBER}) *([)\]])")
-_CHANGE = re.compile(r"(.*?) from (?:no rate|\S+) to [^;\s]+(?:; |\Z)", re.DOTALL)
+#: On the record, this follows a line that was imposed in the frequency or in the severity alone.
+IMPOSED_IN_PART = "is imposed in one part of the model"
+_LINE_ON_RECORD = re.compile(
+    rf"(.*?) (?:from (?:no rate|\S+) to [^;\s]+|{IMPOSED_IN_PART})(?:; |\Z)", re.DOTALL
+)
 
 Relativities = Mapping[Hashable, float]
 
@@ -69,22 +72,30 @@ def lines_on_record(detail: str) -> set[str] | None:
     """The labels of the lines that an edit has set, or None if it does not list them all."""
     if re.search(r"; and [\d,]+ more(?:; |\Z)", detail):
         return None
-    return set(_CHANGE.findall(detail))
+    return set(_LINE_ON_RECORD.findall(detail))
 
 
-def _refuse_line(table: RatingTable, key: Key, name: object) -> NoReturn:
-    cure = ""
-    if len(table.keys) == 1 and isinstance(key, Levels):
-        cure = " Pass add=True for a new level."
-    elif len(table.keys) == 1 and isinstance(key, Points) and is_number(name):
-        cure = " Pass add=True for a point beyond its ends."
-    raise ValueError(
-        f"The table {table.name!r} has no line {name!r}; it has {first_few(key.labels, 10)}.{cure}"
-    )
+def _how_to_set(table: RatingTable, name: object) -> str:
+    """The advice for a user who sets a line that this table lacks."""
+    if len(table.keys) > 1:
+        return ""
+    (key,) = table.keys
+    if isinstance(key, Levels):
+        return "Pass add=True for a new level."
+    if isinstance(key, PerUnit):
+        return "Give one number, the relativity per unit, in place of the dict."
+    if isinstance(key, Points) and is_number(name):
+        return "Pass add=True for a point beyond its ends."
+    if isinstance(key, Points):
+        return "Name a value by a number, and a stretch as in '[18, 22]' or '(-inf, 25)'."
+    return ""
 
 
-def find_line(table: RatingTable, name: object) -> int:
-    """The line that a user names by a level or, in a two-way table, by a pair of levels."""
+def find_line(table: RatingTable, name: object, cure: str = "") -> int:
+    """The line that a user names by a level or, in a two-way table, by a pair of levels.
+
+    If there is none, the error ends with the ``cure``.
+    """
     names = name if len(table.keys) > 1 else (name,)
     if not isinstance(names, tuple) or len(names) != len(table.keys):
         raise ValueError(f"A line of {table.name!r} is named by a pair of levels; got {name!r}.")
@@ -92,9 +103,15 @@ def find_line(table: RatingTable, name: object) -> int:
     for key, level in zip(table.keys, names, strict=True):
         found = key.line_of(level)
         if found is None:
-            _refuse_line(table, key, level)
+            labels = first_few(key.labels, 10)
+            message = f"The table {table.name!r} has no line {level!r}; it has {labels}. {cure}"
+            raise ValueError(message.rstrip())
         line = line * len(key) + found
     return line
+
+
+def _line_to_set(table: RatingTable, name: object) -> int:
+    return find_line(table, name, _how_to_set(table, name))
 
 
 def _with_lines(table: RatingTable, names: Iterable[object], fill: float = np.nan) -> RatingTable:
@@ -175,7 +192,7 @@ def set_in_table(table: RatingTable, given: Relativities, add: bool) -> tuple[Ra
     """The table with these lines set, and the edit's detail."""
     if add:
         table = _with_lines(table, given)
-    chosen = ((find_line(table, name), value) for name, value in given.items())
+    chosen = ((_line_to_set(table, name), value) for name, value in given.items())
     relativity, detail = _assign(table, table.relativity, chosen)
     return replace(table, relativity=relativity), detail
 
@@ -286,6 +303,6 @@ def set_in_column(
     chosen = []
     for name, value in given.items():
         lines = _lines_in(stretches[name], values) if name in stretches else []
-        chosen += [(line, value) for line in lines or [find_line(main, name)]]
+        chosen += [(line, value) for line in lines or [_line_to_set(main, name)]]
     effect, detail = _assign(main, folded.effect(), chosen)
     return folded.with_effect(effect).tables, detail

@@ -17,7 +17,7 @@ import numpy as np
 
 from skglz._typing import Array
 from skglz.pricing._rating.common_lines import exposure_on
-from skglz.pricing._rating.held import held_lines
+from skglz.pricing._rating.held import held_lines, inherited_edits
 from skglz.pricing._rating.keys import Band, Bands, Key, Levels, Points, Risks
 from skglz.pricing._rating.plan import Edit, Plan, RatingTable
 
@@ -316,6 +316,7 @@ def simplify(plan: Plan, risks: Risks, exposure: Array, tolerance: float, note: 
 
     balance = weight @ _indicated_rates(plan, risks) / (weight @ _indicated_rates(best, risks))
     best = replace(best, indicated_base_rate=plan.indicated_base_rate * float(balance))
+    best = replace(best, edits=(*best.edits, *inherited_edits(plan, best)))
     thinned = [
         _recounted(table, risks, exposure) for table in best.tables if table not in plan.tables
     ]

@@ -13,7 +13,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skglz._design._terms.base import Axis
+from skglz._estimators._unwrap import fitted_model
 from skglz._messages import SURROGATE, first_few
+from skglz._model._cautions import warn_of_small_errors
 from skglz._storage._files import replacing
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._effects import Effects, EffectTables, tabulate, term_axes
@@ -184,6 +186,7 @@ def export_rating_tables(
         _check_lines(term_axes(model, X, predictor, sample_weight, exposure))
     found = tabulate(model, X, level, predictor, sample_weight, exposure)
     _check_encoding(found)
+    warn_of_small_errors(fitted_model(model)[0])
     with replacing(path) as temporary:
         if suffix == ".csv":
             _write_csv(found, temporary, escape)

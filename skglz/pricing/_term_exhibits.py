@@ -12,8 +12,10 @@ from sklearn.base import BaseEstimator
 from skglz._data._frame import Frame
 from skglz._data._outcomes import Sample
 from skglz._data._values import kind_of
+from skglz._estimators._unwrap import fitted_model
 from skglz._evaluation import Evaluation
 from skglz._messages import check_choice
+from skglz._model._cautions import warn_of_small_errors
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
 from skglz.pricing._experience import compared
@@ -78,6 +80,8 @@ def rating_grid(
     figures |= {"lower": table.shown(table.lower), "upper": table.shown(table.upper)}
     values = next(iter(figures)) if values is None else values
     check_choice("values", values, figures)
+    if values in ("lower", "upper"):
+        warn_of_small_errors(fitted_model(model)[0])
     out = grid(table, figures[values])
     is_turned = (
         isinstance(term, list | tuple) and list(term) == table.columns[::-1] != table.columns

@@ -16,12 +16,13 @@ import numpy as np
 from scipy import sparse
 
 from skglz._data._frame import Frame
+from skglz._messages import warn
 from skglz._typing import Array, SparseMatrix
 from skglz.pricing._effects import Effects
 from skglz.pricing._rating.common_lines import LineMap, common_key, exposure_on
 from skglz.pricing._rating.from_model import key_of
 from skglz.pricing._rating.keys import Bands, Key, Levels, PerUnit, Points, Risks
-from skglz.pricing._rating.names import Term, columns_of, find_term
+from skglz.pricing._rating.names import Term, columns_of, find_term, name_alone
 from skglz.pricing._rating.plan import RatingTable
 from skglz.pricing._views import Side, View, Views
 
@@ -276,8 +277,17 @@ def _one_view(found: Views, term: Term[View]) -> View:
 
 
 def find_view(found: Views, name: object) -> View:
-    """What a name means, as one table."""
-    return _one_view(found, find_term(name, found.tables, "model"))
+    """What a name means, as one table. A column's surface has no place in it, so it warns."""
+    term = find_term(name, found.tables, "model")
+    surfaces = [view for view in term.tables if view.has_places]
+    if surfaces and term.one_way:
+        warn(
+            f"Column {term.column!r} is also in the surface {surfaces[0].name!r}, which is left "
+            "out here, so this is not its whole effect. Draw the surface with plot_surface. To "
+            f"draw one table without this warning, name it: {name_alone(term.one_way[0])!r}."
+        )
+        term = replace(term, tables=[view for view in term.tables if not view.has_places])
+    return _one_view(found, term)
 
 
 def find_grid(found: Views, name: object) -> View:

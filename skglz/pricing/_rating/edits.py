@@ -126,11 +126,11 @@ def rebase(plan: Plan, term: Hashable, level: object, note: str) -> Plan:
     found = _find(plan, term)
     if found.is_one_table:
         plan, label = rebase_table(plan, found.tables[0], level)
+        names = [found.tables[0].name]
     else:
-        plan = rebase_column(plan, found, level)
+        plan, names = rebase_column(plan, found, level)
         label = str(level)
-    names = ", ".join(table.name for table in found.tables)
-    return plan.edited(Edit("rebase", names, f"{label} is the base", note))
+    return plan.edited(Edit("rebase", ", ".join(names), f"{label} is the base", note))
 
 
 def _bounds(low: float | None, high: float | None) -> Bounds:

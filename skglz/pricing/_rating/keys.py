@@ -286,7 +286,12 @@ class Bands(Key):
         """Whether the column holds the names of bands, and no numbers."""
         if kind_of(risks.frame.column(self.column)) not in ("text", "category", "mixed"):
             return False
-        return any(isinstance(level, str) for level in risks.levels(self.column)[1])
+        texts = [level for level in risks.levels(self.column)[1] if isinstance(level, str)]
+        names = Levels(self.column, self.missing, tuple(self.names))
+        if any(names.line_of(text) is not None for text in texts):
+            return True
+        # Numbers that are held as text are refused as such, and not as unknown names.
+        return bool(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna().any())
 
     def find(self, risks: Risks) -> Found:
         frame = risks.frame

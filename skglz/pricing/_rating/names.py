@@ -106,6 +106,8 @@ def find_term(name: object, tables: Sequence[T], owner: str) -> Term[T]:
     ``owner`` is "tariff" or "model", for the message.
     """
     term = look_up(name, tables)
+    if not tables:
+        raise ValueError(f"The {owner} has a base rate and no tables, so it has no term {name!r}.")
     if not term.tables:
         names = first_few((table.name for table in tables), _MAX_NAMES_LISTED)
         raise ValueError(f"term must be one of the {owner}'s: {names}; got {name!r}.")

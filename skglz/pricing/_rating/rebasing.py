@@ -92,16 +92,23 @@ def _divided(
     return table, selected_row, indicated_row
 
 
+def _rebase_at_value(plan: Plan, table: RatingTable, value: float) -> tuple[Plan, str]:
+    """The plan in which a curve or a number is 1 at this value, and the value's label."""
+    position = _position(table.keys[0], value)
+    assert position is not None
+    table, selected, indicated = _divided(table, 0, value, position)
+    return _with_base_rates(plan.with_tables(table), *selected, *indicated), numeral(value)
+
+
 def rebase_table(plan: Plan, table: RatingTable, level: object) -> tuple[Plan, str]:
     """The plan in which this line of a table is 1, and the line's label."""
     key = table.keys[0]
     if table.is_per_unit:
         if len(table.keys) > 1 or not isinstance(key, PerUnit):
             raise ValueError(f"{table.name!r} is raised to a power, so it has no base to move.")
-        reference = _reference(table, key, level)
-        position = LineMap.at_values(key, np.array([reference]))
-        table, selected, indicated = _divided(table, 0, reference, position)
-        return _with_base_rates(plan.with_tables(table), *selected, *indicated), numeral(reference)
+        return _rebase_at_value(plan, table, _reference(table, key, level))
+    if table.kind == "spline" and is_number(level) and key.line_of(level) is None:
+        return _rebase_at_value(plan, table, float(str(level)))
     line = find_line(table, level)
     label = table.label(line)
     base = table.relativity[line]
@@ -134,22 +141,37 @@ def _absorb(plan: Plan, key: Key, selected: Array, indicated: Array) -> Plan:
     return plan.with_tables(RatingTable.of(name, (key,), selected, indicated=indicated))
 
 
-def rebase_column(plan: Plan, term: Term[RatingTable], level: object) -> Plan:
-    """The plan in which every table of a column is 1 at this level.
+def _without_surfaces(term: Term[RatingTable]) -> list[RatingTable]:
+    """A column's tables but for its surfaces, whose base is a place and no value of one column."""
+    surfaces = [table.columns for table in term.tables if table.kind == "surface"]
+    tables = [table for table in term.tables if table.columns not in surfaces]
+    if not tables:
+        term.refuse("A table of places has no line for a value of the column alone.")
+    return tables
 
-    The row of an interaction at that level moves into a table of the other column.
+
+def rebase_column(plan: Plan, term: Term[RatingTable], level: object) -> tuple[Plan, list[str]]:
+    """The plan in which the tables of a column are 1 at this level, and the names of those tables.
+
+    The row of an interaction at that level moves into a table of the other column. If the level is
+    a line such as a band, a table that varies within it has no one relativity there, and stays.
     """
     check_not_self_crossed(term)
-    if any(table.kind == "surface" for table in term.tables):
-        term.refuse("A table of places has no line for a value of the column alone.")
-    sides = [side_of(table, term.column) for table in term.tables]
-    keys = [table.keys[side] for table, side in zip(term.tables, sides, strict=True)]
+    tables = _without_surfaces(term)
+    sides = [side_of(table, term.column) for table in tables]
+    keys = [table.keys[side] for table, side in zip(tables, sides, strict=True)]
+    is_label = isinstance(level, str) and any(
+        level in table.keys[0].labels for table in term.one_way if not table.is_per_unit
+    )
     factors = [key for key in keys if isinstance(key, Levels)]
     if factors and all(key.line_of(level) is None for key in factors):
         term.refuse(f"None of them lists the level {level!r}.")
     level = _value_of_band(keys, level)
-    for table, side, key in zip(term.tables, sides, keys, strict=True):
+    rebased = []
+    for table, side, key in zip(tables, sides, keys, strict=True):
         position = _position(key, level)
+        if position is None and is_label:
+            continue
         if position is None:
             term.refuse(
                 f"{table.name!r} has no one relativity for {level!r}, so give a value of the "
@@ -161,4 +183,5 @@ def rebase_column(plan: Plan, term: Term[RatingTable], level: object) -> Plan:
             plan = _with_base_rates(plan, *selected, *indicated)
         else:
             plan = _absorb(plan, table.keys[1 - side], selected, indicated)
-    return plan
+        rebased.append(table.name)
+    return plan, rebased

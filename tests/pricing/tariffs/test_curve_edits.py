@@ -75,3 +75,19 @@ def test_the_report_has_the_same_exposure_and_states_the_rule(tmp_path):
     assert "the values that are nearest to it" in page
     for exposure in tariff.tables["s(age)"].exposure:
         assert f">{exposure:,.0f}<" in page
+
+
+def test_any_value_of_a_curve_can_be_its_base():
+    old = TARIFF.simplify(X, 0.03)
+    assert "33.3" not in old.tables["s(age)"].index
+    new = old.rebase("age", 33.3)
+    assert_allclose(relativities(new, "age", [33.3]), 1)
+    assert_allclose(new.predict(X), old.predict(X))
+    assert_allclose(new.indicated.predict(X), old.indicated.predict(X))
+
+
+def test_the_refusal_of_a_stretch_shows_how_to_write_one():
+    with pytest.raises(ValueError, match=r"no line '<25'.*'\(-inf, 25\)'"):
+        TARIFF.with_relativities("age", {"<25": 1.2})
+    new = TARIFF.with_relativities("age", {"(-inf, 25)": 1.2})
+    assert_allclose(relativities(new, "age", [10, 18, 24.9]), 1.2)

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skglz import FrequencySeverityRegressor, GLZRegressor
+from skglz import FrequencySeverityRegressor, GLZRegressor, plots
 from skglz.pricing import Tariff
-from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline
+from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Surface
 from tests.pricing.tariffs.cases import typed
 
 RNG = np.random.default_rng(0)
@@ -160,8 +160,8 @@ def test_what_has_no_meaning_for_the_product_is_refused_by_name():
     assert both.with_relativities("bm (1)", 1.01).tables["bm"].relativity.item() == 1.01
     label = both.tables["bm"].index[0]
     assert both.with_relativities("bm", {label: 1.01}).tables["bm"].relativity.item() == 1.01
-    with pytest.raises(ValueError, match=r"'s\(bm\)' has no one relativity for '\(5, 12\]'"):
-        tariff("curve, bands").rebase("bm", "(5, 12]")
+    with pytest.raises(ValueError, match=r"'s\(bm\)' has no one relativity for 'young'"):
+        tariff("curve, bands").rebase("bm", "young")
     model = GLZRegressor(terms=["use", "bm", Interaction("use", "bm")]).fit(X, COUNT)
     with pytest.raises(ValueError, match=r"'use \(1\)', 'use:bm'.*no bound"):
         Tariff.from_model(model).cap(high=1.1, terms="use")
@@ -187,3 +187,68 @@ def test_a_product_outlasts_a_file(tmp_path, suffix):
         new.write(path := tmp_path / f"tariff.{suffix}")
         assert_allclose(Tariff.read(path).predict(RISKS), new.predict(RISKS))
         assert Tariff.read(path).edits.action.tolist() == ["set", "cap"]
+
+
+@pytest.mark.parametrize("name", ["curve, bands", "bands, bands", "bands, number"])
+def test_a_band_is_the_base_of_its_table_where_others_vary_within_it(name):
+    old = tariff(name)
+    new = old.rebase("bm", "(5, 12]")
+    moved = new.edits.term.item()
+    assert new.tables[moved].relativity["(5, 12]"] == 1
+    assert_allclose(new.predict(RISKS), old.predict(RISKS))
+
+
+def test_a_column_beside_its_surface_can_be_rebased_and_drawn():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    rows = X.assign(north=np.arange(N) % 7)
+    terms = [Surface("bm", "north", n_basis=10), BANDS]
+    model = GLZRegressor(terms=terms).fit(rows, COUNT)
+    old = Tariff.from_model(model, max_error=0.05)
+    new = old.rebase("bm", 20)
+    assert new.tables["bm"].relativity["(18, inf)"] == 1
+    assert list(new.tables) == list(old.tables)
+    assert_allclose(new.predict(rows), old.predict(rows))
+    for prices in (model, old):
+        with pytest.warns(UserWarning, match=r"surface .* is left out.*'bm \(1\)'"):
+            drawn = plots.plot_relativities(prices, "bm")
+        alone = plots.plot_relativities(prices, "bm (1)")
+        assert_allclose(drawn.lines[0].get_ydata(), alone.lines[0].get_ydata())
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("suffix", ["json", "csv", "xlsx"])
+def test_a_hand_set_line_stays_held_after_its_table_is_folded_and_dropped(tmp_path, suffix):
+    edited = tariff("bands, bands").with_relativities("bm (2)", {10: 1.5}).round(4, terms="bm")
+    once = edited.simplify(X, 1e-6)
+    assert list(once.tables) == ["bm"]
+    once.write(tmp_path / f"once.{suffix}")
+    twice = Tariff.read(tmp_path / f"once.{suffix}").simplify(X, 1)
+    held = RISKS[RISKS.bm.between(9, 12)]
+    assert_allclose(effect(twice, held), effect(edited, held))
+
+
+@pytest.mark.parametrize(
+    ("imposing", "estimating", "label"),
+    [
+        (Factor("use", fixed={"b": 1.03}), "use", "b"),
+        (Bins("bm", [5, 12], fixed={3: 0.9}), Bins("bm", [5, 12]), "(-inf, 5]"),
+    ],
+)
+def test_a_line_that_one_part_imposes_stays(tmp_path, imposing, estimating, label):
+    model = FrequencySeverityRegressor(
+        GLZRegressor(terms=[imposing, "fuel"]), GLZRegressor("gamma", terms=[estimating])
+    )
+    old = Tariff.from_model(model.fit(X, AMOUNT, claim_count=COUNT))
+    old.write(tmp_path / "tariff.csv")
+    new = Tariff.read(tmp_path / "tariff.csv").simplify(X, 1)
+    (name,) = new.tables
+    assert name == imposing.col
+    assert new.tables[name].relativity[label] == old.tables[name].relativity[label]
+
+
+def test_hand_set_lines_stay_held_on_top_of_an_offset_tariff():
+    current = Tariff.from_tables(3, {"use": {"a": 1.1, "b": 1, "c": 1}})
+    model = GLZRegressor(terms=["use"]).fit(X, COUNT, offset=current.offset(X))
+    update = Tariff.from_model(model).with_relativities("use", {"a": 1.01})
+    revised = Tariff.from_model(update, offset=current).simplify(X, 1)
+    assert revised.tables["use (2)"].relativity["a"] == 1.01

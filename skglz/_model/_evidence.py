@@ -17,6 +17,7 @@ from skglz._data._frame import Frame
 from skglz._data._outcomes import Outcomes, Sample
 from skglz._data._rows import Rows
 from skglz._design._parts import compact
+from skglz._design._steady import settle_repeated
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.shrunk import Side, leading
 from skglz._design._terms.steps import FittedSteps
@@ -199,7 +200,8 @@ class Table:
         basis = basis - margins @ (inverse @ (margins.T @ (weight * basis)))
         information, vectors = linalg.eigh(basis.T @ (weight * basis))
         kept = information > 1e-9 * whole
-        directions, information = basis @ vectors[:, kept], information[kept]
+        # A balanced table has equal information in many directions, and each has its own excess.
+        information, directions = settle_repeated(information[kept], basis @ vectors[:, kept])
         excess = np.maximum(self.squares @ directions**2 / information, 1.0)
         return _likeliest(np.square(self.score @ directions / excess), information / excess)
 

@@ -18,6 +18,7 @@ from skglz._data._rows import Rows
 from skglz._design._arrow import ArrowMatrix, Factorization
 from skglz._design._block import Block
 from skglz._design._penalty import Prior
+from skglz._design._steady import steady_argsort
 from skglz._design._terms.base import FittedTerm
 from skglz._model._fitted import FittedModel
 from skglz._model._objective import LikelihoodLoss, Loss, QuasiLoss
@@ -26,6 +27,8 @@ from skglz._model._wald import penalty_precisions
 from skglz._typing import Array
 
 _BATCH, _MOST_SHUFFLES = 100, 1000
+#: The sizes of this many claims tell blocks apart, and are too few for rounding to change one.
+_CLAIMS_IN_FINGERPRINT = 100
 #: Rows are shuffled within at most so many strata, of at least so many rows.
 _STRATA, _STRATUM = 10, 100
 #: Frequency weights are unrolled for shuffling, to at most so many rows in a partition.
@@ -100,6 +103,14 @@ def _sums(block: Block, size: int, eliminated: Array) -> tuple[Array, ArrowMatri
     return design.rmatvec(block.counted(block.extras["score"]), size), information
 
 
+def _fingerprint(y: Array) -> int:
+    """A number that gives each block of rows its own shuffles, whatever the last digits of y."""
+    with_claim = np.flatnonzero(y)
+    sizes = np.round(np.log(np.abs(y[with_claim[:_CLAIMS_IN_FINGERPRINT]])), 2)
+    # Adding 0 turns -0.0, which has other bytes, into 0.0.
+    return zlib.crc32(np.append(with_claim, sizes + 0.0).tobytes())
+
+
 def _shuffled_scores(block: Block, size: int, seed: int) -> Array:
     """The score vectors of a batch of shuffles, as columns."""
     rows, count = np.arange(len(block)), block.counted(np.ones(len(block)))
@@ -108,9 +119,9 @@ def _shuffled_scores(block: Block, size: int, seed: int) -> Array:
             f"The frequency weights stand for more than {_MOST_ROWS:,} rows, which are too many to "
             "shuffle. Add up equal rows' y and exposure instead."
         )
-    rng = np.random.default_rng([seed, zlib.crc32(block.extras["score"].tobytes())])
+    rng = np.random.default_rng([seed, _fingerprint(block.y)])
     rows = rng.permutation(np.repeat(rows, repeats.astype(np.intp)))  # ties fall at random
-    rows = rows[np.argsort(block.extras["information"][rows], kind="stable")]
+    rows = rows[steady_argsort(block.extras["information"][rows])]
     root = np.sqrt(block.extras["information"][rows])
     residuals = np.divide(block.extras["score"][rows], root, out=0 * root, where=root > 0)
     root *= np.sqrt(count / repeats)[rows]

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 from skglz import AutoGLZRegressor, BayesianGLZRegressor, GLZRegressor, GLZRegressorCV
 from skglz.constraints import Bound, Linear, MeanBound, Monotone
+from skglz.inference import drop1, screen_interactions
 from skglz.terms import Factor, Spline
 from tests.rounding import nudged
 
@@ -89,3 +90,23 @@ def test_predictive_draws_and_randomised_residuals(distribution, power, y):
 )
 def test_a_model_that_the_data_choose(model):
     assert_steady(lambda X, y, weights: model.fit(X, y, weights).predict(X), COUNTS)
+
+
+@pytest.mark.parametrize(("distribution", "y"), [("poisson", COUNTS), ("gamma", AMOUNTS)])
+def test_the_shuffles_of_drop1(distribution, y):
+    def p_values(X, y, weights):
+        terms = [Factor("band"), "area", Spline("value")]
+        model = GLZRegressor(distribution, terms=terms).fit(X, y, weights)
+        table = drop1(model, X, y, sample_weight=weights, random_state=0)
+        return table[["statistic", "p_value"]].dropna().to_numpy()
+
+    assert_steady(p_values, y)
+
+
+def test_the_screening_of_a_balanced_table():
+    def gains(X, y, weights):
+        model = GLZRegressor("gamma", terms=TERMS).fit(X, y, weights)
+        table = screen_interactions(model, X, y, sample_weight=weights)
+        return np.sort(table["gain"].to_numpy())
+
+    assert_steady(gains, AMOUNTS * np.where((X["band"] < 2) & (X["area"] == "x"), 3, 1))

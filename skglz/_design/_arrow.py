@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
-from skglz._design._covariance import Covariance, side_by_side
+from skglz._design._covariance import Covariance, quadratic_forms, side_by_side
 from skglz._design._parts import dense
+from skglz._design._short_rows import ShortRows
 from skglz._typing import Array, Matrix
 
 #: A column is aliased if the earlier ones explain all but this share of its sum of squares.
@@ -33,9 +34,11 @@ def _grid(rows: Array, columns: Array) -> tuple[Any, Any]:
 
 def _scaled(factors: Array, matrix: Matrix) -> Matrix:
     """Each row of a matrix, or each entry of a vector, times a factor."""
-    return (
-        sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else (factors * matrix.T).T
-    )
+    if not sparse.issparse(matrix):
+        return (factors * matrix.T).T
+    matrix = sparse.csr_array(matrix)
+    values = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def _stacked(upper: Matrix, lower: Array, first: Array, second: Array, size: int) -> Matrix:
@@ -49,6 +52,16 @@ def _stacked(upper: Matrix, lower: Array, first: Array, second: Array, size: int
     out = np.zeros((size, *lower.shape[1:]))
     out[first], out[second] = upper, lower
     return out
+
+
+class _Elimination(NamedTuple):
+    """What is left of an arrow matrix once its diagonal block is eliminated."""
+
+    rest: Array  # The free indices that are not eliminated.
+    reciprocal: Array  # 1 over the pivots, and 0 at every other index.
+    multipliers: Matrix | None  # The border's rows over their pivots.
+    short_rows: ShortRows | None  # The border, if it is sparse.
+    schur: Array  # The Schur complement on the rest.
 
 
 class ArrowMatrix:
@@ -67,6 +80,15 @@ class ArrowMatrix:
         self.corner = np.zeros((len(self.rest), len(self.rest)))
         #: Blocks that add up to the border, each after the indices of its columns.
         self.strips: list[tuple[Array, Matrix]] = []
+        #: The latest factorization, after the arguments that gave it. REML chooses its weights
+        #: on the very matrix that the next Newton step needs.
+        self._latest: tuple[bytes, Factorization | None] | None = None
+        #: Some columns of a sparse border: their indices, they, and their arrangement.
+        self._arranged: tuple[Array, Matrix, ShortRows] | None = None
+
+    def _forget_products(self) -> None:
+        self._latest = None
+        self._arranged = None
 
     @classmethod
     def of(cls, matrix: Array) -> ArrowMatrix:
@@ -97,6 +119,7 @@ class ArrowMatrix:
         """
         if not (len(rows) and len(columns)):
             return
+        self._forget_products()
         if self.is_eliminated[rows[0]]:
             self.strips.append((self._place[columns], block))
         elif self.is_eliminated[columns[0]]:
@@ -108,6 +131,7 @@ class ArrowMatrix:
                 self.corner[_grid(across, down)] += block.T
 
     def __iadd__(self, other: ArrowMatrix) -> ArrowMatrix:
+        self._forget_products()
         self.pivots += other.pivots
         self.corner += other.corner
         if len(self.eliminated):
@@ -116,8 +140,16 @@ class ArrowMatrix:
 
     def __mul__(self, scale: float) -> ArrowMatrix:
         out = copy.copy(self)
+        out._forget_products()  # noqa: SLF001
         out.pivots, out.corner = scale * self.pivots, scale * self.corner
         out.strips = [(at, scale * block) for at, block in self.strips]
+        return out
+
+    def plus_diagonal(self, diagonal: Array) -> ArrowMatrix:
+        """The sum of this matrix and a diagonal one."""
+        out = self * 1.0
+        out.pivots[self.eliminated] += diagonal[self.eliminated]
+        out.corner[np.diag_indices(len(self.rest))] += diagonal[self.rest]
         return out
 
     def mixed(self, other: ArrowMatrix, share: float) -> ArrowMatrix:
@@ -160,25 +192,46 @@ class ArrowMatrix:
         sums = (block.sum() for _, block in self.strips)
         return bool(np.isfinite(self.corner.sum() + self.pivots.sum() + sum(sums)))
 
-    def _eliminate(self, free: Array, extra: Array) -> tuple[Array, Array, Matrix | None, Array]:
-        """The free indices of the rest, 1 / the pivots, the multipliers, the Schur complement."""
-        kept = np.flatnonzero(free[self.rest])
-        rest, schur = self.rest[kept], self.corner[_grid(kept, kept)].copy()
-        schur[np.diag_indices(len(rest))] += extra[rest]
-        reciprocal, own = np.zeros(len(free)), self.eliminated[free[self.eliminated]]
-        if not len(own):
-            return rest, reciprocal, None, schur
-        reciprocal[own] = 1 / (self.pivots[own] + extra[own])
+    def _border_of(self, kept: Array) -> tuple[Matrix, ShortRows | None]:
+        """These columns of the border and, if they are sparse, the same arranged for products."""
+        if self._arranged is not None and np.array_equal(self._arranged[0], kept):
+            return self._arranged[1:]
         border = self.border if len(kept) == len(self.rest) else self.border[:, kept]
+        if not sparse.issparse(border):
+            return border, None
+        self._arranged = kept, border, ShortRows(border)
+        return self._arranged[1:]
+
+    def _eliminate(self, free: Array, extra: Array) -> _Elimination:
+        kept = np.flatnonzero(free[self.rest])
+        rest = self.rest[kept]
+        schur = self.corner[_grid(kept, kept)].copy()
+        schur[np.diag_indices(len(rest))] += extra[rest]
+        reciprocal = np.zeros(len(free))
+        levels = self.eliminated[free[self.eliminated]]
+        if not len(levels):
+            return _Elimination(rest, reciprocal, None, None, schur)
+        reciprocal[levels] = 1 / (self.pivots[levels] + extra[levels])
+        border, short_rows = self._border_of(kept)
         multipliers = _scaled(reciprocal[self.eliminated], border)
-        return rest, reciprocal, multipliers, schur - dense(border.T @ multipliers)
+        if short_rows is None:
+            schur -= border.T @ multipliers
+        else:
+            schur -= short_rows.gram(reciprocal[self.eliminated])
+        return _Elimination(rest, reciprocal, multipliers, short_rows, schur)
 
     def factor(self, free: Array, extra: Array) -> Factorization | None:
         """Factor the ``free`` rows and columns of self + diag(extra); None unless definite."""
+        arguments = free.tobytes() + extra.tobytes()
+        if self._latest is None or self._latest[0] != arguments:
+            self._latest = arguments, self._factor(free, extra)
+        return self._latest[1]
+
+    def _factor(self, free: Array, extra: Array) -> Factorization | None:
         diagonal = self.diagonal() + extra
         if not (diagonal[free] > 0).all():
             return None
-        rest, reciprocal, multipliers, schur = self._eliminate(free, extra)
+        rest, reciprocal, multipliers, short_rows, schur = self._eliminate(free, extra)
         scale = diagonal[rest] ** -0.5
         try:
             root = linalg.cholesky(schur * scale * scale[:, None], lower=True, check_finite=False)
@@ -186,7 +239,8 @@ class ArrowMatrix:
             return None
         if not np.isfinite(root.diagonal()).all():
             return None
-        return Factorization(self.eliminated, rest, reciprocal, multipliers, root / scale[:, None])
+        root = root / scale[:, None]
+        return Factorization(self.eliminated, rest, reciprocal, multipliers, short_rows, root)
 
     def aliased(self, among: Array, tolerance: float = _ALIASED) -> Array:
         """Which of these columns of a Gram matrix are combinations of earlier ones among them.
@@ -197,7 +251,7 @@ class ArrowMatrix:
             return ArrowMatrix.of(self.toarray()).aliased(among, tolerance)
         diagonal = self.diagonal()
         out = among & ~(diagonal > 0)
-        rest, _, _, schur = self._eliminate(among & ~out, np.zeros(len(among)))
+        rest, *_, schur = self._eliminate(among & ~out, np.zeros(len(among)))
         scale = diagonal[rest] ** -0.5
         out[rest] = _dependent(schur * scale * scale[:, None], tolerance)
         return out
@@ -229,6 +283,7 @@ class Factorization:
     rest: Array
     reciprocal: Array
     multipliers: Matrix | None
+    short_rows: ShortRows | None
     root: Array
 
     def solve(self, b: Array) -> Array:
@@ -247,22 +302,38 @@ class Factorization:
         reciprocal = self.reciprocal[self.reciprocal > 0]
         return float(2 * np.log(self.root.diagonal()).sum() - np.log(reciprocal).sum())
 
+    def _inverse_of_rest(self) -> Array:
+        """The inverse's block on the indices that are not eliminated."""
+        if not len(self.rest):
+            return self.root
+        lower = linalg.lapack.dpotri(self.root, lower=True)[0]
+        return lower + np.tril(lower, -1).T
+
     def inverse(self) -> Covariance:
         """The inverse, with zeros where the index is not free."""
-        n, k = len(self.reciprocal), len(self.rest)
-        lower = linalg.lapack.dpotri(self.root, lower=True)[0] if k else self.root
-        core = lower + np.tril(lower, -1).T
+        size = len(self.reciprocal)
+        core = self._inverse_of_rest()
         if self.multipliers is not None:
-            left = _stacked(-self.multipliers, np.eye(k), self.eliminated, self.rest, n)
+            identity = np.eye(len(self.rest))
+            left = _stacked(-self.multipliers, identity, self.eliminated, self.rest, size)
             return Covariance(core, left, self.reciprocal)
-        full = np.zeros((n, n))
+        full = np.zeros((size, size))
         full[_grid(self.rest, self.rest)] = core
         return Covariance(full)
 
     def inverse_diagonal(self) -> Array:
-        """The diagonal of the inverse; in half its time, if nothing is eliminated."""
-        if self.multipliers is not None or not len(self.rest):
-            return self.inverse().diagonal()
-        out, half = np.zeros(len(self.reciprocal)), linalg.lapack.dtrtri(self.root, lower=True)[0]
-        out[self.rest] = np.einsum("ij,ij->j", half, half)
-        return out
+        """The diagonal of the inverse, which takes less time than the whole of it."""
+        diagonal = self.reciprocal.copy()
+        if self.multipliers is not None:
+            core = self._inverse_of_rest()
+            diagonal[self.rest] = core.diagonal()
+            if self.short_rows is None:
+                through_rest = quadratic_forms(self.multipliers, core)
+            else:
+                of_border = self.short_rows.quadratic_forms(core)
+                through_rest = of_border * np.square(self.reciprocal[self.eliminated])
+            diagonal[self.eliminated] += through_rest
+        elif len(self.rest):
+            inverse_root = linalg.lapack.dtrtri(self.root, lower=True)[0]
+            diagonal[self.rest] = np.einsum("ij,ij->j", inverse_root, inverse_root)
+        return diagonal

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skglz._design._parts import dense
+from skglz._design._short_rows import ShortRows
 from skglz._typing import Array, Matrix, SparseMatrix
 
 #: Products with the covariance are taken about this many numbers at a time.
@@ -23,13 +24,16 @@ def side_by_side(a: Matrix, b: Matrix) -> Matrix:
     )
 
 
-def _quadratic(rows: Matrix, core: Array) -> Array:
-    """r' core r for each row r."""
-    out, step = np.empty(rows.shape[0]), max(_CHUNK // max(len(core), 1), 1)
-    for start in range(0, len(out), step):
+def quadratic_forms(rows: Matrix, core: Array) -> Array:
+    """The number r' core r for each row r."""
+    if sparse.issparse(rows) and rows.shape[0] * len(core) > _CHUNK:
+        return ShortRows(rows).quadratic_forms(core)
+    forms = np.empty(rows.shape[0])
+    step = max(_CHUNK // max(len(core), 1), 1)
+    for start in range(0, len(forms), step):
         some = rows[start : start + step]
-        out[start : start + step] = np.einsum("ij,ij->i", some @ core, dense(some))
-    return out
+        forms[start : start + step] = np.einsum("ij,ij->i", some @ core, dense(some))
+    return forms
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Covariance:
     def diagonal(self) -> Array:
         if self.left is None:
             return self.core.diagonal().copy()
-        return self.own + _quadratic(self.left, self.core)
+        return self.own + quadratic_forms(self.left, self.core)
 
     def block(self, indices: Array) -> Array:
         """The dense submatrix on these indices."""
@@ -71,12 +75,12 @@ class Covariance:
         """c' self c for each row c of a sparse matrix, whose columns are the first parameters."""
         n, size = contrasts.shape
         if self.left is None or self.own is None:
-            return _quadratic(contrasts, self.core[:size, :size])
+            return quadratic_forms(contrasts, self.core[:size, :size])
         out, left = contrasts.multiply(contrasts) @ self.own[:size], self.left[:size]
         step = max(_CHUNK // max(len(self.core), 1), 1)
         for start in range(0, n, step):
             rows = slice(start, start + step)
-            out[rows] += _quadratic(contrasts[rows] @ left, self.core)
+            out[rows] += quadratic_forms(contrasts[rows] @ left, self.core)
         return out
 
     def transformed(self, change: SparseMatrix) -> Covariance:

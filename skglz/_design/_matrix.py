@@ -136,8 +136,9 @@ class Design:
                 [covariance.variances(x.tosparse(covariance.size)) for x in chunks]
             )
         if left is None:
-            left = np.eye(len(covariance.core))
-        both = np.hstack([left, left @ covariance.core])
+            both = np.hstack([np.eye(len(covariance.core)), covariance.core])
+        else:
+            both = np.hstack([left, left @ covariance.core])
         parts = [(part, part.expand(both[columns])) for part, columns in self.parts]
         out = row_products(parts, self.n_rows)
         return out if covariance.own is None else out + self.matvec(covariance.own)

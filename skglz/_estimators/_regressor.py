@@ -15,7 +15,7 @@ from sklearn.utils import Tags
 
 from skglz._data._data import Data
 from skglz._data._partitions import by_row
-from skglz._messages import advising, check_choice, check_level, recording_warnings
+from skglz._messages import advising, check_choice, check_flag, check_level, recording_warnings
 from skglz._model._cautions import warn_of_small_errors
 from skglz._model._predictive import PredictiveModel
 from skglz._storage._storable import Storable
@@ -132,7 +132,13 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
             return by_row(self._fitted().predict_rate, X, offset=offset)
 
     def predict_distribution(
-        self, X: Table, exposure: Vector = None, offset: Vector = None, sample_weight: Vector = None
+        self,
+        X: Table,
+        exposure: Vector = None,
+        offset: Vector = None,
+        sample_weight: Vector = None,
+        *,
+        include_mean_error: bool = False,
     ) -> Any:
         """The distribution of each row's y, with methods like those of ``scipy.stats``.
 
@@ -142,15 +148,20 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
             As for ``predict``.
         sample_weight : array of shape (n_samples,), optional
             Prior weights: y is an average over so many units.
+        include_mean_error : bool, default=False
+            Whether to allow for the error of each row's estimated mean. That widens the
+            distribution, most of all for thin or new levels of a random effect. Each row stands
+            alone, so draws do not show that the rows of one level share their error.
 
         Returns
         -------
         skglz.distributions.PredictiveDistribution
+            With ``include_mean_error``, a `PosteriorPredictive`, which has the same methods.
         """
+        check_flag("include_mean_error", include_mean_error)
         model = self._fitted()
-        return model.checked_distribution(
-            model.inputs.unobserved(X, sample_weight, exposure, offset)
-        )
+        sample = model.inputs.unobserved(X, sample_weight, exposure, offset)
+        return model.outcome_distribution(sample, include_mean_error)
 
     def predict_interval(
         self,
@@ -160,6 +171,8 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
         exposure: Vector = None,
         offset: Vector = None,
         sample_weight: Vector = None,
+        *,
+        include_mean_error: bool = False,
     ) -> Array:
         """A central interval for each row.
 
@@ -171,6 +184,9 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
             The probability inside.
         kind : {"mean", "outcome"}, default="mean"
             An interval for what ``predict`` estimates, or the quantiles of y itself.
+        include_mean_error : bool, default=False
+            Whether an interval for the outcome also allows for the error of the estimated mean,
+            as in ``predict_distribution``. Without it, the interval is too narrow on thin data.
 
         Returns
         -------
@@ -179,11 +195,11 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
         check_level(level)
         check_choice("kind", kind, ("mean", "outcome"))
         model = self._fitted()
+        check_flag("include_mean_error", include_mean_error)
         if kind == "mean":
             warn_of_small_errors(model)
-        return model.interval(
-            model.inputs.unobserved(X, sample_weight, exposure, offset), level, kind
-        )
+        sample = model.inputs.unobserved(X, sample_weight, exposure, offset)
+        return model.interval(sample, level, kind, include_mean_error)
 
     def score(
         self,

@@ -20,13 +20,21 @@ from skglz._design._terms.bins import learn_edges
 from skglz._messages import which_rows
 from skglz._model._fitted import FittedModel
 from skglz._model._log_score import Measure
+from skglz._model._mean_error import normal_nodes
 from skglz._model._observations import check_counts
 from skglz._model._predictive import PredictiveModel
 from skglz._model._results import Likelihood
 from skglz._random import Seed
 from skglz._typing import Array, Vector
-from skglz.distributions import CompoundDistribution
+from skglz.distributions import CompoundDistribution, PosteriorPredictive
+from skglz.distributions._predictive import FrozenDistribution
 from skglz.terms import Bins, Interaction
+
+#: The error of each part's mean is sampled at this spacing, in standard errors. A finer one would
+#: cost too much, since each pair of means has a compound distribution of its own.
+_MEAN_SPACING = 1.0
+#: Pairs of means that are less likely than this are left out.
+_NEGLIGIBLE_CHANCE = 1e-5
 
 
 def check_amounts(sample: Sample) -> None:
@@ -162,9 +170,6 @@ class CompoundModel(PredictiveModel):
     def measure(self) -> Measure:
         return "mixed"
 
-    def is_factor(self, column: object) -> bool:
-        return self.frequency.is_factor(column)
-
     def _severity_offset(self, frame: Frame) -> Array | None:
         column = self.severity.inputs.offset_column
         return None if column is None else frame.numbers(column)
@@ -186,6 +191,20 @@ class CompoundModel(PredictiveModel):
             self.frequency.plug_in_distribution(replace(sample, exposure=sample.weight)),
             self.severity.plug_in_distribution(claim),
         )
+
+    def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
+        """The two parts' errors are independent, so the mixture runs over pairs of their means."""
+        assert isinstance(estimated, CompoundDistribution)
+        frequency = self.frequency.uncertain_mean(sample.frame, estimated.frequency)
+        severity = self.severity.uncertain_mean(sample.frame, estimated.severity)
+        nodes, chances = normal_nodes(_MEAN_SPACING)
+        pair_chances = np.outer(chances, chances)
+        is_kept = pair_chances > _NEGLIGIBLE_CHANCE
+        members = [
+            CompoundDistribution(frequency.at(nodes[i]), severity.at(nodes[j]))
+            for i, j in np.argwhere(is_kept)
+        ]
+        return PosteriorPredictive(members, pair_chances[is_kept] / pair_chances[is_kept].sum())
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
         """The parts are independent, so their reaches add in squares on the log scale."""

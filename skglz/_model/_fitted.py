@@ -17,6 +17,7 @@ from skglz._design._predictors import Predictors
 from skglz._messages import warn, which_rows
 from skglz._model._layers import InLayer, check_severity, checked_layers
 from skglz._model._log_score import Measure
+from skglz._model._mean_error import UncertainMean, normal_nodes
 from skglz._model._parametrization import as_parameters
 from skglz._model._predictive import PredictiveModel
 from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
@@ -24,7 +25,7 @@ from skglz._model._spec import ModelSpec
 from skglz._model._statistics import Discrepancy
 from skglz._random import Seed
 from skglz._typing import Array, SparseMatrix, Table, Value, Vector
-from skglz.distributions import Parameters, PredictiveDistribution
+from skglz.distributions import Parameters, PosteriorPredictive, PredictiveDistribution
 from skglz.distributions._family import Family
 from skglz.distributions._layer import RecordedDistribution
 from skglz.distributions._predictive import FrozenDistribution
@@ -97,11 +98,6 @@ class FittedModel(PredictiveModel):
     @property
     def is_penalised(self) -> bool:
         return bool(self.spec.alpha or self.statistics.smoothing or self.statistics.variances)
-
-    def is_factor(self, column: object) -> bool:
-        return any(
-            term.kind == "factor" and term.columns == [column] for _, term, _ in self.predictors
-        )
 
     def handling_unknown(self, how: str) -> Self:
         """The same model with another rule for the levels that it has not seen."""
@@ -192,6 +188,29 @@ class FittedModel(PredictiveModel):
                 "power above 1 for amounts, or 'negative_binomial' for counts."
             )
         return law
+
+    def uncertain_mean(self, frame: Frame, estimated: PredictiveDistribution) -> UncertainMean:
+        """A distribution of these rows, with the standard errors of its rates."""
+        variance = self.rate_variance(frame, estimated.at.mean)
+        if np.isnan(variance).any():
+            raise ValueError(
+                "This model has no standard errors, so the error of its mean is unknown. See the "
+                "warnings of its fit, or leave include_mean_error=False."
+            )
+        divergence = self.uncertainty.divergence
+        if divergence.any() and not self.predictors.is_product:
+            variance[np.abs(self.design(frame, centred=True).matvec(divergence)) > 0.01] = np.inf
+        return UncertainMean.of(self.family, estimated, variance)
+
+    def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
+        if not isinstance(estimated, PredictiveDistribution):
+            raise ValueError(
+                "include_mean_error does not apply to cells whose mean is negative. Use simulate, "
+                "whose draws include the error of the parameters."
+            )
+        mean = self.uncertain_mean(sample.frame, estimated)
+        nodes, chances = normal_nodes(mean.spacing())
+        return PosteriorPredictive([mean.at(node) for node in nodes], chances)
 
     def check_outcomes(self, sample: Sample) -> None:
         self.family.check_support(sample.y, sample.positions)

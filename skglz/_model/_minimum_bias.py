@@ -131,9 +131,6 @@ class MinimumBiasModel(PredictiveModel):
     n_iter: int
     converged: bool
 
-    def is_factor(self, column: object) -> bool:
-        return any(term.column == column for term in self.terms)
-
     def rate(self, frame: Frame, offset: Array | None) -> Array:
         if offset is not None:
             raise ValueError("A MinimumBiasRegressor takes no offset. Use exposure.")

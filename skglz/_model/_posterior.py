@@ -14,6 +14,7 @@ from skglz._model._parametrization import as_parameters
 from skglz._typing import Array, SparseMatrix
 from skglz.distributions import PredictiveDistribution
 from skglz.distributions._ensemble import PosteriorPredictive
+from skglz.distributions._predictive import FrozenDistribution
 
 #: The posterior predictive distribution is a mixture over this many of the draws.
 _MEMBERS = 200
@@ -89,6 +90,10 @@ class PosteriorModel(FittedModel):
             at = as_parameters(self.values | drawn | {"mean": rate[cell]}, sample.weight)
             members.append(PredictiveDistribution(self.family.distribution, at, sample.scale))
         return PosteriorPredictive(members)
+
+    def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
+        """A posterior's distribution includes the error of every parameter already."""
+        return estimated
 
     def contrasts(self, matrix: SparseMatrix, level: float) -> Contrasts:
         value, error, _, _ = super().contrasts(matrix, level)

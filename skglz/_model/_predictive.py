@@ -46,6 +46,15 @@ class PredictiveModel:
         """The distribution to hand to a user, with a warning if it would mislead."""
         return self.distribution(sample)
 
+    def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
+        """The rows' distribution at the estimates, widened by the error of their means."""
+        raise NotImplementedError
+
+    def outcome_distribution(self, sample: Sample, include_mean_error: bool) -> FrozenDistribution:
+        """The distribution that a user asked for."""
+        estimated = self.checked_distribution(sample)
+        return self.with_mean_error(sample, estimated) if include_mean_error else estimated
+
     @property
     def measure(self) -> Measure:
         """Whether the distribution is discrete, continuous or mixed."""
@@ -66,10 +75,6 @@ class PredictiveModel:
         """What the model predicts for such a y."""
         return self.rate(sample.frame, sample.offset)
 
-    def is_factor(self, column: object) -> bool:
-        """Whether the model takes each value of this column for a level."""
-        return False
-
     def predict_rate(self, X: Table, offset: Vector = None) -> Array:
         frame = self.inputs.frame(X)
         return self.rate(frame, self.inputs.read(frame, "offset", offset))
@@ -81,10 +86,11 @@ class PredictiveModel:
         rate = self.rate(frame, self.inputs.read(frame, "offset", offset))
         return rate if exposure is None else rate * exposure
 
-    def interval(self, sample: Sample, level: float, kind: str) -> Array:
+    def interval(self, sample: Sample, level: float, kind: str, include_mean_error: bool) -> Array:
         """A central interval for each row's "mean" or "outcome"."""
         if kind == "outcome":
-            return np.column_stack(self.checked_distribution(sample).interval(level))
+            distribution = self.outcome_distribution(sample, include_mean_error)
+            return np.column_stack(distribution.interval(level))
         ends = self.rate_interval(sample.frame, sample.offset, level)
         if sample.exposure is not None:
             ends[sample.exposure == 0] = 0  # also where the rate has no bound

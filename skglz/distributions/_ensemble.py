@@ -5,26 +5,38 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any, Self, cast
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 
-from skglz._typing import Array, Value
+from skglz._typing import Array, Value, Vector
 from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
-from skglz.distributions._predictive import FrozenDistribution, PredictiveDistribution, RowIndex
+from skglz.distributions._predictive import (
+    CompoundDistribution,
+    FrozenDistribution,
+    PredictiveDistribution,
+    RowIndex,
+)
+
+#: What a mixture can be made of.
+Member: TypeAlias = PredictiveDistribution | CompoundDistribution
 
 
 @dataclass(frozen=True)
 class _Ensemble(Law):
-    """One of ``members``, each as likely as the next."""
+    """One of ``members``, with these ``chances``; without them, each is as likely as the next."""
 
     members: tuple[Law, ...]
+    chances: tuple[float, ...] | None = None
 
     def map(self, function: Callable[[Array], Value]) -> Self:
-        return type(self)(tuple(member.map(function) for member in self.members))
+        return type(self)(tuple(member.map(function) for member in self.members), self.chances)
 
     def _average(self, function: Callable[[Law], Value]) -> Value:
-        return sum(map(function, self.members)) / len(self.members)
+        values = map(function, self.members)
+        if self.chances is None:
+            return sum(values) / len(self.members)
+        return sum(chance * value for chance, value in zip(self.chances, values, strict=True))
 
     @property
     def lower(self) -> Value:
@@ -68,7 +80,11 @@ class _Ensemble(Law):
         return self._average(lambda law: law.layer(bottom, top))
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        out, chosen = np.empty(size), rng.integers(len(self.members), size=size)
+        out = np.empty(size)
+        if self.chances is None:
+            chosen = rng.integers(len(self.members), size=size)
+        else:
+            chosen = rng.choice(len(self.members), size=size, p=self.chances)
         for i, member in enumerate(self.members):
             member.fill(out, chosen == i, lambda law, rows: law.sample(rng, len(rows)))
         return out
@@ -89,15 +105,28 @@ class _CountEnsemble(_Ensemble, DiscreteLaw):
         return total
 
 
+def _are_alike(a: Member, b: Member) -> bool:
+    """Whether two distributions have the same family, rows, weights and scale."""
+    if isinstance(a, CompoundDistribution) and isinstance(b, CompoundDistribution):
+        return _are_alike(a.frequency, b.frequency) and _are_alike(a.severity, b.severity)
+    if isinstance(a, CompoundDistribution) or isinstance(b, CompoundDistribution):
+        return False
+    if type(a.distribution) is not type(b.distribution) or len(a) != len(b):
+        return False
+    return bool(np.all(a.scale == b.scale) and np.all(a.at.weight == b.at.weight))
+
+
 class PosteriorPredictive(FrozenDistribution):
-    """The equal mixture of some predictive distributions, such as those of a posterior's draws.
+    """A mixture of some predictive distributions, such as those of a posterior's draws.
 
     It has the methods of a `PredictiveDistribution`.
 
     Parameters
     ----------
-    members : sequence of PredictiveDistribution
+    members : sequence of PredictiveDistribution, or of CompoundDistribution
         They must be of the same family, rows, weights and scale.
+    chances : array of shape (n_members,), optional
+        The probability of each member. By default they are equally likely.
 
     Examples
     --------
@@ -107,25 +136,26 @@ class PosteriorPredictive(FrozenDistribution):
     array([3.])
     """
 
-    def __init__(self, members: Sequence[PredictiveDistribution]) -> None:
+    def __init__(self, members: Sequence[Member], chances: Vector = None) -> None:
         self.members = list(members)
+        self.chances = None if chances is None else np.asarray(chances, dtype=float)
         self._prepare()
 
     def _prepare(self) -> None:
         if not self.members:
             raise ValueError("A mixture needs at least one member.")
-        first = self.members[0]
-        for member in self.members[1:]:
-            same_family = type(member.distribution) is type(first.distribution)
-            same_rows = len(member) == len(first) and np.all(member.scale == first.scale)
-            if not (same_family and same_rows and np.all(member.at.weight == first.at.weight)):
-                raise ValueError(
-                    "The members of a mixture must have the same family, rows, weights and scale."
-                )
+        if not all(_are_alike(self.members[0], member) for member in self.members[1:]):
+            raise ValueError(
+                "The members of a mixture must have the same family, rows, weights and scale."
+            )
+        if (chances := self.chances) is not None:
+            is_complete = chances.shape == (len(self.members),) and abs(chances.sum() - 1) < 1e-9
+            if not (is_complete and (chances > 0).all()):
+                raise ValueError("chances must be positive, one for each member, and add up to 1.")
         self._certain = np.logical_and.reduce([member._certain for member in self.members])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"chances": None, **state}
         if "_members" in state:  # Pickles of skglz 0.1.0 have this name.
             state["members"] = state.pop("_members")
         super().__setstate__(state)
@@ -134,17 +164,20 @@ class PosteriorPredictive(FrozenDistribution):
         return f"PosteriorPredictive({len(self.members)} draws of {self.members[0]!r})"
 
     def __getitem__(self, rows: RowIndex) -> PosteriorPredictive:
-        return PosteriorPredictive([member[rows] for member in self.members])
+        return PosteriorPredictive([member[rows] for member in self.members], self.chances)
 
     @cached_property
     def _law(self) -> Law:
         laws = [member._law for member in self.members]
+        chances = None if self.chances is None else tuple(self.chances.tolist())
         first = laws[0]
         if isinstance(first, Affine) and isinstance(first.law, DiscreteLaw):
-            counts = _CountEnsemble(tuple(cast(Affine, law).law for law in laws))
+            counts = _CountEnsemble(tuple(cast(Affine, law).law for law in laws), chances)
             return Affine(counts, first.scale, first.shift, first.per)
-        return _Ensemble(tuple(laws))
+        return _Ensemble(tuple(laws), chances)
 
     def _log_density(self, y: Array) -> Array:
-        total = reduce(np.logaddexp, (member.logpdf(y) for member in self.members))
-        return total - np.log(len(self.members))
+        densities = (member.logpdf(y) for member in self.members)
+        if self.chances is None:
+            return reduce(np.logaddexp, densities) - np.log(len(self.members))
+        return reduce(np.logaddexp, map(np.add, np.log(self.chances), densities))

@@ -212,16 +212,24 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         return model.simulate(int(n), generator(random_state))
 
     def predict_distribution(
-        self, X: Table, exposure: Vector = None, offset: Vector = None, sample_weight: Vector = None
+        self,
+        X: Table,
+        exposure: Vector = None,
+        offset: Vector = None,
+        sample_weight: Vector = None,
+        *,
+        include_mean_error: bool = False,
     ) -> Any:
-        """The distribution of each cell's payment, given the parameters; see `GLZRegressor`."""
+        """The distribution of each cell's payment; see `GLZRegressor`."""
         model = self._fitted()
         if is_mirrored(model.spec.family) and (negative := model.predict_rate(X) < 0).any():
             raise ValueError(
                 f"The mean is negative in {which_rows(negative)}, which this distribution cannot "
                 "have. Use simulate or predict_interval, or distribution='normal' with power=1."
             )
-        return super().predict_distribution(X, exposure, offset, sample_weight)
+        return super().predict_distribution(
+            X, exposure, offset, sample_weight, include_mean_error=include_mean_error
+        )
 
     def summary(self) -> Summary:
         """The fit, the parameters and the reserves: text in a terminal, HTML in a notebook."""

@@ -30,6 +30,7 @@ EXAMPLES = {
     "reserving": (["."], "Back-test"),
     "venter": ([], "722.43"),
     "benchmarks/reserves": (["--squares", "3", "--draws", "200"], "3 simulated squares"),
+    "benchmarks/credibility": (["--seeds", "1", "--rows", "200", "--only", "gamma"], "age by area"),
     "benchmarks/simplify": (["--simulate", "0.05"], "as fitted"),
     "benchmarks/run": (["--simulate", "0.02", "--repeats", "1"], "speed of statsmodels"),
     "benchmarks/accuracy": (["--simulate", "0.03", "--only", "French", "Australian"], "Tweedie"),

@@ -36,7 +36,13 @@ class Prior(Penalty):
     That is the penalty of weight ``dispersion / variance``; a variance of None is chosen by REML.
     Several priors on a coefficient are parts of one effect, so their variances add up, where the
     weights of other penalties do.
+
+    ``is_ragged`` marks a part that could pass for noise, beside smoother parts of the same effect.
+    A ``doubt`` of d makes REML pay d ln(1 / (1 - z)) for giving a typical coefficient the
+    credibility z, as d further coefficients without any effect would.
     """
 
     weight: None = field(default=None, init=False)
     variance: float | None
+    is_ragged: bool = False
+    doubt: float = 0.0

@@ -18,6 +18,7 @@ from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
 from skglz._model._spec import ModelSpec
 from skglz._model._statistics import Discrepancy, FittedRows, over_actual
 from skglz._solver._newton import Solution
+from skglz._solver._reml import UNSETTLED
 from skglz._typing import Array
 from skglz.distributions import Parameters
 
@@ -44,6 +45,13 @@ def _still_moving(problem: Problem, solution: Solution) -> Array:
     return reach > 0.01
 
 
+def _advice_for_unsettled_penalties() -> str:
+    advice = "Try another distribution, or give the dispersion as a number."
+    if caller_takes("max_iter") and caller_takes("terms"):
+        advice += " Or give each shrunk term its variance, and each smooth its smoothing."
+    return advice
+
+
 def _check_convergence(problem: Problem, solution: Solution) -> Array:
     """Warn if the search stopped short or diverges; the direction in which coefficients do."""
     names, start = problem.predictors.names, problem.start
@@ -52,7 +60,9 @@ def _check_convergence(problem: Problem, solution: Solution) -> Array:
         advice = "Simplify the model."
         if caller_takes("max_iter"):
             advice = "Raise max_iter, or simplify the model."
-        if solution.cut_short and problem.family.link.name not in ("log", "logit"):
+        if solution.failure == UNSETTLED:
+            advice = _advice_for_unsettled_penalties()
+        elif solution.cut_short and problem.family.link.name not in ("log", "logit"):
             advice = (
                 "Its steps keep being cut short, as when the best fit lies on the edge of the "
                 "valid means, which a log link does not have."

@@ -86,23 +86,6 @@ def squared_scores(objective: Objective, theta: Array) -> ArrowMatrix:
     return objective.rows.sum(_meat, objective.loss, theta, None)[0]
 
 
-def _score_sums(block: Block, loss: Loss, theta: Array) -> Array:
-    jet = loss.rowwise(block, theta, "expected")[0]
-    squares = np.square(jet.first[0]) / block.counted(1.0)
-    return np.array([squares.sum(), np.broadcast_to(jet.second[0, 0], len(block)).sum()])
-
-
-def score_variance(objective: Objective, theta: Array) -> float:
-    """The sum of the mean's squared scores over its information."""
-    squares, information = objective.rows.sum(_score_sums, objective.loss, theta)
-    return float(squares / information) if 0 < information < np.inf else 1.0
-
-
-def excess_dispersion(objective: Objective, theta: Array, edf: float = 0.0) -> float:
-    """How much more the mean's scores vary than a likelihood says: 1, or more under heavy tails."""
-    return max(1.0, score_variance(objective, theta))
-
-
 def sandwich(
     kind: str, objective: Objective, theta: Array, inverse: InverseInformation, n: float, df: float
 ) -> Covariance:

@@ -76,7 +76,10 @@ def _best(path: PenaltyPath) -> float:
         raise ValueError("No fold has weight in both of its parts. Choose another cv.")
     loss = path.losses[:, counted] @ path.fold_weights[counted]
     if not np.isfinite(loss).any():
-        raise ValueError("The held-out loss is not finite at any alpha. Try link='log'.")
+        raise ValueError(
+            "The held-out loss is not finite at any alpha. Try link='log' if the link is another, "
+            "or else fewer terms or another distribution."
+        )
     return float(path.alphas[np.argmin(np.where(np.isfinite(loss), loss, np.inf))])
 
 

@@ -11,7 +11,7 @@ from scipy import optimize
 from skglz._data._rows import Rows
 from skglz._data._totals import Totals
 from skglz._design._block import Block, regrouped
-from skglz._messages import warn
+from skglz._messages import caller_takes, warn
 from skglz._model._objective import LikelihoodLoss, Objective
 from skglz._model._observations import Observation
 from skglz._model._parametrization import Parametrization, Scalar
@@ -31,12 +31,13 @@ def by_name(
 ) -> float:
     """The estimate from single claims, or by the moments whose ``total`` may be known."""
     if name.startswith("rosenlund"):
-        return _by_single_claims(rows, name)
+        return by_single_claims(rows, name)
     if df < 1e-6:
+        by_claims = " use 'rosenlund' with single claims," if caller_takes("sum_squares") else ""
         warn(
             "The model has as many coefficients as rows, so no degrees of freedom are left for the "
             "dispersion. It is NaN, and so are the standard errors. Give the dispersion as a "
-            "number, use 'rosenlund' with single claims, or fit fewer coefficients."
+            f"number,{by_claims} or fit fewer coefficients."
         )
         return np.nan
     return _by_moments(name, discrepancy, rows, df, total)
@@ -107,12 +108,20 @@ def _first_guess(totals: Totals, power: float, deviance: float, pearson: float) 
 
 
 def by_likelihood(
-    family: Family, rows: FittedRows, totals: Totals, deviance: float, pearson: float
+    family: Family,
+    rows: FittedRows,
+    totals: Totals,
+    deviance: float,
+    pearson: float,
+    edf: float = 0.0,
 ) -> tuple[float, float]:
-    """The maximum likelihood dispersion of an exponential family, and the log-likelihood there.
+    """The likeliest dispersion of an exponential family, and the log-likelihood there.
 
     That is the saturated model's less ``deviance / (2 * dispersion)``, and a mass at 0 adds nothing
     to the former. Only the ZMCSP, at power 1, needs all rows.
+
+    Where coefficients with ``edf`` degrees of freedom are integrated out, the marginal likelihood
+    is maximised. It has the further term ``edf * ln(dispersion) / 2``.
     """
     if not pearson > 0:
         return 0.0, np.nan
@@ -123,13 +132,19 @@ def by_likelihood(
     if power != 1:
         blocks, half = regrouped(blocks.map(_saturated, power)).map(_one_weight), deviance / 2
     loss = LikelihoodLoss(parametrization, family, exact)
+    # Only the rows with a claim keep the dispersion from infinity, so no more can be spent.
+    half_edf = min(edf, totals.n_rows - totals.n_zeros * (power > 0)) / 2
 
     def function(blocks: Rows, theta: Array, curvature: str | None) -> Point:
         point, misfit = Objective(blocks, loss)(theta, "observed"), half * np.exp(-theta[0])
         assert point.hessian is not None
         point.hessian.add(np.array([0]), np.array([0]), np.array([[misfit]]), mirror=False)
-        value, size = point.value + misfit, point.size + misfit
-        return replace(point, value=value, size=size, gradient=point.gradient - misfit)
+        return replace(
+            point,
+            value=point.value + misfit - half_edf * theta[0],
+            size=point.size + misfit + abs(half_edf * theta[0]),
+            gradient=point.gradient - misfit - half_edf,
+        )
 
     space, control = replace(Space.open(1), max_step=np.array([2.0])), Control(tol=1e-4)
     start = np.log([_first_guess(totals, power, deviance, pearson)])
@@ -145,7 +160,9 @@ def by_likelihood(
         )
         return np.nan, np.nan
     (scaling,) = rows.sum(partial(exact.log_scale, family))
-    return float(np.exp(solution.theta[0])), -solution.value - scaling
+    log_dispersion = solution.theta[0]
+    log_likelihood = -solution.value - half_edf * log_dispersion - scaling
+    return float(np.exp(log_dispersion)), log_likelihood
 
 
 def _claims(block: Block) -> tuple[Array, ...]:
@@ -161,7 +178,7 @@ def _squares(block: Block, at: Parameters) -> Array:
     return block.extras["sum_squares"]
 
 
-def _by_single_claims(rows: FittedRows, name: str) -> float:
+def by_single_claims(rows: FittedRows, name: str) -> float:
     """Rosenlund's eq. 8 or, with fitted means in its denominator, ``rosenlund_fitted``."""
     squares, expected = rows.sum(_squares, _fitted_variance)
     if name == "rosenlund_fitted":

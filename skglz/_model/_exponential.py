@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
+from skglz._design._arrow import ArrowMatrix
 from skglz._design._penalty import Penalty, Prior
+from skglz._messages import holding_warnings
 from skglz._model._conclusion import conclude, degrees_of_freedom
-from skglz._model._covariance import invert, score_variance
+from skglz._model._confounding import warn_if_confounded
+from skglz._model._covariance import invert
 from skglz._model._dispersion import by_likelihood, by_name
 from skglz._model._evidence import known_dispersion
 from skglz._model._fitted import FittedModel
+from skglz._model._leverage import with_doubts
 from skglz._model._null import null_deviance
 from skglz._model._problem import Optimum, Problem
+from skglz._model._quasi_nuisance import ClaimsDispersion, ResidualDispersion, criterion_curvature
 from skglz._model._results import Scalars
 from skglz._model._statistics import Discrepancy, FittedRows
 from skglz._solver._newton import Control
+from skglz._solver._nuisance import LEAST_DISPERSION, Nuisance, Posterior
 from skglz._solver._reml import minimize_penalised
 from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array
@@ -38,51 +43,94 @@ def _information(problem: Problem) -> str:
     return "observed" if problem.spec.covariance == "observed" else "expected"
 
 
-def reml_dispersion(problem: Problem, theta: Array, edf: float) -> float:
-    """The dispersion against which REML weighs the penalties, with ``edf`` spent on priors.
+def mean_penalties(problem: Problem) -> list[Penalty]:
+    """The penalties of the mean's terms."""
+    predictors = problem.predictors
+    penalties = [x for x in predictors.penalties() if x.is_within(predictors.in_mean)]
+    return with_doubts(problem, penalties)
 
-    It is Pearson's, which heavy tails raise. But so does a claim in a row of tiny exposure, which
-    hardly sways the fit; so priors take the variance of the scores, where rows count as they sway.
+
+def is_shrunk(problem: Problem) -> bool:
+    """Whether any term is penalised, so that the marginal likelihood chooses the dispersion."""
+    return any(len(penalty.penalised) for penalty in problem.predictors.penalties())
+
+
+class _ReportedDispersion(Nuisance):
+    """The very dispersion that the fit will report.
+
+    The priors of a triangle's drift add to the reserve's error, so the covariance must hold them
+    as they were given. It does so only if it is scaled by what they were weighed against.
     """
-    family, n = problem.family, problem.totals.n_rows
-    if (known := known_dispersion(family)) is not None:
-        return known
-    unpenalised, penalties = _mean_space(problem).free.copy(), _penalties(problem)
-    for penalty in penalties:
-        unpenalised[penalty.indices[penalty.diagonal > 0]] = False
-    if family.start_power and any(isinstance(penalty, Prior) for penalty in penalties):
-        total = n * score_variance(replace(problem.quasi, rows=problem.rows), theta)
-    else:
+
+    is_estimated = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self._problem = problem
+
+    def _estimate(self, theta: Array, edf: float) -> float:
+        problem = self._problem
+        family = problem.family
         rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=family.start_power)
-        (total,) = rows.sum(Discrepancy.quasi(family).pearson)
-    return max(total / max(max(n - unpenalised.sum(), n / 2) - edf, 1.0), 1e-150)
+        quasi = Discrepancy.quasi(family)
+        deviance, pearson = rows.sum(quasi.deviance, quasi.pearson)
+        df = problem.totals.n_rows - edf
+        estimate = pearson / max(df, 1e-6)
+        if family.dispersion in ("deviance", "mle"):
+            # The finished fit gives any warning, once.
+            estimates, _ = holding_warnings(_dispersions, problem, rows, df, deviance, pearson, edf)
+            estimate = estimates[0] if estimates[0] > 0 else estimate
+        return max(estimate, LEAST_DISPERSION)
+
+    def first_dispersion(self, theta: Array) -> float:
+        return self._estimate(theta, edf=0.0)
+
+    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+        return self._estimate(theta, posterior.edf)
 
 
-def _penalties(problem: Problem) -> list[Penalty]:
-    return [p for p in problem.predictors.penalties() if p.is_within(problem.predictors.in_mean)]
+def _nuisance(problem: Problem, penalties: list[Penalty], control: Control) -> Nuisance:
+    """The rule for the dispersion against which the penalties are weighed."""
+    known = known_dispersion(problem.family)
+    if known is not None:
+        return Nuisance(known, criterion_curvature(problem))
+    if all(penalty.weight is not None for penalty in penalties):
+        return Nuisance()  # The given weight of a smooth does not depend on the dispersion.
+    if problem.family.needs_claims:
+        return ClaimsDispersion(problem)
+    if problem.predictors.is_product:
+        return _ReportedDispersion(problem)
+    return ResidualDispersion(problem, control.is_rough)
 
 
 def minimize_deviance(problem: Problem, control: Control | None = None) -> Optimum:
     """Fit the mean by the family's variance function."""
-    start, objective = problem.start, problem.quasi
-    found = minimize_penalised(
+    start = problem.start
+    objective = problem.quasi
+    control = control or replace(problem.control, last=_information(problem))
+    penalties = mean_penalties(problem)
+    solution, space, shrinkage = minimize_penalised(
         objective,
         start.theta,
         _mean_space(problem),
-        control or replace(problem.control, last=_information(problem)),
-        _penalties(problem),
-        known_dispersion(problem.family) or partial(reml_dispersion, problem),
+        control,
+        penalties,
+        _nuisance(problem, penalties, control),
         start.point,
         start.variances,
     )
-    return Optimum(objective, *found)
+    return Optimum(objective, solution, space, shrinkage)
 
 
 def _dispersions(
-    problem: Problem, rows: FittedRows, df: float, deviance: float, pearson: float
+    problem: Problem, rows: FittedRows, df: float, deviance: float, pearson: float, edf: float
 ) -> tuple[float, float, float]:
-    """The dispersion of the errors, that of predictions, and the log-likelihood at the latter."""
-    family, name = problem.family, problem.family.dispersion
+    """The dispersion of the errors, that of predictions, and the log-likelihood at the latter.
+
+    ``df`` are the residual degrees of freedom, and ``edf`` those that the likelihood allows for.
+    """
+    family = problem.family
+    name = family.dispersion
     has_dispersion = family.distribution.has_dispersion
     # The likelihood's own estimate serves "mle", and under "auto" the predictive distribution.
     likeliest = has_dispersion and (
@@ -90,7 +138,9 @@ def _dispersions(
     )
     predictive = log_likelihood = np.nan
     if likeliest and df >= 1e-6:
-        predictive, log_likelihood = by_likelihood(family, rows, problem.totals, deviance, pearson)
+        predictive, log_likelihood = by_likelihood(
+            family, rows, problem.totals, deviance, pearson, edf
+        )
     if isinstance(name, float):
         dispersion = name
     elif name in ("auto", "mle") and not has_dispersion:
@@ -106,6 +156,29 @@ def _dispersions(
         if family.has_density and predictive > 0:
             (log_likelihood,) = rows.at(dispersion=predictive).sum(problem.spec.log_likelihood)
     return dispersion, predictive, log_likelihood
+
+
+def _pearson_correction(
+    problem: Problem, optimum: Optimum, information: ArrowMatrix, edf: Array
+) -> float:
+    """The factor by which random effects leave Pearson's statistic short, beyond their edf.
+
+    Under the log link a large claim raises its own fitted variance, and so lowers its residual. To
+    first order the factor is 1 + v (p (p - 1) / 2 + p (2 - p) (1 - z)), where v is the posterior
+    variance of a row's effects and z their credibility. For a gamma's fixed effects that is exact.
+    """
+    family = problem.family
+    if family.link.name != "log" or not problem.predictors.has_intercept:
+        return 1.0
+    is_random = np.zeros(len(edf), dtype=bool)
+    for penalty in mean_penalties(problem):
+        is_random[penalty.indices] |= isinstance(penalty, Prior)
+    power = np.clip(family.start_power, 0, 3)
+    credibility = edf[is_random].clip(0, 1)
+    coefficient = power * (power - 1) / 2 + power * (2 - power) * (1 - credibility)
+    # Weighted by the rows' information, whose total the intercept has, v adds up to the edf.
+    variance_per_df = optimum.shrinkage.dispersion / information.diagonal()[0]
+    return float(1 + variance_per_df * (credibility @ coefficient.clip(0)))
 
 
 def _checked(problem: Problem, optimum: Optimum, deviance: float, null: float) -> Optimum:
@@ -124,6 +197,7 @@ def _checked(problem: Problem, optimum: Optimum, deviance: float, null: float) -
 
 def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0) -> FittedModel:
     """Add the dispersion, covariance and likelihood; ``n_scalars`` were estimated beforehand."""
+    warn_if_confounded(problem, optimum)
     family, theta = problem.family, optimum.theta
     distribution, power, name = family.distribution, family.start_power, family.dispersion
     information = optimum.solution.hessian or optimum.objective.hessian(
@@ -135,7 +209,11 @@ def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0)
     rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=power)
     quasi = Discrepancy.quasi(family)
     deviance, pearson, null = rows.sum(quasi.deviance, quasi.pearson, null_deviance(problem, quasi))
-    dispersion, predictive, log_likelihood = _dispersions(problem, rows, df, deviance, pearson)
+    corrected = pearson * _pearson_correction(problem, optimum, information, inverse.edf)
+    edf = inverse.edf.sum() if is_shrunk(problem) else 0.0
+    dispersion, predictive, log_likelihood = _dispersions(
+        problem, rows, df, deviance, corrected, edf
+    )
     estimated = distribution.has_dispersion and not isinstance(name, float)
     model = conclude(
         problem,

@@ -11,7 +11,7 @@ from skglz._data._rows import threads
 from skglz._messages import warn
 from skglz._model._boundaries import checked_for_boundary, with_censored_levels
 from skglz._model._encode import encode
-from skglz._model._exponential import conclude_exponential, minimize_deviance
+from skglz._model._exponential import conclude_exponential, is_shrunk, minimize_deviance
 from skglz._model._fitted import FittedModel
 from skglz._model._joint import Joint
 from skglz._model._joint_results import conclude_jointly, conclude_tweedie
@@ -70,7 +70,9 @@ def _solve(problem: Problem) -> FittedModel:
 def _as_exponential(problem: Problem, like: Poisson | Normal, dispersion: float) -> FittedModel:
     """The quasi-likelihood fit, finished as if it were of this exponential family."""
     other = problem.with_family(distribution=like, power=like.default_power, dispersion=dispersion)
-    return conclude_exponential(other, minimize_deviance(problem), n_scalars=1)
+    # Penalties are weighed against the dispersion, so a known one must reach the search too.
+    searched = other if is_shrunk(problem) and np.isfinite(dispersion) else problem
+    return conclude_exponential(other, minimize_deviance(searched), n_scalars=1)
 
 
 def _poisson_limit(problem: Problem) -> FittedModel:

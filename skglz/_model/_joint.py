@@ -4,25 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
-from skglz._design._penalty import Prior
+from skglz._design._penalty import Penalty, Prior
 from skglz._messages import warn
-from skglz._model._covariance import excess_dispersion, squared_scores
-from skglz._model._exponential import minimize_deviance
+from skglz._model._covariance import squared_scores
+from skglz._model._exponential import is_shrunk, mean_penalties, minimize_deviance
+from skglz._model._joint_nuisance import JointNuisance, needs_adjustment
+from skglz._model._leverage import with_doubts
 from skglz._model._objective import LikelihoodLoss, Objective, QuasiLoss
 from skglz._model._parametrization import Parametrization, Scalar
 from skglz._model._pilot import pilot_of
 from skglz._model._problem import Optimum, Problem
 from skglz._solver._newton import minimize
-from skglz._solver._reml import minimize_penalised
+from skglz._solver._nuisance import Nuisance
+from skglz._solver._reml import Shrinkage, minimize_penalised
 from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions import Free, NegativeBinomial, Pilot
 from skglz.distributions._family import Family
 from skglz.distributions._variance import PowerVariance
+
+#: The pilot fit ends within this many standard errors of its optimum.
+_PILOT_TOLERANCE = 0.5
 
 
 def _scalars(problem: Problem, pilot: Pilot) -> tuple[dict[str, float], dict[str, Free]]:
@@ -49,14 +54,10 @@ def _space_of(free: Mapping[str, Free]) -> Space:
     return space
 
 
-def _dispersion_intercept(problem: Problem) -> int | None:
-    own = problem.predictors.others.get("dispersion")
-    return None if own is None else own.start
-
-
 def _can_shift_dispersion(problem: Problem, free: Mapping[str, Free]) -> bool:
     """Whether the log dispersion has a constant that is estimated and under no constraint."""
-    index, rules = _dispersion_intercept(problem), problem.space.inequalities
+    index = problem.dispersion_index(scalars={})
+    rules = problem.space.inequalities
     if index is None:
         return "dispersion" in free
     return rules is None or not rules.matrix[:, index].any()
@@ -66,13 +67,15 @@ def _can_shift_dispersion(problem: Problem, free: Mapping[str, Free]) -> bool:
 class Joint:
     """The likelihood of a problem. In its theta the scalars follow the coefficients.
 
-    ``coefficients`` are those of the pilot fit. The space's penalties are the problem's over
-    ``penalty_unit``, a dispersion. With ``keep_smoothing`` they include those that the pilot chose.
+    ``coefficients`` and ``shrinkage`` are those of the pilot fit. The space's penalties are the
+    problem's over ``penalty_unit``, a dispersion. With ``keep_smoothing`` they include those that
+    the pilot chose.
     """
 
     problem: Problem
     pilot: Pilot
     coefficients: Array
+    shrinkage: Shrinkage
     parametrization: Parametrization
     space: Space
     penalty_unit: float
@@ -81,8 +84,13 @@ class Joint:
     @classmethod
     def start(cls, problem: Problem, keep_smoothing: bool = False) -> Joint | None:
         """Set out from a pilot fit of the mean; None if that leaves nothing to estimate from."""
-        first = minimize_deviance(problem, replace(problem.control, tol=0.5, max_iter=100))
-        if (pilot := pilot_of(problem, first.theta)) is None:
+        tolerance = _PILOT_TOLERANCE
+        if not keep_smoothing:
+            # The search chooses the penalties again, so their effects need only be near.
+            n_shrunk = sum(len(x.penalised) for x in mean_penalties(problem))
+            tolerance = max(tolerance, _PILOT_TOLERANCE * np.sqrt(n_shrunk))
+        first = minimize_deviance(problem, replace(problem.control, tol=tolerance, max_iter=100))
+        if (pilot := pilot_of(problem, first.theta, first.shrinkage.edf)) is None:
             return None
         (fixed, free), size = _scalars(problem, pilot), problem.predictors.size
         shifts = "power" in free and _can_shift_dispersion(problem, free)
@@ -99,7 +107,16 @@ class Joint:
         ridge = (first if keep_smoothing else problem).space.ridge
         space = replace(problem.space, ridge=ridge / unit, lasso=problem.space.lasso / unit)
         space = space.extended(_space_of(free))
-        return cls(problem, pilot, first.theta, parametrization, space, unit, keep_smoothing)
+        return cls(
+            problem,
+            pilot,
+            first.theta,
+            first.shrinkage,
+            parametrization,
+            space,
+            unit,
+            keep_smoothing,
+        )
 
     @property
     def scalars(self) -> Mapping[str, Scalar]:
@@ -108,8 +125,7 @@ class Joint:
     @property
     def dispersion_index(self) -> int | None:
         """Where theta holds the log dispersion or its intercept, if it does."""
-        scalar = self.scalars.get("dispersion")
-        return _dispersion_intercept(self.problem) if scalar is None else scalar.index
+        return self.problem.dispersion_index(self.scalars)
 
     def objective(self, family: Family | None = None) -> Objective:
         """Minus the log-likelihood, of the problem's family or of a stand-in for it."""
@@ -155,20 +171,40 @@ class Joint:
             )
         return self._with_penalty_restored(best)
 
-    def search(self, theta: Array) -> Optimum:
-        control = self.problem.control
-        penalties = [] if self.keep_smoothing else self.problem.predictors.penalties()
-        objective, *later = map(self.objective, self.problem.family.stages())
+    def _penalties(self) -> list[Penalty]:
+        """The penalties that the search adds to those in its space."""
+        penalties = self.problem.predictors.penalties()
+        if not self.keep_smoothing:
+            return with_doubts(self.problem, penalties)
+        # The space has them already, so each comes with the weight 0.
+        return [Penalty(x.name, x.indices, x.diagonal, 0.0) for x in penalties]
+
+    def _nuisance(self, loss: LikelihoodLoss, penalties: list[Penalty]) -> Nuisance:
+        if not is_shrunk(self.problem):
+            return Nuisance()
+        edf = self.shrinkage.edf
+        if self.keep_smoothing and edf > 0 and not needs_adjustment(self.problem, edf):
+            return Nuisance()
+        # A triangle's priors must reach the covariance as they were given.
         any_prior = any(isinstance(penalty, Prior) for penalty in penalties)
-        excess = partial(excess_dispersion, objective) if any_prior else lambda *_: 1.0
-        solution, space, *chosen = minimize_penalised(
-            objective, theta, self.space, control, penalties, excess
+        tempered = any_prior and not self.problem.predictors.is_product
+        return JointNuisance(self.problem, loss, self.space, tempered)
+
+    def search(self, theta: Array) -> Optimum:
+        """The optimum nearest to a start, through each of the family's stages."""
+        control = self.problem.control
+        penalties = self._penalties()
+        objective, *later_stages = map(self.objective, self.problem.family.stages())
+        assert isinstance(objective.loss, LikelihoodLoss)
+        nuisance = self._nuisance(objective.loss, penalties)
+        solution, space, shrinkage = minimize_penalised(
+            objective, theta, self.space, control, penalties, nuisance
         )
-        for objective in later:
-            before = solution.n_iter
-            solution = minimize(objective, solution.theta, space, control)
-            solution = replace(solution, n_iter=before + solution.n_iter)
-        return Optimum(objective, solution, space, *chosen)
+        for objective in later_stages:
+            n_iter = solution.n_iter
+            solution = minimize(shrinkage.adjusted(objective), solution.theta, space, control)
+            solution = replace(solution, n_iter=n_iter + solution.n_iter)
+        return Optimum(objective, solution, space, shrinkage)
 
     def _search_afar(self, near: Optimum, shift: float) -> Optimum:
         """Look for a higher peak of the likelihood, from a power well off the usual one."""

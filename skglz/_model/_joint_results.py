@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy import sparse
 
 from skglz._design._arrow import ArrowMatrix
-from skglz._design._block import Block
 from skglz._messages import warn
 from skglz._model._conclusion import conclude, degrees_of_freedom
+from skglz._model._confounding import warn_if_confounded
 from skglz._model._covariance import InverseInformation, invert
 from skglz._model._dispersion import by_name
 from skglz._model._exponential import conclude_exponential, minimize_deviance
@@ -20,18 +19,18 @@ from skglz._model._joint import Joint
 from skglz._model._null import null_deviance
 from skglz._model._problem import Optimum, Problem
 from skglz._model._results import Scalars
-from skglz._model._spec import ModelSpec
 from skglz._model._statistics import Discrepancy, FittedRows
 from skglz._solver._profile import profile_interval
 from skglz._typing import Array
-from skglz.distributions import ZMCSP, OverdispersedPoisson, Parameters
+from skglz.distributions import ZMCSP, OverdispersedPoisson
 
 
 def conclude_tweedie(joint: Joint, optimum: Optimum) -> FittedModel:
     """Given its power a Tweedie is an exponential family, and the mean is orthogonal to it."""
     power = joint.parametrization.scalar_values(optimum.theta)["power"]
     size = joint.problem.predictors.size
-    problem = joint.problem.with_family(power=power).starting_at(optimum.theta[:size])
+    problem = joint.problem.with_family(power=power)
+    problem = problem.starting_at(optimum.theta[:size], variances=joint.shrinkage.variances)
     final = minimize_deviance(problem)
     failure = optimum.solution.failure or final.solution.failure
     final = final.with_solution(failure=failure, n_iter=optimum.solution.n_iter)
@@ -44,6 +43,7 @@ def conclude_tweedie(joint: Joint, optimum: Optimum) -> FittedModel:
 def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
     """Add the covariance, the likelihood and any dispersion that was asked for by name."""
     problem, family = joint.problem, joint.problem.family
+    warn_if_confounded(problem, optimum)
     distribution, name = family.distribution, family.dispersion
     # A sandwich's bread is the observed information, but a kinked density has none.
     observed = problem.spec.covariance != "expected" and len(family.stages()) == 1
@@ -73,7 +73,6 @@ def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
     else:
         sums = [*rows.sum(problem.spec.log_likelihood), np.nan, np.nan]
     shapes = {key: values[key] for key in distribution.shapes() if key in values}
-    _warn_of_imbalance(problem, rows, shapes)
     power = None if distribution.default_power is None else values["power"]
     model = conclude(
         problem,
@@ -85,6 +84,7 @@ def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
         n_scalars=len(joint.scalars),
         student=name in ("pearson", "deviance"),
     )
+    _warn_of_imbalance(problem, model)
     robust = model.uncertainty.model_based is not None
     covariance = model.uncertainty.covariance if robust else inverse.matrix
     errors = np.sqrt(np.where(free, covariance.diagonal().clip(0), np.nan))
@@ -133,25 +133,19 @@ def _with_scalar_errors(
         found[name] = float(error * (values[name] if scalar.log else 1))
     if "power" in found:
         index = joint.scalars["power"].index
-        interval = profile_interval(
-            optimum.objective, optimum.solution, optimum.space, index, information
-        )
+        objective = optimum.shrinkage.adjusted(optimum.objective)
+        interval = profile_interval(objective, optimum.solution, optimum.space, index, information)
     uncertainty = replace(model.uncertainty, scalar_errors=found, power_interval=interval)
     return replace(model, uncertainty=uncertainty)
 
 
-def _predicted(spec: ModelSpec, block: Block, at: Parameters) -> Array:
-    return at.weight * spec.observation.expected(spec.family, block, at)
-
-
-def _warn_of_imbalance(problem: Problem, rows: FittedRows, shapes: dict[str, float]) -> None:
+def _warn_of_imbalance(problem: Problem, model: FittedModel) -> None:
     """Beyond the exponential family nothing makes the fitted means add up to y."""
-    family, totals = problem.family.at_power(rows.scalars["power"]), problem.totals
-    if totals.smallest < 0 or not family.predicts_mean(shapes):
+    family = model.family
+    share = model.statistics.fitted_over_actual
+    if share is None or problem.totals.smallest < 0:
         return
-    try:
-        share = rows.sum(partial(_predicted, problem.spec))[0] / (totals.mean * totals.weight)
-    except ValueError:  # a law that cannot be integrated says so when it is asked for a payment
+    if not family.predicts_mean(dict(model.scalars.shapes)):
         return
     by_cell = isinstance(family.distribution, ZMCSP | OverdispersedPoisson)
     if (0.9 if by_cell else 0.5) < share < 2:

@@ -16,6 +16,7 @@ from skglz._model._observations import Observation
 from skglz._model._parametrization import Parametrization
 from skglz._solver._newton import Point
 from skglz._typing import Array, Value
+from skglz.distributions import Parameters
 from skglz.distributions._family import Family
 from skglz.distributions._jet import Jet, lift
 from skglz.distributions._links import get_link
@@ -132,6 +133,39 @@ class LikelihoodLoss(Loss):
         elif curvature:
             jet.second = {ij: sign * d for ij, d in density.second.items()}
         return jet, np.array([1.0, 1.0, 0.0])
+
+    def has_fisher_information(self, block: Block, theta: Array) -> bool:
+        """Whether Fisher's information has a formula, so that the observed need not stand in."""
+        at = self.parametrization.parameters_along("mean", block, theta)
+        return self._fisher_information(block, at) is not None
+
+    def _fisher_information(self, block: Block, at: Parameters) -> Array | None:
+        """Each row's information in the one variable of ``at``, if it has a formula."""
+        pairs = self.observation.information(self.family, block, at)
+        if pairs is None:
+            return None
+        return outer_products(pairs).get((0, 0), 0.0) + np.zeros(len(block))
+
+    def information_in(self, name: str, block: Block, theta: Array) -> Array:
+        """Each row's information in one predictor, for one repeat: Fisher's, or the observed."""
+        at = self.parametrization.parameters_along(name, block, theta)
+        information = self._fisher_information(block, at)
+        return self._observed(block, at)[1] if information is None else information
+
+    def derivatives_in(self, name: str, block: Block, theta: Array) -> tuple[Array, Array]:
+        """Each row's score in one predictor, and its `information_in` it."""
+        at = self.parametrization.parameters_along(name, block, theta)
+        score, observed = self._observed(block, at)
+        information = self._fisher_information(block, at)
+        return score, observed if information is None else information
+
+    def _observed(self, block: Block, at: Parameters) -> tuple[Array, Array]:
+        """Each row's score and observed information in the one variable of ``at``."""
+        density = self.observation.log_density(self.family, block, at)
+        zeros = np.zeros(len(block))
+        if not isinstance(density, Jet):
+            return zeros, zeros
+        return zeros + density.first.get(0, 0.0), zeros - density.second.get((0, 0), 0.0)
 
 
 def _evaluate(block: Block, loss: Loss, theta: Array, curvature: str | None) -> tuple[Any, ...]:

@@ -73,11 +73,21 @@ class Parametrization:
             for i, (name, x) in enumerate(self.predictors(block, theta).items())
         }
 
+    def product(self, predictors: Mapping[str, Value]) -> Value:
+        """The link of the mean: the product of the predictors that are its factors."""
+        factors = [
+            np.exp(predictors[name]) if name in self.logged else predictors[name]
+            for name in self.factors
+            if name in predictors
+        ]
+        return reduce(operator.mul, factors)
+
     def values(self, predictors: Mapping[str, Value]) -> dict[str, Value]:
         """The parameters that these predictors stand for."""
-        raw, out = {k: np.exp(x) if k in self.logged else x for k, x in predictors.items()}, {}
-        if factors := [raw.pop(name) for name in self.factors if name in raw]:
-            out["mean"] = self.link.mean(reduce(operator.mul, factors))
+        raw = {name: x for name, x in predictors.items() if name not in self.factors}
+        out = {}
+        if len(raw) < len(predictors):
+            out["mean"] = self.link.mean(self.product(predictors))
         if self.log_reference and "dispersion" in raw:
             raw["dispersion"] = raw["dispersion"] - self.dispersion_shift(raw["power"])
         for name, x in raw.items():
@@ -100,6 +110,17 @@ class Parametrization:
         """Each row's parameters."""
         own = self.values((self.variables if jets else self.predictors)(block, theta))
         return as_parameters({**self.fixed, **block.fitted, **own}, block.weight)
+
+    def parameters_along(self, name: str, block: Block, theta: Array) -> Parameters:
+        """Each row's parameters as jets of one variable: this predictor, or the link of "mean"."""
+        predictors = self.predictors(block, theta)
+        if name == "mean":
+            others = {key: x for key, x in predictors.items() if key not in self.factors}
+            link_of_mean = Jet.variable(self.product(predictors), 0)
+            values = self.values(others) | {"mean": self.link.mean(link_of_mean)}
+        else:
+            values = self.values(predictors | {name: Jet.variable(predictors[name], 0)})
+        return as_parameters({**self.fixed, **values}, block.weight)
 
     def gradient(self, block: Block, first: Mapping[int, Value]) -> Array:
         """Sum the rows' derivatives by variable into derivatives in theta."""

@@ -24,8 +24,11 @@ def _least_mean(block: Block) -> float:
     return block.fitted["mean"].min()
 
 
-def pilot_of(problem: Problem, theta: Array) -> Pilot | None:
-    """What the distribution needs for its starting values; None if the means are exact."""
+def pilot_of(problem: Problem, theta: Array, edf: float) -> Pilot | None:
+    """What the distribution needs for its starting values; None if the means are exact.
+
+    ``edf`` are the degrees of freedom of a fit with shrunk terms, and 0 for any other.
+    """
     totals, seen = problem.totals, problem.spec.observation
     power, n = problem.family.start_power, totals.n_rows
     family = problem.family.at_power(power)
@@ -35,11 +38,11 @@ def pilot_of(problem: Problem, theta: Array) -> Pilot | None:
     )
     if misfit <= 1e-13 * square and not isinstance(family.dispersion, float):
         return None
-    dispersion = pearson / n
+    dispersion = pearson / max(n - edf, 1.0)
     if family.is_exponential and family.distribution.has_dispersion and totals.n_zeros:
         # Beside zeros, Pearson's estimate is a poor start.
         (deviance,) = rows.sum(Discrepancy.quasi(family).deviance)
-        likeliest, _ = by_likelihood(family, rows, totals, deviance, pearson)
+        likeliest, _ = by_likelihood(family, rows, totals, deviance, pearson, edf)
         dispersion = likeliest if likeliest > 0 else dispersion
     return Pilot(
         power,

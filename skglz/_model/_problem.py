@@ -14,9 +14,10 @@ from skglz._data._totals import Totals
 from skglz._design._predictors import Predictors
 from skglz._model._constraints import snap
 from skglz._model._objective import Objective, QuasiLoss
-from skglz._model._parametrization import Parametrization
+from skglz._model._parametrization import Parametrization, Scalar
 from skglz._model._spec import ModelSpec
 from skglz._solver._newton import Control, Point, Solution
+from skglz._solver._reml import Shrinkage
 from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array
 from skglz.distributions._family import Family
@@ -127,6 +128,13 @@ class Problem:
         loss = QuasiLoss(self.parametrization, self.family.variance)
         return Objective(self.cells or self.rows, loss)
 
+    def dispersion_index(self, scalars: Mapping[str, Scalar]) -> int | None:
+        """Where a theta with these scalars has the log dispersion or its intercept, if it does."""
+        if "dispersion" in scalars:
+            return scalars["dispersion"].index
+        predictor = self.predictors.others.get("dispersion")
+        return None if predictor is None else predictor.start
+
     def coefficients(self, theta: Array, active: list[str]) -> Array:
         """The coefficients that the user sees, given the names of the active constraints."""
         coef = self.predictors.uncentre() @ theta[: self.predictors.size]
@@ -135,13 +143,20 @@ class Problem:
 
 @dataclass(frozen=True)
 class Optimum:
-    """A minimum, with the space that holds its final penalties, and their weights and variances."""
+    """A minimum, with the space that holds its final penalties, and how they were chosen."""
 
     objective: Objective
     solution: Solution
     space: Space
-    smoothing: dict[str, float] = field(default_factory=dict)
-    variances: dict[str, float] = field(default_factory=dict)
+    shrinkage: Shrinkage = field(default_factory=Shrinkage)
+
+    @property
+    def smoothing(self) -> dict[str, float]:
+        return self.shrinkage.smoothing
+
+    @property
+    def variances(self) -> dict[str, float]:
+        return self.shrinkage.variances
 
     @property
     def theta(self) -> Array:

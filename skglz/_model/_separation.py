@@ -9,7 +9,7 @@ import numpy as np
 
 from skglz._data._rows import Rows
 from skglz._design._block import Block
-from skglz._messages import first_few, warn
+from skglz._messages import caller_takes, first_few, warn
 from skglz._model._problem import Problem
 from skglz._typing import Array
 
@@ -75,10 +75,11 @@ def hold_empty_levels(problem: Problem) -> Problem:
     found = [(edge, *levels_of_only(problem, partial(_is_at, edge), rows)) for edge in edges]
     for edge, direction, held, names in found:
         if names:
+            shrink = ", or shrink them with alpha > 0" if caller_takes("alpha") else ""
             warn(
                 f"Every y is {edge:g} in {first_few(names, 10)}, so the estimate there is not "
                 f"finite: the mean is put next to {edge:g}, with an infinite standard error. Merge "
-                "such levels with others, or shrink them with alpha > 0."
+                f"such levels with others{shrink}."
             )
             start, direction = problem.start, direction if edge else -direction
             problem = problem.with_free(problem.space.free & ~held).starting_at(

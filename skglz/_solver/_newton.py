@@ -10,11 +10,14 @@ import numpy as np
 from scipy.linalg import LinAlgError
 
 from skglz._design._arrow import ArrowMatrix
+from skglz._messages import caller_takes
 from skglz._solver._steps import Quadratic, Space
 from skglz._typing import Array
 
 #: A Hessian is as good as that at the solution if the means are within this share of theirs.
 _SAME_MEANS = 5e-8
+#: A search that may end this many standard errors from the minimum, or more, is a rough one.
+ROUGH_TOLERANCE = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,11 @@ class Control:
     reuse_hessian: bool = False
     last: str | None = None
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether a fit within a good part of a standard error will do."""
+        return self.tol >= ROUGH_TOLERANCE
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -69,9 +77,9 @@ class Solution:
     A parameter whose ``last_step`` is still long at convergence is on its way to infinity.
     ``first_length`` is the first step's length in standard errors, and ``hessian`` the control's
     ``last``, if there was a pass for it. ``cut_short`` says that the last steps were all shortened,
-    and ``slow`` that they were not seen to shrink as they do near a finite optimum. ``working``
-    is the Hessian by which the weights of penalties were chosen, if any were. ``last_seen`` is the
-    last pass with the Hessian then in use, from which a search under other penalties can go on.
+    and ``slow`` that they were not seen to shrink as they do near a finite optimum.
+    ``last_seen`` is the last pass with the Hessian then in use, from which a search under other
+    penalties can go on.
     """
 
     theta: Array
@@ -83,7 +91,6 @@ class Solution:
     hessian: ArrowMatrix | None = None
     cut_short: bool = False
     slow: bool = False
-    working: ArrowMatrix | None = None
     last_seen: tuple[Array, Point] | None = None
 
     @classmethod
@@ -279,6 +286,8 @@ def minimize(
     search = _Search(function, start, space, point)
     search.project()
     failure: str | None = f"it reached max_iter={control.max_iter}"
+    if not caller_takes("max_iter"):
+        failure = f"it reached the limit of {control.max_iter} iterations"
     step, first_length = None, np.inf
     for n_iter in range(1, control.max_iter + 1):
         if (direction := search.direction()) is None:

@@ -1,52 +1,165 @@
-"""Choosing the weights of penalties by REML on the working linear model, as mgcv's bam does.
+"""Restricted maximum likelihood (REML): the weights of penalties, with dispersion and shapes.
 
-Each round takes the quadratic model of the objective, finds the weights under which that is
-likeliest, and minimises again with them. Smooths and random effects differ only in their penalties.
+One criterion chooses them all. With the coefficients β integrated out by Laplace's approximation,
+minus twice the marginal log-likelihood is
+
+    -2 ℓ(β̂, ψ) + β̂'Sβ̂ + ln det(H + S) - ln det₊ S,
+
+where S is the penalty, H the information of β, and ψ the dispersion and the shapes (Wood, Pya and
+Säfken 2016, JASA 111, 1548-1563). Smooths and random effects differ only in their S.
+
+Each round holds the means in H fixed, as mgcv's bam does, and takes three steps:
+
+1. `WorkingModel` chooses the weights in S.
+2. Newton's method finds β̂, and any ψ that the objective holds, with the third term's `Adjustment`.
+3. The `Nuisance` finds a dispersion that the objective does not hold.
+
+On thin data the variances and the dispersion can largely stand in for each other, so plain rounds
+would creep along that ridge. `Acceleration` lengthens or shortens their steps.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from skglz._design._arrow import ArrowMatrix
 from skglz._design._penalty import Penalty, Prior
-from skglz._solver._marginal import Penalties, WorkingModel
-from skglz._solver._newton import Control, Function, Point, Solution, minimize
+from skglz._solver._acceleration import Acceleration
+from skglz._solver._marginal import Choice, Penalties, WorkingModel
+from skglz._solver._newton import ROUGH_TOLERANCE, Control, Function, Point, Solution, minimize
+from skglz._solver._nuisance import Adjustment, Nuisance, Posterior
 from skglz._solver._steps import Space
 from skglz._typing import Array
 
-_MAX_ROUNDS = 60
+#: The rounds end after this many; five to ten are usual.
+_MAX_ROUNDS = 100
 #: A variance of 0 is held as this, which leaves its effects 0 to every digit.
 _LEAST_VARIANCE = 1e-40
+#: The rounds end once they move the fit by about this many standard errors.
+_USUAL_TARGET = 3e-3
+#: The same for priors on few rows, where digits are cheap and users check variances against R.
+_FINE_TARGET = 1e-6
+#: An accelerated step changes the logarithm of the dispersion by at most this beyond a plain one.
+_LONGEST_LEAP = 1.0
+#: A round raises the dispersion by this factor at most. After a long step its estimate may be wild.
+_LARGEST_RISE = 3.0
+#: While the means still move far, the weights need only be within this many standard errors.
+_COARSEST_PRECISION = 5.0
+#: Most fits have settled after this many rounds, in which rough minima save passes over the rows.
+_N_QUICK_ROUNDS = 8
+#: After this many rounds the usual target will do: the fine one may lie below the rounding of a
+#: density whose derivatives are numerical.
+_N_FINE_ROUNDS = 30
+#: Where the acceleration has failed for this many rounds, plain half steps take over.
+_N_ACCELERATED_ROUNDS = 40
+
+#: The failure of a search whose rounds did not come to rest.
+UNSETTLED = "the penalties did not settle"
 
 
 @dataclass(frozen=True)
-class _Weights:
-    """Each penalty's weight, and the dispersion for which it was chosen."""
+class Shrinkage:
+    """What REML chose: the weights of smooths and the variances of priors, by name.
 
-    values: Array
-    dispersion: float
-    vanished: Array
+    ``weights`` has those of all the ``penalties``, which were weighed against this
+    ``dispersion``. ``information`` is the H of the criterion, ``edf`` the degrees of freedom of
+    the fit, and ``adjustment`` what was added to the objective. Where everything was given, there
+    was no need for these last three.
+    """
+
+    smoothing: dict[str, float] = field(default_factory=dict)
+    variances: dict[str, float] = field(default_factory=dict)
+    penalties: list[Penalty] = field(default_factory=list)
+    weights: Array = field(default_factory=lambda: np.zeros(0))
+    dispersion: float = 1.0
+    information: ArrowMatrix | None = None
     edf: float = 0.0
+    adjustment: Adjustment | None = None
+
+    @classmethod
+    def of(
+        cls, penalties: list[Penalty], weights: Array, vanished: Array, dispersion: float
+    ) -> Shrinkage:
+        smoothing = {}
+        variances = {}
+        for penalty, weight, is_gone in zip(penalties, weights.tolist(), vanished, strict=True):
+            if not isinstance(penalty, Prior):
+                smoothing[penalty.name] = weight
+            elif penalty.variance is not None:
+                variances[penalty.name] = penalty.variance
+            else:
+                variances[penalty.name] = 0.0 if is_gone else float(dispersion / weight)
+        return cls(smoothing, variances, penalties, weights, dispersion)
+
+    def adjusted(self, function: Function) -> Function:
+        """The objective whose minimum was found."""
+        return function if self.adjustment is None else self.adjustment.applied(function)
+
+
+def given_weights(penalties: list[Penalty], dispersion: float) -> Array:
+    """The weight that the user asked for, for each penalty; NaN where it is to be chosen."""
+    weights = []
+    for penalty in penalties:
+        if isinstance(penalty, Prior) and penalty.variance is not None:
+            weights.append(dispersion / max(penalty.variance, _LEAST_VARIANCE))
+        else:
+            weights.append(np.nan if penalty.weight is None else penalty.weight)
+    return np.array(weights)
+
+
+def minimize_penalised(
+    function: Function,
+    start: Array,
+    space: Space,
+    control: Control,
+    penalties: list[Penalty],
+    nuisance: Nuisance,
+    first: Point | None = None,
+    guesses: Mapping[str, float] | None = None,
+) -> tuple[Solution, Space, Shrinkage]:
+    """Minimise a function with penalties, whose weights are chosen where they are not given.
+
+    ``first`` is the function at the start, and ``guesses`` are variances to start from, by name.
+    The space that is returned has the penalties in its ridge.
+    """
+    if not penalties:
+        return minimize(function, start, space, control, first), space, Shrinkage()
+    combined = Penalties(penalties, space.ridge)
+    dispersion = nuisance.first_dispersion(start)
+    given = given_weights(penalties, dispersion)
+    if nuisance.is_estimated or np.isnan(given).any():
+        variances = np.array([(guesses or {}).get(x.name, np.nan) for x in penalties])
+        guess = dispersion / variances.clip(_LEAST_VARIANCE)
+        rounds = _Rounds(function, space, control, combined, nuisance)
+        solution, shrinkage = rounds.run(start, first, dispersion, guess)
+    else:
+        solution = minimize(
+            function, start, replace(space, ridge=combined.ridge(given)), control, first
+        )
+        shrinkage = Shrinkage.of(penalties, given, np.zeros(len(given)), dispersion)
+    return solution, replace(space, ridge=combined.ridge(shrinkage.weights)), shrinkage
 
 
 class _KeepingHessians:
     """A function that gives an earlier Hessian again while the means are near those it had.
 
-    ``reach`` is relative to the means, as a root mean square.
+    ``reach`` is how near, as the root mean square of the means' relative changes.
     """
 
     def __init__(self, function: Function, reach: float) -> None:
-        self.function, self.reach = function, reach
+        self.function = function
+        self.reach = reach
         self.kept: dict[str, tuple[Array, Point]] = {}
 
     def __call__(self, theta: Array, curvature: str | None) -> Point:
         if curvature in self.kept:
-            there, old = self.kept[curvature]
+            old_theta, old = self.kept[curvature]
             assert old.hessian is not None
-            if (theta - there) @ (old.hessian @ (theta - there)) < self.reach**2 * old.magnitude:
+            move = theta - old_theta
+            if move @ (old.hessian @ move) < self.reach**2 * old.magnitude:
                 new = self.function(theta, None)
                 return replace(old, value=new.value, size=new.size, gradient=new.gradient)
         point = self.function(theta, curvature)
@@ -56,97 +169,190 @@ class _KeepingHessians:
         return point
 
 
-def _given(penalty: Penalty, dispersion: float) -> float:
-    """The weight that the user asked for; NaN if it is to be chosen."""
-    if isinstance(penalty, Prior) and penalty.variance is not None:
-        return dispersion / max(penalty.variance, _LEAST_VARIANCE)
-    return np.nan if penalty.weight is None else penalty.weight
+@dataclass(frozen=True)
+class _Start:
+    """Where a round sets out: the parameters, the objective there, and guesses of the rest."""
+
+    theta: Array
+    point: Point
+    dispersion: float
+    weights: Array
 
 
-def minimize_penalised(
-    function: Function,
-    start: Array,
-    space: Space,
-    control: Control,
-    penalties: list[Penalty],
-    dispersion: float | Callable[[Array, float], float],
-    first: Point | None = None,
-    guesses: Mapping[str, float] | None = None,
-) -> tuple[Solution, Space, dict[str, float], dict[str, float]]:
-    """Minimise with penalties, whose weights are chosen where they are not given.
+class _Rounds:
+    """The rounds of one fit, which go on until they no longer move the minimum."""
 
-    ``dispersion`` is the function's multiple of minus a log-likelihood, or gives that at parameters
-    and with so many degrees of freedom spent on priors. ``guesses`` are variances to start from, by
-    name. Returns the solution, the space with the penalties in its ridge, the weights of smooths
-    and the variances of priors.
-    """
-    if not penalties:
-        return minimize(function, start, space, control, first), space, {}, {}
-    own = Penalties(penalties, space.ridge)
-    scale = np.nan if callable(dispersion) else dispersion
-    if not np.isnan(given := np.array([_given(penalty, scale) for penalty in penalties])).any():
-        weights = _Weights(given, scale, np.zeros(len(penalties)))
-        solution = minimize(
-            function, start, replace(space, ridge=own.ridge(weights.values)), control, first
+    def __init__(
+        self,
+        function: Function,
+        space: Space,
+        control: Control,
+        penalties: Penalties,
+        nuisance: Nuisance,
+    ) -> None:
+        self.function = function
+        self.space = space
+        self.control = control
+        self.penalties = penalties
+        self.each = list(penalties.each)
+        self.nuisance = nuisance
+        self.scalars = nuisance.scalars(len(space.free))
+        self.acceleration = Acceleration()
+        self.had_vanished = np.zeros(len(self.each), dtype=bool)
+
+        self.any_prior = bool(penalties.is_prior.any())
+        any_open = np.isnan(given_weights(self.each, 1.0)).any()
+        # Given variances should lead to the same fit from any start, however many rows there are.
+        is_fine = self.any_prior and not (control.reuse_hessian and any_open)
+        self.target = max(control.tol, _FINE_TARGET if is_fine else _USUAL_TARGET)
+        self.rough_function = function
+        if self.any_prior and control.reuse_hessian:
+            reach = float(np.clip(control.tol / 10, 3e-3, 0.2))
+            self.rough_function = _KeepingHessians(function, reach)
+
+    def run(
+        self, theta: Array, point: Point | None, dispersion: float, guess: Array
+    ) -> tuple[Solution, Shrinkage]:
+        """The minimum and its penalties, from a start and a ``guess`` of the weights."""
+        start = _Start(theta, point or self._point(theta), dispersion, guess)
+        adjustment = None
+        moved = np.inf  # How far the last round moved the fit, in standard errors.
+        next_move = np.inf  # How far the next one is expected to move it.
+        n_iter = 0
+        for round_ in range(_MAX_ROUNDS):
+            target = self.target if round_ < _N_FINE_ROUNDS else max(self.target, _USUAL_TARGET)
+            precision = max(min(moved / 10, _COARSEST_PRECISION), target / 3)
+            choice, posterior = self._choose(start, adjustment, precision)
+            adjustment = self.nuisance.adjustment(start.theta, posterior)
+
+            should_be_last = next_move < 3 * target
+            control = self.control
+            if not should_be_last:
+                control = self._unsettled_control(round_, moved, choice.edf)
+            solution = self._minimize(start, posterior.ridge, adjustment, control)
+            n_iter += solution.n_iter
+
+            has_settled = should_be_last and solution.first_length < 3 * target
+            if solution.failure or has_settled or self._is_rough_enough(round_, solution):
+                break
+            if round_ == _MAX_ROUNDS - 1:
+                solution = replace(solution, failure=UNSETTLED)
+                break
+            start, stretch = self._next_start(round_, start, solution.theta, choice, posterior)
+            moved_before = moved
+            moved = solution.first_length * max(stretch, 1.0)
+            next_move = moved * (moved / moved_before) if moved < moved_before < np.inf else moved
+
+        shrinkage = replace(
+            Shrinkage.of(self.each, choice.weights, choice.vanished, start.dispersion),
+            information=posterior.information,
+            edf=choice.edf,
+            adjustment=adjustment,
         )
-    else:
-        variances = np.array([(guesses or {}).get(p.name, np.nan) for p in penalties])
-        guess = _Weights(1 / variances.clip(_LEAST_VARIANCE), 1.0, variances == 0)
-        estimate = dispersion if callable(dispersion) else lambda *_: scale
-        solution, weights = _alternate(function, start, space, control, own, estimate, first, guess)
-    smoothing, chosen = {}, {}
-    for penalty, weight, gone in zip(
-        penalties, weights.values.tolist(), weights.vanished, strict=True
-    ):
-        if not isinstance(penalty, Prior):
-            smoothing[penalty.name] = weight
-        elif penalty.variance is None:
-            chosen[penalty.name] = 0.0 if gone else float(weights.dispersion / weight)
+        return replace(solution, n_iter=n_iter), shrinkage
+
+    def _point(self, theta: Array) -> Point:
+        """The objective at theta, with the Hessian that the criterion takes."""
+        return self.rough_function(theta, self.nuisance.curvature)
+
+    def _choose(
+        self, start: _Start, adjustment: Adjustment | None, precision: float
+    ) -> tuple[Choice, Posterior]:
+        """The likeliest weights by the working model at the start, and the posterior under them."""
+        theta = start.theta
+        information = self.nuisance.information(theta, start.point)
+        gradient = start.point.gradient
+        if adjustment is not None:
+            gradient = gradient + adjustment.gradient(theta)
+        coefficients = replace(self.space, free=self.space.free & ~self.scalars)
+        given = given_weights(self.each, start.dispersion)
+        model = WorkingModel.of(
+            information, gradient, theta, coefficients, self.penalties, given, start.dispersion
+        )
+        choice = model.choose(start.weights, precision, self.control.is_rough)
+        ridge = self.penalties.ridge(choice.weights)
+        return choice, Posterior(information, coefficients.active(theta), ridge, choice.edf)
+
+    def _unsettled_control(self, round_: int, moved: float, edf: float) -> Control:
+        """How well to minimise while the weights still move."""
+        # A tenth of a standard error in each of many coefficients is a long way in all of them.
+        tolerance = ROUGH_TOLERANCE * max(min(moved, np.sqrt(max(edf, 0.0))), 1.0)
+        if round_ >= _N_QUICK_ROUNDS:
+            # The way is hard, and the errors of rough minima would mislead the acceleration.
+            tolerance = min(ROUGH_TOLERANCE, moved / 30)
+        return replace(self.control, tol=max(self.control.tol, tolerance), last=None)
+
+    def _minimize(
+        self, start: _Start, ridge: Array, adjustment: Adjustment | None, control: Control
+    ) -> Solution:
+        """The minimum of the adjusted objective under this ridge."""
+        # A Hessian that is to serve the covariance must be that of the very solution.
+        function = self.rough_function if control.last is None else self.function
+        point = start.point
+        if adjustment is not None:
+            function = adjustment.applied(function)
+            point = adjustment.add_to(point, start.theta)
+        return minimize(function, start.theta, replace(self.space, ridge=ridge), control, point)
+
+    def _is_rough_enough(self, round_: int, solution: Solution) -> bool:
+        """Whether a rough fit of priors can end here, without a round to confirm it."""
+        is_near = solution.first_length < self.control.tol
+        return self.control.is_rough and self.any_prior and round_ > 0 and is_near
+
+    def _next_start(
+        self, round_: int, start: _Start, theta: Array, choice: Choice, posterior: Posterior
+    ) -> tuple[_Start, float]:
+        """The start after a round that ended at theta, and how many times as far away it is."""
+        estimate = self.nuisance.dispersion(theta, posterior, start.dispersion)
+        estimate = min(estimate, _LARGEST_RISE * start.dispersion)
+        before = np.append(start.theta, np.log(start.dispersion))
+        after = np.append(theta, np.log(estimate))
+
+        # The first round starts far away, and one in which an effect vanishes takes a jump.
+        is_like_the_last = round_ > 0 and np.array_equal(choice.vanished, self.had_vanished)
+        self.had_vanished = choice.vanished
+        stretch = 1.0
+        if round_ >= _N_ACCELERATED_ROUNDS:
+            after = (before + after) / 2
+        elif is_like_the_last:
+            after, stretch = self._accelerated(before, after, posterior, start.point.noise)
         else:
-            chosen[penalty.name] = penalty.variance
-    return solution, replace(space, ridge=own.ridge(weights.values)), smoothing, chosen
+            self.acceleration.forget()
 
+        point = self._point(after[:-1])
+        if point.is_finite():
+            theta = after[:-1]
+        else:
+            self.acceleration.forget()
+            point = self._point(theta)
+        # The weights follow the dispersion, so that the variances stay as they are.
+        change = float(np.exp(after[-1] - before[-1]))
+        return _Start(theta, point, start.dispersion * change, choice.weights * change), stretch
 
-def _alternate(
-    function: Function,
-    theta: Array,
-    space: Space,
-    control: Control,
-    penalties: Penalties,
-    dispersion: Callable[[Array, float], float],
-    first: Point | None,
-    weights: _Weights,
-) -> tuple[Solution, _Weights]:
-    """Choose weights and minimise in turn, until new weights no longer move the minimum."""
-    # In standard errors. Further digits are cheap on few rows, and variances are checked against R.
-    # And given variances should give the same fit from any start.
-    any_open = any(np.isnan(_given(penalty, 1.0)) for penalty in penalties.each)
-    any_prior = penalties.is_prior.any()
-    fine = any_prior and not (control.reuse_hessian and any_open)
-    target = max(control.tol, 1e-6 if fine else 3e-3)
-    rough = replace(control, tol=max(control.tol, 0.1), last=None)
-    nearly = function
-    if any_prior and control.reuse_hessian:
-        nearly = _KeepingHessians(function, float(np.clip(control.tol / 10, 3e-3, 0.2)))
-    moved, n_iter = np.inf, 0
-    for round_ in range(_MAX_ROUNDS):
-        point = first if round_ == 0 and first is not None else nearly(theta, "expected")
-        scale = dispersion(theta, weights.edf)
-        given = np.array([_given(penalty, scale) for penalty in penalties.each])
-        precision = np.clip(moved / 10, target / 3, 0.5)
-        model = WorkingModel.of(point, theta, space, penalties, given, scale)
-        guess = weights.values * scale / weights.dispersion
-        best, vanished, edf = model.choose(guess, precision)
-        if round_ > 15:  # they go to and fro, so take ever less of a step
-            best = np.where(np.isnan(given), guess * (best / guess) ** 0.7 ** (round_ - 15), given)
-        weights = _Weights(best, scale, vanished, edf)
-        current = replace(space, ridge=penalties.ridge(best))
-        settled = moved < 3 * target
-        used = function if settled and control.last else nearly
-        solution = minimize(used, theta, current, control if settled else rough, point)
-        theta, moved, n_iter = solution.theta, solution.first_length, n_iter + solution.n_iter
-        near = any_prior and round_ > 0 and moved < control.tol >= rough.tol
-        if solution.failure or near or (settled and moved < max(3 * target, 1e-2)):
-            return replace(solution, n_iter=n_iter, working=point.hessian), weights
-    failure = "the penalties did not settle; give a term its `smoothing` or `variance`"
-    return replace(solution, n_iter=n_iter, failure=failure, working=point.hessian), weights
+    def _accelerated(
+        self, before: Array, after: Array, posterior: Posterior, noise: float
+    ) -> tuple[Array, float]:
+        """Where to go on after a round, and how many times as far that is as the round went.
+
+        The vectors hold the parameters, and last the logarithm of the dispersion.
+        """
+        # A change of the dispersion counts as the change of the effects that it would cause.
+        effects = after[:-1] * posterior.free
+        of_dispersion = (effects**2 @ posterior.ridge) / 4 + noise
+
+        def metric(vector: Array) -> Array:
+            of_theta = posterior.information @ vector[:-1] + posterior.ridge * vector[:-1]
+            return np.append(of_theta, of_dispersion * vector[-1])
+
+        plain = after - before
+        extra = self.acceleration.step(before, after, metric) - plain
+        limits = np.append(self.space.max_step, _LONGEST_LEAP)
+        extra /= max(np.abs(extra / limits).max(), 1.0)
+        accelerated = after + extra
+        theta = accelerated[:-1].clip(self.space.lower, self.space.upper)
+        accelerated[:-1] = np.where(self.space.active(after[:-1]), theta, after[:-1])
+
+        step = accelerated - before
+        plain_square = plain @ metric(plain)
+        stretch = np.sqrt(abs(step @ metric(step)) / plain_square) if plain_square > 0 else 1.0
+        return accelerated, float(stretch)

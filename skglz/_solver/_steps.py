@@ -61,6 +61,10 @@ class Space:
             rules = replace(rules, matrix=np.pad(rules.matrix, [(0, 0), (0, len(other.free))]))
         return Space(free, ridge, lasso, lower, upper, max_step, rules)
 
+    def active(self, theta: Array) -> Array:
+        """The free parameters that the lasso has not set to 0."""
+        return self.free & ((self.lasso == 0) | (theta != 0))
+
     def penalty(self, theta: Array) -> float:
         return float(self.ridge @ np.square(theta) / 2 + self.lasso @ np.abs(theta))
 

@@ -71,7 +71,7 @@ class Family:
         if isinstance(link, str) and link == "auto":
             link = distribution._default_link(power)
         family = cls(distribution, get_link(link), power, dispersion)
-        if family.needs_claims and family.label not in _COMPOUND:
+        if family.needs_claims and not family.is_compound:
             raise ValueError(
                 f"dispersion={dispersion!r} holds for a total of Poisson-distributed claims, so "
                 f"for one of {list(_COMPOUND)}, not for {family.label!r}. Use 'pearson' or 'mle'."
@@ -105,6 +105,11 @@ class Family:
     def needs_claims(self) -> bool:
         """Whether the dispersion comes from the squares of single claims."""
         return str(self.dispersion).startswith("rosenlund")
+
+    @property
+    def is_compound(self) -> bool:
+        """Whether y is a sum of claims that arrive as a Poisson process."""
+        return self.label in _COMPOUND
 
     @property
     def is_exponential(self) -> bool:

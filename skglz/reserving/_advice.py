@@ -16,7 +16,6 @@ Result = TypeVar("Result")
 _TIE = "tie some factors together with origin= or lag="
 #: Patterns of advice that cannot be followed, and what a triangle's user can do in their place.
 _ADVICE = {
-    r", use 'rosenlund' with single claims,": ",",
     r"fit fewer coefficients|simplify the model": _TIE,
     r"Fit fewer coefficients|Simplify the model": _TIE.capitalize(),
     r", which a log link does not have\.": f". Try another distribution, or {_TIE}.",

@@ -130,11 +130,6 @@ class Drift(FittedTerm):
     def penalties(self) -> list[Penalty]:
         return [Prior("drift", np.arange(self.size), 1 / self.variances, 1.0)]
 
-    def widened(self, multiple: float) -> Self:
-        """With this multiple of its variances."""
-        root = multiple**0.5
-        return replace(self, step_sd=self.step_sd * root, speed_sd=self.speed_sd * root)
-
     def with_sums(self, shares: SparseMatrix) -> Self:
         """With a further lag for each sum of lags, which lies at their average by these shares."""
         across = np.append(self.across, np.rint(shares @ self.across).astype(int))

@@ -14,8 +14,8 @@ from skglz.reserving._drift import Drift, Sizes
 from skglz.reserving._limits import MAX_PARAMETERS, check_values
 from skglz.reserving._triangle import Triangle
 
-#: The priors' variances are met to this share, in at most so many fits.
-_TOLERANCE, _MAX_FITS = 1e-5, 8
+#: The covariance has lost the priors if their precisions in it are off by this factor.
+_LOST_PRIOR_RATIO = 1e3
 _EXACT = (
     "The model fits the cells exactly, so there is no noise for drift= to be weighed against. Give "
     "the dispersion as a number, or tie some factors."
@@ -39,18 +39,15 @@ def solve_with_drift(
     check_values(grid.future.size, drift.size, "The drift's gradients", "Use longer periods.")
     if shared := set(drift.names()) & set(factors.names):
         raise ValueError(f"The drift has a parameter {shared.pop()!r}. Give the tie another name.")
-    triangle, more = _with_held_dispersion(triangle, coef, free), (0, drift.size)
-    start, free, multiple = np.pad(coef, more), np.pad(free, more, constant_values=True), 1.0
-    # The solver weighs a prior against Pearson's dispersion, and the covariance may use another.
-    for _ in range(_MAX_FITS):
-        drifting = triangle.with_drift(drift.widened(multiple), coef)
-        model = solve(drifting.problem(start, free))
-        off = float(np.median(prior_precisions(model) * drift.variances))
-        if not 1e-3 < off < 1e3:
-            raise ValueError(_EXACT)
-        if abs(off - 1) < _TOLERANCE or not model.statistics.converged:
-            break
-        start, multiple = model.coef, multiple * off
+    triangle = _with_held_dispersion(triangle, coef, free)
+    start = np.pad(coef, (0, drift.size))
+    free = np.pad(free, (0, drift.size), constant_values=True)
+    drifting = triangle.with_drift(drift, coef)
+    model = solve(drifting.problem(start, free))
+    # A dispersion that is rounding error leaves the priors no part in the covariance.
+    precision_ratio = np.median(prior_precisions(model) * drift.variances)
+    if not 1 / _LOST_PRIOR_RATIO < precision_ratio < _LOST_PRIOR_RATIO:
+        raise ValueError(_EXACT)
     return drifting, replace(model, predictors=factors.with_drift(drift))
 
 

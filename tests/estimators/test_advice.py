@@ -11,7 +11,7 @@ from skglz import (
     GLZRegressorCV,
     MinimumBiasRegressor,
 )
-from skglz.terms import Numeric
+from skglz.terms import Factor, Numeric
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"area": list("abc") * 40, "age": np.arange(120) % 5, "years": 0.5})
@@ -87,3 +87,11 @@ def test_advice_for_a_part_says_where_its_arguments_go():
 def test_a_part_that_needs_what_the_product_cannot_pass_on(option, cure):
     with pytest.raises(ValueError, match=f"cannot pass on.*{cure}"):
         FrequencySeverityRegressor(GLZRegressor(**option)).fit(X, AMOUNT)
+
+
+def test_a_level_without_claims_and_a_fit_that_stops_short_in_the_search():
+    with pytest.warns(UserWarning, match=r"Merge such levels with others\.$"):
+        AutoGLZRegressor(terms=[Factor("area")]).fit(X, COUNT * (X.area != "a"))
+    with pytest.warns(UserWarning, match="did not converge") as caught:
+        AutoGLZRegressor(link="identity", terms=[Numeric("age")]).fit(X, COUNT * (X.age > 2))
+    assert not any("max_iter" in str(warning.message) for warning in caught)

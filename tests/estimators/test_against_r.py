@@ -76,7 +76,10 @@ def test_double_gamma(place):
         term for term in options["terms"] if getattr(term, "col", 0) in case["dispersion_terms"]
     ]
     model = DoubleGLZRegressor(dispersion_terms=terms, **options).fit(X, y)
-    coef = model.coef_table().coef
+    with warnings.catch_warnings():
+        # Real claims have heavier tails than a gamma, but only the estimates are compared here.
+        warnings.filterwarnings("ignore", "The standard errors are about")
+        coef = model.coef_table().coef
     agree(coef, case["coef"], 1e-3)
     own = coef.filter(like="dispersion:").rename(lambda name: name.removeprefix("dispersion:"))
     agree(own, case["dispersion_coef"], 1e-3)

@@ -177,7 +177,13 @@ class FittedSteps(FittedTerm):
         if None in self.bands.levels:
             parts["missing"] = np.array([self.size - 1]), np.ones(1)
         return [
-            Prior(f"{self.label}[{part}]", indices, diagonal, self.variances.get(part))
+            Prior(
+                f"{self.label}[{part}]",
+                indices,
+                diagonal,
+                self.variances.get(part),
+                is_ragged=part == "spike",
+            )
             for part, (indices, diagonal) in parts.items()
         ]
 

@@ -15,7 +15,7 @@ from skglz._design._terms.base import FittedTerm
 from skglz._model._auto.candidates import CLEAR_GAIN, LEAST_GAIN, STAND_IN, Candidate
 from skglz._model._covariance import invert
 from skglz._model._evidence import without_giants
-from skglz._model._exponential import minimize_deviance, reml_dispersion
+from skglz._model._exponential import minimize_deviance
 from skglz._model._problem import Problem
 from skglz._model._start import with_imposed_as_offset
 from skglz._typing import Array
@@ -128,18 +128,22 @@ class Trial:
         if limit < np.inf:
             rows = problem.rows.map(_tamed, start.theta, problem.family, limit)
             problem = replace(problem, rows=rows.kept())
-        optimum = minimize_deviance(problem, replace(problem.control, tol=_ROUGH))
+        # The screen judged the candidates by the residuals, so the trial must weigh them alike.
+        by_residuals = problem
+        if problem.family.needs_claims:
+            by_residuals = problem.with_family(dispersion="pearson")
+        optimum = minimize_deviance(by_residuals, replace(problem.control, tol=_ROUGH))
         theta, space = optimum.theta, replace(optimum.space, inequalities=None)
         for x in chosen:
             x.variances = {part: optimum.variances[name] for part, name in names[x].items()}
 
-        hessian = optimum.solution.working or optimum.objective.hessian(theta, "expected")
+        hessian = optimum.shrinkage.information or optimum.objective.hessian(theta, "expected")
         inverse = invert(hessian, space, theta)
         edf = {x: float(inverse.edf[at].sum()) for x, (_, at) in terms.items()}
         weighed = {x: at for x, (_, at) in terms.items() if len(at) <= _MOST_WEIGHED}
         indices = np.concatenate([np.arange(0), *weighed.values()])
         root = np.sqrt(space.ridge[indices])
-        dispersion = reml_dispersion(problem, theta, sum(edf.values()))
+        dispersion = optimum.shrinkage.dispersion
         mean = theta[indices] * root / np.sqrt(dispersion)
         places = {x: np.searchsorted(indices, at) for x, at in weighed.items()}
         posterior = _Posterior(mean, inverse.matrix.block(indices) * root * root[:, None], places)

@@ -1,5 +1,7 @@
 """The fits of R 4.2 (glm, statmod, mgcv, sandwich, glmmTMB) on two real portfolios."""
 
+import warnings
+
 import pytest
 from numpy.testing import assert_allclose
 

@@ -82,6 +82,15 @@ def test_two_rows_a_level_give_the_true_variance_and_dispersion(name):
     assert found.error < 1.05
 
 
+def test_skewed_claims_of_two_rows_a_level_give_the_true_variance():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"fleet": np.arange(40_000) // 2})
+    y = rng.gamma(0.5, np.exp(rng.normal(0, 0.6, 20_000))[X.fleet])
+    model = GLZRegressor("gamma", terms=[Credibility("fleet")]).fit(X, y)
+    assert model.variances_["fleet"] == pytest.approx(0.36, rel=0.25)
+    assert model.predictive_dispersion_ == pytest.approx(2, rel=0.05)
+
+
 @pytest.mark.parametrize("with_areas", [False, True])
 @pytest.mark.parametrize("name", ["gamma", "tweedie"])
 def test_one_row_a_cell_is_nearly_as_good_as_with_the_true_dispersion(name, with_areas):

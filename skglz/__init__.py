@@ -19,7 +19,7 @@ from skglz._estimators._double import DoubleGLZRegressor
 from skglz._estimators._frequency_severity import FrequencySeverityRegressor
 from skglz._estimators._glz import GLZRegressor
 from skglz._estimators._minimum_bias import MinimumBiasRegressor
-from skglz._model._summary import Summary
+from skglz._model._display.render import Summary
 from skglz._pickling import serve_old_addresses as _serve_old_addresses
 from skglz._storage._files import load, save
 from skglz.reserving._regressor import ReserveRegressor

@@ -13,9 +13,9 @@ from skglz._data._frame import Frame
 from skglz._data._inputs import Inputs
 from skglz._data._outcomes import Sample
 from skglz._data._values import check_finite, read_vector
-from skglz._estimators._regressor import Regressor, model_of
-from skglz._estimators._unwrap import fitted_model, unwrap
-from skglz._model._predictive import PredictiveModel
+from skglz._estimators._base.regressor import Regressor, model_of
+from skglz._estimators._base.unwrap import fitted_model, unwrap
+from skglz._model._fitted.base import PredictiveModel
 from skglz._typing import Array, Table, Vector
 
 #: Predictions that differ by less than this share are tied; only rounding has parted them.

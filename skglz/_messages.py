@@ -154,3 +154,14 @@ def check_level(level: Any) -> None:
     """Refuse a confidence level that is not strictly between 0 and 1."""
     if not (is_number(level) and 0 < level < 1):
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+
+
+def unique_name(name: str, taken: list[str], most: int | None = None) -> str:
+    """The name, numbered if it is taken. Cut to so many characters, as a sheet's, in any case."""
+    fold = str if most is None else str.casefold
+    used, out, number = {fold(x) for x in taken}, name[:most], 1
+    while fold(out) in used:
+        number += 1
+        suffix = f" ({number})"
+        out = name[: None if most is None else most - len(suffix)] + suffix
+    return out

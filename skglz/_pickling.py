@@ -101,12 +101,12 @@ OLD_ADDRESSES: dict[str, dict[str, str]] = {
     ),
     # Tariffs
     "skglz._data._inputs": _now_in("skglz._data._inputs", "Inputs"),
-    "skglz._design._scale": _now_in("skglz._design._scale", "Scale"),
+    "skglz._design._scale": _now_in("skglz._design._columns.scale", "Scale"),
     "skglz.pricing._rating.keys": _now_in(
-        "skglz.pricing._rating.keys", "Band", "Bands", "Levels", "PerUnit", "Places", "Points"
+        "skglz.pricing._tariff.keys", "Band", "Bands", "Levels", "PerUnit", "Places", "Points"
     ),
     "skglz.pricing._rating.plan": _now_in(
-        "skglz.pricing._rating.plan", "Edit", "Plan", "RatingTable"
+        "skglz.pricing._tariff.plan", "Edit", "Plan", "RatingTable"
     ),
     "skglz.pricing._rating.tariff": _now_in("skglz.pricing", "Tariff"),
     # Predictive distributions

@@ -63,14 +63,14 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from skglz._data._rows import Rows
 from skglz._data._totals import Totals
-from skglz._design._block import Block
-from skglz._estimators._unwrap import fitted_model
+from skglz._design._algebra.block import Block
+from skglz._estimators._base.unwrap import fitted_model
 from skglz._evaluation import Evaluation
 from skglz._messages import check_number, which_rows
-from skglz._model._compound import CompoundModel
-from skglz._model._fitted import FittedModel
-from skglz._model._log_score import log_score
-from skglz._model._null import null_intercept
+from skglz._model._fitted.log_score import log_score
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._setup.null import null_intercept
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
 from skglz.distributions._variance import PowerVariance, VarianceFunction

@@ -1,1 +1,5 @@
-"""Tables become designs with matvec, rmatvec and gram. Nothing here knows a distribution."""
+"""Terms and their design matrices. Nothing here knows a distribution.
+
+Start at `_predictors`, which puts the fitted terms of `_terms` together. These learn from the data
+with `_columns`, and their matrices are those of `_algebra`.
+"""

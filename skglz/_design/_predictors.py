@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from skglz._data._frame import Frame
+from skglz._design._algebra.matrix import Design
+from skglz._design._algebra.parts import Coded, Part
 from skglz._design._limits import largest_factor
-from skglz._design._matrix import Design
-from skglz._design._parts import Coded, Part
 from skglz._design._penalty import Penalty
 from skglz._design._terms.base import FittedTerm, by_kind
 from skglz._typing import Array, SparseMatrix

@@ -10,10 +10,10 @@ import numpy as np
 
 from skglz._data._frame import Frame
 from skglz._data._rows import Rows
-from skglz._design._learning import Learning, learn, together
+from skglz._design._columns.learning import Learning, learn, together
+from skglz._design._default_terms import default_term, warn_of_row_labels
 from skglz._design._limits import check_size
 from skglz._design._predictors import Predictor, Predictors
-from skglz._design._suspects import default_term, warn_of_row_labels
 from skglz._design._terms.base import FittedTerm, Setting, by_kind, kind_for
 from skglz._messages import check_number
 

@@ -1,1 +1,4 @@
-"""scikit-learn's side: parameters become a `ModelSpec`, and a fitted model their attributes."""
+"""The scikit-learn estimators, one to a file.
+
+Each turns its parameters into a `ModelSpec`, and the fitted model into attributes. Start at `_glz`.
+"""

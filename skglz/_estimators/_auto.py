@@ -10,11 +10,11 @@ import pandas as pd
 from sklearn.utils import Tags
 from tqdm import tqdm
 
-from skglz._estimators._recorded import RecordedRegressor
+from skglz._estimators._base.truncation import RecordedRegressor
 from skglz._messages import check_flag, check_number
 from skglz._model._auto.search import search
-from skglz._model._fitted import FittedModel
-from skglz._model._spec import Constraint, Term
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.spec import Constraint, Term
 from skglz._random import Seed
 from skglz._typing import Table, Vector
 from skglz.distributions import Distribution

@@ -8,14 +8,14 @@ from typing import Any, Self
 
 import pandas as pd
 
-from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._base.linear import LinearRegressor
 from skglz._messages import check_choice, check_level
-from skglz._model._posterior import PosteriorModel
-from skglz._model._report import posterior_table, summarise
-from skglz._model._sampling import fit_posterior
-from skglz._model._spec import Constraint, Term
-from skglz._model._statistics import rates_over_actual
-from skglz._model._summary import Summary
+from skglz._model._display.render import Summary
+from skglz._model._display.summary import posterior_table, summarise
+from skglz._model._fitted.posterior import PosteriorModel
+from skglz._model._likelihood.deviance import rates_over_actual
+from skglz._model._likelihood.spec import Constraint, Term
+from skglz._model._methods.bayes import fit_posterior
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
 from skglz.distributions import Distribution

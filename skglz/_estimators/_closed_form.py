@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Self
 
-from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._base.linear import LinearRegressor
 from skglz._messages import check_choice
-from skglz._model._closed_form import fit_closed_form
-from skglz._model._fitted import FittedModel
-from skglz._model._report import summarise
-from skglz._model._spec import Term
-from skglz._model._summary import Summary
+from skglz._model._display.render import Summary
+from skglz._model._display.summary import summarise
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.spec import Term
+from skglz._model._methods.closed_form import fit_closed_form
 from skglz._typing import Table, Vector
 from skglz.distributions import LogScaleNormal
 from skglz.distributions._family import Family

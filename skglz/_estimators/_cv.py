@@ -13,11 +13,11 @@ from tqdm import tqdm
 from skglz._data._frame import Frame
 from skglz._data._inputs import refuse_column_name
 from skglz._data._values import read_vector
-from skglz._estimators._linear import LinearRegressor
+from skglz._estimators._base.linear import LinearRegressor
 from skglz._messages import check_limit, check_number
-from skglz._model._cross_validation import fit_by_cross_validation
-from skglz._model._fitted import FittedModel
-from skglz._model._spec import Constraint, Term
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.spec import Constraint, Term
+from skglz._model._methods.cross_validation import fit_by_cross_validation
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Distribution
 

@@ -7,8 +7,8 @@ from functools import partial
 from typing import Self
 
 from skglz._data._partitions import by_row
-from skglz._estimators._recorded import RecordedRegressor
-from skglz._model._spec import Constraint, Term
+from skglz._estimators._base.truncation import RecordedRegressor
+from skglz._model._likelihood.spec import Constraint, Term
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Distribution
 

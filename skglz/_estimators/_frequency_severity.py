@@ -13,13 +13,17 @@ from sklearn.utils import Tags
 
 from skglz._data._data import Data
 from skglz._data._inputs import refuse_column_name
-from skglz._design._levels import UNKNOWN_LEVELS
+from skglz._design._columns.levels import UNKNOWN_LEVELS
+from skglz._estimators._base.linear import LinearRegressor, likelihood_attributes
+from skglz._estimators._base.regressor import Regressor, model_of
 from skglz._estimators._glz import GLZRegressor
-from skglz._estimators._linear import LinearRegressor, likelihood_attributes
-from skglz._estimators._regressor import Regressor, model_of
 from skglz._messages import arguments_of, check_choice, holding_warnings, warn
-from skglz._model._cautions import total_notes
-from skglz._model._compound import (
+from skglz._model._display.cautions import total_notes
+from skglz._model._display.render import Summary
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.deviance import rates_over_actual
+from skglz._model._likelihood.spec import Term
+from skglz._model._methods.frequency_severity import (
     CompoundModel,
     check_amounts,
     knows_every_factor,
@@ -28,10 +32,6 @@ from skglz._model._compound import (
     sparing_claim_free,
     with_shared_bands,
 )
-from skglz._model._fitted import FittedModel
-from skglz._model._spec import Term
-from skglz._model._statistics import rates_over_actual
-from skglz._model._summary import Summary
 from skglz._random import Seed
 from skglz._typing import Array, Table, Vector
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Self
 
-from skglz._estimators._recorded import RecordedRegressor
-from skglz._model._spec import Constraint, Term
+from skglz._estimators._base.truncation import RecordedRegressor
+from skglz._model._likelihood.spec import Constraint, Term
 from skglz._typing import Table, Vector
 from skglz.distributions import Distribution
 

@@ -10,8 +10,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 
-from skglz._estimators._regressor import Regressor
-from skglz._model._minimum_bias import MinimumBiasModel, fit_minimum_bias
+from skglz._estimators._base.regressor import Regressor
+from skglz._model._methods.minimum_bias import MinimumBiasModel, fit_minimum_bias
 from skglz._typing import Table, Vector
 
 

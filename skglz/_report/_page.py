@@ -16,22 +16,22 @@ from sklearn.base import BaseEstimator
 from skglz._data._frame import Frame
 from skglz._evaluation import Evaluation
 from skglz._messages import holding_warnings, warn
-from skglz._model._fitted import FittedModel
+from skglz._model._fitted.regression import FittedModel
 from skglz._report import _sections as sections
 from skglz._report._blocks import Note, Section, changes, ratios, significant
 from skglz._report._terms import term_section
 from skglz._typing import Prices, Table, Vector
 from skglz.plots._canvas import MANY, drawable
 from skglz.plots._experience import MOST_PERIODS
-from skglz.pricing._experience import compared
-from skglz.pricing._groups import Segments, Variable
-from skglz.pricing._rated_groups import rated_by
-from skglz.pricing._rating.keys import Levels
-from skglz.pricing._rating.names import Term, columns_of, name_alone
-from skglz.pricing._rivals import check_premiums, evaluate_both, has_layers
-from skglz.pricing._term_exhibits import periods
-from skglz.pricing._views import View, Views, views
-from skglz.pricing._whole_effects import sum_by_row, whole_effect
+from skglz.pricing._exhibits.comparison import check_premiums, evaluate_both, has_layers
+from skglz.pricing._exhibits.experience import compared
+from skglz.pricing._exhibits.rated_groups import rated_by
+from skglz.pricing._exhibits.segments import Segments, Variable
+from skglz.pricing._exhibits.term_exhibits import periods
+from skglz.pricing._exhibits.views import View, Views, views
+from skglz.pricing._exhibits.whole_effects import sum_by_row, whole_effect
+from skglz.pricing._tariff.keys import Levels
+from skglz.pricing._tariff.names import Term, columns_of, name_alone
 
 #: Of more terms than this, only those that move the rates most get charts.
 _MOST_DRAWN = 40

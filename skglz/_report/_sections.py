@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 
 from skglz._design._terms.base import FittedTerm
 from skglz._evaluation import Evaluation
-from skglz._model._compound import CompoundModel
-from skglz._model._fitted import FittedModel
-from skglz._model._predictive import PredictiveModel
-from skglz._model._report import fit_facts, scalar_notes
-from skglz._model._summary import number
+from skglz._model._display.render import number
+from skglz._model._display.summary import fit_facts, scalar_notes
+from skglz._model._fitted.base import PredictiveModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._methods.frequency_severity import CompoundModel
 from skglz._report._blocks import (
     Format,
     Grid,
@@ -31,11 +31,11 @@ from skglz.distributions._variance import PowerVariance
 from skglz.plots._canvas import drawable
 from skglz.plots._experience import draw_lift, draw_lorenz, draw_rates
 from skglz.plots._rivals import draw_change_by_segment, draw_changes, draw_double_lift
-from skglz.pricing._experience import lift
-from skglz.pricing._groups import Variable
-from skglz.pricing._rating.plan import Plan
-from skglz.pricing._rivals import dislocated, double_lift, has_layers, layer_columns
-from skglz.pricing._views import View
+from skglz.pricing._exhibits.comparison import dislocated, double_lift, has_layers, layer_columns
+from skglz.pricing._exhibits.experience import lift
+from skglz.pricing._exhibits.segments import Variable
+from skglz.pricing._exhibits.views import View
+from skglz.pricing._tariff.plan import Plan
 
 _EXPERIENCE: dict[str, tuple[str, Format]] = {
     "exposure": ("Exposure", amounts),

@@ -14,10 +14,10 @@ from skglz.plots._canvas import evenly
 from skglz.plots._experience import draw_rates, draw_stability, readable_bins
 from skglz.plots._maps import MOST_CELLS, draw_surface
 from skglz.plots._relativities import draw_relativities
-from skglz.pricing._groups import Variable
-from skglz.pricing._rating.plan import CURVE_EXPOSURE_RULE
-from skglz.pricing._term_exhibits import experience, grid
-from skglz.pricing._views import Side, View
+from skglz.pricing._exhibits.segments import Variable
+from skglz.pricing._exhibits.term_exhibits import experience, grid
+from skglz.pricing._exhibits.views import Side, View
+from skglz.pricing._tariff.plan import CURVE_EXPOSURE_RULE
 
 #: A table of up to so many lines has their experience too, and one beyond the second is an extract.
 _FEW_LINES, _MOST_LINES = 30, 120

@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from skglz._design._arrow import ArrowMatrix, Factorization
+from skglz._design._algebra.arrow import ArrowMatrix, Factorization
 from skglz._design._penalty import Penalty, Prior
 from skglz._solver._steps import Space
 from skglz._typing import Array, SparseMatrix

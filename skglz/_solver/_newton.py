@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from skglz._design._arrow import ArrowMatrix
+from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._messages import caller_takes
 from skglz._solver._steps import Quadratic, Space
 from skglz._typing import Array

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from skglz._design._arrow import ArrowMatrix
-from skglz._design._covariance import Covariance
+from skglz._design._algebra.arrow import ArrowMatrix
+from skglz._design._algebra.covariance import Covariance
 from skglz._solver._marginal import damped_factor
 from skglz._solver._newton import Function, Point
 from skglz._typing import Array

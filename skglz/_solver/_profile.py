@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from skglz._design._arrow import ArrowMatrix
+from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._solver._newton import Control, Function, Solution, minimize
 from skglz._solver._steps import Space
 

@@ -25,7 +25,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from skglz._design._arrow import ArrowMatrix
+from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._design._penalty import Penalty, Prior
 from skglz._solver._acceleration import Acceleration
 from skglz._solver._marginal import Choice, Penalties, WorkingModel

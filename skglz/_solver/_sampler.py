@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, linalg, special
 
-from skglz._design._arrow import ArrowMatrix
-from skglz._design._steady import span_and_complement, steady_qr
+from skglz._design._algebra.arrow import ArrowMatrix
+from skglz._design._algebra.steady import span_and_complement, steady_qr
 from skglz._solver._steps import Inequalities, Quadratic, Space
 from skglz._typing import Array
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg, optimize
 
-from skglz._design._arrow import ArrowMatrix, Factorization
+from skglz._design._algebra.arrow import ArrowMatrix, Factorization
 from skglz._messages import first_few
 from skglz._typing import Array
 

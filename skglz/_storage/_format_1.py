@@ -11,10 +11,10 @@ import numpy as np
 
 from skglz._design._predictors import Predictor, Predictors
 from skglz._design._terms.base import FittedTerm
-from skglz._model._observations import Observation
-from skglz._model._predictive import PredictiveModel
-from skglz._model._results import Likelihood
-from skglz._model._spec import ModelSpec
+from skglz._model._fitted.base import PredictiveModel
+from skglz._model._fitted.results import Likelihood
+from skglz._model._likelihood.observations import Observation
+from skglz._model._likelihood.spec import ModelSpec
 from skglz._storage import _records as records
 from skglz._storage._schema import Fields
 from skglz._storage._values import Writer

@@ -6,18 +6,18 @@ The names here are the format. If the code renames a member, say so with ``Field
 from __future__ import annotations
 
 from skglz._data._inputs import Inputs
-from skglz._design._covariance import Covariance
-from skglz._design._levels import UNKNOWN_LEVELS
+from skglz._design._algebra.covariance import Covariance
+from skglz._design._columns.levels import UNKNOWN_LEVELS
 from skglz._design._predictors import Predictor, Predictors
 from skglz._design._terms.base import FittedTerm
-from skglz._model._compound import CompoundModel
-from skglz._model._fitted import FittedModel
-from skglz._model._layers import InLayer
-from skglz._model._minimum_bias import MinimumBiasModel
-from skglz._model._observations import Observation, Recorded, WithCounts, WithReciprocals
-from skglz._model._posterior import PosteriorModel
-from skglz._model._results import Likelihood, Scalars, Statistics, Uncertainty
-from skglz._model._spec import ModelSpec
+from skglz._model._fitted.posterior import PosteriorModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._fitted.results import Likelihood, Scalars, Statistics, Uncertainty
+from skglz._model._likelihood.observations import Observation, Recorded, WithCounts, WithReciprocals
+from skglz._model._likelihood.spec import ModelSpec
+from skglz._model._likelihood.truncation import InLayer
+from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.minimum_bias import MinimumBiasModel
 from skglz._storage._schema import (
     FLAG,
     FLOAT,

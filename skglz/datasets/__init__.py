@@ -1,4 +1,7 @@
-"""Data to try the models on."""
+"""Data to try the models on.
+
+`_portfolio` simulates a motor book, and is the place to start reading.
+"""
 
 from skglz.datasets._french import fetch_french_motor
 from skglz.datasets._portfolio import make_portfolio

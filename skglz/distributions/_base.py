@@ -11,11 +11,11 @@ from sklearn.base import BaseEstimator
 from skglz._pickling import pickled_by_public_name
 from skglz._random import Seed
 from skglz._typing import Array, Value
-from skglz.distributions._differences import by_differences
-from skglz.distributions._jet import value_of
 from skglz.distributions._laws.base import DiscreteLaw, Law, draw, evaluate
+from skglz.distributions._laws.finite_differences import by_differences
 from skglz.distributions._laws.numeric import MomentsLaw, numerical_law
-from skglz.distributions._numeric_tail import integrated_log_tail
+from skglz.distributions._laws.numeric_tail import integrated_log_tail
+from skglz.distributions._math.jet import value_of
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from skglz._typing import Value
-from skglz.distributions._jet import Jet, lift
+from skglz.distributions._math.jet import Jet, lift
 
 
 @dataclass(frozen=True)

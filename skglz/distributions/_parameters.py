@@ -10,8 +10,8 @@ import numpy as np
 
 from skglz._pickling import pickled_by_public_name
 from skglz._typing import Value
-from skglz.distributions._jet import Jet
-from skglz.distributions._special import power_of
+from skglz.distributions._math.jet import Jet
+from skglz.distributions._math.special import power_of
 
 
 def _as_float(x: Value) -> Value:

@@ -6,8 +6,8 @@ import numpy as np
 
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution, check_shape
-from skglz.distributions._jet import merge, subset
 from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
+from skglz.distributions._math.jet import merge, subset
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import VarianceFunction

@@ -1,4 +1,7 @@
-"""Tests, profiles and comparisons of fitted models."""
+"""Tests, profiles and comparisons of fitted models.
+
+To read the code, start at `_wald`. The tests themselves are computed in `skglz._model`.
+"""
 
 from skglz.inference._cells import cell_dispersions
 from skglz.inference._comparison import (

@@ -6,7 +6,7 @@ from sklearn.base import BaseEstimator
 
 from skglz._data._inputs import refuse_column_name
 from skglz._data._values import check_not_negative, read_vector
-from skglz._estimators._unwrap import fitted_regression
+from skglz._estimators._base.unwrap import fitted_regression
 from skglz._typing import Array, Table, Vector
 
 

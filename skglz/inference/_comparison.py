@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import stats
 from sklearn.base import BaseEstimator
 
-from skglz._estimators._unwrap import fitted_model, fitted_regression
+from skglz._estimators._base.unwrap import fitted_model, fitted_regression
 from skglz._messages import warn
-from skglz._model._compound import CompoundModel
-from skglz._model._fitted import FittedModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._methods.frequency_severity import CompoundModel
 from skglz.inference._wald import TestResult
 
 #: The other families that each contains, perhaps as a limit.

@@ -13,15 +13,15 @@ from sklearn.base import BaseEstimator
 from skglz._data._outcomes import Sample
 from skglz._data._rows import Rows
 from skglz._data._values import read_vector
-from skglz._design._covariance import Covariance
-from skglz._design._least_squares import LeastSquares
-from skglz._design._matrix import Design
+from skglz._design._algebra.covariance import Covariance
+from skglz._design._algebra.least_squares import LeastSquares
+from skglz._design._algebra.matrix import Design
 from skglz._design._predictors import Predictor
 from skglz._design._survey import learn_predictor, resolve_terms
-from skglz._estimators._unwrap import fitted_regression
+from skglz._estimators._base.unwrap import fitted_regression
 from skglz._messages import check_choice, which_rows
-from skglz._model._fitted import FittedModel
-from skglz._model._spec import Term
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.spec import Term
 from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Table, Vector
 from skglz.inference._wald import TestResult

@@ -11,16 +11,16 @@ from sklearn.base import BaseEstimator
 from skglz._data._data import Data
 from skglz._data._frame import is_dask
 from skglz._data._inputs import refuse_column_name
+from skglz._estimators._base.snapshot import snapshot_of_constraints, snapshot_of_terms
+from skglz._estimators._base.unwrap import fitted_model, fitted_regression, unwrap
 from skglz._estimators._closed_form import LogLeastSquaresRegressor
-from skglz._estimators._snapshot import snapshot_of_constraints, snapshot_of_terms
-from skglz._estimators._unwrap import fitted_model, fitted_regression, unwrap
 from skglz._messages import advising
-from skglz._model._compound import CompoundModel, read_claims
-from skglz._model._drop import drop_each
-from skglz._model._fitted import FittedModel
-from skglz._model._observations import WithCounts, WithReciprocals
-from skglz._model._posterior import PosteriorModel
-from skglz._model._spec import ModelSpec
+from skglz._model._fitted.posterior import PosteriorModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.observations import WithCounts, WithReciprocals
+from skglz._model._likelihood.spec import ModelSpec
+from skglz._model._methods.frequency_severity import CompoundModel, read_claims
+from skglz._model._significance.drop1 import drop_each
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
 

@@ -15,14 +15,14 @@ from skglz._data._frame import Frame, is_dask
 from skglz._data._outcomes import Sample
 from skglz._data._partitions import schema
 from skglz._data._rows import Rows, threads
-from skglz._design._learning import learn, together
+from skglz._design._columns.learning import learn, together
 from skglz._design._terms.base import FittedTerm
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.shrunk import BANDS, MAX_SIDE_LEVELS, learn_side
-from skglz._estimators._unwrap import fitted_regression
+from skglz._estimators._base.unwrap import fitted_regression
 from skglz._messages import holding_warnings
-from skglz._model._evidence import Scores, screen_pairs
-from skglz._model._fitted import FittedModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._significance.screening import Scores, screen_pairs
 from skglz._typing import Array, Table, Value, Vector
 from skglz.terms import Factor, Steps
 

@@ -11,10 +11,10 @@ from sklearn.base import BaseEstimator
 from skglz._design._limits import MAX_COEFFICIENTS
 from skglz._design._predictors import Predictors
 from skglz._design._terms.base import FittedTerm
-from skglz._estimators._unwrap import fitted_regression
-from skglz._model._cautions import warn_of_small_errors
-from skglz._model._constraints import combination
-from skglz._model._wald import term_test, wald
+from skglz._estimators._base.unwrap import fitted_regression
+from skglz._model._display.cautions import warn_of_small_errors
+from skglz._model._setup.constraints import combination
+from skglz._model._significance.wald import term_test, wald
 from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Vector
 

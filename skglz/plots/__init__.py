@@ -1,6 +1,8 @@
 """Pictures of tariffs, fits and reserves. They need matplotlib: ``pip install 'skglz[plot]'``.
 
 Each function draws on ``ax``, or on a new figure, and returns the axes.
+
+To read the code, start at `_canvas`, which all plots share.
 """
 
 from skglz.plots._diagnostics import plot_power_profile, plot_pp, plot_residuals

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special, stats
 from sklearn.base import BaseEstimator
 
-from skglz._estimators._regressor import Regressor
-from skglz._estimators._unwrap import unwrap
+from skglz._estimators._base.regressor import Regressor
+from skglz._estimators._base.unwrap import unwrap
 from skglz._evaluation import Evaluation
 from skglz._messages import warn
 from skglz._random import Seed

@@ -27,9 +27,9 @@ from skglz.plots._canvas import (
     with_room_for_bars,
 )
 from skglz.pricing import actual_vs_expected, lift_table, one_way
-from skglz.pricing._groups import MOST_VALUES
-from skglz.pricing._term_exhibits import experience, periods, read_term
-from skglz.pricing._views import View
+from skglz.pricing._exhibits.segments import MOST_VALUES
+from skglz.pricing._exhibits.term_exhibits import experience, periods, read_term
+from skglz.pricing._exhibits.views import View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

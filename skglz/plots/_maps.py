@@ -11,8 +11,8 @@ from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import SLANTED, get_axes, name_axes, name_levels, ratio_ticks, short
 from skglz.plots._ruler import FEW_BANDS
-from skglz.pricing._rating.names import Term, look_up
-from skglz.pricing._views import Side, View, views
+from skglz.pricing._exhibits.views import Side, View, views
+from skglz.pricing._tariff.names import Term, look_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

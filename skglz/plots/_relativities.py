@@ -11,9 +11,9 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from skglz._data._frame import Frame
-from skglz._estimators._unwrap import fitted_model
+from skglz._estimators._base.unwrap import fitted_model
 from skglz._messages import check_choice
-from skglz._model._cautions import warn_of_small_errors
+from skglz._model._display.cautions import warn_of_small_errors
 from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import (
     GUIDE,
@@ -31,8 +31,8 @@ from skglz.plots._canvas import (
 )
 from skglz.plots._maps import MOST_CELLS, draw_heat_map
 from skglz.plots._ruler import Ruler
-from skglz.pricing._views import Side, View, is_surface, sides_by_term, views
-from skglz.pricing._whole_effects import find_view
+from skglz.pricing._exhibits.views import Side, View, is_surface, sides_by_term, views
+from skglz.pricing._exhibits.whole_effects import find_view
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skglz._data._values import read_vector
-from skglz._estimators._unwrap import unwrap
+from skglz._estimators._base.unwrap import unwrap
 from skglz._messages import first_few
 from skglz._typing import Table, Vector
 from skglz.plots._canvas import add_legend, get_axes, label, name_axes, name_levels, short

@@ -19,7 +19,7 @@ from skglz.plots._canvas import (
     percent,
 )
 from skglz.plots._experience import draw_dots, flattened, stand_on_exposure
-from skglz.pricing._rivals import CHANGES, dislocation, double_lift_table
+from skglz.pricing._exhibits.comparison import CHANGES, dislocation, double_lift_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,15 +1,18 @@
-"""From policy and claims tables to a tariff that can be reviewed and deployed."""
+"""From policy and claims tables to a tariff that can be reviewed and deployed.
+
+To read the code, start at `_tables` for estimates, `_exhibits` for checks, or `_tariff`.
+"""
 
 from skglz.pricing._claims import aggregate_claims, unmatched_claims
-from skglz.pricing._credibility import credibility_table
-from skglz.pricing._experience import actual_vs_expected, lift_table, one_way
-from skglz.pricing._export import export_rating_tables
-from skglz.pricing._layers import layer_factors
-from skglz.pricing._rating.tariff import Tariff
-from skglz.pricing._rating_table import rating_table
-from skglz.pricing._report import report
-from skglz.pricing._rivals import dislocation, double_lift_table
-from skglz.pricing._term_exhibits import rating_grid, term_experience
+from skglz.pricing._exhibits.comparison import dislocation, double_lift_table
+from skglz.pricing._exhibits.experience import actual_vs_expected, lift_table, one_way
+from skglz.pricing._exhibits.report import report
+from skglz.pricing._exhibits.term_exhibits import rating_grid, term_experience
+from skglz.pricing._tables.credibility import credibility_table
+from skglz.pricing._tables.export import export_rating_tables
+from skglz.pricing._tables.layer_factors import layer_factors
+from skglz.pricing._tables.rating_table import rating_table
+from skglz.pricing._tariff.tariff import Tariff
 
 __all__ = [
     "Tariff",

@@ -20,7 +20,7 @@ from skglz._data._values import (
 )
 from skglz._messages import check_choice, first_few, is_number, warn, which_rows
 from skglz._typing import Array, Table
-from skglz.pricing._groups import combine, level_codes
+from skglz.pricing._exhibits.segments import combine, level_codes
 
 
 def _to_pandas(table: Table, name: str) -> pd.DataFrame:

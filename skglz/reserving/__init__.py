@@ -1,13 +1,17 @@
-"""Run-off triangles: reading them, laying them out, and splitting them for cross-validation."""
+"""Run-off triangles: reading them, laying them out, and splitting them for cross-validation.
+
+To read the code, start at `_regressor`. A triangle goes from `_reader` through `_triangle`,
+`_model` and `_fit` to `_projection`.
+"""
 
 from skglz.reserving._backtest import backtest
-from skglz.reserving._cells import future_cells, to_cells, to_triangle
 from skglz.reserving._development import development_design
-from skglz.reserving._files import read_triangle
 from skglz.reserving._mack import mack
-from skglz.reserving._quasi import Quasi
+from skglz.reserving._model.quasi import Quasi
+from skglz.reserving._reader.read_triangle import read_triangle
 from skglz.reserving._split import DiagonalSplit
-from skglz.reserving._transactions import from_transactions
+from skglz.reserving._triangle.cells import future_cells, to_cells, to_triangle
+from skglz.reserving._triangle.transactions import from_transactions
 
 __all__ = [
     "DiagonalSplit",

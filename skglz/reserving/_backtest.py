@@ -12,17 +12,17 @@ from sklearn.base import BaseEstimator, clone
 
 from skglz._data._frame import Frame
 from skglz._data._values import read_vector
-from skglz._estimators._regressor import model_of
-from skglz._estimators._unwrap import unwrap
+from skglz._estimators._base.regressor import model_of
+from skglz._estimators._base.unwrap import unwrap
 from skglz._messages import check_level, check_number, first_few, holding_warnings, warn
 from skglz._random import Seed, generator
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._factors import Cells, cells_at
-from skglz.reserving._fitted import ReserveModel
-from skglz.reserving._grid import Grid, read_cells
-from skglz.reserving._limits import MAX_DRAWS, MAX_PERIODS
+from skglz.reserving._model.factors import Cells, cells_at
+from skglz.reserving._projection.fitted import ReserveModel
 from skglz.reserving._regressor import ReserveRegressor
 from skglz.reserving._split import known_from
+from skglz.reserving._triangle.grid import Grid, read_cells
+from skglz.reserving._triangle.limits import MAX_DRAWS, MAX_PERIODS
 
 _MOST_VALUATIONS = 10
 

@@ -11,10 +11,10 @@ import pandas as pd
 
 from skglz._messages import check_flag, check_number, first_few
 from skglz._typing import Array
-from skglz.reserving._cells import clean
-from skglz.reserving._labels import locate
-from skglz.reserving._limits import check_values
-from skglz.reserving._tables import Rectangle, read_table
+from skglz.reserving._triangle.cells import clean
+from skglz.reserving._triangle.from_frame import Rectangle, read_table
+from skglz.reserving._triangle.limits import check_values
+from skglz.reserving._triangle.periods import locate
 
 
 def _read(triangle: Any) -> Rectangle:

@@ -11,12 +11,12 @@ from skglz._data._frame import Frame
 from skglz._data._values import read_vector
 from skglz._messages import first_few, warn
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._cells import to_triangle
-from skglz.reserving._checks import check_triangle
-from skglz.reserving._grid import Grid, read_cells
-from skglz.reserving._history import UNKNOWN_ZEROS_CURE
-from skglz.reserving._ladder import net_total
-from skglz.reserving._shape import refuse_dates_as_lags
+from skglz.reserving._fit.chain_ladder import net_total
+from skglz.reserving._fit.history import UNKNOWN_ZEROS_CURE
+from skglz.reserving._triangle.cells import to_triangle
+from skglz.reserving._triangle.checks import check_triangle
+from skglz.reserving._triangle.grid import Grid, read_cells
+from skglz.reserving._triangle.shape import refuse_dates_as_lags
 
 #: A cumulative amount that is this small a share of its row's largest is 0 but for rounding.
 _ROUNDING = 1e-13

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from skglz._model._predictive import PredictiveModel
+from skglz._model._fitted.base import PredictiveModel
 from skglz._storage._format_1 import migration, regression_fields
 from skglz._storage._records import ANY_TERM, MODELS, REGRESSION, TERM, TERMS
 from skglz._storage._schema import (
@@ -26,12 +26,12 @@ from skglz._storage._schema import (
     require_shape,
 )
 from skglz._typing import Array
-from skglz.reserving._drift import Drift
-from skglz.reserving._factors import AXES, Factors, TiedFactor
-from skglz.reserving._fitted import ReserveModel
-from skglz.reserving._grid import Grid
-from skglz.reserving._limits import MAX_PARAMETERS
-from skglz.reserving._tail import read_tail
+from skglz.reserving._model.drift import Drift
+from skglz.reserving._model.factors import AXES, Factors, TiedFactor
+from skglz.reserving._projection.fitted import ReserveModel
+from skglz.reserving._projection.tail import read_tail
+from skglz.reserving._triangle.grid import Grid
+from skglz.reserving._triangle.limits import MAX_PARAMETERS
 
 _POSITIONS = ArrayOf(int)
 

@@ -8,21 +8,21 @@ from typing import Any, Self
 import pandas as pd
 from sklearn.utils import Tags
 
-from skglz._estimators._linear import MeanRegressor
+from skglz._estimators._base.linear import MeanRegressor
 from skglz._messages import check_choice, check_number, which_rows
-from skglz._model._report import fit_facts, scalar_notes, scalar_table
-from skglz._model._summary import Summary
+from skglz._model._display.render import Summary
+from skglz._model._display.summary import fit_facts, scalar_notes, scalar_table
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
 from skglz.distributions import Distribution
 from skglz.distributions._family import Family
 from skglz.reserving import _records  # noqa: F401 - it adds triangles to the stored format
-from skglz.reserving._fit import fit_reserve
-from skglz.reserving._fitted import ReserveModel
-from skglz.reserving._limits import MAX_DRAWS, check_values
-from skglz.reserving._mirror import is_mirrored
-from skglz.reserving._quasi import Quasi
-from skglz.reserving._ties import Ties
+from skglz.reserving._fit.fit import fit_reserve
+from skglz.reserving._model.negative_means import is_mirrored
+from skglz.reserving._model.quasi import Quasi
+from skglz.reserving._model.ties import Ties
+from skglz.reserving._projection.fitted import ReserveModel
+from skglz.reserving._triangle.limits import MAX_DRAWS, check_values
 
 
 class ReserveRegressor(MeanRegressor[ReserveModel]):

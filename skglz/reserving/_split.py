@@ -13,8 +13,8 @@ from skglz._data._values import read_vector
 from skglz._messages import check_number
 from skglz._storage._values import stored
 from skglz._typing import Array, Table, Vector
-from skglz.reserving._grid import Grid, locate_gaps, read_cells
-from skglz.reserving._limits import MAX_PERIODS
+from skglz.reserving._triangle.grid import Grid, locate_gaps, read_cells
+from skglz.reserving._triangle.limits import MAX_PERIODS
 
 
 def known_from(frame: Frame, grid: Grid, i: Array, j: Array) -> Array:

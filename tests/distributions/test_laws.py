@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from skglz import distributions as d
 from skglz.distributions import Parameters, Pilot, PredictiveDistribution
-from skglz.distributions._jet import Jet, value_of
+from skglz.distributions._math.jet import Jet, value_of
 from skglz.distributions._registry import DISTRIBUTIONS
 from tests.distributions.cases import CASES, Geometric, atoms_of, each_case
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import skglz
-from skglz._estimators._regressor import model_of
+from skglz._estimators._base.regressor import model_of
 from skglz._messages import holding_warnings
 from skglz.datasets import load_taylor_ashe
 

@@ -8,7 +8,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from skglz import DoubleGLZRegressor, FrequencySeverityRegressor, GLZRegressor
-from skglz._estimators._regressor import model_of
+from skglz._estimators._base.regressor import model_of
 from skglz.constraints import Linear, Monotone
 from skglz.inference import drop1
 from skglz.terms import Bins, Factor, Interaction, Numeric

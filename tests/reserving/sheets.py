@@ -1,7 +1,7 @@
 """A small triangle as the rows of a sheet, and ways to write and change such rows."""
 
 from skglz.reserving import read_triangle
-from tests.data.workbooks import workbook
+from tests.io.workbooks import workbook
 
 C = [[1000, 1600, 1800, 1900], [1100, 1800, 2100], [1200, 1700], [1300]]
 YEARS, LAGS, PREMIUMS = [2019, 2020, 2021, 2022], [12, 24, 36, 48], [2400, 2500, 2600, 2700]

@@ -13,9 +13,9 @@ from scipy import sparse
 
 import skglz
 from skglz import GLZRegressor
-from skglz._design._covariance import Covariance
-from skglz._estimators._regressor import model_of
-from skglz._model._fitted import FittedModel
+from skglz._design._algebra.covariance import Covariance
+from skglz._estimators._base.regressor import model_of
+from skglz._model._fitted.regression import FittedModel
 from skglz._storage import _records, _schema
 from skglz._storage._schema import FLOAT, Field, Record
 from skglz._storage._values import Reader, Writer

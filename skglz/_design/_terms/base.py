@@ -11,10 +11,10 @@ from scipy import sparse
 
 from skglz._data._frame import Frame
 from skglz._data._rows import Rows
-from skglz._design._learning import Learning, together
-from skglz._design._parts import Part
+from skglz._design._algebra.parts import Part
+from skglz._design._columns.learning import Learning, together
+from skglz._design._columns.scale import PLAIN, Scale
 from skglz._design._penalty import Penalty
-from skglz._design._scale import PLAIN, Scale
 from skglz._typing import Array, SparseMatrix
 
 K = TypeVar("K")

@@ -12,11 +12,11 @@ import numpy as np
 from skglz._data._frame import Frame
 from skglz._data._rows import Rows
 from skglz._data._values import Level, as_written, plain_level, precision_of
-from skglz._design._grouping import Grouping, read_fixed
-from skglz._design._histogram import learn_equal_bands
-from skglz._design._learning import Learning, ask
-from skglz._design._levels import MAX_LEVELS, level_labels, refuse_missing
-from skglz._design._parts import compact
+from skglz._design._algebra.parts import compact
+from skglz._design._columns.grouping import Grouping, read_fixed
+from skglz._design._columns.histogram import learn_equal_bands
+from skglz._design._columns.learning import Learning, ask
+from skglz._design._columns.levels import MAX_LEVELS, level_labels, refuse_missing
 from skglz._design._terms.base import Record, Setting
 from skglz._design._terms.factor import FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, is_number

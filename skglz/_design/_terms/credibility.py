@@ -12,9 +12,9 @@ from scipy import sparse
 
 from skglz._data._frame import Frame
 from skglz._data._values import Level, free_label, plain_levels
-from skglz._design._learning import Learning, ask
-from skglz._design._levels import heaviest, learn_levels, level_labels
-from skglz._design._matching import NO_LEVEL, LevelIndex
+from skglz._design._columns.learning import Learning, ask
+from skglz._design._columns.levels import heaviest, learn_levels, level_labels
+from skglz._design._columns.matching import NO_LEVEL, LevelIndex
 from skglz._design._penalty import Penalty, Prior
 from skglz._design._terms.base import Axis, Record, Setting
 from skglz._design._terms.factor import UNSEEN, FittedFactor, LevelAxis

@@ -14,9 +14,10 @@ from scipy import sparse
 from skglz._data._frame import Frame
 from skglz._data._rows import Rows
 from skglz._data._values import Level, free_label, plain_level
-from skglz._design._grouping import Grouping, group_levels, read_groups
-from skglz._design._learning import Learning, learn
-from skglz._design._levels import (
+from skglz._design._algebra.parts import PACK_LEVELS, Coded, Part, compact, dense
+from skglz._design._columns.grouping import Grouping, group_levels, read_groups
+from skglz._design._columns.learning import Learning, learn
+from skglz._design._columns.levels import (
     UNKNOWN_LEVELS,
     heaviest,
     learn_levels,
@@ -24,10 +25,9 @@ from skglz._design._levels import (
     level_labels,
     refuse_missing,
 )
-from skglz._design._lookalikes import diagnose_rows, diagnose_type
-from skglz._design._matching import NO_LEVEL, LevelIndex, read_levels
-from skglz._design._parts import PACK_LEVELS, Coded, Part, compact, dense
-from skglz._design._suspects import TextFactor, warn_of_numbers_as_text
+from skglz._design._columns.lookalikes import diagnose_rows, diagnose_type
+from skglz._design._columns.matching import NO_LEVEL, LevelIndex, read_levels
+from skglz._design._default_terms import TextFactor, warn_of_numbers_as_text
 from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
 from skglz._messages import check_choice, first_few, holding_warnings, is_number, warn
 from skglz._typing import Array, SparseMatrix

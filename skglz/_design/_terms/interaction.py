@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from skglz._data._frame import Frame
-from skglz._design._learning import Learning, ask, together
+from skglz._design._algebra.parts import PACK_LEVELS, Part, dense, product
+from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._limits import check_size
-from skglz._design._parts import PACK_LEVELS, Part, dense, product
 from skglz._design._penalty import Penalty
 from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting
 from skglz._design._terms.factor import FittedFactor

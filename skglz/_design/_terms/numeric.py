@@ -13,11 +13,11 @@ from scipy import sparse
 
 from skglz._data._frame import Frame
 from skglz._data._values import plain_level
-from skglz._design._learning import Learning, ask, together
-from skglz._design._levels import level_label, read_numbers
+from skglz._design._algebra.parts import Dense, Part, Sparse
+from skglz._design._columns.learning import Learning, ask, together
+from skglz._design._columns.levels import level_label, read_numbers
+from skglz._design._columns.scale import Scale
 from skglz._design._limits import check_size
-from skglz._design._parts import Dense, Part, Sparse
-from skglz._design._scale import Scale
 from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
 from skglz._messages import check_choice
 from skglz._typing import Array, SparseMatrix

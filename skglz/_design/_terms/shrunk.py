@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg, sparse
 
 from skglz._data._frame import Frame
-from skglz._design._learning import Learning, ask, together
-from skglz._design._parts import Coded, Part, dense, joint_codes
+from skglz._design._algebra.parts import Coded, Part, dense, joint_codes
+from skglz._design._algebra.steady import settle_repeated, steady_argsort
+from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._steady import settle_repeated, steady_argsort
 from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting, kind_for
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.interaction import FittedPair, pair_exposure

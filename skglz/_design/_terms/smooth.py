@@ -13,13 +13,13 @@ import pandas as pd
 
 from skglz._data._frame import Frame
 from skglz._data._values import as_written, plain_level
-from skglz._design._histogram import learn_histogram, learn_range
-from skglz._design._learning import Learning
-from skglz._design._levels import level_label
-from skglz._design._parts import Coded, Part, Sparse, compact, product
+from skglz._design._algebra.parts import Coded, Part, Sparse, compact, product
+from skglz._design._columns.histogram import learn_histogram, learn_range
+from skglz._design._columns.learning import Learning
+from skglz._design._columns.levels import level_label
+from skglz._design._columns.scale import PLAIN, Scale
+from skglz._design._columns.splines import SplineBasis
 from skglz._design._penalty import Penalty
-from skglz._design._scale import PLAIN, Scale
-from skglz._design._splines import SplineBasis
 from skglz._design._terms.base import Axis, FittedTerm, Record
 from skglz._messages import check_number
 from skglz._typing import Array, SparseMatrix

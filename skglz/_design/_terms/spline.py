@@ -13,10 +13,10 @@ from scipy import linalg, sparse
 
 from skglz._data._frame import Frame
 from skglz._data._values import plain_level
-from skglz._design._histogram import quantiles, refined
-from skglz._design._learning import Learning, ask, together
-from skglz._design._levels import level_label, middle, read_numbers
-from skglz._design._scale import Scale
+from skglz._design._columns.histogram import quantiles, refined
+from skglz._design._columns.learning import Learning, ask, together
+from skglz._design._columns.levels import level_label, middle, read_numbers
+from skglz._design._columns.scale import Scale
 from skglz._design._terms.base import Setting
 from skglz._design._terms.smooth import FittedSmooth, learn_basis, read_smoothing
 from skglz._messages import check_choice, first_few, warn

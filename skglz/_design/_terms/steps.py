@@ -11,12 +11,12 @@ import numpy as np
 from scipy import sparse
 
 from skglz._data._frame import Frame
-from skglz._design._histogram import learn_equal_bands
-from skglz._design._learning import Learning, ask
-from skglz._design._levels import middle, read_numbers
-from skglz._design._parts import Coded, Part
+from skglz._design._algebra.parts import Coded, Part
+from skglz._design._columns.histogram import learn_equal_bands
+from skglz._design._columns.learning import Learning, ask
+from skglz._design._columns.levels import middle, read_numbers
+from skglz._design._columns.scale import Scale
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._scale import Scale
 from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
 from skglz._design._terms.bins import FittedBins
 from skglz._design._terms.factor import FittedFactor

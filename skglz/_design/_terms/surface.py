@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import spatial
 
 from skglz._data._frame import Frame
-from skglz._design._learning import Learning, ask, together
+from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._terms.base import Setting
 from skglz._design._terms.smooth import (
     FEW_VALUES,

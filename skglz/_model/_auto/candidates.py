@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from skglz._data._frame import Frame
+from skglz._design._default_terms import TextFactor
 from skglz._design._survey import resolve_terms
-from skglz._design._suspects import TextFactor
 from skglz._design._terms.base import kind_for
 from skglz._model._auto.columns import Column, Name
 from skglz.terms import Credibility, Factor, Interaction, Steps

@@ -16,9 +16,9 @@ from skglz._data._outcomes import Sample
 from skglz._data._rows import Rows
 from skglz._data._totals import NO_ROWS
 from skglz._data._values import Level, kind_of, plain_levels
-from skglz._design._levels import MAX_LEVELS
-from skglz._design._scale import PLAIN
-from skglz._design._suspects import warn_of_numbers_as_text
+from skglz._design._columns.levels import MAX_LEVELS
+from skglz._design._columns.scale import PLAIN
+from skglz._design._default_terms import warn_of_numbers_as_text
 from skglz._messages import warn
 from skglz._typing import Array
 

@@ -17,7 +17,7 @@ import pandas as pd
 from skglz._data._data import Data
 from skglz._data._outcomes import Sample
 from skglz._data._rows import threads
-from skglz._design._learning import learn, together
+from skglz._design._columns.learning import learn, together
 from skglz._design._limits import MAX_BORDER, check_size
 from skglz._design._terms.base import Setting
 from skglz._design._terms.credibility import FittedCredibility
@@ -37,13 +37,13 @@ from skglz._model._auto.candidates import (
 )
 from skglz._model._auto.columns import MANY_VALUES, Name, survey_columns
 from skglz._model._auto.trial import Trial, linear_predictor
-from skglz._model._encode import encode
-from skglz._model._evidence import Scores, screen_pairs
-from skglz._model._fit import solve
-from skglz._model._fitted import FittedModel
-from skglz._model._problem import Problem
-from skglz._model._spec import ModelSpec
-from skglz._model._start import find_start
+from skglz._model._fit.fit import solve
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._likelihood.spec import ModelSpec
+from skglz._model._setup.encode import encode
+from skglz._model._setup.problem import Problem
+from skglz._model._setup.start import find_start
+from skglz._model._significance.screening import Scores, screen_pairs
 from skglz.constraints import Monotone
 from skglz.distributions import Poisson
 from skglz.distributions._family import Family

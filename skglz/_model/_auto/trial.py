@@ -9,15 +9,15 @@ import numpy as np
 from scipy import linalg
 
 from skglz._data._outcomes import Outcomes, Sample
-from skglz._design._block import Block
+from skglz._design._algebra.block import Block
 from skglz._design._predictors import Predictor
 from skglz._design._terms.base import FittedTerm
 from skglz._model._auto.candidates import CLEAR_GAIN, LEAST_GAIN, STAND_IN, Candidate
-from skglz._model._covariance import invert
-from skglz._model._evidence import without_giants
-from skglz._model._exponential import minimize_deviance
-from skglz._model._problem import Problem
-from skglz._model._start import with_imposed_as_offset
+from skglz._model._fit.covariance import invert
+from skglz._model._fit.quasi_likelihood import minimize_deviance
+from skglz._model._setup.problem import Problem
+from skglz._model._setup.start import with_imposed_as_offset
+from skglz._model._significance.screening import without_giants
 from skglz._typing import Array
 from skglz.distributions._family import Family
 

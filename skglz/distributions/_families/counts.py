@@ -8,10 +8,9 @@ from scipy import special
 from skglz._random import steady_gamma_shape, without_last_digits
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
-from skglz.distributions._jet import Jet, lift, overwrite, subset, value_of
 from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
-from skglz.distributions._parameters import Free, Parameters, Pilot
-from skglz.distributions._special import (
+from skglz.distributions._math.jet import Jet, lift, overwrite, subset, value_of
+from skglz.distributions._math.special import (
     incomplete_gamma,
     log1p_ratio,
     log_poisson,
@@ -20,6 +19,7 @@ from skglz.distributions._special import (
     power_of,
     stirling_error,
 )
+from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import BinomialVariance, PowerVariance, VarianceFunction
 
 

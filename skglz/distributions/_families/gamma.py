@@ -8,10 +8,9 @@ from scipy import special
 from skglz._random import steady_gamma_shape
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
-from skglz.distributions._jet import Jet, value_of
 from skglz.distributions._laws.base import Affine, Law
-from skglz.distributions._parameters import Parameters
-from skglz.distributions._special import (
+from skglz.distributions._math.jet import Jet, value_of
+from skglz.distributions._math.special import (
     LOG_TWO_PI,
     exp_remainder,
     incomplete_gamma,
@@ -21,12 +20,13 @@ from skglz.distributions._special import (
     power_of,
     stirling_error,
 )
-from skglz.distributions._tails import (
+from skglz.distributions._math.tails import (
     log_gamma_peak,
     log_gamma_tail,
     log_mills_ratio,
     log_normal_tail,
 )
+from skglz.distributions._parameters import Parameters
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 

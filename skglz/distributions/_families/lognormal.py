@@ -10,9 +10,9 @@ from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
 from skglz.distributions._families.symmetric import NormalLaw, log_normal, normal_information
 from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._math.special import on_support
+from skglz.distributions._math.tails import log_normal_tail
 from skglz.distributions._parameters import Parameters, Pilot
-from skglz.distributions._special import on_support
-from skglz.distributions._tails import log_normal_tail
 
 
 class _NormalLogarithm(Distribution):

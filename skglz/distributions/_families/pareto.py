@@ -6,10 +6,10 @@ import numpy as np
 
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution, check_shape
-from skglz.distributions._jet import value_of
 from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._math.jet import value_of
+from skglz.distributions._math.special import nan_unless, on_support
 from skglz.distributions._parameters import Free, Parameters, Pilot
-from skglz.distributions._special import nan_unless, on_support
 
 
 class Pareto(Distribution):

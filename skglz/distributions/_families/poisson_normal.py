@@ -8,10 +8,10 @@ from skglz.distributions._base import Distribution, check_shape
 from skglz.distributions._compound import CompoundLaw
 from skglz.distributions._families.counts import CountLaw
 from skglz.distributions._families.symmetric import Normal
-from skglz.distributions._jet import Jet, lift, merge, overwrite, subset, value_of
 from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._math.jet import Jet, lift, merge, overwrite, subset, value_of
+from skglz.distributions._math.special import LOG_TWO_PI, log_poisson, nan_unless
 from skglz.distributions._parameters import Free, Parameters, Pilot
-from skglz.distributions._special import LOG_TWO_PI, log_poisson, nan_unless
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 

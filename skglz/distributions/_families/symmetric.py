@@ -7,11 +7,11 @@ from scipy import special
 
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution, check_shape
-from skglz.distributions._jet import trigamma, value_of
 from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._math.jet import trigamma, value_of
+from skglz.distributions._math.special import LOG_TWO_PI, log1p_ratio, stirling_error
+from skglz.distributions._math.tails import log_laplace_tail, log_normal_tail, log_student_integral
 from skglz.distributions._parameters import Free, Parameters, Pilot
-from skglz.distributions._special import LOG_TWO_PI, log1p_ratio, stirling_error
-from skglz.distributions._tails import log_laplace_tail, log_normal_tail, log_student_integral
 
 
 class _Symmetric(Distribution):

@@ -23,11 +23,10 @@ from skglz.distributions._families.counts import CountLaw
 from skglz.distributions._families.gamma import Gamma, InverseGaussian
 from skglz.distributions._families.symmetric import Normal, log_normal
 from skglz.distributions._families.zmcsp import ZMCSP
-from skglz.distributions._jet import Jet, lift, merge, overwrite, subset, value_of
 from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
 from skglz.distributions._laws.numeric import IntegratedLaw, MomentsLaw
-from skglz.distributions._parameters import Free, Parameters, Pilot
-from skglz.distributions._special import (
+from skglz.distributions._math.jet import Jet, lift, merge, overwrite, subset, value_of
+from skglz.distributions._math.special import (
     LOG_TWO_PI,
     exp_remainder,
     exprel,
@@ -39,6 +38,7 @@ from skglz.distributions._special import (
     on_support,
     stirling_error,
 )
+from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 #: Terms this far below the largest, in logs, are left out.

@@ -11,10 +11,10 @@ from scipy.interpolate import CubicSpline
 from skglz._typing import Array, Value
 from skglz.distributions._base import Distribution
 from skglz.distributions._families.counts import CountLaw
-from skglz.distributions._jet import Jet, overwrite, subset, trigamma, unary
 from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._math.jet import Jet, overwrite, subset, trigamma, unary
+from skglz.distributions._math.special import incomplete_gamma, log_poisson, on_support
 from skglz.distributions._parameters import Parameters
-from skglz.distributions._special import incomplete_gamma, log_poisson, on_support
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 _GRID = np.linspace(-6.5, 6.5, 6501)

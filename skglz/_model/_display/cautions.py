@@ -1,0 +1,88 @@
+"""Signs that a sound fit misleads: a total that is far off, or standard errors that are too small.
+
+A search by likelihood can pick such a model, because the score sees neither fault.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skglz._messages import warn
+from skglz._model._fitted.base import PredictiveModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._methods.frequency_severity import CompoundModel
+
+#: A gamma's or a Tweedie's total is seldom off by more than 1 or 2%, so a gap of this is no chance.
+_LARGE_GAP = 0.05
+#: At this ratio of the two dispersions, a test at the 5% level rejects a truth 17% of the time.
+_LARGE_RATIO = 2.0
+#: Pearson's estimate is noisy, so the ratio may exceed that by this over the root of the claims.
+_CHANCE_OF_RATIO = 4.0
+
+
+def total_fact(ratio: float | None) -> dict[str, str]:
+    """Give the summary's line on the fitted total over the actual one, if that is known."""
+    return {} if ratio is None else {"Fitted / actual": f"{ratio:.3f}"}
+
+
+def total_notes(ratio: float | None) -> list[str]:
+    """Point out a large gap between the fitted total and the actual one."""
+    if ratio is None or abs(ratio - 1) <= _LARGE_GAP:
+        return []
+    direction = "low" if ratio < 1 else "high"
+    return [
+        f"CAUTION: the fitted total is {ratio:.0%} of the actual one, so these predictions are too "
+        f"{direction} in total. Scale them before use, or try another distribution: a Poisson with "
+        "an intercept keeps the total, and a gamma or Tweedie usually comes close."
+    ]
+
+
+def _dispersion_source(model: FittedModel) -> str | None:
+    """Name the estimate behind the standard errors, if it is one that heavy tails do not raise."""
+    family = model.spec.family
+    if model.uncertainty.model_based is not None:  # A sandwich needs no dispersion.
+        return None
+    if family.dispersion == "deviance":
+        return "the deviance's"
+    if family.dispersion in ("auto", "mle") and family.distribution.has_dispersion:
+        return "the likelihood's"
+    return None
+
+
+def small_errors_notes(model: FittedModel) -> list[str]:
+    """Point out that Pearson's dispersion is far above the one behind the standard errors."""
+    source = _dispersion_source(model)
+    statistics = model.statistics
+    likelihood = model.likelihood
+    dispersion = model.scalars.dispersion
+    if source is None or not (dispersion > 0 and statistics.df_resid > 0):
+        return []
+
+    # The likelihood divides by the rows. Comparing on that footing keeps small samples quiet.
+    excess = statistics.pearson / likelihood.n_samples / dispersion
+    is_mixed = model.measure == "mixed"
+    n_claims = likelihood.n_samples - (likelihood.n_masses if is_mixed else 0)
+    if not excess > _LARGE_RATIO + _CHANCE_OF_RATIO / np.sqrt(max(n_claims, 1)):
+        return []
+
+    ratio = statistics.pearson / statistics.df_resid / dispersion
+    if "dispersion" in model.predictors.others:
+        cure = "Refit with covariance='hc1'."
+    else:
+        cure = "Refit with dispersion='pearson'."
+    return [
+        f"The standard errors are about {np.sqrt(ratio):.1f} times too small, and so are the "
+        f"intervals: they use {source} dispersion, and Pearson's is {ratio:.1f} times as large, as "
+        f"when y has heavier tails than the distribution. {cure}"
+    ]
+
+
+def warn_of_small_errors(model: PredictiveModel | None) -> None:
+    """Warn whoever is about to read standard errors that are too small."""
+    if isinstance(model, FittedModel):
+        for note in small_errors_notes(model):
+            warn(note)
+    elif isinstance(model, CompoundModel):
+        for name, part in (("frequency", model.frequency), ("severity", model.severity)):
+            for note in small_errors_notes(part):
+                warn(f"{note} This concerns the estimator that you pass as {name}=.")

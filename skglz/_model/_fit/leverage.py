@@ -1,0 +1,120 @@
+"""How much of each row's noise the fitted effects absorb.
+
+A row with the information w, whose predictor has the posterior variance v, has the leverage
+h = w v. Its squared residual is then expected to be 1 - h times its noise, and all the leverages
+add up to the effective degrees of freedom.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from skglz._design._algebra.block import Block
+from skglz._design._algebra.covariance import Covariance
+from skglz._design._penalty import Penalty, Prior
+from skglz._model._likelihood.deviance import known_dispersion
+from skglz._model._likelihood.observations import Observation
+from skglz._model._likelihood.parametrization import Parametrization
+from skglz._model._setup.problem import Problem
+from skglz._solver._nuisance import Posterior
+from skglz._typing import Array, Value
+
+#: While the effects use less than this share of the rows' degrees of freedom, it hardly matters
+#: which rows they take it from. All rows then count as equally uncertain, which saves a slow pass.
+_EVEN_SHARE = 0.02
+#: The same share for a rough fit, such as a trial of `AutoGLZRegressor`.
+_ROUGH_EVEN_SHARE = 0.2
+#: The degrees of freedom that are set aside where the effects could fit every row. Without them
+#: the dispersion often ends at 0. They amount to a flat prior on the dispersion itself, and not on
+#: its logarithm (compare Chung and others 2013, Psychometrika 78, 685-709).
+_RESERVED_DF = 2.0
+
+
+def predictor_variances(
+    block: Block, parametrization: Parametrization, theta: Array, covariance: Covariance | float
+) -> Value:
+    """The variance of the mean's predictor in each row. A number stands for that of every row."""
+    if not isinstance(covariance, Covariance):
+        return covariance
+    if len(parametrization.factors) == 1:
+        return block.designs["mean"].variances(covariance)
+    product = parametrization.product(parametrization.variables(block, theta))
+    jacobian = sparse.csr_array((len(block), parametrization.size))
+    for variable, slope in product.first.items():
+        design = parametrization.design(block, variable).tosparse(parametrization.size)
+        jacobian += sparse.diags_array(slope + np.zeros(len(block))) @ design
+    return covariance.variances(jacobian)
+
+
+class Leverages:
+    """Decides, for the rounds of one fit, whether each row's own leverage is worth computing."""
+
+    def __init__(self, problem: Problem, is_rough: bool) -> None:
+        self._in_mean = problem.predictors.in_mean
+        self._even_share = _ROUGH_EVEN_SHARE if is_rough else _EVEN_SHARE
+        self._matter = False
+
+    def matter(self, posterior: Posterior, n_rows: float) -> bool:
+        """Whether they matter on so many rows. Once they do they stay so, or no round settles."""
+        self._matter = self._matter or posterior.edf > self._even_share * n_rows
+        return self._matter
+
+    def covariance(self, posterior: Posterior) -> Covariance | None:
+        """The covariance of the mean's coefficients, with all other parameters held."""
+        n_scalars = len(posterior.free) - len(self._in_mean)
+        return posterior.among(np.pad(self._in_mean, (0, n_scalars))).covariance
+
+
+def n_mean_coefficients(problem: Problem) -> int:
+    """The number of the mean's coefficients that are estimated, whether shrunk or not."""
+    return int((problem.space.free & problem.predictors.in_mean).sum())
+
+
+def can_fit_every_row(problem: Problem) -> bool:
+    """Whether the mean has as many coefficients as there are rows, as on one row for each cell."""
+    return n_mean_coefficients(problem) >= problem.totals.n_rows
+
+
+def estimates_dispersion_from_residuals(problem: Problem) -> bool:
+    """Whether the dispersion is estimated, and nothing but the rows' residuals can tell it."""
+    family = problem.family
+    if isinstance(family.dispersion, float) or family.needs_claims:
+        return False
+    if family.by_deviance and not problem.predictors.others:
+        has_dispersion = known_dispersion(family) is None
+    else:
+        has_dispersion = family.distribution.has_dispersion
+    return has_dispersion and type(problem.spec.observation) is Observation
+
+
+def with_doubts(problem: Problem, penalties: list[Penalty]) -> list[Penalty]:
+    """The penalties, with a doubt on each ragged part that has few rows to a coefficient.
+
+    Such a part and the dispersion can hardly be told apart, and most effects are smooth. A doubt
+    of the root of the part's size asks for evidence of one to two standard errors.
+    """
+    if not estimates_dispersion_from_residuals(problem):
+        return penalties
+    doubted = []
+    for penalty in penalties:
+        size = len(penalty.indices)
+        if isinstance(penalty, Prior) and penalty.is_ragged and 2 * size > problem.totals.n_rows:
+            penalty = replace(penalty, doubt=float(np.sqrt(size)))
+        doubted.append(penalty)
+    return doubted
+
+
+def reserved_df(problem: Problem) -> float:
+    """The degrees of freedom that keep the dispersion from 0, where the effects could fit all."""
+    if problem.predictors.is_product or not can_fit_every_row(problem):
+        return 0.0
+    if not estimates_dispersion_from_residuals(problem):
+        return 0.0
+    unpenalised = problem.space.free & problem.predictors.in_mean
+    for penalty in problem.predictors.penalties():
+        unpenalised[penalty.penalised] = False
+    spare_rows = max(problem.totals.n_rows - unpenalised.sum(), 0)
+    return float(min(_RESERVED_DF, spare_rows / 4))

@@ -1,0 +1,195 @@
+"""The dispersion against which an exponential family's penalties are weighed.
+
+In a normal model, the marginal likelihood is highest where the squared Pearson residuals r² add up
+to the dispersion times Σ(1 - h), with h the rows' leverages. A quasi-likelihood has that equation
+too, but claims have heavier tails than the normal, so each row enters it with a weight a:
+
+    dispersion = Σ a r² / Σ a (1 - h).
+
+The weight is the reciprocal of the variance of r². A row with a tiny exposure then counts as little
+as it sways the fit, however large its residual is after a claim. Where the criterion has the
+observed information, each 1 - h is multiplied by the row's observed over its expected information.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skglz._design._algebra.block import Block
+from skglz._design._algebra.covariance import Covariance
+from skglz._messages import holding_warnings
+from skglz._model._fit.dispersion import by_single_claims
+from skglz._model._fit.leverage import Leverages, n_mean_coefficients, reserved_df
+from skglz._model._likelihood.deviance import FittedRows, row_scores
+from skglz._model._setup.problem import Problem
+from skglz._solver._nuisance import LEAST_DISPERSION, Nuisance, Posterior
+from skglz._typing import Array
+from skglz.distributions._family import Family
+from skglz.distributions._variance import PowerVariance
+
+#: No equation for the dispersion is left with fewer degrees of freedom than this.
+_LEAST_DF = 0.1
+
+
+def criterion_curvature(problem: Problem) -> str:
+    """Which information the criterion takes: the observed, wherever that cannot be negative.
+
+    Laplace's approximation asks for it. With Fisher's in its place, the variance of levels with two
+    exponential claims comes out a quarter too large.
+    """
+    family = problem.family
+    is_convex = family.link.name == "log" and 1 <= family.start_power <= 2
+    is_regression = not problem.predictors.is_product
+    has_power = isinstance(family.variance, PowerVariance)
+    if is_convex and is_regression and has_power and problem.totals.smallest >= 0:
+        return "observed"
+    return "expected"
+
+
+class _Sums(NamedTuple):
+    """Sums over the rows, in which a is a row's weight and w its information.
+
+    The weight b is a times the row's observed over its expected information.
+    """
+
+    residuals: float  # of a r²
+    weights: float  # of b
+    squared_weights: float  # of a b
+    information: float  # of w
+    weighted_information: float  # of b w
+    leverages: float  # of b h, if there was a covariance
+
+
+def _weights(block: Block, mean: Array, power: float, evenness: float) -> Array:
+    """The reciprocal of the variance of each row's squared residual, up to a constant.
+
+    That variance is 2 plus the excess kurtosis, which is p (2p - 1) times the dispersion over
+    ``weight * mean**(2 - p)``. ``evenness`` is what stands for the 2, on the scale of the latter.
+    """
+    precision = block.weight * np.abs(mean) ** (2 - power)
+    return precision / (1 + evenness * precision)
+
+
+def _sums(
+    block: Block,
+    family: Family,
+    theta: Array,
+    curvature: str,
+    evenness: float,
+    covariance: Covariance | None,
+) -> Array:
+    predictor = block.ready().designs["mean"].predictor(theta)
+    if block.offset is not None:
+        predictor = predictor + block.offset
+    score, expected = row_scores(block, predictor, family)
+    information = expected
+    if curvature == "observed":
+        # Under the log link the two differ by a multiple of the score.
+        information = expected + (family.start_power - 1) * score
+    per_information = np.divide(1.0, expected, out=np.zeros(len(block)), where=expected > 0)
+
+    if evenness == np.inf:
+        weight = np.ones(len(block))
+    else:
+        weight = _weights(block, family.link.inverse(predictor), family.start_power, evenness)
+    weight_per_information = block.counted(weight * per_information)
+    observed_weight = weight_per_information * information
+    leverages = 0.0
+    if covariance is not None:
+        leverage = information * block.designs["mean"].variances(covariance)
+        # The covariance dates from before the last step, which may have raised the information.
+        leverages = observed_weight @ np.minimum(leverage, 1.0)
+    return np.array(
+        _Sums(
+            residuals=weight_per_information @ np.square(score),
+            weights=observed_weight.sum(),
+            squared_weights=observed_weight @ weight,
+            information=block.total(information),
+            weighted_information=observed_weight @ information,
+            leverages=leverages,
+        )
+    )
+
+
+class ResidualDispersion(Nuisance):
+    """The dispersion from the rows' residuals, each corrected for its own leverage."""
+
+    is_estimated = True
+
+    def __init__(self, problem: Problem, is_rough: bool) -> None:
+        super().__init__(curvature=criterion_curvature(problem))
+        self._problem = problem
+        self._leverages = Leverages(problem, is_rough)
+        self._reserved_df = reserved_df(problem)
+
+    def _evenness(self, dispersion: float) -> float:
+        """How far the rows' weights level off; infinite if they are all equal, as Pearson's are."""
+        problem = self._problem
+        power = problem.family.start_power
+        kurtosis = power * (2 * power - 1)
+        if kurtosis <= 0:
+            return np.inf
+        # With rows to spare, each should count by its information, as it does in the effects: that
+        # holds even if the variance function is wrong. But where each cell has one row, that very
+        # equation is the one for the cells' variance, and only evener weights tell the two apart.
+        thinness = min(n_mean_coefficients(problem) / problem.totals.n_rows, 1.0)
+        return 2 * thinness**2 / (kurtosis * dispersion)
+
+    def _sums(self, theta: Array, dispersion: float, covariance: Covariance | None) -> _Sums:
+        problem = self._problem
+        evenness = self._evenness(dispersion)
+        sums = problem.rows.sum(_sums, problem.family, theta, self.curvature, evenness, covariance)
+        return _Sums(*sums)
+
+    def first_dispersion(self, theta: Array) -> float:
+        sums = self._sums(theta, np.inf, None)
+        return _valid(sums.residuals / sums.weights)
+
+    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+        n_rows = self._problem.totals.n_rows
+        sums = None
+        if not self._leverages.matter(posterior, n_rows):
+            sums = self._sums(theta, previous, None)
+            # A few rows may hold most of the weight, and then the effects can absorb them.
+            n_rows = sums.weights**2 / sums.squared_weights
+        covariance = None
+        if self._leverages.matter(posterior, n_rows):
+            covariance = self._leverages.covariance(posterior)
+        if sums is None or covariance is not None:
+            sums = self._sums(theta, previous, covariance)
+
+        leverages = sums.leverages
+        if covariance is None:
+            leverages = posterior.edf * sums.weighted_information / sums.information
+        rows_left = max(self._problem.totals.n_rows - posterior.edf, _LEAST_DF)
+        weights_left = max(sums.weights - leverages, sums.weights * _LEAST_DF / n_rows)
+        # The reserve is added to the residuals. Taken off the rows, it might leave none of them.
+        reserve = previous * self._reserved_df / rows_left
+        return _valid(sums.residuals / weights_left + reserve)
+
+
+class ClaimsDispersion(Nuisance):
+    """Rosenlund's dispersion from the single claims, which needs no degrees of freedom."""
+
+    is_estimated = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(curvature=criterion_curvature(problem))
+        self._problem = problem
+
+    def first_dispersion(self, theta: Array) -> float:
+        problem = self._problem
+        power = problem.family.start_power
+        rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=power)
+        # The finished fit gives any warning of thin cells, once.
+        dispersion, _ = holding_warnings(by_single_claims, rows, problem.family.dispersion)
+        return _valid(dispersion)
+
+    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+        return self.first_dispersion(theta)
+
+
+def _valid(dispersion: float) -> float:
+    return max(float(dispersion), LEAST_DISPERSION) if np.isfinite(dispersion) else 1.0

@@ -1,0 +1,71 @@
+"""What is to be fitted."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from skglz._data._outcomes import Outcomes
+from skglz._design._columns.levels import UNKNOWN_LEVELS
+from skglz._design._predictors import Predictors
+from skglz._messages import check_choice, check_flag, check_number
+from skglz._model._likelihood.observations import Observation
+from skglz._typing import Array
+from skglz.constraints import Bound, Linear, MeanBound, Monotone
+from skglz.distributions import Parameters
+from skglz.distributions._family import Family
+from skglz.distributions._links import Link
+from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Steps, Surface
+
+#: An entry of an estimator's ``terms``: a column's name or position, or an object of `skglz.terms`.
+Term: TypeAlias = (
+    str | int | Bins | Credibility | Factor | Interaction | Numeric | Spline | Steps | Surface
+)
+Constraint: TypeAlias = Bound | Linear | MeanBound | Monotone
+
+COVARIANCES = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    """A model before it has seen data. The fields mean what `GLZRegressor`'s parameters do.
+
+    ``terms`` has a list for each predictor by its name, "mean" first; None is every column.
+    """
+
+    family: Family
+    terms: Mapping[str, Sequence[Any] | None] = field(default_factory=lambda: {"mean": None})
+    observation: Observation = field(default_factory=Observation)
+    fit_intercept: bool = True
+    alpha: float = 0.0
+    l1_ratio: float = 0.0
+    constraints: Sequence[Any] | None = None
+    covariance: str = "expected"
+    handle_unknown: str = "error"
+    max_iter: int = 100
+    tol: float = 1e-6
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        check_number("alpha", self.alpha, 0)
+        check_number("l1_ratio", self.l1_ratio, 0, 1)
+        check_number("max_iter", self.max_iter, 1, whole=True)
+        check_number("tol", self.tol, 0)
+        check_choice("covariance", self.covariance, COVARIANCES)
+        check_choice("handle_unknown", self.handle_unknown, UNKNOWN_LEVELS)
+        check_flag("fit_intercept", self.fit_intercept)
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """The link of each predictor but the mean's."""
+        others = "dispersion", *self.family.distribution.shapes()
+        return {name: self.family.link_of(name) for name in others if name in self.terms}
+
+    def needs_mean_only(self, predictors: Predictors) -> bool:
+        """Whether no other parameter has terms, and a deviance holds all that was observed."""
+        return not predictors.others and self.observation.suits_deviance
+
+    def log_likelihood(self, rows: Outcomes, at: Parameters) -> Array:
+        """Each row's log-likelihood, of y as the user gave it."""
+        return self.observation.log_likelihood(self.family, rows, at)

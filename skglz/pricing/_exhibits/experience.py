@@ -1,0 +1,217 @@
+"""Outcomes, alone or against predictions: by a rating variable, or by the prediction itself."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skglz._data._frame import Frame
+from skglz._data._inputs import Inputs, require_rows
+from skglz._data._values import check_not_negative, read_vector
+from skglz._evaluation import Evaluation
+from skglz._messages import check_number, which_rows
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._exhibits.rated_groups import as_rated
+from skglz.pricing._exhibits.segments import MAX_BANDS, Segments, named_values, variables_of
+
+
+def comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
+    """The table of rows of weights, actual totals and expected totals."""
+    table = pd.DataFrame(sums.T, index, ["exposure", "actual", "expected"])
+    return table.assign(
+        actual_rate=table.actual / table.exposure,
+        expected_rate=table.expected / table.exposure,
+        ratio=table.actual / table.expected,
+    )
+
+
+def compared(data: Evaluation, segments: Segments) -> pd.DataFrame:
+    """That table for each segment."""
+    sums = [segments.sum(data.weight * x) for x in (1, data.actual, data.rate)]
+    return comparison(np.stack(sums), segments.index)
+
+
+def equal_bands(keys: Array, sums: Array, n_bands: int) -> tuple[Array, dict[str, Array]]:
+    """Rows of sums by rising key, shared out among bands that have equal parts of the first row.
+
+    With them come each band's lowest and highest key.
+    """
+    running = np.pad(np.cumsum(sums, axis=1), ((0, 0), (1, 0)))
+    weight, total = running[0], running[0, -1]
+    borders = np.linspace(0, total, int(n_bands) + 1)
+    margin = 1e-12 * total  # a pool that ends on a border is not in the next band
+    return np.diff([np.interp(borders, weight, values) for values in running]), {
+        "lowest": keys[np.searchsorted(weight[1:], borders[:-1] + margin)],
+        "highest": keys[np.searchsorted(weight[1:], borders[1:] - margin)],
+    }
+
+
+def lift(data: Evaluation, n_bands: int) -> pd.DataFrame:
+    """The table of `lift_table`."""
+    bands, ends = equal_bands(*data.ranked(), n_bands)
+    table = comparison(bands, pd.RangeIndex(1, int(n_bands) + 1, name="band"))
+    return table.assign(lift=table.actual_rate / (bands[1].sum() / bands[0].sum()), **ends)
+
+
+def one_way(
+    X: Table,
+    y: Vector,
+    by: Any,
+    *,
+    bins: Any = "auto",
+    claim_count: Vector = None,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+) -> pd.DataFrame:
+    """The experience of each level or band of a variable, or of several, without any model.
+
+    Parameters
+    ----------
+    X : table or array of shape (n_samples, n_features)
+    y : array of shape (n_samples,) or column name
+        A total over each row's exposure.
+    by, bins
+        As for `actual_vs_expected`.
+    claim_count : array of shape (n_samples,) or column name, optional
+        The number of claims behind each row's amount. The weights do not multiply it.
+    sample_weight, exposure : array of shape (n_samples,) or column name, optional
+        Rows are weighted by their product.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by level, with the number of ``rows``, the ``exposure``, the total ``actual``, the
+        ``actual_rate``, its ``std_error`` and its ``relativity`` to the rate of all rows. The error
+        follows from the scatter of the level's rows, and is NaN if they have none. With
+        ``claim_count`` there are also ``claims``, ``frequency`` and ``severity``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz.pricing import one_way
+    >>> X = pd.DataFrame({"area": list("aabb"), "years": [1, 1, 2, 1]})
+    >>> one_way(X, [1, 0, 2, 4], "area", exposure="years")["actual_rate"].to_dict()
+    {'a': 0.5, 'b': 2.0}
+    """
+    frame = Frame(X)
+    variables = variables_of(frame, by, bins)
+    y, claim_count, sample_weight, exposure = (
+        named_values(frame, x) for x in (y, claim_count, sample_weight, exposure)
+    )
+    sample = Inputs("one_way", frame.columns, frame.named).sample(frame, y, sample_weight, exposure)
+    require_rows("one_way", len(sample))
+    segments, weight = Segments.of(variables, sample), sample.mass
+    n, held, actual = (segments.sum(x) for x in (None, weight, weight * sample.y))
+    scatter = segments.sum(np.square(weight * (sample.y - (actual / held)[segments.cell])))
+    lowest, highest = segments.extremes(sample.y)
+    table = pd.DataFrame({"rows": n, "exposure": held, "actual": actual}, segments.index)
+    table["actual_rate"] = actual / held
+    error = np.sqrt(scatter * n / np.maximum(n - 1, 1)) / held
+    table["std_error"] = np.where(lowest < highest, error, np.nan)
+    table["relativity"] = table.actual_rate / (actual.sum() / held.sum())
+    if claim_count is None:
+        return table
+    count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
+    check_not_negative(count, "claim_count")
+    count = sample.selected(count)
+    if (odd := (count == 0) & (sample.y != 0)).any():
+        raise ValueError(
+            f"claim_count is 0 but y is not in {which_rows(odd, sample.positions)}. Count these "
+            "claims; skglz.pricing.aggregate_claims takes counts and amounts from one table."
+        )
+    table["claims"] = segments.sum(count)
+    return table.assign(frequency=table.claims / held, severity=table.actual / table.claims)
+
+
+def actual_vs_expected(
+    model: BaseEstimator,
+    X: Table,
+    y: Vector,
+    by: Any,
+    *,
+    bins: Any = "auto",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+) -> pd.DataFrame:
+    """Observed and predicted totals for each level or band of a variable, or of several.
+
+    Parameters
+    ----------
+    model : fitted estimator, pipeline or search
+        A regressor of another library must predict y as given. With deductibles and limits the
+        totals are of the losses as recorded: given that they pass the one, and cut at the other.
+    X, y, sample_weight, exposure, offset
+        As for the model's ``score``.
+    by : column name or array of shape (n_samples,), or a list of those
+        It need not be in the model. Missing values form the group "(missing)". A list gives a line
+        for each combination that has exposure; ``table["ratio"].unstack()`` lays two out as a grid.
+    bins : "auto", None, int, sequence of float, or a dict of those by name, default="auto"
+        Bands as for `skglz.terms.Bins`, or None for a group of each value. "auto" takes the
+        levels or bands that the model has for the column, and cuts any other number with more than
+        30 values into ten bands. The limit is 100,000 bands.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by level, with ``exposure`` (times the sample weight), the totals ``actual`` and
+        ``expected``, ``actual_rate``, ``expected_rate`` and the ``ratio`` of actual to expected.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import actual_vs_expected
+    >>> X, y = pd.DataFrame({"area": list("aabb")}), [1, 2, 4, 5]
+    >>> model = GLZRegressor(terms=[]).fit(X, y)
+    >>> actual_vs_expected(model, X, y, "area")["ratio"].round(6).to_dict()
+    {'a': 0.5, 'b': 1.5}
+    """
+    variables = variables_of(Frame(X), by, bins)
+    data = Evaluation.of("actual_vs_expected", model, X, y, sample_weight, exposure, offset)
+    variables = [as_rated(variable, [data]) for variable in variables]
+    return compared(data, Segments.of(variables, data.sample))
+
+
+def lift_table(
+    model: BaseEstimator,
+    X: Table,
+    y: Vector,
+    n_bands: int = 10,
+    *,
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+    offset: Vector = None,
+) -> pd.DataFrame:
+    """Observed and predicted totals in bands of equal exposure, from the lowest predicted rate up.
+
+    Rows with the same rate are pooled, and a pool on the border of two bands is shared between them
+    in proportion. So the bands are exactly equal, and the order of the rows does not matter.
+
+    Parameters
+    ----------
+    model, X, y, sample_weight, exposure, offset
+        As for `actual_vs_expected`.
+    n_bands : int, default=10
+        The number of bands, at most 100,000.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by band from 1, with the columns of `actual_vs_expected`, ``lift`` (the actual rate
+        over that of all rows), and the ``lowest`` and ``highest`` predicted rate.
+
+    Examples
+    --------
+    >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import lift_table
+    >>> X, y = [[0], [0], [1], [1]], [1, 2, 4, 5]
+    >>> lift_table(GLZRegressor().fit(X, y), X, y, 2)["lift"].tolist()
+    [0.5, 1.5]
+    """
+    check_number("n_bands", n_bands, 1, MAX_BANDS, whole=True)
+    data = Evaluation.of("lift_table", model, X, y, sample_weight, exposure, offset)
+    return lift(data, n_bands)

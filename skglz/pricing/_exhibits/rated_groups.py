@@ -1,0 +1,93 @@
+"""The levels or bands by which a model rates a column, so that exhibits can group by them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from skglz._data._values import kind_of, to_numbers
+from skglz._design._terms.base import FittedTerm
+from skglz._design._terms.bins import FittedBins
+from skglz._design._terms.factor import FittedFactor
+from skglz._design._terms.steps import FittedSteps
+from skglz._evaluation import Evaluation
+from skglz._model._fitted.base import PredictiveModel
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.minimum_bias import MinimumBiasModel
+from skglz.pricing._exhibits.segments import Variable
+from skglz.pricing._tariff.common_lines import common_key
+from skglz.pricing._tariff.from_model import key_of
+from skglz.pricing._tariff.keys import Bands, Key, Levels, Risks
+from skglz.pricing._tariff.plan import Plan
+
+
+def _terms(model: PredictiveModel | None) -> list[FittedTerm]:
+    """All terms of a model: of both its parts, and of every predictor."""
+    if isinstance(model, CompoundModel):
+        return _terms(model.frequency) + _terms(model.severity)
+    if isinstance(model, FittedModel):
+        return [term for _, term, _ in model.predictors]
+    if isinstance(model, MinimumBiasModel):
+        return list(model.terms)
+    return []
+
+
+def _keys(model: PredictiveModel | None, column: object) -> Iterator[tuple[Key, bool]]:
+    """The levels and bands that a model has for a column, and whether each is of an interaction."""
+    for table in model.tables if isinstance(model, Plan) else ():
+        for key in table.keys:
+            if isinstance(key, Levels | Bands) and key.column == column:
+                yield key, len(table.keys) > 1
+    for term in _terms(model):
+        for side in (side for side in term.sides if side.columns == [column]):
+            factor = side.bands if isinstance(side, FittedSteps) else side
+            is_interaction = len(term.sides) > 1
+            if isinstance(factor, FittedBins):
+                yield key_of(factor.axis(None, "base", 0.0, False))[0], is_interaction
+            elif isinstance(factor, FittedFactor):
+                yield Levels(factor.column, False, tuple(map(str, factor.levels))), is_interaction
+
+
+def rated_by(model: PredictiveModel | None, column: object) -> Key | None:
+    """The levels of a column, or else all its bands laid over each other; None if it has neither.
+
+    The bands of an interaction count only if the column has none of its own.
+    """
+    found = list(_keys(model, column))
+    for key, _ in found:
+        if isinstance(key, Levels):
+            return key
+    one_way = [key for key, is_interaction in found if not is_interaction]
+    bands = one_way or [key for key, _ in found]
+    return common_key(bands) if bands else None
+
+
+def _in_bands(variable: Variable, key: Key, data: Evaluation) -> Variable:
+    """The variable in these bands, if it has the values that the model reads."""
+    sample = data.sample
+    if kind_of(variable.column) != "number" or key.column not in sample.frame:
+        return variable
+    values = sample.selected(to_numbers(variable.column, "by"))
+    # A pipeline may have changed the column, or the user may have passed others under its name.
+    if not np.array_equal(values, sample.frame.numbers(key.column, True), equal_nan=True):
+        return variable
+    found = key.find(Risks(sample.frame))
+    lines = np.nan_to_num(sample.for_all_rows(found.at(found.codes).lines[0])).astype(int)
+    bands = pd.Categorical.from_codes(lines, key.labels, ordered=True)
+    return Variable(variable.name, pd.Series(bands), None)
+
+
+def as_rated(variable: Variable, evaluations: Sequence[Evaluation]) -> Variable:
+    """A variable whose bins are "auto", in the levels or bands of the first model that has any."""
+    if not (isinstance(variable.bins, str) and variable.bins == "auto"):
+        return variable
+    for data in evaluations:
+        key = rated_by(data.model, variable.name)
+        if isinstance(key, Levels):
+            return variable._replace(bins=None)
+        if key is not None:
+            return _in_bands(variable, key, data)
+    return variable

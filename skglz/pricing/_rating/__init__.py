@@ -1,1 +1,0 @@
-"""A tariff as plain tables: how it prices, is edited, and goes to files and databases."""

@@ -1,0 +1,83 @@
+"""How far each level of a random effect was believed."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skglz._design._columns.levels import level_index
+from skglz._design._terms.credibility import FittedCredibility
+from skglz._estimators._base.unwrap import fitted_model, fitted_regression
+from skglz._messages import first_few
+from skglz._model._fitted.regression import FittedModel
+from skglz._model._methods.frequency_severity import CompoundModel
+
+
+def _tables(model: FittedModel) -> dict[Hashable, pd.DataFrame]:
+    """That of each random effect of the mean, by its column."""
+    out = {}
+    for term, indices in model.predictors.mean:
+        if isinstance(term, FittedCredibility):
+            actual, expected, z = model.statistics.experience[term.label][:, :-1]
+            z = z if model.statistics.variances[term.label] else 0 * z
+            effect = model.coef[indices[:-1]]
+            with np.errstate(all="ignore"):
+                relativities = {
+                    "log": np.exp(effect),
+                    "identity": 1 + effect * term.exposure / expected,
+                }
+            columns = {"exposure": term.exposure, "actual": actual, "expected": expected, "z": z}
+            columns["relativity"] = relativities.get(model.family.link.name, np.nan * effect)
+            index = level_index(term.levels, term.column)
+            table = pd.DataFrame(columns | {"effect": effect}, index)
+            out[term.column] = table if term.within is None else table.assign(parent=term.parents)
+    return out
+
+
+def credibility_table(model: BaseEstimator, col: Hashable) -> pd.DataFrame:
+    """Each level of a `skglz.terms.Credibility` term with its experience and its credibility.
+
+    Parameters
+    ----------
+    model : fitted skglz regression, or a search or pipeline that ends in one
+    col : str or int
+        The term's column.
+
+    Returns
+    -------
+    DataFrame
+        By level, over the training rows: the ``exposure``, the ``actual`` total, the total
+        ``expected`` without this term, the credibility ``z``, the ``relativity`` and the ``effect``
+        on the linear predictor. The relativity is about ``z * actual / expected + 1 - z``, unless
+        deductibles and limits damp both totals, which are of the losses as recorded. Under an
+        identity link it is the level's fitted total over the expected, and under any other but the
+        log it is NaN. A nested term has each level's ``parent``, to which it is relative. A
+        frequency-severity model gives its parts' tables under "frequency" and "severity".
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import credibility_table
+    >>> from skglz.terms import Credibility
+    >>> X, claims = pd.DataFrame({"town": list("abc"), "years": [1000, 1000, 10]}), [80, 120, 3]
+    >>> model = GLZRegressor(terms=[Credibility("town", variance=0.04)], exposure_column="years")
+    >>> credibility_table(model.fit(X, claims), "town")[["z", "relativity"]].round(2).to_dict()
+    {'z': {'a': 0.77, 'b': 0.82, 'c': 0.04}, 'relativity': {'a': 0.82, 'b': 1.13, 'c': 1.08}}
+    """
+    whole = fitted_model(model)[0]
+    if isinstance(whole, CompoundModel):
+        parts = {"frequency": whole.frequency, "severity": whole.severity}
+    else:
+        parts = {"": fitted_regression(model)[0]}
+    tables = {name: _tables(part) for name, part in parts.items()}
+    if not (found := {name: own[col] for name, own in tables.items() if col in own}):
+        columns = dict.fromkeys(column for own in tables.values() for column in own)
+        raise ValueError(
+            f"The model has no Credibility term of {col!r}; it has {first_few(columns) or 'none'}. "
+            f"Fit it with skglz.terms.Credibility({col!r})."
+        )
+    return found[""] if "" in found else pd.concat(found)

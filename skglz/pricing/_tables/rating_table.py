@@ -1,0 +1,117 @@
+"""A model's tables of effects as one tidy data frame."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from skglz._estimators._base.unwrap import fitted_model
+from skglz._messages import warn
+from skglz._model._display.cautions import warn_of_small_errors
+from skglz._typing import Array, Table, Vector
+from skglz.pricing._tables.contrasts import Effects, EffectTables, tabulate
+
+#: Columns that a table has only if some term needs them.
+_OPTIONS = [name + suffix for suffix in ("", "_2") for name in ("group", "clip_low", "clip_high")]
+
+
+def figures(table: Effects, link: str) -> dict[str, Array]:
+    """The numeric columns of one table."""
+    effects = {"effect": table.effect, "lower": table.lower, "upper": table.upper}
+    if link != "log":
+        return effects | {"exposure": table.exposure, "std_error": table.std_error}
+    if (np.abs(table.effect) > 700).any():
+        warn(
+            f"A relativity of {table.name!r} is beyond the range of floats. Use its logarithm, in "
+            "the column 'effect', or refit with the column in smaller units."
+        )
+    with np.errstate(over="ignore"):
+        ratios = np.exp(list(effects.values()))
+    out = dict(zip(("relativity", "lower", "upper"), ratios, strict=True))
+    return out | {"exposure": table.exposure, "effect": table.effect, "std_error": table.std_error}
+
+
+def tidy(found: EffectTables) -> pd.DataFrame:
+    """All tables, one below the other."""
+    pieces = []
+    for table in found.tables:
+        head: dict[str, Any] = {"term": table.name, "level": found.about, "level_2": ""}
+        tail: dict[str, Any] = {"column": "", "value": np.nan, "column_2": "", "value_2": np.nan}
+        for j, (axis, name, labels, values, groups) in enumerate(table.columns()):
+            side = "_2" * j
+            head["level" + side] = labels
+            tail |= {"column" + side: str(name), "value" + side: values}
+            if groups is not None:
+                tail["group" + side] = groups
+            if axis.scale.clips:
+                tail |= {"clip_low" + side: axis.scale.low, "clip_high" + side: axis.scale.high}
+        pieces.append(pd.DataFrame(head | figures(table, found.link) | {"kind": table.kind} | tail))
+    out = pd.concat(pieces, ignore_index=True).fillna({"group": "", "group_2": ""})
+    return out[[x for x in out if x not in _OPTIONS] + [x for x in _OPTIONS if x in out]]
+
+
+def rating_table(
+    model: BaseEstimator,
+    X: Table = None,
+    *,
+    level: float = 0.95,
+    predictor: str = "mean",
+    sample_weight: Vector = None,
+    exposure: Vector = None,
+) -> pd.DataFrame:
+    """The base rate, and a relativity with its interval and exposure for each level of each term.
+
+    A risk's rate is the base rate times one relativity from each term. That of a number is raised
+    to the power ``x - value``, or ``ln(x / value)`` if its kind is "log_number", which gives
+    ``(x / value) ** effect``. A line for missing values counts once. Under another link than the
+    log there are no relativities: the effects add up to the linear predictor, and a number's is
+    multiplied by that power.
+
+    Parameters
+    ----------
+    model : fitted regression of skglz, or a search or pipeline that ends in one
+        A frequency-severity model gives the product of its parts. A Bayesian model gives its
+        posterior-mean coefficients with credible intervals; its ``predict`` averages the rate over
+        the posterior, which is not exactly multiplicative.
+    X : table, optional
+        Rows whose exposure is shown, and at whose values the smooths are tabulated if there are at
+        most 4,096. By default, the exposure and the points that the model kept from training.
+    level : float, default=0.95
+        Of the intervals, which are those of the contrast with the base.
+    predictor : str, default="mean"
+        Or the "dispersion" of a `DoubleGLZRegressor`, or a shape that has ``shape_terms``. Excess
+        zeros that vary by row are left out of the mean's table, as its first line then says.
+    sample_weight, exposure : array of shape (n_samples,), optional
+        Of the rows of X, as for ``fit``.
+
+    Returns
+    -------
+    DataFrame
+        The first row is the base. ``term`` and ``level`` name a line, with ``level_2`` for a second
+        column. Then ``relativity``, ``lower``, ``upper``, ``exposure``, ``effect`` (the logarithm)
+        and its ``std_error``, which is 0 at a base or fixed level, infinite without a finite
+        estimate, and NaN for a level that was aliased or held. A level that ``predict`` refuses has
+        NaN throughout. ``kind``, ``column``, ``value``, ``column_2`` and ``value_2`` tell a program
+        how to look a line up; the value is a band's upper edge, a smooth's point or a number's
+        reference, in the column's own units. If a term needs them there are also ``group``, the
+        name of a level's group, and ``clip_low`` and ``clip_high``, to which x is clipped first;
+        for a second column they end in ``_2``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skglz import GLZRegressor
+    >>> from skglz.pricing import rating_table
+    >>> model = GLZRegressor().fit(pd.DataFrame({"area": list("aaabbb")}), [1, 2, 3, 2, 4, 6])
+    >>> rating_table(model)[["term", "level", "relativity", "lower", "upper"]].round(2)
+         term level  relativity  lower  upper
+    0  (base)  rate         2.0   0.90   4.45
+    1    area     a         1.0   1.00   1.00
+    2    area     b         2.0   0.75   5.33
+    """
+    tables = tabulate(model, X, level, predictor, sample_weight, exposure)
+    warn_of_small_errors(fitted_model(model)[0])
+    return tidy(tables)

@@ -1,0 +1,111 @@
+"""The lines that `simplify` must leave as they are: those imposed in a model, or set by hand.
+
+Both are told from what every file of a tariff holds: the intervals, and the record of edits. Where
+neither would show a held line, the record gets an entry with the action "keep".
+"""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from skglz._typing import Array
+from skglz.pricing._tariff.common_lines import LineMap, common_key, flattened, rows_along, side_of
+from skglz.pricing._tariff.edits.operations import half_up
+from skglz.pricing._tariff.edits.selection import lines_on_record
+from skglz.pricing._tariff.keys import Levels
+from skglz.pricing._tariff.plan import Edit, Plan, RatingTable
+
+#: The actions on record that hold lines: an edit in code, an edit in a file, and a reminder.
+_HOLDING_ACTIONS = ("set", "file", "keep")
+
+
+def _hand_edits(plan: Plan, table: RatingTable) -> list[Edit]:
+    """The edits by hand, in code or in a file, of this table or of one that was folded into it."""
+    related = {other.name for other in plan.tables if set(other.columns) <= set(table.columns)}
+    return [edit for edit in plan.edits if edit.action in _HOLDING_ACTIONS and edit.term in related]
+
+
+def _is_only_rounded(plan: Plan, table: RatingTable) -> Array:
+    """Which relativities are the indicated ones, after the roundings on record."""
+    result = np.zeros(len(table), dtype=bool)
+    in_turn = table.indicated
+    for edit in plan.edits:
+        found = re.fullmatch(r"to (\d{1,2})(?:\.0)? decimals", edit.detail)
+        if edit.action == "round" and found:
+            in_turn = half_up(in_turn, int(found[1]))
+            result |= table.relativity == in_turn
+            result |= table.relativity == half_up(table.indicated, int(found[1]))
+    return result
+
+
+def _set_by_hand(plan: Plan, table: RatingTable) -> Array:
+    """The lines that an edit names, and any others of its table that are not as indicated."""
+    edits = _hand_edits(plan, table)
+    if not edits:
+        return np.zeros(len(table), dtype=bool)
+    held = ~np.isclose(table.relativity, table.indicated, rtol=1e-12, atol=0, equal_nan=True)
+    records = [lines_on_record(edit.detail) for edit in edits if edit.action != "file"]
+    if None not in records:
+        held &= ~_is_only_rounded(plan, table)
+    named = set().union(*(record for record in records if record))
+    if named:
+        held |= np.array([label in named for label in table.labels])
+    return held & ~np.isnan(table.relativity)
+
+
+def _beside_hand_set(plan: Plan, table: RatingTable) -> Array:
+    """The lines that are part of a column's whole effect where that was set in another table."""
+    held = np.zeros(len(table), dtype=bool)
+    for main in plan.tables:
+        if main is table or len(main.columns) > 1 or main.is_per_unit or table.kind == "surface":
+            continue
+        if main.columns[0] not in table.columns:
+            continue
+        by_hand = _set_by_hand(plan, main)
+        if by_hand.any():
+            side = side_of(table, main.columns[0])
+            key = common_key([main.keys[0], table.keys[side]])
+            edited = LineMap.between(main.keys[0], key).matrix() @ by_hand.astype(float) >= 1
+            reached = abs(LineMap.between(table.keys[side], key).matrix()[np.flatnonzero(edited)])
+            grid = rows_along(table, side, held)
+            grid[reached.sum(axis=0) > 0] = True
+            held = flattened(grid, side)
+    return held & ~np.isnan(table.relativity)
+
+
+def _base_lines(table: RatingTable) -> Array:
+    """The base of a one-way table: by its closed interval, or else the likeliest line that is 1."""
+    (key,) = table.keys
+    is_one = table.relativity == 1
+    closed = np.flatnonzero(is_one & (table.lower == table.upper))
+    if len(closed):
+        return closed
+    if isinstance(key, Levels) and key.other and is_one[len(key.levels)]:
+        return np.array([len(key.levels)])
+    return np.flatnonzero(is_one)[:1]
+
+
+def inherited_edits(before: Plan, after: Plan) -> list[Edit]:
+    """The entries that keep lines held, when the table in which they were set has been dropped.
+
+    That table was first folded into another, which now holds its relativities.
+    """
+    inherited = []
+    for table in after.tables:
+        released = _set_by_hand(before, table) & ~_set_by_hand(after, table)
+        if released.any():
+            still_known = _hand_edits(after, table)
+            lost = [edit for edit in _hand_edits(before, table) if edit not in still_known]
+            inherited += [Edit("keep", table.name, x.detail, f"from {x.term}") for x in lost]
+    return inherited
+
+
+def held_lines(plan: Plan, table: RatingTable) -> Array:
+    """Which lines of a table keep their relativities when it is simplified."""
+    held = table.is_imposed | _set_by_hand(plan, table) | _beside_hand_set(plan, table)
+    if held.any() and len(table.keys) == 1 and not table.is_per_unit:
+        # Such a relativity is a ratio to the base, so the base stays too.
+        held[_base_lines(table)] = True
+    return held

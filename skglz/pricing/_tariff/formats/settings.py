@@ -1,0 +1,186 @@
+"""What a written file holds beside rates and labels: its version, settings and checks."""
+
+from __future__ import annotations
+
+import json
+import re
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from skglz._data._inputs import Inputs
+from skglz._data._values import Level
+from skglz._messages import first_few
+from skglz._typing import Array
+from skglz.pricing._tariff.formats.labels import column_name, has_decimal_comma, written
+from skglz.pricing._tariff.keys import Bands, Key, Levels
+from skglz.pricing._tariff.plan import Plan, RatingTable
+
+FORMAT = "skglz-tariff"
+VERSION = 1
+#: The most columns of an array.
+_MAX_COLUMNS = 1_000_000
+#: A setting lists at most this many spellings, so that it fits in a workbook's cell.
+_SPELLINGS_PER_SETTING = 100
+_SETTING = re.compile(
+    "format|exposure column|offset column|arguments|columns by position|weight type|base check"
+    r"|about|exposure|decimal comma|spellings \d+"
+)
+
+#: For each column, pairs of a further text that matches a level, and that level.
+Spellings = dict[Level, set[tuple[str, str]]]
+
+
+def check_version(stated: object) -> None:
+    if not (found := re.fullmatch(rf"{FORMAT} ([1-9]\d{{0,8}})", str(stated))):
+        raise ValueError(f"Its format is {first_few([stated])}, and not '{FORMAT} {VERSION}'.")
+    if int(found[1]) > VERSION:
+        raise ValueError(
+            f"It has version {found[1]} of the format, and this skglz reads up to {VERSION}. "
+            "Upgrade skglz."
+        )
+
+
+def checksum(labels: Sequence[str], figures: Sequence[float] | Array) -> str:
+    """It shows whether a file was edited, and outlasts sorting and a spreadsheet's 15 digits."""
+    lines = (f"{a}={float(f'{x:.15g}'):.9g}" for a, x in zip(labels, figures, strict=True))
+    return f"c{sum(zlib.crc32(x.encode(errors='replace')) for x in lines) % 2**32:08x}"
+
+
+def table_check(table: RatingTable) -> str:
+    # A spreadsheet shortens long numbers among the labels too.
+    sides = [[re.sub(r"(\.\d{8})\d+", r"\1", x) for x in key.labels] for key in table.keys]
+    return checksum(list(map("&".join, product(*sides))), table.relativity)
+
+
+def is_setting(name: str) -> bool:
+    return _SETTING.fullmatch(name) is not None
+
+
+def _keys(tables: Iterable[RatingTable]) -> Iterator[Key]:
+    return (key for table in tables for key in table.keys)
+
+
+def settings_of(plan: Plan) -> dict[str, str]:
+    """All but the rates and tables, as text."""
+    inputs = plan.inputs
+    columns = {"exposure column": inputs.exposure_column, "offset column": inputs.offset_column}
+    settings = {name: "" if x is None else written(x) for name, x in columns.items()}
+    settings["arguments"] = " and ".join(inputs.arguments)
+    settings["columns by position"] = "" if inputs.named else str(len(inputs.columns))
+    settings["weight type"] = inputs.weight_type
+    settings["base check"] = checksum([""], [plan.base_rate])
+    if plan.exposure_is_known != shows_exposure(plan):
+        settings["exposure"] = "known" if plan.exposure_is_known else "unknown"
+    settings |= label_settings(plan.tables)
+    # This comes last, so that a file without it is known to be cut short.
+    settings["about"] = written(plan.about)
+    return settings
+
+
+def label_settings(tables: Sequence[RatingTable]) -> dict[str, str]:
+    """What must be known to read the labels of tables that were once typed."""
+    settings = {}
+    with_comma = _columns_with_decimal_comma(tables)
+    if with_comma:
+        settings["decimal comma"] = json.dumps(with_comma)
+    spellings = [
+        [column, text, level]
+        for column, pairs in spellings_of(tables).items()
+        for text, level in sorted(pairs)
+    ]
+    for number, start in enumerate(range(0, len(spellings), _SPELLINGS_PER_SETTING), 1):
+        listed = spellings[start : start + _SPELLINGS_PER_SETTING]
+        settings[f"spellings {number}"] = json.dumps(listed)
+    return settings
+
+
+def shows_exposure(plan: Plan) -> bool:
+    """Whether a plan seems to come from a model, whose tables show their exposure."""
+    return not plan.tables or any(np.isfinite(table.exposure).any() for table in plan.tables)
+
+
+def read_exposure_is_known(settings: Mapping[str, str], plan: Plan) -> bool:
+    if settings.get("exposure") in ("known", "unknown"):
+        return settings["exposure"] == "known"
+    return shows_exposure(plan)
+
+
+def _columns_with_decimal_comma(tables: Iterable[RatingTable]) -> list[Level]:
+    """The columns whose bands are labelled with a decimal comma, as they were typed."""
+    columns = (x.column for x in _keys(tables) if isinstance(x, Bands) and has_decimal_comma(x))
+    return list(dict.fromkeys(columns))
+
+
+def spellings_of(tables: Iterable[RatingTable]) -> Spellings:
+    spellings: Spellings = {}
+    for key in _keys(tables):
+        if isinstance(key, Levels) and key.spellings:
+            spellings.setdefault(key.column, set()).update(key.spellings)
+    return spellings
+
+
+def with_spellings(table: RatingTable, spellings: Spellings) -> RatingTable:
+    """The table with these spellings of its levels.
+
+    If one table of a column has the level "£250" and another has 250, each matches both.
+    """
+    keys = []
+    for key in table.keys:
+        if isinstance(key, Levels) and key.column in spellings:
+            levels = set(key.levels)
+            pairs = spellings[key.column] | {(b, a) for a, b in spellings[key.column]}
+            pairs = {
+                (text, level) for text, level in pairs if level in levels and text not in levels
+            }
+            key = replace(key, spellings=tuple(sorted({*key.spellings, *pairs})))
+        keys.append(key)
+    return replace(table, keys=tuple(keys))
+
+
+def _listed(settings: Mapping[str, str], name: str) -> list[Any]:
+    try:
+        items = json.loads(settings.get(name) or "[]")
+    except (ValueError, RecursionError):
+        items = None
+    if not isinstance(items, list):
+        raise ValueError(f"Its setting {name!r} is damaged. Restore it from a copy.")
+    return items
+
+
+def read_decimal_commas(settings: Mapping[str, str]) -> list[Level]:
+    return _listed(settings, "decimal comma")
+
+
+def read_spellings(settings: Mapping[str, str]) -> Spellings:
+    spellings: Spellings = {}
+    for name in (x for x in settings if x.startswith("spellings ")):
+        for item in _listed(settings, name):
+            match item:
+                case [str() | int() | float() as column, str() as text, str() as level]:
+                    spellings.setdefault(column, set()).add((text, level))
+                case _:
+                    raise ValueError(f"Its setting {name!r} is damaged. Restore it from a copy.")
+    return spellings
+
+
+def read_inputs(settings: Mapping[str, str], plan: Plan) -> Inputs:
+    """How the plan of a file reads X."""
+    exposure, offset = (
+        column_name(settings[name]) if settings.get(name) else None
+        for name in ("exposure column", "offset column")
+    )
+    count = settings.get("columns by position") or "0"
+    if not (re.fullmatch(r"[0-9]{1,7}", count) and int(count) <= _MAX_COLUMNS):
+        raise ValueError(f"Its 'columns by position' is {first_few([count])}, and no count.")
+    by_position: list[Level] = [f"x{j}" for j in range(int(count))]
+    named = list(dict.fromkeys(x for x in [*plan.columns, exposure, offset] if x is not None))
+    arguments = [x for x in ("exposure", "offset") if x in settings.get("arguments", "")]
+    weights = "frequency" if settings.get("weight type") == "frequency" else "prior"
+    return Inputs(
+        "Tariff", by_position or named, not by_position, exposure, offset, weights, arguments
+    )

@@ -1,0 +1,322 @@
+"""Which column of a typed table holds the factors, the levels and the relativities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from skglz._io.read_cells import Cell
+from skglz._messages import first_few
+from skglz.pricing._tariff.formats.figures import (
+    OTHER_LAYOUTS,
+    Unit,
+    is_relativity,
+    look_like_multipliers,
+)
+from skglz.pricing._tariff.formats.headings import (
+    DETAILS,
+    LEVELS,
+    LINE_NUMBER_WORDS,
+    REMARK_WORDS,
+    TERMS,
+    VAGUE_LEVELS,
+    Relativities,
+    Standing,
+    consists_of,
+    figure_name,
+    heading,
+    hints_at_relativities,
+    is_aside,
+    is_aside_of_relativities,
+    may_name_multipliers,
+    names_base_rate,
+    read_relativity_heading,
+    words,
+)
+
+#: Headings of the factors or their kinds that are also common rating factors, as a policy's term.
+_ALSO_FACTORS = ("term", "kind")
+_HOW_TO_NAME = (
+    "Head the column that multiplies the rate 'relativity', or else 'relativity (%)', 'discount' "
+    "or 'loading'."
+)
+
+
+@dataclass(eq=False)
+class Column:
+    """A column of a typed table: its place from the left, its heading, and the cells below it."""
+
+    position: int
+    title: Cell
+    cells: Sequence[Cell]
+
+    @cached_property
+    def heading(self) -> str:
+        return heading(self.title)
+
+    @cached_property
+    def filled(self) -> list[Cell]:
+        return [cell for cell in self.cells if cell is not None]
+
+    @cached_property
+    def holds_figures(self) -> bool:
+        """Whether at least half of its filled cells are numbers."""
+        n_figures = sum(map(is_relativity, self.filled))
+        return n_figures > 0 and 2 * n_figures >= len(self.filled)
+
+    @property
+    def counts_lines(self) -> bool:
+        """Whether it numbers the lines, as the index that pandas writes does."""
+        if self.title is not None and not consists_of(self.title, LINE_NUMBER_WORDS):
+            return False
+        texts = [str(cell) for cell in self.filled]
+        return any(texts == [str(k + first) for k in range(len(texts))] for first in (0, 1))
+
+
+@dataclass
+class Roles:
+    """The columns of a table by what they hold, under the headings of a written CSV file.
+
+    ``key_names`` are the columns of X, if the headings of the levels name them.
+    """
+
+    columns: dict[str, Column] = field(default_factory=dict)
+    unit: Unit = Unit()
+    key_names: list[str] = field(default_factory=list)
+
+
+def assign_roles(columns: Sequence[Column], name: str = "", keys: Sequence[Column] = ()) -> Roles:
+    """Decide which column is which, or refuse. The columns that get no role are not used.
+
+    ``name`` is that of the table or its sheet. ``keys`` are the columns of levels, if these are
+    known already.
+    """
+    roles = Roles(dict(zip(("level", "level_2"), keys, strict=False)))
+    free = [x for x in columns if x not in keys]
+    name_words = {*words(name), *(word for x in columns for word in _name_words(x))}
+    _assign_relativities(roles, free, name_words)
+    if not keys and len(_filled(free)) == 1 and _filled(free)[0].heading in _ALSO_FACTORS:
+        roles.key_names = [str(_filled(free)[0].title)]
+        _take(roles, "level", _filled(free)[0], free)
+    elif not keys:
+        _assign_known_keys(roles, free)
+    for column in list(free):
+        if column.heading in DETAILS:
+            _take(roles, DETAILS[column.heading], column, free)
+    if not keys:
+        _assign_other_keys(roles, free)
+    for column in list(free):
+        figure = figure_name(column.title)
+        if figure is not None and figure not in roles.columns:
+            _take(roles, figure, column, free)
+    for column in free:
+        is_understood = is_aside_of_relativities(column.title)
+        if column.title is not None and column.holds_figures and not is_understood:
+            raise ValueError(
+                f"the heading {first_few([column.title])} is not understood, and its figures may "
+                f"bear on the price. Delete that column, or head it 'note'. {OTHER_LAYOUTS}"
+            )
+    return roles
+
+
+def _filled(columns: list[Column]) -> list[Column]:
+    return [column for column in columns if column.filled]
+
+
+def _name_words(column: Column) -> list[str]:
+    """The words of a heading that may be the name of a column of X."""
+    if hints_at_relativities(column.title) or is_aside(column.title):
+        return []
+    return words(column.title)
+
+
+def _take(roles: Roles, role: str, column: Column, free: list[Column]) -> None:
+    if role in roles.columns:
+        raise ValueError(f"the heading {first_few([column.title])} is there twice. Keep one.")
+    roles.columns[role] = column
+    free.remove(column)
+
+
+def _relativity_columns(
+    free: list[Column], name_words: set[str], needs_levels: bool
+) -> dict[Column, Relativities]:
+    """The columns whose headings say that they hold relativities."""
+    found = {}
+    for column in free:
+        meaning = read_relativity_heading(column.title, name_words)
+        if meaning is not None:
+            found[column] = meaning
+    # "Factor" heads names as often as numbers, and "Selected" may head ticks.
+    with_figures = {x: meaning for x, meaning in found.items() if x.holds_figures}
+    found = with_figures or {x: meaning for x, meaning in found.items() if x.heading not in TERMS}
+    if len(found) == len(free) > 1 and found[free[0]].unit.meaning != "relativity" and needs_levels:
+        # In "Discount, Relativity" the first column holds the levels.
+        del found[free[0]]
+    if found:
+        return found
+    has_levels = any(x.heading in LEVELS and x.heading != "value" for x in free)
+    values = [x for x in free if x.heading == "value" and has_levels]
+    return {x: Relativities(Standing.UNQUALIFIED, Unit(heading=str(x.title))) for x in values}
+
+
+def _evident_multipliers(free: list[Column]) -> dict[Column, Relativities]:
+    """A last column under a heading such as "Rate" or "Weight", if its figures are multipliers."""
+    filled = _filled(free)
+    if not filled or not may_name_multipliers(filled[-1].title):
+        return {}
+    *others, last = filled
+    if any(
+        x.holds_figures and hints_at_relativities(x.title) and x.heading not in LEVELS
+        for x in others
+    ):
+        return {}
+    rows = zip(last.cells, *(x.cells for x in others), strict=True)
+    figures = [figure for figure, *labels in rows if not any(map(names_base_rate, labels))]
+    if not look_like_multipliers(figures):
+        return {}
+    return {last: Relativities(Standing.UNQUALIFIED, Unit(heading=last.heading or "relativity"))}
+
+
+def _assign_relativities(roles: Roles, free: list[Column], name_words: set[str]) -> None:
+    """Choose the relativities that are charged, and any indicated ones beside them."""
+    found = _relativity_columns(free, name_words, needs_levels="level" not in roles.columns)
+    # "Discount factor" is read as a discount only if its figures are no multipliers.
+    evident = _evident_multipliers(free)
+    if evident and found.keys() <= evident.keys():
+        found = evident
+    if not found:
+        unclear = [x.title for x in free if hints_at_relativities(x.title) and x.holds_figures]
+        unclear = unclear or [x.title for x in free if x.holds_figures and x.title is not None]
+        raise ValueError(
+            f"no heading among {first_few(unclear or [x.title for x in free], 8)} says what "
+            f"multiplies the rate. {_HOW_TO_NAME} {OTHER_LAYOUTS}"
+        )
+
+    def having(*standings: Standing) -> list[Column]:
+        return [x for x, meaning in found.items() if meaning.standing in standings]
+
+    def are_plain(column: Column) -> bool:
+        return found[column].unit.meaning == "relativity" and not found[column].unit.in_percent
+
+    charged = having(Standing.SELECTED, Standing.CHARGED, Standing.UNQUALIFIED)
+    indicated = having(Standing.INDICATED)
+    if having(Standing.SELECTED):
+        # Beside a selection, "Relativity" is what it was before. A discount might come on top.
+        meaning = found[having(Standing.SELECTED)[0]].unit.meaning
+        before = [x for x in having(Standing.UNQUALIFIED) if found[x].unit.meaning == meaning]
+        charged = [x for x in charged if x not in before]
+        indicated += before
+    charged = charged or list(found)
+    if len(charged) > 1:
+        raise ValueError(
+            f"the columns {first_few(x.title for x in charged)} all hold relativities. Head the "
+            f"one that is charged 'relativity', and delete the others or head them 'note'. "
+            f"{OTHER_LAYOUTS}"
+        )
+    roles.columns["relativity"] = charged[0]
+    roles.unit = found[charged[0]].unit
+    indicated = [x for x in indicated if x is not charged[0] and are_plain(x)]
+    if indicated:
+        roles.columns["indicated"] = indicated[0]
+    free[:] = [x for x in free if x not in found]
+
+
+def _assign_known_keys(roles: Roles, free: list[Column]) -> None:
+    """Take the columns that are headed as those of the factors and of the levels."""
+    for role, spellings in (("term", TERMS), ("level", LEVELS)):
+        headings = [column.heading for column in free]
+        clearest = next((x for x in spellings if x in headings), None)
+        for column in [x for x in free if x.heading == clearest]:
+            _take(roles, role, column, free)
+
+
+def _assign_other_keys(roles: Roles, free: list[Column]) -> None:
+    """Find the factors and levels under headings of the user's own, as in "Area, Relativity"."""
+    candidates = _key_candidates(free, roles.columns["relativity"].position)
+    _assign_column_of_base_rate(roles, free, candidates)
+    candidates = [x for x in candidates if x in free]
+    term = roles.columns.get("term")
+    level = roles.columns.get("level")
+    if level is not None:
+        before = [x for x in candidates if x.position < level.position and x.title is not None]
+        if term is None and len(before) == 1:
+            _assign_column_before_levels(roles, before[0], free)
+        return
+    if not candidates:
+        return
+    if len(candidates) == 1:
+        _take(roles, "level", candidates[0], free)
+        if term is None and candidates[0].title is not None:
+            roles.key_names = [str(candidates[0].title)]
+        return
+    if term is None and len(candidates) == 2:
+        first, second = candidates
+        if _are_crossed(first, second):
+            _take(roles, "level", first, free)
+            _take(roles, "level_2", second, free)
+            roles.key_names = [str(first.title), str(second.title)]
+            return
+    raise ValueError(
+        f"the headings {first_few(x.title for x in candidates)} are not understood. Head the "
+        "columns 'factor' and 'level', or list every pair of levels of a two-way table. "
+        f"{OTHER_LAYOUTS}"
+    )
+
+
+def _assign_column_of_base_rate(roles: Roles, free: list[Column], candidates: list[Column]) -> None:
+    """Whatever its heading, a column that names the base rate before the levels names factors."""
+    levels = roles.columns.get("level") or (candidates[-1] if candidates else None)
+    if levels is None or "term" in roles.columns:
+        return
+    for column in [x for x in free if x.position < levels.position][-1:]:
+        names = {cell for cell in column.filled if not names_base_rate(cell)}
+        if names and len(names) < len(set(column.filled)) and not _are_crossed(column, levels):
+            _take(roles, "term", column, free)
+
+
+def _key_candidates(free: list[Column], relativities: int) -> list[Column]:
+    """The columns that may hold levels. The likeliest stand left of the ``relativities``."""
+    filled = _filled(free)
+    headed = [x for x in filled if x.title is not None]
+    unknown = [x for x in headed if not is_aside(x.title) and figure_name(x.title) is None]
+    on_the_left = [x for x in unknown if x.position < relativities]
+    # A factor may well be called "Claims" or "Weight".
+    like_statistics = [
+        x
+        for x in headed
+        if x.position < relativities
+        and x.heading not in ("lower", "upper")
+        and not consists_of(x.title, (*LINE_NUMBER_WORDS, *REMARK_WORDS))
+    ]
+    unheaded = [x for x in filled if x.title is None and x.position < relativities]
+    in_words = [x for x in unknown if not x.holds_figures]
+    # Levels may be headed "Row" or "No", as line numbers are.
+    nearest = [
+        x
+        for x in headed
+        if x.position == relativities - 1
+        and consists_of(x.title, LINE_NUMBER_WORDS)
+        and not x.counts_lines
+    ]
+    return on_the_left or in_words or like_statistics[:1] or unheaded[-1:] or unknown or nearest
+
+
+def _assign_column_before_levels(roles: Roles, column: Column, free: list[Column]) -> None:
+    """A column left of the levels may be the other side of a two-way table, or name the factors."""
+    level = roles.columns["level"]
+    if level.heading in VAGUE_LEVELS and _are_crossed(column, level):
+        roles.columns["level_2"] = roles.columns.pop("level")
+        _take(roles, "level", column, free)
+        roles.key_names = [str(column.title), str(level.title)]
+    elif column.heading in VAGUE_LEVELS:
+        _take(roles, "term", column, free)
+
+
+def _are_crossed(first: Column, second: Column) -> bool:
+    """Whether two columns list every pair of their levels."""
+    rows = zip(first.cells, second.cells, strict=True)
+    pairs = {(a, b) for a, b in rows if a is not None and b is not None and not names_base_rate(a)}
+    n_first = len({a for a, _ in pairs})
+    n_second = len({b for _, b in pairs})
+    return min(n_first, n_second) > 1 and len(pairs) == n_first * n_second

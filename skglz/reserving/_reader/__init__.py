@@ -1,0 +1,4 @@
+"""Triangles in CSV files and workbooks, as people keep them.
+
+Start at `read_triangle`.
+"""

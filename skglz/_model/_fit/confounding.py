@@ -22,6 +22,14 @@ from skglz.distributions._family import Family
 
 #: With fewer degrees of freedom than this, the dispersion is not known to a factor of two.
 _FEW_DF = 4.0
+#: A fit that leaves fewer degrees of freedom than this passes through every row.
+_NO_DF = 0.5
+#: If the variances leave the dispersion more than this share of its information, they are not the
+#: reason why it is poorly known.
+_LARGE_SHARE = 0.75
+#: If a smooth curve explains this many times the rows' scatter about it, that scatter is plainly
+#: noise, and whether single bands stand out is a small matter.
+_DOMINANT_CURVE = 2.0
 #: The step in the logarithm of the dispersion by which a row's information is differentiated.
 _STEP = 0.01
 
@@ -78,9 +86,15 @@ def _confounded_prior(problem: Problem, optimum: Optimum, is_open: Array) -> Pen
     if not (np.isfinite(among_priors).all() and np.isfinite(correlations).all()):
         return None
     share_left = 1 - correlations @ linalg.pinvh(among_priors, rtol=1e-7) @ correlations
-    if share_left * (problem.totals.n_rows - shrinkage.edf) >= _FEW_DF:
+    df_left = share_left * of_noise / shrinkage.dispersion
+    if df_left >= _FEW_DF or share_left > _LARGE_SHARE:
         return None
-    return penalties[np.flatnonzero(is_open)[np.argmax(np.abs(correlations))]]
+    prior = penalties[np.flatnonzero(is_open)[np.argmax(np.abs(correlations))]]
+    if isinstance(prior, Prior) and prior.is_ragged:
+        effects = np.where(in_mean & (ridge > 0), theta, 0.0)
+        if effects @ (information @ effects) > _DOMINANT_CURVE * squares:
+            return None
+    return prior
 
 
 def _vanished_beside_single_rows(problem: Problem, optimum: Optimum) -> str | None:
@@ -95,16 +109,32 @@ def _vanished_beside_single_rows(problem: Problem, optimum: Optimum) -> str | No
     return None
 
 
-def warn_if_confounded(problem: Problem, optimum: Optimum) -> None:
-    """Warn where the data cannot tell a variance from the dispersion, and name the remedies."""
+def _interpolating_smooth(problem: Problem, optimum: Optimum) -> str | None:
+    """The name of a smooth whose weight was chosen, if the fit passes through every row."""
+    shrinkage = optimum.shrinkage
+    if problem.totals.n_rows - shrinkage.edf > _NO_DF:
+        return None
+    chosen = (x for x in shrinkage.penalties if not isinstance(x, Prior) and x.weight is None)
+    return next((penalty.name for penalty in chosen), None)
+
+
+def _confounded_name(problem: Problem, optimum: Optimum) -> str | None:
+    """The name of a penalty whose weight cannot be told from the dispersion, if there is one."""
     penalties = optimum.shrinkage.penalties
     is_open = np.array([isinstance(x, Prior) and x.variance is None for x in penalties], dtype=bool)
-    if not (is_open.any() and can_fit_every_row(problem)):
+    if not is_open.any():
+        return _interpolating_smooth(problem, optimum)
+    prior = _confounded_prior(problem, optimum, is_open)
+    return _vanished_beside_single_rows(problem, optimum) if prior is None else prior.name
+
+
+def warn_if_confounded(problem: Problem, optimum: Optimum) -> None:
+    """Warn where the data cannot tell a variance from the dispersion, and name the remedies."""
+    if not (optimum.shrinkage.penalties and can_fit_every_row(problem)):
         return
     if not estimates_dispersion_from_residuals(problem):
         return
-    prior = _confounded_prior(problem, optimum, is_open)
-    name = _vanished_beside_single_rows(problem, optimum) if prior is None else prior.name
+    name = _confounded_name(problem, optimum)
     if name is None:
         return
     remedies = "Fit the single policies, or several rows for each cell, such as one for each year"
@@ -112,7 +142,6 @@ def warn_if_confounded(problem: Problem, optimum: Optimum) -> None:
         remedies += "; or use dispersion='rosenlund' and pass sum_squares from the single claims"
     warn(
         f"With about one row for each cell, these data cannot tell the variance of {name!r} from "
-        "the dispersion, so the shrinkage and the standard errors may be far off. In doubt, "
-        f"differences between the cells were taken for noise. {remedies}; or give the dispersion "
-        "as a number."
+        f"the dispersion, so the shrinkage and the standard errors may be far off. {remedies}; or "
+        "give the dispersion as a number."
     )

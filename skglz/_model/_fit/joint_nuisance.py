@@ -18,7 +18,7 @@ from skglz._messages import holding_warnings
 from skglz._model._fit.dispersion import by_name
 from skglz._model._fit.leverage import (
     Leverages,
-    can_fit_every_row,
+    n_mean_coefficients,
     predictor_variances,
     reserved_df,
 )
@@ -36,6 +36,8 @@ _DIFFERENCE_SHARE = 0.01
 #: The adjustment moves a dispersion by about edf / sqrt(2 n) standard errors. It is left out while
 #: that is less than this, as for a few smooths on many rows.
 _NEGLIGIBLE_SHIFT = 0.1
+#: With fewer rows than this to a coefficient, too few repeat a level to judge the scores by.
+_LEAST_ROWS_TO_TEMPER = 1.25
 #: The adjustment keeps at least this share of its bend, however many rows the effects fit.
 _LEAST_BEND_SHARE = 0.2
 
@@ -133,8 +135,9 @@ class JointNuisance(Nuisance):
         self._problem = problem
         self._loss = loss
         self._space = space
-        # Where the effects can fit every row, only the likelihood can tell them from the noise.
-        self._tempered = tempered and not can_fit_every_row(problem)
+        # Where the effects can fit nearly every row, only the likelihood tells them from the noise.
+        rows_to_coefficient = problem.totals.n_rows / max(n_mean_coefficients(problem), 1)
+        self._tempered = tempered and rows_to_coefficient > _LEAST_ROWS_TO_TEMPER
         self._leverages = Leverages(problem, is_rough=False)
         self._reserved_df = reserved_df(problem)
         self._is_adjusting = self._reserved_df > 0

@@ -28,9 +28,9 @@ _EVEN_SHARE = 0.02
 #: The same share for a rough fit, such as a trial of `AutoGLZRegressor`.
 _ROUGH_EVEN_SHARE = 0.2
 #: The degrees of freedom that are set aside where the effects could fit every row. Without them
-#: the dispersion often ends at 0. They amount to a flat prior on the dispersion itself, and not on
-#: its logarithm (compare Chung and others 2013, Psychometrika 78, 685-709).
-_RESERVED_DF = 2.0
+#: the dispersion often ends at 0, and this many hold it about half a standard error above that
+#: (compare Chung and others 2013, Psychometrika 78, 685-709). More would shrink precise cells.
+_RESERVED_DF = 0.5
 
 
 def predictor_variances(
@@ -111,7 +111,8 @@ def reserved_df(problem: Problem) -> float:
     """The degrees of freedom that keep the dispersion from 0, where the effects could fit all."""
     if problem.predictors.is_product or not can_fit_every_row(problem):
         return 0.0
-    if not estimates_dispersion_from_residuals(problem):
+    any_prior = any(isinstance(penalty, Prior) for penalty in problem.predictors.penalties())
+    if not (any_prior and estimates_dispersion_from_residuals(problem)):
         return 0.0
     unpenalised = problem.space.free & problem.predictors.in_mean
     for penalty in problem.predictors.penalties():

@@ -149,9 +149,35 @@ def test_equal_single_rows_cannot_tell_the_variance_from_the_dispersion(distribu
         model.fit(X, y)
     assert len(caught) == 1
     assert "rosenlund" not in str(caught[0].message)
-    assert model.variances_["town"] == 0
-    # The remedy works, and without a warning.
-    assert model.set_params(dispersion=model.dispersion_ / 3).fit(X, y).variances_["town"] > 0
+    # Nearly all is taken for noise, until the remedy says that most of it is not.
+    in_doubt = model.variances_["town"]
+    model.set_params(dispersion=model.dispersion_ / 3).fit(X, y)
+    assert in_doubt < model.variances_["town"] / 3
+
+
+def test_precise_single_rows_are_hardly_shrunk_and_the_doubt_is_named():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"town": np.arange(60), "claims": rng.lognormal(5.3, 1, 60)})
+    y = rng.gamma(5 * X.claims, rng.lognormal(0, 0.5, 60))
+    model = GLZRegressor("gamma", terms=[Credibility("town")], exposure_column="claims")
+    with pytest.warns(UserWarning, match=CONFOUNDED):
+        model.fit(X, y)
+    assert np.std(np.log(model.predict(X) / y)) < 0.1
+
+
+def test_steps_on_a_clear_curve_need_no_warning():
+    X = pd.DataFrame({"age": np.arange(50)})
+    truth = np.exp(np.sin(X.age / 8))
+    y = np.random.default_rng(0).gamma(200, truth / 200)
+    model = GLZRegressor("gamma", terms=[Steps("age")]).fit(X, y)
+    assert model.dispersion_ == pytest.approx(1 / 200, rel=0.5)
+
+
+def test_a_spline_through_every_row_is_pointed_out():
+    X = pd.DataFrame({"x": np.arange(6.0)})
+    with pytest.warns(UserWarning, match=CONFOUNDED):
+        model = GLZRegressor("normal", terms=[Spline("x")]).fit(X, np.sin(X.x))
+    assert_allclose(model.predict(X), np.sin(X.x), atol=0.01)
 
 
 def test_very_unequal_single_rows_can_tell_them_apart():

@@ -14,7 +14,7 @@ from skglz._design._columns.learning import Learning, learn, together
 from skglz._design._default_terms import default_term, warn_of_row_labels
 from skglz._design._limits import check_size
 from skglz._design._predictors import Predictor, Predictors
-from skglz._design._terms.base import FittedTerm, Setting, by_kind, kind_for
+from skglz._design._terms.base import FittedTerm, PredictorContext, by_kind, kind_for
 from skglz._messages import check_number
 
 
@@ -42,7 +42,7 @@ def resolve_terms(terms: Any, frame: Frame, reserved: Sequence[Any] = ()) -> lis
     ]
 
 
-def _learn_terms(setting: Setting) -> Learning[list[FittedTerm]]:
+def _learn_terms(setting: PredictorContext) -> Learning[list[FittedTerm]]:
     kinds = by_kind(map(FittedTerm.kind_of, setting.terms))
     found = yield from together(
         kind.learn_all([setting.terms[i] for i in own], setting) for kind, own in kinds.items()
@@ -73,7 +73,7 @@ def learn_predictor(
     terms: list[Any], samples: Rows, intercept: bool = True, penalised: bool = False, start: int = 0
 ) -> list[FittedTerm]:
     """Learn the resolved terms of one predictor from the samples."""
-    fitted = learn(_learn_terms(Setting(terms, intercept, penalised)), samples)
+    fitted = learn(_learn_terms(PredictorContext(terms, intercept, penalised)), samples)
     first = next((i for i, term in enumerate(fitted) if term.has_levels), None)
     if not intercept and first is not None:  # as in R, the first factor stands in for it
         fitted[first] = fitted[first].with_all_levels(True)

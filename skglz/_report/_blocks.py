@@ -73,7 +73,7 @@ class Note:
 
 
 @dataclass(frozen=True)
-class Grid:
+class TextTable:
     """Cells of text. The first ``n_labels`` columns are words, and the others numbers."""
 
     kind: ClassVar[str] = "grid"
@@ -83,7 +83,7 @@ class Grid:
     caption: str = ""
     n_labels: int = 1
 
-    def in_columns(self, n: int) -> list[Grid]:
+    def in_columns(self, n: int) -> list[TextTable]:
         """The rows in so many grids, to stand side by side."""
         size = -(-len(self.rows) // n)
         return [replace(self, rows=self.rows[i : i + size]) for i in range(0, len(self.rows), size)]
@@ -91,7 +91,7 @@ class Grid:
     @classmethod
     def of(
         cls, table: pd.DataFrame, columns: Mapping[str, tuple[str, Format]], caption: str = ""
-    ) -> Grid:
+    ) -> TextTable:
         """Some columns of a data frame, each with its heading and format."""
         cells = [list(map(str, table.index)), *(x(table[name]) for name, (_, x) in columns.items())]
         head = [str(table.index.name), *(heading for heading, _ in columns.values())]
@@ -155,7 +155,7 @@ def _inline(document: bytes) -> str:
     return ElementTree.tostring(root, encoding="unicode")
 
 
-Block: TypeAlias = Note | Grid | Chart
+Block: TypeAlias = Note | TextTable | Chart
 
 
 @dataclass
@@ -177,4 +177,4 @@ class Section:
 
     def add_facts(self, facts: Mapping[str, str]) -> None:
         """Add names with their values, in two columns."""
-        self.add(*Grid([], list(facts.items())).in_columns(2))
+        self.add(*TextTable([], list(facts.items())).in_columns(2))

@@ -31,7 +31,7 @@ from skglz.pricing._exhibits.term_exhibits import periods
 from skglz.pricing._exhibits.views import View, Views, views
 from skglz.pricing._exhibits.whole_effects import sum_by_row, whole_effect
 from skglz.pricing._tariff.keys import Levels
-from skglz.pricing._tariff.names import Term, columns_of, name_alone
+from skglz.pricing._tariff.names import NamedTables, columns_of, name_alone
 
 #: Of more terms than this, only those that move the rates most get charts.
 _MOST_DRAWN = 40
@@ -60,12 +60,12 @@ def _segmenting(tables: Sequence[View], data: Evaluation) -> list[Variable]:
     return variables
 
 
-def _whole_effect(found: Views, term: Term[View]) -> View:
+def _whole_effect(found: Views, term: NamedTables[View]) -> View:
     """A column's tables as one. A surface has no lines along a column, so it is left out."""
     return whole_effect(found, replace(term, tables=[x for x in term.tables if not x.has_places]))
 
 
-def _note_of_whole(term: Term[View]) -> str:
+def _note_of_whole(term: NamedTables[View]) -> str:
     """Which tables the section of a column is made of."""
     sentences = []
     if len(term.one_way) > 1:
@@ -94,7 +94,7 @@ def _term_sections(
     judged = predictor == "mean" and not has_layers(data.model)
     section = partial(term_section, data=data, time=period, predictor=predictor)
     for table in found.tables:
-        term = Term.of_column(table.columns[0], found.tables)
+        term = NamedTables.of_column(table.columns[0], found.tables)
         if table not in term.one_way or len(term.tables) == 1:
             yield section(table, judged=judged, drawn=table.name in drawn)
             continue

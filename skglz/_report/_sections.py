@@ -17,9 +17,9 @@ from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.frequency_severity import CompoundModel
 from skglz._report._blocks import (
     Format,
-    Grid,
     Note,
     Section,
+    TextTable,
     amounts,
     changes,
     ratios,
@@ -109,7 +109,7 @@ def data_section(data: Evaluation, n_rows: int, by_period: pd.DataFrame | None) 
         note = "Actual and expected losses are as recorded: above the deductible, cut at the limit."
         section.add(Note(f"{note} Relativities are those of losses from the ground up."))
     if by_period is not None:
-        section.add(Grid.of(by_period, _EXPERIENCE, f"By {by_period.index.name}"))
+        section.add(TextTable.of(by_period, _EXPERIENCE, f"By {by_period.index.name}"))
     return section
 
 
@@ -129,7 +129,7 @@ def model_section(
     facts = {"Kind": inputs.owner, **base} | {k: str(x) for k, x in reads.items() if x is not None}
     section.add_facts(facts | (_fit_facts(model) if isinstance(model, FittedModel) else {}))
     if len(parts) > 1:
-        section.add(*(Grid([], [*_fit_facts(x).items()], name) for name, x in parts.items()))
+        section.add(*(TextTable([], [*_fit_facts(x).items()], name) for name, x in parts.items()))
     for part in parts.values():
         active = "; ".join(part.statistics.active_constraints)
         for note in scalar_notes(part) + [f"Active constraints: {active}."] * bool(active):
@@ -139,7 +139,7 @@ def model_section(
     if isinstance(model, Plan) and model.edits:
         head, edits = ["Edit", "Term", "Detail", "Note"], model.edits[-_MOST_LISTED:]
         some = f": the last {len(edits)} of {len(model.edits):,}" * (edits != model.edits)
-        section.add(Grid(head, edits, f"Edits since the indicated tariff{some}", n_labels=4))
+        section.add(TextTable(head, edits, f"Edits since the indicated tariff{some}", n_labels=4))
     return section
 
 
@@ -156,7 +156,9 @@ def _form(table: View, parts: Mapping[str, FittedModel]) -> str:
     return form + ", with credibility" * shrunk
 
 
-def _terms_table(terms: Sequence[tuple[View, Array]], parts: Mapping[str, FittedModel]) -> Grid:
+def _terms_table(
+    terms: Sequence[tuple[View, Array]], parts: Mapping[str, FittedModel]
+) -> TextTable:
     tables = [table for table, _ in terms]
     columns = {"Term": [x.name for x in tables], "Form": [_form(x, parts) for x in tables]}
     columns["Lines"] = [f"{len(x.effect):,}" for x in tables]
@@ -171,7 +173,7 @@ def _terms_table(terms: Sequence[tuple[View, Array]], parts: Mapping[str, Fitted
     caption = (
         f"Terms, with the range of their {'relativities' if is_log else 'effects'} in these rows"
     )
-    return Grid(list(columns), list(zip(*columns.values(), strict=True)), caption, n_labels=2)
+    return TextTable(list(columns), list(zip(*columns.values(), strict=True)), caption, n_labels=2)
 
 
 def _deviance_power(model: PredictiveModel | None, rivals: Sequence[Evaluation]) -> float:
@@ -183,7 +185,7 @@ def _deviance_power(model: PredictiveModel | None, rivals: Sequence[Evaluation])
     return own if own is not None and own >= 0 and (own < 2 or lowest > 0) else 1.0
 
 
-def _scores(rivals: Mapping[str, Evaluation]) -> Grid:
+def _scores(rivals: Mapping[str, Evaluation]) -> TextTable:
     first = next(iter(rivals.values()))
     power, (exposure, actual, _) = _deviance_power(first.model, [*rivals.values()]), totals(first)
 
@@ -207,7 +209,7 @@ def _scores(rivals: Mapping[str, Evaluation]) -> Grid:
         power, f"of power {power:.3g}"
     )
     caption = f"Scores on these rows. The deviance is {kind}, explained against one rate for all"
-    return Grid.of(table, columns, caption)
+    return TextTable.of(table, columns, caption)
 
 
 def _is_training(data: Evaluation) -> bool:
@@ -234,7 +236,7 @@ def validation_section(rivals: Mapping[str, Evaluation], by_period: pd.DataFrame
     lorenz = [("Lorenz curve", draw_curves)] * (totals(data)[1] > 0)
     section.draw(("Lift", draw_lift, bands), *lorenz)
     caption = "Ten bands of equal exposure, from the lowest predicted rate up"
-    section.add(Grid.of(bands, _EXPERIENCE, caption))
+    section.add(TextTable.of(bands, _EXPERIENCE, caption))
     if by_period is not None:
         caption = f"Actual and expected rates by {by_period.index.name}"
         section.draw((caption, draw_rates, by_period))
@@ -262,12 +264,12 @@ def comparison_section(new: Evaluation, old: Evaluation, by: Sequence[Variable])
         ("Double lift", draw_double_lift, bands, ("proposed", "current")),
     )
     filled = overall[overall.rows > 0].rename_axis("change")
-    section.add(Grid.of(filled, _DISLOCATION, "Who pays how much more"))
+    section.add(TextTable.of(filled, _DISLOCATION, "Who pays how much more"))
     columns = {name: _EXPERIENCE[name] for name in ("exposure", "actual")}
     columns |= {"lowest": ("From", ratios), "highest": ("To", ratios)}
     columns |= {"ratio_a": ("Actual / proposed", ratios), "ratio_b": ("Actual / current", ratios)}
     caption = "Double lift, in bands of proposed over current, with both scaled to the actual total"
-    section.add(Grid.of(bands, columns, caption))
+    section.add(TextTable.of(bands, columns, caption))
     tables = {drawable(x.name): dislocated(old, new, [x]) for x in by[:_MOST_COLUMNS]}
     section.draw(*((f"Change by {name}", draw_change_by_segment, x) for name, x in tables.items()))
     named = [
@@ -277,5 +279,5 @@ def comparison_section(new: Evaluation, old: Evaluation, by: Sequence[Variable])
     if named and len(large := pd.concat(named).query("share >= 0.01").sort_values("change")):
         ends = large if len(large) <= 12 else large.iloc[np.r_[:6, -6:0]]
         caption = "The segments that move most, of those with at least 1% of the exposure"
-        section.add(Grid.of(ends.rename_axis("segment"), _DISLOCATION, caption))
+        section.add(TextTable.of(ends.rename_axis("segment"), _DISLOCATION, caption))
     return section

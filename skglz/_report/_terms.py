@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skglz._evaluation import Evaluation
-from skglz._report._blocks import Grid, Note, Section, amounts, formatted, ratios, significant
+from skglz._report._blocks import Note, Section, TextTable, amounts, formatted, ratios, significant
 from skglz._typing import Array
 from skglz.plots._canvas import evenly
 from skglz.plots._experience import draw_rates, draw_stability, readable_bins
@@ -46,7 +46,7 @@ def _labels(side: Side, at: Array) -> list[str]:
     ]
 
 
-def _lines(table: View, at: Array, caption: str = "", /, **more: list[str]) -> Grid:
+def _lines(table: View, at: Array, caption: str = "", /, **more: list[str]) -> TextTable:
     """These lines of a table of one side, and any further columns."""
     (side,), name = table.sides, "Relativity" if table.link == "log" else "Effect"
     columns = {"Exposure": amounts(table.exposure[at])}
@@ -60,7 +60,7 @@ def _lines(table: View, at: Array, caption: str = "", /, **more: list[str]) -> G
     if more or table.indicated is None:  # a narrow table has no room for both
         columns["95% interval"] = np.select([known, is_base], [ranges, "base"], "–").tolist()
     cells = _labels(side, at), *columns.values(), *more.values()
-    return Grid([side.name, *columns, *more], list(zip(*cells, strict=True)), caption)
+    return TextTable([side.name, *columns, *more], list(zip(*cells, strict=True)), caption)
 
 
 def _one_way_table(section: Section, table: View, data: Evaluation | None) -> None:
@@ -108,7 +108,7 @@ def _two_way_table(section: Section, table: View) -> None:
     rows = [[name, *row] for name, row in zip(_labels(down, at[0]), text, strict=True)]
     section.add(Note(f"{caption}:"))
     narrow = len(across) <= 4 and len(down) > 12
-    section.add(*Grid([down.name, *_labels(across, at[1])], rows).in_columns(1 + narrow))
+    section.add(*TextTable([down.name, *_labels(across, at[1])], rows).in_columns(1 + narrow))
 
 
 def term_section(

@@ -1,7 +1,7 @@
 """What REML needs to know about the dispersion and the shapes, and what it tells about them.
 
 The solver sees no rows. So whoever calls it supplies a `Nuisance`, which looks at the rows in the
-light of a `Posterior` and says how noisy they are.
+light of a `LaplacePosterior` and says how noisy they are.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ _LARGEST_EXPONENT = 100.0
 
 
 @dataclass(frozen=True)
-class Posterior:
+class LaplacePosterior:
     """The normal approximation to the ``free`` parameters' posterior, at a dispersion of 1.
 
     Its precision is the information plus the ridge, and the parameters use ``edf`` effective
@@ -42,7 +42,7 @@ class Posterior:
         factor = damped_factor(self.information, self.free, self.ridge)
         return None if factor is None else factor.inverse()
 
-    def among(self, which: Array) -> Posterior:
+    def among(self, which: Array) -> LaplacePosterior:
         """The posterior of some of the parameters, with the others held."""
         return replace(self, free=self.free & which)
 
@@ -130,10 +130,10 @@ class Nuisance:
         """The dispersion to start from, before anything is known of the effects."""
         return self._known_dispersion
 
-    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+    def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
         """The dispersion against which the penalties are weighed."""
         return self._known_dispersion
 
-    def adjustment(self, theta: Array, posterior: Posterior) -> Adjustment | None:
+    def adjustment(self, theta: Array, posterior: LaplacePosterior) -> Adjustment | None:
         """What to add to the objective, if it holds a dispersion or shapes."""
         return None

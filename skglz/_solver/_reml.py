@@ -30,7 +30,7 @@ from skglz._design._penalty import Penalty, Prior
 from skglz._solver._acceleration import Acceleration
 from skglz._solver._marginal import Choice, Penalties, WorkingModel
 from skglz._solver._newton import ROUGH_TOLERANCE, Control, Function, Point, Solution, minimize
-from skglz._solver._nuisance import Adjustment, Nuisance, Posterior
+from skglz._solver._nuisance import Adjustment, LaplacePosterior, Nuisance
 from skglz._solver._steps import Space
 from skglz._typing import Array
 
@@ -257,7 +257,7 @@ class _Rounds:
 
     def _choose(
         self, start: _Start, adjustment: Adjustment | None, precision: float
-    ) -> tuple[Choice, Posterior]:
+    ) -> tuple[Choice, LaplacePosterior]:
         """The likeliest weights by the working model at the start, and the posterior under them."""
         theta = start.theta
         information = self.nuisance.information(theta, start.point)
@@ -271,7 +271,7 @@ class _Rounds:
         )
         choice = model.choose(start.weights, precision, self.control.is_rough)
         ridge = self.penalties.ridge(choice.weights)
-        return choice, Posterior(information, coefficients.active(theta), ridge, choice.edf)
+        return choice, LaplacePosterior(information, coefficients.active(theta), ridge, choice.edf)
 
     def _unsettled_control(self, round_: int, moved: float, edf: float) -> Control:
         """How well to minimise while the weights still move."""
@@ -300,7 +300,7 @@ class _Rounds:
         return self.control.is_rough and self.any_prior and round_ > 0 and is_near
 
     def _next_start(
-        self, round_: int, start: _Start, theta: Array, choice: Choice, posterior: Posterior
+        self, round_: int, start: _Start, theta: Array, choice: Choice, posterior: LaplacePosterior
     ) -> tuple[_Start, float]:
         """The start after a round that ended at theta, and how many times as far away it is."""
         estimate = self.nuisance.dispersion(theta, posterior, start.dispersion)
@@ -330,7 +330,7 @@ class _Rounds:
         return _Start(theta, point, start.dispersion * change, choice.weights * change), stretch
 
     def _accelerated(
-        self, before: Array, after: Array, posterior: Posterior, noise: float
+        self, before: Array, after: Array, posterior: LaplacePosterior, noise: float
     ) -> tuple[Array, float]:
         """Where to go on after a round, and how many times as far that is as the round went.
 

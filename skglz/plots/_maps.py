@@ -12,7 +12,7 @@ from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import SLANTED, get_axes, name_axes, name_levels, ratio_ticks, short
 from skglz.plots._ruler import FEW_BANDS
 from skglz.pricing._exhibits.views import Side, View, views
-from skglz.pricing._tariff.names import Term, look_up
+from skglz.pricing._tariff.names import NamedTables, look_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -130,7 +130,7 @@ def draw_surface(ax: Axes, table: View) -> None:
 
 def _find_surface(tables: list[View], name: object) -> View | None:
     """The surface that a name means or, without a name, the only one."""
-    term = Term([table for table in tables if table.is_surface])
+    term = NamedTables([table for table in tables if table.is_surface])
     if name is not None:
         term = look_up(name, tables)
     # A tariff's table of places only corrects the grid before it.

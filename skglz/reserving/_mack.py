@@ -22,7 +22,7 @@ from skglz.reserving._triangle.shape import refuse_dates_as_lags
 _ROUNDING = 1e-13
 
 
-class Links(NamedTuple):
+class DevelopmentFactors(NamedTuple):
     """For each step from one lag to the next: its factor, estimated from the ``volume`` before it.
 
     ``sigma2`` is the variance of the step for each unit before it, and ``error`` the factor's.
@@ -62,7 +62,7 @@ def _extrapolated(sigma2: Array) -> Array:
     return sigma2
 
 
-def _links(totals: Array, latest: Array, grid: Grid) -> Links:
+def _links(totals: Array, latest: Array, grid: Grid) -> DevelopmentFactors:
     """The steps' estimates, with a warning of what the origins still to develop have to rely on."""
     paired = ~np.isnan(totals[:, :-1] + totals[:, 1:])
     before, after = np.where(paired, totals[:, :-1], 0.0), np.where(paired, totals[:, 1:], 0.0)
@@ -93,7 +93,9 @@ def _links(totals: Array, latest: Array, grid: Grid) -> Links:
             "it, so its variance is unknown and the errors that need it are NaN. Use "
             "ReserveRegressor with the dispersion as a number."
         )
-    return Links(factor, volume, sigma2, sigma2 * _ratio(np.abs(before).sum(axis=0), volume**2))
+    return DevelopmentFactors(
+        factor, volume, sigma2, sigma2 * _ratio(np.abs(before).sum(axis=0), volume**2)
+    )
 
 
 def _diagonals_in_a_year(grid: Grid) -> int:
@@ -112,7 +114,7 @@ def _over_steps(weights: Array, variances: Array) -> Array:
     return np.where(weights == 0, 0.0, weights * variances).sum(axis=1)
 
 
-def _one_year(start: Array, seen: Array, links: Links, onward: Array) -> Array:
+def _one_year(start: Array, seen: Array, links: DevelopmentFactors, onward: Array) -> Array:
     """The variance of next year's ultimates, to first order, if the steps ``seen`` are then known.
 
     A surprise in such a step moves its own origin's ultimate in full, and those of the origins

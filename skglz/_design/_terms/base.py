@@ -40,7 +40,7 @@ def by_kind(kinds: Iterable[K]) -> dict[K, list[int]]:
 
 
 @dataclass(frozen=True)
-class Setting:
+class PredictorContext:
     """The predictor that a term is learnt for: all its ``terms``, and whether alpha is positive."""
 
     terms: Sequence[Any]
@@ -150,11 +150,11 @@ class FittedTerm:
         return [term]
 
     @classmethod
-    def learn(cls, term: Any, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Any, setting: PredictorContext) -> Learning[Self]:
         raise NotImplementedError
 
     @classmethod
-    def learn_all(cls, terms: Sequence[Any], setting: Setting) -> Learning[list[Self]]:
+    def learn_all(cls, terms: Sequence[Any], setting: PredictorContext) -> Learning[list[Self]]:
         """All terms of this kind in a predictor."""
         return together(cls.learn(term, setting) for term in terms)
 
@@ -272,12 +272,14 @@ class FittedTerm:
         """The same combination of levels, each less the base level."""
         return multipliers
 
-    def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:
+    def monotonicity_constraints(
+        self, order: Sequence[Any] | None, relation: str
+    ) -> tuple[Array, list[str]]:
         """Combinations that are all at least 0 if the term never falls, and a name for each."""
         raise ValueError(f"The term {self.label!r} cannot be made monotone.")
 
-    def imposed_rises(self, order: Sequence[Any] | None) -> Array | float:
-        """What imposed relativities add to each of its `rises`."""
+    def imposed_differences(self, order: Sequence[Any] | None) -> Array | float:
+        """What imposed relativities add to each of its `monotonicity_constraints`."""
         return 0.0
 
     def effects(self) -> Array:

@@ -17,7 +17,7 @@ from skglz._design._columns.grouping import Grouping, read_fixed
 from skglz._design._columns.histogram import learn_equal_bands
 from skglz._design._columns.learning import Learning, ask
 from skglz._design._columns.levels import MAX_LEVELS, level_labels, refuse_missing
-from skglz._design._terms.base import Record, Setting
+from skglz._design._terms.base import PredictorContext, Record
 from skglz._design._terms.factor import FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, is_number
 from skglz._typing import Array
@@ -101,7 +101,7 @@ class FittedBins(FittedFactor):
     edges: Array
 
     @classmethod
-    def learn(cls, term: Any, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Any, setting: PredictorContext) -> Learning[Self]:
         check_choice("missing", term.missing, ("error", "level"))
         edges = yield from learn_edges(term)
         exposure = np.sum((yield from ask(partial(_exposure, term=term, edges=edges))), axis=0)

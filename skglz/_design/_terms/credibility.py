@@ -16,7 +16,7 @@ from skglz._design._columns.learning import Learning, ask
 from skglz._design._columns.levels import heaviest, learn_levels, level_labels
 from skglz._design._columns.matching import NO_LEVEL, LevelIndex
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._terms.base import Axis, Record, Setting
+from skglz._design._terms.base import Axis, PredictorContext, Record
 from skglz._design._terms.factor import UNSEEN, FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, warn
 from skglz._typing import Array, SparseMatrix
@@ -84,7 +84,7 @@ class FittedCredibility(FittedFactor):
         return [term] if listed or first is not term else [parent, term]
 
     @classmethod
-    def learn(cls, term: Any, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Any, setting: PredictorContext) -> Learning[Self]:
         check_choice("missing", term.missing, ("error", "level"))
         if term.variance is not None:
             check_number(f"The variance of Credibility({term.col!r})", term.variance, 0)

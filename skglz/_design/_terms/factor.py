@@ -28,7 +28,7 @@ from skglz._design._columns.levels import (
 from skglz._design._columns.lookalikes import diagnose_rows, diagnose_type
 from skglz._design._columns.matching import NO_LEVEL, LevelIndex, read_levels
 from skglz._design._default_terms import TextFactor, warn_of_numbers_as_text
-from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
+from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
 from skglz._messages import check_choice, first_few, holding_warnings, is_number, warn
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Factor
@@ -92,7 +92,7 @@ class FittedFactor(FittedTerm):
     unknown: str | None = field(default=None, kw_only=True)
 
     @classmethod
-    def learn(cls, term: Factor, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Factor, setting: PredictorContext) -> Learning[Self]:
         check_choice("missing", term.missing, ("error", "level"))
         if term.unknown is not None:
             check_choice(f"The unknown of Factor({term.col!r})", term.unknown, UNKNOWN_LEVELS)
@@ -124,7 +124,9 @@ class FittedFactor(FittedTerm):
     @classmethod
     def learn_again(cls, term: Any, samples: Rows) -> Self:
         """The term as a fit to these samples has learnt it, which has given the warnings."""
-        return holding_warnings(learn, cls.learn(term, Setting([term], True, False)), samples)[0]
+        return holding_warnings(
+            learn, cls.learn(term, PredictorContext([term], True, False)), samples
+        )[0]
 
     @classmethod
     def repeated(cls, term: Any, samples: Rows) -> Any:
@@ -329,12 +331,14 @@ class FittedFactor(FittedTerm):
             )
         return steps
 
-    def imposed_rises(self, order: Sequence[Any] | None) -> Array | float:
+    def imposed_differences(self, order: Sequence[Any] | None) -> Array | float:
         if not self.imposes:
             return 0.0
         return np.diff(self._imposed(holding_warnings(self._steps, order)[0]))  # rises has warned
 
-    def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:
+    def monotonicity_constraints(
+        self, order: Sequence[Any] | None, relation: str
+    ) -> tuple[Array, list[str]]:
         ranked, groups = self._steps(order), self.group_names()
         labels = [level_label(groups[i]) for i in ranked]
         names = [f"{a} {relation} {b}" for a, b in zip(labels, labels[1:], strict=False)]

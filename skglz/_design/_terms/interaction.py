@@ -16,7 +16,7 @@ from skglz._design._algebra.parts import PACK_LEVELS, Part, dense, product
 from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._limits import check_size
 from skglz._design._penalty import Penalty
-from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting
+from skglz._design._terms.base import Axis, Contribution, FittedTerm, PredictorContext, Record
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import warn, which_rows
 from skglz._typing import Array
@@ -32,7 +32,7 @@ def pair_exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> 
     return np.bincount(first * n + second, weight, m * n).reshape(m, n)
 
 
-def _has_main_effect(side: Any, setting: Setting) -> bool:
+def _has_main_effect(side: Any, setting: PredictorContext) -> bool:
     kind = FittedTerm.kind_of(side)
     return any(
         FittedTerm.kind_of(x) is kind and kind.is_same_variable(x, side) for x in setting.terms
@@ -102,7 +102,7 @@ class FittedInteraction(FittedPair):
         return [replace(term, a=a, b=b)]
 
     @classmethod
-    def learn(cls, term: Interaction, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Interaction, setting: PredictorContext) -> Learning[Self]:
         """As in R, a factor keeps its base level where the other side has no main effect."""
         plain = replace(setting, intercept=False, penalised=False)
         a, b = yield from together(FittedTerm.kind_of(x).learn(x, plain) for x in (term.a, term.b))

@@ -18,7 +18,7 @@ from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._columns.levels import level_label, read_numbers
 from skglz._design._columns.scale import Scale
 from skglz._design._limits import check_size
-from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
+from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
 from skglz._messages import check_choice
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Numeric
@@ -70,11 +70,11 @@ class FittedNumeric(FittedTerm):
     exposure: Array | None = field(default=None, kw_only=True)
 
     @classmethod
-    def learn(cls, term: Numeric, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Numeric, setting: PredictorContext) -> Learning[Self]:
         return (yield from cls.learn_all([term], setting))[0]
 
     @classmethod
-    def learn_all(cls, terms: Sequence[Numeric], setting: Setting) -> Learning[list[Self]]:
+    def learn_all(cls, terms: Sequence[Numeric], setting: PredictorContext) -> Learning[list[Self]]:
         for term in terms:
             check_choice("missing", term.missing, ("error", "level"))
         own = [cls(x.col, penalty=x.penalty, scale=Scale.of(x), missing=x.missing) for x in terms]
@@ -175,7 +175,9 @@ class FittedNumeric(FittedTerm):
                 parts.append((Dense(frame.matrix(columns, centres)), indices))
         return parts
 
-    def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:
+    def monotonicity_constraints(
+        self, order: Sequence[Any] | None, relation: str
+    ) -> tuple[Array, list[str]]:
         return np.eye(1, self.size), [f"0 {relation} slope"]
 
     @property

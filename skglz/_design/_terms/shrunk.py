@@ -16,7 +16,14 @@ from skglz._design._algebra.parts import Coded, Part, dense, joint_codes
 from skglz._design._algebra.steady import settle_repeated, steady_argsort
 from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._terms.base import Axis, Contribution, FittedTerm, Record, Setting, kind_for
+from skglz._design._terms.base import (
+    Axis,
+    Contribution,
+    FittedTerm,
+    PredictorContext,
+    Record,
+    kind_for,
+)
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.interaction import FittedPair, pair_exposure
 from skglz._design._terms.steps import cosines, learn_bands, n_ordered
@@ -33,7 +40,7 @@ MAX_SIDE_LEVELS, _MAX_ENTRIES = 1_000, 25_000_000
 
 
 @dataclass(frozen=True)
-class Side:
+class InteractionMargin:
     """A factor, and the directions in which its levels' effects vary, with falling ``variances``.
 
     The directions are orthonormal under the exposure, and have its mean 0: so the main effects
@@ -45,7 +52,7 @@ class Side:
     variances: Array
 
     @classmethod
-    def of(cls, factor: FittedFactor, ordered: bool) -> Side:
+    def of(cls, factor: FittedFactor, ordered: bool) -> InteractionMargin:
         """Ordered levels follow a random walk, and others are independent, of about variance 1."""
         size = factor.size
         if size > MAX_SIDE_LEVELS:
@@ -78,7 +85,9 @@ class Side:
         return dense(self.factor.basis(np.arange(len(self.factor.levels))))
 
 
-def leading(a: Side, b: Side, size: int | None) -> tuple[Array, Array, Array]:
+def leading(
+    a: InteractionMargin, b: InteractionMargin, size: int | None
+) -> tuple[Array, Array, Array]:
     """The products of two sides' directions that matter most: their indices, and variances."""
     variances = np.outer(a.variances, b.variances).ravel()
     best = steady_argsort(-variances)[:size]
@@ -99,12 +108,12 @@ def as_side(term: Any, asked: bool = False) -> Factor | Bins | Steps:
     raise ValueError(f"A {type(term).__name__} cannot be part of an Interaction.")
 
 
-def learn_side(term: Factor | Bins | Steps) -> Learning[Side]:
+def learn_side(term: Factor | Bins | Steps) -> Learning[InteractionMargin]:
     if isinstance(term, Steps):
-        return Side.of((yield from learn_bands(term)), ordered=True)
-    factor = yield from FittedTerm.kind_of(term).learn(term, Setting([term], True, False))
+        return InteractionMargin.of((yield from learn_bands(term)), ordered=True)
+    factor = yield from FittedTerm.kind_of(term).learn(term, PredictorContext([term], True, False))
     assert isinstance(factor, FittedFactor)
-    return Side.of(factor.with_all_levels(True), ordered=isinstance(term, Bins))
+    return InteractionMargin.of(factor.with_all_levels(True), ordered=isinstance(term, Bins))
 
 
 @dataclass(frozen=True)
@@ -142,7 +151,9 @@ class FittedShrunkInteraction(FittedPair):
         return [replace(term, a=a, b=b)]
 
     @classmethod
-    def learn_all(cls, terms: Sequence[Interaction], setting: Setting) -> Learning[list[Self]]:
+    def learn_all(
+        cls, terms: Sequence[Interaction], setting: PredictorContext
+    ) -> Learning[list[Self]]:
         """A side that several tables share is learnt once."""
         asked = {dumps(side): side for term in terms for side in (term.a, term.b)}
         sides = dict(
@@ -153,7 +164,7 @@ class FittedShrunkInteraction(FittedPair):
         )
 
     @classmethod
-    def _of(cls, term: Interaction, a: Side, b: Side) -> Learning[Self]:
+    def _of(cls, term: Interaction, a: InteractionMargin, b: InteractionMargin) -> Learning[Self]:
         name = f"Interaction({term.a.col!r}, {term.b.col!r})"
         if term.variance is not None:
             check_number(f"The variance of {name}", term.variance, 0)

@@ -17,7 +17,7 @@ from skglz._design._columns.histogram import quantiles, refined
 from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._columns.levels import level_label, middle, read_numbers
 from skglz._design._columns.scale import Scale
-from skglz._design._terms.base import Setting
+from skglz._design._terms.base import PredictorContext
 from skglz._design._terms.smooth import FittedSmooth, learn_basis, read_smoothing
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, SparseMatrix
@@ -65,7 +65,7 @@ class FittedSpline(FittedSmooth):
     kind, description = "spline", Spline
 
     @classmethod
-    def learn(cls, term: Spline, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Spline, setting: PredictorContext) -> Learning[Self]:
         check_choice("missing", term.missing, ("error", "level"))
         scale, gaps = Scale.of(term), term.missing == "level"
         questions: list[Learning[Any]] = [learn_basis(term.col, term, _MAX_BASIS, scale, gaps)]
@@ -114,7 +114,9 @@ class FittedSpline(FittedSmooth):
             return rows
         return sparse.hstack([rows, sparse.csr_array(gaps[:, None].astype(float))], "csr")
 
-    def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:
+    def monotonicity_constraints(
+        self, order: Sequence[Any] | None, relation: str
+    ) -> tuple[Array, list[str]]:
         """A spline never falls if the coefficients of its B-splines do not."""
         steps = np.diff(self.transform()[: len(self.bases[0].transform)], axis=0)
         return steps, [f"piece {i + 1} of {len(steps)}" for i in range(len(steps))]

@@ -17,7 +17,7 @@ from skglz._design._columns.learning import Learning, ask
 from skglz._design._columns.levels import middle, read_numbers
 from skglz._design._columns.scale import Scale
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._terms.base import Axis, FittedTerm, Record, Setting
+from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
 from skglz._design._terms.bins import FittedBins
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import check_choice, check_number, first_few
@@ -58,7 +58,7 @@ def learn_bands(term: Steps) -> Learning[FittedFactor]:
     check_number(f"The max_bands of Steps({term.col!r})", term.max_bands, 2, _MAX_BANDS, whole=True)
     if term.unknown is not None:
         check_choice(f"The unknown of Steps({term.col!r})", term.unknown, ("error", "base"))
-    scale, alone = Scale.of(term), Setting([term], intercept=True, penalised=False)
+    scale, alone = Scale.of(term), PredictorContext([term], intercept=True, penalised=False)
     bands: FittedFactor
     if any((yield from ask(partial(_is_ordered, term=term)))):
         if not scale.is_plain:
@@ -121,7 +121,7 @@ class FittedSteps(FittedTerm):
     variances: Mapping[str, float]
 
     @classmethod
-    def learn(cls, term: Steps, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Steps, setting: PredictorContext) -> Learning[Self]:
         variances, scale = _read_variances(term), Scale.of(term)
         bands = yield from learn_bands(term)
         if len(bands.levels) < 2:
@@ -190,8 +190,10 @@ class FittedSteps(FittedTerm):
     def refuses_unseen(self, unknown: str) -> bool:
         return self.bands.refuses_unseen(unknown)
 
-    def rises(self, order: Sequence[Any] | None, relation: str) -> tuple[Array, list[str]]:
-        steps, names = self.bands.rises(order, relation)
+    def monotonicity_constraints(
+        self, order: Sequence[Any] | None, relation: str
+    ) -> tuple[Array, list[str]]:
+        steps, names = self.bands.monotonicity_constraints(order, relation)
         return steps @ self.transform, names
 
     @property

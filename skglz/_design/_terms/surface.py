@@ -12,7 +12,7 @@ from scipy import spatial
 
 from skglz._data._frame import Frame
 from skglz._design._columns.learning import Learning, ask, together
-from skglz._design._terms.base import Setting
+from skglz._design._terms.base import PredictorContext
 from skglz._design._terms.smooth import (
     FEW_VALUES,
     FittedSmooth,
@@ -48,7 +48,7 @@ class FittedSurface(FittedSmooth):
         return replace(term, col1=frame.resolve(term.col1), col2=frame.resolve(term.col2))
 
     @classmethod
-    def learn(cls, term: Surface, setting: Setting) -> Learning[Self]:
+    def learn(cls, term: Surface, setting: PredictorContext) -> Learning[Self]:
         columns = [term.col1, term.col2]
         found = yield from together(learn_basis(column, term, _MAX_BASIS) for column in columns)
         bases = [basis for basis, _ in found]

@@ -12,7 +12,7 @@ from skglz._data._frame import Frame
 from skglz._design._default_terms import TextFactor
 from skglz._design._survey import resolve_terms
 from skglz._design._terms.base import kind_for
-from skglz._model._auto.columns import Column, Name
+from skglz._model._auto.columns import ColumnProfile, Name
 from skglz.terms import Credibility, Factor, Interaction, Steps
 
 #: Gains in the restricted log-likelihood: the least for which a term is worth having, the least for
@@ -99,7 +99,7 @@ def steps_of(column: Name, bands: int) -> Steps:
     return Steps(column, bands, missing="level", unknown="base")
 
 
-def candidates_of(column: Column, monotone: bool) -> list[Candidate]:
+def candidates_of(column: ColumnProfile, monotone: bool) -> list[Candidate]:
     """The terms that a column may become. If it is to be monotone, it has one from the start."""
     name, out = column.name, []
     if monotone and column.reason:

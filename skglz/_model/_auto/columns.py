@@ -31,7 +31,7 @@ _ID_NAME = re.compile(r"(?i:(?:^|[\W_])id(?:$|[\W_])|^unnamed: |^index$)|^ID|[a-
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnProfile:
     """A column is fit for steps if ``ordered``, and for a random effect if ``nominal``.
 
     Whole numbers may be both, as postcodes are. One that is neither has the ``reason`` for that.
@@ -143,14 +143,15 @@ def _objection(name: Name, own: _Profile, is_factor: bool) -> str:
     return "an identifier" * _is_identifier(name, own, is_factor)
 
 
-def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[Column]:
+def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[ColumnProfile]:
     """What each of these columns is, from one pass."""
     dates = [name for name in names if kind_of(frame.column(name)) == "date"]
     factors = {name: frame.is_factor(name) for name in names if name not in dates}
     if not (answers := [x for x in samples.gather(_profiles, factors) if x is not None]):
         raise ValueError(NO_ROWS)
     out = {
-        name: Column(name, reason="a date: make a number of it, such as an age") for name in dates
+        name: ColumnProfile(name, reason="a date: make a number of it, such as an age")
+        for name in dates
     }
     first_with: dict[bytes, Name] = {}
     for (name, is_factor), parts in zip(factors.items(), zip(*answers, strict=True), strict=True):
@@ -161,11 +162,11 @@ def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[C
         if not reason and (first := first_with.setdefault(own.digest, name)) != name:
             reason = f"the same as {first!r}"
         if reason:
-            out[name] = Column(name, size, reason=reason)
+            out[name] = ColumnProfile(name, size, reason=reason)
         elif is_factor:
             ordered = frame.is_ordered(name) and size <= _MOST_ORDERED
-            out[name] = Column(name, size, ordered, not ordered)
+            out[name] = ColumnProfile(name, size, ordered, not ordered)
         else:
             codes = own.whole and MANY_VALUES < size <= min(own.zeros.sum() / 2, MAX_LEVELS)
-            out[name] = Column(name, size, True, bool(codes))
+            out[name] = ColumnProfile(name, size, True, bool(codes))
     return [out[name] for name in names]

@@ -19,9 +19,16 @@ from skglz._data._outcomes import Sample
 from skglz._data._rows import threads
 from skglz._design._columns.learning import learn, together
 from skglz._design._limits import MAX_BORDER, check_size
-from skglz._design._terms.base import Setting
+from skglz._design._terms.base import PredictorContext
 from skglz._design._terms.credibility import FittedCredibility
-from skglz._design._terms.shrunk import BANDS, USUAL_SIZE, Side, as_side, leading, learn_side
+from skglz._design._terms.shrunk import (
+    BANDS,
+    USUAL_SIZE,
+    InteractionMargin,
+    as_side,
+    leading,
+    learn_side,
+)
 from skglz._design._terms.steps import FittedSteps
 from skglz._messages import holding_warnings, warn
 from skglz._model._auto.candidates import (
@@ -116,7 +123,7 @@ class _Search:
         columns = survey_columns(names, frame, self.samples)
         self.mains = [x for c in columns for x in candidates_of(c, c.name in self.monotone)]
         self.pairs: dict[tuple[Name, Name], Candidate] = {}
-        self.sides: dict[Name, Side] = {}
+        self.sides: dict[Name, InteractionMargin] = {}
 
     @property
     def chosen(self) -> list[Candidate]:
@@ -159,7 +166,7 @@ class _Search:
 
     def _learn_coarse(self) -> dict[Candidate, FittedCredibility | FittedSteps]:
         """The levels and the bands by which the open columns are screened."""
-        own, setting = [x for x in self.mains if x.open], Setting([], True, False)
+        own, setting = [x for x in self.mains if x.open], PredictorContext([], True, False)
         learners = (
             FittedCredibility.learn(x.term, setting)
             if x.is_indicator

@@ -17,7 +17,7 @@ from skglz._model._fit.covariance import invert
 from skglz._model._fit.quasi_likelihood import minimize_deviance
 from skglz._model._setup.problem import Problem
 from skglz._model._setup.start import with_imposed_as_offset
-from skglz._model._significance.screening import without_giants
+from skglz._model._significance.screening import winsorize_scores
 from skglz._typing import Array
 from skglz.distributions._family import Family
 
@@ -35,10 +35,10 @@ def linear_predictor(mean: Predictor, theta: Array, sample: Sample) -> tuple[Arr
     return out if sample.offset is None else out + sample.offset, 1.0
 
 
-def _tamed(block: Block, theta: Array, family: Family, limit: float) -> list[Outcomes]:
+def _winsorized_block(block: Block, theta: Array, family: Family, limit: float) -> list[Outcomes]:
     predictor = block.designs["mean"].predictor(theta)
     predictor = predictor if block.offset is None else predictor + block.offset
-    return [without_giants(block, predictor, family, limit)]
+    return [winsorize_scores(block, predictor, family, limit)]
 
 
 def _priors(term: FittedTerm) -> dict[str, str]:
@@ -126,7 +126,7 @@ class Trial:
         guesses = {names[x][part]: v for x in chosen for part, v in x.variances.items()}
         problem = problem.starting_at(start.theta, start.point, variances=guesses)
         if limit < np.inf:
-            rows = problem.rows.map(_tamed, start.theta, problem.family, limit)
+            rows = problem.rows.map(_winsorized_block, start.theta, problem.family, limit)
             problem = replace(problem, rows=rows.kept())
         # The screen judged the candidates by the residuals, so the trial must weigh them alike.
         by_residuals = problem

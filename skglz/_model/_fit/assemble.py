@@ -143,7 +143,7 @@ def _joint_pearson(problem: Problem, optimum: Optimum, scalars: Scalars) -> floa
     return rows.sum(partial(_pearson_by_row, discrepancy))[0]
 
 
-def conclude(
+def build_fitted_model(
     problem: Problem,
     optimum: Optimum,
     inverse: InverseInformation,

@@ -11,12 +11,12 @@ import numpy as np
 from skglz._data._outcomes import Outcomes
 from skglz._design._algebra.block import Block
 from skglz._messages import first_few, warn
-from skglz._model._fit.max_likelihood import Joint
+from skglz._model._fit.max_likelihood import LikelihoodFit
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._likelihood.deviance import FittedRows
 from skglz._model._likelihood.truncation import InLayer, is_censored
 from skglz._model._setup.problem import Optimum, Problem
-from skglz._model._setup.separation import levels_of_only
+from skglz._model._setup.separation import separated_levels
 
 #: Where typically fewer losses than this pass the deductible, the data say little of the rest.
 _FEW_PASS = 1e-3
@@ -36,7 +36,7 @@ def with_censored_levels(problem: Problem) -> Problem:
         raise ValueError(
             "Every loss is at or above its limit, so no mean can be estimated. Check limit_column."
         )
-    direction, _, names = levels_of_only(problem, is_censored, problem.rows)
+    direction, _, names = separated_levels(problem, is_censored, problem.rows)
     if not names:
         return problem
     warn(
@@ -52,7 +52,7 @@ def _least(block: Block, name: str) -> float:
     return block.fitted[name].min()
 
 
-def _shapes_at_floor(joint: Joint, optimum: Optimum, rows: FittedRows) -> Iterator[str]:
+def _shapes_at_floor(joint: LikelihoodFit, optimum: Optimum, rows: FittedRows) -> Iterator[str]:
     """The shapes that reached the lower end of their search; with terms, in some row."""
     for name in joint.problem.family.distribution.shapes():
         if (scalar := joint.scalars.get(name)) is not None:
@@ -65,7 +65,7 @@ def _shapes_at_floor(joint: Joint, optimum: Optimum, rows: FittedRows) -> Iterat
 
 
 def _boundary(
-    model: FittedModel, joint: Joint, optimum: Optimum, rows: FittedRows, passing: float
+    model: FittedModel, joint: LikelihoodFit, optimum: Optimum, rows: FittedRows, passing: float
 ) -> str | None:
     """What shows that the fit ran to a boundary, if it did.
 
@@ -83,7 +83,7 @@ def _boundary(
     return "its parameters are at the edge of their range" if jammed else None
 
 
-def checked_for_boundary(model: FittedModel, joint: Joint, optimum: Optimum) -> FittedModel:
+def checked_for_boundary(model: FittedModel, joint: LikelihoodFit, optimum: Optimum) -> FittedModel:
     """The model, without standard errors if the deductibles or limits let it run to a boundary."""
     seen, problem, own = model.spec.observation, joint.problem, joint.parametrization
     if not isinstance(seen, InLayer):

@@ -26,7 +26,7 @@ from skglz.distributions._family import Family
 _MANY_CLAIMS, _BAND = 5000, 0.1
 
 
-def by_name(
+def estimate_dispersion(
     name: str, discrepancy: Discrepancy, rows: FittedRows, df: float, total: float | None = None
 ) -> float:
     """The estimate from single claims, or by the moments whose ``total`` may be known."""

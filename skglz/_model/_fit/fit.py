@@ -10,9 +10,13 @@ from skglz._data._data import Data
 from skglz._data._rows import threads
 from skglz._messages import warn
 from skglz._model._fit.boundaries import checked_for_boundary, with_censored_levels
-from skglz._model._fit.joint_results import conclude_jointly, conclude_tweedie
-from skglz._model._fit.max_likelihood import Joint
-from skglz._model._fit.quasi_likelihood import conclude_exponential, is_shrunk, minimize_deviance
+from skglz._model._fit.joint_results import finish_likelihood_fit, finish_tweedie_fit
+from skglz._model._fit.max_likelihood import LikelihoodFit
+from skglz._model._fit.quasi_likelihood import (
+    finish_quasi_likelihood_fit,
+    is_shrunk,
+    minimize_deviance,
+)
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._fitted.results import Scalars
 from skglz._model._likelihood.spec import ModelSpec
@@ -43,11 +47,11 @@ def _solve(problem: Problem) -> FittedModel:
 
     # An exponential family's coefficients depend on nothing but its variance function.
     if family.by_deviance and mean_only:
-        return conclude_exponential(problem, minimize_deviance(problem))
+        return finish_quasi_likelihood_fit(problem, minimize_deviance(problem))
 
     # Anything else starts from a rough such fit, and maximises the likelihood in all parameters.
     only_the_power = family.is_exponential and mean_only
-    joint = Joint.start(with_censored_levels(problem), keep_smoothing=only_the_power)
+    joint = LikelihoodFit.start(with_censored_levels(problem), keep_smoothing=only_the_power)
     if joint is None:
         counts = isinstance(family.distribution, NegativeBinomial) and mean_only
         return _poisson_limit(problem) if counts else _exact_fit(problem)
@@ -63,8 +67,8 @@ def _solve(problem: Problem) -> FittedModel:
         return _poisson_limit(problem)
     joint.warn_of_limits(optimum)
     if only_the_power:
-        return conclude_tweedie(joint, optimum)
-    return checked_for_boundary(conclude_jointly(joint, optimum), joint, optimum)
+        return finish_tweedie_fit(joint, optimum)
+    return checked_for_boundary(finish_likelihood_fit(joint, optimum), joint, optimum)
 
 
 def _as_exponential(problem: Problem, like: Poisson | Normal, dispersion: float) -> FittedModel:
@@ -72,7 +76,7 @@ def _as_exponential(problem: Problem, like: Poisson | Normal, dispersion: float)
     other = problem.with_family(distribution=like, power=like.default_power, dispersion=dispersion)
     # Penalties are weighed against the dispersion, so a known one must reach the search too.
     searched = other if is_shrunk(problem) and np.isfinite(dispersion) else problem
-    return conclude_exponential(other, minimize_deviance(searched), n_scalars=1)
+    return finish_quasi_likelihood_fit(other, minimize_deviance(searched), n_scalars=1)
 
 
 def _poisson_limit(problem: Problem) -> FittedModel:

@@ -15,7 +15,7 @@ from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._design._algebra.block import Block
 from skglz._design._algebra.covariance import Covariance
 from skglz._messages import holding_warnings
-from skglz._model._fit.dispersion import by_name
+from skglz._model._fit.dispersion import estimate_dispersion
 from skglz._model._fit.leverage import (
     Leverages,
     n_mean_coefficients,
@@ -26,7 +26,7 @@ from skglz._model._likelihood.deviance import Discrepancy, FittedRows
 from skglz._model._likelihood.objective import LikelihoodLoss
 from skglz._model._setup.problem import Problem
 from skglz._solver._newton import Point
-from skglz._solver._nuisance import LEAST_DISPERSION, Adjustment, Nuisance, Posterior
+from skglz._solver._nuisance import LEAST_DISPERSION, Adjustment, LaplacePosterior, Nuisance
 from skglz._solver._steps import Space
 from skglz._typing import Array
 
@@ -181,7 +181,7 @@ class JointNuisance(Nuisance):
     def first_dispersion(self, theta: Array) -> float:
         return 1.0
 
-    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+    def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
         """The squared scores over their expectation: Σ s² / Σ w (1 - h)."""
         if self._follows_named_dispersion():
             return self._named_over_likeliest(theta, posterior.edf)
@@ -226,10 +226,10 @@ class JointNuisance(Nuisance):
         df = problem.totals.n_rows - edf
         discrepancy = Discrepancy(family.distribution)
         # The finished fit gives any warning, once.
-        named, _ = holding_warnings(by_name, family.dispersion, discrepancy, rows, df)
+        named, _ = holding_warnings(estimate_dispersion, family.dispersion, discrepancy, rows, df)
         return named / values["dispersion"] if named > 0 else 1.0
 
-    def _steps(self, posterior: Posterior) -> dict[str, tuple[int, float]]:
+    def _steps(self, posterior: LaplacePosterior) -> dict[str, tuple[int, float]]:
         """For each scalar and each other predictor: the index that shifts it, and a step."""
         predictors = self._problem.predictors
         steps = {name: (x.start, _DIFFERENCE_SHARE) for name, x in predictors.others.items()}
@@ -243,7 +243,7 @@ class JointNuisance(Nuisance):
             steps[name] = (scalar.index, _DIFFERENCE_SHARE * unit)
         return steps
 
-    def adjustment(self, theta: Array, posterior: Posterior) -> Adjustment | None:
+    def adjustment(self, theta: Array, posterior: LaplacePosterior) -> Adjustment | None:
         problem = self._problem
         n_rows = problem.totals.n_rows
         # Once it is made it stays, or the rounds might never settle.

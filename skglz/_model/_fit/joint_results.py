@@ -9,12 +9,12 @@ from scipy import sparse
 
 from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._messages import warn
-from skglz._model._fit.assemble import conclude, degrees_of_freedom
+from skglz._model._fit.assemble import build_fitted_model, degrees_of_freedom
 from skglz._model._fit.confounding import warn_if_confounded
 from skglz._model._fit.covariance import InverseInformation, invert
-from skglz._model._fit.dispersion import by_name
-from skglz._model._fit.max_likelihood import Joint
-from skglz._model._fit.quasi_likelihood import conclude_exponential, minimize_deviance
+from skglz._model._fit.dispersion import estimate_dispersion
+from skglz._model._fit.max_likelihood import LikelihoodFit
+from skglz._model._fit.quasi_likelihood import finish_quasi_likelihood_fit, minimize_deviance
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._fitted.results import Scalars
 from skglz._model._likelihood.deviance import Discrepancy, FittedRows
@@ -25,7 +25,7 @@ from skglz._typing import Array
 from skglz.distributions import ZMCSP, OverdispersedPoisson
 
 
-def conclude_tweedie(joint: Joint, optimum: Optimum) -> FittedModel:
+def finish_tweedie_fit(joint: LikelihoodFit, optimum: Optimum) -> FittedModel:
     """Given its power a Tweedie is an exponential family, and the mean is orthogonal to it."""
     power = joint.parametrization.scalar_values(optimum.theta)["power"]
     size = joint.problem.predictors.size
@@ -34,13 +34,13 @@ def conclude_tweedie(joint: Joint, optimum: Optimum) -> FittedModel:
     final = minimize_deviance(problem)
     failure = optimum.solution.failure or final.solution.failure
     final = final.with_solution(failure=failure, n_iter=optimum.solution.n_iter)
-    model = conclude_exponential(problem, final, n_scalars=1)
+    model = finish_quasi_likelihood_fit(problem, final, n_scalars=1)
     information = optimum.objective.hessian(optimum.theta, "observed")
     errors = np.sqrt(invert(information, optimum.space, optimum.theta).matrix.diagonal())
     return _with_scalar_errors(model, joint, optimum, information, errors, ["power"])
 
 
-def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
+def finish_likelihood_fit(joint: LikelihoodFit, optimum: Optimum) -> FittedModel:
     """Add the covariance, the likelihood and any dispersion that was asked for by name."""
     problem, family = joint.problem, joint.problem.family
     warn_if_confounded(problem, optimum)
@@ -59,7 +59,9 @@ def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
     discrepancy, dispersion, scale = Discrepancy(distribution), values["dispersion"], 1.0
     if name not in ("auto", "mle") and "dispersion" not in plain.parametrization.fixed:
         df = problem.totals.n_rows - degrees_of_freedom(problem, inverse).sum()
-        dispersion = name if isinstance(name, float) else by_name(name, discrepancy, rows, df)
+        dispersion = (
+            name if isinstance(name, float) else estimate_dispersion(name, discrepancy, rows, df)
+        )
         if discrepancy.proportional or np.isnan(dispersion):
             scale = dispersion / values["dispersion"]
         elif dispersion > 0:
@@ -74,7 +76,7 @@ def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
         sums = [*rows.sum(problem.spec.log_likelihood), np.nan, np.nan]
     shapes = {key: values[key] for key in distribution.shapes() if key in values}
     power = None if distribution.default_power is None else values["power"]
-    model = conclude(
+    model = build_fitted_model(
         problem,
         final,
         inverse,
@@ -93,8 +95,8 @@ def conclude_jointly(joint: Joint, optimum: Optimum) -> FittedModel:
 
 
 def _without_shift(
-    joint: Joint, optimum: Optimum, inverse: InverseInformation
-) -> tuple[Joint, Optimum, InverseInformation]:
+    joint: LikelihoodFit, optimum: Optimum, inverse: InverseInformation
+) -> tuple[LikelihoodFit, Optimum, InverseInformation]:
     """The same in terms of the log dispersion itself; see `Parametrization`."""
     own, theta = joint.parametrization, optimum.theta.copy()
     if own.log_reference:
@@ -108,7 +110,7 @@ def _without_shift(
 
 
 def _at_dispersion(
-    joint: Joint, optimum: Optimum, dispersion: float, free: Array
+    joint: LikelihoodFit, optimum: Optimum, dispersion: float, free: Array
 ) -> InverseInformation:
     """The inverse information at another dispersion than the likelihood's."""
     theta = optimum.theta.copy()
@@ -119,7 +121,7 @@ def _at_dispersion(
 
 def _with_scalar_errors(
     model: FittedModel,
-    joint: Joint,
+    joint: LikelihoodFit,
     optimum: Optimum,
     information: ArrowMatrix,
     errors: Array,

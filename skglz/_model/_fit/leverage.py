@@ -19,7 +19,7 @@ from skglz._model._likelihood.deviance import known_dispersion
 from skglz._model._likelihood.observations import Observation
 from skglz._model._likelihood.parametrization import Parametrization
 from skglz._model._setup.problem import Problem
-from skglz._solver._nuisance import Posterior
+from skglz._solver._nuisance import LaplacePosterior
 from skglz._typing import Array, Value
 
 #: While the effects use less than this share of the rows' degrees of freedom, it hardly matters
@@ -57,12 +57,12 @@ class Leverages:
         self._even_share = _ROUGH_EVEN_SHARE if is_rough else _EVEN_SHARE
         self._matter = False
 
-    def matter(self, posterior: Posterior, n_rows: float) -> bool:
+    def matter(self, posterior: LaplacePosterior, n_rows: float) -> bool:
         """Whether they matter on so many rows. Once they do they stay so, or no round settles."""
         self._matter = self._matter or posterior.edf > self._even_share * n_rows
         return self._matter
 
-    def covariance(self, posterior: Posterior) -> Covariance | None:
+    def covariance(self, posterior: LaplacePosterior) -> Covariance | None:
         """The covariance of the mean's coefficients, with all other parameters held."""
         n_scalars = len(posterior.free) - len(self._in_mean)
         return posterior.among(np.pad(self._in_mean, (0, n_scalars))).covariance

@@ -64,7 +64,7 @@ def _can_shift_dispersion(problem: Problem, free: Mapping[str, Free]) -> bool:
 
 
 @dataclass(frozen=True)
-class Joint:
+class LikelihoodFit:
     """The likelihood of a problem. In its theta the scalars follow the coefficients.
 
     ``coefficients`` and ``shrinkage`` are those of the pilot fit. The space's penalties are the
@@ -82,7 +82,7 @@ class Joint:
     keep_smoothing: bool
 
     @classmethod
-    def start(cls, problem: Problem, keep_smoothing: bool = False) -> Joint | None:
+    def start(cls, problem: Problem, keep_smoothing: bool = False) -> LikelihoodFit | None:
         """Set out from a pilot fit of the mean; None if that leaves nothing to estimate from."""
         tolerance = _PILOT_TOLERANCE
         if not keep_smoothing:

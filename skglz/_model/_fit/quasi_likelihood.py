@@ -9,10 +9,10 @@ import numpy as np
 from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._design._penalty import Penalty, Prior
 from skglz._messages import holding_warnings
-from skglz._model._fit.assemble import conclude, degrees_of_freedom
+from skglz._model._fit.assemble import build_fitted_model, degrees_of_freedom
 from skglz._model._fit.confounding import warn_if_confounded
 from skglz._model._fit.covariance import invert
-from skglz._model._fit.dispersion import by_likelihood, by_name
+from skglz._model._fit.dispersion import by_likelihood, estimate_dispersion
 from skglz._model._fit.leverage import with_doubts
 from skglz._model._fit.quasi_nuisance import (
     ClaimsDispersion,
@@ -25,7 +25,7 @@ from skglz._model._likelihood.deviance import Discrepancy, FittedRows, known_dis
 from skglz._model._setup.null import null_deviance
 from skglz._model._setup.problem import Optimum, Problem
 from skglz._solver._newton import Control
-from skglz._solver._nuisance import LEAST_DISPERSION, Nuisance, Posterior
+from skglz._solver._nuisance import LEAST_DISPERSION, LaplacePosterior, Nuisance
 from skglz._solver._reml import minimize_penalised
 from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array
@@ -88,7 +88,7 @@ class _ReportedDispersion(Nuisance):
     def first_dispersion(self, theta: Array) -> float:
         return self._estimate(theta, edf=0.0)
 
-    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+    def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
         return self._estimate(theta, posterior.edf)
 
 
@@ -153,7 +153,7 @@ def _dispersions(
     else:
         name = "pearson" if name in ("auto", "mle") else name
         total = deviance if name == "deviance" else pearson
-        dispersion = by_name(name, Discrepancy.quasi(family), rows, df, total)
+        dispersion = estimate_dispersion(name, Discrepancy.quasi(family), rows, df, total)
     if not likeliest:
         predictive = dispersion if has_dispersion else 1.0
         if family.has_density and predictive > 0:
@@ -198,7 +198,9 @@ def _checked(problem: Problem, optimum: Optimum, deviance: float, null: float) -
     )
 
 
-def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0) -> FittedModel:
+def finish_quasi_likelihood_fit(
+    problem: Problem, optimum: Optimum, n_scalars: int = 0
+) -> FittedModel:
     """Add the dispersion, covariance and likelihood; ``n_scalars`` were estimated beforehand."""
     warn_if_confounded(problem, optimum)
     family, theta = problem.family, optimum.theta
@@ -218,7 +220,7 @@ def conclude_exponential(problem: Problem, optimum: Optimum, n_scalars: int = 0)
         problem, rows, df, deviance, corrected, edf
     )
     estimated = distribution.has_dispersion and not isinstance(name, float)
-    model = conclude(
+    model = build_fitted_model(
         problem,
         _checked(problem, optimum, deviance, null),
         inverse,

@@ -24,7 +24,7 @@ from skglz._model._fit.dispersion import by_single_claims
 from skglz._model._fit.leverage import Leverages, n_mean_coefficients, reserved_df
 from skglz._model._likelihood.deviance import FittedRows, row_scores
 from skglz._model._setup.problem import Problem
-from skglz._solver._nuisance import LEAST_DISPERSION, Nuisance, Posterior
+from skglz._solver._nuisance import LEAST_DISPERSION, LaplacePosterior, Nuisance
 from skglz._typing import Array
 from skglz.distributions._family import Family
 from skglz.distributions._variance import PowerVariance
@@ -147,7 +147,7 @@ class ResidualDispersion(Nuisance):
         sums = self._sums(theta, np.inf, None)
         return _valid(sums.residuals / sums.weights)
 
-    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+    def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
         n_rows = self._problem.totals.n_rows
         sums = None
         if not self._leverages.matter(posterior, n_rows):
@@ -187,7 +187,7 @@ class ClaimsDispersion(Nuisance):
         dispersion, _ = holding_warnings(by_single_claims, rows, problem.family.dispersion)
         return _valid(dispersion)
 
-    def dispersion(self, theta: Array, posterior: Posterior, previous: float) -> float:
+    def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
         return self.first_dispersion(theta)
 
 

@@ -11,7 +11,7 @@ from skglz._data._rows import threads
 from skglz._design._algebra.covariance import Covariance
 from skglz._messages import check_number, first_few, warn
 from skglz._model._fit.fit import solve
-from skglz._model._fit.max_likelihood import Joint
+from skglz._model._fit.max_likelihood import LikelihoodFit
 from skglz._model._fit.quasi_likelihood import minimize_deviance
 from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
@@ -62,7 +62,7 @@ def _check_size(size: int, n_draws: int) -> None:
 
 
 def _hold_improper(
-    problem: Problem, optimum: Optimum, divergence: Array, joint: Joint | None
+    problem: Problem, optimum: Optimum, divergence: Array, joint: LikelihoodFit | None
 ) -> Array:
     """Warn of the parameters in which the likelihood is flat for ever; those that stay free."""
     size, free = len(divergence), optimum.space.free.copy()
@@ -129,7 +129,7 @@ def _draw(
     problem = problem if integrate else problem.with_family(dispersion=dispersion)
     joint = None
     if dispersion > 0 and (integrate or not family.by_deviance):
-        joint = Joint.start(problem)
+        joint = LikelihoodFit.start(problem)
     if not dispersion > 0 or (integrate and joint is None):
         warn(
             "The posterior is improper: the data do not bound the dispersion away from 0, so every "

@@ -11,7 +11,7 @@ from skglz._data._rows import threads
 from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._design._algebra.block import Block
 from skglz._messages import warn
-from skglz._model._fit.assemble import conclude
+from skglz._model._fit.assemble import build_fitted_model
 from skglz._model._fit.covariance import invert
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._fitted.results import Scalars
@@ -90,7 +90,7 @@ def _least_squares(problem: Problem) -> FittedModel:
 
     misfit = Discrepancy(family.distribution, family.variance if family.is_exponential else None)
     rows = FittedRows.of(problem.rows, own, theta, power=family.start_power, dispersion=dispersion)
-    model = conclude(
+    model = build_fitted_model(
         problem,
         Optimum(problem.quasi, Solution.exact(theta, n_iter=0), problem.space),
         inverse,

@@ -15,7 +15,7 @@ from skglz._design._algebra.least_squares import LeastSquares
 from skglz._design._columns.learning import learn
 from skglz._design._limits import check_size
 from skglz._design._predictors import Predictor
-from skglz._design._terms.base import Setting
+from skglz._design._terms.base import PredictorContext
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import (
     ConvergenceWarning,
@@ -167,7 +167,9 @@ def fit_minimum_bias(
     wanted = [Factor(column) for column in data.frame.columns if column not in data.inputs.reserved]
     if not wanted:
         raise ValueError("X has no column to use as a factor. Add one.")
-    terms = learn(FittedFactor.learn_all(wanted, Setting(wanted, True, False)), Rows([sample]))
+    terms = learn(
+        FittedFactor.learn_all(wanted, PredictorContext(wanted, True, False)), Rows([sample])
+    )
     check_size(terms)
     _check_rates(sample, s)
     _warn_of_aliases(Predictor(terms, intercept=True), sample.frame)

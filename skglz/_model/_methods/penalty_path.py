@@ -53,7 +53,7 @@ def alphas_that_matter(problem: Problem, n: int) -> Array:
     return np.geomspace(top, bottom, n)
 
 
-def _foreseen(problem: Problem, bend: Array | float) -> Problem:
+def _extrapolated_start(problem: Problem, bend: Array | float) -> Problem:
     """The problem started where the quadratic model at its start, with this bend, is least.
 
     The paths of different folds bend alike, so one tells the next where to go.
@@ -88,7 +88,7 @@ def follow_path(problem: Problem, alphas: Array, guide: list[PathFit]) -> Iterat
     for i, alpha in enumerate(alphas):
         problem, last_seen = problem.with_alpha(alpha), None
         if problem.family.by_deviance:
-            ahead = _foreseen(problem, guide[i].bend if guide else 0.0) if i else problem
+            ahead = _extrapolated_start(problem, guide[i].bend if guide else 0.0) if i else problem
             solution = minimize_deviance(ahead, problem.control).solution
             last_seen = solution.last_seen  # the next fit's first step then needs no pass
             bend = _bend(problem, *last_seen) if last_seen else 0.0

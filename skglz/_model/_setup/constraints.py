@@ -141,8 +141,8 @@ class _Translator:
         touched = np.isin(np.arange(self.predictors.size), np.hstack([at for _, at in own]))
         _warn_of_interactions(self.predictors, touched, constraint)
         for term, indices in own:
-            rises, details = term.rises(constraint.order, relation)
-            imposed = np.broadcast_to(term.imposed_rises(constraint.order), len(rises))
+            rises, details = term.monotonicity_constraints(constraint.order, relation)
+            imposed = np.broadcast_to(term.imposed_differences(constraint.order), len(rises))
             if term.imposes:
                 _check_imposed_order(rises, sign * imposed, name)
             for rise, known, detail in zip(rises, imposed, details, strict=True):

@@ -34,7 +34,7 @@ def _unrestrained(problem: Problem) -> Array:
     return open_
 
 
-def levels_of_only(
+def separated_levels(
     problem: Problem, marked: Callable[[Block], Array], rows: Rows
 ) -> tuple[Array, Array, list[str]]:
     """Find the unrestrained levels in which every row is marked.
@@ -72,7 +72,7 @@ def hold_empty_levels(problem: Problem) -> Problem:
     power = 1.8 if family.power is None else family.power
     distance = min(30 / (2 - power), 300) if 1 < power < 2 else 30.0
     rows = problem.cells or problem.rows
-    found = [(edge, *levels_of_only(problem, partial(_is_at, edge), rows)) for edge in edges]
+    found = [(edge, *separated_levels(problem, partial(_is_at, edge), rows)) for edge in edges]
     for edge, direction, held, names in found:
         if names:
             shrink = ", or shrink them with alpha > 0" if caller_takes("alpha") else ""

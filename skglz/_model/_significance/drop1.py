@@ -18,7 +18,7 @@ from skglz._model._fit.fit import fit
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._likelihood.spec import ModelSpec
 from skglz._model._setup.constraints import translate
-from skglz._model._significance.score_test import ScoreTest, Tails, is_quasi, scored_rows
+from skglz._model._significance.score_test import ScoreMoments, ScoreTest, is_quasi, scored_rows
 from skglz._model._significance.wald import tail, term_test
 from skglz._typing import Array
 from skglz.terms import Credibility
@@ -124,7 +124,7 @@ class _Comparison:
         if null.statistics.active_constraints:  # what they cost is no evidence for the term
             null = fit(replace(null.spec, constraints=None), self.data, null)
         rows = scored_rows(self.samples, null, full, name)
-        tails = Tails.of(rows)
+        tails = ScoreMoments.of(rows)
         # The error of the chi-squared grows with df**1.5 over the number of claims.
         regular = tails.n_claims >= 50 + 10 * max(df, 0) ** 1.5
         if shrunk or full.statistics.active_constraints or not regular or df <= 0:
@@ -145,7 +145,10 @@ class _Comparison:
         usual = full.scalars.dispersion if is_quasi(full) else 1.0
         if df_resid < 1:
             return usual, np.inf
-        n, tails = full.likelihood.n_samples, Tails.of(scored_rows(self.samples, full, full, name))
+        n, tails = (
+            full.likelihood.n_samples,
+            ScoreMoments.of(scored_rows(self.samples, full, full, name)),
+        )
         found = tails.dispersion * n / df_resid
         chance = 2 * np.sqrt(1 / tails.n_claims + 2 / df_resid)
         harmless = 0.1 * np.sqrt(2 / df)  # a tenth of the statistic's standard deviation

@@ -79,7 +79,7 @@ def _moments(block: Block) -> Array:
     return np.array([block.total(x) for x in (squares, information, squares**2, information**2)])
 
 
-class Tails(NamedTuple):
+class ScoreMoments(NamedTuple):
     """The scores' variance over their information, and how many claims their tails amount to.
 
     That is the inverse excess kurtosis of their sum: the number of claims for rare counts, far less
@@ -90,7 +90,7 @@ class Tails(NamedTuple):
     n_claims: float
 
     @classmethod
-    def of(cls, rows: Rows) -> Tails:
+    def of(cls, rows: Rows) -> ScoreMoments:
         squares, information, fourth, squared_information = rows.sum(_moments)
         dispersion = squares / information
         excess = fourth - 3 * dispersion**2 * squared_information

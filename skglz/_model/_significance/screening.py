@@ -19,7 +19,7 @@ from skglz._data._rows import Rows
 from skglz._design._algebra.parts import compact
 from skglz._design._algebra.steady import settle_repeated
 from skglz._design._terms.factor import FittedFactor
-from skglz._design._terms.shrunk import Side, leading
+from skglz._design._terms.shrunk import InteractionMargin, leading
 from skglz._design._terms.steps import FittedSteps
 from skglz._model._likelihood.deviance import known_dispersion, row_scores
 from skglz._typing import Array, Value
@@ -168,7 +168,7 @@ class Table:
         parts = (steps.transform[:, x.indices] / np.sqrt(x.diagonal) for x in steps.penalties())
         return max(self._of_basis(basis, constant) for basis in parts)
 
-    def of_pair(self, a: Side, b: Side) -> Evidence:
+    def of_pair(self, a: InteractionMargin, b: InteractionMargin) -> Evidence:
         """The evidence for a shrunk table, beside any effects of its rows and of its columns."""
         i, j, shares = leading(a, b, _DIRECTIONS)
         down, across = np.nonzero(self.information > 0)
@@ -212,7 +212,7 @@ def _likeliest(squares: Array, information: Array) -> Evidence:
 
 
 def screen_pairs(
-    scores: Scores, sides: Sequence[Side], pairs: Sequence[tuple[int, int]]
+    scores: Scores, sides: Sequence[InteractionMargin], pairs: Sequence[tuple[int, int]]
 ) -> list[Evidence]:
     """The evidence for the shrunk interaction of each of these pairs of sides."""
     out, factors = [], [side.factor for side in sides]
@@ -223,7 +223,7 @@ def screen_pairs(
     return out
 
 
-def without_giants(rows: Outcomes, predictor: Array, family: Family, limit: float) -> Outcomes:
+def winsorize_scores(rows: Outcomes, predictor: Array, family: Family, limit: float) -> Outcomes:
     """The rows with y drawn towards its mean, until no score is above the limit."""
     score, mean = row_scores(rows, predictor, family)[0], family.link.inverse(predictor)
     return replace(rows, y=np.where(score > limit, mean + (rows.y - mean) * limit / score, rows.y))

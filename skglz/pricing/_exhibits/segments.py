@@ -25,7 +25,7 @@ from skglz._data._values import (
 )
 from skglz._design._columns.learning import learn
 from skglz._design._columns.levels import MAX_LEVELS, level_index
-from skglz._design._terms.base import Setting
+from skglz._design._terms.base import PredictorContext
 from skglz._design._terms.bins import FittedBins
 from skglz._messages import first_few, is_number
 from skglz._typing import Array, Vector
@@ -125,7 +125,7 @@ class Variable(NamedTuple):
         frame = Frame(pd.DataFrame({"by": values.astype(precision_of(column))}))
         term = Bins("by", bins, missing="level")
         rows_of_by = Rows([Sample(sample.y, sample.mass, frame=frame)])
-        bands = learn(FittedBins.learn(term, Setting([term], True, False)), rows_of_by)
+        bands = learn(FittedBins.learn(term, PredictorContext([term], True, False)), rows_of_by)
         return bands.lines(frame)[0], bands.levels
 
 

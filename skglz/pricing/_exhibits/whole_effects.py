@@ -23,7 +23,7 @@ from skglz.pricing._tables.contrasts import Effects
 from skglz.pricing._tariff.common_lines import LineMap, common_key, exposure_on
 from skglz.pricing._tariff.from_model import key_of
 from skglz.pricing._tariff.keys import Bands, Key, Levels, PerUnit, Points, Risks
-from skglz.pricing._tariff.names import Term, columns_of, find_term, name_alone
+from skglz.pricing._tariff.names import NamedTables, columns_of, find_term, name_alone
 from skglz.pricing._tariff.plan import RatingTable
 
 #: A number that has no curve is shown at up to this many of its values in X.
@@ -93,7 +93,7 @@ def _values_to_show(found: Views, keys: Sequence[Key]) -> Array:
     return np.quantile(values, np.linspace(0, 1, _MAX_VALUES_OF_NUMBER), method="nearest")
 
 
-def _shared_key(found: Views, term: Term[View], keys: Sequence[Key]) -> Key:
+def _shared_key(found: Views, term: NamedTables[View], keys: Sequence[Key]) -> Key:
     """The lines on which the tables of a column are shown together."""
     numbers = [key for key in keys if isinstance(key, PerUnit)]
     if len(numbers) == len(keys) and found.frame is None:
@@ -218,7 +218,7 @@ def _spread(found: Views, main: KeyedTable, pairs: Sequence[KeyedTable]) -> Arra
     return main.view.effect + added
 
 
-def _main_effect(found: Views, term: Term[View]) -> KeyedTable:
+def _main_effect(found: Views, term: NamedTables[View]) -> KeyedTable:
     """The one-way tables of a column as one."""
     tables = [KeyedTable.of(view) for view in term.one_way]
     keys = [key for table in tables for key in table.keys]
@@ -234,7 +234,7 @@ def _main_effect(found: Views, term: Term[View]) -> KeyedTable:
     return KeyedTable(_summed(found, str(term.column), tables, (key,)), (key,), np.arange(len(key)))
 
 
-def whole_effect(found: Views, term: Term[View]) -> View:
+def whole_effect(found: Views, term: NamedTables[View]) -> View:
     """All tables of a column as one, with the spread that its interactions add."""
     if not term.one_way:
         term.refuse("None of them is of this column alone.")
@@ -255,7 +255,7 @@ def whole_effect(found: Views, term: Term[View]) -> View:
     )
 
 
-def _product_of_pairs(found: Views, term: Term[View]) -> View:
+def _product_of_pairs(found: Views, term: NamedTables[View]) -> View:
     """Several tables of the same two columns as one."""
     if any(side.kind in ("surface", "number") for view in term.tables for side in view.sides):
         term.refuse("They have no lines in common.")
@@ -268,7 +268,7 @@ def _product_of_pairs(found: Views, term: Term[View]) -> View:
     return _summed(found, ":".join(map(str, first.columns)), tables, keys)
 
 
-def _one_view(found: Views, term: Term[View]) -> View:
+def _one_view(found: Views, term: NamedTables[View]) -> View:
     if len(term.tables) == 1:
         return term.tables[0]
     if term.column is None:
@@ -310,5 +310,5 @@ def effect_on_rows(found: Views, name: object) -> View:
     term = find_term(name, found.tables, "model")
     if term.column is None:
         return _one_view(found, term)
-    view = _one_view(found, Term(term.one_way or term.tables[:1], term.column))
+    view = _one_view(found, NamedTables(term.one_way or term.tables[:1], term.column))
     return replace(view, by_row=partial(sum_by_row, term.tables))

@@ -69,7 +69,7 @@ class EffectTables:
     link: str
     about: str
     #: What the tables were made of: the predictors, the axes by key, and the intervals' level.
-    parts: list[Part]
+    parts: list[ModelPart]
     axes: dict[Any, Axis]
     level: float
 
@@ -98,7 +98,7 @@ def _in_slices(estimate: Callable[..., Any], matrix: SparseMatrix, level: float)
 
 
 @dataclass(frozen=True)
-class Part:
+class ModelPart:
     """One linear predictor. A severity knows only the levels and points that had claims."""
 
     model: FittedModel
@@ -224,15 +224,15 @@ class Part:
             yield (axis,), effects - effects[axis.base]
 
 
-def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
+def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[ModelPart], str]:
     """The predictors that add up to the tables, and their link."""
     model = fitted_model(estimator)[0]
     shapes = model.spec.links if isinstance(model, FittedModel) else {}
     check_choice("predictor", predictor, list(dict.fromkeys(["mean", "dispersion", *shapes])))
     if isinstance(model, CompoundModel):
-        parts = [Part(model.frequency), Part(model.severity, is_severity=True)]
+        parts = [ModelPart(model.frequency), ModelPart(model.severity, is_severity=True)]
     elif isinstance(model, FittedModel) and not model.predictors.is_product:
-        parts = [Part(model, predictor)]
+        parts = [ModelPart(model, predictor)]
     else:
         raise TypeError(
             "A rating table needs a fitted regression of skglz such as GLZRegressor; got "
@@ -252,7 +252,9 @@ def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[Part], str]:
     return parts, links[0]
 
 
-def _axes(parts: list[Part], frame: Frame | None) -> tuple[dict[Any, Axis], dict[Axis, Part]]:
+def _axes(
+    parts: list[ModelPart], frame: Frame | None
+) -> tuple[dict[Any, Axis], dict[Axis, ModelPart]]:
     """An axis for each variable, by key, and the part whose term it is taken from."""
     terms = [(part, term.sides) for part in parts for term in part.predictor.terms]
     smooth_pairs = [s for _, s in terms if sum(bool(side.penalties()) for side in s) == 2]
@@ -301,7 +303,7 @@ def nearest_lines(axis: Axis, frame: Frame, unknown: str) -> Array:
     return np.where(np.isnan(values), lines, nearest)
 
 
-def _training_exposure(table: tuple[Axis, ...], part: Part, axes: dict[Any, Axis]) -> Array:
+def _training_exposure(table: tuple[Axis, ...], part: ModelPart, axes: dict[Any, Axis]) -> Array:
     """The exposure by line, from a term that has these axes; NaN if there is none."""
     out = np.zeros([len(axis) for axis in table])
     if all(axis.per_unit and len(axis) == 1 for axis in table):
@@ -346,7 +348,7 @@ def weighted_rows(
     return frame[weight > 0], weight[weight > 0]
 
 
-def _describe(parts: list[Part], link: str, predictor: str) -> str:
+def _describe(parts: list[ModelPart], link: str, predictor: str) -> str:
     about = "rate" if predictor == "mean" else predictor
     if link != "log":
         about = f"{'predictor' if predictor == 'mean' else predictor} under the {link} link"
@@ -367,7 +369,7 @@ def tabulate(
     predictor: str,
     sample_weight: Vector,
     exposure: Vector,
-    refine: Callable[[list[Part], dict[Any, Axis]], dict[Any, Axis]] | None = None,
+    refine: Callable[[list[ModelPart], dict[Any, Axis]], dict[Any, Axis]] | None = None,
     locate: Callable[[Axis, Frame, str], Array] = next_lines,
 ) -> EffectTables:
     """The tables of a model, with the exposure of X if that is given, perhaps on finer axes."""

@@ -28,7 +28,7 @@ from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import (
     Effects,
     EffectTables,
-    Part,
+    ModelPart,
     nearest_lines,
     tabulate,
     weighted_rows,
@@ -62,7 +62,7 @@ def _multiplicative(estimator: BaseEstimator) -> PredictiveModel:
                 f"This {name} has link={link!r}, so its rate is no product of relativities. Refit "
                 "with link='log', or list its additive effects with rating_table."
             )
-        if part.family.has_excess_zeros and not Part(part).has_zeros_in_base:
+        if part.family.has_excess_zeros and not ModelPart(part).has_zeros_in_base:
             raise ValueError(
                 f"The excess zeros of this {name} are not one number, so its rate is no product of "
                 "relativities. Refit as a GLZRegressor without shape_terms, or use rating_table."

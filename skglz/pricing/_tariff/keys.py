@@ -43,7 +43,7 @@ def is_code(text: str) -> bool:
     return number is not None and math.isfinite(number)
 
 
-class Found(NamedTuple):
+class RowLookup(NamedTuple):
     """Where rows lie along a key. A row's effect is the sum of its ``lines``' times ``weights``.
 
     Both have a column for each distinct value, to which ``codes`` lead, or else for each row.
@@ -53,10 +53,10 @@ class Found(NamedTuple):
     lines: Array
     weights: Array | None = None
 
-    def at(self, index: Array | None) -> Found:
+    def at(self, index: Array | None) -> RowLookup:
         if index is None:
             return self
-        return Found(
+        return RowLookup(
             None, self.lines[:, index], None if self.weights is None else self.weights[:, index]
         )
 
@@ -69,9 +69,9 @@ class Risks:
         self._numbers: dict[Level, tuple[Array | None, Array]] = {}
         self._levels: dict[Level, tuple[Array, list[Level]]] = {}
         self._pairs: dict[tuple[int, int], tuple[Array, Array]] = {}
-        self._found: dict[Key, Found] = {}
+        self._found: dict[Key, RowLookup] = {}
 
-    def find(self, key: Key) -> Found:
+    def find(self, key: Key) -> RowLookup:
         if key not in self._found:
             self._found[key] = key.find(self)
         return self._found[key]
@@ -99,7 +99,7 @@ class Risks:
             self._levels[column] = read_levels(self.frame, column)
         return self._levels[column]
 
-    def together(self, a: Found, b: Found) -> tuple[Array | None, Found, Found]:
+    def together(self, a: RowLookup, b: RowLookup) -> tuple[Array | None, RowLookup, RowLookup]:
         """Codes of pairs of values, and where each pair lies along either key."""
         if a.codes is b.codes:
             return a.codes, a, b
@@ -130,11 +130,11 @@ class Risks:
     def check(
         self,
         column: Level,
-        found: Found,
+        found: RowLookup,
         values: Array | list[Level],
         known: str = "",
         cure: str = _ADD_A_LINE,
-    ) -> Found:
+    ) -> RowLookup:
         """Refuse rows whose line is -1."""
         lost = found.lines[0] < 0
         if lost.any() and (rows := lost if found.codes is None else lost[found.codes]).any():
@@ -179,7 +179,7 @@ class Key:
     def missing_line(self) -> int:
         return len(self) - 1 if self.missing else -1
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         raise NotImplementedError
 
     @cached_property
@@ -218,7 +218,7 @@ class Levels(Key):
         levels = [*self.levels, None] if self.missing else self.levels
         return LevelIndex(levels, self.spellings)
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         codes, values = risks.levels(self.column)
         precision = risks.frame.precision(self.column)
         lines = self.index.find(values, precision)
@@ -237,7 +237,7 @@ class Levels(Key):
         elif merged := diagnose_merged_codes(self.column, values, self.index):
             warn(str(merged))
         known = f"Its levels are {first_few(self.levels)}. "
-        return risks.check(self.column, Found(codes, lines[None]), values, known, cure)
+        return risks.check(self.column, RowLookup(codes, lines[None]), values, known, cure)
 
     def line_of(self, name: object) -> int | None:
         line = super().line_of(name)
@@ -293,7 +293,7 @@ class Bands(Key):
         # Numbers that are held as text are refused as such, and not as unknown names.
         return bool(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna().any())
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         frame = risks.frame
         if self._is_banded(risks):
             return Levels(self.column, self.missing, tuple(self.names)).find(risks)
@@ -310,7 +310,7 @@ class Bands(Key):
             line[~(above & np.where(has_high[line], x <= high[line], x < high[line]))] = -1
         line[np.isnan(x)] = self.missing_line
         listed = f"Its bands are {first_few(self.names)}. "
-        return risks.check(self.column, Found(codes, line[None]), x, listed)
+        return risks.check(self.column, RowLookup(codes, line[None]), x, listed)
 
     def line_of(self, name: object) -> int | None:
         if not is_number(name):
@@ -349,12 +349,12 @@ class PerUnit(Key):
         distance = self.scale.apply(x) - self.origin
         return distance if self.unit == 1 else distance / self.unit
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         x = self.scale.clipped(risks.frame, self.column, allow_missing=True)
         distance, gaps = self.distance(x), np.isnan(x)
         distance[gaps] = 1.0
         lines = np.where(gaps, self.missing_line, 0)
-        return risks.check(self.column, Found(None, lines[None], distance[None]), x)
+        return risks.check(self.column, RowLookup(None, lines[None], distance[None]), x)
 
 
 @dataclass(frozen=True)
@@ -369,16 +369,16 @@ class Points(Key):
     def names(self) -> list[str]:
         return [numeral(x) for x in self.points]
 
-    def between(self, x: Array) -> Found:
+    def between(self, x: Array) -> RowLookup:
         """The two points around each value. Beyond the ends, the end counts alone."""
         points, gaps = np.array(self.points), np.isnan(x)
         place = np.interp(x, points, np.arange(len(points)))
         place[gaps] = self.missing_line
         left = place.astype(np.intp)
         share = place - left
-        return Found(None, np.array([left, left + (share > 0)]), np.array([1 - share, share]))
+        return RowLookup(None, np.array([left, left + (share > 0)]), np.array([1 - share, share]))
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         codes, x = risks.numbers(self.column)
         return risks.check(self.column, self.between(x)._replace(codes=codes), x)
 
@@ -417,7 +417,7 @@ class Places(Key):
         """The places as whole numbers."""
         return np.floor(np.array(self.places) * self.zooms + 0.5)
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         frame, (codes, points) = risks.frame, risks.places(self.columns)
         written = np.column_stack(list(map(as_written, points, map(frame.precision, self.columns))))
         cells = np.floor(written * self.zooms + 0.5)
@@ -428,7 +428,7 @@ class Places(Key):
             first = [plain_level(frame.numbers(x)[new][0]) for x in self.columns]
             cure = "It lists single places; Tariff.from_model gives a grid for all others. "
             risks.refuse(self.column, new, [f"{first[0]}, {first[1]}"], cure)
-        return Found(codes, np.where(line < 0, len(self) - 1, line)[None])
+        return RowLookup(codes, np.where(line < 0, len(self) - 1, line)[None])
 
     @cached_property
     def _line_by_place(self) -> dict[tuple[object, ...], int]:

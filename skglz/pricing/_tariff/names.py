@@ -34,14 +34,14 @@ T = TypeVar("T", bound=NamedTable)
 
 
 @dataclass(frozen=True)
-class Term(Generic[T]):
+class NamedTables(Generic[T]):
     """The tables that a name stands for. ``column`` is None unless the name is a column's."""
 
     tables: list[T]
     column: Any = None
 
     @classmethod
-    def of_column(cls, column: Any, tables: Sequence[T]) -> Term[T]:
+    def of_column(cls, column: Any, tables: Sequence[T]) -> NamedTables[T]:
         return cls([table for table in tables if column in table.columns], column)
 
     @property
@@ -83,24 +83,24 @@ def columns_of(tables: Sequence[NamedTable]) -> list[Any]:
     return list(dict.fromkeys(column for table in tables for column in table.columns))
 
 
-def look_up(name: object, tables: Sequence[T]) -> Term[T]:
+def look_up(name: object, tables: Sequence[T]) -> NamedTables[T]:
     """What `find_term` gives, but without tables for a name that is not known."""
     if isinstance(name, list | tuple) and len(name) == 1:
         name = name[0]
     for column in columns_of(tables):
         if str(column) == str(name):
-            return Term.of_column(column, tables)
+            return NamedTables.of_column(column, tables)
     for table_name in (str(name), str(name).removesuffix(_ALONE)):
         namesakes = [table for table in tables if table.name == table_name]
         if namesakes:
-            return Term(namesakes)
+            return NamedTables(namesakes)
     if isinstance(name, list | tuple):
         both_orders = list(name), list(name)[::-1]
-        return Term([table for table in tables if table.columns in both_orders])
-    return Term([])
+        return NamedTables([table for table in tables if table.columns in both_orders])
+    return NamedTables([])
 
 
-def find_term(name: object, tables: Sequence[T], owner: str) -> Term[T]:
+def find_term(name: object, tables: Sequence[T], owner: str) -> NamedTables[T]:
     """The tables of a column, of a table's name, or of a pair of columns.
 
     ``owner`` is "tariff" or "model", for the message.

@@ -20,7 +20,7 @@ from skglz._messages import first_few, unique_name, warn, which_rows
 from skglz._model._fitted.base import PredictiveModel
 from skglz._typing import Array
 from skglz.pricing._tables.contrasts import BASE
-from skglz.pricing._tariff.keys import Found, Key, PerUnit, Places, Points, Risks
+from skglz.pricing._tariff.keys import Key, PerUnit, Places, Points, Risks, RowLookup
 
 #: What a table has for each line.
 FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
@@ -41,13 +41,13 @@ class Edit(NamedTuple):
     note: str = ""
 
 
-def _in_grid(codes: Array | None, a: Found, b: Found, width: int) -> Found:
+def _in_grid(codes: Array | None, a: RowLookup, b: RowLookup, width: int) -> RowLookup:
     """Where rows lie among the cells of a grid."""
     corners = list(product(range(len(a.lines)), range(len(b.lines))))
     lines = np.array([a.lines[i] * width + b.lines[j] for i, j in corners]).clip(0)
     if a.weights is None or b.weights is None:
-        return Found(codes, lines, b.weights if a.weights is None else a.weights)
-    return Found(codes, lines, np.array([a.weights[i] * b.weights[j] for i, j in corners]))
+        return RowLookup(codes, lines, b.weights if a.weights is None else a.weights)
+    return RowLookup(codes, lines, np.array([a.weights[i] * b.weights[j] for i, j in corners]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +142,7 @@ class RatingTable:
             index = pd.MultiIndex.from_product(labels, names=names)
         return pd.DataFrame(self.figures, index, copy=True)
 
-    def find(self, risks: Risks) -> Found:
+    def find(self, risks: Risks) -> RowLookup:
         first, *others = map(risks.find, self.keys)
         return _in_grid(*risks.together(first, others[0]), self.shape[1]) if others else first
 

@@ -13,7 +13,7 @@ from skglz._data._frame import Frame
 from skglz._design._terms.base import Axis
 from skglz._design._terms.smooth import FittedSmooth
 from skglz._typing import Array
-from skglz.pricing._tables.contrasts import MAX_LINES, Part
+from skglz.pricing._tables.contrasts import MAX_LINES, ModelPart
 from skglz.pricing._tariff.keys import numeral
 
 #: The error is measured at the ends of so many equal pieces between two points.
@@ -110,7 +110,7 @@ class Smooths:
     misses: dict[Hashable, float] = field(default_factory=dict)
     surfaces: dict[Hashable, tuple[Array, Array, Array]] = field(default_factory=dict)
 
-    def __call__(self, parts: list[Part], axes: AxesByKey) -> AxesByKey:
+    def __call__(self, parts: list[ModelPart], axes: AxesByKey) -> AxesByKey:
         terms = (term for part in parts for term in part.predictor.terms)
         tables = list(dict.fromkeys(tuple(side.key for side in term.sides) for term in terms))
         splines = [key for key, axis in axes.items() if axis.kind == "spline"]
@@ -151,7 +151,7 @@ class Smooths:
             return max(float(np.abs(axis.multiplier(self.frame)).max()), 1.0)
         return 3.0 if axis.scale.log else max(abs(axis.values[0, 0]), 10.0)
 
-    def _along(self, parts: list[Part], axes: AxesByKey, key: Hashable) -> Curve:
+    def _along(self, parts: list[ModelPart], axes: AxesByKey, key: Hashable) -> Curve:
         """All tables that depend on a spline's column, at their fullest weight."""
 
         def effects(points: Array) -> list[Array]:
@@ -170,7 +170,7 @@ class Smooths:
 
         return effects
 
-    def _surface(self, parts: list[Part], axis: Axis, most: float) -> None:
+    def _surface(self, parts: list[ModelPart], axis: Axis, most: float) -> None:
         key, tensors = axis.term.key, []
         for part in parts:
             for term, indices in part.predictor:

@@ -14,7 +14,7 @@ from skglz._design._algebra.block import Block
 from skglz._design._algebra.covariance import Covariance
 from skglz._messages import warn
 from skglz._model._fit.fit import solve
-from skglz._model._fit.quasi_likelihood import conclude_exponential
+from skglz._model._fit.quasi_likelihood import finish_quasi_likelihood_fit
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._likelihood.spec import ModelSpec
 from skglz._model._setup.problem import Optimum
@@ -141,7 +141,7 @@ def _by_chain_ladder(triangle: Triangle, unexposed: Array) -> tuple[Triangle, Fi
     free = triangle.free(coef, zero)
     problem = triangle.problem(coef, free)
     optimum = Optimum(problem.quasi, Solution.exact(coef, n_iter=1), problem.space)
-    model = with_advice_for_triangles(conclude_exponential, problem, optimum)
+    model = with_advice_for_triangles(finish_quasi_likelihood_fit, problem, optimum)
 
     scalars, covariance = model.scalars, model.uncertainty.covariance
     if not finite:

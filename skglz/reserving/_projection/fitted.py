@@ -27,7 +27,7 @@ from skglz.reserving._model.negative_means import (
     is_signed,
 )
 from skglz.reserving._projection.projection import Projection
-from skglz.reserving._projection.runoff import Doubt, Runoff, check_drawable
+from skglz.reserving._projection.runoff import DispersionUncertainty, Runoff, check_drawable
 from skglz.reserving._projection.tail import with_tail
 from skglz.reserving._triangle.grid import Grid, positions
 
@@ -136,7 +136,7 @@ class ReserveModel(FittedModel):
             self._doubt(),
         )
 
-    def _doubt(self) -> Doubt | None:
+    def _doubt(self) -> DispersionUncertainty | None:
         """With a drift, the errors allow for that of an estimated dispersion."""
         family, drift = self.spec.family, self.predictors.drift
         given = isinstance(family.dispersion, float)
@@ -144,7 +144,7 @@ class ReserveModel(FittedModel):
             return None
         columns = self.uncertainty.covariance.core[:, self.predictors["drift"].indices]
         by_priors = columns * prior_precisions(self) @ columns.T
-        return Doubt(self.statistics.df_resid, Covariance(by_priors))
+        return DispersionUncertainty(self.statistics.df_resid, Covariance(by_priors))
 
     def reserves(self) -> pd.DataFrame:
         """By origin and in total: what is paid, what is to come, and the errors of that."""

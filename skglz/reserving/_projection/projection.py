@@ -13,7 +13,7 @@ from scipy import sparse
 from skglz._messages import check_number, first_few, is_number, warn
 from skglz._typing import Array
 from skglz.reserving._model.factors import AXES, Cells, Factors, cells_at
-from skglz.reserving._projection.delta_method import Estimate
+from skglz.reserving._projection.delta_method import ValueWithJacobian
 from skglz.reserving._projection.tail import tail_shares
 from skglz.reserving._triangle.grid import Grid
 from skglz.reserving._triangle.periods import comparable, locate, read_times
@@ -76,32 +76,34 @@ class Projection:
     prior: Array | str | None
     tail: float | str | None
 
-    def _fitted(self, axis: str) -> Estimate:
+    def _fitted(self, axis: str) -> ValueWithJacobian:
         """The model's own factors of the origins or the lags."""
         term, indices = self.factors.axes[AXES.index(axis)]
-        return Estimate(term.values(self.coef[indices]), self.factors.placed(term.basis, indices))
+        return ValueWithJacobian(
+            term.values(self.coef[indices]), self.factors.placed(term.basis, indices)
+        )
 
-    def _pattern(self, cells: Cells) -> Estimate:
+    def _pattern(self, cells: Cells) -> ValueWithJacobian:
         """The means of cells within the grid, if their origins' factors were 1."""
         unit = self.factors.with_unit_origins()
-        return Estimate(unit.means(self.coef, cells), unit.jacobian(self.coef, cells))
+        return ValueWithJacobian(unit.means(self.coef, cells), unit.jacobian(self.coef, cells))
 
-    def _total(self, which: Array) -> Estimate:
+    def _total(self, which: Array) -> ValueWithJacobian:
         """By origin, the pattern's sum over these cells of the grid."""
         cells = cells_at(self.grid, *np.nonzero(which))
         return self._pattern(cells).summed(cells[0], len(which))
 
     @cached_property
-    def _within(self) -> Estimate:
+    def _within(self) -> ValueWithJacobian:
         return self._total(np.ones_like(self.grid.future))
 
     @property
-    def lag_factors(self) -> Estimate:
+    def lag_factors(self) -> ValueWithJacobian:
         """The fitted factor of each lag."""
         return self._fitted("lag")
 
     @cached_property
-    def shares(self) -> Estimate:
+    def shares(self) -> ValueWithJacobian:
         """The tail's, if there is one."""
         lags = self.lag_factors
         if self.tail is None:
@@ -109,7 +111,7 @@ class Projection:
         return tail_shares(self.tail, self.grid, lags)
 
     @cached_property
-    def _ultimate(self) -> Estimate:
+    def _ultimate(self) -> ValueWithJacobian:
         """By origin, the whole pattern. It takes no error from calendar steps still to come.
 
         Those are to raise or lower the payments, and not to be made up for within a prior.
@@ -120,14 +122,14 @@ class Projection:
         return replace(whole, gradient=whole.gradient @ known)
 
     @cached_property
-    def cape_cod(self) -> Estimate:
+    def cape_cod(self) -> ValueWithJacobian:
         """One loss ratio: what the model has paid so far, over the premium that this used up."""
         past, premium = self._total(~self.grid.future), self.exposure[None]
         paid, used_up = self._fitted("origin") * past, past / self._ultimate
         return paid.combined(premium) / used_up.combined(premium)
 
     @cached_property
-    def ratios(self) -> Estimate:
+    def ratios(self) -> ValueWithJacobian:
         """The prior loss ratio of each origin, or NaN."""
         assert self.prior is not None
         if isinstance(self.prior, str):
@@ -135,7 +137,7 @@ class Projection:
         return self._fitted("origin").known(self.prior)
 
     @cached_property
-    def _levels(self) -> Estimate:
+    def _levels(self) -> ValueWithJacobian:
         own = self._fitted("origin")
         if self.prior is None:
             return own
@@ -143,11 +145,11 @@ class Projection:
         both = own.joined(self.ratios / self._ultimate)
         return both[np.arange(n) + n * ~np.isnan(self.ratios.value)]
 
-    def rates(self, cells: Cells) -> Estimate:
+    def rates(self, cells: Cells) -> ValueWithJacobian:
         """The fitted means of past cells and the projected ones of future cells, per exposure."""
         if self.prior is None and self.tail is None:
             means = self.factors.means(self.coef, cells)
-            return Estimate(means, self.factors.jacobian(self.coef, cells))
+            return ValueWithJacobian(means, self.factors.jacobian(self.coef, cells))
         (i, j, _), n = cells, len(self.grid.lags)
         late = j >= n
         pattern = self._pattern(cells[:, ~late])

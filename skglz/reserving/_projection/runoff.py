@@ -38,7 +38,7 @@ def check_drawable(reserve: float, error: float) -> None:
 
 
 @dataclass(frozen=True)
-class Doubt:
+class DispersionUncertainty:
     """The uncertainty of a dispersion that was estimated with ``df`` degrees of freedom.
 
     Its true multiple is df over a chi-square. The lognormal with the same moments of the logarithm
@@ -74,7 +74,7 @@ class Runoff:
     discrepancy: Discrepancy
     jacobian: SparseMatrix
     covariance: Covariance
-    doubt: Doubt | None = None
+    doubt: DispersionUncertainty | None = None
 
     def _unsigned(self, at: Parameters) -> tuple[Parameters, Array]:
         return (at, np.ones(len(at.mean))) if is_signed(self.family) else unsigned(at)

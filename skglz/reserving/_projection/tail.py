@@ -6,7 +6,7 @@ import numpy as np
 
 from skglz._messages import is_number, warn
 from skglz._typing import Array
-from skglz.reserving._projection.delta_method import Estimate
+from skglz.reserving._projection.delta_method import ValueWithJacobian
 from skglz.reserving._triangle.grid import Grid
 from skglz.reserving._triangle.periods import as_index, read_times
 
@@ -58,7 +58,7 @@ def _factor_times(grid: Grid) -> Array:
     return grid.across[1:] / np.diff(grid.across).min()
 
 
-def tail_shares(tail: float | str, grid: Grid, lags: Estimate) -> Estimate:
+def tail_shares(tail: float | str, grid: Grid, lags: ValueWithJacobian) -> ValueWithJacobian:
     """What each of the tail's lags pays, for each unit that the triangle's lags do."""
     if not isinstance(tail, str):
         return lags.known(np.array([tail - 1]))
@@ -73,10 +73,10 @@ def tail_shares(tail: float | str, grid: Grid, lags: Estimate) -> Estimate:
     reached = np.cumprod(1 + excess)[ends]
     slopes = reached[:, None] * np.cumsum(basis * (excess / (1 + excess))[:, None], axis=0)[ends]
     gradient = curve.combined(np.diff(slopes, axis=0, prepend=0)).gradient
-    return Estimate(np.diff(reached, prepend=1), gradient)
+    return ValueWithJacobian(np.diff(reached, prepend=1), gradient)
 
 
-def _decay(times: Array, lags: Estimate) -> Estimate:
+def _decay(times: Array, lags: ValueWithJacobian) -> ValueWithJacobian:
     """The intercept and slope of ln(factor - 1) against time, over the factors above 1."""
     n = len(lags.value)
     before = lags.combined(np.tri(n - 1, n))
@@ -95,7 +95,7 @@ def _decay(times: Array, lags: Estimate) -> Estimate:
     )
 
 
-def warn_of_doubtful_tail(grid: Grid, lags: Estimate, tail_factor: float) -> None:
+def warn_of_doubtful_tail(grid: Grid, lags: ValueWithJacobian, tail_factor: float) -> None:
     """Warn of a fitted tail that the last development factors contradict, or that is very long."""
     if tail_factor < _NEGLIGIBLE:
         return

@@ -15,7 +15,13 @@ from skglz._data._values import quieted, to_numbers, unmasked
 from skglz._io.numerals import MARKS, read_number
 from skglz._messages import first_few, is_number
 from skglz._typing import Array
-from skglz.reserving._triangle.grid import Axis, distinct, first_month, read_axis, refuse_repeats
+from skglz.reserving._triangle.grid import (
+    PeriodAxis,
+    distinct,
+    first_month,
+    read_axis,
+    refuse_repeats,
+)
 from skglz.reserving._triangle.limits import check_levels
 from skglz.reserving._triangle.periods import as_calendar, read_times, try_times
 
@@ -32,8 +38,8 @@ class Rectangle(NamedTuple):
     ``in_order`` is whether the table listed its origins in order of time.
     """
 
-    origins: Axis
-    lags: Axis
+    origins: PeriodAxis
+    lags: PeriodAxis
     values: Array
     exposure: Array | None
     in_order: bool
@@ -92,7 +98,7 @@ def are_valuations(lags: pd.Series) -> bool:
     return as_calendar(distinct(lags, "lag")[1]) is not None
 
 
-def ages_of(origins: Axis, i: Array, column: Any) -> Any:
+def ages_of(origins: PeriodAxis, i: Array, column: Any) -> Any:
     """Valuation dates as months since the origin began; lags as they are."""
     codes, labels = distinct(column, "lag")
     dates = as_calendar(labels)
@@ -176,7 +182,7 @@ def _melt(table: pd.DataFrame, origin: Any, exposure: Any) -> tuple[Any, Any, Ar
     return labels.iloc[rows], pd.Series(lags), np.concatenate(values), exposure
 
 
-def _refuse_right_aligned(lags: Axis, values: Array) -> None:
+def _refuse_right_aligned(lags: PeriodAxis, values: Array) -> None:
     """Refuse lags under which each origin starts later than the last, and all end together."""
     given = np.nan_to_num(values) != 0
     starts = given.argmax(axis=1)[given.any(axis=1)]

@@ -27,7 +27,7 @@ from skglz.reserving._triangle.periods import (
 _RATIOS = [Fraction(k) ** sign for k in (1, 4, 12, 2, 3, 6) for sign in (1, -1)]
 
 
-class Axis(NamedTuple):
+class PeriodAxis(NamedTuple):
     """Labels in order of time, each a whole number of steps of size ``step`` after the first."""
 
     labels: pd.Index
@@ -36,7 +36,7 @@ class Axis(NamedTuple):
     step: float
 
 
-def read_axis(column: Any, name: str) -> tuple[Axis, Array]:
+def read_axis(column: Any, name: str) -> tuple[PeriodAxis, Array]:
     """The axis of a column of labels, and each row's position on it."""
     codes, labels = distinct(column, name)
     times = read_times(labels, name)
@@ -44,7 +44,9 @@ def read_axis(column: Any, name: str) -> tuple[Axis, Array]:
         check_origins(labels, times)
     values, first, position = np.unique(times.values, return_index=True, return_inverse=True)
     index = as_index([labels[k] for k in first], name)
-    return Axis(index, times._replace(values=values), *spacing(values, index)), position[codes]
+    return PeriodAxis(index, times._replace(values=values), *spacing(values, index)), position[
+        codes
+    ]
 
 
 def distinct(column: Any, name: str) -> tuple[Array, list[Any]]:
@@ -74,13 +76,13 @@ def positions(column: Any, levels: pd.Index, name: str) -> Array:
     return where[codes]
 
 
-def first_month(origins: Axis) -> Array:
+def first_month(origins: PeriodAxis) -> Array:
     """The month in which each origin period starts."""
     months = origins.step if np.isfinite(origins.step) else 1
     return origins.times.values - (months - 1) * (origins.times.span < 0)
 
 
-def _ratio(origins: Axis, lags: Axis, last: Array) -> Fraction:
+def _ratio(origins: PeriodAxis, lags: PeriodAxis, last: Array) -> Fraction:
     """The lags in an origin period: from lags in months, or else from the triangle's edge."""
     if origins.times.unit == "month" and lags.step in (3, 6, 12) and origins.step >= 1:
         return Fraction(round(origins.step), round(lags.step))
@@ -95,7 +97,7 @@ def _ratio(origins: Axis, lags: Axis, last: Array) -> Fraction:
     return best if clear else Fraction(1)
 
 
-def _calendar(origins: Axis, lags: Axis, ratio: Fraction, count: int) -> pd.Index:
+def _calendar(origins: PeriodAxis, lags: PeriodAxis, ratio: Fraction, count: int) -> pd.Index:
     """The calendar period of each of the first diagonals; its number if that cannot be told."""
     first = lags.times.values[0] / lags.step
     elapsed = max(int(np.ceil(first - 1e-6)) - 1, 0) if np.isfinite(first) else 0
@@ -129,7 +131,7 @@ class Grid(NamedTuple):
     periods: pd.Index
 
     @classmethod
-    def of(cls, origins: Axis, lags: Axis, i: Array, j: Array) -> Grid:
+    def of(cls, origins: PeriodAxis, lags: PeriodAxis, i: Array, j: Array) -> Grid:
         last = np.zeros(len(origins.labels), dtype=int)
         np.maximum.at(last, i, j)
         ratio = _ratio(origins, lags, last)
@@ -228,7 +230,7 @@ def locate_gaps(frame: Frame, grid: Grid, j: Array) -> Gaps:
     return read_gaps(frame, j, ends)
 
 
-def zero_future(origins: Axis, lags: Axis, values: Array) -> Array:
+def zero_future(origins: PeriodAxis, lags: PeriodAxis, values: Array) -> Array:
     """The cells of a full rectangle that look like a future filled with zeros."""
     none = np.zeros(values.shape, dtype=bool)
     if np.isnan(values[-1]).any() or len(values) < 2 or not np.nan_to_num(values).any():

@@ -10,7 +10,7 @@ import numpy as np
 
 from skglz._messages import first_few, warn
 from skglz._typing import Array
-from skglz.reserving._triangle.grid import Axis, Grid, read_axis
+from skglz.reserving._triangle.grid import Grid, PeriodAxis, read_axis
 from skglz.reserving._triangle.periods import as_calendar
 
 #: It takes this many origins to show where a triangle's edge lies, or how far apart origins are.
@@ -113,7 +113,7 @@ def warn_of_distant_origin(grid: Grid) -> None:
         )
 
 
-def warn_of_detached_lag(origins: Axis, lags: Axis, values: Array) -> None:
+def warn_of_detached_lag(origins: PeriodAxis, lags: PeriodAxis, values: Array) -> None:
     """Warn of a last lag that is filled in across the empty future, as ultimates would be."""
     known = ~np.isnan(values)
     if not known[:, :-1].any():

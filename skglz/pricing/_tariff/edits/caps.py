@@ -27,7 +27,7 @@ from skglz.pricing._tariff.edits.folding import (
     fold_pairs,
 )
 from skglz.pricing._tariff.keys import Key, Levels, PerUnit, Places, Points, Risks
-from skglz.pricing._tariff.names import Term
+from skglz.pricing._tariff.names import NamedTables
 from skglz.pricing._tariff.plan import Plan, RatingTable
 
 #: A product may pass a bound by this share, which is only rounding.
@@ -258,7 +258,7 @@ def _lines_for_interactions(
     return common_key(keys, [*ends, *range(first, last + 1)])
 
 
-def _check_unlisted_keep_rates(term: Term[RatingTable], pair: RatingTable, key: Key) -> None:
+def _check_unlisted_keep_rates(term: NamedTables[RatingTable], pair: RatingTable, key: Key) -> None:
     """Refuse to list an interaction of a number by level, where one line would take all others."""
     is_by_level = isinstance(pair.keys[side_of(pair, term.column)], Levels)
     if isinstance(key, Levels) and key.other and not is_by_level:
@@ -269,7 +269,7 @@ def _check_unlisted_keep_rates(term: Term[RatingTable], pair: RatingTable, key: 
 
 
 def _cap_interactions(
-    term: Term[RatingTable],
+    term: NamedTables[RatingTable],
     pairs: Sequence[RatingTable],
     after: Sequence[RatingTable],
     bounds: Bounds,
@@ -328,7 +328,7 @@ def cap_column(plan: Plan, column: object, bounds: Bounds) -> tuple[Plan, bool]:
     With at most one interaction the product is clipped exactly. With several it depends on three
     columns or more, which no table can follow, so they share the cut. The flag says if they did.
     """
-    term = Term.of_column(column, plan.tables)
+    term = NamedTables.of_column(column, plan.tables)
     check_not_self_crossed(term)
     places = [table for table in term.two_way if isinstance(table.keys[0], Places)]
     pairs = [table for table in term.two_way if table not in places]
@@ -342,10 +342,10 @@ def cap_column(plan: Plan, column: object, bounds: Bounds) -> tuple[Plan, bool]:
     plan = plan.with_tables(*capped)
     is_shared = False
     if pairs:
-        after = Term.of_column(column, plan.tables).one_way
+        after = NamedTables.of_column(column, plan.tables).one_way
         changed, is_shared = _cap_interactions(term, pairs, after, bounds)
         plan = plan.with_tables(*changed)
     for table in places:
-        others = Term.of_column(column, plan.tables).tables
+        others = NamedTables.of_column(column, plan.tables).tables
         plan = plan.with_tables(_cap_places(table, others, bounds))
     return plan, is_shared

@@ -23,7 +23,7 @@ from skglz.pricing._tariff.common_lines import (
     side_of,
 )
 from skglz.pricing._tariff.keys import Key, Levels, PerUnit, Points
-from skglz.pricing._tariff.names import Term
+from skglz.pricing._tariff.names import NamedTables
 from skglz.pricing._tariff.plan import Plan, RatingTable
 
 
@@ -59,7 +59,7 @@ class Folded:
         return replace(self, main=replace(self.main, relativity=effect / self._rest()))
 
 
-def check_not_self_crossed(term: Term[RatingTable]) -> None:
+def check_not_self_crossed(term: NamedTables[RatingTable]) -> None:
     """Refuse a column that interacts with itself, since no one-way table holds such a product."""
     if any(len(table.keys) > 1 for table in term.one_way):
         term.refuse("It interacts with itself, so their product cannot be edited.")

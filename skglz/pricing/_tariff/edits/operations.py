@@ -18,7 +18,7 @@ from skglz.pricing._tariff.edits.folding import fold
 from skglz.pricing._tariff.edits.rebasing import rebase_column, rebase_table
 from skglz.pricing._tariff.edits.selection import set_in_column, set_in_table, set_slope
 from skglz.pricing._tariff.keys import PerUnit, Points
-from skglz.pricing._tariff.names import Term, columns_of, find_term, name_alone
+from skglz.pricing._tariff.names import NamedTables, columns_of, find_term, name_alone
 from skglz.pricing._tariff.plan import Edit, Plan, RatingTable
 
 Terms = Hashable | Iterable[Hashable]
@@ -38,7 +38,7 @@ def _listed(terms: Terms) -> list[object]:
     return [terms]
 
 
-def _find(plan: Plan, name: object) -> Term[RatingTable]:
+def _find(plan: Plan, name: object) -> NamedTables[RatingTable]:
     term = find_term(name, plan.tables, "tariff")
     if term.column is None and len(term.tables) > 1:
         term.refuse("An edit takes a column or one table.")
@@ -51,7 +51,7 @@ def _table_names(plan: Plan, names: list[object]) -> str:
     return ", ".join(dict.fromkeys(table.name for table in tables))
 
 
-def _slope_named(term: Term[RatingTable], names: Iterable[Hashable]) -> RatingTable | None:
+def _slope_named(term: NamedTables[RatingTable], names: Iterable[Hashable]) -> RatingTable | None:
     """The one table that has a line such as "per unit above 40" among these names, if any."""
     found = [
         table
@@ -63,7 +63,7 @@ def _slope_named(term: Term[RatingTable], names: Iterable[Hashable]) -> RatingTa
     return found[0] if found else None
 
 
-def _set_one_number(term: Term[RatingTable], value: object) -> tuple[list[RatingTable], str]:
+def _set_one_number(term: NamedTables[RatingTable], value: object) -> tuple[list[RatingTable], str]:
     table = term.tables[0]
     label = table.keys[0].labels[0]
     if not term.is_one_table:
@@ -79,7 +79,7 @@ def _set_one_number(term: Term[RatingTable], value: object) -> tuple[list[Rating
 
 
 def _set_lines(
-    plan: Plan, term: Term[RatingTable], values: Mapping[Hashable, float], add: bool
+    plan: Plan, term: NamedTables[RatingTable], values: Mapping[Hashable, float], add: bool
 ) -> tuple[list[RatingTable], str]:
     given = {
         name: check_positive(f"The relativity of {name!r}", value) for name, value in values.items()
@@ -89,7 +89,7 @@ def _set_lines(
         return set_in_column(term, plan, given, add)
     if len(table.keys) == 1 and isinstance(table.keys[0], Points):
         # A curve may need new points, as the product of several tables does.
-        return set_in_column(Term([table], table.columns[0]), plan, given, add)
+        return set_in_column(NamedTables([table], table.columns[0]), plan, given, add)
     table, detail = set_in_table(table, given, add)
     return [table], detail
 
@@ -107,7 +107,7 @@ def with_relativities(
         if not found.one_way:
             found.refuse("None of them is of this column alone.")
         interactions = [table.name for table in found.two_way]
-        found = Term(found.one_way, found.column)
+        found = NamedTables(found.one_way, found.column)
     if hasattr(values, "items"):
         tables, detail = _set_lines(plan, found, dict(values.items()), add)
     else:

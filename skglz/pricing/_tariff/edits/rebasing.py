@@ -24,7 +24,7 @@ from skglz.pricing._tariff.common_lines import (
 from skglz.pricing._tariff.edits.folding import check_not_self_crossed
 from skglz.pricing._tariff.edits.selection import find_line
 from skglz.pricing._tariff.keys import Bands, Key, Levels, PerUnit, Points, numeral
-from skglz.pricing._tariff.names import Term
+from skglz.pricing._tariff.names import NamedTables
 from skglz.pricing._tariff.plan import Plan, RatingTable
 
 
@@ -141,7 +141,7 @@ def _absorb(plan: Plan, key: Key, selected: Array, indicated: Array) -> Plan:
     return plan.with_tables(RatingTable.of(name, (key,), selected, indicated=indicated))
 
 
-def _without_surfaces(term: Term[RatingTable]) -> list[RatingTable]:
+def _without_surfaces(term: NamedTables[RatingTable]) -> list[RatingTable]:
     """A column's tables but for its surfaces, whose base is a place and no value of one column."""
     surfaces = [table.columns for table in term.tables if table.kind == "surface"]
     tables = [table for table in term.tables if table.columns not in surfaces]
@@ -150,7 +150,9 @@ def _without_surfaces(term: Term[RatingTable]) -> list[RatingTable]:
     return tables
 
 
-def rebase_column(plan: Plan, term: Term[RatingTable], level: object) -> tuple[Plan, list[str]]:
+def rebase_column(
+    plan: Plan, term: NamedTables[RatingTable], level: object
+) -> tuple[Plan, list[str]]:
     """The plan in which the tables of a column are 1 at this level, and the names of those tables.
 
     The row of an interaction at that level moves into a table of the other column. If the level is

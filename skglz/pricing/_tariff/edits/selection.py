@@ -38,7 +38,7 @@ from skglz.pricing._tariff.keys import (
     Points,
     is_code,
 )
-from skglz.pricing._tariff.names import Term
+from skglz.pricing._tariff.names import NamedTables
 from skglz.pricing._tariff.plan import Plan, RatingTable
 
 #: On a curve of at least this width, consecutive whole numbers are neighbours, as ages are. On a
@@ -270,7 +270,7 @@ def _without_tails(tables: Iterable[RatingTable], stretches: Sequence[Band]) -> 
     return result
 
 
-def set_slope(term: Term[RatingTable], value: float) -> tuple[list[RatingTable], str]:
+def set_slope(term: NamedTables[RatingTable], value: float) -> tuple[list[RatingTable], str]:
     """A column's one-way tables with this relativity per unit in all, and the edit's detail."""
     check_not_self_crossed(term)
     first, *others = term.tables
@@ -284,7 +284,7 @@ def set_slope(term: Term[RatingTable], value: float) -> tuple[list[RatingTable],
 
 
 def set_in_column(
-    term: Term[RatingTable], plan: Plan, given: Relativities, add: bool
+    term: NamedTables[RatingTable], plan: Plan, given: Relativities, add: bool
 ) -> tuple[list[RatingTable], str]:
     """A column's one-way tables, the main one first, with their product set; and the detail."""
     check_not_self_crossed(term)

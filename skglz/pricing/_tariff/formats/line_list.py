@@ -32,7 +32,7 @@ from skglz.pricing._tariff.formats.settings import (
     settings_of,
     table_check,
 )
-from skglz.pricing._tariff.formats.typed.column_roles import Column
+from skglz.pricing._tariff.formats.typed.column_roles import TypedColumn
 from skglz.pricing._tariff.formats.workbook.written_tables import find_columns
 from skglz.pricing._tariff.plan import FIGURES, Plan
 
@@ -169,7 +169,7 @@ class _ListReader:
 
     def _mark_line_numbers(self) -> None:
         for j, title in enumerate(self.sheet.cells[self.top]):
-            column = Column(j, title, self.sheet.cells[self.top + 1 :, j].tolist())
+            column = TypedColumn(j, title, self.sheet.cells[self.top + 1 :, j].tolist())
             if j not in self.columns.values() and column.counts_lines:
                 self.ledger.use(slice(self.top, None), j)
 

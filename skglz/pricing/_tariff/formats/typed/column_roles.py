@@ -44,7 +44,7 @@ _HOW_TO_NAME = (
 
 
 @dataclass(eq=False)
-class Column:
+class TypedColumn:
     """A column of a typed table: its place from the left, its heading, and the cells below it."""
 
     position: int
@@ -81,12 +81,14 @@ class Roles:
     ``key_names`` are the columns of X, if the headings of the levels name them.
     """
 
-    columns: dict[str, Column] = field(default_factory=dict)
+    columns: dict[str, TypedColumn] = field(default_factory=dict)
     unit: Unit = Unit()
     key_names: list[str] = field(default_factory=list)
 
 
-def assign_roles(columns: Sequence[Column], name: str = "", keys: Sequence[Column] = ()) -> Roles:
+def assign_roles(
+    columns: Sequence[TypedColumn], name: str = "", keys: Sequence[TypedColumn] = ()
+) -> Roles:
     """Decide which column is which, or refuse. The columns that get no role are not used.
 
     ``name`` is that of the table or its sheet. ``keys`` are the columns of levels, if these are
@@ -120,18 +122,18 @@ def assign_roles(columns: Sequence[Column], name: str = "", keys: Sequence[Colum
     return roles
 
 
-def _filled(columns: list[Column]) -> list[Column]:
+def _filled(columns: list[TypedColumn]) -> list[TypedColumn]:
     return [column for column in columns if column.filled]
 
 
-def _name_words(column: Column) -> list[str]:
+def _name_words(column: TypedColumn) -> list[str]:
     """The words of a heading that may be the name of a column of X."""
     if hints_at_relativities(column.title) or is_aside(column.title):
         return []
     return words(column.title)
 
 
-def _take(roles: Roles, role: str, column: Column, free: list[Column]) -> None:
+def _take(roles: Roles, role: str, column: TypedColumn, free: list[TypedColumn]) -> None:
     if role in roles.columns:
         raise ValueError(f"the heading {first_few([column.title])} is there twice. Keep one.")
     roles.columns[role] = column
@@ -139,8 +141,8 @@ def _take(roles: Roles, role: str, column: Column, free: list[Column]) -> None:
 
 
 def _relativity_columns(
-    free: list[Column], name_words: set[str], needs_levels: bool
-) -> dict[Column, Relativities]:
+    free: list[TypedColumn], name_words: set[str], needs_levels: bool
+) -> dict[TypedColumn, Relativities]:
     """The columns whose headings say that they hold relativities."""
     found = {}
     for column in free:
@@ -160,7 +162,7 @@ def _relativity_columns(
     return {x: Relativities(Standing.UNQUALIFIED, Unit(heading=str(x.title))) for x in values}
 
 
-def _evident_multipliers(free: list[Column]) -> dict[Column, Relativities]:
+def _evident_multipliers(free: list[TypedColumn]) -> dict[TypedColumn, Relativities]:
     """A last column under a heading such as "Rate" or "Weight", if its figures are multipliers."""
     filled = _filled(free)
     if not filled or not may_name_multipliers(filled[-1].title):
@@ -178,7 +180,7 @@ def _evident_multipliers(free: list[Column]) -> dict[Column, Relativities]:
     return {last: Relativities(Standing.UNQUALIFIED, Unit(heading=last.heading or "relativity"))}
 
 
-def _assign_relativities(roles: Roles, free: list[Column], name_words: set[str]) -> None:
+def _assign_relativities(roles: Roles, free: list[TypedColumn], name_words: set[str]) -> None:
     """Choose the relativities that are charged, and any indicated ones beside them."""
     found = _relativity_columns(free, name_words, needs_levels="level" not in roles.columns)
     # "Discount factor" is read as a discount only if its figures are no multipliers.
@@ -193,10 +195,10 @@ def _assign_relativities(roles: Roles, free: list[Column], name_words: set[str])
             f"multiplies the rate. {_HOW_TO_NAME} {OTHER_LAYOUTS}"
         )
 
-    def having(*standings: Standing) -> list[Column]:
+    def having(*standings: Standing) -> list[TypedColumn]:
         return [x for x, meaning in found.items() if meaning.standing in standings]
 
-    def are_plain(column: Column) -> bool:
+    def are_plain(column: TypedColumn) -> bool:
         return found[column].unit.meaning == "relativity" and not found[column].unit.in_percent
 
     charged = having(Standing.SELECTED, Standing.CHARGED, Standing.UNQUALIFIED)
@@ -222,7 +224,7 @@ def _assign_relativities(roles: Roles, free: list[Column], name_words: set[str])
     free[:] = [x for x in free if x not in found]
 
 
-def _assign_known_keys(roles: Roles, free: list[Column]) -> None:
+def _assign_known_keys(roles: Roles, free: list[TypedColumn]) -> None:
     """Take the columns that are headed as those of the factors and of the levels."""
     for role, spellings in (("term", TERMS), ("level", LEVELS)):
         headings = [column.heading for column in free]
@@ -231,7 +233,7 @@ def _assign_known_keys(roles: Roles, free: list[Column]) -> None:
             _take(roles, role, column, free)
 
 
-def _assign_other_keys(roles: Roles, free: list[Column]) -> None:
+def _assign_other_keys(roles: Roles, free: list[TypedColumn]) -> None:
     """Find the factors and levels under headings of the user's own, as in "Area, Relativity"."""
     candidates = _key_candidates(free, roles.columns["relativity"].position)
     _assign_column_of_base_rate(roles, free, candidates)
@@ -264,7 +266,9 @@ def _assign_other_keys(roles: Roles, free: list[Column]) -> None:
     )
 
 
-def _assign_column_of_base_rate(roles: Roles, free: list[Column], candidates: list[Column]) -> None:
+def _assign_column_of_base_rate(
+    roles: Roles, free: list[TypedColumn], candidates: list[TypedColumn]
+) -> None:
     """Whatever its heading, a column that names the base rate before the levels names factors."""
     levels = roles.columns.get("level") or (candidates[-1] if candidates else None)
     if levels is None or "term" in roles.columns:
@@ -275,7 +279,7 @@ def _assign_column_of_base_rate(roles: Roles, free: list[Column], candidates: li
             _take(roles, "term", column, free)
 
 
-def _key_candidates(free: list[Column], relativities: int) -> list[Column]:
+def _key_candidates(free: list[TypedColumn], relativities: int) -> list[TypedColumn]:
     """The columns that may hold levels. The likeliest stand left of the ``relativities``."""
     filled = _filled(free)
     headed = [x for x in filled if x.title is not None]
@@ -302,7 +306,9 @@ def _key_candidates(free: list[Column], relativities: int) -> list[Column]:
     return on_the_left or in_words or like_statistics[:1] or unheaded[-1:] or unknown or nearest
 
 
-def _assign_column_before_levels(roles: Roles, column: Column, free: list[Column]) -> None:
+def _assign_column_before_levels(
+    roles: Roles, column: TypedColumn, free: list[TypedColumn]
+) -> None:
     """A column left of the levels may be the other side of a two-way table, or name the factors."""
     level = roles.columns["level"]
     if level.heading in VAGUE_LEVELS and _are_crossed(column, level):
@@ -313,7 +319,7 @@ def _assign_column_before_levels(roles: Roles, column: Column, free: list[Column
         _take(roles, "term", column, free)
 
 
-def _are_crossed(first: Column, second: Column) -> bool:
+def _are_crossed(first: TypedColumn, second: TypedColumn) -> bool:
     """Whether two columns list every pair of their levels."""
     rows = zip(first.cells, second.cells, strict=True)
     pairs = {(a, b) for a, b in rows if a is not None and b is not None and not names_base_rate(a)}

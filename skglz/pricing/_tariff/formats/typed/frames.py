@@ -23,7 +23,7 @@ from skglz.pricing._tariff.formats.headings import (
 )
 from skglz.pricing._tariff.formats.labels import Exact, Quoted, reads_as_special
 from skglz.pricing._tariff.formats.lines import Line, split_pair, stated
-from skglz.pricing._tariff.formats.typed.column_roles import Column, assign_roles
+from skglz.pricing._tariff.formats.typed.column_roles import TypedColumn, assign_roles
 from skglz.pricing._tariff.keys import MISSING, Levels
 from skglz.pricing._tariff.plan import FIGURES, RatingTable
 
@@ -135,7 +135,7 @@ def _side_named(title: Any, parts: list[Any]) -> int | None:
     return max(lengths, key=lengths.__getitem__, default=None)
 
 
-def _from_dict(name: Hashable, table: Mapping[Any, Any]) -> tuple[list[Column], list[Any]]:
+def _from_dict(name: Hashable, table: Mapping[Any, Any]) -> tuple[list[TypedColumn], list[Any]]:
     """The levels and relativities of a dict, whose keys may be pairs and whose values dicts."""
     lines: list[tuple[tuple[Any, ...], Any]] = []
     for level, value in table.items():
@@ -148,7 +148,7 @@ def _from_dict(name: Hashable, table: Mapping[Any, Any]) -> tuple[list[Column], 
             f"The table {name!r} mixes single levels and pairs. Give each line a pair."
         )
     sides = zip(*(levels for levels, _ in lines), strict=True)
-    keys = [Column(j, None, list(side)) for j, side in enumerate(sides)]
+    keys = [TypedColumn(j, None, list(side)) for j, side in enumerate(sides)]
     return keys, [figure for _, figure in lines]
 
 
@@ -167,7 +167,7 @@ def _is_grid(name: Hashable, frame: pd.DataFrame) -> bool:
     return is_pair and frame.index.nlevels == 1 and not (is_list or has_both)
 
 
-def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[Column], list[Any]]:
+def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[TypedColumn], list[Any]]:
     parts = _parts(name)
     if frame.columns.nlevels > 1:
         frame = _without_outer_heading(name, frame)
@@ -180,8 +180,8 @@ def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[Column], list[
     _warn_of_row_numbers(name, frame.index)
     pairs = list(product(_values(frame.index), _values(frame.columns)))
     keys = [
-        Column(0, frame.index.name, [a for a, _ in pairs]),
-        Column(1, frame.columns.name, [b for _, b in pairs]),
+        TypedColumn(0, frame.index.name, [a for a, _ in pairs]),
+        TypedColumn(1, frame.columns.name, [b for _, b in pairs]),
     ]
     return keys, frame.to_numpy(dtype=object).ravel().tolist()
 
@@ -200,10 +200,12 @@ def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
 def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) -> TableDraft:
     """The table of a frame with a line in each row. Its columns are read as a typed table's are."""
     index = [
-        Column(j - frame.index.nlevels, title, _values(frame.index.get_level_values(j)))
+        TypedColumn(j - frame.index.nlevels, title, _values(frame.index.get_level_values(j)))
         for j, title in enumerate(frame.index.names)
     ]
-    raw = [Column(j, title, _values(frame.iloc[:, j])) for j, title in enumerate(frame.columns)]
+    raw = [
+        TypedColumn(j, title, _values(frame.iloc[:, j])) for j, title in enumerate(frame.columns)
+    ]
     keys = _key_columns(name, index, raw)
     if keys == index:
         _warn_of_row_numbers(name, frame.index)
@@ -235,7 +237,9 @@ def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) ->
     return draft
 
 
-def _key_columns(name: Hashable, index: list[Column], columns: list[Column]) -> list[Column]:
+def _key_columns(
+    name: Hashable, index: list[TypedColumn], columns: list[TypedColumn]
+) -> list[TypedColumn]:
     """The columns that are named as the table is, or "level" and "level 2"; or else the index."""
     everything = index + columns
     for titles in ([name], _parts(name)):
@@ -265,13 +269,13 @@ def _is_missing(value: Any) -> bool:
     return value is None or value is pd.NA or value is pd.NaT or value != value
 
 
-def _repeats_name(column: Column, name: Hashable) -> bool:
+def _repeats_name(column: TypedColumn, name: Hashable) -> bool:
     """Whether a column only names the table, as the column "factor" does after a groupby."""
     return column.title != name and all(type(x) is type(name) and x == name for x in column.cells)
 
 
-def _with_cells(column: Column) -> Column:
-    return Column(column.position, column.title, _figures(column.cells))
+def _with_cells(column: TypedColumn) -> TypedColumn:
+    return TypedColumn(column.position, column.title, _figures(column.cells))
 
 
 def _figures(values: Iterable[Any]) -> list[Cell]:
@@ -298,7 +302,7 @@ def _label(value: Any, plain_levels: Sequence[str]) -> Cell:
 
 def _draft(
     name: Hashable,
-    keys: list[Column],
+    keys: list[TypedColumn],
     figures: dict[str, list[Any]],
     unit: Unit,
     notes: Mapping[str, Any],
@@ -327,7 +331,7 @@ def _draft(
     return draft
 
 
-def _refuse_groups(name: Hashable, keys: list[Column]) -> None:
+def _refuse_groups(name: Hashable, keys: list[TypedColumn]) -> None:
     """A set or a range would become a name that no value of X has."""
     for level in (level for key in keys for level in key.cells):
         if isinstance(level, Set | range | list | tuple):
@@ -338,8 +342,8 @@ def _refuse_groups(name: Hashable, keys: list[Column]) -> None:
 
 
 def _columns_of_x(
-    name: Hashable, keys: list[Column], notes: Mapping[str, Any]
-) -> tuple[list[Column], list[Level]]:
+    name: Hashable, keys: list[TypedColumn], notes: Mapping[str, Any]
+) -> tuple[list[TypedColumn], list[Level]]:
     """The sides of a table in the order of its name, and the column of X that each reads."""
     titles = [key.title for key in keys]
     if notes.get("name") == name:

@@ -20,7 +20,7 @@ from skglz.pricing._tariff.formats.headings import (
     words,
 )
 from skglz.pricing._tariff.formats.lines import place_in_column
-from skglz.pricing._tariff.formats.typed.column_roles import Column
+from skglz.pricing._tariff.formats.typed.column_roles import TypedColumn
 
 #: A heading has a figure among the first few cells below it; a note or a fault may come first.
 _CELLS_TO_LOOK_AT = 3
@@ -40,7 +40,7 @@ _TELLING = re.compile(r"[\d%]|\b(per ?cent|log|ln\b|discount|loading|surcharge)"
 
 
 @dataclass
-class Block:
+class TypedTableRange:
     """A typed table: the row of its headings, their columns, and the row at which it has ended."""
 
     sheet: Sheet
@@ -61,11 +61,13 @@ class Block:
     def has_line_in(self, row: int) -> bool:
         return any(is_figure(self.sheet.cells[row, j]) for j in self.figure_columns)
 
-    def column(self, j: int) -> Column:
+    def column(self, j: int) -> TypedColumn:
         title = self.sheet.cells[self.top, j] if j in self.headed else None
         places = (place_in_column(self.sheet, row, j) for row in self.rows)
         # A heading that is merged with the cell below it is no level.
-        return Column(j, title, [self.sheet.cells[x] if x[0] > self.top else None for x in places])
+        return TypedColumn(
+            j, title, [self.sheet.cells[x] if x[0] > self.top else None for x in places]
+        )
 
     @cached_property
     def title_place(self) -> Place | None:
@@ -84,10 +86,10 @@ def is_title(cell: Cell) -> bool:
     return isinstance(cell, str) and not _TELLING.search(_NO_AMOUNT.sub("", cell))
 
 
-def find_blocks(sheet: Sheet) -> list[Block]:
+def find_blocks(sheet: Sheet) -> list[TypedTableRange]:
     """The tables of a sheet. Each reaches down to the next headings in its columns."""
-    blocks: list[Block] = []
-    open_blocks: list[Block] = []
+    blocks: list[TypedTableRange] = []
+    open_blocks: list[TypedTableRange] = []
     for row, cells in enumerate(sheet.cells):
         taken = {j for block in open_blocks if block.has_line_in(row) for j in block.span}
         filled = [j for j, cell in enumerate(cells) if cell is not None and j not in taken]
@@ -100,7 +102,7 @@ def find_blocks(sheet: Sheet) -> list[Block]:
     return [block for block in blocks if _has_lines(block)]
 
 
-def _has_lines(block: Block) -> bool:
+def _has_lines(block: TypedTableRange) -> bool:
     """Whether it is a table, and no title or note that happens to read like headings."""
     if not block.figure_columns:
         return any(block.column(j).filled for j in block.headed)
@@ -112,7 +114,7 @@ def _has_figures_below(sheet: Sheet, row: int, column: int) -> bool:
     return any(map(is_relativity, islice(below, _CELLS_TO_LOOK_AT)))
 
 
-def _blocks_in_row(sheet: Sheet, row: int, filled: list[int]) -> list[Block]:
+def _blocks_in_row(sheet: Sheet, row: int, filled: list[int]) -> list[TypedTableRange]:
     """The tables whose headings are among these cells of a row."""
     cells = sheet.cells[row]
     hinting = [j for j in filled if hints_at_relativities(cells[j]) and not names_levels(cells[j])]
@@ -126,11 +128,11 @@ def _blocks_in_row(sheet: Sheet, row: int, filled: list[int]) -> list[Block]:
         headed = _without_bystanders(group, cells)
         if len(headed) > 1 or _has_labels_on_the_left(sheet, row, headed[0]):
             figure_columns = [j for j in anchors if j in headed]
-            blocks.append(Block(sheet, row, headed, len(sheet.cells), figure_columns))
+            blocks.append(TypedTableRange(sheet, row, headed, len(sheet.cells), figure_columns))
     return blocks
 
 
-def _block_of_levels(sheet: Sheet, row: int, filled: list[int]) -> list[Block]:
+def _block_of_levels(sheet: Sheet, row: int, filled: list[int]) -> list[TypedTableRange]:
     """A table that is known by the heading of its levels, whatever stands beside that."""
     cells = sheet.cells[row]
     levels = [j for j in filled if names_levels(cells[j])]
@@ -144,7 +146,7 @@ def _block_of_levels(sheet: Sheet, row: int, filled: list[int]) -> list[Block]:
         filled = [*filled, *others]
     with_figures = [j for j in others if _has_figures_below(sheet, row, j)]
     if with_figures or any(hints_at_relativities(cells[j]) for j in others):
-        return [Block(sheet, row, filled, len(sheet.cells), with_figures)]
+        return [TypedTableRange(sheet, row, filled, len(sheet.cells), with_figures)]
     return []
 
 

@@ -33,8 +33,8 @@ from skglz.pricing._tariff.formats.lines import (
     row_name,
     table_of_lines,
 )
-from skglz.pricing._tariff.formats.typed.column_roles import Column, Roles, assign_roles
-from skglz.pricing._tariff.formats.typed.typed_layout import Block, find_blocks, is_title
+from skglz.pricing._tariff.formats.typed.column_roles import Roles, TypedColumn, assign_roles
+from skglz.pricing._tariff.formats.typed.typed_layout import TypedTableRange, find_blocks, is_title
 from skglz.pricing._tariff.keys import MISSING, OTHER
 from skglz.pricing._tariff.plan import FIGURES
 
@@ -111,7 +111,7 @@ def _check_copies(terms: dict[str, list[Line]], sheets: list[Sheet]) -> None:
 class _SheetReader:
     """Collects the lines and base rates of one sheet, and marks their cells as used."""
 
-    def __init__(self, sheet: Sheet, blocks: list[Block]) -> None:
+    def __init__(self, sheet: Sheet, blocks: list[TypedTableRange]) -> None:
         self.sheet = sheet
         self.blocks = blocks
         self.ledger = Ledger(sheet)
@@ -136,7 +136,7 @@ class _SheetReader:
 
     # Headings
 
-    def _roles(self, block: Block) -> Roles:
+    def _roles(self, block: TypedTableRange) -> Roles:
         """What each column of a table holds. Its headings and line numbers count as used."""
         positions = list(block.span)
         before = block.span.start - 1
@@ -157,7 +157,7 @@ class _SheetReader:
                     self.ledger.use(block.top, column.position)
         return roles
 
-    def _table_name(self, block: Block, roles: Roles, n_unnamed: int) -> str | None:
+    def _table_name(self, block: TypedTableRange, roles: Roles, n_unnamed: int) -> str | None:
         """The name of a table whose lines do not name their factor."""
         if "term" in roles.columns:
             return None
@@ -196,7 +196,7 @@ class _SheetReader:
                 f"{row_name(self.sheet, top)}: the headings {first_few(first_line)} are not "
                 f"understood. Call the columns 'factor', 'level' and 'relativity'. {OTHER_LAYOUTS}"
             )
-        columns = [Column(j, None, []) for j in positions]
+        columns = [TypedColumn(j, None, []) for j in positions]
         roles = Roles(dict(zip(("term", "level", "relativity"), columns, strict=True)))
         self._tops.append(top)
         self._read_lines(range(top, len(self.sheet.cells)), roles, None)

@@ -20,7 +20,7 @@ from skglz.pricing._tariff.formats.workbook.table_sheet import shown
 from skglz.pricing._tariff.formats.workbook.workbook_writer import CONTENTS, EDITS, INDEX, SETTINGS
 from skglz.pricing._tariff.formats.workbook.workings import WORKINGS
 from skglz.pricing._tariff.formats.workbook.written_tables import (
-    Cells,
+    TableCells,
     find_columns,
     find_row,
     has_check,
@@ -335,7 +335,7 @@ def _read_table(ledger: Ledger, name: str, entry: dict[str, Cell]) -> TableDraft
     return TableDraft(name, columns, kind, *cells, entry["error"], check)
 
 
-def _read_list(ledger: Ledger, key_headings: list[str], kind: str, check: str) -> Cells:
+def _read_list(ledger: Ledger, key_headings: list[str], kind: str, check: str) -> TableCells:
     sheet = ledger.sheet
     top = _row_of_headings(sheet)
     row = sheet.cells[top].tolist()

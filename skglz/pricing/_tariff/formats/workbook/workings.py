@@ -30,13 +30,13 @@ from skglz.pricing._tariff.keys import (
     MISSING,
     OTHER,
     Bands,
-    Found,
     Key,
     Levels,
     PerUnit,
     Places,
     Points,
     Risks,
+    RowLookup,
     numeral,
 )
 
@@ -306,7 +306,7 @@ class Workings:
             tests.append(f"ISNUMBER({labels})*({labels}>{x}-{slack})*({labels}<{x}+{slack})")
         return f"IF(COUNT({','.join(coordinates)})=2,{ranges.position('*'.join(tests))},NA())"
 
-    def _found(self, key: Key) -> Found | None:
+    def _found(self, key: Key) -> RowLookup | None:
         """Where the tariff finds the written risk, or None if it has no line for it."""
         try:
             found = holding_warnings(self.risks.find, key)[0]

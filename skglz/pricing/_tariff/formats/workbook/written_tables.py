@@ -28,7 +28,7 @@ from skglz.pricing._tariff.formats.workbook.table_sheet import GRIDS
 from skglz.pricing._tariff.plan import FIGURES
 
 
-class Cells(NamedTuple):
+class TableCells(NamedTuple):
     """A table's labels for each column, its figures, and the place of each line in words."""
 
     labels: list[list[Cell]]
@@ -105,7 +105,7 @@ def read_lines(
     keys: Sequence[int],
     columns: dict[str, int],
     is_total: Callable[[list[int], int], bool],
-) -> Cells:
+) -> TableCells:
     """The lines below a row of headings, with their levels in the columns ``keys``.
 
     ``is_total`` says whether a row that is labelled like a total is one, given the rows above it.
@@ -119,7 +119,7 @@ def read_lines(
         for name, j in columns.items()
         if name in (*FIGURES, "effect")
     }
-    return Cells(labels, figures, lambda line: row_name(sheet, rows[line]))
+    return TableCells(labels, figures, lambda line: row_name(sheet, rows[line]))
 
 
 def _rows_of_lines(
@@ -199,7 +199,7 @@ class _Grid(NamedTuple):
     rows: range
 
 
-def read_grid(ledger: Ledger, is_turned: bool) -> Cells:
+def read_grid(ledger: Ledger, is_turned: bool) -> TableCells:
     """The cells of the first grid. Those below it are matched with them by their labels."""
     sheet = ledger.sheet
     cells = sheet.cells
@@ -235,7 +235,7 @@ def read_grid(ledger: Ledger, is_turned: bool) -> Cells:
             values = _grid_values(ledger, grids[name], left)
             figures[name] = [values.get(pair) for pair in pairs]
     labels = [[pair[side] for pair in pairs] for side in ((1, 0) if is_turned else (0, 1))]
-    return Cells(labels, figures, lambda line: cell_name(sheet, places[line]))
+    return TableCells(labels, figures, lambda line: cell_name(sheet, places[line]))
 
 
 def _corner(sheet: Sheet) -> Place:

@@ -102,9 +102,77 @@ class Family:
         return self.distribution._other_powers
 
     @property
+    def given_dispersion(self) -> float | None:
+        """The dispersion if the user gave it as a number, else None."""
+        return self.dispersion if isinstance(self.dispersion, float) else None
+
+    @property
+    def dispersion_is_given(self) -> bool:
+        """Whether the user gave the dispersion as a number."""
+        return self.given_dispersion is not None
+
+    @property
+    def dispersion_is_auto(self) -> bool:
+        """Whether the choice of the dispersion's estimator is left to the fit."""
+        return self.dispersion == "auto"
+
+    @property
+    def dispersion_is_mle(self) -> bool:
+        """Whether the maximum likelihood estimate of the dispersion was asked for by name."""
+        return self.dispersion == "mle"
+
+    @property
+    def dispersion_follows_likelihood(self) -> bool:
+        """Whether the dispersion is "auto" or "mle": no number or other estimator overrides it."""
+        return self.dispersion_is_auto or self.dispersion_is_mle
+
+    @property
+    def dispersion_by_deviance(self) -> bool:
+        """Whether the dispersion is estimated from the deviance."""
+        return self.dispersion == "deviance"
+
+    @property
+    def dispersion_by_moments(self) -> bool:
+        """Whether the dispersion was asked to come from Pearson's statistic or the deviance."""
+        return self.dispersion in ("pearson", "deviance")
+
+    @property
     def needs_claims(self) -> bool:
-        """Whether the dispersion comes from the squares of single claims."""
-        return str(self.dispersion).startswith("rosenlund")
+        """Whether the dispersion comes from the squares of single claims, as Rosenlund's does."""
+        return self.names_claims_estimator(self.dispersion)
+
+    @staticmethod
+    def names_claims_estimator(dispersion: object) -> bool:
+        """Whether a value of ``dispersion=``, checked or not, names an estimator of Rosenlund's."""
+        return str(dispersion).startswith("rosenlund")
+
+    @property
+    def dispersion_by_cells(self) -> bool:
+        """Whether the dispersion is Rosenlund's eq. 8, which groups the rows into tariff cells."""
+        return self.dispersion == "rosenlund"
+
+    @property
+    def dispersion_estimator(self) -> str:
+        """The estimator to use where the likelihood does not supply the dispersion.
+
+        That is the one that the user named: "pearson", "deviance", "rosenlund" or
+        "rosenlund_fitted". If none of these was named, it is "pearson".
+        """
+        if isinstance(self.dispersion, float) or self.dispersion_follows_likelihood:
+            return "pearson"
+        return self.dispersion
+
+    @property
+    def dispersion_is_one(self) -> bool:
+        """Whether the distribution has no dispersion, and the user did not ask for one."""
+        return not self.distribution.has_dispersion and self.dispersion_follows_likelihood
+
+    @property
+    def known_dispersion(self) -> float | None:
+        """The variance of y over the variance function, or None if that has to be estimated."""
+        if self.dispersion_is_given and self.is_exponential:
+            return self.given_dispersion
+        return 1.0 if self.dispersion_is_one else None
 
     @property
     def is_compound(self) -> bool:

@@ -1,47 +1,41 @@
-"""A fitted model's summary, as text for a terminal and as HTML for a notebook."""
+"""The layout of a summary, as text for a terminal and as HTML for a notebook.
+
+A summary has a title, *facts* (named values such as the AIC, set in two columns), tables, and notes
+in whole sentences. A *grid* is a table whose cells are already text: a list of rows, of which the
+first holds the headings, and in each of which the first cell is the row's label.
+"""
 
 from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import zip_longest
 from typing import Any, Self
 
 import pandas as pd
 
 from skglz._pickling import pickled_by_public_name
+from skglz._text import NBSP, escape_unprintable
 
-_WIDTH = 100
-#: Stands for a space at which a note is not wrapped.
-NBSP = "\N{NO-BREAK SPACE}"
-_TABLE = '<table style="border-collapse:separate;border-spacing:1em 2px;margin-bottom:1em">'
-_DIGITS = {"p_value": 3, "statistic": 3, "edf": 3, "chi2": 4, "exposure": 4}
-_BY_LEVEL = dict.fromkeys(["relativity", "lower", "upper", "coef"], 4) | {"std_error": 3}
+_Grid = list[list[str]]
 
+#: Notes and long labels are wrapped at this many characters.
+_PAGE_WIDTH = 100
+#: A label of up to this many characters stays beside its figures, however wide those are.
+_MIN_LABEL_WIDTH = 10
+#: A number below this is written out in full, and a larger one with an exponent.
+_MAX_WITHOUT_EXPONENT = 1e13
+#: The significant digits of a number, unless one of the following constants applies.
+_DEFAULT_DIGITS = 6
+#: The significant digits of a fact, such as a log-likelihood, of which small differences matter.
+_FACT_DIGITS = 9
+#: The significant digits of these columns, in any table.
+_DIGITS_BY_COLUMN = {"p_value": 3, "statistic": 3, "edf": 3, "chi2": 4, "exposure": 4}
+#: The significant digits of these columns in a table of relativities, which has many columns.
+_RELATIVITY_TABLE_DIGITS = {"relativity": 4, "lower": 4, "upper": 4, "coef": 4, "std_error": 3}
 
-def number(value: Any, digits: int = 6) -> str:
-    """A number in a form that reads well in a table; any other value as text."""
-    if isinstance(value, str | bool) or value is None:
-        return str(value)
-    if 10.0**digits <= abs(value) < 1e13:
-        return f"{value:,.0f}"
-    return f"{value:,.{digits}g}"
-
-
-def _printable(label: Any) -> str:
-    """Text without line breaks or a terminal's control characters."""
-    return "".join(c if c.isprintable() or c == NBSP else repr(c)[1:-1] for c in str(label))
-
-
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    table = table.loc[:, [any(x != "" for x in column) for _, column in table.items()]]
-    short = _DIGITS | (_BY_LEVEL if "relativity" in table else {})
-    digits = [short.get(name, 6) for name in table.columns]
-    body = [
-        [_printable(label), *map(number, row, digits)]
-        for label, *row in table.itertuples(name=None)
-    ]
-    return [[table.index.name or "", *table.columns], *body]
+_TABLE_TAG = '<table style="border-collapse:separate;border-spacing:1em 2px;margin-bottom:1em">'
 
 
 @pickled_by_public_name
@@ -60,35 +54,16 @@ class Summary(str):
 
     def __new__(cls, text: str = "") -> Self:
         summary = super().__new__(cls, text)
-        summary._html = f"<pre>{_escape(text)}</pre>"  # Plain text has no tables to show.
+        summary._html = f"<pre>{_escape_html(text)}</pre>"  # Plain text has no tables to show.
         return summary
 
-    @classmethod
-    def of(cls, text: str, html: str) -> Summary:
-        summary = cls(text)
-        vars(summary).update(_html=html)
-        return summary
+    @staticmethod
+    def build(*arguments: Any) -> Summary:
+        return build_summary(*arguments)
 
-    @classmethod
-    def build(
-        cls,
-        title: str,
-        facts: dict[str, Any],
-        tables: Sequence[pd.DataFrame],
-        notes: Sequence[str] = (),
-    ) -> Summary:
-        pairs = [(name, _printable(number(value, 9))) for name, value in facts.items()]
-        grids = [_cells(table) for table in tables if len(table)]
-        return cls.of(_as_text(title, pairs, grids, notes), _as_html(title, pairs, grids, notes))
-
-    @classmethod
-    def join_all(cls, parts: dict[str, Summary], notes: Sequence[str] = ()) -> Summary:
-        """Put several summaries under headings, with notes on them all at the end."""
-        texts = [f"{name}: {part}" for name, part in parts.items()]
-        texts += [textwrap.fill(note, _WIDTH, subsequent_indent="  ") for note in notes]
-        blocks = [f"<h3>{name}</h3>{part._repr_html_()}" for name, part in parts.items()]
-        blocks += [f"<p>{_escape(note)}</p>" for note in notes]
-        return cls.of("\n\n".join(texts), "".join(blocks))
+    @staticmethod
+    def join_all(*arguments: Any) -> Summary:
+        return join_summaries(*arguments)
 
     def __repr__(self) -> str:
         return str(self)
@@ -104,62 +79,169 @@ class Summary(str):
         self._html = state["html"] if "html" in state else state["_html"]
 
 
-def _align(rows: Sequence[Sequence[str]], left: Sequence[int]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(
-            (cell.ljust if j in left else cell.rjust)(widths[j]) for j, cell in enumerate(row)
-        ).rstrip()
-        for row in rows
+def build_summary(
+    title: str,
+    facts: dict[str, Any],
+    tables: Sequence[pd.DataFrame],
+    notes: Sequence[str] = (),
+) -> Summary:
+    """Lay out a summary as text and as HTML. Tables without rows are left out."""
+    fact_rows = _facts_in_two_columns(facts)
+    grids = [_as_grid(table) for table in tables if len(table)]
+    text = _as_text(title, fact_rows, grids, notes)
+    markup = _as_html(title, fact_rows, grids, notes)
+    return _summary_with_html(text, markup)
+
+
+def join_summaries(parts: dict[str, Summary], notes: Sequence[str] = ()) -> Summary:
+    """Put several summaries under their names, with notes on them all at the end."""
+    texts = [f"{name}: {part}" for name, part in parts.items()]
+    texts += [_wrap_note(note) for note in notes]
+    blocks = [f"<h3>{name}</h3>{part._repr_html_()}" for name, part in parts.items()]
+    blocks += [_html_paragraph(note) for note in notes]
+    return _summary_with_html("\n\n".join(texts), "".join(blocks))
+
+
+def _summary_with_html(text: str, markup: str) -> Summary:
+    """Make a summary that prints as ``text``, and that a notebook shows as the HTML ``markup``."""
+    summary = Summary(text)
+    vars(summary).update(_html=markup)
+    return summary
+
+
+def number(value: Any, digits: int = _DEFAULT_DIGITS) -> str:
+    """Format a number to ``digits`` significant digits. Text, booleans and None stay as they are.
+
+    A number with more digits than that before the point keeps them all, as in "1,234,567".
+    """
+    if isinstance(value, str | bool) or value is None:
+        return str(value)
+    if 10.0**digits <= abs(value) < _MAX_WITHOUT_EXPONENT:
+        return f"{value:,.0f}"
+    return f"{value:,.{digits}g}"
+
+
+def _facts_in_two_columns(facts: dict[str, Any]) -> list[list[str]]:
+    """Format the facts as rows of [name, value, name, value], with the first half on the left."""
+    pairs = [
+        (name, escape_unprintable(number(value, _FACT_DIGITS))) for name, value in facts.items()
     ]
+    n_rows = (len(pairs) + 1) // 2
+    side_by_side = zip_longest(pairs[:n_rows], pairs[n_rows:], fillvalue=("", ""))
+    return [[*left, *right] for left, right in side_by_side]
 
 
-def _table_lines(grid: list[list[str]]) -> list[str]:
-    """A table's lines. A label that would make them too wide gets lines of its own."""
-    figures = _align([["", *row[1:]] for row in grid], [0])
-    room = max(_WIDTH - max(map(len, figures)), len(grid[0][0]), 10)
-    width = max(len(row[0]) for row in grid if len(row[0]) <= room)
-    lines = []
-    for (label, *_), rest in zip(grid, figures, strict=True):
-        if len(label) > room:
-            lines += textwrap.wrap(label, _WIDTH)
-        lines.append(((label if len(label) <= room else "").ljust(width) + rest).rstrip())
-    return lines
+def _as_grid(table: pd.DataFrame) -> _Grid:
+    """Format a table's cells as text, and leave out the columns that are blank throughout."""
+    is_filled = [any(cell != "" for cell in column) for _, column in table.items()]
+    table = table.loc[:, is_filled]
 
+    digits_by_column = _DIGITS_BY_COLUMN
+    if "relativity" in table:
+        digits_by_column = digits_by_column | _RELATIVITY_TABLE_DIGITS
+    digits = [digits_by_column.get(name, _DEFAULT_DIGITS) for name in table.columns]
 
-def _two_columns(pairs: list[tuple[str, str]]) -> list[list[str]]:
-    half = (len(pairs) + 1) // 2
-    return [[*a, *b] for a, b in zip(pairs[:half], [*pairs[half:], ("", "")], strict=False)]
+    grid: list[list[Any]] = [[table.index.name or "", *table.columns]]
+    for label, *values in table.itertuples(name=None):
+        grid.append([escape_unprintable(label), *map(number, values, digits)])
+    return grid
 
 
 def _as_text(
-    title: str, pairs: list[tuple[str, str]], grids: list[list[list[str]]], notes: Sequence[str]
+    title: str, fact_rows: list[list[str]], grids: list[_Grid], notes: Sequence[str]
 ) -> str:
-    facts = _align([[a, b, "  " + c, d] for a, b, c, d in _two_columns(pairs)], range(4))
-    lines = [title, "=" * len(title), *facts]
+    """Write a whole summary as plain text."""
+    lines = [title, "=" * len(title)]
+
+    # A wider gap sets the two columns of facts apart.
+    spaced_rows = [
+        [left_name, left_value, "  " + right_name, right_value]
+        for left_name, left_value, right_name, right_value in fact_rows
+    ]
+    lines += _align_columns(spaced_rows, flush_left=True)
+
     for grid in grids:
-        head, *body = _table_lines(grid)
-        lines += ["", head, "-" * len(head), *body]
-    wrapped = [textwrap.fill(_printable(note), _WIDTH, subsequent_indent="  ") for note in notes]
-    return "\n".join(lines + [""] * bool(notes) + wrapped).replace(NBSP, " ")
+        heading, *body = _text_table(grid)
+        lines += ["", heading, "-" * len(heading), *body]
+
+    if notes:
+        lines.append("")
+    lines += [_wrap_note(escape_unprintable(note)) for note in notes]
+    # No-break spaces serve only to steer the wrapping.
+    return "\n".join(lines).replace(NBSP, " ")
 
 
-def _escape(text: str) -> str:
-    # The span keeps a notebook from reading the text between two dollar signs as mathematics.
-    return html.escape(text.replace(NBSP, " ")).replace("$", "<span>$</span>")
+def _wrap_note(note: str) -> str:
+    return textwrap.fill(note, _PAGE_WIDTH, subsequent_indent="  ")
+
+
+def _align_columns(rows: Sequence[Sequence[str]], *, flush_left: bool) -> list[str]:
+    """Join each row's cells into a line, padded so that all columns are flush left or right."""
+    pad = str.ljust if flush_left else str.rjust
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(pad, row, widths)).rstrip() for row in rows]
+
+
+def _text_table(grid: _Grid) -> list[str]:
+    """Write a grid as lines of text. A label too long for the page goes above its figures."""
+    labels = [row[0] for row in grid]
+    # The empty first cell leaves a gap between a label and its figures.
+    figure_lines = _align_columns([["", *row[1:]] for row in grid], flush_left=False)
+    room_on_page = _PAGE_WIDTH - max(map(len, figure_lines))
+    room_for_label = max(room_on_page, len(labels[0]), _MIN_LABEL_WIDTH)
+    label_width = max(len(label) for label in labels if len(label) <= room_for_label)
+
+    lines = []
+    for label, figures in zip(labels, figure_lines, strict=True):
+        if len(label) <= room_for_label:
+            line = label.ljust(label_width) + figures
+        else:
+            lines += textwrap.wrap(label, _PAGE_WIDTH)
+            line = " " * label_width + figures
+        lines.append(line.rstrip())
+    return lines
 
 
 def _as_html(
-    title: str, pairs: list[tuple[str, str]], grids: list[list[list[str]]], notes: Sequence[str]
+    title: str, fact_rows: list[list[str]], grids: list[_Grid], notes: Sequence[str]
 ) -> str:
-    def row(cells: Sequence[str], heads: Sequence[int]) -> str:
-        head, plain = '<th style="text-align:left">{}</th>', '<td style="text-align:right">{}</td>'
-        tags = ((head if j in heads else plain).format(_escape(c)) for j, c in enumerate(cells))
-        return f"<tr>{''.join(tags)}</tr>"
+    """Write a whole summary as an HTML ``div``."""
+    fact_lines = [_html_row(row, label_columns=(0, 2)) for row in fact_rows]
+    blocks = [f"<h4>{_escape_html(title)}</h4>", _html_table(fact_lines)]
+    for headings, *body in grids:
+        lines = [_html_heading_row(headings)]
+        lines += [_html_row(row, label_columns=(0,)) for row in body]
+        blocks.append(_html_table(lines))
+    blocks += [_html_paragraph(note) for note in notes]
+    return f"<div>{''.join(blocks)}</div>"
 
-    out = [f"<h4>{_escape(title)}</h4>{_TABLE}", *(row(r, (0, 2)) for r in _two_columns(pairs))]
-    for head, *body in grids:
-        names = "".join(f'<th style="text-align:right">{_escape(name)}</th>' for name in head)
-        out += [f"</table>{_TABLE}<tr>{names}</tr>", *(row(cells, (0,)) for cells in body)]
-    out += ["</table>", *(f"<p>{_escape(note)}</p>" for note in notes)]
-    return f"<div>{''.join(out)}</div>"
+
+def _html_table(html_rows: Sequence[str]) -> str:
+    return f"{_TABLE_TAG}{''.join(html_rows)}</table>"
+
+
+def _html_heading_row(headings: Sequence[str]) -> str:
+    tags = [f'<th style="text-align:right">{_escape_html(heading)}</th>' for heading in headings]
+    return f"<tr>{''.join(tags)}</tr>"
+
+
+def _html_row(cells: Sequence[str], label_columns: Collection[int]) -> str:
+    """Write a table's row, with labels at the positions ``label_columns`` and figures elsewhere."""
+    tags = []
+    for position, cell in enumerate(cells):
+        if position in label_columns:
+            tags.append(f'<th style="text-align:left">{_escape_html(cell)}</th>')
+        else:
+            tags.append(f'<td style="text-align:right">{_escape_html(cell)}</td>')
+    return f"<tr>{''.join(tags)}</tr>"
+
+
+def _html_paragraph(text: str) -> str:
+    return f"<p>{_escape_html(text)}</p>"
+
+
+def _escape_html(text: str) -> str:
+    """Escape text for a notebook's HTML, with ordinary spaces in place of no-break ones."""
+    escaped = html.escape(text.replace(NBSP, " "))
+    # The span keeps a notebook from reading the text between two dollar signs as mathematics.
+    return escaped.replace("$", "<span>$</span>")

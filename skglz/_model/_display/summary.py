@@ -16,11 +16,12 @@ from skglz._model._display.cautions import (
     total_notes,
     warn_of_small_errors,
 )
-from skglz._model._display.render import NBSP, Summary, number
+from skglz._model._display.render import Summary, build_summary, number
 from skglz._model._display.term_tables import level_table, term_table
 from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._significance.score_test import is_quasi
+from skglz._text import NBSP
 
 
 def coefficient_table(model: FittedModel, level: float = 0.95) -> pd.DataFrame:
@@ -217,4 +218,4 @@ def summarise(model: FittedModel, table: pd.DataFrame, **changes: Any) -> Summar
         notes += more
     facts = {name: x for name, x in (fit_facts(model) | changes).items() if x is not None}
     tables.append(scalar_table(model))
-    return Summary.build(model.inputs.owner, facts, tables, notes + _notes(model, tested))
+    return build_summary(model.inputs.owner, facts, tables, notes + _notes(model, tested))

@@ -15,6 +15,7 @@ from skglz._model._display.summary import fit_facts, scalar_notes
 from skglz._model._fitted.base import PredictiveModel
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.parts import regression_parts
 from skglz._report._blocks import (
     Format,
     Note,
@@ -59,9 +60,8 @@ _MOST_LISTED, _MOST_COLUMNS = 100, 12
 
 
 def _parts(model: PredictiveModel) -> dict[str, FittedModel]:
-    if isinstance(model, CompoundModel):
-        return {"Frequency": model.frequency, "Severity": model.severity}
-    return {"Fit": model} if isinstance(model, FittedModel) else {}
+    """The regressions that a model is made of, by their headings in the report."""
+    return {name.title() or "Fit": part for name, part in regression_parts(model).items()}
 
 
 def totals(data: Evaluation) -> tuple[float, float, float]:

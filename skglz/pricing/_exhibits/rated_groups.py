@@ -14,9 +14,8 @@ from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.steps import FittedSteps
 from skglz._evaluation import Evaluation
 from skglz._model._fitted.base import PredictiveModel
-from skglz._model._fitted.regression import FittedModel
-from skglz._model._methods.frequency_severity import CompoundModel
 from skglz._model._methods.minimum_bias import MinimumBiasModel
+from skglz._model._methods.parts import regression_parts
 from skglz.pricing._exhibits.segments import Variable
 from skglz.pricing._tariff.common_lines import common_key
 from skglz.pricing._tariff.from_model import key_of
@@ -26,13 +25,9 @@ from skglz.pricing._tariff.plan import Plan
 
 def _terms(model: PredictiveModel | None) -> list[FittedTerm]:
     """All terms of a model: of both its parts, and of every predictor."""
-    if isinstance(model, CompoundModel):
-        return _terms(model.frequency) + _terms(model.severity)
-    if isinstance(model, FittedModel):
-        return [term for _, term, _ in model.predictors]
     if isinstance(model, MinimumBiasModel):
         return list(model.terms)
-    return []
+    return [term for part in regression_parts(model).values() for _, term, _ in part.predictors]
 
 
 def _keys(model: PredictiveModel | None, column: object) -> Iterator[tuple[Key, bool]]:

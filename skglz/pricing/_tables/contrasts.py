@@ -25,7 +25,7 @@ from skglz._estimators._base.unwrap import fitted_model, unwrap
 from skglz._messages import check_choice, check_level, unique_name
 from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
-from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.parts import regression_parts
 from skglz._typing import Array, SparseMatrix, Table, Vector
 
 #: The name of the table without axes.
@@ -229,11 +229,11 @@ def _parts(estimator: BaseEstimator, predictor: str) -> tuple[list[ModelPart], s
     model = fitted_model(estimator)[0]
     shapes = model.spec.links if isinstance(model, FittedModel) else {}
     check_choice("predictor", predictor, list(dict.fromkeys(["mean", "dispersion", *shapes])))
-    if isinstance(model, CompoundModel):
-        parts = [ModelPart(model.frequency), ModelPart(model.severity, is_severity=True)]
-    elif isinstance(model, FittedModel) and not model.predictors.is_product:
-        parts = [ModelPart(model, predictor)]
-    else:
+    parts = [
+        ModelPart(regression, predictor, is_severity=name == "severity")
+        for name, regression in regression_parts(model).items()
+    ]
+    if not parts or parts[0].model.predictors.is_product:
         raise TypeError(
             "A rating table needs a fitted regression of skglz such as GLZRegressor; got "
             f"{type(unwrap(estimator)[0]).__name__}. Of a minimum-bias plan take "

@@ -13,7 +13,7 @@ from skglz._design._terms.credibility import FittedCredibility
 from skglz._estimators._base.unwrap import fitted_model, fitted_regression
 from skglz._messages import first_few
 from skglz._model._fitted.regression import FittedModel
-from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.parts import regression_parts
 
 
 def _tables(model: FittedModel) -> dict[Hashable, pd.DataFrame]:
@@ -68,10 +68,9 @@ def credibility_table(model: BaseEstimator, col: Hashable) -> pd.DataFrame:
     >>> credibility_table(model.fit(X, claims), "town")[["z", "relativity"]].round(2).to_dict()
     {'z': {'a': 0.77, 'b': 0.82, 'c': 0.04}, 'relativity': {'a': 0.82, 'b': 1.13, 'c': 1.08}}
     """
-    whole = fitted_model(model)[0]
-    if isinstance(whole, CompoundModel):
-        parts = {"frequency": whole.frequency, "severity": whole.severity}
-    else:
+    parts = regression_parts(fitted_model(model)[0])
+    if len(parts) < 2:
+        # This refuses whatever is not a regression with terms.
         parts = {"": fitted_regression(model)[0]}
     tables = {name: _tables(part) for name, part in parts.items()}
     if not (found := {name: own[col] for name, own in tables.items() if col in own}):

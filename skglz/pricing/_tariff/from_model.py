@@ -24,6 +24,7 @@ from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.frequency_severity import CompoundModel
 from skglz._model._methods.minimum_bias import MinimumBiasModel
+from skglz._model._methods.parts import regression_parts
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import (
     Effects,
@@ -50,13 +51,13 @@ def _multiplicative(estimator: BaseEstimator) -> PredictiveModel:
         )
     if isinstance(model, MinimumBiasModel):
         return model
-    parts = [model.frequency, model.severity] if isinstance(model, CompoundModel) else [model]
+    parts = list(regression_parts(model).values())
+    if not parts or parts[0].predictors.is_product:
+        raise TypeError(
+            "A tariff needs a fitted multiplicative model of skglz, such as GLZRegressor, "
+            f"FrequencySeverityRegressor or MinimumBiasRegressor; got {name}."
+        )
     for part in parts:
-        if not isinstance(part, FittedModel) or part.predictors.is_product:
-            raise TypeError(
-                "A tariff needs a fitted multiplicative model of skglz, such as GLZRegressor, "
-                f"FrequencySeverityRegressor or MinimumBiasRegressor; got {name}."
-            )
         if (link := part.family.link.name) != "log":
             raise ValueError(
                 f"This {name} has link={link!r}, so its rate is no product of relativities. Refit "

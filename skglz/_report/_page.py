@@ -27,9 +27,10 @@ from skglz.pricing._exhibits.comparison import check_premiums, evaluate_both, ha
 from skglz.pricing._exhibits.experience import compared
 from skglz.pricing._exhibits.rated_groups import rated_by
 from skglz.pricing._exhibits.segments import Segments, Variable
+from skglz.pricing._exhibits.sources import ExhibitTables, exhibit_tables
 from skglz.pricing._exhibits.term_exhibits import periods
-from skglz.pricing._exhibits.views import View, Views, views
 from skglz.pricing._exhibits.whole_effects import sum_by_row, whole_effect
+from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.keys import Levels
 from skglz.pricing._tariff.names import NamedTables, columns_of, name_alone
 
@@ -47,7 +48,7 @@ _STABILITY = (
 )
 
 
-def _segmenting(tables: Sequence[View], data: Evaluation) -> list[Variable]:
+def _segmenting(tables: Sequence[EffectTable], data: Evaluation) -> list[Variable]:
     """The columns by which the dislocation is shown: each once, and none with many levels."""
     variables = []
     for column in columns_of([table for table in tables if len(table.columns) == 1]):
@@ -60,12 +61,12 @@ def _segmenting(tables: Sequence[View], data: Evaluation) -> list[Variable]:
     return variables
 
 
-def _whole_effect(found: Views, term: NamedTables[View]) -> View:
+def _whole_effect(found: ExhibitTables, term: NamedTables[EffectTable]) -> EffectTable:
     """A column's tables as one. A surface has no lines along a column, so it is left out."""
     return whole_effect(found, replace(term, tables=[x for x in term.tables if not x.has_places]))
 
 
-def _note_of_whole(term: NamedTables[View]) -> str:
+def _note_of_whole(term: NamedTables[EffectTable]) -> str:
     """Which tables the section of a column is made of."""
     sentences = []
     if len(term.one_way) > 1:
@@ -81,7 +82,7 @@ def _note_of_whole(term: NamedTables[View]) -> str:
 
 
 def _term_sections(
-    found: Views,
+    found: ExhibitTables,
     data: Evaluation,
     period: Variable | None,
     drawn: Collection[str],
@@ -141,7 +142,7 @@ def _contents(
     own, sample = data.model, data.sample
     assert own is not None
     weights = rows["sample_weight"], _exposure_argument(data)
-    found = views(model, X, 0.95, "mean", *weights)
+    found = exhibit_tables(model, X, 0.95, "mean", *weights)
     tables = found.tables
     period = None if time is None else periods(X, time, data)
     by_period = None if period is None else compared(data, Segments.of([period], sample))
@@ -158,7 +159,7 @@ def _contents(
     drawn = {tables[i].name for i in strongest[:_MOST_DRAWN]}
     terms.parts += _term_sections(found, data, period, drawn)
     for name in own.predictors.others if isinstance(own, FittedModel) else ():
-        other = views(model, X, 0.95, name, *weights)
+        other = exhibit_tables(model, X, 0.95, name, *weights)
         drawn = {table.name for table in other.tables[:_MOST_DRAWN]}
         terms.parts += _term_sections(other, data, None, drawn, name)
 

@@ -35,7 +35,7 @@ from skglz.plots._rivals import draw_change_by_segment, draw_changes, draw_doubl
 from skglz.pricing._exhibits.comparison import dislocated, double_lift, has_layers, layer_columns
 from skglz.pricing._exhibits.experience import lift
 from skglz.pricing._exhibits.segments import Variable
-from skglz.pricing._exhibits.views import View
+from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.plan import Plan
 
 _EXPERIENCE: dict[str, tuple[str, Format]] = {
@@ -120,7 +120,7 @@ def _fit_facts(model: FittedModel) -> dict[str, str]:
 
 
 def model_section(
-    model: PredictiveModel, base: Mapping[str, str], terms: Sequence[tuple[View, Array]]
+    model: PredictiveModel, base: Mapping[str, str], terms: Sequence[tuple[EffectTable, Array]]
 ) -> Section:
     """``terms`` has each table with its effect on every row."""
     section, parts, inputs = Section("Model"), _parts(model), model.inputs
@@ -143,12 +143,14 @@ def model_section(
     return section
 
 
-def _terms_in(table: View, part: FittedModel) -> list[FittedTerm]:
+def _terms_in(table: EffectTable, part: FittedModel) -> list[FittedTerm]:
     """Not by name: a frequency and a severity may have different terms of the same name."""
-    return [x for x in part.predictors.mean.terms if tuple(s.key for s in x.sides) == table.keys]
+    return [
+        x for x in part.predictors.mean.terms if tuple(s.key for s in x.sides) == table.term_keys
+    ]
 
 
-def _form(table: View, parts: Mapping[str, FittedModel]) -> str:
+def _form(table: EffectTable, parts: Mapping[str, FittedModel]) -> str:
     """What a table is looked up by, and whether it was shrunk by its evidence."""
     kinds = {term.kind for part in parts.values() for term in _terms_in(table, part)}
     shrunk = bool(kinds & {"credibility", "steps", "shrunk_interaction"})
@@ -157,7 +159,7 @@ def _form(table: View, parts: Mapping[str, FittedModel]) -> str:
 
 
 def _terms_table(
-    terms: Sequence[tuple[View, Array]], parts: Mapping[str, FittedModel]
+    terms: Sequence[tuple[EffectTable, Array]], parts: Mapping[str, FittedModel]
 ) -> TextTable:
     tables = [table for table, _ in terms]
     columns = {"Term": [x.name for x in tables], "Form": [_form(x, parts) for x in tables]}

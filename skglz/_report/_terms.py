@@ -16,7 +16,7 @@ from skglz.plots._maps import MOST_CELLS, draw_surface
 from skglz.plots._relativities import draw_relativities
 from skglz.pricing._exhibits.segments import Variable
 from skglz.pricing._exhibits.term_exhibits import experience, grid
-from skglz.pricing._exhibits.views import Side, View
+from skglz.pricing._tables.effect_table import EffectTable, Side
 from skglz.pricing._tariff.plan import CURVE_EXPOSURE_RULE
 
 #: A table of up to so many lines has their experience too, and one beyond the second is an extract.
@@ -25,7 +25,7 @@ _FEW_LINES, _MOST_LINES = 30, 120
 _GRID_ROWS, _GRID_COLUMNS, _EXTRACT = 30, 13, 12
 
 
-def _figures(table: View, effects: Array) -> list[str]:
+def _figures(table: EffectTable, effects: Array) -> list[str]:
     if table.link != "log":
         return significant(effects)
     if not any(side.kind == "number" for side in table.sides):
@@ -46,7 +46,7 @@ def _labels(side: Side, at: Array) -> list[str]:
     ]
 
 
-def _lines(table: View, at: Array, caption: str = "", /, **more: list[str]) -> TextTable:
+def _lines(table: EffectTable, at: Array, caption: str = "", /, **more: list[str]) -> TextTable:
     """These lines of a table of one side, and any further columns."""
     (side,), name = table.sides, "Relativity" if table.link == "log" else "Effect"
     columns = {"Exposure": amounts(table.exposure[at])}
@@ -63,7 +63,7 @@ def _lines(table: View, at: Array, caption: str = "", /, **more: list[str]) -> T
     return TextTable([side.name, *columns, *more], list(zip(*cells, strict=True)), caption)
 
 
-def _one_way_table(section: Section, table: View, data: Evaluation | None) -> None:
+def _one_way_table(section: Section, table: EffectTable, data: Evaluation | None) -> None:
     (side,), n = table.sides, len(table.effect)
     if n <= _FEW_LINES:
         more = {}
@@ -90,7 +90,7 @@ def _one_way_table(section: Section, table: View, data: Evaluation | None) -> No
     section.add(*_lines(table, at).in_columns(3))
 
 
-def _two_way_table(section: Section, table: View) -> None:
+def _two_way_table(section: Section, table: EffectTable) -> None:
     cells, held = grid(table, table.effect), grid(table, table.exposure)
     down, across = table.sides
     if len(across) > len(down):
@@ -112,7 +112,7 @@ def _two_way_table(section: Section, table: View) -> None:
 
 
 def term_section(
-    table: View,
+    table: EffectTable,
     data: Evaluation,
     time: Variable | None,
     *,

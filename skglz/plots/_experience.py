@@ -29,7 +29,7 @@ from skglz.plots._canvas import (
 from skglz.pricing import actual_vs_expected, lift_table, one_way
 from skglz.pricing._exhibits.segments import MOST_VALUES
 from skglz.pricing._exhibits.term_exhibits import experience, periods, read_term
-from skglz.pricing._exhibits.views import View
+from skglz.pricing._tables.effect_table import EffectTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -182,7 +182,7 @@ def plot_one_way(
     return ax
 
 
-def readable_bins(table: View, by_period: bool) -> str | int:
+def readable_bins(table: EffectTable, by_period: bool) -> str | int:
     """The ``bins`` for a picture of a term's experience: many thin lines would show only noise."""
     side = table.sides[0]
     if len(table.columns) > 1 or (len(side) > MANY and side.is_nominal):

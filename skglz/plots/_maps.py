@@ -11,7 +11,8 @@ from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
 from skglz.plots._canvas import SLANTED, get_axes, name_axes, name_levels, ratio_ticks, short
 from skglz.plots._ruler import FEW_BANDS
-from skglz.pricing._exhibits.views import Side, View, views
+from skglz.pricing._exhibits.sources import exhibit_tables
+from skglz.pricing._tables.effect_table import EffectTable, Side
 from skglz.pricing._tariff.names import NamedTables, look_up
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def _name_cells(axis: Any, side: Side) -> None:
     axis.set_ticks(list(names), list(names.values()), **SLANTED if crowded else {})
 
 
-def draw_heat_map(ax: Axes, table: View, name: str) -> None:
+def draw_heat_map(ax: Axes, table: EffectTable, name: str) -> None:
     """The longer side runs across. A cell that had no exposure is left empty."""
     grids = np.array([table.effect, table.exposure, table.diverges])
     grids, (down, across) = grids.reshape(3, len(table.sides[0]), -1), table.sides
@@ -101,7 +102,7 @@ def _triangles(x: Array, y: Array) -> Any:
     return Triangulation(x, y, corners, longest > max(3 * np.median(longest), 0.1))
 
 
-def draw_surface(ax: Axes, table: View) -> None:
+def draw_surface(ax: Axes, table: EffectTable) -> None:
     (east, north), (x, y), is_log = table.columns, table.coordinates(), table.link == "log"
     weight = np.nan_to_num(table.exposure, nan=1.0)
     rated = np.isfinite(table.effect)
@@ -128,7 +129,7 @@ def draw_surface(ax: Axes, table: View) -> None:
     name_axes(ax, east, north)
 
 
-def _find_surface(tables: list[View], name: object) -> View | None:
+def _find_surface(tables: list[EffectTable], name: object) -> EffectTable | None:
     """The surface that a name means or, without a name, the only one."""
     term = NamedTables([table for table in tables if table.is_surface])
     if name is not None:
@@ -178,7 +179,7 @@ def plot_surface(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('Longitude', 'Latitude')
     """
-    found = views(model, X, 0.95, predictor, sample_weight, exposure)
+    found = exhibit_tables(model, X, 0.95, predictor, sample_weight, exposure)
     surfaces = [table.name for table in found.tables if table.is_surface]
     if not surfaces:
         raise ValueError("The model has no surface. Fit it with a skglz.terms.Surface.")

@@ -31,8 +31,9 @@ from skglz.plots._canvas import (
 )
 from skglz.plots._maps import MOST_CELLS, draw_heat_map
 from skglz.plots._ruler import Ruler
-from skglz.pricing._exhibits.views import Side, View, is_surface, sides_by_term, views
-from skglz.pricing._exhibits.whole_effects import find_view
+from skglz.pricing._exhibits.sources import exhibit_tables, sides_by_term
+from skglz.pricing._exhibits.whole_effects import find_table
+from skglz.pricing._tables.effect_table import EffectTable, Side, is_surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,7 +79,7 @@ def _directions(sides: Sequence[Side]) -> list[Side]:
     return sorted(sides, key=lambda side: (side.kind != "spline", -len(side)))
 
 
-def _along_number(table: View, frame: Frame, weight: Array) -> View:
+def _along_number(table: EffectTable, frame: Frame, weight: Array) -> EffectTable:
     """A number's first line, spread over the values of its column; any missing ones come last."""
     (side,) = table.sides
     points, line = np.unique(side.scale.clipped(frame, side.columns[0], True), return_inverse=True)
@@ -161,7 +162,7 @@ def _draw_spread(ax: Axes, ruler: Ruler, ends: Array, partners: Sequence[Any]) -
     ax.set_title(note, loc="right", fontsize="x-small", color="0.4", parse_math=False)
 
 
-def _draw_lines(ax: Axes, table: View, name: str, exact: bool, sort: bool | None) -> None:
+def _draw_lines(ax: Axes, table: EffectTable, name: str, exact: bool, sort: bool | None) -> None:
     along, *across = _directions(table.sides)
     edited = table.indicated is not None
     estimate = table.indicated if edited and not across else table.effect
@@ -226,7 +227,7 @@ def _draw_lines(ax: Axes, table: View, name: str, exact: bool, sort: bool | None
 
 def draw_relativities(
     ax: Axes,
-    table: View,
+    table: EffectTable,
     rows: tuple[Frame | None, Array],
     kind: str = "auto",
     sort: bool | None = None,
@@ -300,9 +301,9 @@ def plot_relativities(
     sides = sides_by_term(model, X, predictor, sample_weight, exposure).get(str(term), [])
     if len(sides) > 1:
         choose_kind(str(term), sides, kind)
-    found = views(model, X, level, predictor, sample_weight, exposure)
+    found = exhibit_tables(model, X, level, predictor, sample_weight, exposure)
     warn_of_small_errors(fitted_model(model)[0])
-    table = find_view(found, term)
+    table = find_table(found, term)
     choose_kind(table.name, table.sides, kind)
     ax = get_axes(ax)
     draw_relativities(ax, table, (found.frame, found.weight), kind, sort, predictor)

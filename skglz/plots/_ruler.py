@@ -10,7 +10,7 @@ import numpy as np
 from skglz._design._columns.scale import PLAIN, Scale
 from skglz._typing import Array
 from skglz.plots._canvas import MANY, evenly, level_edges, name_levels, ratio_ticks, short
-from skglz.pricing._exhibits.views import Side
+from skglz.pricing._tables.effect_table import Side
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -22,15 +22,16 @@ from skglz.pricing._exhibits.comparison import has_layers
 from skglz.pricing._exhibits.experience import compared
 from skglz.pricing._exhibits.rated_groups import rated_by
 from skglz.pricing._exhibits.segments import MOST_VALUES, Segments, Variable, variables_of
-from skglz.pricing._exhibits.views import View, views
+from skglz.pricing._exhibits.sources import exhibit_tables
 from skglz.pricing._exhibits.whole_effects import effect_on_rows, find_grid
+from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.keys import Levels
 
 #: A number with many values, or a term with many bands, is shown in so many bands.
 _USUAL_BANDS = 20
 
 
-def grid(table: View, values: Array) -> pd.DataFrame:
+def grid(table: EffectTable, values: Array) -> pd.DataFrame:
     """A figure of each line of a two-way table, with the first side down the rows."""
     rows, columns = (pd.Index(x.labels, name=x.name, dtype=object) for x in table.sides)
     return pd.DataFrame(values.reshape(len(rows), -1), rows, columns, copy=True)
@@ -74,7 +75,7 @@ def rating_grid(
     >>> rating_grid(model, "area:use").round(2).values.tolist()
     [[1.0, 1.0], [1.0, 1.5]]
     """
-    table = find_grid(views(model, X, level, predictor, sample_weight, exposure), term)
+    table = find_grid(exhibit_tables(model, X, level, predictor, sample_weight, exposure), term)
     figures = {"relativity": table.shown(table.effect)} if table.link == "log" else {}
     figures |= {"effect": table.effect, "exposure": table.exposure}
     figures |= {"lower": table.shown(table.lower), "upper": table.shown(table.upper)}
@@ -105,14 +106,14 @@ def periods(X: Table, time: Any, data: Evaluation) -> Variable:
     return Variable("time" if name is None else name, column, None if is_factor else "auto")
 
 
-def _by_relativity(table: View, effect: Array, sample: Sample) -> Variable:
+def _by_relativity(table: EffectTable, effect: Array, sample: Sample) -> Variable:
     shown = table.shown(effect)
     shown = shown.round(2 - int(np.floor(np.log10(max(np.ptp(shown), 1e-9)))))  # short labels
     name = f"{'relativity' if table.link == 'log' else 'effect'} of {table.name}"
     return Variable(name, sample.for_all_rows(shown), 10 if len(pd.unique(shown)) > 10 else None)
 
 
-def _variable(table: View, effect: Array, data: Evaluation, bins: Any) -> Variable:
+def _variable(table: EffectTable, effect: Array, data: Evaluation, bins: Any) -> Variable:
     """A term's column in its levels or, if they are few enough, its bands."""
     sample = data.sample
     how = bins if isinstance(bins, str) else None
@@ -138,7 +139,9 @@ def _variable(table: View, effect: Array, data: Evaluation, bins: Any) -> Variab
     return variable._replace(bins=None) if is_factor else variable
 
 
-def experience(data: Evaluation, table: View, bins: Any, time: Variable | None) -> pd.DataFrame:
+def experience(
+    data: Evaluation, table: EffectTable, bins: Any, time: Variable | None
+) -> pd.DataFrame:
     """The table of `term_experience`."""
     link, weight, sample = get_link(table.link), data.weight, data.sample
     effect = table.by_row(sample.frame)
@@ -179,7 +182,7 @@ def read_term(
     sample_weight: Vector,
     exposure: Vector,
     offset: Vector,
-) -> tuple[Evaluation, View]:
+) -> tuple[Evaluation, EffectTable]:
     """The rows with their predictions, and the term's table at their values."""
     data = Evaluation.of("term_experience", model, X, y, sample_weight, exposure, offset)
     if has_layers(data.model):
@@ -187,7 +190,9 @@ def read_term(
             "This model has a deductible_column or limit_column, so its relativities are not those "
             "of the recorded losses. Use actual_vs_expected."
         )
-    return data, effect_on_rows(views(model, X, 0.95, "mean", sample_weight, exposure), term)
+    return data, effect_on_rows(
+        exhibit_tables(model, X, 0.95, "mean", sample_weight, exposure), term
+    )
 
 
 def term_experience(

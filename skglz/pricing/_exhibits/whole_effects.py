@@ -18,8 +18,8 @@ from scipy import sparse
 from skglz._data._frame import Frame
 from skglz._messages import warn
 from skglz._typing import Array, SparseMatrix
-from skglz.pricing._exhibits.views import Side, View, Views
-from skglz.pricing._tables.contrasts import Effects
+from skglz.pricing._exhibits.sources import ExhibitTables, side_of_key
+from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.common_lines import LineMap, common_key, exposure_on
 from skglz.pricing._tariff.from_model import key_of
 from skglz.pricing._tariff.keys import Bands, Key, Levels, PerUnit, Points, Risks
@@ -33,18 +33,17 @@ _MAX_VALUES_OF_NUMBER = 200
 class KeyedTable(NamedTuple):
     """A table with the keys that look it up. ``order`` has the view's line for each of theirs."""
 
-    view: View
+    view: EffectTable
     keys: tuple[Key, ...]
     order: Array
 
     @classmethod
-    def of(cls, view: View) -> KeyedTable:
-        source = view.source
-        if isinstance(source, RatingTable):
-            return cls(view, source.keys, np.arange(len(source)))
-        assert source is not None
-        keys, orders = zip(*map(key_of, source.axes), strict=True)
-        lines = np.arange(len(view.effect)).reshape([len(axis) for axis in source.axes])
+    def of(cls, found: ExhibitTables, view: EffectTable) -> KeyedTable:
+        if found.plan is not None:
+            stored = found.plan.tables[found.tables.index(view)]
+            return cls(view, stored.keys, np.arange(len(stored)))
+        keys, orders = zip(*map(key_of, view.axes), strict=True)
+        lines = np.arange(len(view.effect)).reshape([len(axis) for axis in view.axes])
         return cls(view, keys, lines[np.ix_(*orders)].ravel())
 
     def keys_of(self, column: object) -> list[Key]:
@@ -82,7 +81,7 @@ def _row_products(a: SparseMatrix, b: SparseMatrix) -> SparseMatrix:
     return sparse.csr_array(entries, shape=(a.shape[0], a.shape[1] * b.shape[1]))
 
 
-def _values_to_show(found: Views, keys: Sequence[Key]) -> Array:
+def _values_to_show(found: ExhibitTables, keys: Sequence[Key]) -> Array:
     """Values of X for a column whose tables do not say how far it reaches."""
     if found.frame is None or not any(isinstance(key, PerUnit) for key in keys):
         return np.empty(0)
@@ -93,7 +92,7 @@ def _values_to_show(found: Views, keys: Sequence[Key]) -> Array:
     return np.quantile(values, np.linspace(0, 1, _MAX_VALUES_OF_NUMBER), method="nearest")
 
 
-def _shared_key(found: Views, term: NamedTables[View], keys: Sequence[Key]) -> Key:
+def _shared_key(found: ExhibitTables, term: NamedTables[EffectTable], keys: Sequence[Key]) -> Key:
     """The lines on which the tables of a column are shown together."""
     numbers = [key for key in keys if isinstance(key, PerUnit)]
     if len(numbers) == len(keys) and found.frame is None:
@@ -120,7 +119,7 @@ def _nearest(keys: tuple[Key, ...], frame: Frame) -> Array:
     return RatingTable.of("", keys, np.ones(n_lines)).nearest(Risks(frame))
 
 
-def _weights(found: Views, table: KeyedTable, keys: tuple[Key, ...]) -> SparseMatrix:
+def _weights(found: ExhibitTables, table: KeyedTable, keys: tuple[Key, ...]) -> SparseMatrix:
     """The matrix from the lines of a view to the cells of these one or two common keys."""
     cells = np.indices([len(key) for key in keys]).reshape(len(keys), -1)
     by_column = {key.column: (key, lines) for key, lines in zip(keys, cells, strict=True)}
@@ -134,7 +133,7 @@ def _weights(found: Views, table: KeyedTable, keys: tuple[Key, ...]) -> SparseMa
     return matrix @ sparse.csr_array(reordering, shape=(n_lines, len(table.view.effect)))
 
 
-def _exposure(found: Views, tables: Sequence[KeyedTable], keys: tuple[Key, ...]) -> Array:
+def _exposure(found: ExhibitTables, tables: Sequence[KeyedTable], keys: tuple[Key, ...]) -> Array:
     """The exposure in the cells of these keys: that of X, or else that of the finest table."""
     shape = [len(key) for key in keys]
     if found.frame is not None:
@@ -152,12 +151,14 @@ def _exposure(found: Views, tables: Sequence[KeyedTable], keys: tuple[Key, ...])
     return min(candidates, key=lambda exposure: np.isnan(exposure).sum())
 
 
-def sum_by_row(views: Sequence[View], frame: Frame) -> Array:
+def sum_by_row(views: Sequence[EffectTable], frame: Frame) -> Array:
     """The effect of all these tables on each row."""
     return np.sum([view.by_row(frame) for view in views], axis=0)
 
 
-def _summed(found: Views, name: str, tables: Sequence[KeyedTable], keys: tuple[Key, ...]) -> View:
+def _summed(
+    found: ExhibitTables, name: str, tables: Sequence[KeyedTable], keys: tuple[Key, ...]
+) -> EffectTable:
     """The sum of some tables in the cells of these keys. A tariff's has no intervals."""
     views = [table.view for table in tables]
     pairs = [(table.view, _weights(found, table, keys)) for table in tables]
@@ -170,12 +171,12 @@ def _summed(found: Views, name: str, tables: Sequence[KeyedTable], keys: tuple[K
         down = up = np.full(len(effect), np.nan)
         diverges = np.sum([abs(matrix) @ view.diverges for view, matrix in pairs], axis=0) > 0
     else:
-        by_axes = {x.source.axes: matrix for x, matrix in pairs if isinstance(x.source, Effects)}
+        by_axes = {view.axes: matrix for view, matrix in pairs}
         error, down, up = found.estimates.errors_of_sum(by_axes)
         diverges = np.isinf(error)
-    return View(
+    return EffectTable(
         name,
-        tuple(map(Side.of_key, keys)),
+        tuple(map(side_of_key, keys)),
         views[0].link,
         effect,
         effect - down,
@@ -188,7 +189,7 @@ def _summed(found: Views, name: str, tables: Sequence[KeyedTable], keys: tuple[K
     )
 
 
-def _extremes(found: Views, tables: Sequence[KeyedTable], key: Key) -> Array:
+def _extremes(found: ExhibitTables, tables: Sequence[KeyedTable], key: Key) -> Array:
     """The least and the most that the interactions with one other column add to each line."""
     partners = [other for table in tables for other in table.keys if other.column != key.column]
     if found.frame is None and all(isinstance(other, PerUnit) for other in partners):
@@ -201,7 +202,7 @@ def _extremes(found: Views, tables: Sequence[KeyedTable], key: Key) -> Array:
     return np.array([np.fmin.reduce(grid, axis=1), np.fmax.reduce(grid, axis=1)])
 
 
-def _spread(found: Views, main: KeyedTable, pairs: Sequence[KeyedTable]) -> Array:
+def _spread(found: ExhibitTables, main: KeyedTable, pairs: Sequence[KeyedTable]) -> Array:
     """The lowest and the highest effect on each line of a column, over all its interactions."""
     (key,) = main.keys
     sides = [table.keys_of(key.column)[0] for table in pairs]
@@ -218,11 +219,11 @@ def _spread(found: Views, main: KeyedTable, pairs: Sequence[KeyedTable]) -> Arra
     return main.view.effect + added
 
 
-def _main_effect(found: Views, term: NamedTables[View]) -> KeyedTable:
+def _main_effect(found: ExhibitTables, term: NamedTables[EffectTable]) -> KeyedTable:
     """The one-way tables of a column as one."""
-    tables = [KeyedTable.of(view) for view in term.one_way]
+    tables = [KeyedTable.of(found, view) for view in term.one_way]
     keys = [key for table in tables for key in table.keys]
-    sides = [KeyedTable.of(view).keys_of(term.column)[0] for view in term.two_way]
+    sides = [KeyedTable.of(found, view).keys_of(term.column)[0] for view in term.two_way]
     numbers = [key for key in keys + sides if isinstance(key, PerUnit)]
     is_one_slope = len(numbers) == len(keys + sides) and len({x.scale for x in numbers}) == 1
     if len(keys) == 1 and (is_one_slope or not isinstance(keys[0], PerUnit)):
@@ -234,7 +235,7 @@ def _main_effect(found: Views, term: NamedTables[View]) -> KeyedTable:
     return KeyedTable(_summed(found, str(term.column), tables, (key,)), (key,), np.arange(len(key)))
 
 
-def whole_effect(found: Views, term: NamedTables[View]) -> View:
+def whole_effect(found: ExhibitTables, term: NamedTables[EffectTable]) -> EffectTable:
     """All tables of a column as one, with the spread that its interactions add."""
     if not term.one_way:
         term.refuse("None of them is of this column alone.")
@@ -251,15 +252,15 @@ def whole_effect(found: Views, term: NamedTables[View]) -> View:
         main.view,
         by_row=partial(sum_by_row, term.tables),
         partners=tuple(partners),
-        spread=_spread(found, main, [KeyedTable.of(view) for view in term.two_way]),
+        spread=_spread(found, main, [KeyedTable.of(found, view) for view in term.two_way]),
     )
 
 
-def _product_of_pairs(found: Views, term: NamedTables[View]) -> View:
+def _product_of_pairs(found: ExhibitTables, term: NamedTables[EffectTable]) -> EffectTable:
     """Several tables of the same two columns as one."""
     if any(side.kind in ("surface", "number") for view in term.tables for side in view.sides):
         term.refuse("They have no lines in common.")
-    tables = [KeyedTable.of(view) for view in term.tables]
+    tables = [KeyedTable.of(found, view) for view in term.tables]
     first = term.tables[0]
     keys = tuple(
         common_key([key for table in tables for key in table.keys_of(column)])
@@ -268,7 +269,7 @@ def _product_of_pairs(found: Views, term: NamedTables[View]) -> View:
     return _summed(found, ":".join(map(str, first.columns)), tables, keys)
 
 
-def _one_view(found: Views, term: NamedTables[View]) -> View:
+def _one_view(found: ExhibitTables, term: NamedTables[EffectTable]) -> EffectTable:
     if len(term.tables) == 1:
         return term.tables[0]
     if term.column is None:
@@ -276,7 +277,7 @@ def _one_view(found: Views, term: NamedTables[View]) -> View:
     return whole_effect(found, term)
 
 
-def find_view(found: Views, name: object) -> View:
+def find_table(found: ExhibitTables, name: object) -> EffectTable:
     """What a name means, as one table. A column's surface has no place in it, so it warns."""
     term = find_term(name, found.tables, "model")
     surfaces = [view for view in term.tables if view.has_places]
@@ -290,7 +291,7 @@ def find_view(found: Views, name: object) -> View:
     return _one_view(found, term)
 
 
-def find_grid(found: Views, name: object) -> View:
+def find_grid(found: ExhibitTables, name: object) -> EffectTable:
     """The interaction that a name means."""
     term = find_term(name, found.tables, "model")
     if term.column is not None and len(term.tables) > 1:
@@ -301,10 +302,10 @@ def find_grid(found: Views, name: object) -> View:
     return view
 
 
-def effect_on_rows(found: Views, name: object) -> View:
+def effect_on_rows(found: ExhibitTables, name: object) -> EffectTable:
     """What a name means for the rows of X: lines to group them by, and each row's whole effect.
 
-    Unlike `find_view` it takes in a surface, which has an effect on each row but no lines along
+    Unlike `find_table` it takes in a surface, which has an effect on each row but no lines along
     one column.
     """
     term = find_term(name, found.tables, "model")

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,8 @@ from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.parts import regression_parts
 from skglz._typing import Array, SparseMatrix, Table, Vector
+from skglz.pricing._tables.effect_table import EffectTable, Side
+from skglz.pricing._tables.lookup import next_lines, row_effects, table_lines
 
 #: The name of the table without axes.
 BASE = "(base)"
@@ -37,35 +40,10 @@ _ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
-class Effects:
-    """One table, on the scale of the link. With two axes, the second runs fastest."""
-
-    name: str
-    axes: tuple[Axis, ...]
-    effect: Array
-    std_error: Array
-    lower: Array
-    upper: Array
-    exposure: Array
-
-    @property
-    def kind(self) -> str:
-        return ":".join(axis.kind for axis in self.axes) or "base"
-
-    def columns(self) -> Iterator[tuple[Axis, Any, Array, Array, Array | None]]:
-        """Each column of X that it reads: its axis and name, and label, value and group by line."""
-        lines = np.indices([len(axis) for axis in self.axes])
-        for axis, line in zip(self.axes, map(np.ravel, lines), strict=True):
-            groups = None if (own := axis.groups) is None else own[line]
-            for j, name in enumerate(axis.term.columns):
-                yield axis, name, axis.labels[line, j], axis.values[line, j], groups
-
-
-@dataclass(frozen=True)
-class EffectTables:
+class ModelTables:
     """The base, which is a table without axes, and then the others; ``about`` says of what."""
 
-    tables: list[Effects]
+    tables: list[EffectTable]
     link: str
     about: str
     #: What the tables were made of: the predictors, the axes by key, and the intervals' level.
@@ -181,7 +159,7 @@ class ModelPart:
     def errors_of_sum(
         self, axes: dict[Any, Axis], weights: dict[tuple[Axis, ...], SparseMatrix], level: float
     ) -> Array | None:
-        """This predictor's share of `EffectTables.errors_of_sum`; None if it has no such table."""
+        """This predictor's share of `ModelTables.errors_of_sum`; None if it has no such table."""
         n_lines = next(iter(weights.values())).shape[0]
         if self._too_long(axes, None) is not None:
             return np.full((3, n_lines), np.nan)
@@ -287,22 +265,6 @@ def _places(term: FittedTerm, axis: Axis) -> Array:
     return term.places(axis)
 
 
-def next_lines(axis: Axis, frame: Frame, unknown: str) -> Array:
-    """The line of each row, as a model keeps its exposure. On a curve that is the next point up."""
-    return axis.locate(frame, unknown)
-
-
-def nearest_lines(axis: Axis, frame: Frame, unknown: str) -> Array:
-    """The line of each row, as tariffs and exhibits count. On a curve that is the nearest point."""
-    lines = axis.locate(frame, unknown)
-    if axis.kind != "spline":
-        return lines
-    points = axis.values[: len(axis) - (axis.missing is not None), 0]
-    values = axis.scale.clipped(frame, axis.term.columns[0], allow_missing=True)
-    nearest = np.searchsorted((points[1:] + points[:-1]) / 2, values)
-    return np.where(np.isnan(values), lines, nearest)
-
-
 def _training_exposure(table: tuple[Axis, ...], part: ModelPart, axes: dict[Any, Axis]) -> Array:
     """The exposure by line, from a term that has these axes; NaN if there is none."""
     out = np.zeros([len(axis) for axis in table])
@@ -371,7 +333,7 @@ def tabulate(
     exposure: Vector,
     refine: Callable[[list[ModelPart], dict[Any, Axis]], dict[Any, Axis]] | None = None,
     locate: Callable[[Axis, Frame, str], Array] = next_lines,
-) -> EffectTables:
+) -> ModelTables:
     """The tables of a model, with the exposure of X if that is given, perhaps on finer axes."""
     check_level(level)
     parts, link = _parts(model, predictor)
@@ -388,7 +350,7 @@ def tabulate(
             estimates[table][-1][0] += effects
     lines = {x: locate(x, frame, p.unknown) for x, p in owners.items() if frame is not None}
 
-    tables: list[Effects] = []
+    tables: list[EffectTable] = []
     for table, each in estimates.items():
         stacked = np.array(each)
         effect = stacked[:, 0].sum(axis=0)
@@ -403,5 +365,20 @@ def tabulate(
             held = np.bincount(line, weight, len(effect))
         name = ":".join(axis.term.label for axis in table) if table else BASE
         name = unique_name(name, [other.name for other in tables])
-        tables.append(Effects(name, table, effect, error, effect - down, effect + up, held))
-    return EffectTables(tables, link, _describe(parts, link, predictor), parts, axes, level)
+        tables.append(
+            EffectTable(
+                name=name,
+                sides=tuple(map(Side.of_axis, table)),
+                link=link,
+                effect=effect,
+                lower=effect - down,
+                upper=effect + up,
+                exposure=held,
+                diverges=np.isinf(error),
+                lines=partial(table_lines, table),
+                by_row=partial(row_effects, table, effect),
+                axes=table,
+                std_error=error,
+            )
+        )
+    return ModelTables(tables, link, _describe(parts, link, predictor), parts, axes, level)

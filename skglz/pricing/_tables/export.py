@@ -19,7 +19,8 @@ from skglz._messages import SURROGATE, first_few
 from skglz._model._display.cautions import warn_of_small_errors
 from skglz._storage._files import replacing
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._tables.contrasts import Effects, EffectTables, tabulate, term_axes
+from skglz.pricing._tables.contrasts import ModelTables, tabulate, term_axes
+from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tables.rating_table import figures, tidy
 
 Column = tuple[str, Sequence[str] | Array]
@@ -35,7 +36,7 @@ def _check_lines(terms: Iterable[tuple[str, list[Axis]]]) -> None:
             )
 
 
-def _check_encoding(found: EffectTables) -> None:
+def _check_encoding(found: ModelTables) -> None:
     for table in found.tables:
         texts = [table.name, *(str(x) for axis in table.axes for x in axis.labels.ravel())]
         if broken := [text for text in texts if SURROGATE.search(text)]:
@@ -46,7 +47,7 @@ def _check_encoding(found: EffectTables) -> None:
             )
 
 
-def _write_csv(found: EffectTables, path: Path, escape: bool) -> None:
+def _write_csv(found: ModelTables, path: Path, escape: bool) -> None:
     table = tidy(found)
     texts = list(table.select_dtypes(exclude="number"))
     distinct = {x for name in texts for x in set(table[name].tolist())}
@@ -58,10 +59,10 @@ def _write_csv(found: EffectTables, path: Path, escape: bool) -> None:
     table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding)
 
 
-def _keys(table: Effects) -> list[Column]:
+def _keys(table: EffectTable) -> list[Column]:
     """The columns by which a line is looked up, with their headings."""
     keys: list[Column] = []
-    for axis, name, labels, values, groups in table.columns():
+    for axis, name, labels, values, groups in table.lookup_columns():
         if axis.kind in ("factor", "bins"):
             keys.append((str(name), labels))
         elif axis.missing is not None:
@@ -81,10 +82,10 @@ def _distance(axis: Axis, name: Any) -> str:
     return f"({name} {'-' if reference >= 0 else '+'} {abs(reference):.15g})"
 
 
-def _rule(table: Effects, link: str) -> str:
+def _rule(table: EffectTable, link: str) -> str:
     """How a table is applied, in words."""
     first, numbers, last = [], [], []
-    for axis, name, *_ in table.columns():
+    for axis, name, *_ in table.lookup_columns():
         for word, end in (("at least", axis.scale.low), ("at most", axis.scale.high)):
             first += [f"take {name} as {word} {end:.15g}"] * bool(np.isfinite(end))
         if axis.per_unit:
@@ -119,7 +120,7 @@ def _widths(columns: list[Column]) -> list[int]:
     return [min(max(12, max(map(len, own)) + 4), 70) for own in texts]
 
 
-def _pages(found: EffectTables, level: float) -> Iterator[Page]:
+def _pages(found: ModelTables, level: float) -> Iterator[Page]:
     base, *tables = found.tables
     names = sheet_names((table.name for table in tables), ["Base"])
     numbers = figures(base, found.link) | {"interval level": np.array([float(level)])}

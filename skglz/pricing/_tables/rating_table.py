@@ -12,14 +12,16 @@ from skglz._estimators._base.unwrap import fitted_model
 from skglz._messages import warn
 from skglz._model._display.cautions import warn_of_small_errors
 from skglz._typing import Array, Table, Vector
-from skglz.pricing._tables.contrasts import Effects, EffectTables, tabulate
+from skglz.pricing._tables.contrasts import ModelTables, tabulate
+from skglz.pricing._tables.effect_table import EffectTable
 
 #: Columns that a table has only if some term needs them.
 _OPTIONS = [name + suffix for suffix in ("", "_2") for name in ("group", "clip_low", "clip_high")]
 
 
-def figures(table: Effects, link: str) -> dict[str, Array]:
+def figures(table: EffectTable, link: str) -> dict[str, Array]:
     """The numeric columns of one table."""
+    assert table.std_error is not None
     effects = {"effect": table.effect, "lower": table.lower, "upper": table.upper}
     if link != "log":
         return effects | {"exposure": table.exposure, "std_error": table.std_error}
@@ -34,13 +36,13 @@ def figures(table: Effects, link: str) -> dict[str, Array]:
     return out | {"exposure": table.exposure, "effect": table.effect, "std_error": table.std_error}
 
 
-def tidy(found: EffectTables) -> pd.DataFrame:
+def tidy(found: ModelTables) -> pd.DataFrame:
     """All tables, one below the other."""
     pieces = []
     for table in found.tables:
         head: dict[str, Any] = {"term": table.name, "level": found.about, "level_2": ""}
         tail: dict[str, Any] = {"column": "", "value": np.nan, "column_2": "", "value_2": np.nan}
-        for j, (axis, name, labels, values, groups) in enumerate(table.columns()):
+        for j, (axis, name, labels, values, groups) in enumerate(table.lookup_columns()):
             side = "_2" * j
             head["level" + side] = labels
             tail |= {"column" + side: str(name), "value" + side: values}

@@ -27,13 +27,13 @@ from skglz._model._methods.minimum_bias import MinimumBiasModel
 from skglz._model._methods.parts import regression_parts
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import (
-    Effects,
-    EffectTables,
     ModelPart,
-    nearest_lines,
+    ModelTables,
     tabulate,
     weighted_rows,
 )
+from skglz.pricing._tables.effect_table import EffectTable
+from skglz.pricing._tables.lookup import nearest_lines
 from skglz.pricing._tariff.edits.selection import IMPOSED_IN_PART
 from skglz.pricing._tariff.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._tariff.plan import Edit, Plan, RatingTable, in_handy_units, named_apart
@@ -121,7 +121,7 @@ def key_of(axis: Axis) -> tuple[Key, Array]:
     return _levels(column, axis.levels, has_other, has_missing), lines
 
 
-def _table(table: Effects, error: float) -> RatingTable:
+def _table(table: EffectTable, error: float) -> RatingTable:
     found = list(map(key_of, table.axes))
     keys, lines = [key for key, _ in found], [order for _, order in found]
     figures = np.array([table.effect, table.lower, table.upper, table.exposure])
@@ -136,7 +136,7 @@ def _table(table: Effects, error: float) -> RatingTable:
     return replace(RatingTable.of(table.name, tuple(keys), relativity, **own), error=error)
 
 
-def _surface(table: Effects, smooths: Smooths) -> Iterator[RatingTable]:
+def _surface(table: EffectTable, smooths: Smooths) -> Iterator[RatingTable]:
     """A grid for anywhere, and what it leaves of the model at the places in the data."""
     (axis,), term = table.axes, table.axes[0].term
     assert isinstance(term, FittedSmooth)
@@ -153,7 +153,7 @@ def _surface(table: Effects, smooths: Smooths) -> Iterator[RatingTable]:
         yield RatingTable.of(f"{table.name} at places", (places,), rest, exposure=exposure)
 
 
-def _tables(tables: list[Effects], smooths: Smooths) -> Iterator[RatingTable]:
+def _tables(tables: list[EffectTable], smooths: Smooths) -> Iterator[RatingTable]:
     """A spline's error is that of all its tables together, and is stated in the first."""
     misses = dict(smooths.misses)
     for table in tables:
@@ -190,7 +190,7 @@ def _check_positive(base_rate: float, tables: Sequence[RatingTable]) -> None:
             )
 
 
-def _imposed_in_one_part(found: EffectTables, tables: Sequence[RatingTable]) -> Iterator[Edit]:
+def _imposed_in_one_part(found: ModelTables, tables: Sequence[RatingTable]) -> Iterator[Edit]:
     """The record of lines that one part of a model imposes and the other estimates.
 
     Their product has an interval, so only the record can tell `simplify` to keep them.

@@ -25,6 +25,7 @@ from skglz._design._columns.scale import PLAIN, Scale
 from skglz._design._terms.smooth import distinct_points
 from skglz._messages import first_few, is_number, warn, which_rows
 from skglz._typing import Array
+from skglz.pricing._tables.lookup import interpolation_weights, scaled_reference, units_above
 
 MISSING, OTHER = "(missing)", "(other)"
 #: Up to so many pairs of two columns' values are all priced, whether or not they occur.
@@ -342,12 +343,11 @@ class PerUnit(Key):
 
     @property
     def origin(self) -> float:
-        return float(np.log(self.reference)) if self.scale.log else self.reference
+        return scaled_reference(self.reference, self.scale)
 
     def distance(self, x: Array) -> Array:
         """So many units lie between the reference and these values."""
-        distance = self.scale.apply(x) - self.origin
-        return distance if self.unit == 1 else distance / self.unit
+        return units_above(x, self.reference, self.unit, self.scale)
 
     def find(self, risks: Risks) -> RowLookup:
         x = self.scale.clipped(risks.frame, self.column, allow_missing=True)
@@ -371,12 +371,8 @@ class Points(Key):
 
     def between(self, x: Array) -> RowLookup:
         """The two points around each value. Beyond the ends, the end counts alone."""
-        points, gaps = np.array(self.points), np.isnan(x)
-        place = np.interp(x, points, np.arange(len(points)))
-        place[gaps] = self.missing_line
-        left = place.astype(np.intp)
-        share = place - left
-        return RowLookup(None, np.array([left, left + (share > 0)]), np.array([1 - share, share]))
+        lines, weights = interpolation_weights(np.array(self.points), x, self.missing_line)
+        return RowLookup(None, lines, weights)
 
     def find(self, risks: Risks) -> RowLookup:
         codes, x = risks.numbers(self.column)

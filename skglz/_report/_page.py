@@ -24,11 +24,11 @@ from skglz._typing import Prices, Table, Vector
 from skglz.plots._canvas import MANY, drawable
 from skglz.plots._experience import MOST_PERIODS
 from skglz.pricing._exhibits.comparison import check_premiums, evaluate_both, has_layers
-from skglz.pricing._exhibits.experience import compared
+from skglz.pricing._exhibits.experience import totals_by_segment
 from skglz.pricing._exhibits.rated_groups import rated_by
 from skglz.pricing._exhibits.segments import Segments, Variable
 from skglz.pricing._exhibits.sources import ExhibitTables, exhibit_tables
-from skglz.pricing._exhibits.term_exhibits import periods
+from skglz.pricing._exhibits.term_exhibits import period_variable
 from skglz.pricing._exhibits.whole_effects import sum_by_row, whole_effect
 from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.keys import Levels
@@ -144,8 +144,8 @@ def _contents(
     weights = rows["sample_weight"], _exposure_argument(data)
     found = exhibit_tables(model, X, 0.95, "mean", *weights)
     tables = found.tables
-    period = None if time is None else periods(X, time, data)
-    by_period = None if period is None else compared(data, Segments.of([period], sample))
+    period = None if time is None else period_variable(X, time, data)
+    by_period = None if period is None else totals_by_segment(data, Segments.of([period], sample))
     if by_period is not None and (n := len(by_period)) > MOST_PERIODS:
         raise ValueError(f"time has {n:,} periods, and the limit is {MOST_PERIODS}. Pass years.")
 

@@ -32,7 +32,12 @@ from skglz.distributions._variance import PowerVariance
 from skglz.plots._canvas import drawable
 from skglz.plots._experience import draw_lift, draw_lorenz, draw_rates
 from skglz.plots._rivals import draw_change_by_segment, draw_changes, draw_double_lift
-from skglz.pricing._exhibits.comparison import dislocated, double_lift, has_layers, layer_columns
+from skglz.pricing._exhibits.comparison import (
+    dislocation_table,
+    double_lift,
+    has_layers,
+    layer_columns,
+)
 from skglz.pricing._exhibits.experience import lift
 from skglz.pricing._exhibits.segments import Variable
 from skglz.pricing._tables.effect_table import EffectTable
@@ -247,7 +252,7 @@ def validation_section(rivals: Mapping[str, Evaluation], by_period: pd.DataFrame
 
 def comparison_section(new: Evaluation, old: Evaluation, by: Sequence[Variable]) -> Section:
     section, (_, actual, proposed) = Section("Comparison with the current tariff"), totals(new)
-    overall, current = dislocated(old, new), totals(old)[2]
+    overall, current = dislocation_table(old, new), totals(old)[2]
     more, less = ((overall[x] * overall.share).sum() for x in ("more", "less"))
     before, after = significant([current, proposed])
     change, low, high = changes(
@@ -272,7 +277,7 @@ def comparison_section(new: Evaluation, old: Evaluation, by: Sequence[Variable])
     columns |= {"ratio_a": ("Actual / proposed", ratios), "ratio_b": ("Actual / current", ratios)}
     caption = "Double lift, in bands of proposed over current, with both scaled to the actual total"
     section.add(TextTable.of(bands, columns, caption))
-    tables = {drawable(x.name): dislocated(old, new, [x]) for x in by[:_MOST_COLUMNS]}
+    tables = {drawable(x.name): dislocation_table(old, new, [x]) for x in by[:_MOST_COLUMNS]}
     section.draw(*((f"Change by {name}", draw_change_by_segment, x) for name, x in tables.items()))
     named = [
         x.rename(lambda level, name=name: f"{name}: {drawable(level)}")

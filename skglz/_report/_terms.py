@@ -15,7 +15,7 @@ from skglz.plots._experience import draw_rates, draw_stability, readable_bins
 from skglz.plots._maps import MOST_CELLS, draw_surface
 from skglz.plots._relativities import draw_relativities
 from skglz.pricing._exhibits.segments import Variable
-from skglz.pricing._exhibits.term_exhibits import experience, grid
+from skglz.pricing._exhibits.term_exhibits import as_grid, experience_by_level
 from skglz.pricing._tables.effect_table import EffectTable, Side
 from skglz.pricing._tariff.plan import CURVE_EXPOSURE_RULE
 
@@ -91,7 +91,7 @@ def _one_way_table(section: Section, table: EffectTable, data: Evaluation | None
 
 
 def _two_way_table(section: Section, table: EffectTable) -> None:
-    cells, held = grid(table, table.effect), grid(table, table.exposure)
+    cells, held = as_grid(table, table.effect), as_grid(table, table.exposure)
     down, across = table.sides
     if len(across) > len(down):
         cells, held, down, across = cells.T, held.T, across, down
@@ -137,10 +137,10 @@ def term_section(
         rows = data.sample.frame, data.weight
         charts.append((caption, draw_relativities, table, rows, "auto", None, predictor))
     if drawn and judged:
-        rates = experience(data, table, readable_bins(table, False), None)
+        rates = experience_by_level(data, table, readable_bins(table, False), None)
         charts.append((f"Experience by {name}", draw_rates, rates))
         if time is not None:
-            by_period = experience(data, table, readable_bins(table, True), time)
+            by_period = experience_by_level(data, table, readable_bins(table, True), time)
             charts.append((f"Stability of {name} by {time.name}", draw_stability, by_period))
     section.draw(*charts)
     if any(side.kind == "spline" for side in table.sides):

@@ -27,8 +27,12 @@ from skglz.plots._canvas import (
     with_room_for_bars,
 )
 from skglz.pricing import actual_vs_expected, lift_table, one_way
-from skglz.pricing._exhibits.segments import MOST_VALUES
-from skglz.pricing._exhibits.term_exhibits import experience, periods, read_term
+from skglz.pricing._exhibits.segments import MAX_UNBANDED_VALUES
+from skglz.pricing._exhibits.term_exhibits import (
+    evaluate_term,
+    experience_by_level,
+    period_variable,
+)
 from skglz.pricing._tables.effect_table import EffectTable
 
 if TYPE_CHECKING:
@@ -187,7 +191,9 @@ def readable_bins(table: EffectTable, by_period: bool) -> str | int:
     side = table.sides[0]
     if len(table.columns) > 1 or (len(side) > MANY and side.is_nominal):
         return "relativity"
-    fine = side.kind in ("number", "spline") or (side.kind == "bins" and len(side) > MOST_VALUES)
+    fine = side.kind in ("number", "spline") or (
+        side.kind == "bins" and len(side) > MAX_UNBANDED_VALUES
+    )
     return 10 if fine and by_period else "auto"
 
 
@@ -226,10 +232,12 @@ def plot_term_experience(
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['observed', 'fitted', 'modelled']
     """
-    data, view = read_term(model, X, y, term, sample_weight, exposure, offset)
+    data, view = evaluate_term(model, X, y, term, sample_weight, exposure, offset)
     if isinstance(bins, str) and bins == "auto":
         bins = readable_bins(view, time is not None)
-    table = experience(data, view, bins, None if time is None else periods(X, time, data))
+    table = experience_by_level(
+        data, view, bins, None if time is None else period_variable(X, time, data)
+    )
     ax = get_axes(ax)
     (draw_rates if time is None else draw_stability)(ax, table)
     return ax

@@ -19,7 +19,7 @@ from skglz.plots._canvas import (
     percent,
 )
 from skglz.plots._experience import draw_dots, flattened, stand_on_exposure
-from skglz.pricing._exhibits.comparison import CHANGES, dislocation, double_lift_table
+from skglz.pricing._exhibits.comparison import DEFAULT_CHANGES, dislocation, double_lift_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -109,7 +109,7 @@ def plot_dislocation(
     by: Any = None,
     *,
     bins: Any = "auto",
-    changes: Sequence[float] = CHANGES,
+    changes: Sequence[float] = DEFAULT_CHANGES,
     balance: bool = False,
     sample_weight: Vector = None,
     exposure: Vector = None,

@@ -28,7 +28,7 @@ from skglz.pricing._exhibits.segments import (
 from skglz.pricing._tariff.plan import Plan
 
 #: The usual edges between bands of change.
-CHANGES = (-0.5, -0.3, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
+DEFAULT_CHANGES = (-0.5, -0.3, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
 
 
 def layer_columns(model: PredictiveModel | None) -> tuple[Any, Any]:
@@ -239,7 +239,7 @@ def dislocation(
     by: Any = None,
     *,
     bins: Any = "auto",
-    changes: Sequence[float] = CHANGES,
+    changes: Sequence[float] = DEFAULT_CHANGES,
     balance: bool = False,
     sample_weight: Vector = None,
     exposure: Vector = None,
@@ -287,14 +287,14 @@ def dislocation(
     )
     if balance:
         after = _scaled(after, float(before.weight @ before.rate))
-    return dislocated(before, after, variables, changes)
+    return dislocation_table(before, after, variables, changes)
 
 
-def dislocated(
+def dislocation_table(
     before: Evaluation,
     after: Evaluation,
     variables: Sequence[Variable] | None = None,
-    changes: Sequence[float] = CHANGES,
+    changes: Sequence[float] = DEFAULT_CHANGES,
 ) -> pd.DataFrame:
     """The table of `dislocation`."""
     weight, digits = before.weight, 10 if max(before.tied, after.tied) < 1e-10 else 6

@@ -28,7 +28,7 @@ def comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
     )
 
 
-def compared(data: Evaluation, segments: Segments) -> pd.DataFrame:
+def totals_by_segment(data: Evaluation, segments: Segments) -> pd.DataFrame:
     """That table for each segment."""
     sums = [segments.sum(data.weight * x) for x in (1, data.actual, data.rate)]
     return comparison(np.stack(sums), segments.index)
@@ -173,7 +173,7 @@ def actual_vs_expected(
     variables = variables_of(Frame(X), by, bins)
     data = Evaluation.of("actual_vs_expected", model, X, y, sample_weight, exposure, offset)
     variables = [as_rated(variable, [data]) for variable in variables]
-    return compared(data, Segments.of(variables, data.sample))
+    return totals_by_segment(data, Segments.of(variables, data.sample))
 
 
 def lift_table(

@@ -32,7 +32,7 @@ from skglz._typing import Array, Vector
 from skglz.terms import Bins
 
 #: Unless it is told otherwise, a number with more distinct values than this is banded.
-MOST_VALUES = 30
+MAX_UNBANDED_VALUES = 30
 #: The most bands of a variable, or of a lift table.
 MAX_BANDS = MAX_LEVELS
 
@@ -115,7 +115,7 @@ class Variable(NamedTuple):
             if bins != "auto":
                 raise ValueError(f"bins must be 'auto', None, a number or the edges; got {bins!r}.")
             number = kind_of(column) == "number"
-            many = number and len(pd.unique(to_numbers(column, "by")[rows])) > MOST_VALUES
+            many = number and len(pd.unique(to_numbers(column, "by")[rows])) > MAX_UNBANDED_VALUES
             bins = self.usual if many else None
         if bins is None:
             codes, levels = level_codes(column, "by")

@@ -19,9 +19,9 @@ from skglz._model._display.cautions import warn_of_small_errors
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._links import get_link
 from skglz.pricing._exhibits.comparison import has_layers
-from skglz.pricing._exhibits.experience import compared
+from skglz.pricing._exhibits.experience import totals_by_segment
 from skglz.pricing._exhibits.rated_groups import rated_by
-from skglz.pricing._exhibits.segments import MOST_VALUES, Segments, Variable, variables_of
+from skglz.pricing._exhibits.segments import MAX_UNBANDED_VALUES, Segments, Variable, variables_of
 from skglz.pricing._exhibits.sources import exhibit_tables
 from skglz.pricing._exhibits.whole_effects import effect_on_rows, find_grid
 from skglz.pricing._tables.effect_table import EffectTable
@@ -31,7 +31,7 @@ from skglz.pricing._tariff.keys import Levels
 _USUAL_BANDS = 20
 
 
-def grid(table: EffectTable, values: Array) -> pd.DataFrame:
+def as_grid(table: EffectTable, values: Array) -> pd.DataFrame:
     """A figure of each line of a two-way table, with the first side down the rows."""
     rows, columns = (pd.Index(x.labels, name=x.name, dtype=object) for x in table.sides)
     return pd.DataFrame(values.reshape(len(rows), -1), rows, columns, copy=True)
@@ -83,14 +83,14 @@ def rating_grid(
     check_choice("values", values, figures)
     if values in ("lower", "upper"):
         warn_of_small_errors(fitted_model(model)[0])
-    out = grid(table, figures[values])
+    out = as_grid(table, figures[values])
     is_turned = (
         isinstance(term, list | tuple) and list(term) == table.columns[::-1] != table.columns
     )
     return out.T if is_turned else out
 
 
-def periods(X: Table, time: Any, data: Evaluation) -> Variable:
+def period_variable(X: Table, time: Any, data: Evaluation) -> Variable:
     """The period of each row: a date's year, a level, or one of ten bands of a number."""
     found = variables_of(Frame(X), time, "auto")
     if len(found) != 1:
@@ -131,7 +131,7 @@ def _variable(table: EffectTable, effect: Array, data: Evaluation, bins: Any) ->
         return variable
     if side.kind == "factor":
         return variable._replace(bins=None)
-    if side.kind == "bins" and side.known.sum() <= MOST_VALUES:
+    if side.kind == "bins" and side.known.sum() <= MAX_UNBANDED_VALUES:
         lines = sample.for_all_rows(table.lines(sample.frame))
         bands = pd.Categorical.from_codes(np.nan_to_num(lines).astype(int), side.labels, True)
         return Variable(variable.name, pd.Series(bands), None)
@@ -139,7 +139,7 @@ def _variable(table: EffectTable, effect: Array, data: Evaluation, bins: Any) ->
     return variable._replace(bins=None) if is_factor else variable
 
 
-def experience(
+def experience_by_level(
     data: Evaluation, table: EffectTable, bins: Any, time: Variable | None
 ) -> pd.DataFrame:
     """The table of `term_experience`."""
@@ -147,7 +147,7 @@ def experience(
     effect = table.by_row(sample.frame)
     variable = _variable(table, effect, data, bins)
     segments = Segments.of([variable] if time is None else [variable, time], sample)
-    out = compared(data, segments)
+    out = totals_by_segment(data, segments)
 
     def mean(values: Array) -> Array:
         return segments.sum(weight * values) / out.exposure.to_numpy()
@@ -174,7 +174,7 @@ def experience(
     return out.assign(modelled_rate=modelled, **{name: shown}, implied=implied)
 
 
-def read_term(
+def evaluate_term(
     model: BaseEstimator,
     X: Table,
     y: Vector,
@@ -253,5 +253,7 @@ def term_experience(
     >>> table["implied"].unstack().round(2).values.tolist()
     [[0.8, 1.2], [1.6, 1.2]]
     """
-    data, table = read_term(model, X, y, term, sample_weight, exposure, offset)
-    return experience(data, table, bins, None if time is None else periods(X, time, data))
+    data, table = evaluate_term(model, X, y, term, sample_weight, exposure, offset)
+    return experience_by_level(
+        data, table, bins, None if time is None else period_variable(X, time, data)
+    )

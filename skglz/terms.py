@@ -11,8 +11,12 @@ from typing import Any
 __all__ = ["Bins", "Credibility", "Factor", "Interaction", "Numeric", "Spline", "Steps", "Surface"]
 
 
+class TermDescription:
+    """The base of every class here. It says what to fit, and holds nothing learnt from data."""
+
+
 @dataclass(frozen=True)
-class Numeric:
+class Numeric(TermDescription):
     """A straight line in a numeric column.
 
     Parameters
@@ -50,7 +54,7 @@ class Numeric:
 
 
 @dataclass(frozen=True)
-class Factor:
+class Factor(TermDescription):
     """One coefficient for each level but the base; under a penalty, for every level.
 
     Parameters
@@ -100,7 +104,7 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Bins:
+class Bins(TermDescription):
     """A numeric column cut into bands, which then act as the levels of a factor.
 
     A band includes its upper edge, and the first and last are open-ended.
@@ -143,7 +147,7 @@ class Bins:
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(TermDescription):
     """A cubic spline, penalised by its squared second derivative and level outside its range.
 
     Parameters
@@ -183,7 +187,7 @@ class Spline:
 
 
 @dataclass(frozen=True)
-class Surface:
+class Surface(TermDescription):
     """A penalised tensor-product cubic spline of two columns, such as map coordinates.
 
     Parameters
@@ -218,7 +222,7 @@ class Surface:
 
 
 @dataclass(frozen=True)
-class Interaction:
+class Interaction(TermDescription):
     """The products of two terms' columns: R's ``a:b``. List the main effects beside it.
 
     Parameters
@@ -260,7 +264,7 @@ class Interaction:
 
 
 @dataclass(frozen=True)
-class Credibility:
+class Credibility(TermDescription):
     """A random effect: each level is shrunk to the portfolio, the more the less data it has.
 
     It suits a factor of many levels, such as postcodes or makes of car. A level that the fit never
@@ -299,7 +303,7 @@ class Credibility:
 
 
 @dataclass(frozen=True)
-class Steps:
+class Steps(TermDescription):
     """A number or an ordered factor in fine bands, each shrunk to its neighbours by REML.
 
     Its effect is a sum of parts with a variance each, so the data choose between a straight line

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +16,10 @@ from skglz._design._columns.learning import Learning, together
 from skglz._design._columns.scale import PLAIN, Scale
 from skglz._design._penalty import Penalty
 from skglz._typing import Array, SparseMatrix
+from skglz.terms import Bins, Factor, Steps
+
+if TYPE_CHECKING:
+    from skglz._design._terms.factor import FittedFactor
 
 K = TypeVar("K")
 #: A term in a stored model: plain values, arrays, lists and further records by name.
@@ -114,6 +118,14 @@ class FittedTerm:
     has_levels: ClassVar[bool] = False
     #: Of several terms of a column, the one with the least of these keeps the column's name.
     precedence: ClassVar[int] = 9
+    #: Whether its effects are shrunk by credibility, so that thin data move them less.
+    is_shrunk: ClassVar[bool] = False
+    #: Whether its coefficient is the effect of each unit of a number.
+    is_per_unit: ClassVar[bool] = False
+    #: Whether it takes the column's values as unordered names, even if they are numbers.
+    is_categorical: ClassVar[bool] = False
+    #: Whether it makes use of the order of a categorical column's levels.
+    uses_level_order: ClassVar[bool] = False
 
     #: Its multiple of ``alpha``.
     penalty: float = field(default=0.0, kw_only=True)
@@ -170,6 +182,32 @@ class FittedTerm:
         It merges the same levels, and imposes nothing a second time.
         """
         return term
+
+    @classmethod
+    def columns_of(cls, term: Any) -> tuple[Any, ...]:
+        """The columns of X that a resolved description reads."""
+        return (term.col,)
+
+    @classmethod
+    def without_implied_terms(cls, term: Any) -> Any:
+        """The description, changed so that `complete` adds no further term for it."""
+        return term
+
+    @classmethod
+    def table_side(
+        cls, term: Any, n_bands: int, keep_bands: bool = False
+    ) -> Factor | Bins | Steps | None:
+        """How the description's column enters a shrunk interaction; None if it cannot.
+
+        A number is cut into at most ``n_bands`` bands. With ``keep_bands``, a description that
+        has bands of its own keeps them all.
+        """
+        return None
+
+    @property
+    def as_factor(self) -> FittedFactor | None:
+        """The factor that holds its levels or bands; None if it has neither."""
+        return None
 
     def with_all_levels(self, full: bool) -> Self:
         """The term with or without a coefficient for its base level, if it has levels."""

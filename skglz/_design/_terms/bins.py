@@ -97,6 +97,7 @@ class FittedBins(FittedFactor):
 
     kind, precedence = "bins", 2
     description = Bins
+    is_categorical = False
 
     edges: Array
 

@@ -59,6 +59,7 @@ class FittedCredibility(FittedFactor):
 
     kind, description, precedence = "credibility", Credibility, 3
     has_levels = can_interact = False
+    is_shrunk = True
 
     variance: float | None = field(default=None, kw_only=True)
     within: Any = field(default=None, kw_only=True)
@@ -105,6 +106,14 @@ class FittedCredibility(FittedFactor):
             within=term.within,
             parents=[] if term.within is None else (yield from _learn_parents(term, levels)),
         )
+
+    @classmethod
+    def without_implied_terms(cls, term: Credibility) -> Credibility:
+        return replace(term, within=None)
+
+    @classmethod
+    def table_side(cls, term: Any, n_bands: int, keep_bands: bool = False) -> Factor:
+        return Factor(term.col, missing=term.missing, unknown="neutral")
 
     @property
     def size(self) -> int:

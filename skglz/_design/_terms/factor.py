@@ -31,7 +31,7 @@ from skglz._design._default_terms import TextFactor, warn_of_numbers_as_text
 from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
 from skglz._messages import check_choice, first_few, holding_warnings, is_number, warn
 from skglz._typing import Array, SparseMatrix
-from skglz.terms import Factor
+from skglz.terms import Bins, Factor
 
 #: The label of the line for every level that a factor has not seen.
 UNSEEN = "(other)"
@@ -79,6 +79,7 @@ class FittedFactor(FittedTerm):
 
     kind, precedence, has_levels = "factor", 1, True
     description: ClassVar[type] = Factor
+    is_categorical = True
 
     column: Any
     levels: list[Level]
@@ -142,6 +143,14 @@ class FittedFactor(FittedTerm):
         if fixed:
             term = replace(term, base=np.nan if base is None else base)
         return replace(term, groups=groups, min_exposure=None, fixed=fixed)
+
+    @classmethod
+    def table_side(cls, term: Any, n_bands: int, keep_bands: bool = False) -> Factor | Bins:
+        return replace(term, fixed=None)
+
+    @property
+    def as_factor(self) -> FittedFactor:
+        return self
 
     def with_all_levels(self, full: bool) -> Self:
         return replace(self, full=full)

@@ -51,6 +51,12 @@ class FittedPair(FittedTerm):
     a: FittedTerm
     b: FittedTerm
 
+    @classmethod
+    def columns_of(cls, term: Interaction) -> tuple[Any, ...]:
+        first = FittedTerm.kind_of(term.a).columns_of(term.a)
+        second = FittedTerm.kind_of(term.b).columns_of(term.b)
+        return first + second
+
     @property
     def columns(self) -> list[Any]:
         return self.a.columns + self.b.columns

@@ -21,7 +21,7 @@ from skglz._design._limits import check_size
 from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
 from skglz._messages import check_choice
 from skglz._typing import Array, SparseMatrix
-from skglz.terms import Numeric
+from skglz.terms import Numeric, Steps
 
 
 def _sums(frame: Frame, weight: Array, columns: list[Any]) -> Array:
@@ -61,6 +61,7 @@ class FittedNumeric(FittedTerm):
     """
 
     kind, description, precedence = "number", Numeric, 0
+    is_per_unit = True
 
     column: Any
     centre: float = 0.0
@@ -107,6 +108,10 @@ class FittedNumeric(FittedTerm):
     @classmethod
     def is_same_variable(cls, term: Numeric, other: Numeric) -> bool:
         return term.col == other.col and Scale.of(term) == Scale.of(other)
+
+    @classmethod
+    def table_side(cls, term: Numeric, n_bands: int, keep_bands: bool = False) -> Steps:
+        return Steps(term.col, n_bands, clip=term.clip, missing=term.missing)
 
     @property
     def is_plain(self) -> bool:

@@ -29,7 +29,7 @@ from skglz._design._terms.interaction import FittedPair, pair_exposure
 from skglz._design._terms.steps import cosines, learn_bands, n_ordered
 from skglz._messages import check_number
 from skglz._typing import Array
-from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Steps
+from skglz.terms import Bins, Factor, Interaction, Steps
 
 #: A number is cut into so many bands, unless the user says otherwise.
 BANDS = 24
@@ -97,15 +97,10 @@ def leading(
 
 def as_side(term: Any, asked: bool = False) -> Factor | Bins | Steps:
     """How a column with this term enters a table. One that was ``asked`` for keeps its bands."""
-    if isinstance(term, Credibility):
-        return Factor(term.col, missing=term.missing, unknown="neutral")
-    if isinstance(term, Factor | Bins):
-        return replace(term, fixed=None)
-    if isinstance(term, Steps):
-        return term if asked else replace(term, max_bands=min(term.max_bands, BANDS), variance=None)
-    if isinstance(term, Numeric | Spline):
-        return Steps(term.col, BANDS, clip=term.clip, missing=term.missing)
-    raise ValueError(f"A {type(term).__name__} cannot be part of an Interaction.")
+    side = FittedTerm.kind_of(term).table_side(term, BANDS, keep_bands=asked)
+    if side is None:
+        raise ValueError(f"A {type(term).__name__} cannot be part of an Interaction.")
+    return side
 
 
 def learn_side(term: Factor | Bins | Steps) -> Learning[InteractionMargin]:
@@ -124,6 +119,7 @@ class FittedShrunkInteraction(FittedPair):
     """
 
     kind = "shrunk_interaction"
+    is_shrunk = True
 
     a: FittedFactor
     b: FittedFactor

@@ -17,11 +17,11 @@ from skglz._design._columns.histogram import quantiles, refined
 from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._columns.levels import level_label, middle, read_numbers
 from skglz._design._columns.scale import Scale
-from skglz._design._terms.base import PredictorContext
+from skglz._design._terms.base import Axis, PredictorContext
 from skglz._design._terms.smooth import FittedSmooth, learn_basis, read_smoothing
 from skglz._messages import check_choice, first_few, warn
 from skglz._typing import Array, SparseMatrix
-from skglz.terms import Spline
+from skglz.terms import Spline, Steps
 
 #: The most B-splines.
 _MAX_BASIS = 200
@@ -83,6 +83,10 @@ class FittedSpline(FittedSmooth):
         own = [term.col], [basis], read_smoothing(term, 1), values[:, None], weight
         return cls(*own, scale=scale, missing=term.missing)
 
+    @classmethod
+    def table_side(cls, term: Spline, n_bands: int, keep_bands: bool = False) -> Steps:
+        return Steps(term.col, n_bands, clip=term.clip, missing=term.missing)
+
     @property
     def has_missing(self) -> bool:
         return bool(np.isnan(self.points[-1, 0]))
@@ -125,6 +129,10 @@ class FittedSpline(FittedSmooth):
         """The median by exposure."""
         exposure = self.exposure[: len(self.exposure) - self.has_missing]
         return self.points[middle(exposure)]
+
+    def places(self, axis: Axis) -> Array:
+        """The line of each of its points, on an axis that may have further points."""
+        return np.searchsorted(axis.values[:, 0], self.points[:, 0])
 
     def nearest(self, frame: Frame, points: Array) -> Array:
         """The first point that is not below the row's value."""

@@ -115,6 +115,8 @@ class FittedSteps(FittedTerm):
     """
 
     kind, description, precedence, can_interact = "steps", Steps, 3, False
+    is_shrunk = True
+    uses_level_order = True
 
     bands: FittedFactor
     line: Array
@@ -134,6 +136,16 @@ class FittedSteps(FittedTerm):
         line = line - np.average(line, weights=weight)
         line = line / (np.sqrt(np.average(line**2, weights=weight)) or 1.0)
         return cls(bands, line, variances, scale=scale)
+
+    @classmethod
+    def table_side(cls, term: Steps, n_bands: int, keep_bands: bool = False) -> Steps:
+        if keep_bands:
+            return term
+        return replace(term, max_bands=min(term.max_bands, n_bands), variance=None)
+
+    @property
+    def as_factor(self) -> FittedFactor:
+        return self.bands
 
     @property
     def columns(self) -> list[Any]:

@@ -48,6 +48,10 @@ class FittedSurface(FittedSmooth):
         return replace(term, col1=frame.resolve(term.col1), col2=frame.resolve(term.col2))
 
     @classmethod
+    def columns_of(cls, term: Surface) -> tuple[Any, ...]:
+        return term.col1, term.col2
+
+    @classmethod
     def learn(cls, term: Surface, setting: PredictorContext) -> Learning[Self]:
         columns = [term.col1, term.col2]
         found = yield from together(learn_basis(column, term, _MAX_BASIS) for column in columns)

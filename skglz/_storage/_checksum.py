@@ -14,8 +14,8 @@ import re
 from collections.abc import Hashable, Iterator
 from typing import Any, NamedTuple
 
-#: Whole numbers from here on do not survive a program that reads all numbers as floats.
-EXACT_BELOW = 2**53
+from skglz._schema import EXACT_BELOW
+
 #: The search ends after hashing so many bytes; a try counts as at least 10,000.
 _MOST_BYTES = 2 * 10**8
 #: Fields that the first files always held as integers, and those that were floats as a rule.

@@ -9,14 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from skglz._design._columns.splines import SplineBasis
 from skglz._design._predictors import Predictor, Predictors
-from skglz._design._terms.base import FittedTerm
+from skglz._design._terms.base import TERMS, FittedTerm
+from skglz._design._terms.smooth import STORED_BASIS
 from skglz._model._fitted.base import PredictiveModel
 from skglz._model._fitted.results import Likelihood
 from skglz._model._likelihood.observations import Observation
 from skglz._model._likelihood.spec import ModelSpec
+from skglz._schema import Fields
 from skglz._storage import _records as records
-from skglz._storage._schema import Fields
 from skglz._storage._values import Writer
 from skglz._typing import Array
 from skglz.distributions._links import get_link
@@ -28,18 +30,30 @@ _MIGRATIONS: dict[str, Callable[[Fields], PredictiveModel]] = {}
 _SETTINGS = ("alpha", "l1_ratio", "covariance", "handle_unknown", "max_iter", "tol")
 
 
-def _term(kind: str, old: Fields, **renamed: str) -> Fields:
-    values = {renamed.get(name, name): x for name, x in old.items()}
-    return records.TERMS.kinds[kind].build({"kind": kind, "title": None} | values)
+def _term(kind: str, old: Fields, **renamed: str) -> FittedTerm:
+    """Make a term from its old fields. ``renamed`` gives format 2's name for an old one."""
+    values = {renamed.get(name, name): value for name, value in old.items()}
+    # Format 1 kept a number as the user wrote it, and so perhaps as an integer.
+    for name in values.keys() & {"penalty", "centre", "mean"}:
+        values[name] = float(values[name])
+    if "smoothing" in values:
+        weights = values["smoothing"]
+        values["smoothing"] = [None if weight is None else float(weight) for weight in weights]
+    return TERMS.kinds[kind].build({"kind": kind, "title": None} | values)
 
 
-def _interaction(old: Fields) -> Fields:
+def _spline_basis(old: Fields) -> SplineBasis:
+    basis = STORED_BASIS.build(old)
+    return replace(basis, lower=float(basis.lower), upper=float(basis.upper))
+
+
+def _interaction(old: Fields) -> FittedTerm:
     sides = [old.pop("a"), old.pop("b")]
     return _term("interaction", old | {"sides": sides})
 
 
 def _predictor(old: Fields) -> Predictor:
-    terms = [FittedTerm.from_record(term) for term in old.pop("encoders")]
+    terms = list(old.pop("encoders"))
     return records.PREDICTOR.build(old | {"terms": terms, "prefix": ""})
 
 
@@ -59,7 +73,7 @@ TAGS: dict[str, Callable[[Fields], Any]] = {
         "spline" if len(old["axes"]) == 1 else "surface", old, axes="columns"
     ),
     "FittedInteraction": _interaction,
-    "SplineBasis": records.BASIS.build,
+    "SplineBasis": _spline_basis,
     "Layout": _predictor,
     "Predictors": _predictors,
     "Inputs": records.INPUTS.build,

@@ -7,9 +7,8 @@ from __future__ import annotations
 
 from skglz._data._inputs import Inputs
 from skglz._design._algebra.covariance import Covariance
-from skglz._design._columns.levels import UNKNOWN_LEVELS
 from skglz._design._predictors import Predictor, Predictors
-from skglz._design._terms.base import FittedTerm
+from skglz._design._terms.base import TERMS
 from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._fitted.results import Likelihood, Scalars, Statistics, Uncertainty
@@ -18,7 +17,7 @@ from skglz._model._likelihood.spec import ModelSpec
 from skglz._model._likelihood.truncation import InLayer
 from skglz._model._methods.frequency_severity import CompoundModel
 from skglz._model._methods.minimum_bias import MinimumBiasModel
-from skglz._storage._schema import (
+from skglz._schema import (
     FLAG,
     FLOAT,
     INTEGER,
@@ -44,172 +43,10 @@ from skglz.distributions import Distribution
 from skglz.distributions._family import Family
 from skglz.distributions._links import get_link
 
-#: Higher layers add their own kinds to these.
-TERMS, OBSERVATIONS, MODELS = OneOf(), OneOf(), OneOf()
-
-
-# Terms, as `FittedTerm.record` gives them
-
-
-def _check_term(x: Fields) -> None:
-    require_length("clip", x["clip"], 2)
-    require(None in x["clip"] or x["clip"][0] < x["clip"][1], "clip", "rise")
-
-
-def _check_grouping(x: Fields) -> None:
-    size = len(x["names"])
-    require_shape("fixed", x["fixed"], size)
-    require(not (x["fixed"] <= 0).any(), "fixed", "be positive or NaN")
-    require(set(x["of_level"].tolist()) == set(range(size)), "of_level", "index every group")
-
-
-def _check_factor(x: Fields) -> None:
-    require_shape("exposure", x["exposure"], len(x["levels"]))
-    require(0 <= x["base"] < len(x["levels"]), "base", "be the index of a level")
-    require(x["unknown"] in (None, *UNKNOWN_LEVELS), "unknown", "be a rule for unseen levels")
-    if x["grouping"] is not None:
-        require_shape("grouping.of_level", x["grouping"]["of_level"], len(x["levels"]))
-
-
-def _check_basis(x: Fields) -> None:
-    size = len(x["roughness"])
-    require_shape("knots", x["knots"], size + 4)
-    require_shape("transform", x["transform"], size, size)
-
-
-def _check_smooth(x: Fields) -> None:
-    n_axes = len(x["columns"])
-    require_length("bases", x["bases"], n_axes)
-    require_length("smoothing", x["smoothing"], n_axes)
-    require_shape("points", x["points"], len(x["exposure"]), n_axes)
-
-
-def _check_interaction(x: Fields) -> None:
-    require_length("sides", x["sides"], 2)
-    lines = (1 if side.get("exposure") is None else len(side["exposure"]) for side in x["sides"])
-    require_shape("exposure", x["exposure"], *lines)
-
-
-def _check_credibility(x: Fields) -> None:
-    require_length("parents", x["parents"], 0 if x["within"] is None else len(x["levels"]))
-
-
-def _check_steps(x: Fields) -> None:
-    require("levels" in x["bands"], "bands", "be bins or a factor")
-    require_shape("line", x["line"], sum(level is not None for level in x["bands"]["levels"]))
-
-
-def _check_shrunk(x: Fields) -> None:
-    _check_interaction(x)
-    for name, side in zip(("first", "second"), x["sides"], strict=True):
-        require("levels" in side, "sides", "be bins or factors")
-        require_shape(name, x[name], FittedTerm.from_record(side).size, len(x["shares"]))
-
-
-ANY_TERM = Record(
-    "term",
-    dict,
-    {
-        "kind": TEXT,
-        "penalty": FLOAT,
-        "title": Maybe(TEXT),
-        "clip": Field(ListOf(Maybe(FLOAT)), default=(None, None)),
-        "log": Field(FLAG, default=False),
-    },
-    check=_check_term,
-)
-TERMS.add(
-    "number",
-    dict,
-    {
-        "column": VALUE,
-        "centre": FLOAT,
-        "mean": FLOAT,
-        "missing": Field(TEXT, default="error"),
-        "exposure": Field(Maybe(VECTOR), default=None),
-    },
-    extends=ANY_TERM,
-)
-GROUPING = Record(
-    "grouping",
-    dict,
-    {"names": ListOf(VALUE), "of_level": ArrayOf(int), "fixed": VECTOR},
-    check=_check_grouping,
-)
-FACTOR = TERMS.add(
-    "factor",
-    dict,
-    {
-        "column": VALUE,
-        "levels": ListOf(VALUE),
-        "exposure": VECTOR,
-        "base": INTEGER,
-        "all_levels": FLAG,
-        "missing": TEXT,
-        "grouping": Field(Maybe(GROUPING), default=None),
-        "unknown": Field(Maybe(TEXT), default=None),
-    },
-    extends=ANY_TERM,
-    check=_check_factor,
-)
-TERMS.add("bins", dict, {"edges": VECTOR}, extends=FACTOR)
-BASIS = Record(
-    "basis",
-    dict,
-    {"lower": FLOAT, "upper": FLOAT, "knots": VECTOR, "transform": MATRIX, "roughness": VECTOR},
-    check=_check_basis,
-)
-SPLINE = TERMS.add(
-    "spline",
-    dict,
-    {
-        "columns": ListOf(VALUE),
-        "bases": ListOf(BASIS),
-        "smoothing": ListOf(Maybe(FLOAT)),
-        "points": MATRIX,
-        "exposure": VECTOR,
-        "missing": Field(TEXT, default="error"),
-    },
-    extends=ANY_TERM,
-    check=_check_smooth,
-)
-TERMS.add("surface", dict, {}, extends=SPLINE)
-TERMS.add(
-    "interaction",
-    dict,
-    {"sides": ListOf(TERMS), "dropped": Maybe(INTEGER), "exposure": MATRIX},
-    extends=ANY_TERM,
-    check=_check_interaction,
-)
-TERMS.add(
-    "credibility",
-    dict,
-    {"variance": Maybe(FLOAT), "within": VALUE, "parents": ListOf(VALUE)},
-    extends=FACTOR,
-    check=_check_credibility,
-)
-TERMS.add(
-    "steps",
-    dict,
-    {"bands": TERMS, "line": VECTOR, "variances": MapOf(FLOAT)},
-    extends=ANY_TERM,
-    check=_check_steps,
-)
-TERMS.add(
-    "shrunk_interaction",
-    dict,
-    {
-        "sides": ListOf(TERMS),
-        "first": MATRIX,
-        "second": MATRIX,
-        "shares": VECTOR,
-        "variance": Maybe(FLOAT),
-        "exposure": MATRIX,
-    },
-    extends=ANY_TERM,
-    check=_check_shrunk,
-)
-TERM = Converted(TERMS, lambda term: term.record(), FittedTerm.from_record)
+#: The ways in which y may be observed.
+OBSERVATIONS = OneOf()
+#: The kinds of fitted model. A higher layer adds its own.
+MODELS = OneOf()
 
 
 # The parts of a model
@@ -287,7 +124,7 @@ SPEC = Record(
 PREDICTOR = Record(
     "predictor",
     Predictor,
-    {"terms": ListOf(TERM), "intercept": FLAG, "start": INTEGER, "prefix": TEXT},
+    {"terms": ListOf(TERMS), "intercept": FLAG, "start": INTEGER, "prefix": TEXT},
 )
 PREDICTORS = Record(
     "predictors",
@@ -423,7 +260,7 @@ MINIMUM_BIAS = MODELS.add(
     MinimumBiasModel,
     {
         "inputs": INPUTS,
-        "terms": ListOf(TERM),
+        "terms": ListOf(TERMS),
         "factors": ListOf(VECTOR),
         "base_rate": FLOAT,
         "handle_unknown": TEXT,

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from skglz._pickling import pickled_by_public_name
+from skglz._schema import Fields, require
 from skglz._storage import _format_1
 from skglz._storage._records import ESTIMATOR, MODELS
-from skglz._storage._schema import Fields, require
 from skglz._storage._values import Reader, Writer, defaults_of, stored, tag_of
 
 FORMAT_VERSION = 2

@@ -22,7 +22,7 @@ from sklearn import model_selection
 from skglz import constraints, distributions, terms
 from skglz._messages import SURROGATE, shortened
 from skglz._pickling import pickled_by_public_name
-from skglz._storage._checksum import EXACT_BELOW
+from skglz._schema import EXACT_BELOW
 
 #: Dataclasses are stored by their fields, and other classes by their attributes.
 _CLASSES: dict[str, type] = {

@@ -7,44 +7,29 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from skglz._design._terms.base import TERMS
 from skglz._model._fitted.base import PredictiveModel
-from skglz._storage._format_1 import migration, regression_fields
-from skglz._storage._records import ANY_TERM, MODELS, REGRESSION, TERM, TERMS
-from skglz._storage._schema import (
-    FLOAT,
-    TEXT,
+from skglz._schema import (
+    INDICES,
     VALUE,
     VECTOR,
-    ArrayOf,
     Converted,
     Field,
     Fields,
     ListOf,
     Record,
     require,
+    require_indices,
     require_length,
     require_shape,
 )
-from skglz._typing import Array
+from skglz._storage._format_1 import migration, regression_fields
+from skglz._storage._records import MODELS, REGRESSION
 from skglz.reserving._model.drift import Drift
 from skglz.reserving._model.factors import AXES, Factors, TiedFactor
 from skglz.reserving._projection.fitted import ReserveModel
 from skglz.reserving._projection.tail import read_tail
 from skglz.reserving._triangle.grid import Grid
-from skglz.reserving._triangle.limits import MAX_PARAMETERS
-
-_POSITIONS = ArrayOf(int)
-
-
-def _require_below(where: str, positions: Array, end: int) -> None:
-    require(((positions >= 0) & (positions < end)).all(), where, f"lie between 0 and {end - 1}")
-
-
-def _check_tied(x: Fields) -> None:
-    require(len(x["parameters"]) <= MAX_PARAMETERS, "parameters", f"be at most {MAX_PARAMETERS}")
-    for name, within in (("entry_levels", "constant"), ("entry_parameters", "parameters")):
-        require_shape(name, x[name], len(x["entry_multipliers"]))
-        _require_below(name, x[name], len(x[within]))
 
 
 def _check_grid(x: Fields) -> None:
@@ -52,7 +37,7 @@ def _check_grid(x: Fields) -> None:
         require(isinstance(x[name], pd.Index) and len(x[name]), name, "be an index of labels")
     for name, along in (("down", "origins"), ("last", "origins"), ("across", "lags")):
         require_shape(name, x[name], len(x[along]))
-        _require_below(name, x[name], len(x["lags" if name == "last" else "periods"]))
+        require_indices(name, x[name], len(x["lags" if name == "last" else "periods"]))
 
 
 def _check_reserve(x: Fields) -> None:
@@ -76,13 +61,6 @@ def _check_reserve(x: Fields) -> None:
     read_tail(x["tail"])
 
 
-def _check_drift(x: Fields) -> None:
-    require_shape("years", x["years"], len(x["down"]))
-    require_shape("lateness", x["lateness"], len(x["across"]))
-    require(x["step_sd"] > 0 or not x["steps"], "step_sd", "be positive")
-    require(x["speed_sd"] > 0 or x["steps"], "speed_sd", "be positive if there are no steps")
-
-
 def _factors(terms: list[TiedFactor | Drift]) -> Factors:
     axes = tuple(term.label for term in terms[:3] if isinstance(term, TiedFactor))
     fits = axes == AXES and [type(term) for term in terms[3:]] in ([], [Drift])
@@ -90,44 +68,15 @@ def _factors(terms: list[TiedFactor | Drift]) -> Factors:
     return Factors.of(*terms)
 
 
-TERMS.add(
-    "tied",
-    dict,
-    {
-        "axis": TEXT,
-        "parameters": ListOf(TEXT),
-        "constant": VECTOR,
-        "entry_levels": _POSITIONS,
-        "entry_parameters": _POSITIONS,
-        "entry_multipliers": VECTOR,
-    },
-    extends=ANY_TERM,
-    check=_check_tied,
-)
-TERMS.add(
-    "drift",
-    dict,
-    {
-        "steps": ListOf(TEXT),
-        "step_sd": FLOAT,
-        "speed_sd": FLOAT,
-        "down": _POSITIONS,
-        "across": _POSITIONS,
-        "years": VECTOR,
-        "lateness": VECTOR,
-    },
-    extends=ANY_TERM,
-    check=_check_drift,
-)
 GRID = Record(
     "grid",
     dict,
     {
         "origins": VALUE,
         "lags": VALUE,
-        "down": _POSITIONS,
-        "across": _POSITIONS,
-        "last": _POSITIONS,
+        "down": INDICES,
+        "across": INDICES,
+        "last": INDICES,
         "periods": VALUE,
     },
     check=_check_grid,
@@ -136,7 +85,7 @@ RESERVE = MODELS.add(
     "reserve",
     ReserveModel,
     {
-        "predictors": Converted(ListOf(TERM), lambda own: [x for _, x, _ in own], _factors),
+        "predictors": Converted(ListOf(TERMS), lambda own: [x for _, x, _ in own], _factors),
         "grid": Converted(GRID, Grid._asdict, lambda fields: Grid(**fields)),
         "cell_columns": ListOf(VALUE),
         "exposure": VECTOR,

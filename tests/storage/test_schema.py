@@ -12,12 +12,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import skglz
-from skglz import GLZRegressor
+from skglz import GLZRegressor, _schema
 from skglz._design._algebra.covariance import Covariance
 from skglz._estimators._base.regressor import model_of
 from skglz._model._fitted.regression import FittedModel
-from skglz._storage import _records, _schema
-from skglz._storage._schema import FLOAT, Field, Record
+from skglz._schema import FLOAT, Field, Record
+from skglz._storage import _records
 from skglz._storage._values import Reader, Writer
 from tests.storage.models import policies
 from tests.storage.test_other_programs import FIRST, SECOND, array, sealed
@@ -51,7 +51,9 @@ def test_the_manual_names_the_fields_of_the_schema():
     for name, text in re.findall(r"^#### `(\w+)`\n(.*?)(?=^#)", page, re.S | re.M):
         cells = re.findall(r"^\| (`.*?) \|", text, re.M)
         documented[name] = set(re.findall(r"`(\w+)`", " ".join(cells)))
-    assert documented == {name: set(record.own) for name, record in _schema.RECORDS.items()}
+    assert documented == {
+        name: set(record.added_fields) for name, record in _schema.RECORDS.items()
+    }
 
 
 @pytest.mark.parametrize("path", sorted(SECOND.glob("*.json")), ids=lambda path: path.stem)

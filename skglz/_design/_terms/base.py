@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 from scipy import sparse
@@ -15,6 +15,21 @@ from skglz._design._algebra.parts import Part
 from skglz._design._columns.learning import Learning, together
 from skglz._design._columns.scale import PLAIN, Scale
 from skglz._design._penalty import Penalty
+from skglz._schema import (
+    FLAG,
+    FLOAT,
+    TEXT,
+    Field,
+    Fields,
+    ListOf,
+    Maybe,
+    OneOf,
+    Record,
+    Type,
+    members_of,
+    require,
+    require_length,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Bins, Factor, Steps
 
@@ -22,17 +37,20 @@ if TYPE_CHECKING:
     from skglz._design._terms.factor import FittedFactor
 
 K = TypeVar("K")
-#: A term in a stored model: plain values, arrays, lists and further records by name.
-Record: TypeAlias = dict[str, Any]
 #: The axes of a rating table, what a term's coefficients add to each line, and the lines refused.
 Contribution: TypeAlias = tuple[tuple["Axis", ...], SparseMatrix, Array | bool]
 
-_KINDS: dict[str, type[FittedTerm]] = {}
+#: Every kind of term by its name, with its stored record. Defining a subclass adds it here.
+TERMS = OneOf()
 
 
 def kind_for(description: object) -> type[FittedTerm] | None:
     """The class that fits an object of `skglz.terms`; None for anything else."""
-    return next((k for k in _KINDS.values() if k.describes(description)), None)
+    for record in TERMS.kinds.values():
+        kind = cast("type[FittedTerm]", record.cls)
+        if kind.describes(description):
+            return kind
+    return None
 
 
 def by_kind(kinds: Iterable[K]) -> dict[K, list[int]]:
@@ -134,9 +152,17 @@ class FittedTerm:
     #: How it reads a number.
     scale: Scale = field(default=PLAIN, kw_only=True)
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, record_name: str | None = None) -> None:
+        """Register a class that names a ``kind``.
+
+        A base class of several kinds has no ``kind``. If it declares stored fields, it names their
+        record in its class statement, by ``record_name``.
+        """
         if "kind" in vars(cls):
-            _KINDS[cls.kind] = cls
+            cls.stored_record = _stored_record(cls, cls.kind, extends=cls.stored_record)
+            TERMS.kinds[cls.kind] = cls.stored_record
+        elif record_name is not None:
+            cls.stored_record = _stored_record(cls, record_name, extends=cls.stored_record)
 
     @classmethod
     def describes(cls, description: object) -> bool:
@@ -371,21 +397,57 @@ class FittedTerm:
 
     # The stored form, which docs/storage.md describes
 
-    def record(self) -> Record:
-        return {
-            "kind": self.kind,
-            "penalty": self.penalty,
-            "title": self.title,
-        } | self.scale.record()
-
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        """The inverse of `record`, for this kind and but for the fields that all kinds share."""
-        raise NotImplementedError
+    #: The fields that this class adds to the stored record of its base class. Each has the name of
+    #: a member of the dataclass, unless it says otherwise.
+    stored_fields: ClassVar[Mapping[str, Type | Field]] = {
+        "kind": TEXT,
+        "penalty": FLOAT,
+        "title": Maybe(TEXT),
+        "clip": Field(ListOf(Maybe(FLOAT)), default=(None, None)),
+        "log": Field(FLAG, default=False),
+    }
+    #: Its whole record, which is made from the `stored_fields` of the class and of its bases.
+    stored_record: ClassVar[Record]
 
     @staticmethod
-    def from_record(record: Record) -> FittedTerm:
-        """A term of any kind."""
-        term = _KINDS[record["kind"]].read(record)
-        penalty, scale = float(record["penalty"]), Scale.from_record(record)
-        return replace(term, penalty=penalty, title=record["title"], scale=scale)
+    def check_stored(values: Fields) -> None:
+        """Refuse stored values that do not go together. The base classes' checks run first."""
+        clip = values["clip"]
+        require_length("clip", clip, 2)
+        require(None in clip or clip[0] < clip[1], "clip", "rise")
+
+    def to_stored(self) -> dict[str, Any]:
+        """Its members by name, with those converted that are stored in another form."""
+        members = members_of(self)
+        scale = members.pop("scale")
+        clip = [end if np.isfinite(end) else None for end in (scale.low, scale.high)]
+        return members | {"kind": self.kind, "clip": clip, "log": scale.log}
+
+    @classmethod
+    def from_stored(cls, **members: Any) -> Self:
+        """Make the term from what `to_stored` gave."""
+        del members["kind"]
+        low, high = members.pop("clip")
+        scale = Scale(
+            low=-np.inf if low is None else low,
+            high=np.inf if high is None else high,
+            log=members.pop("log"),
+        )
+        return cls(**members, scale=scale)
+
+
+def _stored_record(cls: type[FittedTerm], name: str, extends: Record | None) -> Record:
+    """Make the record of the fields and the check that this very class declares."""
+    declared = vars(cls)
+    return Record(
+        name,
+        cls,
+        declared.get("stored_fields", {}),
+        extends=extends,
+        check=declared.get("check_stored"),
+        to_members=cls.to_stored,
+        from_members=cls.from_stored,
+    )
+
+
+FittedTerm.stored_record = _stored_record(FittedTerm, "term", extends=None)

@@ -17,9 +17,12 @@ from skglz._design._columns.grouping import Grouping, read_fixed
 from skglz._design._columns.histogram import learn_equal_bands
 from skglz._design._columns.learning import Learning, ask
 from skglz._design._columns.levels import MAX_LEVELS, level_labels, refuse_missing
-from skglz._design._terms.base import PredictorContext, Record
+from skglz._design._terms.base import PredictorContext
 from skglz._design._terms.factor import FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, is_number
+from skglz._schema import (
+    VECTOR,
+)
 from skglz._typing import Array
 from skglz.terms import Bins
 
@@ -148,9 +151,4 @@ class FittedBins(FittedFactor):
         values = [*self.edges, np.inf] + [np.nan] * missing
         return LevelAxis.of(self, levels, level_labels(levels), values)
 
-    def record(self) -> Record:
-        return super().record() | {"edges": self.edges}
-
-    @classmethod
-    def read(cls, record: Record, *more: Any) -> Self:
-        return super().read(record, record["edges"], *more)
+    stored_fields = {"edges": VECTOR}

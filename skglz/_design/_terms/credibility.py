@@ -16,9 +16,17 @@ from skglz._design._columns.learning import Learning, ask
 from skglz._design._columns.levels import heaviest, learn_levels, level_labels
 from skglz._design._columns.matching import NO_LEVEL, LevelIndex
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._terms.base import Axis, PredictorContext, Record
+from skglz._design._terms.base import Axis, PredictorContext
 from skglz._design._terms.factor import UNSEEN, FittedFactor, LevelAxis
 from skglz._messages import check_choice, check_number, first_few, warn
+from skglz._schema import (
+    FLOAT,
+    VALUE,
+    Fields,
+    ListOf,
+    Maybe,
+    require_length,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Credibility, Factor
 
@@ -172,12 +180,9 @@ class FittedCredibility(FittedFactor):
         base, refused = sparse.csr_array((1, self.size)), np.zeros(len(axis), dtype=bool)
         return base, self.basis(self._on(axis)), refused
 
-    def record(self) -> Record:
-        own = {"variance": self.variance, "within": self.within, "parents": self.parents}
-        return super().record() | own
+    stored_fields = {"variance": Maybe(FLOAT), "within": VALUE, "parents": ListOf(VALUE)}
 
-    @classmethod
-    def read(cls, record: Record, *more: Any) -> Self:
-        variance = None if record["variance"] is None else float(record["variance"])
-        own = {"variance": variance, "within": record["within"], "parents": record["parents"]}
-        return replace(super().read(record), **own)
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        n_parents = 0 if values["within"] is None else len(values["levels"])
+        require_length("parents", values["parents"], n_parents)

@@ -28,13 +28,45 @@ from skglz._design._columns.levels import (
 from skglz._design._columns.lookalikes import diagnose_rows, diagnose_type
 from skglz._design._columns.matching import NO_LEVEL, LevelIndex, read_levels
 from skglz._design._default_terms import TextFactor, warn_of_numbers_as_text
-from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
+from skglz._design._terms.base import Axis, FittedTerm, PredictorContext
 from skglz._messages import check_choice, first_few, holding_warnings, is_number, warn
+from skglz._schema import (
+    FLAG,
+    INDICES,
+    INTEGER,
+    TEXT,
+    VALUE,
+    VECTOR,
+    Field,
+    Fields,
+    ListOf,
+    Maybe,
+    Record,
+    require,
+    require_shape,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Bins, Factor
 
 #: The label of the line for every level that a factor has not seen.
 UNSEEN = "(other)"
+
+
+def _check_stored_grouping(values: Fields) -> None:
+    n_groups = len(values["names"])
+    require_shape("fixed", values["fixed"], n_groups)
+    require(not (values["fixed"] <= 0).any(), "fixed", "be positive or NaN")
+    used_groups = set(values["of_level"].tolist())
+    require(used_groups == set(range(n_groups)), "of_level", "index every group")
+
+
+#: How a factor's merged and fixed levels are stored.
+_STORED_GROUPING = Record(
+    "grouping",
+    Grouping,
+    {"names": ListOf(VALUE), "of_level": INDICES, "fixed": VECTOR},
+    check=_check_stored_grouping,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -405,22 +437,23 @@ class FittedFactor(FittedTerm):
             index[index < 0] = self.base
         return *axis.from_base(self.basis(index)), refused
 
-    def record(self) -> Record:
-        return super().record() | {
-            "column": self.column,
-            "levels": self.levels,
-            "exposure": self.exposure,
-            "base": self.base,
-            "all_levels": self.full,
-            "missing": self.missing,
-            "grouping": self.grouping and self.grouping.record(),
-            "unknown": self.unknown,
-        }
+    stored_fields = {
+        "column": VALUE,
+        "levels": ListOf(VALUE),
+        "exposure": VECTOR,
+        "base": INTEGER,
+        "all_levels": Field(FLAG, member="full"),
+        "missing": TEXT,
+        "grouping": Field(Maybe(_STORED_GROUPING), default=None),
+        "unknown": Field(Maybe(TEXT), default=None),
+    }
 
-    @classmethod
-    def read(cls, record: Record, *more: Any) -> Self:
-        own = (record[name] for name in ("column", "levels", "exposure", "base", "all_levels"))
-        grouping = record["grouping"] and Grouping.read(record["grouping"])
-        return cls(
-            *own, *more, missing=record["missing"], grouping=grouping, unknown=record["unknown"]
-        )
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        n_levels = len(values["levels"])
+        require_shape("exposure", values["exposure"], n_levels)
+        require(0 <= values["base"] < n_levels, "base", "be the index of a level")
+        is_rule = values["unknown"] in (None, *UNKNOWN_LEVELS)
+        require(is_rule, "unknown", "be a rule for unseen levels")
+        if values["grouping"] is not None:
+            require_shape("grouping.of_level", values["grouping"].of_level, n_levels)

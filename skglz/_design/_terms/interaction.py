@@ -16,9 +16,18 @@ from skglz._design._algebra.parts import PACK_LEVELS, Part, dense, product
 from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._limits import check_size
 from skglz._design._penalty import Penalty
-from skglz._design._terms.base import Axis, Contribution, FittedTerm, PredictorContext, Record
+from skglz._design._terms.base import TERMS, Axis, Contribution, FittedTerm, PredictorContext
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import warn, which_rows
+from skglz._schema import (
+    INTEGER,
+    MATRIX,
+    Fields,
+    ListOf,
+    Maybe,
+    require_length,
+    require_shape,
+)
 from skglz._typing import Array
 from skglz.terms import Interaction
 
@@ -44,7 +53,7 @@ def _is_same(fixed: Any, other: Any) -> bool:
 
 
 @dataclass(frozen=True)
-class FittedPair(FittedTerm):
+class FittedPair(FittedTerm, record_name="pair"):
     """An interaction of either kind, whose sides are the terms ``a`` and ``b``."""
 
     description, can_interact = Interaction, False
@@ -64,6 +73,25 @@ class FittedPair(FittedTerm):
     @property
     def sides(self) -> tuple[FittedTerm, ...]:
         return self.a, self.b
+
+    stored_fields = {"sides": ListOf(TERMS)}
+
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        require_length("sides", values["sides"], 2)
+        exposures = [side.exposure_by_line for side in values["sides"]]
+        n_lines = [1 if exposure is None else len(exposure) for exposure in exposures]
+        require_shape("exposure", values["exposure"], *n_lines)
+
+    def to_stored(self) -> dict[str, Any]:
+        members = super().to_stored()
+        members["sides"] = [members.pop("a"), members.pop("b")]
+        return members
+
+    @classmethod
+    def from_stored(cls, **members: Any) -> Self:
+        a, b = members.pop("sides")
+        return super().from_stored(a=a, b=b, **members)
 
 
 @dataclass(frozen=True)
@@ -197,15 +225,4 @@ class FittedInteraction(FittedPair):
             if table is axes or products.count_nonzero():
                 yield table, products, refused
 
-    def record(self) -> Record:
-        sides = [self.a.record(), self.b.record()]
-        return super().record() | {
-            "sides": sides,
-            "dropped": self.dropped,
-            "exposure": self.exposure,
-        }
-
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        a, b = map(FittedTerm.from_record, record["sides"])
-        return cls(a, b, record["dropped"], record["exposure"])
+    stored_fields = {"dropped": Maybe(INTEGER), "exposure": MATRIX}

@@ -18,8 +18,16 @@ from skglz._design._columns.learning import Learning, ask, together
 from skglz._design._columns.levels import level_label, read_numbers
 from skglz._design._columns.scale import Scale
 from skglz._design._limits import check_size
-from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
+from skglz._design._terms.base import Axis, FittedTerm, PredictorContext
 from skglz._messages import check_choice
+from skglz._schema import (
+    FLOAT,
+    TEXT,
+    VALUE,
+    VECTOR,
+    Field,
+    Maybe,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Numeric, Steps
 
@@ -217,12 +225,10 @@ class FittedNumeric(FittedTerm):
         refused = np.isnan(axis.values[:, 0]) & (not self.accepts_missing(unknown))
         return sparse.csr_array(rows[:1]), sparse.csr_array(change), refused
 
-    def record(self) -> Record:
-        own = {"column": self.column, "centre": self.centre, "mean": self.mean}
-        options = {"missing": self.missing, "exposure": self.exposure}
-        return super().record() | own | options
-
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        own = record["column"], float(record["centre"]), float(record["mean"])
-        return cls(*own, missing=record["missing"], exposure=record["exposure"])
+    stored_fields = {
+        "column": VALUE,
+        "centre": FLOAT,
+        "mean": FLOAT,
+        "missing": Field(TEXT, default="error"),
+        "exposure": Field(Maybe(VECTOR), default=None),
+    }

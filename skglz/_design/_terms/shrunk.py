@@ -21,13 +21,21 @@ from skglz._design._terms.base import (
     Contribution,
     FittedTerm,
     PredictorContext,
-    Record,
     kind_for,
 )
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.interaction import FittedPair, pair_exposure
 from skglz._design._terms.steps import cosines, learn_bands, n_ordered
 from skglz._messages import check_number
+from skglz._schema import (
+    FLOAT,
+    MATRIX,
+    VECTOR,
+    Fields,
+    Maybe,
+    require,
+    require_shape,
+)
 from skglz._typing import Array
 from skglz.terms import Bins, Factor, Interaction, Steps
 
@@ -224,20 +232,16 @@ class FittedShrunkInteraction(FittedPair):
         cells = self.cells(dense(a) + dense(da), dense(b) + dense(db))
         yield axes, sparse.csr_array(cells), (no_a[:, None] | no_b).ravel()
 
-    def record(self) -> Record:
-        return super().record() | {
-            "sides": [self.a.record(), self.b.record()],
-            "first": self.first,
-            "second": self.second,
-            "shares": self.shares,
-            "variance": self.variance,
-            "exposure": self.exposure,
-        }
+    stored_fields = {
+        "first": MATRIX,
+        "second": MATRIX,
+        "shares": VECTOR,
+        "variance": Maybe(FLOAT),
+        "exposure": MATRIX,
+    }
 
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        a, b = map(FittedTerm.from_record, record["sides"])
-        assert isinstance(a, FittedFactor) and isinstance(b, FittedFactor)
-        variance = None if record["variance"] is None else float(record["variance"])
-        arrays = record["first"], record["second"], record["shares"]
-        return cls(a, b, *arrays, variance, record["exposure"])
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        for name, side in zip(("first", "second"), values["sides"], strict=True):
+            require(isinstance(side, FittedFactor), "sides", "be bins or factors")
+            require_shape(name, values[name], side.size, len(values["shares"]))

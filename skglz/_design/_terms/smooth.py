@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,22 @@ from skglz._design._columns.levels import level_label
 from skglz._design._columns.scale import PLAIN, Scale
 from skglz._design._columns.splines import SplineBasis
 from skglz._design._penalty import Penalty
-from skglz._design._terms.base import Axis, FittedTerm, Record
+from skglz._design._terms.base import Axis, FittedTerm
 from skglz._messages import check_number
+from skglz._schema import (
+    FLOAT,
+    MATRIX,
+    TEXT,
+    VALUE,
+    VECTOR,
+    Field,
+    Fields,
+    ListOf,
+    Maybe,
+    Record,
+    require_length,
+    require_shape,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Spline, Surface
 
@@ -80,6 +94,21 @@ def read_smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
     return [None if value is None else float(value) for value in given]
 
 
+def _check_stored_basis(values: Fields) -> None:
+    n_splines = len(values["roughness"])
+    require_shape("knots", values["knots"], n_splines + 4)  # as the splines are cubic
+    require_shape("transform", values["transform"], n_splines, n_splines)
+
+
+#: How the splines along one column are stored.
+STORED_BASIS = Record(
+    "basis",
+    SplineBasis,
+    {"lower": FLOAT, "upper": FLOAT, "knots": VECTOR, "transform": MATRIX, "roughness": VECTOR},
+    check=_check_stored_basis,
+)
+
+
 @dataclass(frozen=True, eq=False)
 class SmoothAxis(Axis):
     """The points at which a smooth is tabulated."""
@@ -92,7 +121,7 @@ class SmoothAxis(Axis):
 
 
 @dataclass(frozen=True)
-class FittedSmooth(FittedTerm):
+class FittedSmooth(FittedTerm, record_name="smooth"):
     """The tensor product of a spline along each coordinate, without its constant.
 
     ``points`` (one row each) and their ``exposure`` are where a rating table lists it.
@@ -191,19 +220,18 @@ class FittedSmooth(FittedTerm):
         refused = np.isnan(axis.values[:, 0]) & (not self.accepts_missing(unknown))
         return *axis.from_base(rows), refused
 
-    def record(self) -> Record:
-        return super().record() | {
-            "columns": self.coordinates,
-            "bases": [basis.record() for basis in self.bases],
-            "smoothing": self.smoothing,
-            "points": self.points,
-            "exposure": self.exposure,
-            "missing": self.missing,
-        }
+    stored_fields = {
+        "columns": Field(ListOf(VALUE), member="coordinates"),
+        "bases": ListOf(STORED_BASIS),
+        "smoothing": ListOf(Maybe(FLOAT)),
+        "points": MATRIX,
+        "exposure": VECTOR,
+        "missing": Field(TEXT, default="error"),
+    }
 
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        bases = [SplineBasis.read(basis) for basis in record["bases"]]
-        smoothing = [None if x is None else float(x) for x in record["smoothing"]]
-        own = record["columns"], bases, smoothing, record["points"], record["exposure"]
-        return cls(*own, missing=record["missing"])
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        n_columns = len(values["columns"])
+        require_length("bases", values["bases"], n_columns)
+        require_length("smoothing", values["smoothing"], n_columns)
+        require_shape("points", values["points"], len(values["exposure"]), n_columns)

@@ -17,10 +17,18 @@ from skglz._design._columns.learning import Learning, ask
 from skglz._design._columns.levels import middle, read_numbers
 from skglz._design._columns.scale import Scale
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._terms.base import Axis, FittedTerm, PredictorContext, Record
+from skglz._design._terms.base import TERMS, Axis, FittedTerm, PredictorContext
 from skglz._design._terms.bins import FittedBins
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import check_choice, check_number, first_few
+from skglz._schema import (
+    FLOAT,
+    VECTOR,
+    Fields,
+    MapOf,
+    require,
+    require_shape,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Bins, Factor, Steps
 
@@ -232,12 +240,11 @@ class FittedSteps(FittedTerm):
             refused,
         )
 
-    def record(self) -> Record:
-        own = {"bands": self.bands.record(), "line": self.line, "variances": dict(self.variances)}
-        return super().record() | own
+    stored_fields = {"bands": TERMS, "line": VECTOR, "variances": MapOf(FLOAT)}
 
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        bands = FittedTerm.from_record(record["bands"])
-        assert isinstance(bands, FittedFactor)
-        return cls(bands, record["line"], {k: float(x) for k, x in record["variances"].items()})
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        bands = values["bands"]
+        require(isinstance(bands, FittedFactor), "bands", "be bins or a factor")
+        ordered_levels = [level for level in bands.levels if level is not None]
+        require_shape("line", values["line"], len(ordered_levels))

@@ -17,8 +17,18 @@ from scipy import sparse, special
 from skglz._design._algebra.matrix import Design
 from skglz._design._algebra.parts import Coded, Dense
 from skglz._design._penalty import Penalty, Prior
-from skglz._design._terms.base import FittedTerm, Record
+from skglz._design._terms.base import FittedTerm
 from skglz._messages import check_number, first_few, warn
+from skglz._schema import (
+    FLOAT,
+    INDICES,
+    TEXT,
+    VECTOR,
+    Fields,
+    ListOf,
+    require,
+    require_shape,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.reserving._triangle.grid import Grid
 from skglz.reserving._triangle.periods import read_times
@@ -158,12 +168,21 @@ class Drift(FittedTerm):
         ]
         return sparse.hstack(blocks, format="csr")
 
-    def record(self) -> Record:
-        return super().record() | {name: getattr(self, name) for name in _STORED}
+    stored_fields = {
+        "steps": ListOf(TEXT),
+        "step_sd": FLOAT,
+        "speed_sd": FLOAT,
+        "down": INDICES,
+        "across": INDICES,
+        "years": VECTOR,
+        "lateness": VECTOR,
+    }
 
-    @classmethod
-    def read(cls, record: Record) -> Self:
-        return cls(**{name: record[name] for name in _STORED})
-
-
-_STORED = ("steps", "step_sd", "speed_sd", "down", "across", "years", "lateness")
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        require_shape("years", values["years"], len(values["down"]))
+        require_shape("lateness", values["lateness"], len(values["across"]))
+        if values["steps"]:
+            require(values["step_sd"] > 0, "step_sd", "be positive")
+        else:
+            require(values["speed_sd"] > 0, "speed_sd", "be positive if there are no steps")

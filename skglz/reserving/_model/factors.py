@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self, TypeAlias, cast
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -14,10 +14,22 @@ from skglz._design._algebra.least_squares import LeastSquares
 from skglz._design._algebra.matrix import Design
 from skglz._design._algebra.parts import Coded, Sparse
 from skglz._design._predictors import Predictor, Predictors
-from skglz._design._terms.base import FittedTerm, Record
+from skglz._design._terms.base import FittedTerm
+from skglz._schema import (
+    INDICES,
+    TEXT,
+    VECTOR,
+    Field,
+    Fields,
+    ListOf,
+    require,
+    require_indices,
+    require_shape,
+)
 from skglz._typing import Array, SparseMatrix
 from skglz.reserving._model.drift import Drift
 from skglz.reserving._triangle.grid import Grid
+from skglz.reserving._triangle.limits import MAX_PARAMETERS
 
 AXES = ("origin", "lag", "diagonal")
 #: A level's factor as multipliers by parameter; "const" is its constant.
@@ -113,23 +125,41 @@ class TiedFactor(FittedTerm):
         parts = ((Coded(codes, basis), indices),) if basis.any() else ()
         return Design(parts, len(levels), constant if constant.any() else None)
 
-    def record(self) -> Record:
-        levels, parameters = np.nonzero(self.basis)
-        return super().record() | {
-            "axis": self.axis_name,
-            "parameters": self.parameters,
-            "constant": self.constant,
-            "entry_levels": levels,
-            "entry_parameters": parameters,
-            "entry_multipliers": self.basis[levels, parameters],
-        }
+    # The basis is mostly zeros, so only its other entries are stored.
+    stored_fields = {
+        "axis": Field(TEXT, member="axis_name"),
+        "parameters": ListOf(TEXT),
+        "constant": VECTOR,
+        "entry_levels": INDICES,
+        "entry_parameters": INDICES,
+        "entry_multipliers": VECTOR,
+    }
+
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        n_parameters = len(values["parameters"])
+        require(n_parameters <= MAX_PARAMETERS, "parameters", f"be at most {MAX_PARAMETERS}")
+        lengths = {"entry_levels": len(values["constant"]), "entry_parameters": n_parameters}
+        for name, length in lengths.items():
+            require_shape(name, values[name], len(values["entry_multipliers"]))
+            require_indices(name, values[name], length)
+
+    def to_stored(self) -> dict[str, Any]:
+        members = super().to_stored()
+        basis = members.pop("basis")
+        levels, parameters = np.nonzero(basis)
+        members["entry_levels"] = levels
+        members["entry_parameters"] = parameters
+        members["entry_multipliers"] = basis[levels, parameters]
+        return members
 
     @classmethod
-    def read(cls, record: Record) -> Self:
-        names, constant = list(record["parameters"]), record["constant"]
-        basis = np.zeros((len(constant), len(names)))
-        basis[record["entry_levels"], record["entry_parameters"]] = record["entry_multipliers"]
-        return cls(record["axis"], names, basis, constant)
+    def from_stored(cls, **members: Any) -> Self:
+        basis = np.zeros((len(members["constant"]), len(members["parameters"])))
+        levels = members.pop("entry_levels")
+        parameters = members.pop("entry_parameters")
+        basis[levels, parameters] = members.pop("entry_multipliers")
+        return super().from_stored(basis=basis, **members)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,8 @@
 """Run-off triangles: reading them, laying them out, and splitting them for cross-validation.
 
+A triangle holds the payments of each *origin* period, such as an accident year, by development
+period, which is called the *lag*. The cells of one calendar period form a *diagonal*.
+
 To read the code, start at `_regressor`. A triangle goes from `_reader` through `_triangle`,
 `_model` and `_fit` to `_projection`.
 """

@@ -1,4 +1,8 @@
-"""The estimator for a run-off triangle."""
+"""`ReserveRegressor`, the estimator for a run-off triangle.
+
+It checks its parameters, hands the cells to `fit_reserve`, and shows the fitted `ReserveModel` as
+attributes. A *tie* is a rule that makes several origins, lags or diagonals share parameters.
+"""
 
 from __future__ import annotations
 
@@ -24,6 +28,10 @@ from skglz.reserving._model.ties import Ties
 from skglz.reserving._projection.fitted import ReserveModel
 from skglz.reserving._triangle.limits import MAX_DRAWS, check_values
 
+#: The summary leaves out these facts of a GLM, since a product of factors has no link to choose and
+#: no intercept.
+_IRRELEVANT_FACTS = ("Link", "Null deviance")
+
 
 class ReserveRegressor(MeanRegressor[ReserveModel]):
     """A loss reserve and its errors, from a mean of origin x lag x diagonal factors.
@@ -45,12 +53,12 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         diagonal not listed is 1. Origins and lags go by their labels; diagonals count from 0.
     drift : bool or dict, default=False
         Whether calendar periods follow a random walk, and settlement may speed up or slow down.
-        The errors then include both, and the dispersion's own. A dict sets any of the standard
-        deviations ``calendar`` (0.15, of a year's step) and ``settlement`` (0.05, of the yearly
-        change in speed), and ``periods_per_year`` where the labels do not tell it.
+        The errors then include both, and the error of the estimated dispersion. A dict sets any of
+        the standard deviations ``calendar`` (0.15, of a year's step) and ``settlement`` (0.05, of
+        the yearly change in speed), and ``periods_per_year`` where the labels do not tell it.
     prior : float, dict or "cape_cod", optional
         Bornhuetter-Ferguson with this loss ratio on the exposure, which counts as certain; origins
-        that a dict does not list keep their own. Cape Cod estimates one ratio for all.
+        that a dict does not list keep the model's reserve. Cape Cod estimates one ratio for all.
     tail : float or "exponential", optional
         The factor from the last lag to ultimate, or a curve through the development factors.
     exposure_column : str, optional
@@ -58,7 +66,7 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
     covariance : {"expected", "observed"}, default="expected"
         The information matrix behind the parameter error.
     max_iter : int, default=100
-        The most Newton steps.
+        The maximum number of Newton iterations.
     tol : float, default=1e-6
         The fit ends with a step shorter than this many standard errors.
 
@@ -77,7 +85,7 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
     params_ : Series
         The parameters by name. Unless the ties set the scale, the lags add up to 1.
     covariance_ : ndarray
-        Of ``params_``; NaN for a parameter that is held at 0.
+        The covariance of ``params_``; NaN for a parameter that is held at 0.
     factors_ : dict of Series
         The factor of each "origin", "lag" and "diagonal", and with a drift "calendar" period.
     power_, dispersion_, predictive_dispersion_, shape_params_, log_likelihood_, deviance_, aic_
@@ -128,12 +136,14 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse, tags.input_tags.categorical = False, True
+        tags.input_tags.sparse = False
+        tags.input_tags.categorical = True
         return tags
 
     def _resolve_family(self) -> Family:
-        named = isinstance(self.distribution, str) and self.distribution == Quasi.name
-        distribution = Quasi() if named else self.distribution
+        """Check the distribution, the power and the dispersion, and refuse what no triangle has."""
+        is_named_quasi = isinstance(self.distribution, str) and self.distribution == Quasi.name
+        distribution = Quasi() if is_named_quasi else self.distribution
         family = Family.resolve(distribution, self.power, self.dispersion, "identity")
         if isinstance(distribution, Quasi) and "mle" in (self.power, self.dispersion):
             raise ValueError(
@@ -169,12 +179,14 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
             The exposure of each cell's origin, unless it is a column of X.
         """
         check_choice("covariance", self.covariance, ("expected", "observed"))
-        spec, ties = self._spec(), Ties(self.origin, self.lag, self.diagonal)
+        spec = self._spec()
+        ties = Ties(self.origin, self.lag, self.diagonal)
         data = self._data(X, y=y, sample_weight=sample_weight, exposure=exposure)
         return self._adopt(fit_reserve(spec, data, ties, self.drift, self.prior, self.tail))
 
     def _attributes(self, model: ReserveModel) -> dict[str, Any]:
-        out = super()._attributes(model) | {
+        """Compute the fitted attributes, by name."""
+        attributes = super()._attributes(model) | {
             "params_": pd.Series(model.coef, model.predictors.names, copy=True),
             "reserves_": model.reserves(),
             "cash_flows_": model.cash_flows(),
@@ -182,10 +194,12 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
             "development_": model.development(),
         }
         if model.prior is not None:
-            out["prior_"] = pd.Series(model.projection.ratios.value, model.grid.origins, copy=True)
-        return out
+            loss_ratios = model.projection.prior_loss_ratios.value
+            attributes["prior_"] = pd.Series(loss_ratios, model.grid.origins, copy=True)
+        return attributes
 
     def _with_edits(self, model: ReserveModel) -> ReserveModel:
+        """Put into the model any estimates that the user has overwritten, such as ``params_``."""
         return replace(super()._with_edits(model), coef=self.params_.to_numpy())
 
     def simulate(self, n: int = 10_000, random_state: Seed = None) -> pd.DataFrame:
@@ -208,7 +222,8 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         """
         check_number("n, the number of draws,", n, 1, MAX_DRAWS, whole=True)
         model = self._fitted()
-        check_values(int(n), len(model.latest) + 1, "The draws", "Lower n, or draw in batches.")
+        n_columns = len(model.latest) + 1
+        check_values(int(n), n_columns, "The draws", "Lower n, or draw in batches.")
         return model.simulate(int(n), generator(random_state))
 
     def predict_distribution(
@@ -222,11 +237,15 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
     ) -> Any:
         """The distribution of each cell's payment; see `GLZRegressor`."""
         model = self._fitted()
-        if is_mirrored(model.spec.family) and (negative := model.predict_rate(X) < 0).any():
-            raise ValueError(
-                f"The mean is negative in {which_rows(negative)}, which this distribution cannot "
-                "have. Use simulate or predict_interval, or distribution='normal' with power=1."
-            )
+        if is_mirrored(model.spec.family):
+            # The fit allows negative means, though the distribution itself has none.
+            negative = model.predict_rate(X) < 0
+            if negative.any():
+                raise ValueError(
+                    f"The mean is negative in {which_rows(negative)}, which this distribution "
+                    "cannot have. Use simulate or predict_interval, or distribution='normal' with "
+                    "power=1."
+                )
         return super().predict_distribution(
             X, exposure, offset, sample_weight, include_mean_error=include_mean_error
         )
@@ -234,25 +253,46 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
     def summary(self) -> Summary:
         """The fit, the parameters and the reserves: text in a terminal, HTML in a notebook."""
         model = self._fitted()
-        table, notes = self.coef_table().rename_axis("parameter"), scalar_notes(model)
-        facts = {k: x for k, x in fit_facts(model).items() if k not in ("Link", "Null deviance")}
-        if model.uncertainty.fixed.any():
-            notes.append("No standard error: held at 0, since nothing was paid there.")
-        tail = "" if model.tail is None else f", and on by a tail factor of {model.tail_factor:.5g}"
-        notes.append(f"The reserve runs to lag {model.grid.lags[-1]}{tail}.")
-        if isinstance(own := model.family.distribution, Quasi) and own.floor:
-            notes.append(f"A mean smaller than {own.floor:.4g} has the variance of that floor.")
-        if isinstance(model.prior, str):
-            notes.append(f"Cape Cod, with the loss ratio {model.projection.ratios.value[0]:.4g}.")
-        elif model.prior is not None:
-            notes.append("Bornhuetter-Ferguson; the errors take the prior loss ratio as certain.")
-        if (drift := model.predictors.drift) is not None:
-            table = table.drop(drift.steps)
-            notes.append(
-                f"Drift, with standard deviations of {drift.step_sd:.3g} for a diagonal's step and "
-                f"{drift.speed_sd:.3g} for the settlement. The walk is in factors_['calendar']."
-            )
-        reserves = self.reserves_.rename(lambda x: str(x).removesuffix(" 00:00:00"))
-        return Summary.build(
-            type(self).__name__, facts, [table, scalar_table(model), reserves], notes
+        parameters = self.coef_table().rename_axis("parameter")
+        drift = model.predictors.drift
+        if drift is not None:
+            parameters = parameters.drop(drift.steps)
+        notes = scalar_notes(model) + _reserve_notes(model)
+        facts = {
+            name: fact for name, fact in fit_facts(model).items() if name not in _IRRELEVANT_FACTS
+        }
+        reserves = self.reserves_.rename(lambda origin: str(origin).removesuffix(" 00:00:00"))
+        tables = [parameters, scalar_table(model), reserves]
+        return Summary.build(type(self).__name__, facts, tables, notes)
+
+
+def _reserve_notes(model: ReserveModel) -> list[str]:
+    """Write the summary's notes on zero factors, the tail, a variance floor, prior and drift."""
+    notes = []
+    if model.uncertainty.fixed.any():
+        notes.append("No standard error: held at 0, since nothing was paid there.")
+
+    extent = f"The reserve runs to lag {model.grid.lags[-1]}"
+    if model.tail is not None:
+        extent += f", and on by a tail factor of {model.tail_factor:.5g}"
+    notes.append(f"{extent}.")
+
+    distribution = model.family.distribution
+    if isinstance(distribution, Quasi) and distribution.floor:
+        notes.append(
+            f"A mean smaller than {distribution.floor:.4g} has the variance of that floor."
         )
+
+    if isinstance(model.prior, str):
+        loss_ratio = model.projection.prior_loss_ratios.value[0]
+        notes.append(f"Cape Cod, with the loss ratio {loss_ratio:.4g}.")
+    elif model.prior is not None:
+        notes.append("Bornhuetter-Ferguson; the errors take the prior loss ratio as certain.")
+
+    drift = model.predictors.drift
+    if drift is not None:
+        notes.append(
+            f"Drift, with standard deviations of {drift.step_sd:.3g} for a diagonal's step and "
+            f"{drift.speed_sd:.3g} for the settlement. The walk is in factors_['calendar']."
+        )
+    return notes

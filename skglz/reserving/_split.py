@@ -1,4 +1,4 @@
-"""Cross-validation along calendar time."""
+"""Cross-validation of a triangle along its diagonals, which are its calendar periods."""
 
 from __future__ import annotations
 
@@ -17,11 +17,17 @@ from skglz.reserving._triangle.grid import Grid, locate_gaps, read_cells
 from skglz.reserving._triangle.limits import MAX_PERIODS
 
 
-def known_from(frame: Frame, grid: Grid, i: Array, j: Array) -> Array:
-    """The diagonal from which each row is known: for one that records a gap, where that ends."""
-    gaps, reach = locate_gaps(frame, grid, j), j.copy()
-    np.maximum.at(reach, gaps.row, gaps.last)
-    return grid.diagonals[i, reach]
+def known_from(frame: Frame, grid: Grid, origin_index: Array, lag_index: Array) -> Array:
+    """Find the first diagonal on which everything in each row of X was known.
+
+    That is usually the diagonal of the row's cell. But a row may also record a gap, the total of
+    some later cells whose increments are unknown. It then counts as known when the gap ends, so
+    that no later payment leaks into an earlier fit.
+    """
+    gaps = locate_gaps(frame, grid, lag_index)
+    last_lag = lag_index.copy()
+    np.maximum.at(last_lag, gaps.row, gaps.last)
+    return grid.diagonals[origin_index, last_lag]
 
 
 @stored
@@ -62,19 +68,27 @@ class DiagonalSplit(BaseCrossValidator):
     ) -> Iterator[tuple[Array, Array]]:
         """The positions in X of each split's training and test cells; ``groups`` is not used."""
         frame = Frame(X)
-        grid, i, j = read_cells(frame)
-        paid = np.ones(len(i)) if y is None else read_vector(y, "y", len(i), frame.index)
-        rank = np.unique(known_from(frame, grid, i, j), return_inverse=True)[1]
-        for back in range(self.get_n_splits(), 0, -1):
-            cut = rank.max() + 1 - back * self.n_diagonals
-            train = rank < cut
-            test = ~train & (rank < cut + self.n_diagonals)
-            telling = train & (paid != 0)
-            test &= np.isin(i, i[telling]) & np.isin(j, j[telling])
+        grid, origin_index, lag_index = read_cells(frame)
+        if y is None:
+            has_payment = np.ones(len(origin_index), dtype=bool)
+        else:
+            has_payment = read_vector(y, "y", len(origin_index), frame.index) != 0
+        # Diagonals without any cell are not counted.
+        diagonal = known_from(frame, grid, origin_index, lag_index)
+        diagonals, diagonal_rank = np.unique(diagonal, return_inverse=True)
+
+        for splits_left in range(self.get_n_splits(), 0, -1):
+            n_held_out = splits_left * self.n_diagonals
+            n_training = len(diagonals) - n_held_out
+            train = diagonal_rank < n_training
+            test = ~train & (diagonal_rank < n_training + self.n_diagonals)
+
+            informative = train & has_payment
+            test &= np.isin(origin_index, origin_index[informative])
+            test &= np.isin(lag_index, lag_index[informative])
             if not test.any():
                 raise ValueError(
-                    f"The triangle has {rank.max() + 1} diagonals, and without the latest "
-                    f"{back * self.n_diagonals} it can predict no cell. Lower n_splits or "
-                    "n_diagonals."
+                    f"The triangle has {len(diagonals)} diagonals, and without the latest "
+                    f"{n_held_out} it can predict no cell. Lower n_splits or n_diagonals."
                 )
             yield np.flatnonzero(train), np.flatnonzero(test)

@@ -1,4 +1,12 @@
-"""A fitted triangle: a `FittedModel` whose mean is a product, and the reserve that follows."""
+"""A fitted triangle, and the tables of reserves, cash flows and factors that follow from it.
+
+A cell's *rate* is its expected payment per unit of exposure: the product of the factors of its
+origin, its lag (development period) and its diagonal (calendar period). A *drift* multiplies that
+by a random walk of the calendar periods and a trend in the speed of settlement.
+
+A distribution is *signed* if it takes means of either sign itself, as the normal does. It is
+*mirrored* if a negative mean stands for the mirror image of the distribution at the positive one.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +27,7 @@ from skglz._random import Seed
 from skglz._typing import Array
 from skglz.distributions import Parameters, PredictiveDistribution
 from skglz.distributions._frozen.predictive import FrozenDistribution
-from skglz.reserving._model.factors import AXES, Cells, Factors, cells_at
+from skglz.reserving._model.factors import Cells, Factors, cells_at
 from skglz.reserving._model.negative_means import (
     MirroredDiscrepancy,
     MirroredDistribution,
@@ -31,180 +39,241 @@ from skglz.reserving._projection.runoff import DispersionUncertainty, Runoff, ch
 from skglz.reserving._projection.tail import with_tail
 from skglz.reserving._triangle.grid import Grid, positions
 
+#: Draws are compared with the analytic reserve only if there are this many. Fewer are too noisy.
+_MIN_DRAWS_TO_JUDGE = 1000
+#: The draws' mean may miss the reserve by this many Monte Carlo standard errors without a warning.
+_MEAN_TOLERANCE_IN_STD_ERRORS = 5
+#: The draws' mean may miss by this share of the reserve on top of that Monte Carlo error.
+_MEAN_TOLERANCE_SHARE = 0.02
+#: The draws' standard deviation may miss the analytic one by this share of it without a warning.
+_SD_TOLERANCE_SHARE = 0.25
+#: The draws' standard deviation may also miss by this share of the reserve, which is rounding.
+_SD_ROUNDING_SHARE = 1e-9
+
 
 @dataclass(frozen=True)
 class ReserveModel(FittedModel):
-    """``cell_columns`` are those of X with the origin and the lag.
-
-    Each origin has an ``exposure``, which is 1 if none was given, and has paid ``latest`` so far.
-    ``prior`` and ``tail`` are as `read_prior` and `read_tail` return them.
-    """
+    """The fitted model behind a `ReserveRegressor`."""
 
     predictors: Factors
     grid: Grid
+    #: The two columns of X that hold the origin and the lag.
     cell_columns: list[object]
+    #: The exposure of each origin; 1 if none was given.
     exposure: Array
+    #: What each origin has paid so far.
     latest: Array
+    #: None, "cape_cod", or each origin's prior loss ratio, with NaN where it has none.
     prior: Array | str | None = None
+    #: None, "exponential", or the tail factor.
     tail: float | str | None = None
 
     @cached_property
     def projection(self) -> Projection:
+        """The rates of cells under the prior and the tail, with their derivatives."""
         return Projection(
             self.predictors, self.coef, self.grid, self.exposure, self.prior, self.tail
         )
 
     @cached_property
-    def whole_grid(self) -> Grid:
-        """The grid with the lags of the ``tail``."""
+    def grid_with_tail(self) -> Grid:
+        """The grid, extended by the lags in which any tail is paid."""
         return with_tail(self.grid, self.tail)
 
     @property
     def tail_factor(self) -> float:
-        return float(1 + self.projection.shares.value.sum())
+        """The development factor from the last lag to ultimate; 1 without a tail."""
+        return float(1 + self.projection.tail_shares.value.sum())
 
     # Single cells
 
     def cells(self, frame: Frame) -> Cells:
-        """Where the rows lie in the grid."""
-        grid, (origin, lag) = self.whole_grid, map(frame.column, self.cell_columns)
-        i, j = positions(origin, grid.origins, "origin"), positions(lag, grid.lags, "lag")
-        cells = cells_at(grid, i, j)
+        """Find the positions of the origin, the lag and the diagonal of each row of X."""
+        grid = self.grid_with_tail
+        origin_labels, lag_labels = map(frame.column, self.cell_columns)
+        origin_index = positions(origin_labels, grid.origins, "origin")
+        lag_index = positions(lag_labels, grid.lags, "lag")
+        cells = cells_at(grid, origin_index, lag_index)
         return cells if frame.positions is None else cells[:, frame.positions]
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:
+        """Compute each row's expected payment per unit of exposure."""
         if offset is not None:
             raise ValueError("A ReserveRegressor takes no offset. Use exposure, or fix a factor.")
         return self.projection.rates(self.cells(frame)).value
 
     def rate_variance(self, frame: Frame, rate: Array) -> Array:
-        jacobian = self.projection.rates(self.cells(frame)).gradient
+        """Compute the parameter variance of each row's rate, by the delta method."""
+        jacobian = self.projection.rates(self.cells(frame)).jacobian
         return self.uncertainty.covariance.variances(jacobian).clip(0)
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
-        """A Wald interval; on the log scale where a mean cannot change its sign."""
+        """Compute Wald intervals of the rates, on the log scale if they cannot change sign."""
         rate = self.rate(frame, offset)
-        error = np.sqrt(self.rate_variance(frame, rate))
-        reach = np.outer(self.critical_value(level) * error, [-1, 1])
+        std_error = np.sqrt(self.rate_variance(frame, rate))
+        margins = np.outer(self.critical_value(level) * std_error, [-1, 1])
         if is_signed(self.spec.family):
-            return rate[:, None] + reach
+            return rate[:, None] + margins
+        nonzero_rate = np.where(rate == 0, 1.0, rate)
         with np.errstate(over="ignore"):
-            return rate[:, None] * np.exp(reach / np.where(rate == 0, 1.0, rate)[:, None])
+            return rate[:, None] * np.exp(margins / nonzero_rate[:, None])
 
     @property
     def discrepancy(self) -> Discrepancy:
-        own = super().discrepancy
-        return MirroredDiscrepancy(**vars(own)) if is_mirrored(self.spec.family) else own
+        """The moments and the deviance of a cell, also at a negative mean if that is mirrored."""
+        plain = super().discrepancy
+        if is_mirrored(self.spec.family):
+            return MirroredDiscrepancy(**vars(plain))
+        return plain
 
     def distribution(self, sample: Sample) -> FrozenDistribution:
-        """A cell whose mean is 0 is 0 for certain."""
+        """Build the distribution of each row's payment. A cell with mean 0 is 0 for certain."""
         self.check_density()
         at = self.parameters(sample)
-        mirrored = is_mirrored(self.spec.family) and (at.mean < 0).any()
-        kind = MirroredDistribution if mirrored else PredictiveDistribution
+        needs_mirror = is_mirrored(self.spec.family) and (at.mean < 0).any()
+        frozen_class = MirroredDistribution if needs_mirror else PredictiveDistribution
         scale = np.where(at.mean == 0, 0.0, sample.scale)
-        return cast(FrozenDistribution, kind(self.family.distribution, at, scale))
+        return cast(FrozenDistribution, frozen_class(self.family.distribution, at, scale))
 
     def check_outcomes(self, sample: Sample) -> None:
-        super().check_outcomes(sample[np.flatnonzero(self.rate(sample.frame, None))])
+        """Refuse amounts that the distribution cannot have, except in cells whose mean is 0."""
+        has_mean = np.flatnonzero(self.rate(sample.frame, None))
+        super().check_outcomes(sample[has_mean])
 
     def residuals(self, sample: Sample, kind: str, random_state: Seed = None) -> Array:
+        """Compute residuals. A cell with mean 0 has no variance, so only its raw one is not NaN."""
         with np.errstate(all="ignore"):
-            out = super().residuals(sample, kind, random_state)
-        return np.where((self.rate(sample.frame, None) == 0) & (kind != "response"), np.nan, out)
+            residuals = super().residuals(sample, kind, random_state)
+        undefined = (self.rate(sample.frame, None) == 0) & (kind != "response")
+        return np.where(undefined, np.nan, residuals)
 
     # The run-off
 
     @cached_property
     def runoff(self) -> Runoff:
-        """The future cells in which something is expected."""
-        return self.runoff_of(cells_at(self.whole_grid, *np.nonzero(self.whole_grid.future)))
+        """The run-off of all future cells, with those of the tail."""
+        grid = self.grid_with_tail
+        return self.runoff_of(cells_at(grid, *np.nonzero(grid.future)))
 
     def runoff_of(self, cells: Cells) -> Runoff:
-        """Those of some future cells in which something is expected."""
-        own, rates, exposure = self.scalars, self.projection.rates(cells), self.exposure[cells[0]]
-        due = np.flatnonzero(rates.value * exposure != 0)
-        rates = rates[due]
-        at = Parameters(rates.value, own.dispersion, own.power or 0.0, exposure[due], own.shapes)
+        """Build the run-off of some future cells, less those whose expected payment is 0."""
+        scalars = self.scalars
+        rates = self.projection.rates(cells)
+        exposure = self.exposure[cells[0]]
+        paying = np.flatnonzero(rates.value * exposure != 0)
+        rates = rates[paying]
+        at = Parameters(
+            rates.value, scalars.dispersion, scalars.power or 0.0, exposure[paying], scalars.shapes
+        )
         return Runoff(
-            cells[:, due],
+            cells[:, paying],
             at,
             self.family,
             self.discrepancy,
-            rates.gradient,
+            rates.jacobian,
             self.uncertainty.covariance,
-            self._doubt(),
+            self._dispersion_uncertainty(),
         )
 
-    def _doubt(self) -> DispersionUncertainty | None:
-        """With a drift, the errors allow for that of an estimated dispersion."""
-        family, drift = self.spec.family, self.predictors.drift
-        given = isinstance(family.dispersion, float)
-        if drift is None or given or not family.is_scaled or not self.scalars.dispersion > 0:
+    def _dispersion_uncertainty(self) -> DispersionUncertainty | None:
+        """Describe the error of the estimated dispersion, or return None if it counts as certain.
+
+        Only a model with a drift allows for that error. With H the information in the cells and S
+        the precision of the drift's priors, the covariance Σ = (H + S)⁻¹ equals ΣHΣ + ΣSΣ. The
+        second summand is the part that is due to the priors.
+        """
+        family = self.spec.family
+        if self.predictors.drift is None or isinstance(family.dispersion, float):
             return None
-        columns = self.uncertainty.covariance.core[:, self.predictors["drift"].indices]
-        by_priors = columns * prior_precisions(self) @ columns.T
-        return DispersionUncertainty(self.statistics.df_resid, Covariance(by_priors))
+        if not family.is_scaled or not self.scalars.dispersion > 0:
+            return None
+        drift_columns = self.uncertainty.covariance.core[:, self.predictors["drift"].indices]
+        from_priors = drift_columns * prior_precisions(self) @ drift_columns.T
+        return DispersionUncertainty(self.statistics.df_resid, Covariance(from_priors))
 
     def reserves(self) -> pd.DataFrame:
-        """By origin and in total: what is paid, what is to come, and the errors of that."""
-        table = self.runoff.table(self.runoff.cells[0], len(self.grid.origins), "reserve")
+        """Tabulate the latest amount, the ultimate, the reserve and its errors, by origin."""
+        origin_of_cell = self.runoff.cells[0]
+        table = self.runoff.table(origin_of_cell, len(self.grid.origins), "reserve")
         table.insert(0, "latest", np.append(self.latest, self.latest.sum()))
         table.insert(1, "ultimate", table["latest"] + table["reserve"])
         return table.set_axis(self.grid.origins_and_total)
 
     def cash_flows(self) -> pd.DataFrame:
-        """The payments by future calendar period. What is overdue falls into the first."""
-        grid = self.whole_grid
-        due = np.unique(np.maximum(grid.diagonals[grid.future], grid.latest + 1))
-        table = self.runoff.table(np.searchsorted(due, self.runoff.cells[2]), len(due), "payment")
-        return table.iloc[:-1].set_axis(grid.periods[due])
+        """Tabulate the payments by future calendar period. Overdue cells fall into the first."""
+        grid = self.grid_with_tail
+        future_diagonals = np.unique(np.maximum(grid.diagonals[grid.future], grid.latest + 1))
+        period_of_cell = np.searchsorted(future_diagonals, self.runoff.cells[2])
+        with_total = self.runoff.table(period_of_cell, len(future_diagonals), "payment")
+        return with_total.iloc[:-1].set_axis(grid.periods[future_diagonals])
 
     def factors(self) -> dict[str, pd.Series]:
-        """The factor of each origin, lag and diagonal."""
-        values = self.predictors.values(self.coef)
-        diagonals = pd.Index(np.arange(len(values[2])), name="diagonal")
-        labels = self.grid.origins, self.grid.lags, diagonals
-        out = dict(zip(AXES, map(pd.Series, values, labels), strict=True))
-        if (drift := self.predictors.drift) is not None and drift.steps:
-            walk = np.cumsum(np.append(0, self.coef[self.predictors["drift"].indices]))
-            out["calendar"] = pd.Series(
-                np.exp(walk[: len(diagonals)]), self.grid.periods[diagonals]
-            )
-        return out
+        """Return the factor of each origin, lag and diagonal, and of any drift's calendar walk."""
+        origin_factors, lag_factors, diagonal_factors = self.predictors.values(self.coef)
+        diagonals = pd.Index(np.arange(len(diagonal_factors)), name="diagonal")
+        factors = {
+            "origin": pd.Series(origin_factors, self.grid.origins),
+            "lag": pd.Series(lag_factors, self.grid.lags),
+            "diagonal": pd.Series(diagonal_factors, diagonals),
+        }
+        drift = self.predictors.drift
+        if drift is not None and drift.steps:
+            # The drift's first parameters are the walk's steps into each diagonal but the first.
+            drift_coef = self.coef[self.predictors["drift"].indices]
+            log_walk = np.cumsum(np.append(0, drift_coef))[: len(diagonals)]
+            factors["calendar"] = pd.Series(np.exp(log_walk), self.grid.periods[diagonals])
+        return factors
 
     def development(self) -> pd.DataFrame:
-        """By lag: the factor to the next, that to ultimate, and the share of that which is paid."""
-        paid = np.cumsum(self.predictors.values(self.coef)[1])
-        following = np.append(paid[1:], paid[-1] * self.tail_factor)
+        """Tabulate by lag the factor to the next lag, that to ultimate, and the share paid."""
+        _, lag_factors, _ = self.predictors.values(self.coef)
+        paid = np.cumsum(lag_factors)
+        ultimate = paid[-1] * self.tail_factor
+        paid_at_next_lag = np.append(paid[1:], ultimate)
         with np.errstate(all="ignore"):
             columns = {
-                "factor": np.where(following == paid, 1.0, following / paid),
-                "to_ultimate": following[-1] / paid,
-                "share_paid": paid / following[-1],
+                # A factor of 0 / 0 is taken as 1.
+                "factor": np.where(paid_at_next_lag == paid, 1.0, paid_at_next_lag / paid),
+                "to_ultimate": ultimate / paid,
+                "share_paid": paid / ultimate,
             }
         return pd.DataFrame(columns, self.grid.lags)
 
-    def simulate(self, n: int, rng: np.random.Generator) -> pd.DataFrame:
-        """n draws of the reserve, by origin and in total."""
+    def simulate(self, n_draws: int, rng: np.random.Generator) -> pd.DataFrame:
+        """Draw the future payments, with a column for each origin and one for the total."""
         reserves = self.reserves()
-        reserve, error = reserves[["reserve", "total_sd"]].iloc[-1]
-        check_drawable(reserve, error)
-        draws = self.runoff.simulate(self.runoff.cells[0], len(self.grid.origins), n, rng)
-        mean, spread = draws[:, -1].mean(), draws[:, -1].std()
-        off = abs(mean - reserve) > 5 * error / n**0.5 + 0.02 * abs(reserve)
-        off |= abs(spread - error) > 0.25 * error + 1e-9 * abs(reserve)
-        if (off and n >= 1000) or np.isinf(error):
-            warn(
-                f"The draws have mean {mean:,.6g} and standard deviation {spread:,.6g}, against "
-                f"{reserve:,.6g} and {error:,.6g} in reserves_. Some factors are too uncertain, or "
-                "the tails too heavy, for the percentiles to be trusted. Tie thin origins or lags."
-            )
+        reserve, total_sd = reserves[["reserve", "total_sd"]].iloc[-1]
+        check_drawable(reserve, total_sd)
+        origin_of_cell = self.runoff.cells[0]
+        draws = self.runoff.simulate(origin_of_cell, len(self.grid.origins), n_draws, rng)
+        _warn_of_unreliable_draws(draws[:, -1], reserve, total_sd)
         return pd.DataFrame(draws, columns=reserves.index, copy=False)
 
 
+def _warn_of_unreliable_draws(totals: Array, reserve: float, total_sd: float) -> None:
+    """Warn if the drawn totals miss the analytic reserve or its error, or if that is infinite."""
+    n_draws = len(totals)
+    mean = totals.mean()
+    sd = totals.std()
+    monte_carlo_margin = _MEAN_TOLERANCE_IN_STD_ERRORS * total_sd / n_draws**0.5
+    mean_tolerance = monte_carlo_margin + _MEAN_TOLERANCE_SHARE * abs(reserve)
+    sd_tolerance = _SD_TOLERANCE_SHARE * total_sd + _SD_ROUNDING_SHARE * abs(reserve)
+    misses = abs(mean - reserve) > mean_tolerance or abs(sd - total_sd) > sd_tolerance
+    if (misses and n_draws >= _MIN_DRAWS_TO_JUDGE) or np.isinf(total_sd):
+        warn(
+            f"The draws have mean {mean:,.6g} and standard deviation {sd:,.6g}, against "
+            f"{reserve:,.6g} and {total_sd:,.6g} in reserves_. Some factors are too uncertain, or "
+            "the tails too heavy, for the percentiles to be trusted. Tie thin origins or lags."
+        )
+
+
 def prior_precisions(model: FittedModel) -> Array:
-    """Those of the drift's parameters, as the covariance has them."""
-    own, uncertainty = model.predictors["drift"].indices, model.uncertainty
+    """Recover the prior precision of each of the drift's parameters from the fitted covariance.
+
+    With the covariance Σ and a diagonal prior precision S, parameter k has the effective degrees
+    of freedom edf[k] = 1 - Σ[k, k] S[k]. This solves that for S[k].
+    """
+    indices = model.predictors["drift"].indices
+    uncertainty = model.uncertainty
     with np.errstate(all="ignore"):
-        return (1 - uncertainty.edf[own]) / uncertainty.covariance.diagonal()[own]
+        return (1 - uncertainty.edf[indices]) / uncertainty.covariance.diagonal()[indices]

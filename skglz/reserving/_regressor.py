@@ -14,7 +14,7 @@ from sklearn.utils import Tags
 
 from skglz._estimators._base.linear import MeanRegressor
 from skglz._messages import check_choice, check_number, which_rows
-from skglz._model._display.render import Summary
+from skglz._model._display.render import Summary, build_summary
 from skglz._model._display.summary import fit_facts, scalar_notes, scalar_table
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
@@ -263,7 +263,7 @@ class ReserveRegressor(MeanRegressor[ReserveModel]):
         }
         reserves = self.reserves_.rename(lambda origin: str(origin).removesuffix(" 00:00:00"))
         tables = [parameters, scalar_table(model), reserves]
-        return Summary.build(type(self).__name__, facts, tables, notes)
+        return build_summary(type(self).__name__, facts, tables, notes)
 
 
 def _reserve_notes(model: ReserveModel) -> list[str]:

@@ -48,7 +48,7 @@ def solve_with_drift(
 def _with_held_dispersion(triangle: Triangle, coef: Array, free: Array) -> Triangle:
     """Where a drift could fit every cell, hold the dispersion at that of the fit without it."""
     family, y = triangle.spec.family, triangle.block.y
-    if isinstance(family.dispersion, float) or not family.distribution.has_dispersion:
+    if family.dispersion_is_given or not family.distribution.has_dispersion:
         return triangle
     misfit, df = np.abs(y - triangle.factors.means(coef, triangle.cells)), len(y) - free.sum()
     if df < 1 or (misfit <= 1e-5 * np.abs(y).max()).all():

@@ -85,7 +85,7 @@ def fit_reserve(
             triangle, model, zero = _by_chain_ladder(triangle, unexposed)
         else:
             triangle, model, zero = _by_newton(triangle, unexposed, sizes)
-        if not isinstance(spec.family.dispersion, float):
+        if not spec.family.dispersion_is_given:
             warn_of_cancellation(triangle, model)
             warn_of_exact_fit(triangle, model)
         model = _finished(triangle, model, zero)

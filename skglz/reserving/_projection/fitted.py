@@ -183,7 +183,7 @@ class ReserveModel(FittedModel):
         second summand is the part that is due to the priors.
         """
         family = self.spec.family
-        if self.predictors.drift is None or isinstance(family.dispersion, float):
+        if self.predictors.drift is None or family.dispersion_is_given:
             return None
         if not family.is_scaled or not self.scalars.dispersion > 0:
             return None

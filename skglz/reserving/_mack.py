@@ -133,7 +133,7 @@ def _estimate_factors(cumulative: Array, latest: Array, grid: Grid) -> Developme
     before = np.where(paired, cumulative[:, :-1], 0.0)
     after = np.where(paired, cumulative[:, 1:], 0.0)
     # A step matters only if an origin with something to develop has yet to take it.
-    needed = grid.future[latest != 0, 1:].any(axis=0)
+    needed = np.asarray(grid.future[latest != 0, 1:].any(axis=0))
     _check_factors(before, after, paired, needed, grid)
 
     volume = net_total(before, axis=0)

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from skglz._typing import Array
 
-#: So many earlier rounds are combined. Older ones describe a place that the search has left.
+#: This many earlier rounds are combined. Older ones describe a place that the search has left.
 _MEMORY = 4
 #: A step is at most this many times as long as the one before, since F is linear only nearby.
 _GROWTH = 3.0
@@ -22,6 +22,8 @@ _GROWTH = 3.0
 _SETBACK = 2.0
 #: Two directions count as the same if the cosine between them is above this.
 _ALIGNED = 0.9
+#: The least squares for the combination ignores eigenvalues below this share of the largest.
+_RANK_TOLERANCE = 1e-6
 
 
 class Acceleration:
@@ -33,6 +35,7 @@ class Acceleration:
         self._last_step: Array | None = None
 
     def forget(self) -> None:
+        """Drop the earlier rounds, so that the next step is a plain one."""
         self._results.clear()
         self._residuals.clear()
 
@@ -46,23 +49,23 @@ class Acceleration:
             return float(np.sqrt(max(float(vector @ metric(vector)), 0.0)))
 
         residual = result - start
-        size = length(residual)
-        if self._residuals and size > _SETBACK * length(self._residuals[-1]):
+        residual_length = length(residual)
+        if self._residuals and residual_length > _SETBACK * length(self._residuals[-1]):
             self.forget()
         self._results = [*self._results[-_MEMORY:], result]
         self._residuals = [*self._residuals[-_MEMORY:], residual]
 
         step = residual
-        if len(self._results) > 1 and self._last_step is not None and size > 0:
+        if len(self._results) > 1 and self._last_step is not None and residual_length > 0:
             correction = self._correction(metric)
-            pull = metric(residual)
-            if (residual + correction) @ pull <= 0:
+            weighted_residual = metric(residual)
+            if (residual + correction) @ weighted_residual <= 0:
                 # The residual grows on the way, so the fixed point that the rounds suggest lies
                 # behind, and repels. The way out is forwards, ever faster.
                 advance = self._results[-1] - self._results[-2]
-                is_steady = advance @ pull > _ALIGNED * length(advance) * size
+                is_steady = advance @ weighted_residual > _ALIGNED * length(advance) * residual_length
                 correction = advance * _GROWTH if is_steady else np.zeros(len(advance))
-            longest = _GROWTH * max(length(self._last_step), size)
+            longest = _GROWTH * max(length(self._last_step), residual_length)
             step = residual + correction * longest / max(length(correction), longest)
         self._last_step = step
         return step
@@ -75,6 +78,6 @@ class Acceleration:
         gram = residual_changes.T @ weighted
         # The changes shrink by orders from round to round, so each is scaled to length 1.
         scale = np.sqrt(gram.diagonal().clip(1e-300))
-        inverse = linalg.pinvh(gram / scale / scale[:, None], rtol=1e-6)
+        inverse = linalg.pinvh(gram / scale / scale[:, None], rtol=_RANK_TOLERANCE)
         shares = inverse @ (weighted.T @ self._residuals[-1] / scale) / scale
         return -result_changes @ shares

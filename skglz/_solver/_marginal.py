@@ -34,11 +34,11 @@ _LONGEST_STEP = 3.0
 _SAFE_STEP = 0.5
 #: A longer step is dropped if it is this few standard errors long, and so hardly matters.
 _NEGLIGIBLE_STEP = 0.1
-#: The same for a rough fit.
+#: In a rough fit, a step of fewer standard errors than this is dropped.
 _ROUGH_NEGLIGIBLE_STEP = 0.5
 #: The search for the weights ends after this many iterations; it usually takes fewer than ten.
 _MAX_ITERATIONS = 200
-#: So many of the latest steps correct the curvature; older ones were taken too far away.
+#: This many of the latest steps correct the curvature; older ones were taken too far away.
 _MEMORY = 3
 #: A line search tries these shares of a step.
 _STEP_SHARES = 0.3 ** np.arange(6)
@@ -49,6 +49,9 @@ _DAMPINGS = (0.0, 1e-12, 1e-8, 1e-4)
 _REDUNDANT_SHARE = 1e-6
 #: Profiling the unpenalised parameters out pays unless the others are this many times as many.
 _PROFILE_RATIO = 4
+#: A penalty's effects have vanished if its log weight still rises by this share of the longest
+#: step. Far out the criterion flattens, and the damped steps keep their full length.
+_VANISHING_SHARE = 0.8
 
 
 class Penalties:
@@ -62,7 +65,11 @@ class Penalties:
         self.each = each
         self.base = base
         self.is_prior = np.array([isinstance(penalty, Prior) for penalty in each], dtype=bool)
-        self.doubt = np.array([x.doubt if isinstance(x, Prior) else 0.0 for x in each])
+        #: For each penalty, the number d for which the criterion adds d ln(1 / (1 - z)), where z is
+        #: the credibility of a typical coefficient. That leans towards a variance of 0.
+        self.doubt = np.array(
+            [penalty.doubt if isinstance(penalty, Prior) else 0.0 for penalty in each]
+        )
         rows = np.repeat(np.arange(len(each)), [len(penalty.indices) for penalty in each])
         columns = np.concatenate([np.arange(0), *(penalty.indices for penalty in each)])
         diagonal = np.concatenate([np.zeros(0), *(penalty.diagonal for penalty in each)])
@@ -76,6 +83,7 @@ class Penalties:
         self._columns = self.shapes.indices
 
     def _by_parameter(self, entries: Array) -> Array:
+        """Sum a number for each stored entry of ``shapes`` over the penalties."""
         return np.bincount(self._columns, entries, len(self.base))
 
     def _parts(self, weights: Array) -> tuple[Array, Array, Array]:
@@ -148,14 +156,14 @@ def damped_factor(
     """
     if (factor := matrix.factor(free, ridge)) is not None:
         return factor
-    sizes = _positive(matrix.diagonal()) if sizes is None else sizes
+    sizes = _positive_sizes(matrix.diagonal()) if sizes is None else sizes
     for damping in _DAMPINGS[1:]:
         if (factor := matrix.factor(free, ridge + damping * sizes)) is not None:
             return factor
     return None
 
 
-def _positive(diagonal: Array) -> Array:
+def _positive_sizes(diagonal: Array) -> Array:
     """The sizes of a diagonal's entries, with the zeros raised to a tiny share of the largest."""
     sizes = np.abs(diagonal)
     return np.maximum(sizes, 1e-10 * sizes.max() + 1e-200)
@@ -207,7 +215,7 @@ class WorkingModel:
         """The quadratic model at theta. The information must be positive semidefinite."""
         free = space.active(theta)
         target = information @ (theta * free) - gradient - space.lasso * np.sign(theta)
-        sizes = _positive(information.diagonal())
+        sizes = _positive_sizes(information.diagonal())
         indices = np.arange(len(theta))
 
         penalised = free & penalties.is_penalised
@@ -231,6 +239,7 @@ class WorkingModel:
         return np.isnan(self.given)
 
     def _weights(self, log_weights: Array) -> Array:
+        """All weights: the given ones, and the others from their logarithms."""
         return np.where(self._is_open, np.exp(log_weights), self.given)
 
     def _typical_credibility(self, weights: Array) -> Array:
@@ -240,6 +249,7 @@ class WorkingModel:
         return np.divide(typical, typical + weights, out=np.zeros(len(weights)), where=is_doubted)
 
     def _minimum(self, weights: Array) -> _Minimum:
+        """Solve (H + S) x = b at these weights, and evaluate the criterion."""
         ridge = self.penalties.ridge(weights)[self.indices]
         factor = damped_factor(self.matrix, self.free, ridge, self.sizes)
         if factor is None:
@@ -251,6 +261,11 @@ class WorkingModel:
         return _Minimum(value, ridge, factor, coef)
 
     def _derivatives(self, weights: Array, minimum: _Minimum) -> _Derivatives:
+        """The criterion's derivatives in the log weights, at the working model's minimum x.
+
+        With Sⱼ the derivative of S in the j-th log weight and C = S⁻¹ - (H + S)⁻¹, the gradient is
+        x'Sⱼx / φ - tr(C Sⱼ), and the average information is x'Sⱼ C Sₖx / φ.
+        """
         factor = minimum.factor
         assert factor is not None
         has_prior = self.free & (minimum.ridge > 0)
@@ -326,14 +341,13 @@ class WorkingModel:
             derivatives = self._derivatives(weights, minimum)
             gradient = derivatives.gradient
             visited.append((log_weights, gradient))
-            curvature = _corrected(derivatives.information, visited[-_MEMORY - 1 :])
+            curvature = _bfgs_corrected(derivatives.information, visited[-_MEMORY - 1 :])
             rising = (gradient < 0) | derivatives.redundant
             at_bound = np.where(rising, log_weights >= upper - 1, log_weights <= lower)
             blocked = at_bound | derivatives.redundant
             step = _newton_step(gradient, curvature, is_open & ~blocked)
             step[is_open & blocked & rising] = _LONGEST_STEP
-            # Far out the criterion flattens, and the damped steps keep their full length.
-            vanished = is_open & (step > 0.8 * _LONGEST_STEP)
+            vanished = is_open & (step > _VANISHING_SHARE * _LONGEST_STEP)
             length = np.sqrt(max(float(-gradient[~blocked] @ step[~blocked]), 0.0))
             is_safe = np.abs(step[~blocked]).max(initial=0) <= _SAFE_STEP
             if is_safe and length < precision:
@@ -363,7 +377,7 @@ class WorkingModel:
         return None
 
 
-def _corrected(information: Array, visited: list[tuple[Array, Array]]) -> Array:
+def _bfgs_corrected(information: Array, visited: list[tuple[Array, Array]]) -> Array:
     """The average information, with BFGS updates from the log weights visited and their gradients.
 
     On its own it may miss most of the curvature, as between the two penalties of a surface.

@@ -1,5 +1,8 @@
 """What REML needs to know about the dispersion and the shapes, and what it tells about them.
 
+REML is restricted maximum likelihood. Its criterion holds ln det(H + S), where H is the
+information of the coefficients and S their penalty.
+
 The solver sees no rows. So whoever calls it supplies a `Nuisance`, which looks at the rows in the
 light of a `LaplacePosterior` and says how noisy they are.
 """
@@ -68,27 +71,28 @@ class Adjustment:
     rate: Array
     steady_slope: Array
 
-    def _terms(self, theta: Array) -> tuple[float, Array, Array]:
-        """The value, the gradient and the diagonal of the Hessian."""
+    def _value_and_derivatives(self, theta: Array) -> tuple[float, Array, Array]:
+        """The adjustment's value, its gradient and the diagonal of its Hessian, at theta."""
         move = theta - self.origin
         exponent = self.rate * move
         is_convex = self.slope * self.rate > 0
         is_curved = is_convex | (exponent < 0)
         exponent = np.where(is_curved, np.minimum(exponent, _LARGEST_EXPONENT), 0.0)
+        # The integral of exp(rate * t) over the move, which is the move itself at a rate of 0.
         effective_move = np.divide(np.expm1(exponent), self.rate, out=move.copy(), where=is_curved)
         slope = self.slope * np.exp(exponent)
         value = self.slope @ effective_move + self.steady_slope @ move
         return float(value), slope + self.steady_slope, slope * self.rate * is_curved
 
     def gradient(self, theta: Array) -> Array:
-        return self._terms(theta)[1]
+        return self._value_and_derivatives(theta)[1]
 
     def add_to(self, point: Point, theta: Array) -> Point:
         """A point of the plain objective as one of the adjusted objective."""
-        value, gradient, bend = self._terms(theta)
+        value, gradient, hessian_diagonal = self._value_and_derivatives(theta)
         hessian = point.hessian
-        if hessian is not None and bend.any():
-            hessian = hessian.plus_diagonal(bend)
+        if hessian is not None and hessian_diagonal.any():
+            hessian = hessian.plus_diagonal(hessian_diagonal)
         return replace(
             point,
             value=point.value + value,

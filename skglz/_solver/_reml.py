@@ -40,7 +40,8 @@ _MAX_ROUNDS = 100
 _LEAST_VARIANCE = 1e-40
 #: The rounds end once they move the fit by about this many standard errors.
 _USUAL_TARGET = 3e-3
-#: The same for priors on few rows, where digits are cheap and users check variances against R.
+#: For priors on few rows, the rounds end only once they move the fit by this many standard errors.
+#: Digits are cheap there, and users check variances against R.
 _FINE_TARGET = 1e-6
 #: An accelerated step changes the logarithm of the dispersion by at most this beyond a plain one.
 _LONGEST_LEAP = 1.0
@@ -55,6 +56,9 @@ _N_QUICK_ROUNDS = 8
 _N_FINE_ROUNDS = 30
 #: Where the acceleration has failed for this many rounds, plain half steps take over.
 _N_ACCELERATED_ROUNDS = 40
+#: On many rows, a Hessian is kept until the means have changed by a share that grows with the
+#: tolerance, between these limits.
+_HESSIAN_REACH = (3e-3, 0.2)
 
 #: The failure of a search whose rounds did not come to rest.
 UNSETTLED = "the penalties did not settle"
@@ -83,6 +87,7 @@ class Shrinkage:
     def of(
         cls, penalties: list[Penalty], weights: Array, vanished: Array, dispersion: float
     ) -> Shrinkage:
+        """Name the weights. A prior's variance is the dispersion over its weight."""
         smoothing = {}
         variances = {}
         for penalty, weight, is_gone in zip(penalties, weights.tolist(), vanished, strict=True):
@@ -131,7 +136,8 @@ def minimize_penalised(
     dispersion = nuisance.first_dispersion(start)
     given = given_weights(penalties, dispersion)
     if nuisance.is_estimated or np.isnan(given).any():
-        variances = np.array([(guesses or {}).get(x.name, np.nan) for x in penalties])
+        guesses = guesses or {}
+        variances = np.array([guesses.get(penalty.name, np.nan) for penalty in penalties])
         guess = dispersion / variances.clip(_LEAST_VARIANCE)
         rounds = _Rounds(function, space, control, combined, nuisance)
         solution, shrinkage = rounds.run(start, first, dispersion, guess)
@@ -194,20 +200,22 @@ class _Rounds:
         self.space = space
         self.control = control
         self.penalties = penalties
-        self.each = list(penalties.each)
+        self.penalty_list = list(penalties.each)
         self.nuisance = nuisance
         self.scalars = nuisance.scalars(len(space.free))
         self.acceleration = Acceleration()
-        self.had_vanished = np.zeros(len(self.each), dtype=bool)
+        self.had_vanished = np.zeros(len(self.penalty_list), dtype=bool)
 
         self.any_prior = bool(penalties.is_prior.any())
-        any_open = np.isnan(given_weights(self.each, 1.0)).any()
+        any_open = np.isnan(given_weights(self.penalty_list, 1.0)).any()
         # Given variances should lead to the same fit from any start, however many rows there are.
         is_fine = self.any_prior and not (control.reuse_hessian and any_open)
+        #: The rounds end once they move the fit by about this many standard errors.
         self.target = max(control.tol, _FINE_TARGET if is_fine else _USUAL_TARGET)
+        #: The objective for passes whose Hessian need not be exact.
         self.rough_function = function
         if self.any_prior and control.reuse_hessian:
-            reach = float(np.clip(control.tol / 10, 3e-3, 0.2))
+            reach = float(np.clip(control.tol / 10, *_HESSIAN_REACH))
             self.rough_function = _KeepingHessians(function, reach)
 
     def run(
@@ -241,10 +249,13 @@ class _Rounds:
             start, stretch = self._next_start(round_, start, solution.theta, choice, posterior)
             moved_before = moved
             moved = solution.first_length * max(stretch, 1.0)
-            next_move = moved * (moved / moved_before) if moved < moved_before < np.inf else moved
+            next_move = moved
+            if moved < moved_before < np.inf:
+                # The moves are expected to go on shrinking by the same factor.
+                next_move = moved * (moved / moved_before)
 
         shrinkage = replace(
-            Shrinkage.of(self.each, choice.weights, choice.vanished, start.dispersion),
+            Shrinkage.of(self.penalty_list, choice.weights, choice.vanished, start.dispersion),
             information=posterior.information,
             edf=choice.edf,
             adjustment=adjustment,
@@ -265,7 +276,7 @@ class _Rounds:
         if adjustment is not None:
             gradient = gradient + adjustment.gradient(theta)
         coefficients = replace(self.space, free=self.space.free & ~self.scalars)
-        given = given_weights(self.each, start.dispersion)
+        given = given_weights(self.penalty_list, start.dispersion)
         model = WorkingModel.of(
             information, gradient, theta, coefficients, self.penalties, given, start.dispersion
         )

@@ -1,13 +1,18 @@
 """Monte Carlo draws from a likelihood restricted to a convex set.
 
 A quadratic model of the log-likelihood, cut off by the inequalities, is cheap to explore exactly:
-along any line it is a truncated normal. Many chains move through it by such Gibbs steps, and one
-Metropolis test against the true likelihood then makes the draws exact. Nothing is ever rejected
-for leaving the set, however small the set or far out in the tail it lies.
+along any line it is a truncated normal. Many chains move through this "surrogate" by such Gibbs
+steps, and one Metropolis test against the true likelihood then makes the draws exact. Nothing is
+ever rejected for leaving the set, however small the set or far out in the tail it lies.
+
+A "wall" is the boundary of one inequality. There are three systems of coordinates: theta holds all
+parameters, z only the directions in which the set has room, and v is z rescaled so that the
+surrogate has the identity as its Hessian.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -19,36 +24,90 @@ from skglz._design._algebra.steady import span_and_complement, steady_qr
 from skglz._solver._steps import Inequalities, Quadratic, Space
 from skglz._typing import Array
 
-_CHAINS = 40
-_SWEEPS = 3
-_MOST_THINNING = 12
+#: There is one chain for each this many draws that are asked for, within the next two limits.
+_DRAWS_PER_CHAIN = 25
+#: The least number of chains, however few draws are asked for.
+_MIN_CHAINS = 10
+#: The largest number of chains, each of which needs its own warm-up.
+_MAX_CHAINS = 40
+#: A full proposal takes this many Gibbs steps along each direction.
+_N_SWEEPS = 3
+#: The surrogate is refitted at the points of this many chains, each of which costs a Hessian.
+_N_CHAINS_IN_REFIT = 12
+
+#: The warm-up tunes the proposals in at most this many rounds.
+_MAX_TUNING_ROUNDS = 12
+#: Each round of tuning measures the acceptance rate over this many steps.
+_N_STEPS_PER_ROUND = 3
+#: The surrogate is refitted after these rounds of tuning, as the chains spread out.
+_REFIT_ROUNDS = (1, 3, 5)
+#: Below this acceptance rate, the proposals are made shorter.
+_LOW_ACCEPTANCE = 0.2
+#: Above this acceptance rate, the proposals are made longer, up to their full length.
+_HIGH_ACCEPTANCE = 0.5
+#: The autocorrelation of the chains is measured over this many steps.
+_N_PILOT_STEPS = 8
+#: The chains are thinned until successive draws have about this correlation.
+_TARGET_CORRELATION = 0.4
+#: At most this many steps lie between two draws, which limits the time.
+_MAX_THINNING = 12
+#: After the warm-up, this many draws of each chain are discarded.
+_N_BURN_IN_DRAWS = 3
+
 #: A constraint's direction depends on the others if it is closer than this to their span.
 _DEPENDENT = 1e-9
+#: An entry, a length or a gap of inequalities that are scaled to length 1 is 0 if it is below this.
+_ZERO = 1e-12
+#: A wall touches the surrogate's minimum if it is within this many standard deviations.
+_TOUCHING = 1e-6
+#: The eigenvalues of a Hessian with a unit diagonal are raised to this, so that it has an inverse.
+_MIN_EIGENVALUE = 1e-13
+#: Stands for 0 in a divisor.
+_TINY = 1e-300
 
 
 def truncated_normal(rng: np.random.Generator, lower: Array, upper: Array) -> Array:
-    """Standard normal draws between bounds, accurate far out in either tail."""
-    flip = np.abs(upper) > np.abs(lower)
-    a, b = np.where(flip, -upper, lower), np.where(flip, -lower, upper)
-    log_a, log_b = special.log_ndtr(a), special.log_ndtr(b)
-    share = rng.random(len(a)) * np.expm1(log_a - log_b)
-    return np.where(flip, -1, 1) * special.ndtri_exp(log_b + np.log1p(share)).clip(a, b)
+    """Standard normal draws between bounds, accurate far out in either tail.
+
+    With a uniform U, a draw between a and b is Φ⁻¹(Φ(b) + U (Φ(a) - Φ(b))), here in logarithms.
+    """
+    # ln Φ is accurate in the left tail, so intervals on the right are mirrored.
+    is_mirrored = np.abs(upper) > np.abs(lower)
+    a = np.where(is_mirrored, -upper, lower)
+    b = np.where(is_mirrored, -lower, upper)
+    log_cdf_a = special.log_ndtr(a)
+    log_cdf_b = special.log_ndtr(b)
+    relative_drop = rng.random(len(a)) * np.expm1(log_cdf_a - log_cdf_b)
+    draws = special.ndtri_exp(log_cdf_b + np.log1p(relative_drop)).clip(a, b)
+    return np.where(is_mirrored, -1, 1) * draws
 
 
-def _nearest(matrix: Array, bounds: Array, target: Array) -> Array:
-    """The point of ``matrix @ x >= bounds`` that is nearest to the target."""
-    size = len(target)
+def _nearest_feasible(matrix: Array, bounds: Array, target: Array) -> Array:
+    """The x with ``matrix @ x >= bounds`` that is nearest to the target; ValueError if none."""
     if not len(bounds):
         return target
+    size = len(target)
     identity = ArrowMatrix(size, np.arange(size))
     identity.pivots += 1
     space = replace(Space.open(size), inequalities=Inequalities(matrix, bounds, [""] * len(bounds)))
     return target + Quadratic(identity, space).step(np.zeros(size), target)
 
 
+def _all_inequalities(space: Space) -> tuple[Array, Array]:
+    """A space's finite bounds and its inequalities, all as ``matrix @ theta >= bounds``."""
+    identity = np.eye(len(space.free))
+    matrix = np.vstack([identity, -identity])
+    bounds = np.r_[space.lower, -space.upper]
+    if space.inequalities is not None:
+        matrix = np.vstack([matrix, space.inequalities.matrix])
+        bounds = np.r_[bounds, space.inequalities.bounds]
+    is_finite = np.isfinite(bounds)
+    return matrix[is_finite], bounds[is_finite]
+
+
 @dataclass(frozen=True)
 class _Region:
-    """The set as ``theta = origin + basis @ z`` with ``matrix @ z >= bounds``."""
+    """The convex set, as all ``theta = origin + basis @ z`` with ``matrix @ z >= bounds``."""
 
     origin: Array
     basis: Array
@@ -57,209 +116,289 @@ class _Region:
 
     @classmethod
     def of(cls, space: Space, theta: Array) -> _Region:
-        unit, rules = np.eye(len(theta)), space.inequalities
-        matrix, bounds = np.vstack([unit, -unit]), np.r_[space.lower, -space.upper]
-        if rules is not None:
-            matrix, bounds = np.vstack([matrix, rules.matrix]), np.r_[bounds, rules.bounds]
-        matrix, bounds = matrix[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
-        bounds, matrix = bounds - matrix @ theta, matrix[:, space.free]
-        length = np.linalg.norm(matrix, axis=1)
-        binds = length > 0
-        matrix, bounds = matrix[binds] / length[binds, None], bounds[binds] / length[binds]
+        """The set that a space allows, with its origin at theta, which must lie in the set."""
+        matrix, bounds = _all_inequalities(space)
+        bounds = bounds - matrix @ theta
+        matrix = matrix[:, space.free]
+        norms = np.linalg.norm(matrix, axis=1)
+        has_free = norms > 0
+        matrix = matrix[has_free] / norms[has_free, None]
+        bounds = bounds[has_free] / norms[has_free]
+
         # Opposite rows with no room between them are an equation, and take a dimension away.
-        opposite = (matrix @ matrix.T < -1 + 1e-14) & (bounds + bounds[:, None] > -1e-12)
-        equation, basis = opposite.any(axis=1), np.eye(matrix.shape[1])
-        if equation.any():
-            _, basis = span_and_complement(matrix[equation], _DEPENDENT)
+        are_opposite = matrix @ matrix.T < -1 + 1e-14
+        leave_no_room = bounds + bounds[:, None] > -_ZERO
+        is_equation = (are_opposite & leave_no_room).any(axis=1)
+        basis = np.eye(matrix.shape[1])
+        if is_equation.any():
+            _, basis = span_and_complement(matrix[is_equation], _DEPENDENT)
         matrix = matrix @ basis
-        keep = np.linalg.norm(matrix, axis=1) > 1e-12
-        return cls(theta, unit[:, space.free] @ basis, matrix[keep], bounds[keep].clip(max=0))
+        remains = np.linalg.norm(matrix, axis=1) > _ZERO
+        free_columns = np.eye(len(theta))[:, space.free]
+        return cls(theta, free_columns @ basis, matrix[remains], bounds[remains].clip(max=0))
 
 
 class _Surrogate:
-    """A quadratic model in coordinates v that make it ``(|v + pull|² - |pull|²) / 2``.
+    """A quadratic model of minus the log-posterior, from its derivatives at the point ``centre``.
 
-    v = 0 is its minimum in the set, and only the first ``rank`` coordinates are constrained.
+    In the coordinates v, with ``z = origin + axes @ v``, the model is ``v'v / 2 + slope'v``, and
+    v = 0 is its minimum in the set. Only the first ``rank`` coordinates are constrained, by
+    ``walls @ v[:rank] >= bounds``.
     """
 
     def __init__(self, region: _Region, centre: Array, gradient: Array, hessian: Array) -> None:
-        scale = np.abs(hessian.diagonal()).clip(1e-300) ** -0.5
-        values, vectors = linalg.eigh(hessian * scale * scale[:, None])
+        scale = np.abs(hessian.diagonal()).clip(_TINY) ** -0.5
+        eigenvalues, eigenvectors = linalg.eigh(hessian * scale * scale[:, None])
+        roots = np.sqrt(np.abs(eigenvalues).clip(_MIN_EIGENVALUE))
         # The symmetric root moves little when the data do, and so do the draws of one seed.
-        axes = scale[:, None] * (vectors / np.sqrt(np.abs(values).clip(1e-13)) @ vectors.T)
+        axes = scale[:, None] * (eigenvectors / roots @ eigenvectors.T)
+
+        # Rotate the axes so that the constrained ones come first.
         walls = region.matrix @ axes
-        length = np.linalg.norm(walls, axis=1)
+        norms = np.linalg.norm(walls, axis=1)
         self.rank = 0
         if len(walls):
-            constrained, free = span_and_complement(walls / length[:, None], _DEPENDENT)
-            axes = axes @ np.hstack([constrained, free])
+            constrained, unconstrained = span_and_complement(walls / norms[:, None], _DEPENDENT)
+            axes = axes @ np.hstack([constrained, unconstrained])
             self.rank = constrained.shape[1]
-        self.axes, self.inverse = axes, linalg.inv(axes / scale[:, None]) / scale
-        walls = region.matrix @ axes / length[:, None]
-        bounds, slope = (region.bounds - region.matrix @ centre) / length, axes.T @ gradient
-        best = _nearest(walls, bounds, -slope)
-        self.origin, self.pull = centre + axes @ best, best + slope
-        self.walls, self.bounds = walls[:, : self.rank], (bounds - walls @ best).clip(max=0)
-        self.n_tight = min(int((self.bounds > -1e-6).sum()), self.rank)
-        self.directions = self._directions(region)
+        self.axes = axes
+        self.inverse_axes = linalg.inv(axes / scale[:, None]) / scale
 
-    def _directions(self, region: _Region) -> Array:
-        """The axes, the parameters' own directions, and edges, which leave one wall each."""
+        # Move the origin from the centre to the model's minimum in the set.
+        walls = region.matrix @ axes / norms[:, None]
+        bounds = (region.bounds - region.matrix @ centre) / norms
+        slope_at_centre = axes.T @ gradient
+        minimum = _nearest_feasible(walls, bounds, -slope_at_centre)
+        self.origin = centre + axes @ minimum
+        self.slope = minimum + slope_at_centre
+        self.walls = walls[:, : self.rank]
+        self.bounds = (bounds - walls @ minimum).clip(max=0)
+        self.n_touching_walls = min(int((self.bounds > -_TOUCHING).sum()), self.rank)
+        self.directions = self._gibbs_directions(region)
+
+    def _gibbs_directions(self, region: _Region) -> Array:
+        """Unit vectors in the constrained coordinates, as rows, along which the chains move.
+
+        They are the edges of the set, the directions of single parameters, and the axes. An edge
+        leaves one of the nearest walls and runs along the others, which leads out of a corner.
+        """
         rank = self.rank
         if not rank:
             return np.zeros((0, 0))
-        nearest_first = self.walls.T / (1 - self.bounds)
-        _, _, pivots = steady_qr(nearest_first)
-        chosen = pivots[:rank]
-        own = self.inverse[:rank, np.abs(region.matrix).max(axis=0) > 1e-12].T
-        found = np.vstack([linalg.inv(self.walls[chosen]).T, own[: 2 * rank], np.eye(rank)])
-        found = found[np.linalg.norm(found, axis=1) > 0][: None if rank > 1 else 1]
-        return found / np.linalg.norm(found, axis=1)[:, None]
+        # The pivoting takes long columns first, so the nearest walls are made the longest.
+        _, _, pivots = steady_qr(self.walls.T / (1 - self.bounds))
+        edges = linalg.inv(self.walls[pivots[:rank]]).T
+        is_constrained = np.abs(region.matrix).max(axis=0) > _ZERO
+        of_parameters = self.inverse_axes[:rank, is_constrained].T
+        directions = np.vstack([edges, of_parameters[: 2 * rank], np.eye(rank)])
+        directions = directions[np.linalg.norm(directions, axis=1) > 0]
+        if rank == 1:
+            directions = directions[:1]
+        return directions / np.linalg.norm(directions, axis=1)[:, None]
 
-    def inside(self) -> Array:
-        """A point near the minimum but off the walls."""
-        start = np.zeros(len(self.pull))
-        for margin in np.geomspace(1, 1e-8, 9) / (1 + np.linalg.norm(self.pull)):
+    def interior_point(self) -> Array:
+        """A point v near the minimum but off the walls, at which the chains can start."""
+        point = np.zeros(len(self.slope))
+        for margin in np.geomspace(1, 1e-8, 9) / (1 + np.linalg.norm(self.slope)):
             try:
-                start[: self.rank] = _nearest(self.walls, self.bounds + margin, start[: self.rank])
+                point[: self.rank] = _nearest_feasible(
+                    self.walls, self.bounds + margin, point[: self.rank]
+                )
                 break
-            except ValueError:  # the set is thinner than that
+            except ValueError:  # The set is thinner than this margin.
                 continue
-        return start
+        return point
 
-    def misfit(self, v: Array) -> Array:
-        return np.einsum("ij,ij->i", v, v + 2 * self.pull).clip(0)
+    def deviance(self, v: Array) -> Array:
+        """Twice the model's rise above its minimum, for each row of v."""
+        return np.einsum("ij,ij->i", v, v + 2 * self.slope).clip(0)
 
     def propose(self, rng: np.random.Generator, v: Array, share: float) -> tuple[Array, Array]:
-        """New points, and the log of the ratio of the model's densities, new to old.
+        """A new point for each row of v, and the log ratio of the model's densities, new to old.
 
         The move is reversible for a version of the model with the tails of a Student's t, so that
-        the chains reach tails that are heavier than the normal's. ``share`` shortens the move.
+        the chains reach tails that are heavier than the normal's. Its density is proportional to
+        (df + deviance) ** -((df + dimension) / 2). A ``share`` below 1 shortens the move.
         """
-        n, size = v.shape
-        width, rank = size + self.n_tight, self.rank
-        df = rng.choice([2 + width / 2, 10 + 4 * width, 1000 * width], n)
-        before = self.misfit(v)
-        sd = np.sqrt((df + before) / 2 / rng.gamma((df + width) / 2))
+        n_chains, size = v.shape
+        rank = self.rank
+        dimension = size + self.n_touching_walls
+        # Each chain gets heavy, moderate or nearly normal tails at random.
+        df = rng.choice([2 + dimension / 2, 10 + 4 * dimension, 1000 * dimension], n_chains)
+        # A t is a normal with a random scale, which is drawn given the current point.
+        old_deviance = self.deviance(v)
+        sd = np.sqrt((df + old_deviance) / 2 / rng.gamma((df + dimension) / 2))
+
         v = v.copy()
-        noise = sd[:, None] * rng.standard_normal((n, size - rank))
+        # The unconstrained coordinates take an autoregressive step, which keeps their normal law.
+        noise = sd[:, None] * rng.standard_normal((n_chains, size - rank))
         v[:, rank:] = np.sqrt(1 - share) * v[:, rank:] + np.sqrt(share) * noise
-        order = rng.permutation(np.repeat(np.arange(len(self.directions)), _SWEEPS))
-        slack = (v[:, :rank] @ self.walls.T - self.bounds).clip(1e-300)
-        for direction in self.directions[order[: int(np.ceil(len(order) * share**2))]]:
-            along = self.walls @ direction
-            pressure = along / slack
-            lower = -1 / pressure.max(axis=1).clip(1e-300)
-            upper = -1 / pressure.min(axis=1).clip(max=-1e-300)
-            here = (v[:, :rank] + self.pull[:rank]) @ direction
-            step = sd * truncated_normal(rng, (here + lower) / sd, (here + upper) / sd) - here
+        self._gibbs_sweeps(rng, v, sd, share)
+        return v, (df + dimension) / 2 * np.log((df + old_deviance) / (df + self.deviance(v)))
+
+    def _gibbs_sweeps(self, rng: np.random.Generator, v: Array, sd: Array, share: float) -> None:
+        """Move the constrained coordinates of v in place, along the directions in random order."""
+        rank = self.rank
+        order = rng.permutation(np.repeat(np.arange(len(self.directions)), _N_SWEEPS))
+        n_steps = int(np.ceil(len(order) * share**2))
+        slack = (v[:, :rank] @ self.walls.T - self.bounds).clip(_TINY)
+        for direction in self.directions[order[:n_steps]]:
+            # A step t keeps slack + t * slack_per_step >= 0 for every wall.
+            slack_per_step = self.walls @ direction
+            relative_rate = slack_per_step / slack
+            lower = -1 / relative_rate.max(axis=1).clip(_TINY)
+            upper = -1 / relative_rate.min(axis=1).clip(max=-_TINY)
+            # Along the line the model is a normal, and the chain is this far from its mean.
+            position = (v[:, :rank] + self.slope[:rank]) @ direction
+            draw = sd * truncated_normal(rng, (position + lower) / sd, (position + upper) / sd)
+            step = draw - position
             step = np.where(np.isfinite(step), step.clip(lower, upper), 0)[:, None]
             v[:, :rank] += step * direction
-            slack = (slack + step * along).clip(1e-300)
-        return v, (df + width) / 2 * np.log((df + before) / (df + self.misfit(v)))
+            slack = (slack + step * slack_per_step).clip(_TINY)
 
 
 class _Chains:
-    """Chains that share a surrogate; ``z`` holds one point of the region for each."""
+    """Markov chains that share a surrogate.
+
+    ``z`` has a row for each chain, with its point in the region, and ``values`` has minus the
+    log-posterior there. The arguments are those of `sample`.
+    """
 
     def __init__(
         self,
         value: Callable[[Array], float],
-        expand: Callable[[Array], tuple[Array, Array]],
+        derivatives: Callable[[Array], tuple[Array, Array]],
         space: Space,
         mode: Array,
         rng: np.random.Generator,
-        n: int,
+        n_chains: int,
     ) -> None:
-        self.value, self.expand, self.space, self.rng = value, expand, space, rng
-        self.region, self.share = _Region.of(space, mode), 1.0
+        self.value = value
+        self.derivatives = derivatives
+        self.space = space
+        self.rng = rng
+        self.region = _Region.of(space, mode)
+        #: The share of a full move that a proposal makes. The warm-up tunes it.
+        self.move_share = 1.0
+        # The first surrogate is that of a single chain at the mode.
         self.z = np.zeros((1, self.region.basis.shape[1]))
-        self.refit()
-        start = self.surrogate.origin + self.surrogate.axes @ self.surrogate.inside()
-        self.z, self.values = np.tile(start, (n, 1)), np.repeat(self.evaluate(start[None]), n)
+        self.refit_surrogate()
+        start = self.surrogate.origin + self.surrogate.axes @ self.surrogate.interior_point()
+        self.z = np.tile(start, (n_chains, 1))
+        self.values = np.repeat(self.minus_log_posterior(start[None]), n_chains)
 
     def thetas(self, z: Array) -> Array:
+        """The parameters at each row of z."""
         return self.region.origin + z @ self.region.basis.T
 
-    def evaluate(self, z: Array) -> Array:
+    def minus_log_posterior(self, z: Array) -> Array:
         return np.array([self.value(theta) + self.space.penalty(theta) for theta in self.thetas(z)])
 
-    def refit(self) -> None:
-        """Average the derivatives over some chains: the normal that suits their whole spread."""
-        z, basis, ridge = self.z[:12], self.region.basis, self.space.ridge
-        gradients, hessians = zip(*map(self.expand, self.thetas(z)), strict=True)
-        gradient = np.mean(gradients, axis=0) + ridge * self.thetas(z).mean(axis=0)
-        hessian = sum(hessians) / len(z) + np.diag(ridge)
+    def refit_surrogate(self) -> None:
+        """Average the derivatives over some chains, for a normal that suits their whole spread."""
+        z = self.z[:_N_CHAINS_IN_REFIT]
+        thetas = self.thetas(z)
+        gradients, hessians = zip(*map(self.derivatives, thetas), strict=True)
+        gradient = np.mean(gradients, axis=0) + self.space.ridge * thetas.mean(axis=0)
+        hessian = sum(hessians) / len(z) + np.diag(self.space.ridge)
         if np.isfinite(gradient).all() and np.isfinite(hessian).all():
-            reduced = basis.T @ gradient, basis.T @ hessian @ basis
-            self.surrogate = _Surrogate(self.region, z.mean(axis=0), *reduced)
+            basis = self.region.basis
+            self.surrogate = _Surrogate(
+                self.region, z.mean(axis=0), basis.T @ gradient, basis.T @ hessian @ basis
+            )
 
-    def step(self) -> float:
-        """Move every chain once; the share of them that accepted."""
-        model = self.surrogate
-        v = (self.z - model.origin) @ model.inverse.T
-        v, log_ratio = model.propose(self.rng, v, self.share)
-        z = model.origin + v @ model.axes.T
-        values = self.evaluate(z)
-        accept = np.log(self.rng.random(len(z))) < self.values - values - log_ratio
-        self.z = np.where(accept[:, None], z, self.z)
-        self.values = np.where(accept, values, self.values)
-        return float(accept.mean())
+    def metropolis_step(self) -> float:
+        """Propose a move for every chain, and return the share of them that accepted it.
 
-    def warm_up(self) -> int:
-        """Leave the start and tune the moves; how many steps should lie between draws."""
-        for round_ in range(12):
-            accepted = np.mean([self.step() for _ in range(3)])
-            if round_ >= 2 and self.share == 1 and accepted > 0.5:
+        The chance of acceptance is the posterior's ratio, new to old, over the surrogate's.
+        """
+        surrogate = self.surrogate
+        v = (self.z - surrogate.origin) @ surrogate.inverse_axes.T
+        v, surrogate_log_ratio = surrogate.propose(self.rng, v, self.move_share)
+        z = surrogate.origin + v @ surrogate.axes.T
+        values = self.minus_log_posterior(z)
+        accepted = np.log(self.rng.random(len(z))) < self.values - values - surrogate_log_ratio
+        self.z = np.where(accepted[:, None], z, self.z)
+        self.values = np.where(accepted, values, self.values)
+        return float(accepted.mean())
+
+    def warm_up(self) -> None:
+        """Let the chains leave their start, and tune the surrogate and the length of the moves."""
+        for round_ in range(_MAX_TUNING_ROUNDS):
+            acceptance = np.mean([self.metropolis_step() for _ in range(_N_STEPS_PER_ROUND)])
+            was_refitted = round_ > _REFIT_ROUNDS[0]
+            if was_refitted and self.move_share == 1 and acceptance > _HIGH_ACCEPTANCE:
                 break
-            growth = 0.4 if accepted < 0.2 else 2 if accepted > 0.5 else 1
-            self.share = min(self.share * growth, 1)
-            if round_ in (1, 3, 5):
-                self.refit()
-        path = np.array([(self.step(), self.z)[1] for _ in range(8)])
-        change = np.square(np.diff(path, axis=0)).mean(axis=(0, 1))
-        memory = 1 - np.quantile(change / (2 * path.var(axis=(0, 1)).clip(1e-300)), 0.1)
-        to_forget = np.log(0.4) / np.log(np.clip(memory, 0.01, 0.999))  # a correlation of 0.4
-        return int(np.clip(np.round(to_forget), 1, _MOST_THINNING))
+            if acceptance < _LOW_ACCEPTANCE:
+                self.move_share *= 0.4
+            elif acceptance > _HIGH_ACCEPTANCE:
+                self.move_share = min(self.move_share * 2, 1)
+            if round_ in _REFIT_ROUNDS:
+                self.refit_surrogate()
+
+    def choose_thinning(self) -> int:
+        """Run a few steps, and return how many steps should lie between two draws."""
+        points = []
+        for _ in range(_N_PILOT_STEPS):
+            self.metropolis_step()
+            points.append(self.z)
+        path = np.array(points)
+        # At a lag-one correlation r, the mean squared jump is 2 (1 - r) times the variance.
+        squared_jump = np.square(np.diff(path, axis=0)).mean(axis=(0, 1))
+        variance = path.var(axis=(0, 1)).clip(_TINY)
+        # The slowest tenth of the coordinates decides.
+        correlation = 1 - np.quantile(squared_jump / (2 * variance), 0.1)
+        n_steps = np.log(_TARGET_CORRELATION) / np.log(np.clip(correlation, 0.01, 0.999))
+        return int(np.clip(np.round(n_steps), 1, _MAX_THINNING))
 
 
 def sample(
     value: Callable[[Array], float],
-    expand: Callable[[Array], tuple[Array, Array]],
+    derivatives: Callable[[Array], tuple[Array, Array]],
     space: Space,
     mode: Array,
     n_draws: int,
     rng: np.random.Generator,
 ) -> Array:
-    """At least ``n_draws`` draws from exp(-value - penalty) on a space, by step, chain, parameter.
+    """At least ``n_draws`` draws from the density exp(-value - penalty) on a space.
 
-    ``expand`` gives the gradient and Hessian of ``value``, and ``mode`` is its minimum there.
+    ``derivatives`` gives the gradient and the Hessian of ``value``, and ``mode`` is where the
+    density is highest. The axes of the result are the step, the chain and the parameter.
     """
-    n_chains = int(np.clip(n_draws // 25, 10, _CHAINS))
-    n_steps = -(-n_draws // n_chains)
-    if not _Region.of(space, mode).basis.shape[1]:
-        return np.tile(mode, (n_steps, n_chains, 1))
+    n_chains = int(np.clip(n_draws // _DRAWS_PER_CHAIN, _MIN_CHAINS, _MAX_CHAINS))
+    draws_per_chain = math.ceil(n_draws / n_chains)
+    is_single_point = _Region.of(space, mode).basis.shape[1] == 0
+    if is_single_point:
+        return np.tile(mode, (draws_per_chain, n_chains, 1))
+    draws = []
     with np.errstate(all="ignore"):
-        chains = _Chains(value, expand, space, mode, rng, n_chains)
-        thinning, draws = chains.warm_up(), []
-        for step in range(-3 * thinning, n_steps * thinning):
-            chains.step()
-            if step >= 0 and step % thinning == 0:
+        chains = _Chains(value, derivatives, space, mode, rng, n_chains)
+        chains.warm_up()
+        thinning = chains.choose_thinning()
+        for _ in range(_N_BURN_IN_DRAWS * thinning):
+            chains.metropolis_step()
+        for step in range(draws_per_chain * thinning):
+            chains.metropolis_step()
+            if step % thinning == 0:
                 draws.append(chains.thetas(chains.z))
     return np.array(draws)
 
 
 def effective_sample_size(draws: Array) -> Array:
-    """Of each parameter, from draws by step and chain; NaN for one that never varies.
+    """The effective sample size of each parameter; NaN for one that never varies.
 
-    The autocorrelations are taken about the mean of all chains, so chains that disagree count as
-    correlated, and are summed in pairs for as long as those stay positive (Geyer's rule).
+    The axes of ``draws`` are the step, the chain and the parameter. The size is the number of
+    draws over 1 + 2 Σ autocorrelations. These are taken about the mean of all chains, so chains
+    that disagree count as correlated. They are summed in pairs for as long as those stay positive,
+    and no pair counts for more than the one before (Geyer's initial monotone sequence).
     """
     n_steps, n_chains, _ = draws.shape
     centred = draws - draws.mean(axis=(0, 1))
-    power = np.square(np.abs(fft.rfft(centred, 2 * n_steps, axis=0))).mean(axis=1)
-    lagged = fft.irfft(power, axis=0)[: n_steps + n_steps % 2]
+    # The autocovariances are the inverse Fourier transform of the power spectrum.
+    spectrum = np.square(np.abs(fft.rfft(centred, 2 * n_steps, axis=0))).mean(axis=1)
+    autocovariances = fft.irfft(spectrum, axis=0)[: n_steps + n_steps % 2]
     varies = np.ptp(draws, axis=(0, 1)) > 1e-13 * np.abs(draws).max(axis=(0, 1))
-    pairs = (lagged[::2] + lagged[1::2]) / np.where(varies, lagged[0], np.nan)
-    time = 2 * np.minimum.accumulate(pairs.clip(0)).sum(axis=0) - 1
-    return n_steps * n_chains / time.clip(1)
+    variance = np.where(varies, autocovariances[0], np.nan)
+    pairs = (autocovariances[::2] + autocovariances[1::2]) / variance
+    autocorrelation_time = 2 * np.minimum.accumulate(pairs.clip(0)).sum(axis=0) - 1
+    return n_steps * n_chains / autocorrelation_time.clip(1)

@@ -1,4 +1,11 @@
-"""Minimising the quadratic model of one Newton step, under penalties and constraints."""
+"""One Newton step: the minimum of a quadratic model, under penalties and constraints.
+
+With the gradient g and the Hessian H at the parameters θ, the step d minimises
+
+    g'd + d'Hd / 2 + Σ lasso |θ + d|,
+
+where g and H include the ridge. Without a lasso or constraints, that is d = -H⁻¹g.
+"""
 
 from __future__ import annotations
 
@@ -11,19 +18,34 @@ from skglz._design._algebra.arrow import ArrowMatrix, Factorization
 from skglz._messages import first_few
 from skglz._typing import Array
 
-#: Added to the Hessian's diagonal, relatively, for the lasso, whose columns may be dependent.
+#: The lasso's columns may be linearly dependent, so this share of the Hessian's diagonal is added.
 LASSO_DAMPING = 1e-9
+#: The relative rounding error that is allowed for in a slack or an eigenvalue.
+_ROUNDING = 1e-14
+#: An inequality on fixed parameters alone counts as broken if it is missed by more than this.
+_MAX_FIXED_SHORTFALL = 1e-12
+#: Inequalities contradict each other if the residual of the least-distance problem is below this.
+_INFEASIBLE_RESIDUAL = 1e-7
+#: An inequality is part of a contradiction if its multiplier is above this share of the largest.
+_MIN_CONFLICT_SHARE = 1e-9
+#: A coefficient leaves 0 only if its slope exceeds the lasso by this share, which rounding cannot.
+_ENTRY_MARGIN = 1e-9
+#: A coefficient's sign is flipped only if its multiplier exceeds twice the lasso by this share.
+_FLIP_MARGIN = 1e-7
+#: The number of step sizes that are tried on a step that takes coefficients across 0.
+_N_PROJECTED_SIZES = 12
 
 
 @dataclass(frozen=True)
 class Inequalities:
-    """``matrix @ theta >= bounds``, with a name for each row."""
+    """The constraints ``matrix @ theta >= bounds``, with a name for each row."""
 
     matrix: Array
     bounds: Array
     names: list[str]
 
     def slack(self, theta: Array) -> Array:
+        """By how much each inequality holds. It is negative where one is broken."""
         return self.matrix @ theta - self.bounds
 
 
@@ -31,9 +53,9 @@ class Inequalities:
 class Space:
     """Where the solver searches, and what it adds to the objective there.
 
-    Parameters that are not ``free`` keep their starting values. The penalty is
-    ``sum(ridge * theta**2 / 2 + lasso * abs(theta))``. A step moves a parameter by at most its
-    ``max_step``, which doubles for as long as such steps succeed.
+    Each array has an entry for each parameter. Those that are not ``free`` keep their starting
+    values. The penalty is ``sum(ridge * theta**2 / 2 + lasso * abs(theta))``. A step moves a
+    parameter by at most its ``max_step``, which doubles for as long as such steps succeed.
     """
 
     free: Array
@@ -46,167 +68,235 @@ class Space:
 
     @classmethod
     def open(cls, size: int) -> Space:
-        """All parameters free, without penalties or bounds."""
-        zeros, far = np.zeros(size), np.full(size, np.inf)
-        return cls(np.ones(size, dtype=bool), zeros, zeros.copy(), -far, far, far.copy())
+        """A space in which all parameters are free, without penalties or bounds."""
+        return cls(
+            free=np.ones(size, dtype=bool),
+            ridge=np.zeros(size),
+            lasso=np.zeros(size),
+            lower=np.full(size, -np.inf),
+            upper=np.full(size, np.inf),
+            max_step=np.full(size, np.inf),
+        )
 
     def extended(self, other: Space) -> Space:
-        """This space followed by one that has no inequalities."""
-        names = ("free", "ridge", "lasso", "lower", "upper", "max_step")
-        free, ridge, lasso, lower, upper, max_step = (
-            np.append(getattr(self, name), getattr(other, name)) for name in names
+        """This space's parameters followed by those of another, which has no inequalities."""
+        inequalities = self.inequalities
+        if inequalities is not None:
+            padded = np.pad(inequalities.matrix, [(0, 0), (0, len(other.free))])
+            inequalities = replace(inequalities, matrix=padded)
+        return Space(
+            free=np.append(self.free, other.free),
+            ridge=np.append(self.ridge, other.ridge),
+            lasso=np.append(self.lasso, other.lasso),
+            lower=np.append(self.lower, other.lower),
+            upper=np.append(self.upper, other.upper),
+            max_step=np.append(self.max_step, other.max_step),
+            inequalities=inequalities,
         )
-        rules = self.inequalities
-        if rules is not None:
-            rules = replace(rules, matrix=np.pad(rules.matrix, [(0, 0), (0, len(other.free))]))
-        return Space(free, ridge, lasso, lower, upper, max_step, rules)
 
     def active(self, theta: Array) -> Array:
-        """The free parameters that the lasso has not set to 0."""
+        """Which parameters are free, and have not been set to 0 by the lasso."""
         return self.free & ((self.lasso == 0) | (theta != 0))
 
     def penalty(self, theta: Array) -> float:
         return float(self.ridge @ np.square(theta) / 2 + self.lasso @ np.abs(theta))
 
 
-def _multipliers(factor: Factorization, matrix: Array, shortfall: Array) -> tuple[Array, bool]:
-    """Multipliers u >= 0 for the shortest d = inv(H) matrix' u with ``matrix @ d >= shortfall``.
+def _lagrange_multipliers(
+    factor: Factorization, matrix: Array, shortfall: Array
+) -> tuple[Array, bool]:
+    """The multipliers u >= 0 of the shortest move d = H⁻¹A'u for which A d >= shortfall.
 
-    This is Lawson and Hanson's least-distance problem, a non-negative least squares. If there is no
-    such d the flag is false, and the positive multipliers mark rows that contradict each other.
+    A is the ``matrix``, and ``factor`` is that of H, by which lengths are measured. This is Lawson
+    and Hanson's least-distance problem, which they reduce to non-negative least squares.
+
+    Returns u, and whether there is such a d. If not, u is positive for the inequalities that
+    contradict each other.
     """
     gram = matrix @ factor.solve(matrix.T)
-    length = np.sqrt(gram.diagonal())
-    out, movable = np.zeros(len(matrix)), length > 0
-    if (stuck := ~movable & (shortfall > 1e-12)).any():
-        return stuck.astype(float), False
-    length, distance = length[movable], shortfall[movable] / length[movable]
-    if not (distance > 0).any():
-        return out, True
-    values, vectors = linalg.eigh(gram[movable][:, movable] / length / length[:, None])
-    root = (vectors * np.sqrt(np.where(values > 1e-14 * len(values), values, 0))).T
+    norms = np.sqrt(gram.diagonal())
+    multipliers = np.zeros(len(matrix))
+    movable = norms > 0
+    broken_for_good = ~movable & (shortfall > _MAX_FIXED_SHORTFALL)
+    if broken_for_good.any():
+        return broken_for_good.astype(float), False
+    norms = norms[movable]
+    distances = shortfall[movable] / norms
+    if not (distances > 0).any():
+        return multipliers, True
+
+    # A square root of the scaled A H⁻¹ A'. Dependent inequalities make that matrix singular.
+    eigenvalues, eigenvectors = linalg.eigh(gram[movable][:, movable] / norms / norms[:, None])
+    eigenvalues = np.where(eigenvalues > _ROUNDING * len(eigenvalues), eigenvalues, 0)
+    root = (eigenvectors * np.sqrt(eigenvalues)).T
     # Less than a millionth of a standard error is never blown up into a contradiction.
-    unit = max(distance.max(), 1e-6 * np.abs(distance).min(initial=np.inf), 1e-300)
-    system = np.vstack([root, np.maximum(distance / unit, -1e6)])
+    unit = max(distances.max(), 1e-6 * np.abs(distances).min(initial=np.inf), 1e-300)
+    system = np.vstack([root, np.maximum(distances / unit, -1e6)])
     target = np.append(np.zeros(len(root)), 1.0)
-    u, residual = optimize.nnls(system, target, maxiter=100 * len(distance))
-    if residual < 1e-7:
-        out[movable] = u * (u > 1e-9 * u.max())
-        return out, False
-    out[movable] = u * unit / residual**2 / length
-    return out, True
+    solution, residual = optimize.nnls(system, target, maxiter=100 * len(distances))
+    if residual < _INFEASIBLE_RESIDUAL:
+        in_conflict = solution > _MIN_CONFLICT_SHARE * solution.max()
+        multipliers[movable] = np.where(in_conflict, solution, 0.0)
+        return multipliers, False
+    multipliers[movable] = solution * unit / residual**2 / norms
+    return multipliers, True
 
 
 class Quadratic:
-    """The model g'd + d'Hd/2 plus the penalty, for one Hessian and any gradient."""
+    """The model g'd + d'Hd/2 plus the space's penalty, for one Hessian H and any gradient g.
+
+    ``damping`` is a share of the Hessian's diagonal that is added to it, to make it definite.
+    """
 
     def __init__(self, hessian: ArrowMatrix, space: Space, damping: float = 0.0) -> None:
-        self.hessian, self.space = hessian, space
-        damping = max(damping, LASSO_DAMPING * space.lasso.any())
+        self.hessian = hessian
+        self.space = space
+        if space.lasso.any():
+            damping = max(damping, LASSO_DAMPING)
         diagonal = np.abs(hessian.diagonal())
-        self.extra = space.ridge + damping * np.where(diagonal > 0, diagonal, 1.0)
-        self._cache: tuple[bytes, Factorization | None] = b"", None
+        self._added_diagonal = space.ridge + damping * np.where(diagonal > 0, diagonal, 1.0)
+        #: The latest factorization, and the mask of free parameters that it is for.
+        self._factorization: Factorization | None = None
+        self._factored_mask = b""
 
     def factor(self, free: Array) -> Factorization:
-        """Raises LinAlgError unless the model is convex in the free parameters."""
-        if self._cache[0] != free.tobytes() or not len(free):
-            self._cache = free.tobytes(), self.hessian.factor(free, self.extra)
-        if self._cache[1] is None:
+        """Factor the model's matrix on the free parameters. Raises LinAlgError unless definite."""
+        if self._factored_mask != free.tobytes() or not len(free):
+            self._factorization = self.hessian.factor(free, self._added_diagonal)
+            self._factored_mask = free.tobytes()
+        if self._factorization is None:
             raise linalg.LinAlgError
-        return self._cache[1]
+        return self._factorization
 
     def times(self, step: Array) -> Array:
-        return self.hessian @ step + self.extra * step
+        """The product of the Hessian, with its ridge and damping, and a vector."""
+        return self.hessian @ step + self._added_diagonal * step
 
     def step(self, gradient: Array, theta: Array) -> Array:
-        """The step to the model's minimum; ``gradient`` includes the ridge's."""
+        """The step from theta to the model's minimum. ``gradient`` includes that of the ridge."""
         space = self.space
-        low, high = theta <= space.lower, theta >= space.upper
-        free = space.free & ~(low & (gradient > 0)) & ~(high & (gradient < 0))
+        at_lower = theta <= space.lower
+        at_upper = theta >= space.upper
+        # A parameter on a bound is held there if the gradient, or else the step, points outwards.
+        free = space.free & ~(at_lower & (gradient > 0)) & ~(at_upper & (gradient < 0))
         while True:
             if not space.lasso.any():
-                step = self._constrained(gradient, theta, free, space.inequalities)[0]
+                step, _ = self._constrained_step(gradient, theta, free, space.inequalities)
             elif space.inequalities is None:
-                step = self._lasso(gradient, theta, free)
+                step = self._lasso_step(gradient, theta, free)
             else:
-                step = self._constrained_lasso(gradient, theta, free, space.inequalities)
-            if not (blocked := (low & (step < 0)) | (high & (step > 0))).any():
+                step = self._constrained_lasso_step(gradient, theta, free, space.inequalities)
+            blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
+            if not blocked.any():
                 return step
             free = free & ~blocked
 
-    def _constrained(
-        self, gradient: Array, theta: Array, free: Array, rules: Inequalities | None
+    def _constrained_step(
+        self, gradient: Array, theta: Array, free: Array, inequalities: Inequalities | None
     ) -> tuple[Array, Array]:
-        """The Newton step under inequalities, and their multipliers."""
+        """The step d = -H⁻¹g + H⁻¹A'u under inequalities A θ >= b, and their multipliers u."""
         factor = self.factor(free)
         step = -factor.solve(gradient)
-        if rules is None:
+        if inequalities is None:
             return step, np.zeros(0)
-        rounding = 1e-14 * (np.abs(rules.matrix) @ (np.abs(theta) + np.abs(step)))
-        shortfall = -rules.slack(theta + step) - rounding
-        multipliers, feasible = _multipliers(factor, rules.matrix, shortfall)
-        if not feasible:
-            names = dict.fromkeys(rules.names[i] for i in np.flatnonzero(multipliers))
+        matrix = inequalities.matrix
+        rounding = _ROUNDING * (np.abs(matrix) @ (np.abs(theta) + np.abs(step)))
+        shortfall = -inequalities.slack(theta + step) - rounding
+        multipliers, is_feasible = _lagrange_multipliers(factor, matrix, shortfall)
+        if not is_feasible:
+            names = dict.fromkeys(inequalities.names[i] for i in np.flatnonzero(multipliers))
             raise ValueError(
                 f"These constraints cannot all hold: {first_few(names, 30)}. Relax or remove one. "
                 "(An aliased coefficient is fixed at 0.)"
             )
-        return step + factor.solve(rules.matrix.T @ multipliers), multipliers
+        return step + factor.solve(matrix.T @ multipliers), multipliers
 
-    def _lasso(self, gradient: Array, theta: Array, free: Array) -> Array:
-        """An active-set method: Newton steps within an orthant, which may end on its faces."""
-        lasso, x = self.space.lasso, theta.copy()
-        penalised, settled = lasso > 0, False
-        for _ in range(20 * len(x) + 100):
-            slope = gradient + self.times(x - theta)
-            entering = free & penalised & (x == 0) & (np.abs(slope) > lasso * (1 + 1e-9))
-            if settled and not entering.any():
+    def _lasso_step(self, gradient: Array, theta: Array, free: Array) -> Array:
+        """The step under a lasso, by an active-set method.
+
+        While no coefficient changes its sign the lasso is linear, so a Newton step finds the
+        minimum. Coefficients that reach 0 on the way leave the active set. Those at 0 enter it if
+        their slope is steeper than the lasso's.
+        """
+        lasso = self.space.lasso
+        penalised = lasso > 0
+        coef = theta.copy()
+        took_full_step = False
+        max_iterations = 20 * len(coef) + 100
+        for _ in range(max_iterations):
+            slope = gradient + self.times(coef - theta)
+            is_steep = np.abs(slope) > lasso * (1 + _ENTRY_MARGIN)
+            entering = free & penalised & (coef == 0) & is_steep
+            if took_full_step and not entering.any():
                 break
-            sign = np.where(x == 0, -np.sign(slope), np.sign(x)) * penalised
-            pull = slope + lasso * sign
+            sign = np.where(coef == 0, -np.sign(slope), np.sign(coef)) * penalised
+            slope_with_lasso = slope + lasso * sign
             while True:
-                step = -self.factor(free & (~penalised | (x != 0) | entering)).solve(pull)
-                if not (wrong := entering & (step * sign <= 0)).any():
+                active = free & (~penalised | (coef != 0) | entering)
+                step = -self.factor(active).solve(slope_with_lasso)
+                # Beside the others, an entering coefficient may move against its own sign.
+                wrong_way = entering & (step * sign <= 0)
+                if not wrong_way.any():
                     break
-                entering &= ~wrong
-            if settled and not entering.any():
+                entering &= ~wrong_way
+            if took_full_step and not entering.any():
                 break
-            x, settled = self._within_orthant(x, step, sign, pull)
-        return x - theta
+            coef, took_full_step = self._projected_search(coef, step, sign, slope_with_lasso)
+        return coef - theta
 
-    def _within_orthant(
-        self, x: Array, step: Array, sign: Array, pull: Array
+    def _projected_search(
+        self, coef: Array, step: Array, sign: Array, slope: Array
     ) -> tuple[Array, bool]:
-        """The best of a few points on the projected step, and whether that is the whole step."""
-        crossing = (x + step) * sign < 0
+        """Move along a step, and stop each coefficient at 0 where it would change its ``sign``.
+
+        Returns the best of a few such points, and whether the full step changed no sign.
+        """
+        crossing = (coef + step) * sign < 0
         if not crossing.any():
-            return x + step, True
-        reach = np.full(len(x), np.inf)
-        reach[crossing] = -x[crossing] / step[crossing]
-        best, lowest = x, np.inf
-        for length in np.unique(np.geomspace(reach.min(), 1, 12).clip(reach.min())):
-            move = np.where(reach <= length * (1 + 1e-12), -x, length * step)
-            if (value := move @ (pull + self.times(move) / 2)) < lowest:
-                best, lowest = x + move, float(value)
+            return coef + step, True
+        size_at_zero = np.full(len(coef), np.inf)
+        size_at_zero[crossing] = -coef[crossing] / step[crossing]
+        shortest = size_at_zero.min()
+        best = coef
+        lowest = np.inf
+        for size in np.unique(np.geomspace(shortest, 1, _N_PROJECTED_SIZES).clip(shortest)):
+            has_reached_zero = size_at_zero <= size * (1 + 1e-12)
+            move = np.where(has_reached_zero, -coef, size * step)
+            value = move @ (slope + self.times(move) / 2)
+            if value < lowest:
+                best = coef + move
+                lowest = float(value)
         return best, False
 
-    def _constrained_lasso(
-        self, gradient: Array, theta: Array, free: Array, rules: Inequalities
+    def _constrained_lasso_step(
+        self, gradient: Array, theta: Array, free: Array, inequalities: Inequalities
     ) -> Array:
-        """Solve with every sign fixed by an inequality, and flip those that press hard on it."""
-        lasso, (where,) = self.space.lasso, np.nonzero(free & (self.space.lasso > 0))
-        sign = np.where(theta == 0, np.where(gradient > 0, -1.0, 1.0), np.sign(theta))
-        names = rules.names + [""] * len(where)
-        for _ in range(10 * len(where) + 10):
-            signs = np.zeros((len(where), len(theta)))
-            signs[np.arange(len(where)), where] = sign[where]
-            both = Inequalities(
-                np.vstack([rules.matrix, signs]), np.pad(rules.bounds, (0, len(where))), names
-            )
-            step, multipliers = self._constrained(gradient + lasso * sign, theta, free, both)
-            pressure = multipliers[len(rules.bounds) :]
-            step[where[pressure > 0]] = -theta[where[pressure > 0]]
-            if not (flip := pressure > 2 * lasso[where] * (1 + 1e-7)).any():
+        """The step under both a lasso and inequalities.
+
+        One more inequality fixes the sign of each penalised coefficient, which makes the lasso
+        linear. Across 0 the lasso's slope changes by twice its weight, so a coefficient whose
+        inequality has a larger multiplier than that is better off with the other sign.
+        """
+        lasso = self.space.lasso
+        penalised = np.flatnonzero(free & (lasso > 0))
+        n_penalised = len(penalised)
+        downhill = np.where(gradient > 0, -1.0, 1.0)
+        sign = np.where(theta == 0, downhill, np.sign(theta))
+        names = inequalities.names + [""] * n_penalised
+        bounds = np.pad(inequalities.bounds, (0, n_penalised))
+        max_iterations = 10 * n_penalised + 10
+        for _ in range(max_iterations):
+            sign_rows = np.zeros((n_penalised, len(theta)))
+            sign_rows[np.arange(n_penalised), penalised] = sign[penalised]
+            with_signs = Inequalities(np.vstack([inequalities.matrix, sign_rows]), bounds, names)
+            slope = gradient + lasso * sign
+            step, multipliers = self._constrained_step(slope, theta, free, with_signs)
+            sign_multipliers = multipliers[len(inequalities.bounds) :]
+            # The solution has these at 0 up to rounding, and the lasso must give exact zeros.
+            at_zero = penalised[sign_multipliers > 0]
+            step[at_zero] = -theta[at_zero]
+            should_flip = sign_multipliers > 2 * lasso[penalised] * (1 + _FLIP_MARGIN)
+            if not should_flip.any():
                 break
-            sign[where[flip]] *= -1
+            sign[penalised[should_flip]] *= -1
         return step

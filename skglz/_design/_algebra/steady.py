@@ -2,7 +2,7 @@
 
 Where several answers are equally right, as among tied values or the eigenvectors of a repeated
 eigenvalue, a sort or LAPACK lets the last digits choose, and those differ between processors.
-These functions choose by position instead.
+The "steady" functions here choose by position instead.
 """
 
 from __future__ import annotations

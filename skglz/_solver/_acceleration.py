@@ -63,7 +63,9 @@ class Acceleration:
                 # The residual grows on the way, so the fixed point that the rounds suggest lies
                 # behind, and repels. The way out is forwards, ever faster.
                 advance = self._results[-1] - self._results[-2]
-                is_steady = advance @ weighted_residual > _ALIGNED * length(advance) * residual_length
+                is_steady = (
+                    advance @ weighted_residual > _ALIGNED * length(advance) * residual_length
+                )
                 correction = advance * _GROWTH if is_steady else np.zeros(len(advance))
             longest = _GROWTH * max(length(self._last_step), residual_length)
             step = residual + correction * longest / max(length(correction), longest)

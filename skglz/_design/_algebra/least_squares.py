@@ -13,7 +13,10 @@ from skglz._typing import Array
 
 
 class LeastSquares(NamedTuple):
-    """The normal equations X'WX and X'Wy. Those of several blocks of rows add up."""
+    """The normal equations, with ``gram`` = X'WX and ``target`` = X'Wy.
+
+    Those of several blocks of rows add up.
+    """
 
     gram: ArrowMatrix
     target: Array
@@ -27,16 +30,27 @@ class LeastSquares(NamedTuple):
         size: int,
         eliminated: Array | None = None,
     ) -> LeastSquares:
-        gram = ArrowMatrix(size, np.arange(0) if eliminated is None else eliminated)
+        """The equations of some rows, in ``size`` coefficients.
+
+        ``eliminated`` are the indices of a large factor, whose block of X'WX is held as a diagonal.
+        """
+        if eliminated is None:
+            eliminated = np.arange(0)
+        gram = ArrowMatrix(size, eliminated)
         design.gram(weight, gram)
         return cls(gram, design.rmatvec(weight * response, size))
 
     def aliased(self, among: Array | None = None) -> Array:
-        """Which columns, by default of all, are combinations of earlier ones."""
-        return self.gram.aliased(np.ones(len(self.target), dtype=bool) if among is None else among)
+        """Which columns are combinations of earlier ones, ``among`` those of a mask or all."""
+        if among is None:
+            among = np.ones(len(self.target), dtype=bool)
+        return self.gram.aliased(among)
 
     def solve(self, free: Array, damping: Array | float = 0.0) -> Array:
-        """The coefficients, 0 where they are not free. ``damping`` is a relative ridge."""
+        """The coefficients. They are 0 where not ``free``, and all 0 if X'WX is singular.
+
+        ``damping`` is the share of its own diagonal that is added to X'WX.
+        """
         diagonal = self.gram.diagonal()
         factor = self.gram.factor(free & (diagonal > 0), damping * diagonal)
         return np.zeros(len(free)) if factor is None else factor.solve(self.target)

@@ -1,7 +1,8 @@
-"""The three ways in which a design stores some of its columns.
+"""The three ways in which a design matrix stores a group of its columns, called a "part".
 
-Each is a raw matrix Z times a small basis B. For a factor, Z is never formed: it is one integer
-code for each row.
+A part is a raw matrix Z times a small basis B, and Z is `Dense`, `Sparse` or `Coded`. For a factor
+Z is never formed: it is one integer code for each row, and B holds the contrasts. The product Z B
+is not formed either. X @ coef is ``times(expand(coef))``, and X' @ v is ``fold(totals(v))``.
 """
 
 from __future__ import annotations
@@ -16,93 +17,117 @@ from skglz._typing import Array
 
 #: Small factors are packed into joint codes of up to this many levels.
 PACK_LEVELS = 256
-#: From here on, the time that SciPy takes to set up a sum by code pays.
-_MANY_ROWS = 40_000
+#: From this many rows on, SciPy's faster sum by code makes up for the time it takes to set up.
+_MIN_ROWS_FOR_SPARSE_SUM = 40_000
+#: A product with a matrix of up to this many columns is faster when taken column by column.
+_MAX_THIN_COLUMNS = 4
 
 
 def dense(matrix: Any) -> Array:
-    """A small matrix as an array."""
+    """A dense or sparse matrix as a NumPy array."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def _smallest_signed_type(largest: int) -> np.dtype:
+    """The smallest signed integer type that holds this positive number."""
+    return np.min_scalar_type(-largest - 1)
+
+
 def compact(codes: Array, n_levels: int) -> Array:
-    """Codes in the smallest integer type that holds them."""
-    return codes.astype(np.min_scalar_type(-max(n_levels, 1) - 1), copy=False)
+    """Codes in the smallest signed integer type that holds them."""
+    return codes.astype(_smallest_signed_type(max(n_levels, 1)), copy=False)
 
 
 def sums_by_code(codes: Array, values: Array, n_codes: int) -> Array:
-    """``np.bincount``, for codes that are known to lie below ``n_codes``."""
-    if len(codes) < _MANY_ROWS:
+    """The sum of the values for each code, as by ``np.bincount``. All codes are below n_codes."""
+    if len(codes) < _MIN_ROWS_FOR_SPARSE_SUM:
         return np.bincount(codes, values, n_codes)
     # A sparse row adds up its repeated entries, and spends no pass on finding their range.
     codes = codes.astype(np.promote_types(codes.dtype, np.int32), copy=False)
-    ends = np.array([0, len(codes)], dtype=codes.dtype)
-    return sparse.csr_array((values, codes, ends), shape=(1, n_codes), dtype=float).toarray()[0]
+    row_ends = np.array([0, len(codes)], dtype=codes.dtype)
+    row = sparse.csr_array((values, codes, row_ends), shape=(1, n_codes), dtype=float)
+    return row.toarray()[0]
 
 
 @dataclass(frozen=True)
 class Part:
-    """The columns ``Z @ basis``; without a basis, Z itself."""
+    """The columns ``Z @ basis``, or Z itself if there is no basis. ``data`` holds Z."""
 
     data: Any
     basis: Any = None
 
     @property
     def width(self) -> int:
-        return (self.data if self.basis is None else self.basis).shape[1]
+        """The number of columns, which is that of the part's coefficients."""
+        return self.data.shape[1] if self.basis is None else self.basis.shape[1]
 
     def __getitem__(self, rows: Any) -> Self:
         return replace(self, data=self.data[rows])
 
     def times(self, raw: Array) -> Array:
-        """Z @ raw."""
+        """Z @ raw: a value for each row, from one for each column of Z."""
         return self.data @ raw
 
     def totals(self, values: Array) -> Array:
-        """Z' @ values."""
+        """Z' @ values: a sum for each column of Z, from a value for each row."""
         return self.data.T @ values
 
     def scaled(self, weight: Array) -> Any:
         """diag(weight) @ Z, as a sparse matrix."""
         return sparse.diags_array(weight) @ sparse.csr_array(self.data)
 
+    def tosparse(self) -> Any:
+        """Z, without the basis, as a sparse matrix."""
+        return self.scaled(np.ones(self.data.shape[0]))
+
     def expand(self, coef: Array) -> Array:
-        """basis @ coef."""
+        """basis @ coef: a value for each column of Z, from the coefficients."""
         return coef if self.basis is None else self.basis @ coef
 
     def fold(self, raw: Any) -> Any:
-        """basis' @ raw."""
+        """basis' @ raw: a sum for each coefficient, from one for each column of Z."""
         return raw if self.basis is None else self.basis.T @ raw
 
 
 class Dense(Part):
-    """Z is an array."""
+    """A part whose Z is a NumPy array.
+
+    Its products use ``np.dot``, which lets other threads run where ``@`` may not. But ``np.dot``
+    copies an array that is not contiguous, such as a slice of longer columns, so that takes ``@``.
+    """
 
     def __getitem__(self, rows: Any) -> Self:
-        """The rows, in the same order in memory."""
+        """Select some rows. An array that is stored by columns stays so."""
         if isinstance(rows, slice) or self.data.flags.c_contiguous:
             return replace(self, data=self.data[rows])
         data = np.empty((len(rows), self.data.shape[1]), order="F")
-        for column, out in zip(self.data.T, data.T, strict=True):
-            out[:] = column.take(rows)
+        for source, target in zip(self.data.T, data.T, strict=True):
+            target[:] = source.take(rows)
         return replace(self, data=data)
 
+    @property
+    def _is_contiguous(self) -> bool:
+        return self.data.flags.forc
+
     def times(self, raw: Array) -> Array:
-        return np.dot(self.data, raw) if self.data.flags.forc else self.data @ raw
+        return np.dot(self.data, raw) if self._is_contiguous else self.data @ raw
 
     def totals(self, values: Array) -> Array:
-        if values.ndim == 2 and values.flags.f_contiguous and values.shape[1] <= 4:
-            return np.array([self.totals(column) for column in values.T]).T  # faster if thin
-        # np.dot lets other threads run, where @ may not; but it copies a slice of longer columns.
-        return np.dot(self.data.T, values) if self.data.flags.forc else self.data.T @ values
+        is_thin = values.ndim == 2 and values.shape[1] <= _MAX_THIN_COLUMNS
+        if is_thin and values.flags.f_contiguous:
+            return np.array([self.totals(column) for column in values.T]).T
+        return np.dot(self.data.T, values) if self._is_contiguous else self.data.T @ values
 
 
 class Sparse(Part):
-    """Z is a sparse matrix, stored by rows."""
+    """A part whose Z is a sparse matrix, stored by rows."""
 
 
 class Coded(Part):
-    """Z has a single 1 in each row, in the column that the row's code names."""
+    """A part whose Z has a single 1 in each row. ``data`` has the code of that column.
+
+    The basis has a row for each level. It is dense for a small factor, and sparse for a large one.
+    """
 
     @property
     def n_levels(self) -> int:
@@ -113,6 +138,7 @@ class Coded(Part):
         return isinstance(self.basis, np.ndarray)
 
     def times(self, raw: Array) -> Array:
+        # All codes are valid, and "clip" is faster than the default check of that.
         return raw.take(self.data, axis=0, mode="clip")
 
     def totals(self, values: Array) -> Array:
@@ -120,42 +146,46 @@ class Coded(Part):
             return sums_by_code(self.data, values, self.n_levels)
         if values.flags.f_contiguous:
             return np.array([self.totals(column) for column in values.T]).T
-        return self.scaled(np.ones(len(values))).T @ values
+        return self.tosparse().T @ values
 
     def scaled(self, weight: Array) -> Any:
-        n = len(self.data)
-        return sparse.csr_array((weight, self.data, np.arange(n + 1)), shape=(n, self.n_levels))
+        n_rows = len(self.data)
+        row_ends = np.arange(n_rows + 1)
+        return sparse.csr_array((weight, self.data, row_ends), shape=(n_rows, self.n_levels))
 
 
-def joint_codes(a: Coded, b: Coded) -> Array:
-    """One code for each pair of levels."""
-    wide = np.promote_types(a.data.dtype, np.min_scalar_type(-a.n_levels * b.n_levels - 1))
-    codes = np.multiply(a.data, b.n_levels, dtype=wide)
-    return np.add(codes, b.data, out=codes, casting="unsafe")
+def joint_codes(first: Coded, second: Coded) -> Array:
+    """Each row's pair of levels as one code: the first code × the second's levels + the second."""
+    n_pairs = first.n_levels * second.n_levels
+    dtype = np.promote_types(first.data.dtype, _smallest_signed_type(n_pairs))
+    codes = np.multiply(first.data, second.n_levels, dtype=dtype)
+    return np.add(codes, second.data, out=codes, casting="unsafe")
 
 
-def pack(a: Coded, b: Coded) -> Coded:
-    """The columns of both parts, side by side, from one code."""
-    left = np.repeat(dense(a.basis), b.n_levels, axis=0)
-    right = np.tile(dense(b.basis), (a.n_levels, 1))
-    codes = a.data.astype(np.min_scalar_type(len(left)))  # narrow and in place: new memory is slow
-    codes *= b.n_levels
-    codes += b.data.astype(codes.dtype, copy=False)
-    return Coded(codes, np.hstack([left, right]))
+def pack(first: Coded, second: Coded) -> Coded:
+    """One part with the columns of two side by side, which has a level for each pair of theirs."""
+    first_basis = np.repeat(dense(first.basis), second.n_levels, axis=0)
+    second_basis = np.tile(dense(second.basis), (first.n_levels, 1))
+    # The joint codes are narrow and computed in place, since new memory is slow.
+    codes = first.data.astype(np.min_scalar_type(len(first_basis)))
+    codes *= second.n_levels
+    codes += second.data.astype(codes.dtype, copy=False)
+    return Coded(codes, np.hstack([first_basis, second_basis]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Paired(Coded):
-    """As `pack`, for too many joint levels to write the basis out.
+    """The columns of two coded parts, its ``sides``, with one joint code for each row.
 
-    One lookup, or one sum over the rows, then serves both sides.
+    One lookup, or one sum over the rows, then serves both. Unlike the result of `pack`, it has too
+    many levels for its basis to be written out, so `expand` and `fold` go through the sides.
     """
 
     sides: tuple[Coded, Coded]
 
     @classmethod
-    def of(cls, a: Coded, b: Coded) -> Paired:
-        return cls(joint_codes(a, b), sides=(a, b))
+    def of(cls, first: Coded, second: Coded) -> Paired:
+        return cls(joint_codes(first, second), sides=(first, second))
 
     @property
     def n_levels(self) -> int:
@@ -166,29 +196,41 @@ class Paired(Coded):
         return self.sides[0].width + self.sides[1].width
 
     def __getitem__(self, rows: Any) -> Self:
-        return replace(self, data=self.data[rows], sides=(self.sides[0][rows], self.sides[1][rows]))
+        first, second = self.sides
+        return replace(self, data=self.data[rows], sides=(first[rows], second[rows]))
 
     def expand(self, coef: Array) -> Array:
-        a, b = self.sides
-        table = a.expand(coef[: a.width])[:, None] + b.expand(coef[a.width :])
+        first, second = self.sides
+        table = first.expand(coef[: first.width])[:, None] + second.expand(coef[first.width :])
         return table.reshape(-1, *coef.shape[1:])
 
     def fold(self, raw: Array) -> Array:
-        a, b = self.sides
-        table = raw.reshape(a.n_levels, b.n_levels, *raw.shape[1:])
-        return np.concatenate([a.fold(table.sum(axis=1)), b.fold(table.sum(axis=0))])
+        first, second = self.sides
+        table = raw.reshape(first.n_levels, second.n_levels, *raw.shape[1:])
+        return np.concatenate([first.fold(table.sum(axis=1)), second.fold(table.sum(axis=0))])
 
 
-def product(a: Part, b: Part) -> Part:
-    """Every column of a times every column of b."""
-    bases = [sparse.eye_array(x.width) if x.basis is None else x.basis for x in (a, b)]
-    basis = sparse.kron(*bases, format="csr")
-    if isinstance(a, Coded) and isinstance(b, Coded):
-        return Coded(joint_codes(a, b), basis)
-    n = a.data.shape[0]
-    left, right = a.scaled(np.ones(n)), b.scaled(np.ones(n))
-    row = np.repeat(np.arange(n), np.diff(left.indptr))
-    pairs = right[row].tocoo()
-    column = left.indices[pairs.row].astype(np.intp) * right.shape[1] + pairs.col
-    entries = left.data[pairs.row] * pairs.data, (row[pairs.row], column)
-    return Sparse(sparse.csr_array(entries, shape=(n, basis.shape[0])), basis)
+def _basis_or_identity(part: Part) -> Any:
+    return sparse.eye_array(part.width) if part.basis is None else part.basis
+
+
+def product(first: Part, second: Part) -> Part:
+    """The interaction of two parts: every column of the first times every column of the second.
+
+    Its basis is the Kronecker product of theirs, and each row of its Z that of their rows.
+    """
+    basis = sparse.kron(_basis_or_identity(first), _basis_or_identity(second), format="csr")
+    if isinstance(first, Coded) and isinstance(second, Coded):
+        return Coded(joint_codes(first, second), basis)
+    n_rows = first.data.shape[0]
+    left = first.tosparse()
+    right = second.tosparse()
+    # Each stored entry of the left matrix meets all entries in the same row of the right one. So
+    # ``pairs`` has a row for each left entry, which is a copy of that row of the right matrix.
+    row_of_entry = np.repeat(np.arange(n_rows), np.diff(left.indptr))
+    pairs = right[row_of_entry].tocoo()
+    rows = row_of_entry[pairs.row]
+    columns = left.indices[pairs.row].astype(np.intp) * right.shape[1] + pairs.col
+    values = left.data[pairs.row] * pairs.data
+    raw = sparse.csr_array((values, (rows, columns)), shape=(n_rows, basis.shape[0]))
+    return Sparse(raw, basis)

@@ -1,4 +1,4 @@
-"""Wording shared by errors and warnings."""
+"""Issuing warnings, checking simple arguments, and the wording that messages share."""
 
 import inspect
 import os
@@ -18,49 +18,66 @@ from skglz._typing import Array
 
 #: scikit-learn's, so that the filters that users have for it apply.
 ConvergenceWarning = exceptions.ConvergenceWarning
-_PACKAGE = os.path.dirname(__file__) + os.sep
+#: The path of every source file of this package starts with this.
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
 #: Half of a character, as text gets when it is read in the wrong encoding. UTF-8 cannot hold it.
 SURROGATE = re.compile(r"[\ud800-\udfff]")
 #: Warnings that are yet to be given, each as its message and category.
 Held = list[tuple[str, type[Warning]]]
-_held: ContextVar[Held | None] = ContextVar("held", default=None)
-_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+#: A message lists the positions of at most this many rows.
+_MAX_ROWS_LISTED = 5
+
+#: Within `holding_warnings`, the list that takes the warnings instead of the user.
+_held_warnings: ContextVar[Held | None] = ContextVar("held", default=None)
+#: The list of each open `recording_warnings` block. Every message is copied to all of them.
+_open_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+#: Within `advising`, the names of the arguments of the estimator that the user called.
 _caller_arguments: ContextVar[Collection[str] | None] = ContextVar("caller", default=None)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package."""
-    for record in _records.get():
+    for record in _open_records.get():
         record.append(message)
-    if (held := _held.get()) is not None:
+    held = _held_warnings.get()
+    if held is not None:
         held.append((message, category))
         return
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    frame = inspect.currentframe()
+    stack_level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame = frame.f_back
+        stack_level += 1
+    warnings.warn(message, category, stacklevel=stack_level)
 
 
 @contextmanager
 def recording_warnings() -> Iterator[list[str]]:
-    """The warnings of a block, which are given all the same. One that is held back is not there."""
+    """Collect the messages of the warnings in a block, without stopping them.
+
+    A warning that `holding_warnings` holds back within the block is not collected.
+    """
     record: list[str] = []
-    token = _records.set((*_records.get(), record))
+    token = _open_records.set((*_open_records.get(), record))
     try:
         yield record
     finally:
-        _records.reset(token)
+        _open_records.reset(token)
 
 
 def holding_warnings(function: Callable[..., Any], *args: Any) -> tuple[Any, Held]:
-    """A function's result, and what it would have warned of. Other threads are not affected."""
+    """Call a function, and return its result and its warnings instead of issuing them.
+
+    This concerns the warnings of `warn` only, and other threads are not affected.
+    """
     held: Held = []
-    token, records = _held.set(held), _records.set(())
+    held_token = _held_warnings.set(held)
+    records_token = _open_records.set(())
     try:
         return function(*args), held
     finally:
-        _held.reset(token)
-        _records.reset(records)
+        _held_warnings.reset(held_token)
+        _open_records.reset(records_token)
 
 
 @cache
@@ -94,25 +111,36 @@ def caller_takes(argument: str) -> bool:
 
 
 def shortened(text: str, most: int = 200) -> str:
-    """Text of at most so many characters, without its middle if need be."""
-    tail = 3 * most // 8
-    return text if len(text) <= most else f"{text[: most - tail - 1]}…{text[-tail:]}"
+    """Cut a text to at most ``most`` characters, by replacing its middle with an ellipsis."""
+    if len(text) <= most:
+        return text
+    tail_length = 3 * most // 8
+    head_length = most - tail_length - 1
+    return f"{text[:head_length]}…{text[-tail_length:]}"
 
 
 def first_few(items: Iterable[Any], most: int = 5) -> str:
-    """The first few items, quoted, and how many more there are."""
+    """List the first ``most`` items for a message, as in "'a', 'b' and 3 more"."""
     items = list(items)
-    plain = (x.item() if isinstance(x, np.generic) else x for x in items[:most])
-    shown = ", ".join(shortened(repr(x)) for x in plain)
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+    # The repr of a NumPy scalar would show its type.
+    plain_items = (item.item() if isinstance(item, np.generic) else item for item in items[:most])
+    text = ", ".join(shortened(repr(item)) for item in plain_items)
+    if len(items) > most:
+        text += f" and {len(items) - most:,} more"
+    return text
 
 
 def which_rows(mask: Array, positions: Array | None = None) -> str:
-    """Such as "2 rows (at positions 4, 7)"; ``positions`` are those of a subset of the rows."""
+    """Describe the rows that a mask selects, as in "2 rows (at positions 4, 7)".
+
+    If the mask covers only some rows of the user's data, ``positions`` says which those are.
+    """
     rows = np.flatnonzero(mask) if positions is None else positions[mask]
     plural = "" if len(rows) == 1 else "s"
-    shown = ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")
-    return f"{len(rows):,} row{plural} (at position{plural} {shown})"
+    listed = ", ".join(map(str, rows[:_MAX_ROWS_LISTED]))
+    if len(rows) > _MAX_ROWS_LISTED:
+        listed += ", ..."
+    return f"{len(rows):,} row{plural} (at position{plural} {listed})"
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> None:
@@ -137,15 +165,20 @@ def is_number(value: Any) -> bool:
 def check_number(
     name: str, value: Any, lower: float = -np.inf, upper: float = np.inf, *, whole: bool = False
 ) -> None:
-    """Refuse a value that is not a number from ``lower`` to ``upper``."""
-    if not (is_number(value) and lower <= value <= upper and (not whole or value == int(value))):
-        kind = "a whole number" if whole else "a number"
-        limits = f" from {lower:g} to {upper:g}" if upper < np.inf else f" of at least {lower:g}"
-        raise ValueError(f"{name} must be {kind}{limits * (lower > -np.inf)}; got {value!r}.")
+    """Refuse a value that is not a number from ``lower`` to ``upper``, and whole if asked."""
+    is_in_range = is_number(value) and lower <= value <= upper
+    if is_in_range and (not whole or value == int(value)):
+        return
+    expected = "a whole number" if whole else "a number"
+    if lower > -np.inf and upper < np.inf:
+        expected += f" from {lower:g} to {upper:g}"
+    elif lower > -np.inf:
+        expected += f" of at least {lower:g}"
+    raise ValueError(f"{name} must be {expected}; got {value!r}.")
 
 
 def check_limit(what: str, size: int, limit: int) -> None:
-    """Refuse a number of things that is too large."""
+    """Refuse a count above its limit. ``what`` is a plural, such as "alphas"."""
     if size > limit:
         raise ValueError(f"There are {size:,} {what}, and the limit is {limit:,}. Ask for fewer.")
 
@@ -157,11 +190,18 @@ def check_level(level: Any) -> None:
 
 
 def unique_name(name: str, taken: list[str], most: int | None = None) -> str:
-    """The name, numbered if it is taken. Cut to so many characters, as a sheet's, in any case."""
-    fold = str if most is None else str.casefold
-    used, out, number = {fold(x) for x in taken}, name[:most], 1
-    while fold(out) in used:
+    """Make a name differ from those taken, by a suffix such as " (2)" if need be.
+
+    ``most`` is for names like those of a workbook's sheets: the result has at most that many
+    characters, and names that differ only in case count as equal.
+    """
+    normalize = str if most is None else str.casefold
+    used = {normalize(other) for other in taken}
+    candidate = name[:most]
+    number = 1
+    while normalize(candidate) in used:
         number += 1
         suffix = f" ({number})"
-        out = name[: None if most is None else most - len(suffix)] + suffix
-    return out
+        stem = name if most is None else name[: most - len(suffix)]
+        candidate = stem + suffix
+    return candidate

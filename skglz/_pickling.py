@@ -17,12 +17,16 @@ from types import ModuleType
 from typing import Any, SupportsIndex, TypeVar
 
 C = TypeVar("C", bound=type)
+#: ``_new(cls, *arguments)`` calls ``cls.__new__``, as pickle does to make an empty instance.
 _new = vars(copyreg)["__newobj__"]
 
 
 @dataclass(frozen=True)
 class _Address:
-    """Is unpickled as what it names, such as "skglz:GLZRegressor"."""
+    """A stand-in for a public class or function, named like "skglz:GLZRegressor".
+
+    Calling it calls that object, and it comes out of a pickle as that object.
+    """
 
     name: str
 
@@ -34,8 +38,12 @@ class _Address:
 
 
 @dataclass(frozen=True)
-class _Maker:
-    """Makes an empty instance: itself for `copy`, and in a pickle by the standard library alone."""
+class _InstanceFactory:
+    """A callable for ``__reduce__`` that makes an empty instance of a public class.
+
+    `copy` calls it directly. A pickle stores it as functions of the standard library and the
+    class's public address, and so names nothing private.
+    """
 
     cls: type
     address: _Address
@@ -51,7 +59,8 @@ def _public_address(cls: Callable[..., Any]) -> _Address | None:
     """Find where the package exports a class or function. A user's or a private one has None."""
     module = cls.__module__
     while module.partition(".")[0] == "skglz":
-        if "._" not in module and vars(sys.modules[module]).get(cls.__name__) is cls:
+        is_public = "._" not in module
+        if is_public and vars(sys.modules[module]).get(cls.__name__) is cls:
             return _Address(f"{module}:{cls.__name__}")
         module = module.rpartition(".")[0]
     return None
@@ -62,16 +71,20 @@ def by_public_name(function: Callable[..., Any]) -> Callable[..., Any]:
     return _public_address(function) or function
 
 
-def _reduce(self: object, protocol: SupportsIndex) -> Any:
-    if (address := _public_address(type(self))) is None:
+def _reduce_by_public_name(self: object, protocol: SupportsIndex) -> Any:
+    """A ``__reduce_ex__`` that names the object's class by its public address, if it has one."""
+    address = _public_address(type(self))
+    if address is None:
         return object.__reduce_ex__(self, protocol)
-    usual: Any = object.__reduce_ex__(self, 2)
-    return _Maker(type(self), address), usual[1][1:], *usual[2:]
+    # Protocol 2 always gives (_new, (cls, *arguments), state, ...).
+    default: Any = object.__reduce_ex__(self, 2)
+    _, (_, *arguments), *state = default
+    return _InstanceFactory(type(self), address), tuple(arguments), *state
 
 
 def pickled_by_public_name(cls: C) -> C:
     """Decorate a class whose instances, and those of its subclasses, are to last in pickles."""
-    cls.__reduce_ex__ = _reduce  # type: ignore[method-assign, assignment]
+    cls.__reduce_ex__ = _reduce_by_public_name  # type: ignore[method-assign, assignment]
     return cls
 
 
@@ -80,10 +93,12 @@ class _Discarded:
 
 
 def _cached(*names: str) -> dict[str, str]:
+    """Make entries of `OLD_ADDRESSES` for classes that old pickles hold only as a cache."""
     return dict.fromkeys(names, f"{__name__}:_Discarded")
 
 
 def _now_in(module: str, *names: str) -> dict[str, str]:
+    """Make entries of `OLD_ADDRESSES` for names that are to be found in this module."""
     return {name: f"{module}:{name}" for name in names}
 
 
@@ -164,6 +179,7 @@ def _module_or_stand_in(name: str) -> ModuleType:
 
 
 def _look_up(module: str, addresses: Mapping[str, str], name: str) -> Any:
+    """Find what an old name stands for. This serves as the ``__getattr__`` of an old module."""
     if name not in addresses:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
     return pkgutil.resolve_name(addresses[name])

@@ -21,24 +21,25 @@ _PARAMETER_BITS = 30
 
 
 def generator(random_state: Seed) -> np.random.Generator:
-    """A generator from a seed, a generator or a legacy RandomState."""
+    """Make a generator from a seed, a generator or a legacy RandomState."""
     if isinstance(random_state, np.random.RandomState):
         return np.random.default_rng(random_state.randint(2**31 - 1, size=4))
     return np.random.default_rng(random_state)
 
 
 def without_last_digits(parameter: Value) -> Array:
-    """A parameter for one of NumPy's samplers, rounded so that its last digits do not count.
+    """Round a parameter for one of NumPy's samplers, so that its last digits do not count.
 
     The samplers change their method at round values, such as a Poisson mean of 10 or a chance of
     one half. A fit to round data lands on these, on either side by rounding.
     """
     mantissa, exponent = np.frexp(parameter)
-    return np.ldexp(np.round(np.ldexp(mantissa, _PARAMETER_BITS)), exponent - _PARAMETER_BITS)
+    leading_bits = np.round(np.ldexp(mantissa, _PARAMETER_BITS))
+    return np.ldexp(leading_bits, exponent - _PARAMETER_BITS)
 
 
 def steady_gamma_shape(shape: Value) -> Array:
-    """A shape for NumPy's gamma sampler, which is exactly 1 if it is 1 but for rounding.
+    """Set a shape for NumPy's gamma sampler to exactly 1 where it is 1 but for rounding.
 
     That sampler has one method for shapes below 1, one for 1 itself, and one for those above.
     """
@@ -53,10 +54,10 @@ def covariance_root(covariance: Array, scale: Array) -> Array:
     factor it exists for a singular covariance.
     """
     unit = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / unit / unit[:, None])
     # A square root would turn an error of 1e-16 into 1e-8, so a straight line replaces it near 0.
-    roots = values.clip(0) / np.sqrt(values.clip(_SMALL_EIGENVALUE))
-    return scale[:, None] * ((vectors * roots) @ vectors.T)
+    roots = eigenvalues.clip(0) / np.sqrt(eigenvalues.clip(_SMALL_EIGENVALUE))
+    return scale[:, None] * ((eigenvectors * roots) @ eigenvectors.T)
 
 
 def independent_gammas(rng: np.random.Generator, shape: Array) -> Array:
@@ -65,6 +66,9 @@ def independent_gammas(rng: np.random.Generator, shape: Array) -> Array:
     NumPy's sampler tries again after a rejection, so one changed decision shifts all later draws.
     Here each draw has one try of Marsaglia and Tsang's method, which succeeds at least 95% of the
     time, and otherwise inverts the distribution function.
+
+    For a shape a, with d = a - 1/3, a standard normal z and v = (1 + z / sqrt(9d))³, that method
+    accepts the draw dv with probability exp(z²/2 + d(ln v + 1 - v)) (Marsaglia and Tsang 2000).
     """
     normal = rng.standard_normal(len(shape))
     for_test, for_inversion, for_shrinking = rng.random((3, len(shape)))

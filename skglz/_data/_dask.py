@@ -1,4 +1,8 @@
-"""Rows that live on Dask workers. Only sums and summaries of them come back."""
+"""Rows that live on Dask workers. Only sums and summaries of them come back.
+
+Each partition of the user's DataFrame becomes a list of pieces, as `Rows` holds them in memory. A
+warning on a worker would not reach the user, so every task returns its warnings with its results.
+"""
 
 from __future__ import annotations
 
@@ -12,76 +16,107 @@ import dask
 from skglz._data._rows import Rows, add, quietly
 from skglz._messages import Held, holding_warnings, warn
 
-#: So many partial sums are added in one task.
-_FAN_IN = 8
-#: What a task gives: a list of results, and the warnings on the way to them.
-Outcome = tuple[list[Any], Held]
+#: One task adds up at most this many partial sums, so the total is built as a tree of tasks.
+_MAX_SUMS_PER_TASK = 8
+#: What a task returns: a list of results, and the warnings that arose on the way to them.
+TaskResult = tuple[list[Any], Held]
 
 
-def _each(function: Callable[..., Any], args: tuple[Any, ...], pieces: list[Any]) -> list[Any]:
+def _gather_partition(
+    function: Callable[..., Any], args: tuple[Any, ...], pieces: list[Any]
+) -> list[Any]:
+    """Call the function on each piece of one partition, and list the results."""
     return [quietly(function, piece, *args) for piece in pieces]
 
 
-def _flat(function: Callable[..., Any], args: tuple[Any, ...], pieces: list[Any]) -> list[Any]:
-    return [new for result in _each(function, args, pieces) for new in result]
+def _map_partition(
+    function: Callable[..., Any], args: tuple[Any, ...], pieces: list[Any]
+) -> list[Any]:
+    """Join the lists of new pieces that the function makes from each piece of one partition."""
+    results = _gather_partition(function, args, pieces)
+    return [new_piece for new_pieces in results for new_piece in new_pieces]
 
 
-def _sum(function: Callable[..., Any], args: tuple[Any, ...], pieces: list[Any]) -> list[Any]:
-    """A list of the one sum, or of none for an empty partition."""
-    return [reduce(add, (quietly(function, piece, *args) for piece in pieces))] if pieces else []
+def _sum_partition(
+    function: Callable[..., Any], args: tuple[Any, ...], pieces: list[Any]
+) -> list[Any]:
+    """Sum the function over one partition. The list holds that sum, or nothing without pieces."""
+    if not pieces:
+        return []
+    terms = (quietly(function, piece, *args) for piece in pieces)
+    return [reduce(add, terms)]
 
 
-def _step(how: Callable[[list[Any]], list[Any]], outcome: Outcome) -> Outcome:
-    results, held = holding_warnings(how, outcome[0])
-    return results, outcome[1] + held
+def _run_task(operation: Callable[[list[Any]], list[Any]], previous: TaskResult) -> TaskResult:
+    """Apply an operation to the pieces from an earlier task, and pass on the warnings of both."""
+    pieces, earlier_warnings = previous
+    results, new_warnings = holding_warnings(operation, pieces)
+    return results, earlier_warnings + new_warnings
 
 
-def _combine(*sums: Outcome) -> Outcome:
-    terms = [term for one, _ in sums for term in one]
-    held = list(dict.fromkeys(warning for _, some in sums for warning in some))
-    # A task must leave its inputs as they are, since it may be run again.
-    return [reduce(add, terms[1:], copy.deepcopy(terms[0]))] if terms else [], held
+def _add_partial_sums(*partial_sums: TaskResult) -> TaskResult:
+    """Add up the sums from several tasks, and keep each of their warnings once."""
+    terms = []
+    all_warnings: Held = []
+    for sums, task_warnings in partial_sums:
+        terms += sums
+        all_warnings += task_warnings
+    distinct_warnings = list(dict.fromkeys(all_warnings))
+    if not terms:
+        return [], distinct_warnings
+    # `add` works in place, and a task must leave its inputs as they are, since it may be run again.
+    total = reduce(add, terms[1:], copy.deepcopy(terms[0]))
+    return [total], distinct_warnings
 
 
 class DaskRows(Rows):
-    """Each piece is a delayed `Outcome`, with what ``Rows`` would hold for one partition.
+    """`Rows` on Dask. It holds a delayed `TaskResult` with the pieces of each partition.
 
-    Nothing is scattered, so the scheduler can rebuild whatever a lost worker held. Warnings
-    come back with the results, and ``given`` has those that the user has had already.
+    Nothing is scattered, so the scheduler can rebuild whatever a lost worker held.
+    ``issued_warnings`` lists the warnings that the user has had already. It is shared with all rows
+    that derive from these, so that a warning is not repeated in every pass.
     """
 
-    def __init__(self, pieces: Iterable[Any], given: Held | None = None) -> None:
+    def __init__(self, pieces: Iterable[Any], issued_warnings: Held | None = None) -> None:
         super().__init__(pieces)
-        self._given = [] if given is None else given
+        self._issued_warnings = [] if issued_warnings is None else issued_warnings
 
     def _compute(self, tasks: list[Any]) -> list[Any]:
-        outcomes = dask.compute(*tasks)
-        for warning in (warning for _, held in outcomes for warning in held):
-            if warning not in self._given:
-                self._given.append(warning)
-                warn(*warning)
-        return [x for results, _ in outcomes for x in results]
+        """Run the tasks, issue their new warnings, and join their lists of results."""
+        all_results = []
+        for results, task_warnings in dask.compute(*tasks):
+            all_results += results
+            for warning in task_warnings:
+                if warning not in self._issued_warnings:
+                    self._issued_warnings.append(warning)
+                    warn(*warning)
+        return all_results
 
-    def _tasks(self, how: Callable[..., Any], function: Any, args: tuple[Any, ...]) -> list[Any]:
-        task = dask.delayed(
-            partial(_step, partial(how, function, args)), pure=False, traverse=False
-        )
-        return [task(piece) for piece in self._pieces]
+    def _tasks(
+        self, operation: Callable[..., Any], function: Any, args: tuple[Any, ...]
+    ) -> list[Any]:
+        """Make a delayed ``operation(function, args, pieces)`` for each partition."""
+        run = partial(_run_task, partial(operation, function, args))
+        task = dask.delayed(run, pure=False, traverse=False)
+        return [task(partition) for partition in self._pieces]
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
-        return self._compute(self._tasks(_each, function, args))
+        return self._compute(self._tasks(_gather_partition, function, args))
 
     def sum(self, function: Callable[..., Any], *args: Any) -> Any:
-        sums, combine = self._tasks(_sum, function, args), dask.delayed(_combine, pure=False)
+        sums = self._tasks(_sum_partition, function, args)
+        combine = dask.delayed(_add_partial_sums, pure=False)
         while len(sums) > 1:
-            sums = [combine(*sums[i : i + _FAN_IN]) for i in range(0, len(sums), _FAN_IN)]
+            starts = range(0, len(sums), _MAX_SUMS_PER_TASK)
+            sums = [combine(*sums[start : start + _MAX_SUMS_PER_TASK]) for start in starts]
         return self._compute(sums)[0]
 
     def map(self, function: Callable[..., list[Any]], *args: Any) -> DaskRows:
-        return DaskRows(self._tasks(_flat, function, args), self._given)
+        return DaskRows(self._tasks(_map_partition, function, args), self._issued_warnings)
 
     def regrouped(self, function: Callable[[list[Any]], list[Any]]) -> DaskRows:
-        return self.kept()  # each partition has codes of its own
+        # Each partition codes its levels in its own way, so pieces cannot be joined across them.
+        return self.kept()
 
     def kept(self) -> DaskRows:
-        return DaskRows(dask.persist(*self._pieces), self._given)
+        return DaskRows(dask.persist(*self._pieces), self._issued_warnings)

@@ -15,18 +15,22 @@ from skglz._data._rows import Rows
 from skglz._typing import Table, Vector
 
 
-def _read(
+def _read_partition(
     inputs: Inputs, check: Callable[[Sample], Sample], frame: Frame, arguments: Mapping[str, Vector]
 ) -> Sample:
+    """Read one Dask partition as a `Sample`, and pass that through the check."""
     return check(inputs.sample(frame, **arguments))
 
 
 @dataclass(frozen=True)
 class Data:
-    """X and, by name, what comes with its rows. On Dask, ``frame`` has X's columns but no rows."""
+    """Everything that was passed to ``fit``, and the rules for reading it."""
 
+    #: The table as the user gave it.
     X: Table
+    #: The columns of X. On Dask it has their names and types, but no rows.
     frame: Frame
+    #: The arguments with a value for each row, such as y and sample_weight, by name.
     arguments: Mapping[str, Vector]
     inputs: Inputs
 
@@ -34,7 +38,11 @@ class Data:
     def of(
         cls, X: Table, arguments: Mapping[str, Vector], distributable: bool, **reading: Any
     ) -> Data:
-        """``reading`` are the arguments of `Inputs.of`."""
+        """Collect the arguments of a fit.
+
+        ``distributable`` says whether the estimator can fit a Dask DataFrame. ``reading`` holds the
+        further arguments of `Inputs.of`.
+        """
         frame = schema(X) if distributable and is_dask(X) else Frame(X)
         return cls(X, frame, arguments, Inputs.of(frame, arguments, **reading))
 
@@ -43,14 +51,19 @@ class Data:
         return is_dask(self.X)
 
     def has(self, argument: str) -> bool:
+        """Whether the user passed the argument of this name."""
         return self.arguments.get(argument) is not None
 
     def sample(self) -> Sample:
-        """The rows that count, if they are in memory."""
+        """Read the rows of positive weight and exposure. X must be in memory."""
         return self.inputs.sample(self.frame, **self.arguments)
 
     def samples(self, check: Callable[[Sample], Sample]) -> Rows:
-        """The rows that count, as a `Sample` for each partition, passed through a check."""
+        """Read the rows of positive weight and exposure, as a `Sample` for each partition.
+
+        Each sample is passed through ``check``. Data in memory are a single partition.
+        """
         if self.is_distributed:
-            return read_partitions(partial(_read, self.inputs, check), self.X, self.arguments)
+            read = partial(_read_partition, self.inputs, check)
+            return read_partitions(read, self.X, self.arguments)
         return Rows([check(self.sample())])

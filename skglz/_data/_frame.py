@@ -27,6 +27,11 @@ from skglz._data._values import (
 from skglz._messages import first_few, warn
 from skglz._typing import Array, Table
 
+#: The methods by which the lazy tables of various libraries are loaded, in order of preference.
+_LOADING_METHODS = ("to_arrow_table", "to_pyarrow", "toPandas", "collect")
+#: The error for an unknown column lists at most this many of the columns that X has.
+_MAX_COLUMNS_LISTED = 20
+
 
 def is_dask(data: Any) -> bool:
     """Whether this is a Dask collection; Dask is not imported to find out."""
@@ -52,12 +57,13 @@ def as_table(X: Table) -> Table:
 def _refuse_unloaded(X: Table) -> None:
     """Refuse what has columns but is no table in memory, and say how to make it one."""
     if isinstance(X, nw.LazyFrame):
-        native = X.to_native()
-        loaders = ("to_arrow_table", "to_pyarrow", "toPandas", "collect")
-        method = next((name for name in loaders if hasattr(type(native), name)), "collect")
+        native_type = type(X.to_native())
+        method = next((name for name in _LOADING_METHODS if hasattr(native_type, name)), "collect")
         raise TypeError(f"X is a lazy table. Load it first, with .{method}().")
     is_records = isinstance(X, list | tuple) and len(X) > 0 and isinstance(X[0], Mapping)
-    if is_records or (isinstance(X, Mapping) and not sparse.issparse(X)):
+    # SciPy's DOK matrices are mappings too.
+    is_dict = isinstance(X, Mapping) and not sparse.issparse(X)
+    if is_records or is_dict:
         raise TypeError(f"X is a {type(X).__name__}. Make it a table, with pandas.DataFrame(X).")
     if type(X).__module__.startswith("pyarrow") and hasattr(X, "to_table"):
         raise TypeError("X is a lazy table. Load it first, with .to_table().")
@@ -67,6 +73,8 @@ class Frame:
     """Columns of X by name. It reads them when asked and never changes them.
 
     An array's columns are called x0, x1, ..., and any column may be named by its position.
+    Indexing a frame gives a view of some rows, which shares the data. Every method but `column`
+    returns values for the rows in view only.
     """
 
     def __init__(self, X: Table) -> None:
@@ -77,36 +85,46 @@ class Frame:
                 "predict_dispersion and score. Call .compute() on X first, or use X.map_partitions."
             )
         X = as_table(X)
+        #: The row labels of a pandas DataFrame, or None.
         self.index = X.index if isinstance(X, pd.DataFrame) else None
         if not isinstance(X, pd.DataFrame | np.ndarray):
             X = nw.from_native(X, pass_through=True)
         _refuse_unloaded(X)
+        #: Whether X is a table with column names, and not an array.
         self.named = isinstance(X, pd.DataFrame | nw.DataFrame)
         self.data = X if self.named else _check_matrix(X)
+        # A sparse matrix is held as float64, so its original float type is noted here.
         self._sparse_precision = precision_of(X) if sparse.issparse(X) else np.float64
         self.n_rows: int = self.data.shape[0]
         labels = X.columns if self.named else (f"x{j}" for j in range(self.data.shape[1]))
-        self._name([plain_level(label) for label in labels])
-        #: The positions in X of the rows in view, if they are not all.
+        self._set_names([plain_level(label) for label in labels])
+        #: The positions in X of the rows in view, or None if all are.
         self.positions: Array | None = None
+        #: A cache of a DataFrame's columns by position, since pandas is slow to make a Series.
         self._series: dict[int, pd.Series] = {}
+        #: A cache of the results of `codes`.
         self.codes_by_column: dict[Hashable, tuple[Array, Any, bool]] = {}
-        #: Each row's band, by the column and the edges.
+        #: A cache of each row's band, by the column and the bytes of the edges.
         self.bands: dict[tuple[Hashable, bytes], Array] = {}
 
-    def _name(self, columns: Sequence[Any]) -> None:
+    def _set_names(self, columns: Sequence[Any]) -> None:
+        """Give the columns these names, which must be distinct."""
         self.columns = list(columns)
-        self._where = {label: j for j, label in enumerate(columns)}
-        if len(self._where) < len(columns):
-            twice = [label for label, count in Counter(columns).items() if count > 1]
-            raise ValueError(f"X has duplicate column names: {first_few(twice)}. Rename them.")
+        self._position_by_name = {name: position for position, name in enumerate(columns)}
+        if len(self._position_by_name) < len(columns):
+            repeated = [name for name, count in Counter(columns).items() if count > 1]
+            raise ValueError(f"X has duplicate column names: {first_few(repeated)}. Rename them.")
 
     @property
     def is_sparse(self) -> bool:
         return sparse.issparse(self.data)
 
     def align(self, columns: Sequence[Any], named: bool, owner: str) -> Frame:
-        """Match the columns of the training data: by name if both have names, else by position."""
+        """Match the columns of the training data: by name if both have names, else by position.
+
+        ``columns`` are the training columns, ``named`` says whether the training data had names,
+        and ``owner`` is the estimator's name. Matching by position renames this frame's columns.
+        """
         if self.named and named:
             return self
         if len(self.columns) != len(columns):
@@ -114,63 +132,77 @@ class Frame:
                 f"X has {len(self.columns)} features, but {owner} is expecting {len(columns)} "
                 "features as input."
             )
-        if any(isinstance(label, str) for label in (columns if named else self.columns)) and (
-            named or self.named
-        ):
-            has = "does not have valid" if named else "has"
+        # As in scikit-learn, only text counts as a feature name.
+        if named and any(isinstance(name, str) for name in columns):
             warn(
-                f"X {has} feature names, but {owner} was fitted {'with' if named else 'without'} "
-                "feature names; its columns are matched by position."
+                f"X does not have valid feature names, but {owner} was fitted with feature names; "
+                "its columns are matched by position."
             )
-        self._name(columns)
+        elif self.named and any(isinstance(name, str) for name in self.columns):
+            warn(
+                f"X has feature names, but {owner} was fitted without feature names; its columns "
+                "are matched by position."
+            )
+        self._set_names(columns)
         return self
 
     def __getitem__(self, rows: slice | Array) -> Frame:
-        """A view of some rows, by their indices or a mask."""
+        """Make a view of some rows, given by their indices or a mask."""
         positions = np.arange(self.n_rows) if self.positions is None else self.positions
         view = copy.copy(self)
-        view.positions, view.codes_by_column, view.bands = positions[rows], {}, {}
+        view.positions = positions[rows]
         view.n_rows = len(view.positions)
+        view.codes_by_column = {}
+        view.bands = {}
         return view
 
     def __contains__(self, column: Hashable) -> bool:
-        return column in self._where
+        return column in self._position_by_name
 
     def resolve(self, column: Any) -> Any:
         """The name of a column that is given by name or by position."""
-        if isinstance(column, Hashable) and column in self._where:
-            return self.columns[self._where[column]]
+        if isinstance(column, Hashable) and column in self._position_by_name:
+            return self.columns[self._position_by_name[column]]
         by_position = isinstance(column, int | np.integer) and 0 <= column < len(self.columns)
         if by_position and all(isinstance(label, str) for label in self.columns):
             return self.columns[column]
-        raise ValueError(f"X has no column {column!r}; it has {first_few(self.columns, 20)}.")
+        listed = first_few(self.columns, _MAX_COLUMNS_LISTED)
+        raise ValueError(f"X has no column {column!r}; it has {listed}.")
 
     def column(self, column: Hashable) -> Any:
-        """A whole column, as X holds it."""
-        j = self._position(column)
+        """Get a whole column as X holds it, including any rows that are not in view."""
+        position = self._position(column)
         if isinstance(self.data, pd.DataFrame):
-            if j not in self._series:  # pandas is slow to make one
-                self._series[j] = self.data.iloc[:, j]
-            return self._series[j]
+            if position not in self._series:
+                self._series[position] = self.data.iloc[:, position]
+            return self._series[position]
         if self.named:
-            return self.data.get_column(self.data.columns[j])
+            return self.data.get_column(self.data.columns[position])
         if not self.is_sparse:
-            return self.data[:, j]
-        values, entries = np.zeros(self.data.shape[0]), slice(*self.data.indptr[j : j + 2])
+            return self.data[:, position]
+        values = np.zeros(self.data.shape[0])
+        entries = self._stored_entries(position)
         values[self.data.indices[entries]] = self.data.data[entries]
         return values.astype(self._sparse_precision, copy=False)
 
+    def _stored_entries(self, position: int) -> slice:
+        """Find where a sparse X, which is held in CSC format, stores the entries of one column."""
+        return slice(self.data.indptr[position], self.data.indptr[position + 1])
+
     def _position(self, column: Hashable) -> int:
-        if column not in self._where:
+        if column not in self._position_by_name:
             raise ValueError(f"X lacks the column {column!r}, which the model uses. Add it.")
-        return self._where[column]
+        return self._position_by_name[column]
 
     def _in_view(self, values: Any) -> Any:
+        """Reduce values for all rows of X to those of the rows in view."""
         return values if self.positions is None else values[self.positions]
 
     def is_ordered(self, column: Hashable) -> bool:
         """Whether a factor's levels have a declared order."""
-        return bool(getattr(self.column(column).dtype, "ordered", self.codes(column)[2]))
+        _, _, has_declared_levels = self.codes(column)
+        # A pandas category always declares its levels, so there its own flag decides.
+        return bool(getattr(self.column(column).dtype, "ordered", has_declared_levels))
 
     def is_factor(self, column: Hashable) -> bool:
         """Whether a column is a factor by default: text, category or boolean."""
@@ -179,9 +211,9 @@ class Frame:
         values = self.column(column)
         kind = kind_of(values)
         if kind in ("date", "complex"):
-            to_numbers(values, f"Column {column!r}")
+            to_numbers(values, f"Column {column!r}")  # This raises the error for such a column.
         if kind == "mixed":
-            factorize(values, f"column {column!r}")
+            factorize(values, f"column {column!r}")  # This refuses values that cannot be levels.
             warn(
                 f"Column {column!r} mixes values of several types and is read as a factor. If it "
                 "is a number, convert it with pandas.to_numeric; if not, make it all text."
@@ -190,66 +222,88 @@ class Frame:
 
     def is_full(self, column: Hashable) -> bool:
         """Whether a column stores a value for every row, as all but sparse ones do."""
-        j = self._position(column)
-        return not self.is_sparse or np.diff(self.data.indptr[j : j + 2])[0] == self.data.shape[0]
+        position = self._position(column)
+        if not self.is_sparse:
+            return True
+        entries = self._stored_entries(position)
+        return entries.stop - entries.start == self.data.shape[0]
 
     def numbers(self, column: Hashable, allow_missing: bool = False) -> Array:
-        """A column as finite floats."""
+        """Read a column as floats. NaN and infinity are refused, unless ``allow_missing``."""
         values = self._in_view(to_numbers(self.column(column), f"Column {column!r}"))
         if not allow_missing:
             check_finite(values, f"Column {column!r}", self.positions)
         return values
 
     def precision(self, column: Hashable) -> type[np.floating]:
-        """The float in which X holds a column."""
+        """The float type in which X holds a column; float64 for any other type."""
         return precision_of(self.column(column))
 
     def cut(self, column: Hashable, edges: Array, values: Array) -> Array:
-        """How many edges lie below each of a column's values; in float32, 1.2 is not above 1.2."""
-        if is_decimal(self.column(column)):  # an edge may have been learnt from an inexact cast
+        """Count the edges below each of a column's ``values``, which gives the index of its band.
+
+        The edges are rounded to the column's precision, so that a float32 of 1.2 is not above 1.2.
+        """
+        if is_decimal(self.column(column)):
+            # An edge may have been learnt from a cast to float that was one bit too low.
             edges = edges + np.abs(np.spacing(edges))
         with np.errstate(over="ignore"):
-            return np.searchsorted(edges.astype(self.precision(column)).astype(float), values)
+            rounded_edges = edges.astype(self.precision(column)).astype(float)
+            return np.searchsorted(rounded_edges, values)
 
-    def _at_once(self, columns: Sequence[Any]) -> Array | None:
-        """Columns of an array of finite numbers, which is slow to read one by one; else None."""
+    def _finite_array_columns(self, columns: Sequence[Any]) -> Array | None:
+        """Read several columns of a numeric array at once, which is faster than one by one.
+
+        The result is None if X is no such array, or if a value may not be finite.
+        """
         if not (isinstance(self.data, np.ndarray) and self.data.dtype.kind in "fiub"):
             return None
-        where = [self._position(column) for column in columns]
-        every = where == list(range(self.data.shape[1]))
-        values = self._in_view(self.data if every else self.data[:, where])
+        positions = [self._position(column) for column in columns]
+        is_whole_array = positions == list(range(self.data.shape[1]))
+        values = self._in_view(self.data if is_whole_array else self.data[:, positions])
         values = values.astype(float, copy=False)
+        # A NaN or an infinity shows in its column's sum, which needs no mask as large as X.
         with np.errstate(all="ignore"):
-            return values if np.isfinite(np.ones(len(values)) @ values).all() else None
+            column_sums = np.ones(len(values)) @ values
+        return values if np.isfinite(column_sums).all() else None
 
     def sums(self, columns: Sequence[Any], weight: Array) -> Array:
-        """The weighted sum of each of several numeric columns."""
-        if (values := self._at_once(columns)) is not None:
+        """Compute the weighted sum of each of several numeric columns."""
+        values = self._finite_array_columns(columns)
+        if values is not None:
             return weight @ values
         with np.errstate(all="ignore"):
-            sums = np.array([weight @ self.numbers(x, allow_missing=True) for x in columns])
-        for j in np.flatnonzero(~np.isfinite(sums)).tolist():
-            self.numbers(columns[j])  # names the rows
+            sums = np.array([weight @ self.numbers(name, allow_missing=True) for name in columns])
+        for index in np.flatnonzero(~np.isfinite(sums)).tolist():
+            self.numbers(columns[index])  # This raises the error that names the rows at fault.
         return sums
 
     def matrix(self, columns: Sequence[Any], centres: Sequence[float] | None = None) -> Array:
-        """Several numeric columns side by side, less their centres; it may share X's memory."""
-        if (values := self._at_once(columns)) is not None:
+        """Put numeric columns side by side, less their centres. The result may share X's memory."""
+        values = self._finite_array_columns(columns)
+        if values is not None:
             return values if centres is None else values - centres
-        out = np.empty((self.n_rows, len(columns)), order="F")
-        for j, column in enumerate(columns):
-            np.subtract(self.numbers(column), 0.0 if centres is None else centres[j], out=out[:, j])
-        return out
+        matrix = np.empty((self.n_rows, len(columns)), order="F")
+        for index, column in enumerate(columns):
+            centre = 0.0 if centres is None else centres[index]
+            np.subtract(self.numbers(column), centre, out=matrix[:, index])
+        return matrix
 
     def sparse_matrix(self, columns: Sequence[Any]) -> Any:
-        """Several columns of a sparse X, still sparse."""
-        values = self._in_view(self.data[:, [self._position(c) for c in columns]].tocsr())
-        for j in values.indices[~np.isfinite(values.data)][:1]:
-            self.numbers(columns[j])
+        """Read several columns of a sparse X as a CSR array of finite numbers."""
+        positions = [self._position(column) for column in columns]
+        values = self._in_view(self.data[:, positions].tocsr())
+        faulty_columns = values.indices[~np.isfinite(values.data)]
+        if len(faulty_columns):
+            self.numbers(columns[faulty_columns[0]])  # This raises the error that names the rows.
         return values
 
     def codes(self, column: Hashable) -> tuple[Array, Any, bool]:
-        """A column's codes (-1 where missing), their values, and whether the order is declared."""
+        """Read a column as a factor.
+
+        The result is each row's code (-1 where missing), the value that each code stands for, and
+        whether the column's type declares the order of those values.
+        """
         if column not in self.codes_by_column:
             codes, values, declared = factorize(self.column(column), f"column {column!r}")
             self.codes_by_column[column] = self._in_view(codes), values, declared
@@ -257,9 +311,10 @@ class Frame:
 
 
 def _check_matrix(X: Table) -> Any:
+    """Validate an X without column names, and return it as a 2-D array or a CSC array."""
     X = unmasked(X)
     if isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U":
-        X = np.asarray(X, dtype=object)  # or numbers beside text would become text
+        X = np.asarray(X, dtype=object)  # Otherwise numbers beside text would become text.
     X = check_array(
         nw.to_native(X, pass_through=True),
         accept_sparse=True,

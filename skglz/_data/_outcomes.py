@@ -12,77 +12,85 @@ from skglz._data._frame import Frame
 from skglz._typing import Array, Value
 
 
+def _take_rows(values: Any, rows: slice | Array) -> Any:
+    """Select rows from an array, a frame, or each array of a mapping. None stays None."""
+    if values is None:
+        return None
+    if isinstance(values, Mapping):
+        return {name: array[rows] for name, array in values.items()}
+    return values[rows]
+
+
 @dataclass(frozen=True)
 class Outcomes:
-    """``y`` is a rate, an average over ``weight`` units; ``count`` is how often a row repeats.
+    """The response of some rows, with their weights, exposures and offsets."""
 
-    ``extras`` holds whatever else came with the rows, by the name of its argument.
-    """
-
+    #: The rate: the user's y divided by the exposure. It is an average over ``weight`` units.
     y: Array
+    #: The prior weight times the exposure.
     weight: Array
+    #: The frequency weight: how often each row repeats. None means once.
     count: Array | None = None
     exposure: Array | None = None
     offset: Array | None = None
+    #: Whatever else came with the rows, such as "cluster", by the name of its argument.
     extras: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __getitem__(self, rows: slice | Array) -> Self:
-        def cut(values: Any) -> Any:
-            if isinstance(values, Mapping):
-                return {name: x[rows] for name, x in values.items()}
-            return None if values is None else values[rows]
-
-        return replace(self, **{f.name: cut(getattr(self, f.name)) for f in fields(self)})
+        names = [attribute.name for attribute in fields(self)]
+        return replace(self, **{name: _take_rows(getattr(self, name), rows) for name in names})
 
     def counted(self, values: Value) -> Value:
-        """Values of single rows, times the number of their repeats."""
+        """Multiply each row's value by the number of times that the row repeats."""
         return values if self.count is None else self.count * values
 
     def total(self, values: Value) -> float:
-        """The sum of values over the rows and their repeats."""
+        """Sum values over the rows and their repeats. A single number stands for every row."""
         values = self.counted(values)
         if np.ndim(values) == 0:
             return float(values) * len(self) if len(self) else 0.0
-        return float(np.count_nonzero(values) if values.dtype == bool else values.sum())
+        if values.dtype == bool:
+            return float(np.count_nonzero(values))
+        return float(values.sum())
 
     @property
     def mass(self) -> Array:
-        """The weight of each row with its repeats."""
+        """Each row's total weight: prior weight times exposure times frequency weight."""
         return self.counted(self.weight)
 
     @property
     def scale(self) -> Array:
-        """What turns a rate into y as the user has it."""
+        """The factor that turns a rate into the user's y: the exposure, or else 1."""
         return np.ones(len(self)) if self.exposure is None else self.exposure
 
     @property
     def given(self) -> Array:
-        """y as the user has it."""
+        """The response as the user gave it: the rate times the exposure."""
         return self.y if self.exposure is None else self.y * self.exposure
 
 
 @dataclass(frozen=True)
 class Sample(Outcomes):
-    """Outcomes beside their columns of X."""
+    """`Outcomes` together with the same rows of X. A fit leaves out the rows of weight 0."""
 
     frame: Frame = field(kw_only=True)
 
     @property
     def positions(self) -> Array | None:
-        """Where the rows stand in X, unless they are all of it."""
+        """The positions in X of the sample's rows, or None if it has all rows of X."""
         return self.frame.positions
 
     def selected(self, values: Array) -> Array:
-        """Of one value for each row of X, those of the rows that count."""
+        """Reduce an array with a value for each row of X to the sample's rows."""
         return values if self.positions is None else values[self.positions]
 
     def for_all_rows(self, values: Array) -> Array:
-        """One value for each row of X: NaN for those that do not count."""
+        """Expand values of the sample's rows to all rows of X, with NaN for the others."""
         if self.positions is None:
             return values
-        out = np.full(self.frame.data.shape[0], np.nan)
-        out[self.positions] = values
-        return out
+        expanded = np.full(self.frame.data.shape[0], np.nan)
+        expanded[self.positions] = values
+        return expanded

@@ -19,7 +19,7 @@ from skglz._estimators._base.regressor import Regressor, model_of
 from skglz._estimators._glz import GLZRegressor
 from skglz._messages import arguments_of, check_choice, holding_warnings, warn
 from skglz._model._display.cautions import total_notes
-from skglz._model._display.render import Summary
+from skglz._model._display.render import Summary, join_summaries
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._likelihood.deviance import rates_over_actual
 from skglz._model._likelihood.spec import Term
@@ -34,6 +34,7 @@ from skglz._model._methods.frequency_severity import (
 )
 from skglz._random import Seed
 from skglz._typing import Array, Table, Vector
+from skglz.distributions._family import Family
 
 
 class FrequencySeverityRegressor(Regressor[CompoundModel]):
@@ -125,7 +126,7 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
                 "losses, while y here is each row's total. Fit the severity to a table of claims, "
                 "and multiply its predict_payment by the frequency."
             )
-        needs_squares = str(getattr(given, "dispersion", None)).startswith("rosenlund")
+        needs_squares = Family.names_claims_estimator(getattr(given, "dispersion", None))
         if needs_squares or getattr(given, "covariance", None) == "cluster":
             cure = "dispersion='pearson'" if needs_squares else "covariance='hc1'"
             raise ValueError(
@@ -272,6 +273,6 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         }
         ratio = getattr(self, "fitted_over_actual_", None)
         if ratio is None:  # The model was stored by skglz 0.1.0.
-            return Summary.join_all(summaries)
+            return join_summaries(summaries)
         total = f"Frequency times severity: Fitted / actual {ratio:.3f}"
-        return Summary.join_all(summaries, [total, *total_notes(ratio)])
+        return join_summaries(summaries, [total, *total_notes(ratio)])

@@ -35,7 +35,7 @@ class AutoGLZRegressor(RecordedRegressor):
         A column name is left to the search, and an object from `skglz.terms` is kept as it is. By
         default every column but the exposure and the offset is left to the search.
     max_interactions : int, default=12
-        The most pairs of columns that the search adds; 0 gives main effects only.
+        The maximum number of pairs of columns that the search adds; 0 gives main effects only.
     constraints : list, optional
         Objects from `skglz.constraints`. A `Monotone` column is always in the model, and in no
         interaction, so that the constraint holds for every risk.
@@ -130,12 +130,18 @@ class AutoGLZRegressor(RecordedRegressor):
         """Choose the terms and fit them. The arguments are those of `GLZRegressor.fit`."""
         check_number("max_interactions", self.max_interactions, 0, whole=True)
         check_flag("progress", self.progress)
-        rows = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-        rows |= {"sum_squares": sum_squares, "claim_count": claim_count}
-        spec = replace(self._spec(), observation=self._observation(rows))
+        arguments = {
+            "y": y,
+            "sample_weight": sample_weight,
+            "exposure": exposure,
+            "offset": offset,
+            "sum_squares": sum_squares,
+            "claim_count": claim_count,
+        }
+        spec = replace(self._spec(), observation=self._observation(arguments))
         spec.observation.check(spec.family)
-        data = self._data(X, **rows)
+        data = self._data(X, **arguments)
         with tqdm(bar_format="{desc} [{elapsed}]", disable=not self.progress) as bar:
-            report = bar.set_description_str
-            model, selection = search(spec, data, int(self.max_interactions), report)
+            show_step = bar.set_description_str
+            model, selection = search(spec, data, int(self.max_interactions), show_step)
         return self._adopt(model, selection_=selection)

@@ -54,7 +54,7 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
     fitted_over_actual_ : float
         The total of ``predict`` over that of y, in the training rows.
     effective_sample_size_ : float
-        The least over all parameters.
+        The smallest effective sample size of any parameter.
 
     Notes
     -----
@@ -115,7 +115,8 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
         offset: Vector = None,
     ) -> Self:
         """Draw from the posterior. The arguments are those of `GLZRegressor.fit`."""
-        spec, rng = self._spec(), generator(self.random_state)
+        spec = self._spec()
+        rng = generator(self.random_state)
         data = self._data(X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset)
         model = fit_posterior(spec, data, self.n_draws, rng)
         # The predictions are posterior means, so their total is not that of the mode.
@@ -158,7 +159,9 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
 
     def summary(self) -> Summary:
         """The model and its posterior: text in a terminal, HTML in a notebook."""
-        model, table = self._fitted(), self.coef_table().drop(columns=["statistic", "p_value"])
+        model = self._fitted()
+        table = self.coef_table().drop(columns=["statistic", "p_value"])
+        # A fact that is None is left out of the summary.
         facts = {
             "Iterations": None,
             "Draws": len(model.draws),

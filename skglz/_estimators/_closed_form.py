@@ -64,10 +64,10 @@ class LogLeastSquaresRegressor(LinearRegressor[FittedModel]):
 
     def _resolve_family(self) -> Family:
         check_choice("distribution", self.distribution, ("poisson", "gamma", "lognormal"))
-        median = self.distribution == "lognormal"
-        return Family.resolve(
-            LogScaleNormal(bias_correction=False) if median else self.distribution
-        )
+        if self.distribution == "lognormal":
+            # Without the correction for bias, the model predicts the median.
+            return Family.resolve(LogScaleNormal(bias_correction=False))
+        return Family.resolve(self.distribution)
 
     def fit(
         self,

@@ -1,4 +1,4 @@
-"""The estimator that chooses its own penalty."""
+"""The estimator that chooses the strength of its penalty by cross-validation."""
 
 from __future__ import annotations
 
@@ -21,7 +21,10 @@ from skglz._model._methods.cross_validation import fit_by_cross_validation
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import Distribution
 
-_MOST_ALPHAS, _MOST_FOLDS = 10_000, 10_000
+#: The maximum number of alphas to try. Each takes a fit in every fold.
+_MAX_ALPHAS = 10_000
+#: The maximum number of folds. Each takes a fit for every alpha.
+_MAX_FOLDS = 10_000
 
 
 class GLZRegressorCV(LinearRegressor[FittedModel]):
@@ -124,25 +127,35 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
         return request
 
     def _alphas(self) -> Array | int:
-        """The values in falling order, or how many there are to be."""
-        if not (isinstance(self.alphas, Sized) and getattr(self.alphas, "ndim", 1) > 0):
+        """Check ``alphas``, and give its values in falling order, or their requested number."""
+        has_dimensions = getattr(self.alphas, "ndim", 1) > 0
+        if not (isinstance(self.alphas, Sized) and has_dimensions):
             check_number("alphas", self.alphas, 1, whole=True)
-            check_limit("alphas", int(self.alphas), _MOST_ALPHAS)
+            check_limit("alphas", int(self.alphas), _MAX_ALPHAS)
             return int(self.alphas)
-        check_limit("alphas", len(self.alphas), _MOST_ALPHAS)
+        check_limit("alphas", len(self.alphas), _MAX_ALPHAS)
         alphas = np.unique(read_vector(self.alphas, "alphas"))[::-1].copy()
         if not len(alphas) or alphas[-1] <= 0:
             raise ValueError(f"alphas must be positive; got {self.alphas!r}. Try 1e-10 for 0.")
         return alphas
 
-    def _folds(self, n: int, y: Vector, groups: Vector) -> tuple[Iterator[Any], int]:
-        """The folds one at a time, as each is as long as the data, and their number."""
-        whole = isinstance(self.cv, int | np.integer)
-        splitter = KFold(self.cv, shuffle=True, random_state=0) if whole else check_cv(self.cv)
-        split = np.empty((n, 0)), np.asarray(y), groups
-        count = getattr(splitter, "get_n_splits", lambda *x: sum(1 for _ in splitter.split(*x)))
-        check_limit("folds in cv", n_folds := count(*split), _MOST_FOLDS)
-        return iter(splitter.split(*split)), n_folds
+    def _folds(self, n_rows: int, y: Vector, groups: Vector) -> tuple[Iterator[Any], int]:
+        """Give an iterator over the (train, test) indices of the folds, and their number.
+
+        They come one at a time, since each fold's indices are as long as the data.
+        """
+        if isinstance(self.cv, int | np.integer):
+            splitter = KFold(self.cv, shuffle=True, random_state=0)
+        else:
+            splitter = check_cv(self.cv)
+        X_without_columns = np.empty((n_rows, 0))
+        arguments = X_without_columns, np.asarray(y), groups
+        if hasattr(splitter, "get_n_splits"):
+            n_folds = splitter.get_n_splits(*arguments)
+        else:
+            n_folds = sum(1 for _ in splitter.split(*arguments))
+        check_limit("folds in cv", n_folds, _MAX_FOLDS)
+        return iter(splitter.split(*arguments)), n_folds
 
     def fit(
         self,
@@ -158,23 +171,34 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
         """Choose alpha and fit, as `GLZRegressor.fit` does; ``groups`` go to the splitter."""
         refuse_column_name("y", y)
         refuse_column_name("groups", groups)
-        spec, alphas, n = self._spec(), self._alphas(), Frame(X).n_rows
-        folds, n_folds = self._folds(n, y, groups)
-        extras = {"sum_squares": sum_squares, "cluster": cluster, "position": np.arange(n)}
+        spec = self._spec()
+        alphas = self._alphas()
+        n_rows = Frame(X).n_rows
+        folds, n_folds = self._folds(n_rows, y, groups)
         data = self._data(
-            X, y=y, sample_weight=sample_weight, exposure=exposure, offset=offset, **extras
+            X,
+            y=y,
+            sample_weight=sample_weight,
+            exposure=exposure,
+            offset=offset,
+            sum_squares=sum_squares,
+            cluster=cluster,
+            # The folds refer to the rows of X, of which the fit leaves out those without weight.
+            position=np.arange(n_rows),
         )
-        total = (alphas if isinstance(alphas, int) else len(alphas)) * (n_folds + 1)
+        n_alphas = alphas if isinstance(alphas, int) else len(alphas)
+        n_fits = n_alphas * (n_folds + 1)  # Each alpha is also fitted to all rows.
         with tqdm(
-            None, "Cross-validating alpha", total, unit="fit", disable=not self.progress
+            desc="Cross-validating alpha", total=n_fits, unit="fit", disable=not self.progress
         ) as bar:
             model, path = fit_by_cross_validation(spec, data, alphas, folds, bar.update)
+        slopes = path.coef[:, 1:] if spec.fit_intercept else path.coef
         return self._adopt(
             model,
             alphas_=path.alphas,
             loss_path_=path.losses,
             fold_weights_=path.fold_weights,
-            coef_path_=np.ascontiguousarray(path.coef[:, int(spec.fit_intercept) :]),
+            coef_path_=np.ascontiguousarray(slopes),
         )
 
     def _attributes(self, model: FittedModel) -> dict[str, Any]:

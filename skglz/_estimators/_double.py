@@ -1,4 +1,4 @@
-"""A regression for the dispersion beside that for the mean: ter Berg's second paper."""
+"""The double GLM, with regressions for mean and dispersion, as in ter Berg's second paper."""
 
 from __future__ import annotations
 
@@ -132,9 +132,17 @@ class DoubleGLZRegressor(RecordedRegressor):
                 "model at this power. Use one that has, such as 'negative_binomial', 'gamma' or "
                 "'tweedie' with a power of at least 1."
             )
-        extras = {"sum_reciprocals": sum_reciprocals, "cluster": cluster}
-        rows = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-        return self._fit(spec, X, **rows, **extras, claim_count=claim_count)
+        return self._fit(
+            spec,
+            X,
+            y=y,
+            sample_weight=sample_weight,
+            exposure=exposure,
+            offset=offset,
+            sum_reciprocals=sum_reciprocals,
+            cluster=cluster,
+            claim_count=claim_count,
+        )
 
     def predict_dispersion(self, X: Table) -> Array:
         """Each row's dispersion, for one unit of weight."""

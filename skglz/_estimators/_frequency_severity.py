@@ -1,4 +1,7 @@
-"""The estimator that multiplies two others."""
+"""The estimator that multiplies a model of claim counts by a model of claim sizes.
+
+These two, the frequency and the severity, are called its parts.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +16,7 @@ from sklearn.utils import Tags
 
 from skglz._data._data import Data
 from skglz._data._inputs import refuse_column_name
+from skglz._data._outcomes import Sample
 from skglz._design._columns.levels import UNKNOWN_LEVELS
 from skglz._estimators._base.linear import LinearRegressor, likelihood_attributes
 from skglz._estimators._base.regressor import Regressor, model_of
@@ -35,6 +39,9 @@ from skglz._model._methods.frequency_severity import (
 from skglz._random import Seed
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._family import Family
+
+#: The distribution of each part for which the user gives no estimator.
+_DEFAULT_DISTRIBUTIONS = {"frequency": "poisson", "severity": "gamma"}
 
 
 class FrequencySeverityRegressor(Regressor[CompoundModel]):
@@ -108,44 +115,61 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters; ``severity__power`` and the like work on a default part too."""
-        for name, distribution in (("frequency", "poisson"), ("severity", "gamma")):
-            nested = any(key.startswith(f"{name}__") for key in params)
-            if nested and params.get(name, getattr(self, name)) is None:
+        for name, distribution in _DEFAULT_DISTRIBUTIONS.items():
+            sets_part_parameter = any(key.startswith(f"{name}__") for key in params)
+            if sets_part_parameter and params.get(name, getattr(self, name)) is None:
                 params[name] = GLZRegressor(distribution)
         return super().set_params(**params)
 
-    def _part(self, name: str, distribution: str) -> Any:
-        given = getattr(self, name)
-        if given is not None and not isinstance(given, LinearRegressor):
+    def _check_part(self, name: str, part: Any) -> None:
+        """Refuse an estimator that cannot serve as the "frequency" or the "severity"."""
+        if not isinstance(part, LinearRegressor):
             raise ValueError(
-                f"{name} must be an estimator of skglz such as GLZRegressor; got {given!r}."
+                f"{name} must be an estimator of skglz such as GLZRegressor; got {part!r}."
             )
-        if any(getattr(given, f"{x}_column", None) is not None for x in ("deductible", "limit")):
+        has_deductible = getattr(part, "deductible_column", None) is not None
+        has_limit = getattr(part, "limit_column", None) is not None
+        if has_deductible or has_limit:
             raise ValueError(
                 f"The {name} has a deductible_column or limit_column, which apply to single "
                 "losses, while y here is each row's total. Fit the severity to a table of claims, "
                 "and multiply its predict_payment by the frequency."
             )
-        needs_squares = Family.names_claims_estimator(getattr(given, "dispersion", None))
-        if needs_squares or getattr(given, "covariance", None) == "cluster":
-            cure = "dispersion='pearson'" if needs_squares else "covariance='hc1'"
-            raise ValueError(
-                f"The {name} needs {'the squares of claims' if needs_squares else 'clusters'}, "
-                f"which {type(self).__name__} cannot pass on. Give it {cure}, or fit it on its own."
-            )
-        part = GLZRegressor(distribution) if given is None else clone(given)
+        if Family.names_claims_estimator(getattr(part, "dispersion", None)):
+            needed = "the squares of claims"
+            alternative = "dispersion='pearson'"
+        elif getattr(part, "covariance", None) == "cluster":
+            needed = "clusters"
+            alternative = "covariance='hc1'"
+        else:
+            return
+        raise ValueError(
+            f"The {name} needs {needed}, which {type(self).__name__} cannot pass on. Give it "
+            f"{alternative}, or fit it on its own."
+        )
+
+    def _new_part(self, name: str) -> Any:
+        """Make the unfitted "frequency" or "severity": a clone of the user's, or the default."""
+        template = getattr(self, name)
+        if template is None:
+            part = GLZRegressor(_DEFAULT_DISTRIBUTIONS[name])
+        else:
+            self._check_part(name, template)
+            part = clone(template)
         part.weight_type = self.weight_type
-        part.terms = self.terms if part.terms is None else part.terms
+        if part.terms is None:
+            part.terms = self.terms
         return part
 
     def _call_part(
         self, name: str, part: Any, function: Callable[..., Any], *arguments: Any
     ) -> Any:
         """Call a part's function. If a message advises the part's arguments, say whose they are."""
-        of_part_only = arguments_of(part) - arguments_of(self)
+        part_only_arguments = arguments_of(part) - arguments_of(self)
 
-        def addressed(message: str) -> str:
-            if of_part_only.isdisjoint(re.findall(r"\w+", message)):
+        def naming_the_part(message: str) -> str:
+            words = re.findall(r"\w+", message)
+            if part_only_arguments.isdisjoint(words):
                 return message
             return (
                 f"{message} This concerns the {name}, so change the estimator that you pass as "
@@ -156,10 +180,10 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
             result, held = holding_warnings(function, *arguments)
         except ValueError as error:
             if len(error.args) == 1:
-                error.args = (addressed(str(error)),)
+                error.args = (naming_the_part(str(error)),)
             raise
         for message, category in held:
-            warn(addressed(message), category)
+            warn(naming_the_part(message), category)
         return result
 
     def fit(
@@ -184,58 +208,84 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
             Added to the frequency's linear predictor.
         """
         check_choice("handle_unknown", self.handle_unknown, UNKNOWN_LEVELS)
-        frequency, severity = self._part("frequency", "poisson"), self._part("severity", "gamma")
-        reading = {"owner": type(self).__name__, "weight_type": self.weight_type}
-        for name in ("exposure_column", "offset_column"):
-            if getattr(frequency, name) is None:
-                setattr(frequency, name, getattr(self, name))
-            reading[name] = getattr(frequency, name)
-        given = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-        data = Data.of(X, given, distributable=False, **reading)
-        frame, inputs, sample = data.frame, data.inputs, data.sample()
+        frequency = self._new_part("frequency")
+        severity = self._new_part("severity")
+        if frequency.exposure_column is None:
+            frequency.exposure_column = self.exposure_column
+        if frequency.offset_column is None:
+            frequency.offset_column = self.offset_column
+        data = Data.of(
+            X,
+            {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset},
+            distributable=False,
+            owner=type(self).__name__,
+            weight_type=self.weight_type,
+            exposure_column=frequency.exposure_column,
+            offset_column=frequency.offset_column,
+        )
+        sample = data.sample()
         check_amounts(sample)
-
         refuse_column_name("claim_count", claim_count)
-        claims = read_claims(inputs, frame, sample, sample_weight, claim_count)
-        counts = (X, claims.count, claims.weight, exposure, offset)
-        self._call_part("frequency", frequency, frequency.fit, *counts)
-        if severity.terms is None:
-            own = (severity.exposure_column, severity.offset_column)
-            reserved = [*inputs.reserved, *(frame.resolve(c) for c in own if c is not None)]
-            severity.terms = [column for column in frame.columns if column not in reserved]
-        elif severity.terms is frequency.terms:
-            severity.terms = repeated_terms(severity.terms, sample)
-        severity.terms = with_shared_bands(severity.terms, frequency.terms, sample)
-        unknown = self._lenient(frequency).spec.handle_unknown
-        severity.terms = sparing_claim_free(severity.terms, model_of(frequency), unknown, frame)
-        severity.exposure_column = None
-        amounts = (X, claims.amount, claims.weight, claims.exposure)
-        self._call_part("severity", severity, severity.fit, *amounts)
+        claims = read_claims(data.inputs, data.frame, sample, sample_weight, claim_count)
+
+        frequency_data = (X, claims.count, claims.weight, exposure, offset)
+        self._call_part("frequency", frequency, frequency.fit, *frequency_data)
+
+        severity.terms = self._severity_terms(frequency, severity, data, sample)
+        severity.exposure_column = None  # The severity's exposure is the number of claims.
+        severity_data = (X, claims.amount, claims.weight, claims.exposure)
+        self._call_part("severity", severity, severity.fit, *severity_data)
         if knows_every_factor(model_of(frequency), model_of(severity)):
             severity.handle_unknown = "neutral"
-        model = CompoundModel.of(inputs, self._lenient(frequency), self._lenient(severity), sample)
+
+        model = CompoundModel.of(
+            data.inputs, self._model_of_part(frequency), self._model_of_part(severity), sample
+        )
         ratio = rates_over_actual(model.rate(sample.frame, sample.offset), sample)
         return self._adopt(
             model, frequency_=frequency, severity_=severity, fitted_over_actual_=ratio
         )
 
-    def _lenient(self, part: LinearRegressor[FittedModel]) -> FittedModel:
-        """A part's model, with this estimator's ``handle_unknown`` where it would refuse."""
+    def _severity_terms(self, frequency: Any, severity: Any, data: Data, sample: Sample) -> Any:
+        """Adapt the severity's terms to the fitted frequency, so that both can price every row.
+
+        The severity sees only the rows with claims. Left alone, it would cut other bands, pool
+        other levels, and know no level that had no claim.
+        """
+        terms = severity.terms
+        if terms is None:
+            reserved = list(data.inputs.reserved)
+            for column in (severity.exposure_column, severity.offset_column):
+                if column is not None:
+                    reserved.append(data.frame.resolve(column))
+            terms = [column for column in data.frame.columns if column not in reserved]
+        elif terms is frequency.terms:
+            terms = repeated_terms(terms, sample)
+        terms = with_shared_bands(terms, frequency.terms, sample)
+        handle_unknown = self._model_of_part(frequency).spec.handle_unknown
+        return sparing_claim_free(terms, model_of(frequency), handle_unknown, data.frame)
+
+    def _model_of_part(self, part: LinearRegressor[FittedModel]) -> FittedModel:
+        """Get a part's model, with this estimator's ``handle_unknown`` in place of an "error"."""
         model = model_of(part)
-        defers = part.handle_unknown == "error" and self.handle_unknown in UNKNOWN_LEVELS
-        return model.handling_unknown(self.handle_unknown) if defers else model
+        if part.handle_unknown == "error" and self.handle_unknown in UNKNOWN_LEVELS:
+            return model.handling_unknown(self.handle_unknown)
+        return model
 
     def _attributes(self, model: CompoundModel) -> dict[str, Any]:
-        out = super()._attributes(model) | likelihood_attributes(model.likelihood)
-        parts = model.frequency, model.severity
-        return out | {"converged_": all(part.statistics.converged for part in parts)}
+        attributes = super()._attributes(model) | likelihood_attributes(model.likelihood)
+        parts = (model.frequency, model.severity)
+        attributes["converged_"] = all(part.statistics.converged for part in parts)
+        return attributes
 
     def _with_edits(self, model: CompoundModel) -> CompoundModel:
-        frequency, severity = self._lenient(self.frequency_), self._lenient(self.severity_)
+        frequency = self._model_of_part(self.frequency_)
+        severity = self._model_of_part(self.severity_)
         return replace(model, frequency=frequency, severity=severity)
 
     def _parts(self) -> dict[str, LinearRegressor[FittedModel]]:
-        self._fitted()
+        """Get the two fitted estimators, by name."""
+        self._fitted()  # This raises if there has been no fit.
         return {"frequency": self.frequency_, "severity": self.severity_}
 
     def residuals(

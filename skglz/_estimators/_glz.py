@@ -1,4 +1,4 @@
-"""The core estimator."""
+"""`GLZRegressor`, the core estimator. Its base classes in `_base` hold most of its methods."""
 
 from __future__ import annotations
 
@@ -37,10 +37,11 @@ class GLZRegressor(RecordedRegressor):
     exposure_column, offset_column : str or int, optional
         Columns of X, which then follow their rows through any splitter, pipeline and scorer.
     deductible_column, limit_column : str or int, optional
-        Columns of X, for a y that is one loss from the ground up. It is seen only above its
-        deductible, and at or above its limit says only that it reached it. A missing or infinite
-        limit is none. ``score`` and ``log_likelihood_`` are conditional on that; ``predict`` is the
-        mean from the ground up, and ``predict_payment`` that within the layer.
+        Columns of X, for a y that is one loss from the ground up. A loss is recorded only if it
+        exceeds its deductible, and a y at or above its limit says only that the loss reached the
+        limit. A missing or infinite limit means no limit. ``score`` and ``log_likelihood_`` allow
+        for both. ``predict`` is the mean from the ground up, and ``predict_payment`` the mean
+        payment within the layer.
     fit_intercept : bool, default=True
         Without an intercept the first factor keeps all its levels.
     alpha : float, default=0
@@ -58,7 +59,7 @@ class GLZRegressor(RecordedRegressor):
         A level not seen in ``fit`` is refused, priced as the base level, or given the coefficient
         0, which for a penalised factor is the portfolio's mean.
     max_iter : int, default=100
-        The most Newton steps.
+        The maximum number of Newton iterations.
     tol : float, default=1e-6
         The fit ends with a step shorter than this many standard errors.
     warm_start : bool, default=False
@@ -192,6 +193,14 @@ class GLZRegressor(RecordedRegressor):
             For a Tweedie, the number of claims behind each row. The fit and ``log_likelihood_`` are
             then those of counts and amounts together; ``score`` stays that of the amounts.
         """
-        spec, extras = self._spec(), {"sum_squares": sum_squares, "cluster": cluster}
-        rows = {"y": y, "sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-        return self._fit(spec, X, **rows, **extras, claim_count=claim_count)
+        return self._fit(
+            self._spec(),
+            X,
+            y=y,
+            sample_weight=sample_weight,
+            exposure=exposure,
+            offset=offset,
+            sum_squares=sum_squares,
+            cluster=cluster,
+            claim_count=claim_count,
+        )

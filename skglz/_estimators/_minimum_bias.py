@@ -36,7 +36,7 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
         A level not seen in ``fit`` is refused, or priced as the base level. "auto" refuses it too,
         except in a column of fractional numbers, where it takes the nearest level and warns.
     max_iter : int, default=1000
-        The most sweeps over all factors.
+        The maximum number of sweeps over all factors.
     tol : float, default=1e-10
         The iteration ends when no factor changes by more than this share.
 
@@ -64,7 +64,7 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
     factors_: dict[Any, pd.Series]
     base_rate_: float
 
-    # The iteration assumes no distribution.
+    # The iteration assumes no distribution, so these inherited methods are hidden.
     predict_distribution = available_if(lambda _: False)(Regressor.predict_distribution)
     predict_interval = available_if(lambda _: False)(Regressor.predict_interval)
 
@@ -87,7 +87,8 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.categorical = tags.target_tags.positive_only = True
+        tags.input_tags.categorical = True
+        tags.target_tags.positive_only = True
         return tags
 
     def fit(
@@ -104,15 +105,16 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
             The iteration fits ``y / exposure`` with their product as its weights.
         """
         data = self._data(X, y=y, sample_weight=sample_weight, exposure=exposure)
-        settings = self.r, self.s, self.handle_unknown, self.max_iter, self.tol
-        return self._adopt(fit_minimum_bias(data, *settings))
+        model = fit_minimum_bias(data, self.r, self.s, self.handle_unknown, self.max_iter, self.tol)
+        return self._adopt(model)
 
     def _attributes(self, model: MinimumBiasModel) -> dict[str, Any]:
+        factors = {}
+        for term, relativities in zip(model.terms, model.factors, strict=True):
+            levels = pd.Index(term.levels, name=term.column)
+            factors[term.column] = pd.Series(relativities, index=levels, copy=True)
         return super()._attributes(model) | {
-            "factors_": {
-                term.column: pd.Series(factor, pd.Index(term.levels, name=term.column), copy=True)
-                for term, factor in zip(model.terms, model.factors, strict=True)
-            },
+            "factors_": factors,
             "base_rate_": model.base_rate,
             "n_iter_": model.n_iter,
             "converged_": model.converged,
@@ -130,6 +132,5 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
         """R² of the rates, weighted as in ``fit``. There is no likelihood to score by."""
         model = self._fitted()
         sample = model.inputs.observed("score", X, y, sample_weight, exposure)
-        return float(
-            r2_score(sample.y, model.rate(sample.frame, None), sample_weight=sample.weight)
-        )
+        predicted_rate = model.rate(sample.frame, None)
+        return float(r2_score(sample.y, predicted_rate, sample_weight=sample.weight))

@@ -1,4 +1,8 @@
-"""What the estimators share that hold a `FittedModel`."""
+"""The base classes of the estimators that hold a `FittedModel`: a distribution with coefficients.
+
+A predictor is a sum of terms for one parameter of the distribution. There is always one for the
+mean, and there may be others, such as for the dispersion.
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,7 @@ F = TypeVar("F", bound=FittedModel)
 
 
 def likelihood_attributes(likelihood: Likelihood) -> dict[str, float]:
-    """The attributes by which models are compared."""
+    """Give the fitted attributes by which models are compared: the likelihood, AIC and so on."""
     return {
         "log_likelihood_": likelihood.value,
         "n_samples_": likelihood.n_samples,
@@ -51,19 +55,23 @@ class MeanRegressor(Regressor[F]):
         return tags
 
     def _resolve_family(self) -> Family:
+        """Make the `Family` from those of its parameters that this estimator has."""
         names = ("distribution", "power", "dispersion", "link")
-        return Family.resolve(
-            **{name: getattr(self, name) for name in names if hasattr(self, name)}
-        )
+        parameters = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        return Family.resolve(**parameters)
 
     def _spec(self, **terms: Any) -> ModelSpec:
-        """The model that the parameters ask for, with the terms of any further predictors."""
+        """Describe the model that the estimator's parameters ask for.
+
+        Each field of `ModelSpec` is taken from the parameter of the same name, if there is one.
+        ``terms`` has the terms of any predictors beside the mean's, by name.
+        """
         names = [field.name for field in fields(ModelSpec) if hasattr(self, field.name)]
-        given = {name: getattr(self, name) for name in names}
-        given["constraints"] = snapshot_of_constraints(given.get("constraints"))
-        terms = {"mean": given.pop("terms", ()), **terms}
-        terms = {name: snapshot_of_terms(listed) for name, listed in terms.items()}
-        return ModelSpec(self._resolve_family(), terms, **given)
+        parameters = {name: getattr(self, name) for name in names}
+        parameters["constraints"] = snapshot_of_constraints(parameters.get("constraints"))
+        all_terms = {"mean": parameters.pop("terms", ()), **terms}
+        copied_terms = {name: snapshot_of_terms(listed) for name, listed in all_terms.items()}
+        return ModelSpec(self._resolve_family(), copied_terms, **parameters)
 
     def _adopt(self, model: F, **more: Any) -> Self:
         # A stored model has no field for this ratio, so the attribute is what keeps it.
@@ -73,31 +81,33 @@ class MeanRegressor(Regressor[F]):
         return super()._adopt(model, **more)
 
     def _attributes(self, model: F) -> dict[str, Any]:
-        scalars, fit, uncertainty = model.scalars, model.statistics, model.uncertainty
-        out = super()._attributes(model) | likelihood_attributes(model.likelihood)
-        out |= {
+        scalars = model.scalars
+        statistics = model.statistics
+        uncertainty = model.uncertainty
+        attributes = super()._attributes(model) | likelihood_attributes(model.likelihood)
+        attributes |= {
             "power_": scalars.power,
             "shape_params_": dict(scalars.shapes),
-            "deviance_": fit.deviance,
-            "null_deviance_": fit.null_deviance,
-            "df_resid_": fit.df_resid,
-            "n_iter_": fit.n_iter,
-            "converged_": fit.converged,
+            "deviance_": statistics.deviance,
+            "null_deviance_": statistics.null_deviance,
+            "df_resid_": statistics.df_resid,
+            "n_iter_": statistics.n_iter,
+            "converged_": statistics.converged,
         }
         if "dispersion" not in model.predictors.others:
-            out["dispersion_"] = scalars.dispersion
-            out["predictive_dispersion_"] = scalars.predictive_dispersion
+            attributes["dispersion_"] = scalars.dispersion
+            attributes["predictive_dispersion_"] = scalars.predictive_dispersion
         if "power" in uncertainty.scalar_errors:
-            out["power_std_error_"] = uncertainty.scalar_errors["power"]
+            attributes["power_std_error_"] = uncertainty.scalar_errors["power"]
         if uncertainty.power_interval is not None:
-            out["power_interval_"] = uncertainty.power_interval
-        return out
+            attributes["power_interval_"] = uncertainty.power_interval
+        return attributes
 
     def _with_edits(self, model: F) -> F:
         attributes = vars(self)
         names = ("power", "dispersion", "predictive_dispersion")
-        given = {name: attributes[f"{name}_"] for name in names if f"{name}_" in attributes}
-        scalars = replace(model.scalars, shapes=attributes["shape_params_"], **given)
+        edited = {name: attributes[f"{name}_"] for name in names if f"{name}_" in attributes}
+        scalars = replace(model.scalars, shapes=attributes["shape_params_"], **edited)
         ratio = attributes.get("fitted_over_actual_")
         statistics = replace(model.statistics, fitted_over_actual=ratio)
         return replace(model, scalars=scalars, statistics=statistics)
@@ -128,7 +138,8 @@ class MeanRegressor(Regressor[F]):
         random_state : int or Generator, optional
             For the quantile residuals.
         """
-        kind = kind.replace("ised", "ized") if isinstance(kind, str) else kind
+        if isinstance(kind, str):
+            kind = kind.replace("ised", "ized")  # The British spelling works too.
         check_choice("kind", kind, RESIDUALS)
         model = self._fitted()
         sample = model.inputs.observed("residuals", X, y, sample_weight, exposure, offset)
@@ -161,46 +172,53 @@ class MeanRegressor(Regressor[F]):
         return coefficient_table(self._fitted(), level)
 
 
-def _prefix(predictor: str) -> str:
-    """What the names of a predictor's attributes start with."""
+def _attribute_prefix(predictor: str) -> str:
+    """The prefix of a predictor's attributes: ``dispersion_coef_``, but ``coef_`` for the mean."""
     return "" if predictor == "mean" else f"{predictor}_"
 
 
 class LinearRegressor(MeanRegressor[F]):
-    """An estimator whose mean is a link's inverse of a sum of terms."""
+    """An estimator in which the link function of the mean is a sum of terms."""
 
     handle_unknown: str
 
     def _previous(self) -> F | None:
-        """The fit to start from."""
-        check_flag("warm_start", warm := getattr(self, "warm_start", False))
-        return self._fitted() if warm and self.__sklearn_is_fitted__() else None
+        """Get the last fit's model if ``warm_start`` asks to start from it, and else None."""
+        warm_start = getattr(self, "warm_start", False)
+        check_flag("warm_start", warm_start)
+        return self._fitted() if warm_start and self.__sklearn_is_fitted__() else None
 
     def _attributes(self, model: F) -> dict[str, Any]:
-        out = super()._attributes(model) | {
+        attributes = super()._attributes(model) | {
             "edf_": model.edf,
             "smoothing_": dict(model.statistics.smoothing),
             "variances_": dict(model.statistics.variances),
             "active_constraints_": list(model.statistics.active_constraints),
         }
-        for name, own in model.predictors.by_name.items():
-            prefix, slopes = _prefix(name), slice(int(own.intercept), None)
-            out[f"{prefix}intercept_"] = float(model.coef[own.start]) if own.intercept else 0.0
-            out[f"{prefix}coef_"] = model.coef[own.indices[slopes]]
-            out[f"{prefix}coef_names_"] = np.array(own.names()[slopes], dtype=object)
-        return out
+        for name, predictor in model.predictors.by_name.items():
+            prefix = _attribute_prefix(name)
+            if predictor.intercept:
+                intercept = float(model.coef[predictor.start])
+                slopes = slice(1, None)
+            else:
+                intercept = 0.0
+                slopes = slice(None)
+            attributes[f"{prefix}intercept_"] = intercept
+            attributes[f"{prefix}coef_"] = model.coef[predictor.indices[slopes]]
+            attributes[f"{prefix}coef_names_"] = np.array(predictor.names()[slopes], dtype=object)
+        return attributes
 
     def _with_edits(self, model: F) -> F:
-        coef = [
-            np.append(
-                [vars(self)[f"{prefix}intercept_"]] * own.intercept, vars(self)[f"{prefix}coef_"]
-            )
-            for name, own in model.predictors.by_name.items()
-            for prefix in [_prefix(name)]
-        ]
-        model = replace(super()._with_edits(model), coef=np.concatenate(coef))
-        valid = self.handle_unknown in UNKNOWN_LEVELS  # any other is for the next fit to refuse
-        return model.handling_unknown(self.handle_unknown) if valid else model
+        attributes = vars(self)
+        coef_by_predictor = []
+        for name, predictor in model.predictors.by_name.items():
+            prefix = _attribute_prefix(name)
+            intercept = [attributes[f"{prefix}intercept_"]] if predictor.intercept else []
+            coef_by_predictor.append(np.append(intercept, attributes[f"{prefix}coef_"]))
+        model = replace(super()._with_edits(model), coef=np.concatenate(coef_by_predictor))
+        if self.handle_unknown not in UNKNOWN_LEVELS:
+            return model  # The next fit refuses the invalid value.
+        return model.handling_unknown(self.handle_unknown)
 
     def summary(self) -> Summary:
         """The fit, each term's test and the relativities: text, or HTML in a notebook."""

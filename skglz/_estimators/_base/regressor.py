@@ -1,4 +1,9 @@
-"""The base of all estimators."""
+"""The base class of all estimators.
+
+An estimator is a thin shell around a frozen fitted model, which it keeps in ``_model``. The ``fit``
+of a subclass reads its arguments with `_data`, computes the model, and ends with `_adopt`. Every
+later method gets the model from `_fitted`.
+"""
 
 from __future__ import annotations
 
@@ -23,6 +28,7 @@ from skglz._typing import Array, Table, Vector
 
 M = TypeVar("M", bound=PredictiveModel)
 
+#: The arguments with a value for each row, which scikit-learn's metadata routing is to pass on.
 _ROW_ARGUMENTS = (
     "sample_weight",
     "exposure",
@@ -32,33 +38,46 @@ _ROW_ARGUMENTS = (
     "cluster",
     "claim_count",
 )
+#: The parameters that say how the data are read. An estimator may have any of them.
+_READING_PARAMETERS = (
+    "exposure_column",
+    "offset_column",
+    "weight_type",
+    "deductible_column",
+    "limit_column",
+)
 
 
 def _keeping_warnings(fit: Callable[..., Any]) -> Callable[..., Any]:
-    """A ``fit`` that leaves its warnings in the model, for whoever reviews it later."""
+    """Wrap a ``fit`` so that it also stores its warnings in the model, for a later review."""
 
     @wraps(fit)
-    def keeping(self: Regressor[Any], *args: Any, **kwargs: Any) -> Any:
+    def fit_and_keep_warnings(self: Regressor[Any], *args: Any, **kwargs: Any) -> Any:
         with advising(self), recording_warnings() as messages:
-            out = fit(self, *args, **kwargs)
-        self._model = replace(self._model, warnings=tuple(dict.fromkeys(messages)))
-        return out
+            result = fit(self, *args, **kwargs)
+        distinct_messages = tuple(dict.fromkeys(messages))
+        self._model = replace(self._model, warnings=distinct_messages)
+        return result
 
-    return keeping
+    return fit_and_keep_warnings
 
 
 class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
-    """A shell around a fitted model: metadata routing, tags, and a fit that is all or nothing."""
+    """A scikit-learn estimator around a fitted model of type M. A failed fit changes nothing."""
 
     _model: M
+    #: Whether ``fit`` takes a Dask DataFrame.
     _fits_dask = False
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
-        # Every argument that comes with the rows is requested by default.
+        """Request the row arguments for metadata routing, and make ``fit`` keep its warnings."""
         for method in ("fit", "score", "predict"):
-            names = inspect.signature(getattr(cls, method, lambda: None)).parameters
-            requests = {name: True for name in names if name in _ROW_ARGUMENTS}
-            setattr(cls, f"_{cls.__name__.lstrip('_')}__metadata_request__{method}", requests)
+            parameters = inspect.signature(getattr(cls, method, lambda: None)).parameters
+            requests = {name: True for name in parameters if name in _ROW_ARGUMENTS}
+            # scikit-learn reads default requests from ``__metadata_request__fit`` and the like.
+            # Python would mangle such a name in the body of a class, so that is done here too.
+            mangled_name = f"_{cls.__name__.lstrip('_')}__metadata_request__{method}"
+            setattr(cls, mangled_name, requests)
         if "fit" in vars(cls) and cls.__module__.startswith("skglz."):
             cls.fit = _keeping_warnings(cls.fit)
         super().__init_subclass__(**kwargs)
@@ -73,41 +92,40 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
         return "_model" in vars(self)
 
     def _data(self, X: Table, **arguments: Vector) -> Data:
-        """The arguments of ``fit``, to be read as this estimator's parameters say."""
-        names = (
-            "exposure_column",
-            "offset_column",
-            "weight_type",
-            "deductible_column",
-            "limit_column",
-        )
-        reading = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        """Collect the arguments of ``fit``, to be read as this estimator's parameters say."""
+        reading = {name: getattr(self, name) for name in _READING_PARAMETERS if hasattr(self, name)}
         return Data.of(X, arguments, self._fits_dask, owner=type(self).__name__, **reading)
 
     def _attributes(self, model: M) -> dict[str, Any]:
-        """The attributes ending in an underscore that follow from a fitted model."""
+        """Derive the public attributes, whose names end in an underscore, from a fitted model."""
         columns = model.inputs.columns
-        out: dict[str, Any] = {"n_features_in_": len(columns)}
+        attributes: dict[str, Any] = {"n_features_in_": len(columns)}
         if model.inputs.named and all(isinstance(column, str) for column in columns):
-            out["feature_names_in_"] = np.array(columns, dtype=object)
-        return out
+            attributes["feature_names_in_"] = np.array(columns, dtype=object)
+        return attributes
 
     def _adopt(self, model: M, **more: Any) -> Self:
-        """Replace the last fit's attributes in one go, after everything that could fail."""
+        """Make this the estimator's fitted model, and set its attributes and any ``more``.
+
+        The last fit's attributes are removed only after everything that could fail.
+        """
         attributes = self._attributes(model) | more
-        for name in [name for name in vars(self) if name.endswith("_")]:
+        old_names = [name for name in vars(self) if name.endswith("_")]
+        for name in old_names:
             delattr(self, name)
         self.__dict__.update(attributes, _model=model)
         return self
 
     def _with_edits(self, model: M) -> M:
-        """The model with what users may change after a fit: ``handle_unknown``, and the estimates.
+        """Put into the model what a user may have changed on the estimator since the fit.
 
+        That is ``handle_unknown``, and estimates such as ``intercept_``.
         No other parameter is read after ``fit``.
         """
         return model
 
     def _fitted(self) -> M:
+        """Get the fitted model with the user's edits, or raise if there is none yet."""
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
         return self._with_edits(self._model)
@@ -147,7 +165,7 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
         X, exposure, offset
             As for ``predict``.
         sample_weight : array of shape (n_samples,), optional
-            Prior weights: y is an average over so many units.
+            Prior weights: each y is an average over this number of units.
         include_mean_error : bool, default=False
             Whether to allow for the error of each row's estimated mean. That widens the
             distribution, most of all for thin or new levels of a random effect. Each row stands
@@ -220,5 +238,5 @@ class Regressor(Storable, RegressorMixin, BaseEstimator, Generic[M]):
 
 
 def model_of(estimator: Regressor[M]) -> M:
-    """An estimator's fitted model: all that tables, tests and plots need of it."""
+    """Get an estimator's fitted model, which is all that tables, tests and plots need of it."""
     return estimator._fitted()  # noqa: SLF001 - the one way in

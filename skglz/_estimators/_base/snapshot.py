@@ -24,7 +24,8 @@ def snapshot(value: Any) -> Any:
     return copy.deepcopy(value)
 
 
-def _as_tuple(name: str, items: Any) -> tuple[Any, ...]:
+def _snapshot_as_tuple(name: str, items: Any) -> tuple[Any, ...]:
+    """Copy the items of the parameter ``name``. An iterator may be used up by an earlier fit."""
     listed = tuple(items)
     if isinstance(items, Iterator) and not listed:
         raise ValueError(f"{name} is an iterator that is empty or used up. Pass a list.")
@@ -37,7 +38,7 @@ def snapshot_of_terms(terms: Any) -> Any:
         return terms
     if hasattr(terms, "to_pylist"):  # The items of an Arrow array are not plain names.
         terms = terms.to_pylist()
-    return _as_tuple("terms", terms)
+    return _snapshot_as_tuple("terms", terms)
 
 
 def snapshot_of_constraints(constraints: Any) -> Any:
@@ -46,4 +47,4 @@ def snapshot_of_constraints(constraints: Any) -> Any:
         return None
     if isinstance(constraints, str | Mapping) or not np.iterable(constraints):
         constraints = [constraints]
-    return _as_tuple("constraints", constraints)
+    return _snapshot_as_tuple("constraints", constraints)

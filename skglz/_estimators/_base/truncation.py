@@ -1,4 +1,8 @@
-"""What the estimators share that fit claims as they are recorded."""
+"""The base class of the estimators that fit claims as an insurer records them.
+
+A recorded loss may be truncated by a deductible and censored at a limit, and a recorded total may
+come with its number of claims. A shape is a distribution's parameter beside mean and dispersion.
+"""
 
 from __future__ import annotations
 
@@ -27,49 +31,62 @@ class RecordedRegressor(LinearRegressor[FittedModel]):
     shape_terms: Mapping[str, Sequence[Term] | None] | None = None
 
     def _shape_terms(self) -> dict[str, Any]:
-        given, family = self.shape_terms, self._resolve_family()
-        if given is None:
+        """Check ``shape_terms``, and give them in the order of the distribution's shapes."""
+        family = self._resolve_family()
+        shape_terms = self.shape_terms
+        if shape_terms is None:
             return {}
-        if not isinstance(given, Mapping):
+        if not isinstance(shape_terms, Mapping):
             raise ValueError(
-                f"shape_terms must be a dict such as {{'zero': ['Area']}}; got {given!r}."
+                f"shape_terms must be a dict such as {{'zero': ['Area']}}; got {shape_terms!r}."
             )
+        # A shape's value is None if it is to be estimated.
         shapes = family.distribution.shapes()
-        for name in given:
+        for name in shape_terms:
             if name not in shapes:
-                cure = " Use DoubleGLZRegressor's dispersion_terms." if name == "dispersion" else ""
-                raise ValueError(
+                message = (
                     f"shape_terms names {name!r}, but the shapes of the {family.label} "
-                    f"distribution are {list(shapes)}.{cure}"
+                    f"distribution are {list(shapes)}."
                 )
+                if name == "dispersion":
+                    message += " Use DoubleGLZRegressor's dispersion_terms."
+                raise ValueError(message)
             if shapes[name] is not None:
                 raise ValueError(
                     f"{name} is fixed at {shapes[name]:g}, so it cannot have shape_terms. Leave "
                     f"{name}=None in the distribution."
                 )
-        return {name: given[name] for name in shapes if name in given}
+        return {name: shape_terms[name] for name in shapes if name in shape_terms}
 
     def _spec(self, **terms: Any) -> ModelSpec:
         return super()._spec(**terms, **self._shape_terms())
 
     def _observation(self, arguments: Mapping[str, Vector]) -> Observation:
-        kinds = {"claim_count": WithCounts(), "sum_reciprocals": WithReciprocals()}
-        given = {name: kind for name, kind in kinds.items() if arguments.get(name) is not None}
-        if self.deductible_column is None and self.limit_column is None:
-            if len(given) > 1:
-                raise ValueError("claim_count and sum_reciprocals suit different distributions.")
-            return next(iter(given.values()), Observation())
-        if given:
-            raise ValueError(
-                f"A deductible or a limit applies to a single loss, and {next(iter(given))}= to a "
-                "total of several claims. Give each claim a row of its own, and leave it out."
-            )
-        return InLayer()
+        """Decide what was observed of each y, from the parameters and the arguments of ``fit``."""
+        has_counts = arguments.get("claim_count") is not None
+        has_reciprocals = arguments.get("sum_reciprocals") is not None
+        if self.deductible_column is not None or self.limit_column is not None:
+            if has_counts or has_reciprocals:
+                argument = "claim_count" if has_counts else "sum_reciprocals"
+                raise ValueError(
+                    f"A deductible or a limit applies to a single loss, and {argument}= to a "
+                    "total of several claims. Give each claim a row of its own, and leave it out."
+                )
+            return InLayer()
+        if has_counts and has_reciprocals:
+            raise ValueError("claim_count and sum_reciprocals suit different distributions.")
+        if has_counts:
+            return WithCounts()
+        if has_reciprocals:
+            return WithReciprocals()
+        return Observation()
 
     def _fit(self, spec: ModelSpec, X: Table, **arguments: Vector) -> Self:
+        """Fit the specified model to X and the other arguments of ``fit``, and adopt the result."""
         spec = replace(spec, observation=self._observation(arguments))
         spec.observation.check(spec.family)
-        return self._adopt(fit(spec, self._data(X, **arguments), self._previous()))
+        data = self._data(X, **arguments)
+        return self._adopt(fit(spec, data, self._previous()))
 
     def predict_payment(
         self, X: Table, deductible: Vector = None, limit: Vector = None, offset: Vector = None

@@ -1,8 +1,8 @@
-"""From whatever a user holds to the fitted model inside it."""
+"""Finding the fitted model inside an estimator, a pipeline, a search or a tariff."""
 
 from __future__ import annotations
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
@@ -17,10 +17,16 @@ M = TypeVar("M", bound=PredictiveModel)
 
 
 class Rater(Generic[M]):
-    """The base of what prices rows without being an estimator, as a tariff does."""
+    """The base class of objects that hold a model but are no estimators, such as a `Tariff`."""
 
     def __init__(self, model: M) -> None:
         self._model = model
+
+
+def _transformers(pipeline: Pipeline) -> list[Any]:
+    """List the steps before a pipeline's final estimator, without those that do nothing."""
+    steps = [step for _, step in pipeline.steps[:-1]]
+    return [step for step in steps if step is not None and step != "passthrough"]
 
 
 def unwrap(estimator: BaseEstimator, X: Table = None) -> tuple[BaseEstimator, Table]:
@@ -28,9 +34,9 @@ def unwrap(estimator: BaseEstimator, X: Table = None) -> tuple[BaseEstimator, Ta
     if isinstance(estimator, FrozenEstimator):
         return unwrap(estimator.estimator, X)
     if isinstance(estimator, Pipeline):
-        for _, step in estimator.steps[:-1]:
-            if X is not None and step is not None and step != "passthrough":
-                X = step.transform(X)
+        for transformer in _transformers(estimator):
+            if X is not None:
+                X = transformer.transform(X)
         return unwrap(estimator[-1], X)
     best = getattr(estimator, "best_estimator_", None)
     return (estimator, X) if best is None else unwrap(best, X)
@@ -41,8 +47,7 @@ def transforms(estimator: BaseEstimator) -> bool:
     if isinstance(estimator, FrozenEstimator):
         return transforms(estimator.estimator)
     if isinstance(estimator, Pipeline):
-        steps = (step for _, step in estimator.steps[:-1])
-        return any(x is not None and x != "passthrough" for x in steps) or transforms(estimator[-1])
+        return bool(_transformers(estimator)) or transforms(estimator[-1])
     best = getattr(estimator, "best_estimator_", None)
     return best is not None and transforms(best)
 
@@ -50,21 +55,24 @@ def transforms(estimator: BaseEstimator) -> bool:
 def fitted_model(estimator: BaseEstimator, X: Table = None) -> tuple[PredictiveModel | None, Table]:
     """The model of an estimator, pipeline, search or tariff, and X as it reaches that model.
 
-    There is none if the estimator is another library's.
+    The model is None if the estimator is another library's.
     """
     inner, X = unwrap(estimator, X)
     if isinstance(inner, Rater):
         return inner._model, X  # noqa: SLF001 - the one way in
-    return model_of(inner) if isinstance(inner, Regressor) else None, X
+    if isinstance(inner, Regressor):
+        return model_of(inner), X
+    return None, X
 
 
 def fitted_regression(estimator: BaseEstimator, X: Table = None) -> tuple[FittedModel, Table]:
-    """The same, for what needs a model whose mean is a sum of terms."""
+    """Find the model and X as `fitted_model` does, and require its mean to be a sum of terms."""
     model, X = fitted_model(estimator, X)
     if not isinstance(model, FittedModel) or model.predictors.is_product:
+        inner, _ = unwrap(estimator)
         raise TypeError(
             "This needs a fitted regression such as GLZRegressor; got "
-            f"{type(unwrap(estimator)[0]).__name__}. Of a frequency-severity model pass one of its "
+            f"{type(inner).__name__}. Of a frequency-severity model pass one of its "
             "parts."
         )
     return model, X

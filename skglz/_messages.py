@@ -2,7 +2,6 @@
 
 import inspect
 import os
-import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
@@ -14,14 +13,14 @@ from typing import Any
 import numpy as np
 from sklearn import exceptions
 
+from skglz._text import SURROGATE as SURROGATE
+from skglz._text import shortened as shortened
 from skglz._typing import Array
 
 #: scikit-learn's, so that the filters that users have for it apply.
 ConvergenceWarning = exceptions.ConvergenceWarning
 #: The path of every source file of this package starts with this.
 _PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
-#: Half of a character, as text gets when it is read in the wrong encoding. UTF-8 cannot hold it.
-SURROGATE = re.compile(r"[\ud800-\udfff]")
 #: Warnings that are yet to be given, each as its message and category.
 Held = list[tuple[str, type[Warning]]]
 #: A message lists the positions of at most this many rows.
@@ -108,15 +107,6 @@ def caller_takes(argument: str) -> bool:
     """
     arguments = _caller_arguments.get()
     return arguments is None or argument in arguments
-
-
-def shortened(text: str, most: int = 200) -> str:
-    """Cut a text to at most ``most`` characters, by replacing its middle with an ellipsis."""
-    if len(text) <= most:
-        return text
-    tail_length = 3 * most // 8
-    head_length = most - tail_length - 1
-    return f"{text[:head_length]}…{text[-tail_length:]}"
 
 
 def first_few(items: Iterable[Any], most: int = 5) -> str:

@@ -11,7 +11,8 @@ import numpy as np
 from skglz._data._frame import Frame
 from skglz._data._outcomes import Outcomes, Sample
 from skglz._data._values import as_column, check_not_negative, factorize, read_vector, to_numbers
-from skglz._messages import caller_takes, check_choice, shortened, warn, which_rows
+from skglz._messages import caller_takes, check_choice, warn, which_rows
+from skglz._text import shortened
 from skglz._typing import Array, Table, Vector
 
 

@@ -103,7 +103,7 @@ def _apply_to_partition(
 ) -> pd.Series:
     """Call the function on one partition, with the ``values`` as keywords of these ``names``."""
     arguments = dict(zip(names, values, strict=True))
-    results = function(X, **arguments) if len(X) else []
+    results: Vector = function(X, **arguments) if len(X) else []
     return pd.Series(results, index=X.index, dtype=float)
 
 

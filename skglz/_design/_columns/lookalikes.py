@@ -2,6 +2,9 @@
 
 Nothing here changes a price. Each finding is a few sentences for a warning or an error, which
 name the likely cause and its cure.
+
+Throughout, ``unseen`` lists the values in new data that match no level of the model. A reading of a
+value is something that a person could take it for: a spelling, a number or a day.
 """
 
 from __future__ import annotations
@@ -34,10 +37,16 @@ _N_EXAMPLES = 3
 _STEADY_DIGITS = 6
 #: What ``astype(str)`` makes of a missing value.
 _MISSING_AS_TEXT = ("nan", "None", "<NA>", "NaT")
+#: Whole numbers from this size on may be too large to convert to a float.
+_FLOAT_LIMIT = 1e308
 
+#: Matches a whole number, perhaps with leading zeros or with zeros after the point.
 _DIGITS = re.compile(r"[-+]?\d{1,300}(?:\.0*)?", re.ASCII)
+#: Matches a date like 2024-01-31 or 20240131. The groups are year, separator, month and day.
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.]?)(\d\d?)\2(\d\d?)(?:[ t].*)?", re.ASCII)
+#: Matches a date like 31.01.2024 or 1/31/2024. The second group is the separator.
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4})(?: .*)?", re.ASCII)
+#: The number that each boolean's spelling stands for.
 _TRUTH_VALUES = {"true": 1, "false": 0}
 
 #: A value, and the level that it resembles.
@@ -55,12 +64,16 @@ class Finding(NamedTuple):
 
 
 def _examples(pairs: Sequence[Pair]) -> str:
+    """List the first few pairs for a message, as in "1067 for '01067' and 2 more"."""
     shown = [f"{first_few([value])} for {first_few([level])}" for value, level in pairs]
-    rest = len(shown) - _N_EXAMPLES
-    return ", ".join(shown[:_N_EXAMPLES]) + (f" and {rest:,} more" if rest > 0 else "")
+    text = ", ".join(shown[:_N_EXAMPLES])
+    if len(shown) > _N_EXAMPLES:
+        text += f" and {len(shown) - _N_EXAMPLES:,} more"
+    return text
 
 
 def _as_spelling(level: Level) -> list[Hashable]:
+    """The one reading of a level as text, regardless of case and surrounding spaces."""
     return [spelling(level)]
 
 
@@ -71,24 +84,28 @@ def _as_number(level: Level) -> list[Hashable]:
         return [_TRUTH_VALUES[text]]
     if _DIGITS.fullmatch(text):
         return [int(Decimal(text))]
-    numbers = [read_number(text, mark) for mark in MARKS]
-    return [
-        number if number.is_integer() else float(f"{number:.{_STEADY_DIGITS}g}")
-        for number in numbers
-        if number is not None
-    ]
+    readings: list[Hashable] = []
+    for decimal_mark in MARKS:
+        number = read_number(text, decimal_mark)
+        if number is None:
+            continue
+        if not number.is_integer():
+            number = float(f"{number:.{_STEADY_DIGITS}g}")
+        readings.append(number)
+    return readings
 
 
 def _as_day(level: Level) -> list[Hashable]:
     """The days that a reader could take a level for, with the day or the month first."""
     text = spelling(level)
     readings = []
-    if found := _YEAR_FIRST.fullmatch(text):
+    if match := _YEAR_FIRST.fullmatch(text):
         # Without separators, a shorter number is more likely a code.
-        if found[2] or len(text) == len("20240131"):
-            readings = [found.group(1, 3, 4)]
-    elif found := _YEAR_LAST.fullmatch(text):
-        readings = [found.group(4, 3, 1), found.group(4, 1, 3)]
+        separator = match[2]
+        if separator or len(text) == len("20240131"):
+            readings = [match.group(1, 3, 4)]
+    elif match := _YEAR_LAST.fullmatch(text):
+        readings = [match.group(4, 3, 1), match.group(4, 1, 3)]
     days: list[Hashable] = []
     for year, month, day in readings:
         with suppress(ValueError):
@@ -99,7 +116,7 @@ def _as_day(level: Level) -> list[Hashable]:
 def _resembling(
     values: Iterable[Level], levels: Iterable[Level], readings: Callable[[Level], list[Hashable]]
 ) -> list[Pair]:
-    """Each value that shares a reading with a level, and that level."""
+    """Pair each value with a level that has one of the same ``readings``, if there is any."""
     by_reading: dict[Hashable, Level] = {}
     for value in values:
         for reading in readings(value):
@@ -115,12 +132,15 @@ def _resembling(
 
 
 def _leading_zeros(level: Level) -> int:
+    """Count the zeros before a level's first other digit: "007" has two, and "0" has none."""
     digits = re.match(r"[-+]?(0*)\d", spelling(level))
     return len(digits[1]) if digits else 0
 
 
 def _lost_zeros(column: Hashable, pairs: Sequence[Pair]) -> Finding:
-    width = len(str(pairs[0][1]))
+    """The finding for codes that match their levels but for missing leading zeros."""
+    _, first_level = pairs[0]
+    width = len(str(first_level))
     return Finding(
         f"The codes in column {column!r} seem to have lost their leading zeros: "
         f"{_examples(pairs)}.",
@@ -131,17 +151,21 @@ def _lost_zeros(column: Hashable, pairs: Sequence[Pair]) -> Finding:
 
 def _other_numerals(column: Hashable, pairs: Sequence[Pair]) -> Finding:
     """The finding for values that are the same numbers as levels, but are written otherwise."""
-    lost = [pair for pair in pairs if _leading_zeros(pair[0]) < _leading_zeros(pair[1])]
+    lost = [
+        (value, level) for value, level in pairs if _leading_zeros(value) < _leading_zeros(level)
+    ]
     if lost:
         return _lost_zeros(column, lost)
     cure = "Write them as the levels are written."
     if all(number_of(str(level)) is not None for _, level in pairs):
         cure = "Convert the column with pandas.to_numeric, or write them as the levels are written."
-    gained = [pair for pair in pairs if _leading_zeros(pair[0]) > _leading_zeros(pair[1])]
+    gained = [
+        (value, level) for value, level in pairs if _leading_zeros(value) > _leading_zeros(level)
+    ]
     if gained:
         cause = f"The codes in column {column!r} seem to have gained leading zeros"
         return Finding(f"{cause}: {_examples(gained)}.", cure)
-    as_floats = [pair for pair in pairs if pair[0] == f"{pair[1]}.0"]
+    as_floats = [(value, level) for value, level in pairs if value == f"{level}.0"]
     if as_floats:
         cause = (
             f"The codes in column {column!r} seem to have gained a trailing '.0' (a decimal zero)"
@@ -155,6 +179,7 @@ def _other_numerals(column: Hashable, pairs: Sequence[Pair]) -> Finding:
 
 
 def _differing_slightly(column: Hashable, pairs: Sequence[Pair]) -> str:
+    """Write the sentence for values that differ from levels only in case, type or spaces."""
     values = first_few(value for value, _ in pairs)
     levels = first_few(level for _, level in pairs)
     return (
@@ -166,20 +191,29 @@ def _differing_slightly(column: Hashable, pairs: Sequence[Pair]) -> str:
 def _rounded_codes(
     unseen: Sequence[Level], index: LevelIndex, precision: type[np.floating]
 ) -> list[Pair]:
-    """The values that a float has made of levels with more digits than it holds."""
+    """Pair values with the levels that they equal when both are rounded to the column's floats.
+
+    This finds long codes that lost their last digits in a column of floats.
+    """
     numbers = [value for value in unseen if isinstance(value, int | float)]
     if precision is np.float64:
         # Long codes lie close together, so a near miss counts only if all values could be floats.
         limit = exact_whole_limit(precision)
-        numbers = [number for number in numbers if limit <= abs(number) < 1e308]
+        numbers = [number for number in numbers if limit <= abs(number) < _FLOAT_LIMIT]
         if any(float(number) != number for number in numbers):
             return []
     if not numbers:
         return []
     with np.errstate(over="ignore"):
-        levels = {precision(float(number)): index.levels[i] for number, i in index.numbers.items()}
-        rounded = [(number, precision(float(number))) for number in numbers]
-    return [(number, levels[nearest]) for number, nearest in rounded if nearest in levels]
+        level_by_float = {}
+        for number, position in index.numbers.items():
+            level_by_float[precision(float(number))] = index.levels[position]
+        pairs: list[Pair] = []
+        for number in numbers:
+            rounded = precision(float(number))
+            if rounded in level_by_float:
+                pairs.append((number, level_by_float[rounded]))
+    return pairs
 
 
 def _other_dates(unseen: Sequence[Level], index: LevelIndex) -> list[Pair]:
@@ -190,7 +224,10 @@ def _other_dates(unseen: Sequence[Level], index: LevelIndex) -> list[Pair]:
         """Whether the level has a time of day, and the value is plainly another one."""
         new = moment_of(str(value))
         known = moment_of(str(level))
-        if new is None or known is None or (new.tzinfo is None) != (known.tzinfo is None):
+        if new is None or known is None:
+            return False
+        only_one_has_zone = (new.tzinfo is None) != (known.tzinfo is None)
+        if only_one_has_zone:
             return False
         return known != known.normalize() and new != new.normalize()
 
@@ -198,17 +235,18 @@ def _other_dates(unseen: Sequence[Level], index: LevelIndex) -> list[Pair]:
 
 
 def _other_type(unseen: Sequence[Level], index: LevelIndex) -> str | None:
-    """What a column holds, if that is another type than the levels have."""
+    """Name the type of the unseen values for a message, or give None if it is the levels' type."""
     texts = index.texts
-    if all(not isinstance(value, str) for value in unseen):
+    levels_are_booleans = set(texts) <= {"True", "False"}
+    if not any(isinstance(value, str) for value in unseen):
         if any(_as_number(text) for text in texts):
-            is_boolean = set(texts) <= {"True", "False"}
-            return "numbers" if is_boolean else None
+            return "numbers" if levels_are_booleans else None
         return "booleans" if isinstance(unseen[0], bool) else "numbers"
-    are_dates = all(moment_of(str(value)) is not None for value in unseen)
-    if are_dates:
+    values_are_dates = all(moment_of(str(value)) is not None for value in unseen)
+    if values_are_dates:
         return None if index.moments else "dates"
-    if set(texts) <= {"True", "False"} or len(index.moments) == len(texts):
+    levels_are_dates = len(index.moments) == len(texts)
+    if levels_are_booleans or levels_are_dates:
         return "other text"
     # Beside the levels 1 and 75, a code such as 2A is no surprise.
     has_digits = any(re.search(r"\d", str(value)) for value in unseen)
@@ -218,10 +256,11 @@ def _other_type(unseen: Sequence[Level], index: LevelIndex) -> str | None:
 
 
 def _changed_type(
-    column: Hashable, held: str, unseen: Sequence[Level], levels: Sequence[Level]
+    column: Hashable, new_type: str, unseen: Sequence[Level], levels: Sequence[Level]
 ) -> Finding:
+    """The finding for a column that holds another type, such as "dates", than its levels."""
     cause = (
-        f"Column {column!r} seems to have changed its type: it holds {held} such as "
+        f"Column {column!r} seems to have changed its type: it holds {new_type} such as "
         f"{first_few(unseen[:1])}, and the levels are {first_few(levels, _N_EXAMPLES)}."
     )
     return Finding(cause, "Convert it to the type of the levels.")
@@ -257,8 +296,10 @@ def diagnose(
     if missing and None in index.levels:
         cause = f"Column {column!r} seems to hold missing values as the text {first_few(missing)}."
         return Finding(cause, "Replace that text with None.")
-    held = _other_type(unseen, index) if none_found else None
-    return None if held is None else _changed_type(column, held, unseen, levels)
+    if not none_found:
+        return None
+    new_type = _other_type(unseen, index)
+    return None if new_type is None else _changed_type(column, new_type, unseen, levels)
 
 
 def diagnose_rows(
@@ -269,11 +310,15 @@ def diagnose_rows(
     index: LevelIndex,
     precision: type[np.floating],
 ) -> tuple[list[Level], Finding | None]:
-    """The values that rows have and that found no level, and the likely reason for that."""
-    present = np.bincount(codes, minlength=len(values)) > 0
-    unseen = [values[i] for i in np.flatnonzero(present & (positions < 0)).tolist()]
-    found = (values[i] for i in np.flatnonzero(present & (positions >= 0)).tolist())
-    none_found = all(value is None for value in found)
+    """List the values that occur in the rows but match no level, and give the likely reason.
+
+    ``codes`` has each row's index into ``values``. ``positions`` has each value's position among
+    the levels, which is negative if it matches none.
+    """
+    occurs = np.bincount(codes, minlength=len(values)) > 0
+    unseen = [values[code] for code in np.flatnonzero(occurs & (positions < 0)).tolist()]
+    matched_codes = np.flatnonzero(occurs & (positions >= 0)).tolist()
+    none_found = all(values[code] is None for code in matched_codes)
     return unseen, diagnose(column, unseen, index, precision, none_found)
 
 
@@ -288,7 +333,8 @@ def diagnose_merged_codes(
     for text in index.texts:
         if text.startswith("0") and _DIGITS.fullmatch(text):
             number = int(Decimal(text))
-            if number in numbers and str(number) != text and str(number) in index.texts:
+            has_twin_level = str(number) != text and str(number) in index.texts
+            if number in numbers and has_twin_level:
                 pairs.append((number, text))
     if not pairs:
         return None
@@ -310,9 +356,13 @@ def diagnose_type(
 
     Only a model can tell, since a tariff holds all its levels as text.
     """
-    pairs = zip(values, positions.tolist(), strict=True)
-    found = ((value, index.levels[position]) for value, position in pairs if position != NO_LEVEL)
-    changed = [pair for pair in found if isinstance(pair[0], str) != isinstance(pair[1], str)]
+    changed: list[Pair] = []
+    for value, position in zip(values, positions.tolist(), strict=True):
+        if position == NO_LEVEL:
+            continue
+        level = index.levels[position]
+        if isinstance(value, str) != isinstance(level, str):
+            changed.append((value, level))
     if changed:
         cause = f"{_differing_slightly(column, changed)} They are priced as those levels."
         merged = diagnose_merged_codes(column, [value for value, _ in changed], index)
@@ -321,9 +371,10 @@ def diagnose_type(
     if not unseen:
         return None
     levels = [level for level in index.levels if level is not None]
-    were_text = {isinstance(level, str) for level in levels}
-    strangers = [value for value in unseen if isinstance(value, str) not in were_text]
-    if not strangers or not levels:
+    # This holds True if any level is text, and False if any is a number.
+    is_text_among_levels = {isinstance(level, str) for level in levels}
+    of_new_type = [value for value in unseen if isinstance(value, str) not in is_text_among_levels]
+    if not of_new_type or not levels:
         return None
-    held = "text" if isinstance(strangers[0], str) else "numbers"
-    return _changed_type(column, held, strangers, levels)
+    new_type = "text" if isinstance(of_new_type[0], str) else "numbers"
+    return _changed_type(column, new_type, of_new_type, levels)

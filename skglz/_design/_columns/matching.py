@@ -32,20 +32,24 @@ from skglz._typing import Array
 #: The position of a value that is no level.
 NO_LEVEL = -1
 
+#: For the text of a boolean or of its number, the text of the other.
 _BOOLEAN_TWINS = {"True": "1", "False": "0", "1": "True", "0": "False"}
+#: Matches a date in ISO's form, perhaps with a time and a zone. A moment is any of these.
 _ISO_MOMENT = re.compile(
     r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d:\d\d(?:\.\d{1,9})?(?:Z|[-+]\d\d:\d\d)?)?", re.ASCII
 )
+#: Matches the text of a plain number. No finite float has more than 309 digits before the point.
 _PLAIN_NUMBER = re.compile(r"-?\d{1,309}(?P<fraction>(?:\.\d+)?(?:e-\d+)?)|-?inf", re.ASCII)
 
 
 def number_of(text: str) -> int | float | None:
     """The number whose plain text this is, or None. "1" is that of 1, but "01" is no number's."""
-    found = _PLAIN_NUMBER.fullmatch(text)
-    if found is None:
+    match = _PLAIN_NUMBER.fullmatch(text)
+    if match is None:
         return None
-    number = int(text) if found["fraction"] == "" else float(text)
-    if math.isinf(float(text)) and isinstance(number, int):
+    number = int(text) if match["fraction"] == "" else float(text)
+    is_beyond_floats = isinstance(number, int) and math.isinf(float(text))
+    if is_beyond_floats:
         return None
     return number if str(plain_level(number)) == text else None
 
@@ -61,7 +65,7 @@ def moment_of(text: str) -> pd.Timestamp | None:
 
 
 def exact_whole_limit(precision: type[np.floating]) -> int:
-    """Floats of this precision tell apart all whole numbers below this limit."""
+    """The limit below which floats of this precision tell apart all whole numbers."""
     return 2 ** (np.finfo(precision).nmant + 1)
 
 
@@ -82,15 +86,17 @@ def _spellings_of_moment(moment: pd.Timestamp) -> list[str]:
 
 
 def _in_utc_if_zoned(value: object) -> object:
+    """Convert a moment that has a time zone to UTC, and leave any other value as it is."""
     if isinstance(value, dt.datetime) and value.tzinfo is not None:
         return pd.Timestamp(value).tz_convert("UTC")
     return value
 
 
 def read_levels(frame: Frame, column: Hashable) -> tuple[Array, list[Level]]:
-    """A code for each row, none negative, and the plain value that each code stands for."""
+    """Read a code for each row, and the plain value of each code. Missing values get the last."""
     codes, values, _ = frame.codes(column)
-    if isinstance(next(iter(values[:1]), None), dt.datetime):
+    first_value = next(iter(values[:1]), None)
+    if isinstance(first_value, dt.datetime):
         values = [_in_utc_if_zoned(value) for value in values]
     levels = plain_levels(values)
     if codes.min(initial=0) < 0:
@@ -113,19 +119,29 @@ class LevelIndex:
     @cached_property
     def texts(self) -> dict[str, int]:
         """The position of each level, by its plain text."""
-        return {str(level): i for level, i in self._by_value.items() if level is not None}
+        return {
+            str(level): position for level, position in self._by_value.items() if level is not None
+        }
 
     @cached_property
     def numbers(self) -> dict[int | float, int]:
         """The positions of the levels that a number can match, by that number."""
-        found = ((number_of(text), position) for text, position in self.spellings.items())
-        return {number: position for number, position in found if number is not None}
+        position_by_number = {}
+        for text, position in self.spellings.items():
+            number = number_of(text)
+            if number is not None:
+                position_by_number[number] = position
+        return position_by_number
 
     @cached_property
     def moments(self) -> dict[int, pd.Timestamp]:
         """The levels that are dates or moments, by their position."""
-        found = ((position, moment_of(text)) for text, position in self.texts.items())
-        return {position: moment for position, moment in found if moment is not None}
+        moment_by_position = {}
+        for text, position in self.texts.items():
+            moment = moment_of(text)
+            if moment is not None:
+                moment_by_position[position] = moment
+        return moment_by_position
 
     @cached_property
     def spellings(self) -> dict[str, int]:
@@ -145,8 +161,8 @@ class LevelIndex:
     def rounded(self, precision: type[np.floating]) -> dict[Level, int]:
         """The narrow floats that levels round to, each with its level's position.
 
-        One to which several levels round has `NO_LEVEL`. Small whole numbers are left out where
-        they need no rounding to find their level.
+        A narrow float is a float32 or a float16. One to which several levels round has `NO_LEVEL`.
+        Small whole numbers are left out where they need no rounding to find their level.
         """
         candidates = defaultdict(list)
         with np.errstate(over="ignore"):
@@ -165,8 +181,11 @@ class LevelIndex:
         if precision is not np.float64:
             known = known | self.rounded(precision)
         positions = [known.get(value) for value in values]
-        for i, value in enumerate(values):
-            if positions[i] is None:
-                spelled = None if value is None else self.spellings.get(str(value))
-                positions[i] = NO_LEVEL if spelled is None else spelled
+        for index, value in enumerate(values):
+            if positions[index] is not None:
+                continue
+            if value is None:
+                positions[index] = NO_LEVEL
+            else:
+                positions[index] = self.spellings.get(str(value), NO_LEVEL)
         return np.array(positions, dtype=np.intp)

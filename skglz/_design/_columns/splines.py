@@ -1,9 +1,13 @@
-"""Cubic B-splines, in a basis that makes the roughness penalty diagonal."""
+"""Cubic B-splines, in a basis that makes the roughness penalty diagonal.
+
+A curve is a column of B-spline coefficients, and its roughness is the integral of its squared
+second derivative. With G the integrals of the products of the B-splines, and S those of their
+second derivatives, the curves of the basis solve the eigenproblem S c = roughness · G c.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -12,40 +16,62 @@ from scipy.interpolate import BSpline
 from skglz._design._algebra.steady import settle_repeated
 from skglz._typing import Array, SparseMatrix
 
+#: The degree of the splines.
+_DEGREE = 3
+#: This many Gauss-Legendre nodes in each piece integrate a product of cubics exactly.
+_N_NODES = 4
 #: A coefficient below this share of its curve's largest may owe its sign to rounding.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE_SHARE = 1e-6
 #: No curve counts as less rough than this share of the roughest. On a very skewed column, REML
 #: misses the best smoothing if the penalties span more than that.
-_LEAST_ROUGHNESS = 1e-16
+_MIN_ROUGHNESS_SHARE = 1e-16
 
 
-def _ending_upwards(curves: Array) -> Array:
-    """The curves, with the signs that make the last clear coefficient of each one positive.
+def _with_fixed_signs(curves: Array) -> Array:
+    """Choose each curve's arbitrary sign so that its last non-negligible coefficient is positive.
 
     A rough curve lives where the knots are dense, and may be 0 to rounding at the upper end.
     """
     backwards = curves[::-1]
-    is_clear = np.abs(backwards) > _NEGLIGIBLE * np.abs(curves).max(axis=0)
+    is_clear = np.abs(backwards) > _NEGLIGIBLE_SHARE * np.abs(curves).max(axis=0)
     last_clear = backwards[is_clear.argmax(axis=0), np.arange(curves.shape[1])]
     return curves * np.sign(last_clear)
 
 
-def _curves_by_roughness(gram: Array, bends: Array, lines: Array) -> tuple[Array, Array]:
-    """The rising roughness and the coefficients of orthonormal curves, orthogonal to the lines.
+def _curves_by_roughness(
+    gram: Array, second_derivatives: Array, lines: Array
+) -> tuple[Array, Array]:
+    """Find the orthonormal curves that are orthogonal to the ``lines`` and diagonalise the penalty.
 
-    ``gram`` integrates the products of the B-splines, and ``bends.T @ bends`` those of their
-    second derivatives.
+    ``gram`` is G, and ``second_derivatives.T @ second_derivatives`` is S. The result is the curves'
+    roughness, in increasing order, and their coefficients.
     """
-    root = linalg.cholesky(gram)
-    curves = linalg.solve_triangular(root, linalg.null_space((root @ lines).T))
+    gram_root = linalg.cholesky(gram)
+    curves = linalg.solve_triangular(gram_root, linalg.null_space((gram_root @ lines).T))
     # Uneven knots spread the roughness over so many powers of ten that the smoothest curves would
     # drown in rounding. Singular values are its square roots, and lose half as many digits.
-    _, singular_values, turn = linalg.svd(bends @ curves, full_matrices=False)
+    _, singular_values, rotation = linalg.svd(second_derivatives @ curves, full_matrices=False)
     roughness = singular_values[::-1] ** 2
-    curves = curves @ turn[::-1].T
+    curves = curves @ rotation[::-1].T
     # With many even knots, the two curves that bend at either end are equally rough.
     roughness, curves = settle_repeated(roughness, curves)
-    return roughness, _ending_upwards(curves)
+    return roughness, _with_fixed_signs(curves)
+
+
+def _quadrature(breaks: Array) -> tuple[Array, Array]:
+    """Give the Gauss-Legendre nodes and weights of all pieces between the breaks."""
+    standard_nodes, standard_weights = np.polynomial.legendre.leggauss(_N_NODES)
+    half_widths = np.diff(breaks)[:, None] / 2
+    nodes = breaks[:-1, None] + half_widths * (standard_nodes + 1)
+    weights = half_widths * standard_weights
+    return nodes.ravel(), weights.ravel()
+
+
+def _orthonormal_lines(knots: Array) -> Array:
+    """Give the B-spline coefficients of 1 and √12 (x - 1/2), which are orthonormal on [0, 1]."""
+    # The coefficients of x itself are the Greville abscissae: the means of three knots in a row.
+    greville = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
+    return np.column_stack([np.ones(len(greville)), np.sqrt(12) * (greville - 0.5)])
 
 
 @dataclass(frozen=True)
@@ -65,35 +91,21 @@ class SplineBasis:
 
     @classmethod
     def build(cls, lower: float, upper: float, breaks: Array) -> SplineBasis:
-        """The basis whose pieces meet at ``breaks``, which run from 0 to 1."""
-        knots = np.pad(breaks, 3, mode="edge")
-        size = len(knots) - 4
-        # Four Gauss-Legendre nodes in each piece integrate a product of cubics exactly.
-        nodes, weights = np.polynomial.legendre.leggauss(4)
-        half = np.diff(breaks)[:, None] / 2
-        x = (breaks[:-1, None] + half * (nodes + 1)).ravel()
-        w = (half * weights).ravel()
-        splines = BSpline(knots, np.eye(size), 3)
-        gram = splines(x).T * w @ splines(x)
-        greville = (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
-        lines = np.column_stack([np.ones(size), np.sqrt(12) * (greville - 0.5)])
-        bends = np.sqrt(w)[:, None] * splines(x, 2)
-        roughness, curves = _curves_by_roughness(gram, bends, lines)
-        roughness = np.maximum(roughness, roughness[-1] * _LEAST_ROUGHNESS)
+        """Build the basis whose pieces meet at ``breaks``, which run from 0 to 1."""
+        knots = np.pad(breaks, _DEGREE, mode="edge")
+        n_splines = len(knots) - _DEGREE - 1
+        splines = BSpline(knots, np.eye(n_splines), _DEGREE)
+        nodes, weights = _quadrature(breaks)
+        values = splines(nodes)
+        gram = (values.T * weights) @ values
+        second_derivatives = np.sqrt(weights)[:, None] * splines(nodes, 2)
+        lines = _orthonormal_lines(knots)
+        roughness, curves = _curves_by_roughness(gram, second_derivatives, lines)
+        roughness = np.maximum(roughness, roughness[-1] * _MIN_ROUGHNESS_SHARE)
         transform = np.ascontiguousarray(np.hstack([lines, curves]))
         return cls(lower, upper, knots, transform, np.append([0.0, 0.0], roughness))
 
-    def record(self) -> dict[str, Any]:
-        """The stored form."""
-        arrays = {"knots": self.knots, "transform": self.transform, "roughness": self.roughness}
-        return {"lower": self.lower, "upper": self.upper, **arrays}
-
-    @classmethod
-    def read(cls, record: dict[str, Any]) -> SplineBasis:
-        arrays = (record[name] for name in ("knots", "transform", "roughness"))
-        return cls(float(record["lower"]), float(record["upper"]), *arrays)
-
     def splines(self, x: Array) -> SparseMatrix:
-        """The B-splines at x, as a sparse matrix; beyond the range they keep their last value."""
+        """Evaluate the B-splines at x, as a sparse matrix. They are constant beyond the range."""
         unit = np.clip((x - self.lower) / (self.upper - self.lower), 0, 1)
-        return BSpline.design_matrix(unit, self.knots, 3)
+        return BSpline.design_matrix(unit, self.knots, _DEGREE)

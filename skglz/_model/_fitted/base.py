@@ -1,4 +1,9 @@
-"""What every fitted model can do, whatever it is made of."""
+"""What every fitted model can do, whatever it is made of: predict, give intervals and score.
+
+A *rate* is a prediction or an outcome for one unit of exposure. A `Sample` holds checked rows: their
+columns of X as ``frame``, their rates as ``y``, and y as the user passed it as ``given``. A loss *as
+recorded* is one that exceeded its deductible, cut at its limit.
+"""
 
 from __future__ import annotations
 
@@ -27,33 +32,35 @@ class PredictiveModel:
     has_distribution: ClassVar[bool] = True
 
     inputs: Inputs
-    #: What its fit warned of, each once; None if that was not recorded.
+    #: The distinct warnings of its fit, or None if they were not recorded.
     warnings: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:
-        """Each row's prediction for one unit of exposure."""
+        """Predict each row's mean for one unit of exposure."""
         raise NotImplementedError
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
-        """The two ends of an interval for each row's rate."""
+        """Compute a confidence interval for each row's rate, as two columns of ends."""
         raise NotImplementedError
 
     def distribution(self, sample: Sample) -> FrozenDistribution:
-        """The distribution of each row's y, as the user has it."""
+        """Return the distribution of each row's y, in the units in which the user gives it."""
         raise NotImplementedError
 
     def checked_distribution(self, sample: Sample) -> FrozenDistribution:
-        """The distribution to hand to a user, with a warning if it would mislead."""
+        """Return the distribution for a user, and warn if it would mislead."""
         return self.distribution(sample)
 
     def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
-        """The rows' distribution at the estimates, widened by the error of their means."""
+        """Widen ``estimated``, the distribution at the estimates, by the error of the means."""
         raise NotImplementedError
 
     def outcome_distribution(self, sample: Sample, include_mean_error: bool) -> FrozenDistribution:
-        """The distribution that a user asked for."""
+        """Return the checked distribution, with the error of the means if that is asked for."""
         estimated = self.checked_distribution(sample)
-        return self.with_mean_error(sample, estimated) if include_mean_error else estimated
+        if include_mean_error:
+            return self.with_mean_error(sample, estimated)
+        return estimated
 
     @property
     def measure(self) -> Measure:
@@ -64,56 +71,60 @@ class PredictiveModel:
         """Refuse outcomes that the model cannot score."""
 
     def as_recorded(self, sample: Sample) -> Sample:
-        """The rows with y as far as the model sees it: no further than its limit."""
+        """Cut each y at its limit, if the model has limits."""
         return sample
 
     def recorded_distribution(self, sample: Sample) -> FrozenDistribution:
-        """The distribution that such a y follows, given that it was recorded at all."""
+        """Return the distribution of y as recorded: above its deductible, and cut at its limit."""
         return self.distribution(sample)
 
     def recorded_rate(self, sample: Sample) -> Array:
-        """What the model predicts for such a y."""
+        """Predict the rate as recorded: above its deductible, and cut at its limit."""
         return self.rate(sample.frame, sample.offset)
 
     def predict_rate(self, X: Table, offset: Vector = None) -> Array:
+        """Read a user's rows, and predict each one's mean for one unit of exposure."""
         frame = self.inputs.frame(X)
         return self.rate(frame, self.inputs.read(frame, "offset", offset))
 
     def predict(self, X: Table, exposure: Vector = None, offset: Vector = None) -> Array:
-        """Each row's rate times its exposure."""
+        """Predict each row's rate times its exposure."""
         frame = self.inputs.frame(X)
         exposure = self.inputs.read(frame, "exposure", exposure)
         rate = self.rate(frame, self.inputs.read(frame, "offset", offset))
         return rate if exposure is None else rate * exposure
 
     def interval(self, sample: Sample, level: float, kind: str, include_mean_error: bool) -> Array:
-        """A central interval for each row's "mean" or "outcome"."""
+        """Compute a central interval for each row's "mean" or "outcome"."""
         if kind == "outcome":
             distribution = self.outcome_distribution(sample, include_mean_error)
             return np.column_stack(distribution.interval(level))
         ends = self.rate_interval(sample.frame, sample.offset, level)
         if sample.exposure is not None:
-            ends[sample.exposure == 0] = 0  # also where the rate has no bound
+            ends[sample.exposure == 0] = 0  # An infinite rate times 0 would be NaN.
             ends *= sample.exposure[:, None]
         return ends
 
     def log_densities(self, sample: Sample) -> Array:
-        """Each row's log-likelihood of y as given."""
+        """Compute each row's log-likelihood of y as the user gave it."""
         self.check_outcomes(sample)
         sample = self.as_recorded(sample)
         return self.recorded_distribution(sample).logpdf(sample.given)
 
     def score(self, X: Table, **arguments: Vector) -> float:
-        """The mean log-likelihood per row; the arguments are those of `Inputs.observed`."""
+        """Compute the mean log-likelihood per row. The arguments go to `Inputs.observed`."""
         self.inputs.warn_if_unweighted(arguments["sample_weight"])
         if is_dask(X):
             self.inputs.require("score", **arguments)
-            parts = read_partitions(self._read_partition, X, arguments).gather(self._score_sums)
+            partitions = read_partitions(self._read_partition, X, arguments)
+            partial_sums = partitions.gather(self._score_sums)
         else:
-            parts = [self._score_sums(self.inputs.observed("score", X, **arguments))]
-        require_rows("score", sum(part[1] for part in parts))
-        log_likelihood, n_rows, *tally = np.sum(parts, axis=0)
-        if mismatch := Tally(*tally).mismatch(self.measure):
+            sample = self.inputs.observed("score", X, **arguments)
+            partial_sums = [self._score_sums(sample)]
+        log_likelihood, n_rows, *tally = np.sum(partial_sums, axis=0)
+        require_rows("score", n_rows)
+        mismatch = Tally(*tally).mismatch(self.measure)
+        if mismatch:
             warn(
                 f"{mismatch}, so this score cannot rank it against a distribution of another kind. "
                 "Use scoring=skglz.metrics.likelihood_scorer, which can."
@@ -121,27 +132,39 @@ class PredictiveModel:
         return float(log_likelihood / n_rows)
 
     def _read_partition(self, frame: Frame, arguments: Mapping[str, Vector]) -> Sample:
+        """Read one partition of a Dask DataFrame, with its part of y, the weights and so on."""
         inputs = self.inputs
-        return inputs.sample(frame.align(inputs.columns, inputs.named, inputs.owner), **arguments)
+        aligned = frame.align(inputs.columns, inputs.named, inputs.owner)
+        return inputs.sample(aligned, **arguments)
 
     def _score_sums(self, sample: Sample) -> Array:
-        """The log-likelihood, the number of rows, and their tally."""
+        """Sum the log-likelihood, the number of rows and the fields of a `Tally`, in that order."""
         if not len(sample):
             return np.zeros(2 + len(Tally._fields))
-        density = self.log_densities(sample)
-        open_ = (sample.y != 0) | (density != 0)  # a zero that was certain suits any law
-        tally = Tally.of(sample.y[open_], sample.weight[open_], sample.scale[open_])
-        return np.array([sample.total(density), sample.total(1.0), *tally])
+        log_density = self.log_densities(sample)
+        # A zero that had the probability 1 suits any kind of distribution, so it is not tallied.
+        tallied = (sample.y != 0) | (log_density != 0)
+        tally = Tally.of(sample.y[tallied], sample.weight[tallied], sample.scale[tallied])
+        return np.array([sample.total(log_density), sample.total(1.0), *tally])
 
     def quantile_residuals(self, sample: Sample, random_state: Seed) -> Array:
-        """Dunn and Smyth's residuals, from whichever tail is nearer."""
+        """Compute Dunn and Smyth's randomised quantile residuals, Φ⁻¹(F(y) - U P(Y = y)).
+
+        F is the row's distribution function, Φ the standard normal's, and U is uniform on (0, 1).
+        """
         sample = self.as_recorded(sample)
-        law, y = self.recorded_distribution(sample), sample.given
-        # A stream of its own, lest data simulated with the same seed be judged by their own draws.
-        jump = law.mass(y) * generator(random_state).spawn(1)[0].uniform(size=len(y))
-        below, out = law.cdf(y) - jump, np.empty(len(y))
-        upper = below > 0.5
-        out[~upper] = special.ndtri(below[~upper].clip(0))
-        if upper.any():
-            out[upper] = -special.ndtri(law[upper].sf(y[upper]) + jump[upper])
-        return out
+        distribution = self.recorded_distribution(sample)
+        y = sample.given
+        # The stream is spawned, so that data simulated with the same seed do not share its draws.
+        (random,) = generator(random_state).spawn(1)
+        part_of_mass = distribution.mass(y) * random.uniform(size=len(y))
+        lower_tail = distribution.cdf(y) - part_of_mass
+
+        # A probability near 1 has lost its digits, so each residual comes from the nearer tail.
+        is_high = lower_tail > 0.5
+        residuals = np.empty(len(y))
+        residuals[~is_high] = special.ndtri(lower_tail[~is_high].clip(0))
+        if is_high.any():
+            upper_tail = distribution[is_high].sf(y[is_high]) + part_of_mass[is_high]
+            residuals[is_high] = -special.ndtri(upper_tail)
+        return residuals

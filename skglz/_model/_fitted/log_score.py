@@ -1,8 +1,12 @@
-"""The probability of totals as they were recorded, whatever the kind of their distribution.
+"""A log score that can rank distributions of counts against distributions with a density.
 
-A log-likelihood is a log-probability under a count law and a log-density under another, and a
-density has a unit, so the two cannot be ranked. But every law gives a probability to the cell of
-values that would have been recorded as the total was, and that has no unit.
+A log-likelihood is a log-probability under the one and a log-density under the other. A density has
+a unit, so the two cannot be compared. But totals are recorded in steps, such as 1 or a cent, and
+every distribution gives a probability to a total's *cell*: the interval of values that would have
+been recorded as that total. That probability has no unit, and the score is its mean logarithm.
+
+A distribution's *measure* is "discrete" for counts, "mixed" for a density with a mass at zero, and
+otherwise "continuous".
 """
 
 from __future__ import annotations
@@ -18,163 +22,279 @@ from skglz.distributions._frozen.predictive import FrozenDistribution
 
 Measure = Literal["discrete", "mixed", "continuous"]
 
-#: Unrounded numbers count as known to this share of their size: single precision.
+#: Unrounded numbers count as known to this share of their size, as in single precision.
 _PRECISION = 2.0**-23
-#: Fewer totals than this, zeros apart, may be whole or share a divisor by chance.
-_ENOUGH = 10
-#: A density that is rounded to whole numbers can mimic a count law, and would then win by chance
-#: half the time. So on counts it starts at these odds against it, which also bound that chance.
-_ODDS = 20
+#: With fewer non-zero totals than this, they may all be whole or share a divisor by chance.
+_MIN_TOTALS_TO_JUDGE = 10
+#: A density that is rounded to whole numbers can mimic a count distribution, and would then win by
+#: chance half the time. So on counts it starts at these odds against it, which bound that chance.
+_ODDS_AGAINST_DENSITY = 20
+
+#: A total may miss a whole number by this much, as when it was rebuilt from a rate of six decimals.
+_DECIMAL_SLACK = 1e-3
+#: However large a total is, it counts as whole only if it is this close to a whole number.
+_MAX_SLACK = 0.05
+#: From this size on, a float has too few digits left to tell whether it is whole.
+_MAX_WHOLE = 1e14
+#: This many powers of ten are tried as the step of the totals, from the smallest total downwards.
+_N_DECIMAL_STEPS = 9
+#: No power of ten with this exponent or a lower one is tried, since floats end soon after it.
+_MIN_EXPONENT = -300
+#: A step is tried on about this many totals first, which rejects most wrong steps cheaply.
+_N_TOTALS_IN_TRIAL = 100
+#: Steps above this share of the largest are one step but for rounding. A decimal one is preferred.
+_SAME_STEP_SHARE = 0.99
+
+#: A difference of two tail probabilities has lost its digits below this share of the larger one.
+_MIN_TAIL_SHARE = 1e-6
+#: A difference of two tail probabilities below this is too close to underflow to be trusted.
+_MIN_PROBABILITY = 1e-280
+#: The number of Gauss-Legendre nodes for a cell whose tail probabilities have lost their digits.
+_N_CAREFUL_NODES = 32
+#: The number of Gauss-Legendre nodes for a cell across which the density is nearly level.
+_N_QUICK_NODES = 3
+#: A density is nearly level across a cell if its logarithm varies by less than this at the nodes.
+_MAX_LEVEL_CHANGE = 0.05
+#: The quick quadrature is tried only on cells that lie more than this many widths from zero.
+_MIN_WIDTHS_FROM_ZERO = 20
+
+#: Whole totals may be amounts only if their variance is over about this many times a Poisson's.
+_MAX_DISPERSION_OF_COUNTS = 10
+#: Whole totals may be amounts only if the non-zero ones average more than this.
+_MAX_MEAN_OF_COUNTS = 20
+#: Where y takes both signs, up to this share of it may be 0 from rounding, without a mass at zero.
+_MAX_SHARE_OF_CHANCE_ZEROS = 0.05
 
 
-def _is_whole(x: Array) -> Array:
-    """Allowing for a total that was rebuilt from a rate in single precision, or of six decimals."""
-    nearest = np.abs(np.round(x))
-    slack = np.minimum(1e-3 * (nearest > 0) + 3 * _PRECISION * nearest, 0.05)
-    return (np.abs(np.abs(x) - nearest) <= slack) & (nearest < 1e14)
+def _is_whole(values: Array) -> Array:
+    """Mark the whole numbers, allowing for totals that were rebuilt from rounded rates."""
+    nearest = np.abs(np.round(values))
+    decimal_slack = np.where(nearest > 0, _DECIMAL_SLACK, 0.0)
+    slack = np.minimum(decimal_slack + 3 * _PRECISION * nearest, _MAX_SLACK)
+    return (np.abs(np.abs(values) - nearest) <= slack) & (nearest < _MAX_WHOLE)
+
+
+def _candidate_steps(sizes: Array) -> list[float]:
+    """List the steps that these sorted positive totals may have been rounded to, decimals first."""
+    has_enough = len(sizes) >= _MIN_TOTALS_TO_JUDGE
+    coarsest = int(np.log10(2 * sizes[0]) // 1)
+    if not has_enough:
+        coarsest = min(coarsest, 0)
+    too_fine = max(coarsest - _N_DECIMAL_STEPS, _MIN_EXPONENT)
+    candidates = [10.0**exponent for exponent in range(coarsest, too_fine, -1)]
+    if has_enough:
+        # After a change of currency the step is no decimal. It may then be the smallest gap that
+        # is more than rounding error, and the largest total gives it more digits.
+        gaps = np.diff(sizes, prepend=0)
+        smallest_gap = gaps[gaps > 8 * _PRECISION * sizes].min()
+        candidates.append(sizes[-1] / np.round(sizes[-1] / smallest_gap))
+    return candidates
 
 
 def resolution(totals: Array) -> float:
-    """The step of which all the totals are multiples, such as 1 or a cent; 0 if there is none."""
+    """Find the largest step, such as 1 or a cent, that divides all the totals; 0 if none does."""
     sizes = np.sort(np.abs(totals[totals != 0]))
     if not len(sizes):
         return 1.0
-    enough = len(sizes) >= _ENOUGH
-    coarsest = int(np.log10(2 * sizes[0]) // 1)
-    coarsest = coarsest if enough else min(coarsest, 0)
-    units = [10.0**k for k in range(coarsest, max(coarsest - 9, -300), -1)]
-    if enough:  # a step that is no decimal, as after a change of currency
-        gaps = np.diff(sizes, prepend=0)
-        gap = gaps[gaps > 8 * _PRECISION * sizes].min()
-        units.append(sizes[-1] / np.round(sizes[-1] / gap))
-    steps = [0.0]
-    for unit in units:
-        if (
-            _is_whole(sizes[:: len(sizes) // 100 + 1] / unit).all()
-            and _is_whole(sizes / unit).all()
-        ):
-            multiples = np.round(sizes / unit).astype(np.int64)
-            steps.append(unit * (np.gcd.reduce(multiples) if enough else 1))
-    best = max(steps)
-    return float(next(step for step in [*steps[1:], 0.0] if step >= 0.99 * best))
+    trial_sizes = sizes[:: len(sizes) // _N_TOTALS_IN_TRIAL + 1]
+    steps = []
+    for step in _candidate_steps(sizes):
+        if not (_is_whole(trial_sizes / step).all() and _is_whole(sizes / step).all()):
+            continue
+        if len(sizes) >= _MIN_TOTALS_TO_JUDGE:
+            multiples = np.round(sizes / step).astype(np.int64)
+            step = step * np.gcd.reduce(multiples)
+        steps.append(step)
+    if not steps:
+        return 0.0
+    largest = max(steps)
+    return float(next(step for step in steps if step >= _SAME_STEP_SHARE * largest))
 
 
 @dataclass(frozen=True)
 class _Cells:
-    """Laws of totals, and the cells of one width whose probability is wanted."""
+    """For each row, the distribution of its total and a cell: ``centre`` ± ``width`` / 2."""
 
-    law: FrozenDistribution
+    distribution: FrozenDistribution
     measure: Measure
     centre: Array
     width: float
 
     def __getitem__(self, rows: Array) -> _Cells:
-        return _Cells(self.law[rows], self.measure, self.centre[rows], self.width)
+        return _Cells(self.distribution[rows], self.measure, self.centre[rows], self.width)
 
-    def log_density(self, x: Array) -> Array:
-        """Under a count law a count stands for the amounts that are nearest to it; 0 for itself."""
+    def log_density(self, amounts: Array) -> Array:
+        """Evaluate the log-density, for which a count distribution is spread over the amounts.
+
+        Each positive count is spread evenly over the positive amounts that are nearest to it. So
+        the count 1 covers the range from 0 to 1.5, and any other a range of width 1.
+        """
         if self.measure != "discrete":
-            return self.law.logpdf(x)
-        count = np.where(x > 0, np.maximum(np.round(x), 1), -1.0)
-        return self.law.logpdf(count) - np.log(1.5) * (count == 1)
+            return self.distribution.logpdf(amounts)
+        impossible_count = -1.0
+        count = np.where(amounts > 0, np.maximum(np.round(amounts), 1), impossible_count)
+        log_width = np.where(count == 1, np.log(1.5), 0.0)
+        return self.distribution.logpdf(count) - log_width
 
     def by_quadrature(self, n_nodes: int) -> tuple[Array, Array]:
-        """The log-probabilities, and the range of the log-density within each cell."""
+        """Integrate the density over each cell by the Gauss-Legendre rule.
+
+        Returns the log-probabilities, and the range of the log-density over each cell's nodes.
+        """
         nodes, weights = special.roots_legendre(n_nodes)
-        logs = self.log_density(self.centre + self.width / 2 * nodes[:, None])
-        shares = np.log(self.width / 2 * weights)[:, None]
-        return np.logaddexp.reduce(logs + shares), np.ptp(logs, axis=0)
+        log_densities = self.log_density(self.centre + self.width / 2 * nodes[:, None])
+        log_weights = np.log(self.width / 2 * weights)[:, None]
+        return np.logaddexp.reduce(log_densities + log_weights), np.ptp(log_densities, axis=0)
 
     def by_tails(self) -> Array:
-        """The log-probabilities as differences of the nearer tail, unless those lose the digits."""
-        low, high = self.centre - self.width / 2, self.centre + self.width / 2
-        outer = self.law.sf(low)
-        inner, left = np.empty(len(low)), outer > 0.5
-        if (right := ~left).any():
-            inner[right] = self.law[right].sf(high[right])
-        if left.any():
-            law = self.law[left]
-            outer[left], inner[left] = law.cdf(high[left]), law.cdf(low[left])
-        out = np.log(outer - inner)
-        if (lost := outer - inner <= 1e-6 * outer + 1e-280).any():
-            out[lost] = self[lost].by_quadrature(32)[0]
-            if self.measure != "continuous" and (zero := lost & (self.centre == 0)).any():
-                out[zero] = np.logaddexp(out[zero], self.law[zero].logpdf(0.0))
-        return out
+        """Compute each cell's log-probability as a difference of two values of the nearer tail.
+
+        Where that difference loses its digits, the density is integrated instead.
+        """
+        low = self.centre - self.width / 2
+        high = self.centre + self.width / 2
+        tail_with_cell = self.distribution.sf(low)
+        tail_without_cell = np.empty(len(low))
+        is_left = tail_with_cell > 0.5
+        is_right = ~is_left
+        if is_right.any():
+            tail_without_cell[is_right] = self.distribution[is_right].sf(high[is_right])
+        if is_left.any():
+            distribution = self.distribution[is_left]
+            tail_with_cell[is_left] = distribution.cdf(high[is_left])
+            tail_without_cell[is_left] = distribution.cdf(low[is_left])
+        probability = tail_with_cell - tail_without_cell
+        log_probability = np.log(probability)
+
+        is_imprecise = probability <= _MIN_TAIL_SHARE * tail_with_cell + _MIN_PROBABILITY
+        if is_imprecise.any():
+            log_probability[is_imprecise], _ = self[is_imprecise].by_quadrature(_N_CAREFUL_NODES)
+            # The integral of the density leaves out a mass at zero.
+            is_zero = is_imprecise & (self.centre == 0)
+            if self.measure != "continuous" and is_zero.any():
+                log_mass = self.distribution[is_zero].logpdf(0.0)
+                log_probability[is_zero] = np.logaddexp(log_probability[is_zero], log_mass)
+        return log_probability
 
     def log_probability(self) -> Array:
-        """By the density where it is nearly level across a cell, which is quicker and exact."""
-        out, rough = np.empty(len(self.centre)), np.full(len(self.centre), True)
-        if self.measure != "discrete" and (far := np.abs(self.centre) > 20 * self.width).any():
-            out[far], change = self[far].by_quadrature(3)
-            rough[far] = ~(change < 0.05)
-        if rough.any():
-            out[rough] = self[rough].by_tails()
-        return out
+        """Compute each cell's log-probability.
+
+        Where the density is nearly level across a cell, a short quadrature is accurate, and is
+        quicker than the tails.
+        """
+        log_probability = np.empty(len(self.centre))
+        needs_tails = np.full(len(self.centre), True)
+        is_far = np.abs(self.centre) > _MIN_WIDTHS_FROM_ZERO * self.width
+        if self.measure != "discrete" and is_far.any():
+            log_probability[is_far], change = self[is_far].by_quadrature(_N_QUICK_NODES)
+            needs_tails[is_far] = ~(change < _MAX_LEVEL_CHANGE)
+        if needs_tails.any():
+            log_probability[needs_tails] = self[needs_tails].by_tails()
+        return log_probability
 
 
-def _log_probabilities(law: FrozenDistribution, measure: Measure, totals: Array) -> Array:
-    """Each row's log-probability of a total that is recorded as this one is."""
+def _density_times_width(cells: _Cells, totals: Array) -> Array:
+    """Approximate the log-probabilities of narrow cells by the density times the cell's width.
+
+    Totals that have no step get a width in proportion to their size, and a zero among them that of
+    the median size. A mass at zero is taken as it is.
+    """
+    is_zero = totals == 0
+    sizes = np.where(is_zero, np.median(np.abs(totals[~is_zero])), np.abs(totals))
+    width = cells.width or _PRECISION * sizes
+    log_probability = cells.log_density(totals) + np.log(width)
+    if is_zero.any():
+        of_zeros = cells.distribution[is_zero]
+        has_mass = cells.measure != "continuous" or of_zeros.mass(0.0) > 0
+        log_mass = of_zeros.logpdf(0.0)
+        log_probability[is_zero] = np.where(has_mass, log_mass, log_probability[is_zero])
+    return log_probability
+
+
+def _log_probabilities(distribution: FrozenDistribution, measure: Measure, totals: Array) -> Array:
+    """Compute each row's log-probability of the cell in which its total was recorded."""
     step = resolution(totals)
-    cells = _Cells(law, measure, np.round(totals / step) * step if step else totals, step)
+    centre = np.round(totals / step) * step if step else totals
+    cells = _Cells(distribution, measure, centre, step)
+    # A cell that is narrower than 1 may hold no count at all, so its tails would say nothing.
+    too_fine_for_tails = 1 if measure == "discrete" else 0
     with np.errstate(divide="ignore", invalid="ignore"):
         if measure == "discrete" and step == 1:
-            return law.logpdf(cells.centre)
-        if step > (measure == "discrete"):
+            return distribution.logpdf(centre)
+        if step > too_fine_for_tails:
             return cells.log_probability()
-        zero = totals == 0
-        sizes = np.where(zero, np.median(np.abs(totals[~zero])), np.abs(totals))
-        out = cells.log_density(totals) + np.log(step or _PRECISION * sizes)
-        if zero.any():
-            at_zero = law[zero]
-            atom = measure != "continuous" or at_zero.mass(0.0) > 0
-            out[zero] = np.where(atom, at_zero.logpdf(0.0), out[zero])
-        return out
+        return _density_times_width(cells, totals)
 
 
 class Tally(NamedTuple):
-    """Sums over rows that tell counts from amounts. Those of several blocks add up."""
+    """Sums over rows that tell counts from amounts. The tallies of several batches add up."""
 
-    rows: float
-    zeros: float
-    negatives: float
-    fractions: float
-    averages: float
+    n_rows: float
+    n_zeros: float
+    n_negatives: float
+    #: The number of totals that are no whole number.
+    n_fractions: float
+    #: The number of rows whose y the user gave as an average, and not as a total.
+    n_averages: float
     total: float
-    squares: float
+    #: The sum of weight * rate².
+    weighted_squares: float
     weight: float
+    #: The weight of the rows whose total is not 0.
     weight_with_claims: float
 
     @classmethod
     def of(cls, rate: Array, weight: Array, scale: Array) -> Tally:
-        """From rates over ``weight`` units, which the user gave as ``scale`` times the rate."""
+        """Tally the totals ``rate * weight``, for which the user gave ``rate * scale`` as y."""
         totals = rate * weight
-        flags = rate == 0, rate < 0, ~_is_whole(totals), weight != scale
-        sums = totals, totals * rate, weight, weight[rate != 0]
-        return cls(len(rate), *(float(x.sum()) for x in (*flags, *sums)))
+        return cls(
+            n_rows=len(rate),
+            n_zeros=float(np.count_nonzero(rate == 0)),
+            n_negatives=float(np.count_nonzero(rate < 0)),
+            n_fractions=float(np.count_nonzero(~_is_whole(totals))),
+            n_averages=float(np.count_nonzero(weight != scale)),
+            total=float(totals.sum()),
+            weighted_squares=float((totals * rate).sum()),
+            weight=float(weight.sum()),
+            weight_with_claims=float(weight[rate != 0].sum()),
+        )
 
     def whole_numbers(self) -> Literal["counts", "amounts"] | None:
-        """What the totals are, if they are whole: amounts are larger than counts, and vary more."""
-        claims = self.rows - self.zeros
-        if self.fractions or claims < _ENOUGH:
+        """Guess what whole totals are: amounts are larger than counts, and vary more.
+
+        The result is None if some total is not whole, or if there are too few to judge.
+        """
+        n_with_claims = self.n_rows - self.n_zeros
+        if self.n_fractions or n_with_claims < _MIN_TOTALS_TO_JUDGE:
             return None
-        rate = self.total / self.weight
-        overdispersed = self.squares - rate * self.total > 10 * rate * self.rows
-        large = self.total > 20 * self.weight_with_claims
-        large |= self.zeros > claims and self.total > 20 * claims  # whatever the unit of exposure
-        return "amounts" if self.negatives or (overdispersed and large) else "counts"
+        if self.n_negatives:
+            return "amounts"
+        mean_rate = self.total / self.weight
+        # For Poisson counts, Σ weight (rate - mean_rate)² is about mean_rate for each row.
+        squared_errors = self.weighted_squares - mean_rate * self.total
+        is_overdispersed = squared_errors > _MAX_DISPERSION_OF_COUNTS * mean_rate * self.n_rows
+        is_large_per_unit = self.total > _MAX_MEAN_OF_COUNTS * self.weight_with_claims
+        # Where most rows are zeros, counts are small in each row, whatever the unit of exposure.
+        is_mostly_zeros = self.n_zeros > n_with_claims
+        is_large_per_row = is_mostly_zeros and self.total > _MAX_MEAN_OF_COUNTS * n_with_claims
+        if is_overdispersed and (is_large_per_unit or is_large_per_row):
+            return "amounts"
+        return "counts"
 
     def mismatch(self, measure: Measure) -> str | None:
-        """How the data differ in kind from a law of this measure, if they do."""
+        """Say how the data differ in kind from a distribution of this measure, if they do."""
         if measure == "discrete":
-            # A density of whole totals is as good as their probability; that of a rate is not.
-            if self.fractions or (self.averages and self.whole_numbers() == "amounts"):
+            # A density of whole totals is as good as their probability; that of an average is not.
+            if self.n_fractions or (self.n_averages and self.whole_numbers() == "amounts"):
                 return "The distribution is one of counts, but the totals of y look like amounts"
             return None
         if self.whole_numbers() == "counts":
             return "The distribution has a density, but the totals of y look like counts"
-        if measure == "continuous" and self.zeros > max(1, 0.05 * self.rows * (self.negatives > 0)):
-            return f"The distribution has no mass at zero, but y is 0 in {self.zeros:,.0f} rows"
+        n_chance_zeros = 1.0
+        if self.n_negatives > 0:
+            n_chance_zeros = max(1.0, _MAX_SHARE_OF_CHANCE_ZEROS * self.n_rows)
+        if measure == "continuous" and self.n_zeros > n_chance_zeros:
+            return f"The distribution has no mass at zero, but y is 0 in {self.n_zeros:,.0f} rows"
         return None
 
 
@@ -186,16 +306,20 @@ def log_score(
     repeats: Array | None,
     censored: Array,
 ) -> float:
-    """The mean log-probability of the recorded totals, ``rate * weight``, which follow ``law``.
+    """Compute the mean log-probability of the totals ``rate * weight``, which follow ``law``.
 
-    A ``censored`` one is at a point mass of its own, its limit.
+    ``repeats`` are the frequency weights, if any. ``censored`` marks the totals that reached their
+    limit, where the distribution has a point mass.
     """
-    totals, out = rate * weight, np.empty(len(rate))
+    totals = rate * weight
+    log_probabilities = np.empty(len(rate))
     if censored.any():
-        out[censored], law = law[censored].logpdf(totals[censored]), law[~censored]
+        log_probabilities[censored] = law[censored].logpdf(totals[censored])
+        law = law[~censored]
     if not censored.all():
-        out[~censored] = _log_probabilities(law, measure, totals[~censored])
-    score = np.average(out, weights=repeats)
+        log_probabilities[~censored] = _log_probabilities(law, measure, totals[~censored])
+    score = np.average(log_probabilities, weights=repeats)
     if measure != "discrete" and Tally.of(rate, weight, weight).whole_numbers() == "counts":
-        score -= np.log(_ODDS) / (len(rate) if repeats is None else repeats.sum())
+        n_rows = len(rate) if repeats is None else repeats.sum()
+        score -= np.log(_ODDS_AGAINST_DENSITY) / n_rows
     return float(score)

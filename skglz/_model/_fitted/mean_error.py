@@ -23,12 +23,13 @@ _REACH = 5.5
 #: The finest spacing of the means, in standard errors. It limits the time; and where the outcome's
 #: own spread is narrower still, a quantile is off by half of this at most.
 _FINEST_SPACING = 0.05
-#: A larger standard error of a logarithm or a logit says only that the mean is unknown.
+#: The standard error of a logarithm or a logit is capped at this. A larger one says only that the
+#: mean is unknown.
 _LARGEST_ERROR = 3.0
 
 
 def normal_nodes(spacing: float) -> tuple[Array, Array]:
-    """Evenly spaced values of a standard normal variable, and their probabilities."""
+    """Return evenly spaced values of a standard normal variable, and their probabilities."""
     n_each_side = int(_REACH / spacing)
     nodes = spacing * np.arange(-n_each_side, n_each_side + 1)
     density = np.exp(-np.square(nodes) / 2)
@@ -52,7 +53,7 @@ class UncertainMean:
     def of(
         cls, family: Family, estimated: PredictiveDistribution, variance: Array
     ) -> UncertainMean:
-        """From the variance of each row's rate, by the delta method."""
+        """Choose the scale, and carry the variance of each rate to it by the delta method."""
         rate = np.broadcast_to(family.prediction(estimated.at), variance.shape)
         if family.support == "unit":
             scale = "logit"
@@ -77,23 +78,28 @@ class UncertainMean:
         return cls(family, estimated, rate, scale, error)
 
     def _rate_at(self, n_errors: float) -> Array:
+        """Move each rate up by this number of standard errors, on the chosen scale."""
         shift = n_errors * self.error
         if self.scale == "identity":
             return self.rate + shift
         if self.scale == "log":
             return self.rate * np.exp(shift)
         # Excess zeros leave a proportion less room than 1.
-        most = self.family.prediction(replace(self.estimated.at, mean=1.0))
-        return np.minimum(special.expit(special.logit(self.rate) + shift), most)
+        largest_rate = self.family.prediction(replace(self.estimated.at, mean=1.0))
+        return np.minimum(special.expit(special.logit(self.rate) + shift), largest_rate)
 
     def at(self, n_errors: float) -> PredictiveDistribution:
-        """The distribution if every true rate lies so many standard errors above its estimate."""
+        """Return the distribution with each rate ``n_errors`` standard errors above its estimate."""
         estimated = self.estimated
         parameters = self.family.predicting(estimated.at, self._rate_at(n_errors))
         return PredictiveDistribution(estimated.distribution, parameters, estimated.scale)
 
     def spacing(self) -> float:
-        """How closely the means must lie, in standard errors, for their mixture to be smooth."""
+        """Find how closely the means must lie, in standard errors, for their mixture to be smooth.
+
+        With r the standard error of a row's mean over the standard deviation of its outcome, the
+        integrand is 1 / sqrt(1 + r²) wide. The row with the largest r decides.
+        """
         with np.errstate(all="ignore"):
             mean_spread = (self._rate_at(0.5) - self._rate_at(-0.5)) * self.estimated.scale
             ratios = mean_spread / self.estimated.std()

@@ -1,4 +1,12 @@
-"""The result of a fit: a frozen value from which every prediction, table and test follows."""
+"""The result of a fit: a frozen value from which every prediction, table and test follows.
+
+- A *rate* is the prediction for one unit of exposure. It is the inverse link of the linear
+  predictor, times one less the probability of an excess zero if the distribution has those.
+- A *scalar* is a parameter that all rows share, such as the power.
+- The fit works with *centred* numeric columns, and the stored covariance belongs to those. ``coef``
+  belongs to the columns as the user has them, and ``predictors.uncentre()`` maps the one to the other.
+- An estimate *diverges* if the likelihood keeps rising as it grows, as for a level without claims.
+"""
 
 from __future__ import annotations
 
@@ -29,14 +37,26 @@ from skglz.distributions import Parameters, PosteriorPredictive, PredictiveDistr
 from skglz.distributions._family import Family
 from skglz.distributions._frozen.predictive import FrozenDistribution
 from skglz.distributions._frozen.truncated import RecordedDistribution
+from skglz.distributions._links import Link
 
+#: The kinds of residual that `FittedModel.residuals` computes.
 RESIDUALS = ("response", "pearson", "deviance", "standardized", "standardized_deviance", "quantile")
+
+#: A prediction or a contrast diverges if it follows the direction of divergence by more than this
+#: share. That direction is known only roughly, so parts of it that should cancel leave a remainder.
+_MIN_DIVERGING_SHARE = 0.01
+#: A warning is given if the predictive distribution's mean is over this many times the prediction.
+_MAX_MEAN_RATIO = 1.1
+#: A row whose leverage is this close to 1 is fitted exactly, so it has no standardized residual.
+_LEVERAGE_ROUNDING = 1e-9
+#: A contrast's variance is rounding error below this share of what uncorrelated coefficients give.
+_VARIANCE_ROUNDING = 1e-12
 
 
 class Contrasts(NamedTuple):
-    """Combinations of the coefficients, and how far their intervals reach down and up.
+    """Linear combinations of the coefficients, with intervals from value - down to value + up.
 
-    An error is NaN if the combination was not free to move, and infinite if it diverges.
+    A standard error is NaN if the combination was not free to move, and infinite if it diverges.
     """
 
     value: Array
@@ -45,16 +65,34 @@ class Contrasts(NamedTuple):
     up: Array
 
 
-def _errors(variances: Array, diverges: Array | np.bool_) -> Array:
-    """Standard errors, in the place of their variances."""
-    errors = np.sqrt(variances.clip(0, out=variances), out=variances)
+def _to_standard_errors(variances: Array, diverges: Array | np.bool_) -> Array:
+    """Overwrite variances with their roots, and with infinity where the estimate diverges."""
+    variances.clip(0, out=variances)
+    errors = np.sqrt(variances, out=variances)
     errors[diverges] = np.inf
     return errors
 
 
+def _inverse_link_interval(link: Link, predictor: Array, half_width: Array) -> Array:
+    """Map ``predictor`` ± ``half_width`` through the inverse link, with the lower ends first."""
+    signs = (1, -1) if link.name == "inverse" else (-1, 1)
+    ends = np.empty((len(predictor), 2))
+    for column, sign in enumerate(signs):
+        end = predictor + sign * half_width
+        if link.name in ("sqrt", "inverse"):
+            # These links are monotone on either side of 0 only, so the interval stops there.
+            end = np.where(end * predictor > 0, end, np.copysign(0.0, predictor))
+        with np.errstate(all="ignore"):
+            ends[:, column] = link.inverse(end)
+    return ends
+
+
 @dataclass(frozen=True)
 class FittedModel(PredictiveModel):
-    """A spec with what was learnt for it. ``coef`` is for all predictors, as the user sees it."""
+    """A model's specification, with all that was estimated for it.
+
+    ``coef`` holds the coefficients of all linear predictors, for columns that are not centred.
+    """
 
     spec: ModelSpec
     predictors: Predictors
@@ -73,88 +111,114 @@ class FittedModel(PredictiveModel):
 
     @property
     def discrepancy(self) -> Discrepancy:
-        exponential = self.spec.family.is_exponential
-        return (
-            Discrepancy.quasi(self.family) if exponential else Discrepancy(self.family.distribution)
-        )
+        """The measures of misfit, which for an exponential family follow its variance function."""
+        if self.spec.family.is_exponential:
+            return Discrepancy.quasi(self.family)
+        return Discrepancy(self.family.distribution)
 
     @property
     def measure(self) -> Measure:
-        zero, other = self.family.is_atom(np.array([0.0, 1.0]))
-        return "discrete" if other else "mixed" if zero else "continuous"
+        has_mass_at_zero, has_mass_at_one = self.family.is_atom(np.array([0.0, 1.0]))
+        if has_mass_at_one:
+            return "discrete"
+        if has_mass_at_zero:
+            return "mixed"
+        return "continuous"
 
     @property
     def values(self) -> dict[str, float]:
-        """The power, predictive dispersion and shapes by name, but for those with a predictor."""
-        own = self.scalars
-        values = {"power": own.power or 0.0, "dispersion": own.predictive_dispersion, **own.shapes}
-        return {name: x for name, x in values.items() if name not in self.predictors.others}
+        """The power, predictive dispersion and shapes by name, except those that have terms."""
+        values = {
+            "power": self.scalars.power or 0.0,
+            "dispersion": self.scalars.predictive_dispersion,
+            **self.scalars.shapes,
+        }
+        return {name: value for name, value in values.items() if name not in self.predictors.others}
 
     @property
     def edf(self) -> dict[str, float]:
         """Each term's effective degrees of freedom."""
-        return {label: float(self.uncertainty.edf[at].sum()) for label, _, at in self.predictors}
+        edf = self.uncertainty.edf
+        return {label: float(edf[indices].sum()) for label, _, indices in self.predictors}
 
     @property
     def is_penalised(self) -> bool:
+        """Whether the model has an elastic net, a smooth or a shrunk term."""
         return bool(self.spec.alpha or self.statistics.smoothing or self.statistics.variances)
 
     def handling_unknown(self, how: str) -> Self:
-        """The same model with another rule for the levels that it has not seen."""
-        same = how == self.spec.handle_unknown
-        return self if same else replace(self, spec=replace(self.spec, handle_unknown=how))
+        """Return this model with another rule for the levels that it has not seen."""
+        if how == self.spec.handle_unknown:
+            return self
+        return replace(self, spec=replace(self.spec, handle_unknown=how))
 
     # Predictions
 
     def design(self, frame: Frame, predictor: str = "mean", centred: bool = False) -> Design:
-        """The rows' design: for ``coef`` or, if centred, for the covariance."""
+        """Build the rows' design matrix: for ``coef`` or, if centred, for the stored covariance."""
         return self.predictors[predictor].encode(frame, self.spec.handle_unknown, centred)
 
     def linear_predictor(self, frame: Frame, offset: Array | None) -> Array:
-        """The link of each row's rate."""
-        return self._predictor(self.design(frame), self.coef, frame, offset)
+        """Compute the linear predictor of each row's mean, with its offset."""
+        return self._predictor_from_design(self.design(frame), self.coef, frame, offset)
 
-    def _predictor(self, design: Design, coef: Array, frame: Frame, offset: Array | None) -> Array:
-        out = design.predictor(coef)
+    def _predictor_from_design(
+        self, design: Design, coef: Array, frame: Frame, offset: Array | None
+    ) -> Array:
+        """Compute design @ coef + offset, and let each term warn of rows unlike those it saw."""
+        predictor = design.predictor(coef)
         for term in self.predictors.mean.terms:
             term.warn_of_new_rows(frame)
-        return out if offset is None else out + offset
+        return predictor if offset is None else predictor + offset
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:
         family = self.spec.family
         with np.errstate(all="ignore"):
-            rate = family.link.inverse(self.linear_predictor(frame, offset))
-        invalid = ~np.isfinite(rate)
+            mean = family.link.inverse(self.linear_predictor(frame, offset))
+        self._warn_of_invalid_means(mean, frame)
+        if family.has_excess_zeros:
+            return mean * (1 - self.parameter("zero", frame))
+        return mean
+
+    def _warn_of_invalid_means(self, mean: Array, frame: Frame) -> None:
+        """Warn of means that are not finite, or that the distribution cannot have."""
+        family = self.spec.family
+        is_invalid = ~np.isfinite(mean)
         if family.distribution.support != "real" and family.start_power != 0:
-            invalid |= rate < 0
+            is_invalid |= mean < 0
         if family.support == "unit":
-            invalid |= rate > 1
-        if invalid.any():
+            is_invalid |= mean > 1
+        if is_invalid.any():
             warn(
-                f"The prediction is no valid mean in {which_rows(invalid, frame.positions)}, which "
-                f"lie too far from the training data for link={family.link.name!r}. Check these "
-                "rows."
+                f"The prediction is no valid mean in {which_rows(is_invalid, frame.positions)}, "
+                f"which lie too far from the training data for link={family.link.name!r}. Check "
+                "these rows."
             )
-        return rate * (1 - self.parameter("zero", frame)) if family.has_excess_zeros else rate
 
     def parameter(self, name: str, frame: Frame) -> Value:
-        """The predictive dispersion or a shape: one for each row, if it has a predictor."""
+        """Return the predictive dispersion or a shape: one for each row if it has terms."""
         if name not in self.predictors.others:
             return self.values[name]
-        return self.spec.links[name].inverse(self.design(frame, name).predictor(self.coef))
+        predictor = self.design(frame, name).predictor(self.coef)
+        return self.spec.links[name].inverse(predictor)
 
     def predict_parameter(self, name: str, X: Table) -> Array:
+        """Read a user's rows, and give each one's predictive dispersion or shape."""
         frame = self.inputs.frame(X)
         return np.full(frame.n_rows, self.parameter(name, frame))
 
     def parameters(self, sample: Sample, predictive: bool = True) -> Parameters:
-        """Each row's parameters, with the predictive dispersion or with that of the errors."""
+        """Compute the parameters of each row's distribution.
+
+        The dispersion is the predictive one or, without ``predictive``, that of the covariance.
+        """
         values: dict[str, Value] = self.values
         if not predictive:
             values["dispersion"] = self.scalars.dispersion
-        values |= {name: self.parameter(name, sample.frame) for name in self.predictors.others}
-        at = as_parameters(values | {"mean": np.nan}, sample.weight)
-        return self.family.predicting(at, self.rate(sample.frame, sample.offset))
+        for name in self.predictors.others:
+            values[name] = self.parameter(name, sample.frame)
+        without_mean = as_parameters(values | {"mean": np.nan}, sample.weight)
+        return self.family.predicting(without_mean, self.rate(sample.frame, sample.offset))
 
     def check_density(self) -> None:
         """Refuse a quasi-likelihood that belongs to no distribution."""
@@ -170,36 +234,42 @@ class FittedModel(PredictiveModel):
         return self.plug_in_distribution(sample)
 
     def plug_in_distribution(self, sample: Sample) -> PredictiveDistribution:
-        """The distribution at the estimates, as if they were the truth."""
+        """Return the distribution at the estimates, as if they were the truth."""
         self.check_density()
         return PredictiveDistribution(
             self.family.distribution, self.parameters(sample), sample.scale
         )
 
     def checked_distribution(self, sample: Sample) -> FrozenDistribution:
-        law, family = self.distribution(sample), self.family
-        if not (family.distribution.has_dispersion and family.power == 1 and family.is_exponential):
-            return law
-        expected = np.abs(self.rate(sample.frame, sample.offset)) @ sample.scale
-        if (total := np.sum(law.mean())) > 1.1 * expected:
+        distribution = self.distribution(sample)
+        family = self.family
+        # The over-dispersed Poisson is scored by Mack's zero-modified continuous scaled Poisson
+        # (ZMCSP). The mean of that exceeds the prediction where this is small against the dispersion.
+        is_overdispersed_poisson = (
+            family.distribution.has_dispersion and family.power == 1 and family.is_exponential
+        )
+        if not is_overdispersed_poisson:
+            return distribution
+        predicted_total = np.abs(self.rate(sample.frame, sample.offset)) @ sample.scale
+        mean_total = np.sum(distribution.mean())
+        if mean_total > _MAX_MEAN_RATIO * predicted_total:
             warn(
-                f"These rows expect so little against the dispersion that their distribution, the "
-                f"ZMCSP, has {total / expected:.1f} times the predicted mean. Use 'tweedie' with a "
-                "power above 1 for amounts, or 'negative_binomial' for counts."
+                "These rows expect so little against the dispersion that their distribution, the "
+                f"ZMCSP, has {mean_total / predicted_total:.1f} times the predicted mean. Use "
+                "'tweedie' with a power above 1 for amounts, or 'negative_binomial' for counts."
             )
-        return law
+        return distribution
 
     def uncertain_mean(self, frame: Frame, estimated: PredictiveDistribution) -> UncertainMean:
-        """A distribution of these rows, with the standard errors of its rates."""
+        """Pair the rows' distribution at the estimates with the standard errors of its rates."""
         variance = self.rate_variance(frame, estimated.at.mean)
         if np.isnan(variance).any():
             raise ValueError(
                 "This model has no standard errors, so the error of its mean is unknown. See the "
                 "warnings of its fit, or leave include_mean_error=False."
             )
-        divergence = self.uncertainty.divergence
-        if divergence.any() and not self.predictors.is_product:
-            variance[np.abs(self.design(frame, centred=True).matvec(divergence)) > 0.01] = np.inf
+        if self.uncertainty.divergence.any() and not self.predictors.is_product:
+            variance[self._diverging_rows(self.design(frame, centred=True))] = np.inf
         return UncertainMean.of(self.family, estimated, variance)
 
     def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
@@ -209,8 +279,8 @@ class FittedModel(PredictiveModel):
                 "whose draws include the error of the parameters."
             )
         mean = self.uncertain_mean(sample.frame, estimated)
-        nodes, chances = normal_nodes(mean.spacing())
-        return PosteriorPredictive([mean.at(node) for node in nodes], chances)
+        nodes, probabilities = normal_nodes(mean.spacing())
+        return PosteriorPredictive([mean.at(node) for node in nodes], probabilities)
 
     def check_outcomes(self, sample: Sample) -> None:
         self.family.check_support(sample.y, sample.positions)
@@ -221,8 +291,9 @@ class FittedModel(PredictiveModel):
         return self.spec.observation.as_recorded(self.family, sample)
 
     def recorded_distribution(self, sample: Sample) -> FrozenDistribution:
-        if isinstance(seen := self.spec.observation, InLayer):
-            return seen.distribution(self.family, sample, self.parameters(sample))
+        observation = self.spec.observation
+        if isinstance(observation, InLayer):
+            return observation.distribution(self.family, sample, self.parameters(sample))
         return self.distribution(sample)
 
     def recorded_rate(self, sample: Sample) -> Array:
@@ -231,7 +302,10 @@ class FittedModel(PredictiveModel):
         return self.recorded_distribution(sample).mean()
 
     def require_whole(self, purpose: str, cure: str) -> None:
-        """Refuse what would take truncated or censored losses for whole ones."""
+        """Refuse a model of truncated or censored losses.
+
+        For the message, ``purpose`` names what was asked for, and ``cure`` says what to do instead.
+        """
         if not self.spec.observation.is_whole:
             raise ValueError(
                 f"{purpose} is for losses that are seen whole, and this model has a "
@@ -239,157 +313,230 @@ class FittedModel(PredictiveModel):
             )
 
     def single_losses(self, purpose: str, frame: Frame, offset: Vector) -> Parameters:
-        """The parameters of one loss from the ground up in each row, whatever its exposure."""
+        """Compute the parameters of one loss from the ground up in each row, whatever its exposure.
+
+        ``purpose`` names what was asked for, in case the distribution is not one of single losses.
+        """
         check_severity(self.family, purpose)
-        ones, offset = np.ones(frame.n_rows), self.inputs.read(frame, "offset", offset)
-        return replace(self.parameters(Sample(ones, ones, offset=offset, frame=frame)), weight=1.0)
+        ones = np.ones(frame.n_rows)
+        offset = self.inputs.read(frame, "offset", offset)
+        sample = Sample(ones, ones, offset=offset, frame=frame)
+        return replace(self.parameters(sample), weight=1.0)
 
     def predict_payment(
         self, X: Table, deductible: Vector = None, limit: Vector = None, offset: Vector = None
     ) -> Array:
+        """Predict the payment on one loss of each row, after its deductible and limit."""
         frame = self.inputs.frame(X)
         at = self.single_losses("predict_payment", frame, offset)
-        given = self.inputs.layer(frame, deductible, limit)
-        layer = checked_layers(self.family, given["deductible"], given["limit"], None)
-        return RecordedDistribution(self.family.distribution, at, *layer).payment()
+        layer = self.inputs.layer(frame, deductible, limit)
+        deductibles, limits = checked_layers(self.family, layer["deductible"], layer["limit"], None)
+        return RecordedDistribution(self.family.distribution, at, deductibles, limits).payment()
 
     # Residuals
 
     def residuals(self, sample: Sample, kind: str, random_state: Seed = None) -> Array:
-        """One of the `RESIDUALS` for each row of the sample."""
-        if kind != "response":
-            self.check_outcomes(sample)
-        if kind == "quantile":
-            return self.quantile_residuals(sample, random_state)
+        """Compute one of the `RESIDUALS` for each row of the sample."""
         if kind == "response":
             sample = self.as_recorded(sample)
             return (sample.y - self.recorded_rate(sample)) * sample.scale
+        self.check_outcomes(sample)
+        if kind == "quantile":
+            return self.quantile_residuals(sample, random_state)
+
         self.require_whole(f"kind={kind!r}", "Use kind='quantile' or 'response'")
-        at, own = self.parameters(sample, predictive=False), self.discrepancy
-        rate = self.family.prediction(at)
+        at = self.parameters(sample, predictive=False)
+        discrepancy = self.discrepancy
         with np.errstate(all="ignore"):
-            mean, variance = own.moments(at)
-            if kind.endswith("deviance"):
-                out = np.sign(sample.y - rate) * np.sqrt(own.deviance(sample, at).clip(0))
+            if kind in ("deviance", "standardized_deviance"):
+                centre = self.family.prediction(at)
+                squares = discrepancy.deviance(sample, at).clip(0)
             else:
-                out = np.sign(sample.y - mean) * np.sqrt(own.pearson(sample, at))
-            if not kind.startswith("standardized"):
-                return out
-            if own.proportional:
-                variance = at.dispersion * own.moments(replace(at, dispersion=1.0))[1]
-            room = 1 - self.rate_variance(sample.frame, at.mean) / variance
-            room = np.where(room > 1e-9, room, np.nan)
-            return out / np.sqrt(room * (at.dispersion if own.proportional else 1))
+                centre, _ = discrepancy.moments(at)
+                squares = discrepancy.pearson(sample, at)
+            residuals = np.sign(sample.y - centre) * np.sqrt(squares)
+            if kind in ("standardized", "standardized_deviance"):
+                return residuals / np.sqrt(self._residual_variances(sample, at))
+            return residuals
+
+    def _residual_variances(self, sample: Sample, at: Parameters) -> Array:
+        """Compute dispersion * (1 - h), the variance of a Pearson or deviance residual.
+
+        The leverage h is the variance of a row's fitted rate over that of its y. A dispersion that
+        is not proportional to the variance is part of the residual already, and is left out.
+        """
+        discrepancy = self.discrepancy
+        if discrepancy.proportional:
+            dispersion = at.dispersion
+            _, unit_variance = discrepancy.moments(replace(at, dispersion=1.0))
+            variance = dispersion * unit_variance
+        else:
+            dispersion = 1.0
+            _, variance = discrepancy.moments(at)
+        unexplained = 1 - self.rate_variance(sample.frame, at.mean) / variance
+        return np.where(unexplained > _LEVERAGE_ROUNDING, unexplained, np.nan) * dispersion
 
     # Uncertainty
 
     def critical_value(self, level: float) -> float:
-        """How many standard errors a central interval reaches to either side."""
+        """Find how many standard errors a central interval reaches to either side."""
         return stats.t.isf((1 - level) / 2, self.uncertainty.df)
 
     def scalar_index(self, shape: str) -> int | None:
-        """Where the covariance has a shape that all rows share; None if it was not estimated."""
+        """Find where the covariance has a shape that all rows share; None if it does not."""
         given = self.family.distribution.shapes()
-        free = [name for name, x in given.items() if x is None and name in self.scalars.shapes]
-        index = len(self.coef) + (self.spec.family.power is None) + [*free, shape].index(shape)
-        return index if shape in free and index < self.uncertainty.covariance.size else None
+        estimated = [name for name in given if given[name] is None and name in self.scalars.shapes]
+        if shape not in estimated:
+            return None
+        # The coefficients come first, then the power if it was estimated, and then the shapes.
+        index = len(self.coef) + estimated.index(shape)
+        if self.spec.family.power is None:
+            index += 1
+        return index if index < self.uncertainty.covariance.size else None
 
-    def _inflated_variance(self, frame: Frame, mean: Array, covariance: Covariance) -> Array:
-        """That of the logarithm of a rate with excess zeros, by the delta method."""
-        count, zero = self.design(frame, centred=True), self.parameter("zero", frame)
-        a, of_count = self.family.link.slope(mean) / mean, count.variances(covariance)
+    def _zero_inflated_log_variance(
+        self, frame: Frame, mean: Array, covariance: Covariance
+    ) -> Array:
+        """Compute the variance of the log rate, ln(mean) + ln(1 - zero), by the delta method.
+
+        Let U be the predictor of the mean, V that of the probability of an excess zero, and a and
+        b the slopes of the log rate in them. A design gives variances but no covariances, so
+
+            var(a U + b V) = a (a - b) var(U) + b (b - a) var(V) + a b var(U + V).
+        """
+        mean_design = self.design(frame, centred=True)
+        zero = self.parameter("zero", frame)
+        a = self.family.link.slope(mean) / mean
+        var_u = mean_design.variances(covariance)
         if "zero" in self.predictors.others:
-            b, excess = -zero, self.design(frame, "zero", centred=True)
-        elif (index := self.scalar_index("zero")) is not None:  # estimated as its logarithm
-            column = Dense(np.ones((frame.n_rows, 1))), np.array([index])
-            b, excess = -zero / (1 - zero), Design((column,), frame.n_rows)
+            b = -zero  # V is the logit of the probability.
+            zero_design = self.design(frame, "zero", centred=True)
         else:
-            return a * a * of_count
-        of_sum = Design((*count.parts, *excess.parts), frame.n_rows).variances(covariance)
-        return a * (a - b) * of_count + b * (b - a) * excess.variances(covariance) + a * b * of_sum
+            index = self.scalar_index("zero")
+            if index is None:
+                return a * a * var_u
+            b = -zero / (1 - zero)  # V is the logarithm of the probability.
+            ones = Dense(np.ones((frame.n_rows, 1)))
+            zero_design = Design(((ones, np.array([index])),), frame.n_rows)
+        sum_design = Design((*mean_design.parts, *zero_design.parts), frame.n_rows)
+        var_sum = sum_design.variances(covariance)
+        var_v = zero_design.variances(covariance)
+        return a * (a - b) * var_u + b * (b - a) * var_v + a * b * var_sum
 
     def rate_variance(self, frame: Frame, mean: Array) -> Array:
-        """The model-based variance of each row's fitted rate, at these inverse links."""
+        """Compute the model-based variance of each row's fitted rate, by the delta method.
+
+        ``mean`` is the inverse link of each row's linear predictor.
+        """
         covariance = self.uncertainty.model_based or self.uncertainty.covariance
         if self.family.has_excess_zeros:
             rate = mean * (1 - self.parameter("zero", frame))
-            return self._inflated_variance(frame, mean, covariance) * np.square(rate)
-        variance = self.design(frame, centred=True).variances(covariance)
-        return variance * np.square(self.family.link.slope(mean))
+            return self._zero_inflated_log_variance(frame, mean, covariance) * np.square(rate)
+        predictor_variance = self.design(frame, centred=True).variances(covariance)
+        return predictor_variance * np.square(self.family.link.slope(mean))
+
+    def _diverging_rows(self, centred_design: Design) -> Array | np.bool_:
+        """Mark the rows whose predictor has no finite estimate. A single False stands for none."""
+        divergence = self.uncertainty.divergence
+        if not divergence.any():
+            return np.False_
+        return np.abs(centred_design.matvec(divergence)) > _MIN_DIVERGING_SHARE
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
-        design, link = self.design(frame, centred=True), self.family.link
-        centre = self._predictor(
-            design, self.predictors.uncentre(sign=-1) @ self.coef, frame, offset
-        )
-        covariance, divergence = self.uncertainty.covariance, self.uncertainty.divergence
-        diverges = divergence.any() and np.abs(design.matvec(divergence)) > 0.01
+        """Compute Wald intervals on the scale of the link or, with excess zeros, the log rate."""
+        link = self.family.link
+        covariance = self.uncertainty.covariance
+        design = self.design(frame, centred=True)
+        centred_coef = self.predictors.uncentre(sign=-1) @ self.coef
+        predictor = self._predictor_from_design(design, centred_coef, frame, offset)
+        diverges = self._diverging_rows(design)
+
         if self.family.has_excess_zeros:
-            variance = self._inflated_variance(frame, link.inverse(centre), covariance)
-            reach = self.critical_value(level) * _errors(variance, diverges)
-            with np.errstate(all="ignore"):
-                ends = self.rate(frame, offset)[:, None] * np.exp(np.outer(reach, [-1, 1]))
-            return ends.clip(max=1.0 if self.family.support == "unit" else np.inf)
-        reach = self.critical_value(level) * _errors(design.variances(covariance), diverges)
-        ends = np.empty((len(centre), 2))
-        for end, sign in zip(ends.T, (1, -1) if link.name == "inverse" else (-1, 1), strict=True):
-            at = centre + sign * reach
-            if link.name in ("sqrt", "inverse"):  # the interval stops where the link does
-                at = np.where(at * centre > 0, at, np.copysign(0.0, centre))
-            with np.errstate(all="ignore"):
-                end[:] = link.inverse(at)
-        return ends
+            variance = self._zero_inflated_log_variance(frame, link.inverse(predictor), covariance)
+        else:
+            variance = design.variances(covariance)
+        half_width = _to_standard_errors(variance, diverges)
+        half_width *= self.critical_value(level)
+        if not self.family.has_excess_zeros:
+            return _inverse_link_interval(link, predictor, half_width)
+        with np.errstate(all="ignore"):
+            ends = self.rate(frame, offset)[:, None] * np.exp(np.outer(half_width, [-1, 1]))
+        return ends.clip(max=1.0 if self.family.support == "unit" else np.inf)
 
     @property
     def covariance(self) -> Covariance:
-        """That of ``coef``, and perhaps of scalars after it."""
+        """The covariance of ``coef``, and perhaps of scalars after it."""
         centred = self.uncertainty.covariance
         return centred.transformed(self.predictors.uncentre(centred.size))
 
     def diverges(self, contrasts: SparseMatrix | None = None) -> Array:
-        """Which combinations of ``coef``, by default the coefficients, have no finite estimate."""
-        centred, direction = self.predictors.uncentre(), self.uncertainty.divergence
-        centred = centred if contrasts is None else contrasts @ centred
-        return np.abs(centred @ direction) > 0.01 * (abs(centred) @ np.abs(direction))
+        """Mark the rows of ``contrasts @ coef``, or the coefficients, without a finite estimate."""
+        centred = self.predictors.uncentre()
+        if contrasts is not None:
+            centred = contrasts @ centred
+        direction = self.uncertainty.divergence
+        net_move = np.abs(centred @ direction)
+        gross_move = abs(centred) @ np.abs(direction)
+        return net_move > _MIN_DIVERGING_SHARE * gross_move
 
     @property
     def std_errors(self) -> Array:
-        """NaN for a coefficient that was not free to move, and infinite if it diverges."""
-        errors = np.sqrt(self.covariance.diagonal()[: len(self.coef)].clip(0))
-        return np.where(self.diverges(), np.inf, np.where(self.uncertainty.fixed, np.nan, errors))
+        """The standard errors of ``coef``: NaN if not free to move, and infinite if diverging."""
+        variances = self.covariance.diagonal()[: len(self.coef)]
+        errors = np.where(self.uncertainty.fixed, np.nan, np.sqrt(variances.clip(0)))
+        return np.where(self.diverges(), np.inf, errors)
 
     def covariance_matrix(self) -> Array:
-        """The covariance of ``coef`` as an array, NaN and infinite where the errors are."""
-        out, diverging = self.covariance.block(np.arange(len(self.coef))), self.diverges()
+        """Return the covariance of ``coef`` as an array, NaN and infinite where the errors are."""
+        matrix = self.covariance.block(np.arange(len(self.coef)))
+        diverging = self.diverges()
         unknown = diverging | self.uncertainty.fixed
-        out[unknown] = out[:, unknown] = np.nan
-        out[diverging, diverging] = np.inf
-        return out
+        matrix[unknown] = np.nan
+        matrix[:, unknown] = np.nan
+        matrix[diverging, diverging] = np.inf
+        return matrix
 
     def contrasts(self, matrix: SparseMatrix, level: float) -> Contrasts:
-        """The estimate of each row of ``matrix @ coef``."""
-        matrix, covariance = sparse.csr_array(matrix), self.uncertainty.covariance
+        """Estimate each row of ``matrix @ coef``, with its standard error and Wald interval."""
+        matrix = sparse.csr_array(matrix)
+        covariance = self.uncertainty.covariance
         centred = matrix @ self.predictors.uncentre()
         variance = covariance.variances(centred)
         error = np.sqrt(variance.clip(0))
-        # A level that was not free to move, or that a constraint ties to the base, has no error.
-        own, uncorrelated = (matrix > 0).astype(float), covariance.diagonal()[: len(self.coef)]
-        held = (own.sum(axis=1) > 0) & (own @ ~self.uncertainty.fixed == 0)
-        error[held | (variance <= 1e-12 * (centred.multiply(centred) @ uncorrelated))] = np.nan
+
+        # A contrast of a level with its base has the level's coefficients as its positive entries.
+        # If none of those was free to move, it has no error.
+        positive_entries = (matrix > 0).astype(float)
+        n_free = positive_entries @ ~self.uncertainty.fixed
+        is_held = (positive_entries.sum(axis=1) > 0) & (n_free == 0)
+        # Nor has it one if a constraint ties it to the base, which leaves only rounding error.
+        if_uncorrelated = centred.multiply(centred) @ covariance.diagonal()[: len(self.coef)]
+        is_tied = variance <= _VARIANCE_ROUNDING * if_uncorrelated
+        error[is_held | is_tied] = np.nan
         error[self.diverges(matrix)] = np.inf
-        error[abs(matrix).sum(axis=1) == 0] = 0.0
-        reach = self.critical_value(level) * error
-        return Contrasts(matrix @ self.coef, error, reach, reach)
+        is_base = abs(matrix).sum(axis=1) == 0
+        error[is_base] = 0.0
+
+        half_width = self.critical_value(level) * error
+        return Contrasts(matrix @ self.coef, error, half_width, half_width)
 
     def log_rate(self, matrix: SparseMatrix, level: float) -> Contrasts:
-        """`contrasts` that hold a log link's intercept, less a constant share of excess zeros."""
-        out, zero = self.contrasts(matrix, level), self.scalars.shapes["zero"]
-        error, covariance = out.std_error, self.uncertainty.covariance
-        if (index := self.scalar_index("zero")) is not None:
-            centred = np.zeros((len(error), covariance.size))
-            centred[:, : len(self.coef)] = (matrix @ self.predictors.uncentre()).toarray()
-            centred[:, index] = -zero / (1 - zero)
-            variance = covariance.variances(sparse.csr_array(centred))
+        """Estimate the log rates ``matrix @ coef + ln(1 - zero)`` of a model with excess zeros.
+
+        The link must be the log, each row of the matrix must include the intercept, and the
+        probability ``zero`` of an excess zero must be the same for all rows.
+        """
+        log_mean = self.contrasts(matrix, level)
+        zero = self.scalars.shapes["zero"]
+        error = log_mean.std_error
+        index = self.scalar_index("zero")
+        if index is not None:
+            # By the delta method. The covariance is that of ln(zero).
+            covariance = self.uncertainty.covariance
+            gradient = np.zeros((len(error), covariance.size))
+            gradient[:, : len(self.coef)] = (matrix @ self.predictors.uncentre()).toarray()
+            gradient[:, index] = -zero / (1 - zero)
+            variance = covariance.variances(sparse.csr_array(gradient))
             error = np.where(np.isfinite(error), np.sqrt(variance.clip(0)), error)
-        reach = self.critical_value(level) * error
-        return Contrasts(out.value + np.log1p(-zero), error, reach, reach)
+        half_width = self.critical_value(level) * error
+        return Contrasts(log_mean.value + np.log1p(-zero), error, half_width, half_width)

@@ -1,4 +1,12 @@
-"""Sums over the rows at their fitted parameters, such as the deviance and Pearson's statistic."""
+"""Sums over the rows at their fitted parameters, such as the deviance and Pearson's statistic.
+
+With the weight w, the mean μ, the variance function V and its unit deviance d, these two are
+
+    deviance = Σ w d(y, μ)
+    Pearson's statistic = Σ w (y - μ)² / V(μ).
+
+A *block* is a batch of rows, and a *scalar* is a parameter that all rows share, such as the power.
+"""
 
 from __future__ import annotations
 
@@ -18,17 +26,19 @@ from skglz.distributions import Distribution, Parameters
 from skglz.distributions._family import Family
 from skglz.distributions._variance import VarianceFunction
 
-#: One number for each row, from the rows and their parameters.
+#: A function that gives one number for each row, from the rows and their parameters.
 Statistic: TypeAlias = Callable[[Block, Parameters], Value]
-#: Where negative and positive amounts cancel to less than this share, their total is no yardstick.
+#: The predictions' total is compared with that of y only if the mean of y exceeds this share of the
+#: mean of abs(y). Where negative and positive amounts cancel more than that, a ratio says little.
 _MIN_NET_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Discrepancy:
-    """How far y is from a fit: by a ``variance_function`` if it has one, else by the distribution.
+    """The two measures of how far y is from a fit: Pearson's residuals and the deviance.
 
-    The two differ for the over-dispersed Poisson, whose density has those moments only nearly.
+    They follow the ``variance_function`` if there is one, and otherwise the distribution. The two
+    differ for the over-dispersed Poisson, whose density has the assumed moments only nearly.
     """
 
     distribution: Distribution
@@ -36,6 +46,7 @@ class Discrepancy:
 
     @classmethod
     def quasi(cls, family: Family) -> Discrepancy:
+        """Build the measures of the family's quasi-likelihood, from its variance function."""
         return cls(family.distribution, family.variance)
 
     @property
@@ -46,37 +57,51 @@ class Discrepancy:
         return self.distribution.proportional
 
     def moments(self, at: Parameters) -> tuple[Value, Value]:
-        """The mean and variance of y."""
+        """Return the mean and the variance of y."""
         if self.variance_function is None:
             return self.distribution.mean(at), self.distribution.variance(at)
         return at.mean, at.dispersion * self.variance_function(at.mean) / at.weight
 
     def pearson(self, rows: Outcomes, at: Parameters) -> Array:
-        """Squared Pearson residuals, not divided by the dispersion if it is proportional."""
-        mean, variance = self.moments(replace(at, dispersion=1.0) if self.proportional else at)
-        square = np.square(rows.y - mean)
-        return np.divide(square, variance, out=np.zeros(len(square)), where=square != 0)
+        """Compute the squared Pearson residuals, (y - mean)² / variance.
+
+        Where the variance is proportional to the dispersion, it is taken at a dispersion of 1.
+        """
+        if self.proportional:
+            at = replace(at, dispersion=1.0)
+        mean, variance = self.moments(at)
+        squared_error = np.square(rows.y - mean)
+        residuals = np.zeros(len(squared_error))
+        return np.divide(squared_error, variance, out=residuals, where=squared_error != 0)
 
     def deviance(self, rows: Outcomes, at: Parameters) -> Array:
-        """The rows' weighted deviances."""
+        """Compute each row's deviance, with its weight."""
         if self.variance_function is None:
             return self.distribution.deviance(rows.y, at)
         return at.weight * self.variance_function.unit_deviance(rows.y, at.mean)
 
 
-def _attach(block: Block, parametrization: Parametrization, theta: Array) -> list[Block]:
-    values = parametrization.values(parametrization.predictors(block.ready(), theta))
-    return [replace(block, designs={}, fitted={k: x for k, x in values.items() if np.ndim(x)})]
+def _with_fitted_parameters(
+    block: Block, parametrization: Parametrization, theta: Array
+) -> list[Block]:
+    """Replace the block's designs by the fitted parameters that vary from row to row."""
+    predictors = parametrization.predictors(block.ready(), theta)
+    parameters = parametrization.values(predictors)
+    by_row = {name: value for name, value in parameters.items() if np.ndim(value) > 0}
+    return [replace(block, designs={}, fitted=by_row)]
 
 
-def _totals(block: Block, scalars: Mapping[str, float], statistics: tuple[Statistic, ...]) -> Array:
+def _sum_statistics(
+    block: Block, scalars: Mapping[str, float], statistics: tuple[Statistic, ...]
+) -> Array:
+    """Total each statistic over a block that holds its fitted parameters."""
     at = as_parameters({**scalars, **block.fitted}, block.weight)
     return np.array([block.total(statistic(block, at)) for statistic in statistics])
 
 
 @dataclass(frozen=True)
 class FittedRows:
-    """Blocks that hold their fitted parameters, and the scalars that they share."""
+    """Rows that hold their fitted parameters, and the values of the scalars that they share."""
 
     rows: Rows
     scalars: Mapping[str, float]
@@ -85,20 +110,23 @@ class FittedRows:
     def of(
         cls, rows: Rows, parametrization: Parametrization, theta: Array, **scalars: float
     ) -> FittedRows:
-        return cls(rows.map(_attach, parametrization, theta), {"dispersion": 1.0, **scalars})
+        """Evaluate the rows' parameters at theta. The dispersion is 1 unless it is given."""
+        fitted = rows.map(_with_fitted_parameters, parametrization, theta)
+        return cls(fitted, {"dispersion": 1.0, **scalars})
 
     def at(self, **changes: float) -> FittedRows:
-        """The same means with other scalars."""
+        """Return these rows with other values of some scalars. The means stay as they are."""
         return replace(self, scalars={**self.scalars, **changes})
 
     def sum(self, *statistics: Statistic) -> list[float]:
-        """The totals of row-wise statistics, in one pass."""
-        return self.rows.sum(_totals, self.scalars, statistics).tolist()
+        """Total each of these statistics over the rows, all in one pass."""
+        return self.rows.sum(_sum_statistics, self.scalars, statistics).tolist()
 
 
 def over_actual(fitted_total: float, totals: Totals) -> float | None:
     """Divide the predictions' weighted total by that of y. It is None where it means nothing."""
-    if np.isnan(fitted_total) or not totals.mean > _MIN_NET_SHARE * totals.mean_size:
+    has_clear_total = totals.mean > _MIN_NET_SHARE * totals.mean_size
+    if np.isnan(fitted_total) or not has_clear_total:
         return None
     return float(fitted_total / (totals.mean * totals.weight))
 
@@ -117,6 +145,10 @@ def known_dispersion(family: Family) -> float | None:
 
 
 def row_scores(rows: Outcomes, predictor: Array, family: Family) -> tuple[Array, Array]:
-    """The quasi-likelihood's score and information in the linear predictor, for one repeat."""
-    _, slope, bend = family.variance.derivatives(rows.y, predictor, family.link, "expected")
-    return -rows.weight * slope, rows.weight * bend
+    """Compute each row's quasi-likelihood score and Fisher information in the linear predictor.
+
+    With μ' the slope of the inverse link, they are w (y - μ) μ' / V(μ) and w μ'² / V(μ). Both are
+    at a dispersion of 1, and are not multiplied by a row's frequency weight.
+    """
+    _, first, second = family.variance.derivatives(rows.y, predictor, family.link, "expected")
+    return -rows.weight * first, rows.weight * second

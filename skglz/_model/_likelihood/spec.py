@@ -1,4 +1,4 @@
-"""What is to be fitted."""
+"""The specification of a model: everything that a fit needs to know, apart from the data."""
 
 from __future__ import annotations
 
@@ -22,8 +22,10 @@ from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline,
 Term: TypeAlias = (
     str | int | Bins | Credibility | Factor | Interaction | Numeric | Spline | Steps | Surface
 )
+#: An entry of an estimator's ``constraints``.
 Constraint: TypeAlias = Bound | Linear | MeanBound | Monotone
 
+#: The values that the argument ``covariance`` may take.
 COVARIANCES = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
 
 
@@ -31,7 +33,8 @@ COVARIANCES = ("expected", "observed", "hc0", "hc1", "hc3", "cluster")
 class ModelSpec:
     """A model before it has seen data. The fields mean what `GLZRegressor`'s parameters do.
 
-    ``terms`` has a list for each predictor by its name, "mean" first; None is every column.
+    ``terms`` maps the name of each parameter that has a linear predictor, "mean" first, to that
+    predictor's terms. None in place of a list stands for every column of X.
     """
 
     family: Family
@@ -58,14 +61,14 @@ class ModelSpec:
 
     @property
     def links(self) -> dict[str, Link]:
-        """The link of each predictor but the mean's."""
-        others = "dispersion", *self.family.distribution.shapes()
-        return {name: self.family.link_of(name) for name in others if name in self.terms}
+        """The link of each parameter that has terms, other than the mean."""
+        names = ["dispersion", *self.family.distribution.shapes()]
+        return {name: self.family.link_of(name) for name in names if name in self.terms}
 
     def needs_mean_only(self, predictors: Predictors) -> bool:
-        """Whether no other parameter has terms, and a deviance holds all that was observed."""
+        """Whether only the mean has terms, and a deviance takes in all that was observed."""
         return not predictors.others and self.observation.suits_deviance
 
     def log_likelihood(self, rows: Outcomes, at: Parameters) -> Array:
-        """Each row's log-likelihood, of y as the user gave it."""
+        """Compute each row's log-likelihood of y as the user gave it."""
         return self.observation.log_likelihood(self.family, rows, at)

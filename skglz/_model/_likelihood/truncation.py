@@ -1,4 +1,13 @@
-"""Losses that are seen only above a deductible, and only up to a limit."""
+"""Losses that are seen only above a deductible (truncated), and only up to a limit (censored).
+
+With the density f and the survival function S of a loss from the ground up, a row with the
+deductible d and the limit u has the likelihood
+
+    f(y) / S(d)   if y < u,
+    S(u) / S(d)   if the loss reached the limit.
+
+The range from d to u is the row's *layer*.
+"""
 
 from __future__ import annotations
 
@@ -16,14 +25,17 @@ from skglz.distributions import Free, Parameters, Tweedie
 from skglz.distributions._family import Family
 from skglz.distributions._frozen.truncated import RecordedDistribution, log_passing, log_recorded
 
-#: An amount within this share of its deductible or limit is at it: single precision.
+#: An amount that misses its deductible or limit by less than this share counts as equal to it. That
+#: is the rounding error of single precision, in which data are often stored.
 _ROUNDING = 2.0**-23
 
 
 def check_severity(family: Family, purpose: str) -> None:
-    """Refuse a family that is not the law of one loss."""
-    family = family.at_power(2.0) if family.power is None else family
-    if family.is_atom(np.array([0.0, 1.0])).any() or not family.has_density:
+    """Refuse a family that is not the distribution of one loss. ``purpose`` starts the message."""
+    if family.power is None:
+        family = family.at_power(2.0)  # A Tweedie's power will be estimated from 2 upwards.
+    has_point_masses = family.is_atom(np.array([0.0, 1.0])).any()
+    if has_point_masses or not family.has_density:
         raise ValueError(
             f"{purpose} needs a continuous distribution of single losses, such as 'gamma', "
             f"'lognormal', 'pareto' or 'tweedie' with a power of at least 2; got {family.label}."
@@ -33,36 +45,57 @@ def check_severity(family: Family, purpose: str) -> None:
 def checked_layers(
     family: Family, deductible: Array, limit: Array, positions: Array | None
 ) -> tuple[Array, Array]:
-    """The deductibles, and the limits with infinity where they are missing."""
-    limit, on_line = np.where(np.isnan(limit), np.inf, limit), family.support == "real"
-    wrong = np.isnan(deductible) | (deductible == np.inf)
-    if (wrong := wrong | ((deductible < 0) & np.isfinite(deductible) & (not on_line))).any():
+    """Check the deductibles and limits, and return them with infinity for each missing limit.
+
+    ``positions`` gives the rows' numbers for a message.
+    """
+    limit = np.where(np.isnan(limit), np.inf, limit)
+    allows_negative = family.support == "real"
+
+    is_invalid = np.isnan(deductible) | (deductible == np.inf)
+    if not allows_negative:
+        is_invalid |= (deductible < 0) & np.isfinite(deductible)  # Minus infinity means none.
+    if is_invalid.any():
         raise ValueError(
-            f"The deductible is missing, infinite or negative in {which_rows(wrong, positions)}. "
-            "Fill it in, with 0 where there is none."
+            "The deductible is missing, infinite or negative in "
+            f"{which_rows(is_invalid, positions)}. Fill it in, with 0 where there is none."
         )
-    if (wrong := limit <= (deductible if on_line else deductible.clip(0))).any():
+
+    least_loss = deductible if allows_negative else deductible.clip(0)
+    is_empty = limit <= least_loss
+    if is_empty.any():
         raise ValueError(
-            f"The limit is not above the deductible in {which_rows(wrong, positions)}. It counts "
-            "from the ground up, so add the deductible to a limit on the payment; and where there "
-            "is none, let it be missing or infinite."
+            f"The limit is not above the deductible in {which_rows(is_empty, positions)}. It "
+            "counts from the ground up, so add the deductible to a limit on the payment; and where "
+            "there is none, let it be missing or infinite."
         )
     return deductible, limit
 
 
 def is_censored(rows: Outcomes) -> Array:
-    """Which losses reached their limit."""
+    """Mark the losses that reached their limit."""
     return rows.y >= rows.extras["limit"]
 
 
-def _single(at: Parameters) -> Parameters:
-    """Every weight is 1. As one number, it keeps what the rows share from becoming an array."""
+def _with_unit_weight(at: Parameters) -> Parameters:
+    """Replace the weights, which are all 1, by one number, so that shared values stay numbers."""
     return replace(at, weight=1.0)
+
+
+def _check_single_losses(sample: Sample) -> None:
+    """Refuse rows that stand for more or less than one loss."""
+    is_weighted = (sample.weight != 1) | (sample.scale != 1)
+    if is_weighted.any():
+        raise ValueError(
+            "A deductible or a limit applies to a single loss, but the exposure or prior weight "
+            f"is not 1 in {which_rows(is_weighted, sample.positions)}. Give each claim a row of "
+            "its own, and use weight_type='frequency' for repeated rows."
+        )
 
 
 @dataclass(frozen=True)
 class InLayer(Observation):
-    """y is one loss from the ground up, given that it is above its deductible, cut at its limit."""
+    """One loss from the ground up, recorded only if above its deductible, and cut at its limit."""
 
     is_whole: ClassVar[bool] = False
     suits_deviance: ClassVar[bool] = False
@@ -79,54 +112,59 @@ class InLayer(Observation):
         return self.as_recorded(family, sample)
 
     def as_recorded(self, family: Family, sample: Sample) -> Sample:
-        y, extras, positions = sample.y, sample.extras, sample.positions
-        if (several := (sample.weight != 1) | (sample.scale != 1)).any():
-            raise ValueError(
-                "A deductible or a limit applies to a single loss, but the exposure or prior "
-                f"weight is not 1 in {which_rows(several, positions)}. Give each claim a row of "
-                "its own, and use weight_type='frequency' for repeated rows."
-            )
+        _check_single_losses(sample)
+        y = sample.y
+        extras = sample.extras
+        positions = sample.positions
         deductible, limit = checked_layers(family, extras["deductible"], extras["limit"], positions)
-        slack = _ROUNDING * np.abs(y)
-        if (below := y + slack < deductible).any():
+
+        rounded_up = y + _ROUNDING * np.abs(y)
+        is_below = rounded_up < deductible
+        if is_below.any():
             raise ValueError(
-                f"y is below its deductible in {which_rows(below, positions)}. It must be the loss "
-                "from the ground up: if the amounts are net of the deductible, add it to them."
+                f"y is below its deductible in {which_rows(is_below, positions)}. It must be the "
+                "loss from the ground up: if the amounts are net of the deductible, add it to them."
             )
-        if family.support != "real" and (nothing := y <= 0).any():
+        if family.support != "real" and (y <= 0).any():
             raise ValueError(
-                f"y is not positive in {which_rows(nothing, positions)}, but with a deductible or "
+                f"y is not positive in {which_rows(y <= 0, positions)}, but with a deductible or "
                 "a limit each row is one loss. Remove the rows without a loss."
             )
-        y = np.where(y + slack >= limit, limit, np.maximum(y, deductible))
-        return replace(sample, y=y, extras={**extras, "limit": limit})
+        recorded = np.where(rounded_up >= limit, limit, np.maximum(y, deductible))
+        return replace(sample, y=recorded, extras={**extras, "limit": limit})
 
     def searches(self, family: Family, free: Mapping[str, Free]) -> dict[str, Free]:
-        if isinstance(family.distribution, Tweedie):  # below power 2 it is a total of claims
+        if isinstance(family.distribution, Tweedie):
+            # Below the power 2, a Tweedie is a total of several claims.
             return {**free, "power": replace(free["power"], lower=2.0)}
         return dict(free)
 
     def log_density(self, family: Family, rows: Outcomes, at: Parameters) -> Value:
-        layer = rows.extras["deductible"], rows.extras["limit"]
-        return log_recorded(family.distribution, rows.y, *layer, _single(at))
+        deductible = rows.extras["deductible"]
+        limit = rows.extras["limit"]
+        return log_recorded(family.distribution, rows.y, deductible, limit, _with_unit_weight(at))
 
     def log_scale(self, family: Family, rows: Outcomes, at: Parameters) -> Value:
         return 0.0
 
     def log_passing(self, family: Family, rows: Outcomes, at: Parameters) -> Array:
-        """ln of the chance that a loss is recorded at all."""
-        return log_passing(family.distribution, rows.extras["deductible"], _single(at))
+        """Compute ln S(d), the log-probability that a loss exceeds its deductible."""
+        return log_passing(family.distribution, rows.extras["deductible"], _with_unit_weight(at))
 
     def information(
         self, family: Family, rows: Outcomes, at: Parameters
     ) -> list[tuple[Value, Value]] | None:
-        kinked = len(family.stages()) > 1  # and so without an observed information
-        return [(self.log_density(family, rows, at), 1.0)] if kinked else None
+        has_kink = len(family.stages()) > 1
+        if not has_kink:
+            return None
+        # A density with a kink has no observed information, so the squared scores stand in.
+        return [(self.log_density(family, rows, at), 1.0)]
 
     def distribution(self, family: Family, rows: Outcomes, at: Parameters) -> RecordedDistribution:
-        """That of the recorded losses."""
-        layer = rows.extras["deductible"], rows.extras["limit"]
-        return RecordedDistribution(family.distribution, _single(at), *layer)
+        """Return the distribution of the losses as they are recorded: truncated and censored."""
+        deductible = rows.extras["deductible"]
+        limit = rows.extras["limit"]
+        return RecordedDistribution(family.distribution, _with_unit_weight(at), deductible, limit)
 
     def expected(self, family: Family, rows: Outcomes, at: Parameters) -> Array:
         return self.distribution(family, rows, at).mean()

@@ -1,8 +1,8 @@
 """What every fitted model can do, whatever it is made of: predict, give intervals and score.
 
-A *rate* is a prediction or an outcome for one unit of exposure. A `Sample` holds checked rows: their
-columns of X as ``frame``, their rates as ``y``, and y as the user passed it as ``given``. A loss *as
-recorded* is one that exceeded its deductible, cut at its limit.
+A *rate* is a prediction or an outcome for one unit of exposure. A `Sample` holds checked rows:
+their columns of X as ``frame``, their rates as ``y``, and y as the user passed it as ``given``. A
+loss *as recorded* is one that exceeded its deductible, cut at its limit.
 """
 
 from __future__ import annotations

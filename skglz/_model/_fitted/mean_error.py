@@ -89,7 +89,7 @@ class UncertainMean:
         return np.minimum(special.expit(special.logit(self.rate) + shift), largest_rate)
 
     def at(self, n_errors: float) -> PredictiveDistribution:
-        """Return the distribution with each rate ``n_errors`` standard errors above its estimate."""
+        """Return the distribution with each rate raised by ``n_errors`` standard errors."""
         estimated = self.estimated
         parameters = self.family.predicting(estimated.at, self._rate_at(n_errors))
         return PredictiveDistribution(estimated.distribution, parameters, estimated.scale)

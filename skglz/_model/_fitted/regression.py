@@ -4,7 +4,7 @@
   predictor, times one less the probability of an excess zero if the distribution has those.
 - A *scalar* is a parameter that all rows share, such as the power.
 - The fit works with *centred* numeric columns, and the stored covariance belongs to those. ``coef``
-  belongs to the columns as the user has them, and ``predictors.uncentre()`` maps the one to the other.
+  belongs to the user's columns. ``predictors.uncentre()`` maps centred coefficients to those.
 - An estimate *diverges* if the likelihood keeps rising as it grows, as for a level without claims.
 """
 
@@ -244,7 +244,7 @@ class FittedModel(PredictiveModel):
         distribution = self.distribution(sample)
         family = self.family
         # The over-dispersed Poisson is scored by Mack's zero-modified continuous scaled Poisson
-        # (ZMCSP). The mean of that exceeds the prediction where this is small against the dispersion.
+        # (ZMCSP). Its mean is too high where the prediction is small against the dispersion.
         is_overdispersed_poisson = (
             family.distribution.has_dispersion and family.power == 1 and family.is_exponential
         )

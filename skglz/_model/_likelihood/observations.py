@@ -3,8 +3,8 @@
 An `Observation` turns the distribution's density into the likelihood of what was recorded, so the
 solver never learns of the difference. Deductibles and limits are in `truncation`.
 
-In these rows ``y`` is a rate: the user's y divided by the exposure. Their ``extras`` are the further
-columns that were passed to the fit, such as ``claim_count``.
+In these rows ``y`` is a rate: the user's y divided by the exposure. Their ``extras`` are the
+further columns that were passed to the fit, such as ``claim_count``.
 """
 
 from __future__ import annotations

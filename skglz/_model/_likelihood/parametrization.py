@@ -2,8 +2,8 @@
 
 Theta holds the coefficients of all linear predictors, and then the *scalars*: the estimated
 parameters that all rows share. A row's loss depends on theta through a few *variables*, which are
-numbered in this order: the linear predictor of each design matrix, and then each scalar. Derivatives
-are taken row by row in those variables, and the chain rule then carries them to theta.
+numbered in this order: the linear predictor of each design matrix, and then each scalar.
+Derivatives are taken row by row in those variables, and the chain rule carries them to theta.
 
 A *jet* is a value that carries its first two derivatives, and a *block* is a batch of rows.
 """

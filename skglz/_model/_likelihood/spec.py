@@ -16,12 +16,10 @@ from skglz.constraints import Bound, Linear, MeanBound, Monotone
 from skglz.distributions import Parameters
 from skglz.distributions._family import Family
 from skglz.distributions._links import Link
-from skglz.terms import Bins, Credibility, Factor, Interaction, Numeric, Spline, Steps, Surface
+from skglz.terms import TermDescription
 
 #: An entry of an estimator's ``terms``: a column's name or position, or an object of `skglz.terms`.
-Term: TypeAlias = (
-    str | int | Bins | Credibility | Factor | Interaction | Numeric | Spline | Steps | Surface
-)
+Term: TypeAlias = str | int | TermDescription
 #: An entry of an estimator's ``constraints``.
 Constraint: TypeAlias = Bound | Linear | MeanBound | Monotone
 

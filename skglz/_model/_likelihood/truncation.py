@@ -102,7 +102,7 @@ class InLayer(Observation):
 
     def check(self, family: Family) -> None:
         check_severity(family, "A deductible_column or limit_column")
-        if family.dispersion not in ("auto", "mle") and not isinstance(family.dispersion, float):
+        if not (family.dispersion_follows_likelihood or family.dispersion_is_given):
             raise ValueError(
                 f"dispersion={family.dispersion!r} is for losses that are seen whole, so not with "
                 "a deductible_column or limit_column. Use 'mle' or a number."

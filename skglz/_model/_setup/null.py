@@ -1,4 +1,8 @@
-"""The null model: an intercept and the offset, and nothing else."""
+"""The null model: an intercept and the offset, and nothing else.
+
+It gives a fit its starting values, and the null deviance against which the fit is measured. A
+*block* is a batch of rows, and its ``mass`` is each row's weight times its frequency weight.
+"""
 
 from __future__ import annotations
 
@@ -24,74 +28,99 @@ from skglz.distributions._links import Link
 from skglz.distributions._variance import VarianceFunction
 
 
-def _offsets(block: Block) -> Array:
-    """The weighted sum of the offsets, the least, and the log of their weighted exponentials."""
-    offset, mass = block.offset, block.mass
+def _summarise_offsets(block: Block) -> Array:
+    """Compute Σ w o, the least o, and ln Σ w exp(o), for the offsets o and the weights w."""
+    offset = block.offset
+    weight = block.mass
     if offset is None:
-        return np.array([0.0, 0.0, np.log(mass.sum())])
-    top = offset.max()
-    return np.array([mass @ offset, offset.min(), top + np.log(mass @ np.exp(offset - top))])
+        return np.array([0.0, 0.0, np.log(weight.sum())])
+    largest = offset.max()  # It is taken out of the exponentials, so that they cannot overflow.
+    log_sum_exp = largest + np.log(weight @ np.exp(offset - largest))
+    return np.array([weight @ offset, offset.min(), log_sum_exp])
 
 
 def guess_intercepts(rows: Rows, totals: Totals, link: Link) -> list[float]:
-    """Intercepts that put the average row at the average y, the likeliest to be valid last."""
-    each = np.array(rows.gather(_offsets))
+    """List intercepts to start from. The last is the likeliest to give every row a valid mean.
+
+    Under the log link there is one, at which the fitted total is that of y. Under other links, the
+    first gives the mean of y to a row with the average offset, and the second gives it to the row
+    with the least offset.
+    """
+    weighted_sums, minima, log_sum_exps = np.array(rows.gather(_summarise_offsets)).T
     with np.errstate(all="ignore"):
-        centre = link.predictor(np.float64(totals.mean))
-        centre = centre if np.isfinite(centre) else link.predictor(np.float64(totals.mean_size))
+        link_of_mean = link.predictor(np.float64(totals.mean))
+        if not np.isfinite(link_of_mean):
+            link_of_mean = link.predictor(np.float64(totals.mean_size))  # the mean of abs(y)
     if link.name == "log":
-        return [centre + np.log(totals.weight) - np.logaddexp.reduce(each[:, 2])]
-    shifts = each[:, 0].sum() / totals.weight, each[:, 1].min()
-    return list(dict.fromkeys(centre - shift for shift in shifts))
-
-
-def _null_loss(block: Block, family: Family, intercept: float) -> float:
-    assert block.offset is not None
-    predictor = intercept + block.offset
-    return float(block.mass @ family.variance.derivatives(block.y, predictor, family.link, None)[0])
-
-
-def null_value(problem: Problem, intercept: float) -> float:
-    """The problem's quasi-likelihood loss at an intercept alone, which needs no design."""
-    rows, totals = problem.rows, problem.totals
-    if not any(rows.gather(_has_offset)):  # they have one mean, so they are one cell
-        rows = Rows([Block(np.array([totals.mean]), np.array([totals.weight]), offset=np.zeros(1))])
-    return rows.sum(_null_loss, problem.family, intercept)
+        return [link_of_mean + np.log(totals.weight) - np.logaddexp.reduce(log_sum_exps)]
+    at_average_offset = link_of_mean - weighted_sums.sum() / totals.weight
+    at_least_offset = link_of_mean - minima.min()
+    if at_average_offset == at_least_offset:
+        return [at_average_offset]
+    return [at_average_offset, at_least_offset]
 
 
 def _has_offset(block: Block) -> bool:
     return block.offset is not None
 
 
-def _intercept_only(block: Block) -> list[Block]:
-    ones = Dense(np.ones((len(block), 1))), np.array([0])
-    return [Block.of(block, {"mean": Design((ones,), len(block))})]
+def _null_loss(block: Block, family: Family, intercept: float) -> float:
+    """Sum the block's quasi-likelihood loss at the predictor intercept + offset."""
+    assert block.offset is not None
+    predictor = intercept + block.offset
+    loss, _, _ = family.variance.derivatives(block.y, predictor, family.link, None)
+    return float(block.mass @ loss)
+
+
+def null_value(problem: Problem, intercept: float) -> float:
+    """Compute the problem's quasi-likelihood loss at an intercept alone, without any design."""
+    rows = problem.rows
+    if not any(rows.gather(_has_offset)):
+        # All rows then have one mean, and the loss is linear in y, so one pooled row will do.
+        totals = problem.totals
+        pooled = Block(np.array([totals.mean]), np.array([totals.weight]), offset=np.zeros(1))
+        rows = Rows([pooled])
+    return rows.sum(_null_loss, problem.family, intercept)
+
+
+def _with_intercept_only(block: Block) -> list[Block]:
+    """Replace the block's designs by a single column of ones."""
+    ones = Dense(np.ones((len(block), 1)))
+    design = Design(((ones, np.array([0])),), len(block))
+    return [Block.of(block, {"mean": design})]
 
 
 def null_intercept(rows: Rows, totals: Totals, link: Link, variance: VarianceFunction) -> float:
-    """The intercept that suits the rows best by this quasi-likelihood; NaN if none is found."""
+    """Fit the null model's intercept by this quasi-likelihood; NaN if the fit fails."""
     if not any(rows.gather(_has_offset)):
         with np.errstate(all="ignore"):
             return link.predictor(np.float64(totals.mean))
-    objective = Objective(rows.map(_intercept_only), QuasiLoss(Parametrization(link, 1), variance))
-    start = np.array(guess_intercepts(rows, totals, link)[-1:])
-    solution = minimize(objective, start, Space.open(1), Control())
+    loss = QuasiLoss(Parametrization(link, size=1), variance)
+    objective = Objective(rows.map(_with_intercept_only), loss)
+    safest_guess = guess_intercepts(rows, totals, link)[-1]
+    solution = minimize(objective, np.array([safest_guess]), Space.open(1), Control())
     return np.nan if solution.failure else solution.theta[0]
 
 
-def _deviance(
+def _null_deviances(
     discrepancy: Discrepancy, family: Family, intercept: float, block: Block, at: Parameters
 ) -> Array:
+    """Compute each row's deviance at the null model's mean, and the other parameters of ``at``."""
     offset = np.float64(0) if block.offset is None else block.offset
     mean = family.link.inverse(intercept + offset)
     if discrepancy.distribution.support != "real" and at.power != 0:
-        mean = np.where(mean < 0, np.nan, mean)  # some deviances would give a number all the same
+        # A negative mean is invalid, but some deviances would give a number all the same.
+        mean = np.where(mean < 0, np.nan, mean)
     return discrepancy.deviance(block, family.predicting(at, mean))
 
 
 def null_deviance(problem: Problem, discrepancy: Discrepancy) -> Statistic:
-    """Each row's deviance in the problem's null model, which has an intercept if that has."""
-    family, own, intercept = problem.family, problem.predictors, 0.0
-    if own.has_intercept or own.is_product:
+    """Fit the null model, and return the function that gives each row's deviance in it.
+
+    The null model of a regression without an intercept is the offset alone.
+    """
+    family = problem.family
+    intercept = 0.0
+    if problem.predictors.has_intercept or problem.predictors.is_product:
         intercept = null_intercept(problem.rows, problem.totals, family.link, family.variance)
-    return partial(_deviance, discrepancy, family, intercept)
+    return partial(_null_deviances, discrepancy, family, intercept)

@@ -1,4 +1,9 @@
-"""A fit before it is solved."""
+"""The records that a fit passes from step to step: the `Problem`, its `Start` and its `Optimum`.
+
+Theta is the vector that the solver works on. It holds the coefficients of centred columns, and in
+a maximum likelihood fit also the *scalars*: the parameters that all rows share, such as the power.
+A *space* says which entries of theta are free, and holds their bounds, constraints and penalties.
+"""
 
 from __future__ import annotations
 
@@ -22,46 +27,45 @@ from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array
 from skglz.distributions._family import Family
 
-#: The first iteration changes a level's predictor by at most this, under a log or logit link.
-_LONGEST_STEP = 5.0
+#: Under a log or logit link, the first iteration changes the coefficient of a factor's level by at
+#: most this. A full Newton step overshoots in a level whose mean is far above its start.
+_MAX_LEVEL_STEP = 5.0
 #: On more rows than this, a pass without a Hessian saves enough to be worth a further step.
 _REUSE_HESSIAN_ABOVE = 20_000
 
 
 @dataclass(frozen=True)
 class Start:
-    """Where the search sets out.
-
-    ``divergence`` is a direction in which ``theta`` has gone as good as infinitely far.
-    ``column_scale`` is how far each coefficient's column varies, or 0 if its size says nothing
-    about divergence. ``point`` is the quasi-likelihood at ``theta``, if that is known, and
-    ``scalars`` are the dispersion, power and shapes of an earlier fit, as are ``variances``.
-    """
+    """Where the search for the optimum starts."""
 
     theta: Array
+    #: The direction in which coefficients are known to have no finite estimate; all 0 if none.
     divergence: Array
+    #: How much each coefficient's column varies, or 0 if a long step is no sign of divergence.
     column_scale: Array
+    #: The quasi-likelihood loss with its derivatives at ``theta``, if that is known.
     point: Point | None = None
+    #: The dispersion, power and shapes of an earlier fit, by name.
     scalars: Mapping[str, float] = field(default_factory=dict)
+    #: The variances of an earlier fit's priors, by name.
     variances: Mapping[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A spec with its encoded rows. Its coefficients, theta, are those of centred columns.
-
-    The space's penalties are on the scale of half a deviance. ``constraints`` are on the
-    coefficients that the user sees, and ``cells`` are the rows pooled, where that saves time.
-    """
+    """A model's specification with its encoded rows: all that is needed to solve for it."""
 
     spec: ModelSpec
     inputs: Inputs
     predictors: Predictors
+    #: The constraints on the coefficients that the user sees. The space has them in terms of theta.
     constraints: Inequalities | None
     rows: Rows
     totals: Totals
+    #: Its penalties are on the scale of half a deviance.
     space: Space
     start: Start
+    #: The rows pooled by their combination of levels, where that makes a deviance quicker to sum.
     cells: Rows | None = None
 
     @classmethod
@@ -73,36 +77,49 @@ class Problem:
         rows: Rows,
         constraints: Inequalities | None = None,
     ) -> Problem:
-        """The problem with every coefficient free, and starting at 0."""
-        size, indicators = predictors.size, predictors.indicators()
+        """Build the problem with every coefficient free, and starting at 0."""
+        size = predictors.size
+        is_level = predictors.indicators()
         space = Space.open(size)
-        bounded = ~predictors.in_mean | (spec.family.link.name in ("log", "logit"))
-        space.max_step[indicators & bounded] = _LONGEST_STEP
+        if spec.family.link.name in ("log", "logit"):
+            space.max_step[is_level] = _MAX_LEVEL_STEP
+        else:
+            space.max_step[is_level & ~predictors.in_mean] = _MAX_LEVEL_STEP
         if predictors.has_intercept:
             space.max_step[0] = np.inf
         if constraints is not None:
-            centred = replace(constraints, matrix=constraints.matrix @ predictors.uncentre())
-            space = replace(space, inequalities=centred)
-        start = Start(np.zeros(size), np.zeros(size), indicators.astype(float))
+            on_theta = replace(constraints, matrix=constraints.matrix @ predictors.uncentre())
+            space = replace(space, inequalities=on_theta)
+        start = Start(
+            theta=np.zeros(size), divergence=np.zeros(size), column_scale=is_level.astype(float)
+        )
         problem = cls(spec, inputs, predictors, constraints, rows, Totals.of(rows), space, start)
         return problem.with_alpha(spec.alpha)
 
     def with_alpha(self, alpha: float) -> Problem:
-        """The problem under an elastic net of this strength, weighted by term."""
-        weight, share = np.zeros(self.predictors.size), self.spec.l1_ratio
+        """Return the problem under an elastic net of this strength.
+
+        A coefficient b adds alpha * (l1_ratio * abs(b) + (1 - l1_ratio) * b² / 2) to half the
+        deviance, times the total weight of the rows and the ``penalty`` of its term.
+        """
+        strength = np.zeros(self.predictors.size)
         for _, term, indices in self.predictors:
-            weight[indices] = alpha * self.totals.weight * term.penalty
-        space = replace(self.space, ridge=weight * (1 - share), lasso=weight * share)
+            strength[indices] = alpha * self.totals.weight * term.penalty
+        l1_ratio = self.spec.l1_ratio
+        space = replace(self.space, ridge=strength * (1 - l1_ratio), lasso=strength * l1_ratio)
         return replace(self, spec=replace(self.spec, alpha=alpha), space=space)
 
     def with_family(self, **changes: Any) -> Problem:
-        return replace(self, spec=replace(self.spec, family=replace(self.family, **changes)))
+        """Return the problem with these fields of its `Family` changed."""
+        family = replace(self.family, **changes)
+        return replace(self, spec=replace(self.spec, family=family))
 
     def with_free(self, free: Array) -> Problem:
-        """The problem in which the other coefficients keep their starting values."""
+        """Return the problem in which only the marked coefficients leave their starting values."""
         return replace(self, space=replace(self.space, free=free))
 
     def starting_at(self, theta: Array, point: Point | None = None, **changes: Any) -> Problem:
+        """Return the problem with these fields of its `Start` changed."""
         return replace(self, start=replace(self.start, theta=theta, point=point, **changes))
 
     @property
@@ -111,39 +128,54 @@ class Problem:
 
     @property
     def control(self) -> Control:
-        spec, many = self.spec, self.totals.n_rows > _REUSE_HESSIAN_ABOVE
-        return Control(int(spec.max_iter), spec.tol, bool(spec.verbose), reuse_hessian=many)
+        """The solver's settings."""
+        return Control(
+            max_iter=int(self.spec.max_iter),
+            tol=self.spec.tol,
+            verbose=bool(self.spec.verbose),
+            reuse_hessian=self.totals.n_rows > _REUSE_HESSIAN_ABOVE,
+        )
 
     @property
     def parametrization(self) -> Parametrization:
-        """That of the coefficients alone, without scalars."""
-        own, links = self.predictors, self.spec.links
+        """The map to each row's parameters from a theta that has no scalars."""
+        predictors = self.predictors
         return Parametrization(
-            self.family.link, own.size, own.eliminated(), own.factors, own.logged, links=links
+            link=self.family.link,
+            size=predictors.size,
+            eliminated=predictors.eliminated(),
+            factors=predictors.factors,
+            logged=predictors.logged,
+            links=self.spec.links,
         )
 
     @property
     def quasi(self) -> Objective:
-        """Half the deviance of the family's variance function."""
+        """The quasi-likelihood objective: half the deviance of the family's variance function."""
         loss = QuasiLoss(self.parametrization, self.family.variance)
         return Objective(self.cells or self.rows, loss)
 
     def dispersion_index(self, scalars: Mapping[str, Scalar]) -> int | None:
-        """Where a theta with these scalars has the log dispersion or its intercept, if it does."""
+        """Find where a theta with these scalars has the log dispersion or its intercept, if so."""
         if "dispersion" in scalars:
             return scalars["dispersion"].index
         predictor = self.predictors.others.get("dispersion")
         return None if predictor is None else predictor.start
 
     def coefficients(self, theta: Array, active: list[str]) -> Array:
-        """The coefficients that the user sees, given the names of the active constraints."""
+        """Compute the coefficients that the user sees. ``active`` names the binding constraints."""
         coef = self.predictors.uncentre() @ theta[: self.predictors.size]
-        return coef if self.constraints is None else snap(coef, self.constraints, active)
+        if self.constraints is None:
+            return coef
+        return snap(coef, self.constraints, active)
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """A minimum, with the space that holds its final penalties, and how they were chosen."""
+    """The minimum of a penalised objective.
+
+    ``space`` holds the final penalties, and ``shrinkage`` says how their weights were chosen.
+    """
 
     objective: Objective
     solution: Solution
@@ -152,10 +184,12 @@ class Optimum:
 
     @property
     def smoothing(self) -> dict[str, float]:
+        """The weight of each smooth's penalty, by name."""
         return self.shrinkage.smoothing
 
     @property
     def variances(self) -> dict[str, float]:
+        """The variance of each prior, by name."""
         return self.shrinkage.variances
 
     @property
@@ -163,4 +197,5 @@ class Optimum:
         return self.solution.theta
 
     def with_solution(self, **changes: Any) -> Optimum:
+        """Return the optimum with these fields of its `Solution` changed."""
         return replace(self, solution=replace(self.solution, **changes))

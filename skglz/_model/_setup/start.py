@@ -1,4 +1,15 @@
-"""Before the first step: starting values and aliased columns."""
+"""Before the first Newton step: find starting values, and set aside the aliased columns.
+
+A column is *aliased* if it is a linear combination of earlier ones, so that its coefficient cannot
+be estimated. The mean's coefficients start from the first of these that applies:
+
+1. On very many rows, a rough fit to a sample of them.
+2. On well-filled cells, ter Berg's closed forms.
+3. The null model, which is an intercept alone.
+4. Least squares on the link of y, after y is pulled towards its mean.
+
+Theta is the vector of coefficients, for centred columns. A *block* is a batch of rows.
+"""
 
 from __future__ import annotations
 
@@ -17,54 +28,130 @@ from skglz._messages import first_few, warn
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._setup.null import guess_intercepts, null_value
 from skglz._model._setup.problem import Problem
-from skglz._model._setup.separation import hold_empty_levels
+from skglz._model._setup.separation import hold_separated_levels
 from skglz._solver._newton import Control, Point, minimize
 from skglz._solver._steps import Space
 from skglz._typing import Array
 from skglz.distributions._links import Link
 
-#: Gives a block's responses and weights for a least-squares fit.
+#: A function that gives a block's responses and weights for a least-squares fit.
 Regression = Callable[[Block], tuple[Array, Array]]
-#: From this many rows on, the start comes from one row in ``_STRIDE``.
-_SAMPLE_ABOVE, _STRIDE = 200_000, 10
+
+#: From this many rows on, the first Newton steps are taken on a sample, which saves time.
+_SAMPLE_ABOVE = 200_000
+#: A sample is drawn only if the data have at least this many rows for each coefficient.
+_MIN_ROWS_PER_COEFFICIENT = 1000
+#: The sample has about one row in this many, and all the rows with a claim if those are few.
+_SAMPLE_STRIDE = 10
+#: The sample's optimum is itself some standard errors off, so its fit is short and rough.
+_SAMPLE_CONTROL = Control(max_iter=6, tol=10)
+#: A coefficient is left out of the step from the sample to all rows if that would move it by more
+#: than its longest allowed step divided by this.
+_FAR_STEP_DIVISOR = 5
+#: The sample's start is dropped if it gives the intercept over this many times the information that
+#: the first guess did, which is a sign of absurd means.
+_MAX_INFORMATION_GROWTH = 3
+
+#: The closed form for amounts is used as a start only with at least this many claims to a row.
+_MIN_CLAIMS_PER_ROW = 5
+#: A count that was rebuilt from a rate may fall short of a whole number by this much.
+_COUNT_ROUNDING = 1e-9
+#: Least squares is tried on a y that keeps these shares of its distance from the mean, in turn. At
+#: its whole distance, a y of 0 would have no logarithm.
+_SHARES_OF_DEVIATION = (0.5, 0.0)
+#: Penalised columns may be collinear, so in a least-squares start they get this small ridge.
+_START_RIDGE = 1e-6
 
 
 class _Guess(NamedTuple):
-    """A valid start, the objective there if it is known, a Gram matrix and the aliased columns."""
+    """Starting values that give every row a valid mean, with what was learnt on the way."""
 
     theta: Array
+    #: The quasi-likelihood loss with its derivatives at ``theta``, if that was computed.
     point: Point | None
+    #: X'WX, with the weights W of whichever method gave ``theta``.
     gram: ArrowMatrix
     aliased: Array
 
 
 def find_start(problem: Problem) -> Problem:
-    """The problem with its starting values, and without the coefficients it cannot estimate."""
+    """Give the problem its starting values, and hold the coefficients that cannot be estimated."""
     _check_estimable(problem)
     problem = with_imposed_as_offset(problem)
-    predictors, space = problem.predictors, problem.space
-    in_mean, penalised = predictors.in_mean, (space.ridge > 0) | (space.lasso > 0)
-    for penalty in predictors.penalties():
-        penalised[penalty.penalised] = True
     if all(problem.rows.gather(Block.can_pool)):
         problem = replace(problem, cells=problem.rows.map(Block.pooled).kept())
-    mean_only = problem.with_free(in_mean), in_mean & ~penalised
-    theta, point, gram, aliased = _from_sample(*mean_only) or _first_guess(*mean_only)
-    for name, own in predictors.others.items():
-        among = np.isin(np.arange(predictors.size), own.indices) & ~penalised
-        aliased |= normal_equations(problem, _unit_weights, name).aliased(among)
+
+    predictors = problem.predictors
+    may_be_aliased = ~_penalised(problem)  # A penalty determines even a redundant coefficient.
+    mean_problem = problem.with_free(predictors.in_mean)
+    candidates = predictors.in_mean & may_be_aliased
+    guess = _guess_from_sample(mean_problem, candidates) or _first_guess(mean_problem, candidates)
+
+    aliased = guess.aliased
+    for name, predictor in predictors.others.items():
+        candidates = np.isin(np.arange(predictors.size), predictor.indices) & may_be_aliased
+        aliased |= normal_equations(problem, _unit_weights, name).aliased(candidates)
     warn_of_aliases(predictors.names, aliased)
 
-    # A number's scale is its root mean square: if it is centred, its standard deviation.
-    weight = gram.diagonal()[0] if predictors.has_intercept else problem.totals.weight
-    scale = np.where(predictors.indicators(), 1.0, np.sqrt(gram.diagonal() / weight))
-    scale[in_mean] *= problem.family.link.name in ("log", "logit")
-    return hold_empty_levels(
-        problem.with_free(~aliased).starting_at(theta, point, column_scale=scale)
+    column_scale = _column_scales(problem, guess.gram)
+    problem = problem.with_free(~aliased)
+    problem = problem.starting_at(guess.theta, guess.point, column_scale=column_scale)
+    return hold_separated_levels(problem)
+
+
+def _check_estimable(problem: Problem) -> None:
+    """Refuse a y whose best constant mean is one that the distribution or the link cannot have."""
+    family = problem.family
+    totals = problem.totals
+    is_constant = totals.smallest == totals.largest
+    zero_is_edge = (
+        family.support in ("nonnegative", "unit")
+        or family.link.name != "identity"
+        or family.start_power == 1
     )
+    is_at_zero = totals.smallest == 0 and zero_is_edge
+    is_at_one = totals.smallest == 1 and family.support == "unit"
+    if is_constant and (is_at_zero or is_at_one):
+        raise ValueError(f"Every y is {totals.smallest:g}, so no mean can be estimated. Add data.")
+    if family.link.name == "log" and totals.mean <= 0 and family.start_power == 1:
+        raise ValueError("The total of y is not positive, so no positive means fit it. Check y.")
 
 
-def _imposed_as_offset(block: Block) -> list[Block]:
+def _penalised(problem: Problem) -> Array:
+    """Mark the coefficients that are under the elastic net, or under a penalty of their term."""
+    is_penalised = (problem.space.ridge > 0) | (problem.space.lasso > 0)
+    for penalty in problem.predictors.penalties():
+        is_penalised[penalty.penalised] = True
+    return is_penalised
+
+
+def _column_scales(problem: Problem, gram: ArrowMatrix) -> Array:
+    """Measure how much each column varies, so that a long step in its coefficient can be told.
+
+    A level's column has the scale 1. A number's has its root mean square, which is its standard
+    deviation if it is centred.
+    """
+    predictors = problem.predictors
+    total_weight = gram.diagonal()[0] if predictors.has_intercept else problem.totals.weight
+    scales = np.where(predictors.indicators(), 1.0, np.sqrt(gram.diagonal() / total_weight))
+    if problem.family.link.name not in ("log", "logit"):
+        # The predictor then has a unit, so the length of a step says nothing about divergence.
+        scales[predictors.in_mean] *= 0.0
+    return scales
+
+
+def warn_of_aliases(names: list[str], aliased: Array) -> None:
+    """Warn of the coefficients that ``aliased`` marks, if there are any."""
+    if aliased.any():
+        warn(
+            "These coefficients are aliased with earlier columns (or constant, or without rows), "
+            f"so they are 0 with no standard error: {first_few(np.array(names)[aliased], 10)}. "
+            "Remove the redundant terms."
+        )
+
+
+def _move_constant_to_offset(block: Block) -> list[Block]:
+    """Move the part of the mean's predictor that has no coefficient into the block's offset."""
     design = block.designs["mean"]
     if design.constant is None:
         return [block]
@@ -74,56 +161,47 @@ def _imposed_as_offset(block: Block) -> list[Block]:
 
 
 def with_imposed_as_offset(problem: Problem) -> Problem:
-    """The problem with the mean's fixed relativities in its offset, and so in its null model."""
-    imposing = [term.label for term in problem.predictors.mean.terms if term.imposes]
-    if not imposing:
+    """Move the relativities given by ``fixed=`` into the offset, and so into the null model."""
+    labels = [term.label for term in problem.predictors.mean.terms if term.imposes]
+    if not labels:
         return problem
     if problem.family.link.name != "log":
         raise ValueError(
-            f"The term {imposing[0]!r} has fixed= relativities, and link="
+            f"The term {labels[0]!r} has fixed= relativities, and link="
             f"{problem.family.link.name!r} has none. Use link='log', or an offset."
         )
-    return replace(problem, rows=problem.rows.map(_imposed_as_offset).kept())
+    return replace(problem, rows=problem.rows.map(_move_constant_to_offset).kept())
 
 
 def start_from(problem: Problem, previous: FittedModel) -> Problem:
-    """The problem started from an earlier fit of the same terms, if that suits its rows."""
-    start, same_terms = problem.start, previous.predictors.names == problem.predictors.names
-    if not (same_terms and np.array_equal(previous.uncertainty.divergence, start.divergence)):
+    """Start the problem from an earlier fit of the same terms, if that suits its rows."""
+    start = problem.start
+    if previous.predictors.names != problem.predictors.names:
+        return problem
+    if not np.array_equal(previous.uncertainty.divergence, start.divergence):
         return problem
     problem = problem.starting_at(start.theta, start.point, scalars=previous.values)
+
     theta = problem.predictors.uncentre(sign=-1) @ previous.coef
-    theta = np.where(problem.space.free | (start.divergence != 0), theta, 0.0)
+    is_aliased = ~problem.space.free & (start.divergence == 0)
+    theta = np.where(is_aliased, 0.0, theta)
     point = problem.quasi(theta, "observed")
     if not (point.is_finite() and np.isfinite(theta).all()):
         return problem
     # The search measures its progress from the start, so an absurd one would end it early.
-    absurd = point.value > problem.quasi.value(start.theta) + point.size / 2
-    return problem if absurd else problem.starting_at(theta, point)
+    is_absurd = point.value > problem.quasi.value(start.theta) + point.size / 2
+    if is_absurd:
+        return problem
+    return problem.starting_at(theta, point)
 
 
-def warn_of_aliases(names: list[str], aliased: Array) -> None:
-    if aliased.any():
-        warn(
-            f"These coefficients are aliased with earlier columns (or constant, or without rows), "
-            f"so they are 0 with no standard error: {first_few(np.array(names)[aliased], 10)}. "
-            "Remove the redundant terms."
-        )
+# Least squares
 
 
-def _check_estimable(problem: Problem) -> None:
-    family, totals = problem.family, problem.totals
-    edges = {"nonnegative": [0.0], "unit": [0.0, 1.0]}.get(family.support, [])
-    edges += [0.0] * (family.link.name != "identity" or family.start_power == 1)
-    if totals.smallest == totals.largest and totals.smallest in edges:
-        raise ValueError(f"Every y is {totals.smallest:g}, so no mean can be estimated. Add data.")
-    if family.link.name == "log" and totals.mean <= 0 and family.start_power == 1:
-        raise ValueError("The total of y is not positive, so no positive means fit it. Check y.")
-
-
-def _equations(
+def _block_normal_equations(
     block: Block, regression: Regression, predictor: str, size: int, eliminated: Array
 ) -> LeastSquares:
+    """Compute one block's part of X'WX and X'Wz, for the response z less any offset."""
     response, weight = regression(block)
     if predictor == "mean" and block.offset is not None:
         response = response - block.offset
@@ -133,121 +211,191 @@ def _equations(
 def normal_equations(
     problem: Problem, regression: Regression, predictor: str = "mean"
 ) -> LeastSquares:
-    """Those of a regression on one predictor's design, after the offset."""
-    size, eliminated = problem.predictors.size, problem.predictors.eliminated()
-    return LeastSquares(*problem.rows.sum(_equations, regression, predictor, size, eliminated))
+    """Build the normal equations of a weighted regression on one predictor's design."""
+    size = problem.predictors.size
+    eliminated = problem.predictors.eliminated()
+    sums = problem.rows.sum(_block_normal_equations, regression, predictor, size, eliminated)
+    return LeastSquares(*sums)
 
 
 def log_counts(block: Block) -> tuple[Array, Array]:
-    """ter Berg's eq. 2.10: ln((n - 1/2) / exposure) with weights n - 1/2, where n >= 1."""
+    """Give the responses and weights of ter Berg's closed form for claim counts (his eq. 2.10).
+
+    A row with n >= 1 claims has the response ln((n - 1/2) / exposure) and the weight n - 1/2.
+    """
     n = block.weight * block.y
-    weight = np.where(n >= 1 - 1e-9, n - 0.5, 0.0)
-    return np.log(np.where(weight > 0, weight / block.weight, 1.0)), block.counted(weight)
+    weight = np.where(n >= 1 - _COUNT_ROUNDING, n - 0.5, 0.0)
+    frequency = np.where(weight > 0, weight / block.weight, 1.0)
+    return np.log(frequency), block.counted(weight)
 
 
 def log_amounts(block: Block) -> tuple[Array, Array]:
-    """ter Berg's eq. 7.2: the log of the average claim, weighted by the number of claims."""
+    """Give the responses and weights of ter Berg's closed form for claim amounts (his eq. 7.2).
+
+    The response is the logarithm of the average claim, and the weight is the number of claims.
+    """
     return np.log(block.y), block.mass
 
 
-def _towards_mean(block: Block, link: Link, mean: float, share: float) -> tuple[Array, Array]:
+def _link_of_shrunk_y(block: Block, link: Link, mean: float, share: float) -> tuple[Array, Array]:
+    """Give the responses link(mean + share * (y - mean)), with the rows' weights."""
     return link.predictor(mean + share * (block.y - mean)), block.mass
 
 
 def _unit_weights(block: Block) -> tuple[Array, Array]:
-    """A regression that is wanted for its X'X alone."""
+    """Give responses of 0 and weights of 1, for a regression that is wanted for its X'X alone."""
     return np.zeros(len(block)), block.counted(np.ones(len(block)))
 
 
 def _fewest_claims(block: Block) -> float:
+    """Find the least claim count of any row, where y is a claim frequency."""
     return (block.weight * block.y).min()
 
 
 def _closed_form(problem: Problem) -> Regression | None:
-    """ter Berg's estimator, where the cells are so well filled that it saves iterations."""
-    space, totals, power = problem.space, problem.totals, problem.family.start_power
-    if problem.family.link.name != "log" or totals.smallest <= 0 or power < 1:
+    """Choose ter Berg's estimator, if the cells are so well filled that it saves iterations."""
+    space = problem.space
+    totals = problem.totals
+    power = problem.family.start_power
+    if problem.family.link.name != "log" or totals.smallest <= 0:
         return None
     if (space.ridge + space.lasso).any() or space.inequalities or problem.predictors.penalties():
         return None
-    if not problem.family.distribution.has_dispersion and power == 1:
-        return log_counts if min(problem.rows.gather(_fewest_claims)) >= 1 else None
-    return log_amounts if totals.weight >= 5 * totals.n_rows and power >= 2 else None
+    is_poisson = power == 1 and not problem.family.distribution.has_dispersion
+    if is_poisson and min(problem.rows.gather(_fewest_claims)) >= 1:
+        return log_counts
+    if power >= 2 and totals.weight >= _MIN_CLAIMS_PER_ROW * totals.n_rows:
+        return log_amounts
+    return None
 
 
 def _null_models(problem: Problem) -> list[Array]:
+    """List values of theta to try that have a guess of the intercept, and 0 for all the rest."""
     intercepts = guess_intercepts(problem.rows, problem.totals, problem.family.link)
-    return [np.append(intercept, np.zeros(problem.predictors.size - 1)) for intercept in intercepts]
+    slopes = np.zeros(problem.predictors.size - 1)
+    return [np.append(intercept, slopes) for intercept in intercepts]
 
 
-def _first_guess(problem: Problem, among: Array) -> _Guess:
-    """The null model if it is valid and no closed form is better, or else least squares."""
-    link, totals, closed_form = problem.family.link, problem.totals, _closed_form(problem)
-    if problem.predictors.has_intercept and closed_form is None:
+def _first_guess(problem: Problem, may_be_aliased: Array) -> _Guess:
+    """Start from a closed form if one applies, else the null model, else by least squares."""
+    closed_form = _closed_form(problem)
+    if closed_form is not None:
+        return _least_squares_guess(problem, closed_form, may_be_aliased)
+
+    if problem.predictors.has_intercept:
         for theta in _null_models(problem):
             point = problem.quasi(theta, "expected")
             if point.is_finite() and point.hessian is not None:
-                return _Guess(theta, point, point.hessian, point.hessian.aliased(among))
-    mean = totals.mean if link.name == "identity" else totals.mean_size
-    regressions: list[Regression] = [] if closed_form is None else [closed_form]
-    regressions += [partial(_towards_mean, link=link, mean=mean, share=s) for s in (0.5, 0.0)]
-    for regression in regressions:
-        equations = normal_equations(problem, regression)
-        aliased = equations.aliased(among)
-        theta = equations.solve(problem.space.free & ~aliased, np.where(among, 0, 1e-6))
-        if regression is closed_form or np.isfinite(problem.quasi.value(theta)):
-            return _Guess(theta, None, equations.gram, aliased)
+                return _Guess(theta, point, point.hessian, point.hessian.aliased(may_be_aliased))
+
+    link = problem.family.link
+    # Other links than the identity need a positive mean, so they take that of abs(y).
+    mean = problem.totals.mean if link.name == "identity" else problem.totals.mean_size
+    for share in _SHARES_OF_DEVIATION:
+        regression = partial(_link_of_shrunk_y, link=link, mean=mean, share=share)
+        guess = _least_squares_guess(problem, regression, may_be_aliased)
+        if np.isfinite(problem.quasi.value(guess.theta)):
+            return guess
     raise ValueError(
-        f"No starting values were found that give every row a valid mean under link="
+        "No starting values were found that give every row a valid mean under link="
         f"{link.name!r}. Use link='log', fit an intercept, or check the offset."
     )
 
 
+def _least_squares_guess(problem: Problem, regression: Regression, may_be_aliased: Array) -> _Guess:
+    """Solve a weighted regression for the free coefficients that are not aliased."""
+    equations = normal_equations(problem, regression)
+    aliased = equations.aliased(may_be_aliased)
+    ridge = np.where(may_be_aliased, 0, _START_RIDGE)
+    theta = equations.solve(problem.space.free & ~aliased, ridge)
+    return _Guess(theta, None, equations.gram, aliased)
+
+
+# A start from a sample of the rows
+
+
 def _suits_sampling(problem: Problem) -> bool:
-    space, totals, family, own = problem.space, problem.totals, problem.family, problem.predictors
-    plain = not (problem.cells or own.penalties() or space.inequalities or space.lasso.any())
-    convex = 1 <= family.start_power <= 2 and totals.smallest >= 0 and family.link.name == "log"
-    many = totals.n_rows >= max(_SAMPLE_ABOVE, 1000 * own.size)
-    return plain and convex and many and own.has_intercept
+    """Whether the rows are very many, and the objective is smooth and convex."""
+    space = problem.space
+    family = problem.family
+    predictors = problem.predictors
+    if problem.cells or not predictors.has_intercept:
+        return False
+    if predictors.penalties() or space.inequalities or space.lasso.any():
+        return False
+    is_convex = (
+        family.link.name == "log" and 1 <= family.start_power <= 2 and problem.totals.smallest >= 0
+    )
+    rows_needed = max(_SAMPLE_ABOVE, _MIN_ROWS_PER_COEFFICIENT * predictors.size)
+    return is_convex and problem.totals.n_rows >= rows_needed
 
 
 def _fit_roughly(sample: Problem, guess: _Guess, space: Space) -> tuple[Array, ArrowMatrix]:
-    """Coefficients within a few standard errors of the optimum, and a Hessian from near there."""
-    theta, point = guess.theta, guess.point
-    # From the null model a whole Newton step overshoots, the more so the further the means move.
-    if point is not None and (factor := guess.gram.factor(space.free, space.ridge)):
-        step = factor.solve(point.gradient)
-        change = np.sqrt(step @ point.gradient / point.magnitude)
-        theta, point = theta - step / max(1 + change, np.abs(step / space.max_step).max()), None
-    solution = minimize(sample.quasi, theta, space, Control(max_iter=6, tol=10), point)
-    hessian = solution.last_seen and solution.last_seen[1].hessian
-    return solution.theta, hessian or sample.quasi.hessian(solution.theta, "observed")
+    """Find coefficients within a few standard errors of the optimum, and a Hessian near there."""
+    theta = guess.theta
+    point = guess.point
+    cholesky = None if point is None else guess.gram.factor(space.free, space.ridge)
+    if point is not None and cholesky is not None:
+        # From the null model a whole Newton step overshoots, the more so the further the means
+        # move. So the first step is damped.
+        step = cholesky.solve(point.gradient)
+        relative_change = np.sqrt(step @ point.gradient / point.magnitude)
+        damping = max(1 + relative_change, np.abs(step / space.max_step).max())
+        theta = theta - step / damping
+        point = None
+
+    solution = minimize(sample.quasi, theta, space, _SAMPLE_CONTROL, point)
+    hessian = None
+    if solution.last_seen is not None:
+        _, last_point = solution.last_seen
+        hessian = last_point.hessian
+    if hessian is None:
+        hessian = sample.quasi.hessian(solution.theta, "observed")
+    return solution.theta, hessian
 
 
-def _from_sample(problem: Problem, among: Array) -> _Guess | None:
-    """On many rows, take the first and longest steps on a sample of them."""
+def _step_to_all_rows(
+    problem: Problem, theta: Array, sample_hessian: ArrowMatrix, space: Space
+) -> Array | None:
+    """Take a Newton step with the gradient of all rows and the sample's Hessian.
+
+    That removes most of the sample's error. The result is None if the Hessian cannot be inverted.
+    """
+    gradient = problem.quasi(theta, None).gradient + space.ridge * theta
+    cholesky = sample_hessian.factor(space.free, space.ridge)
+    if cholesky is None:
+        return None
+    # The step would throw levels far that the sample hardly saw, so it is solved again without
+    # them. To clip their part would not do, since the other coefficients' parts offset it.
+    is_far = np.abs(cholesky.solve(gradient)) > space.max_step / _FAR_STEP_DIVISOR
+    if is_far.any():
+        cholesky = sample_hessian.factor(space.free & ~is_far, space.ridge)
+    if cholesky is None:
+        return theta
+    return theta - cholesky.solve(gradient)
+
+
+def _guess_from_sample(problem: Problem, may_be_aliased: Array) -> _Guess | None:
+    """Take the first and longest steps on a sample; None if that does not apply or goes wrong."""
     if not _suits_sampling(problem):
         return None
-    rows = regrouped(problem.rows.map(Block.thinned, _STRIDE))
+    rows = regrouped(problem.rows.map(Block.thinned, _SAMPLE_STRIDE))
     sample = replace(problem, rows=rows, totals=Totals.of(rows))
-    guess = _first_guess(sample, among)
+    guess = _first_guess(sample, may_be_aliased)
     space = replace(problem.space, free=problem.space.free & ~guess.aliased)
-    theta, hessian = _fit_roughly(sample, guess, space)
-    # One step by the sample's Hessian and the gradient of all rows removes most of its error.
-    gradient = problem.quasi(theta, None).gradient + space.ridge * theta
-    if (factor := hessian.factor(space.free, space.ridge)) is None:
+    sample_theta, sample_hessian = _fit_roughly(sample, guess, space)
+    theta = _step_to_all_rows(problem, sample_theta, sample_hessian, space)
+    if theta is None:
         return None
-    # Levels that it would throw far, as the sample hardly saw them, sit it out. To clip their part
-    # alone would not do: the other coefficients' parts are there to offset it.
-    if (far := np.abs(factor.solve(gradient)) > space.max_step / 5).any():
-        factor = hessian.factor(space.free & ~far, space.ridge)
-    theta = theta if factor is None else theta - factor.solve(gradient)
-    point = problem.quasi(theta, "observed")
+
     # A row far outside the sample may have been given an absurd mean.
-    if (
-        not (point.is_finite() and point.hessian)
-        or point.value + space.penalty(theta) > null_value(problem, _null_models(problem)[0][0])
-        or point.hessian.diagonal()[0] > 3 * guess.gram.diagonal()[0]
-    ):
+    point = problem.quasi(theta, "observed")
+    if not point.is_finite() or point.hessian is None:
         return None
-    return _Guess(theta, point, point.hessian, point.hessian.aliased(among) & guess.aliased)
+    null_intercept = guess_intercepts(problem.rows, problem.totals, problem.family.link)[0]
+    if point.value + space.penalty(theta) > null_value(problem, null_intercept):
+        return None
+    if point.hessian.diagonal()[0] > _MAX_INFORMATION_GROWTH * guess.gram.diagonal()[0]:
+        return None
+    aliased = point.hessian.aliased(may_be_aliased) & guess.aliased
+    return _Guess(theta, point, point.hessian, aliased)

@@ -1,6 +1,7 @@
 """Signs that a sound fit misleads: a total that is far off, or standard errors that are too small.
 
-A search by likelihood can pick such a model, because the score sees neither fault.
+A search by likelihood can pick such a model, because its score sees neither fault. The functions
+here write the *notes* that say so, which are sentences at the foot of a summary, and the warnings.
 """
 
 from __future__ import annotations
@@ -12,12 +13,14 @@ from skglz._model._fitted.base import PredictiveModel
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.frequency_severity import CompoundModel
 
-#: A gamma's or a Tweedie's total is seldom off by more than 1 or 2%, so a gap of this is no chance.
+#: A note is written if the fitted total differs from the actual one by more than this share. A
+#: gamma's or a Tweedie's total is seldom off by more than 1 or 2%.
 _LARGE_GAP = 0.05
-#: At this ratio of the two dispersions, a test at the 5% level rejects a truth 17% of the time.
+#: A note is written if Pearson's dispersion is more than this many times the one behind the
+#: standard errors. At this ratio, a test at the 5% level rejects a true hypothesis 17% of the time.
 _LARGE_RATIO = 2.0
-#: Pearson's estimate is noisy, so the ratio may exceed that by this over the root of the claims.
-_CHANCE_OF_RATIO = 4.0
+#: Pearson's estimate is noisy, so `_LARGE_RATIO` is raised by this over √(number of claims).
+_NOISE_ALLOWANCE = 4.0
 
 
 def total_fact(ratio: float | None) -> dict[str, str]:
@@ -38,13 +41,16 @@ def total_notes(ratio: float | None) -> list[str]:
 
 
 def _dispersion_source(model: FittedModel) -> str | None:
-    """Name the estimate behind the standard errors, if it is one that heavy tails do not raise."""
+    """Name the estimate of the dispersion behind the standard errors, as a message words it.
+
+    The result is None unless that estimate is one that heavy tails in y fail to raise.
+    """
     family = model.spec.family
     if model.uncertainty.model_based is not None:  # A sandwich needs no dispersion.
         return None
-    if family.dispersion == "deviance":
+    if family.dispersion_by_deviance:
         return "the deviance's"
-    if family.dispersion in ("auto", "mle") and family.distribution.has_dispersion:
+    if family.dispersion_follows_likelihood and family.distribution.has_dispersion:
         return "the likelihood's"
     return None
 
@@ -59,21 +65,22 @@ def small_errors_notes(model: FittedModel) -> list[str]:
         return []
 
     # The likelihood divides by the rows. Comparing on that footing keeps small samples quiet.
-    excess = statistics.pearson / likelihood.n_samples / dispersion
-    is_mixed = model.measure == "mixed"
-    n_claims = likelihood.n_samples - (likelihood.n_masses if is_mixed else 0)
-    if not excess > _LARGE_RATIO + _CHANCE_OF_RATIO / np.sqrt(max(n_claims, 1)):
+    ratio_by_rows = statistics.pearson / likelihood.n_samples / dispersion
+    n_claims = likelihood.n_samples
+    if model.measure == "mixed":  # The rows at the point mass are the zeros.
+        n_claims = n_claims - likelihood.n_masses
+    if not ratio_by_rows > _LARGE_RATIO + _NOISE_ALLOWANCE / np.sqrt(max(n_claims, 1)):
         return []
 
     ratio = statistics.pearson / statistics.df_resid / dispersion
     if "dispersion" in model.predictors.others:
-        cure = "Refit with covariance='hc1'."
+        advice = "Refit with covariance='hc1'."
     else:
-        cure = "Refit with dispersion='pearson'."
+        advice = "Refit with dispersion='pearson'."
     return [
         f"The standard errors are about {np.sqrt(ratio):.1f} times too small, and so are the "
         f"intervals: they use {source} dispersion, and Pearson's is {ratio:.1f} times as large, as "
-        f"when y has heavier tails than the distribution. {cure}"
+        f"when y has heavier tails than the distribution. {advice}"
     ]
 
 

@@ -3,17 +3,10 @@
 To read the code, start at `_wald`. The tests themselves are computed in `skglz._model`.
 """
 
+from skglz.inference._aggregation import AggregationEfficiency, aggregation_efficiency
 from skglz.inference._cells import cell_dispersions
-from skglz.inference._comparison import (
-    compare_models,
-    likelihood_ratio_test,
-)
-from skglz.inference._diagnostics import (
-    AggregationEfficiency,
-    aggregation_efficiency,
-    heteroscedasticity_test,
-    outlier_test,
-)
+from skglz.inference._comparison import compare_models, likelihood_ratio_test
+from skglz.inference._diagnostics import heteroscedasticity_test, outlier_test
 from skglz.inference._drop import drop1
 from skglz.inference._power import PowerProfile, profile_power
 from skglz.inference._screen import screen_interactions

@@ -1,12 +1,22 @@
-"""Rosenlund's estimate of the dispersion in each tariff cell."""
+"""Rosenlund's estimate of the dispersion in each tariff cell.
+
+A tariff cell holds the rows with the same rating values and the same offset. For a cell with the
+exposure e and the claims X, whose total is S, his eq. 6 at the variance power p is
+
+    dispersion = ΣX² / (e (S / e)^p).
+"""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skglz._data._frame import Frame
 from skglz._data._inputs import refuse_column_name
 from skglz._data._values import check_not_negative, read_vector
 from skglz._estimators._base.unwrap import fitted_regression
+from skglz._model._fitted.regression import FittedModel
 from skglz._typing import Array, Table, Vector
 
 
@@ -20,7 +30,7 @@ def cell_dispersions(
     exposure: Vector = None,
     offset: Vector = None,
 ) -> pd.DataFrame:
-    """Rosenlund's eq. 6 for each tariff cell, at a fitted model's power.
+    """Estimate each tariff cell's dispersion by Rosenlund's eq. 6, at a fitted model's power.
 
     A trend across the cells says that one dispersion, or this power, does not suit them all. Above
     power 1 the estimate is too low in a cell with few claims.
@@ -57,18 +67,37 @@ def cell_dispersions(
     fitted.require_whole("cell_dispersions", "Fit a DoubleGLZRegressor")
     sample = fitted.inputs.observed("cell_dispersions", X, y, sample_weight, exposure, offset)
     frame = sample.frame
+
     refuse_column_name("sum_squares", sum_squares)
     squares = read_vector(sum_squares, "sum_squares", frame.data.shape[0], frame.index)
     check_not_negative(squares, "sum_squares")
     squares = sample.selected(squares)
-    cell = fitted.design(frame).cells(sample.offset)
-    examples = frame[np.unique(cell, return_index=True)[1]]
-    sides = (side for term in fitted.predictors.mean.terms for side in term.sides)
-    labels = {name: x for side in sides for name, x in side.rating_values(examples).items()}
-    amounts = sample.mass, sample.mass * sample.y, sample.counted(squares)
-    size, total, square = (np.bincount(cell, values) for values in amounts)
+
+    cell_of_row = fitted.design(frame).cells(sample.offset)
+    rating_values = _rating_values_by_cell(fitted, frame, cell_of_row)
+    cell_exposure = np.bincount(cell_of_row, sample.mass)
+    cell_total = np.bincount(cell_of_row, sample.mass * sample.y)
+    cell_squares = np.bincount(cell_of_row, sample.counted(squares))
+
+    # A cell without claims has the dispersion 0 / 0.
     with np.errstate(invalid="ignore", divide="ignore"):
-        weight = size * (total / size) ** fitted.values["power"]
-        sums: dict[str, Array] = {"exposure": size, "total": total, "sum_squares": square}
-        sums |= {"dispersion": square / weight, "weight": weight / weight.sum()}
-    return pd.concat([pd.DataFrame(labels), pd.DataFrame(sums)], axis=1)
+        denominator = cell_exposure * (cell_total / cell_exposure) ** fitted.values["power"]
+        figures = {
+            "exposure": cell_exposure,
+            "total": cell_total,
+            "sum_squares": cell_squares,
+            "dispersion": cell_squares / denominator,
+            "weight": denominator / denominator.sum(),
+        }
+    return pd.concat([rating_values, pd.DataFrame(figures)], axis=1)
+
+
+def _rating_values_by_cell(model: FittedModel, frame: Frame, cell_of_row: Array) -> pd.DataFrame:
+    """Tabulate each cell's level, band or number in each column that the model's mean uses."""
+    _, first_row_of_cell = np.unique(cell_of_row, return_index=True)
+    first_rows = frame[first_row_of_cell]
+    columns: dict[Any, Any] = {}
+    for term in model.predictors.mean.terms:
+        for variable in term.sides:  # both variables of an interaction, or else the term itself
+            columns.update(variable.rating_values(first_rows))
+    return pd.DataFrame(columns)

@@ -1,4 +1,9 @@
-"""The tests and efficiencies of ter Berg's second paper."""
+"""Tests of a model's residuals: for a dispersion that varies, and for outliers.
+
+Both follow section 7 of ter Berg, "Two pragmatic approaches to loglinear claim cost analysis", to
+which the numbers of equations refer. They start from the weighted least-squares regression of the
+log of the average claim on the model's terms.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special, stats
+from scipy import special, stats
 from sklearn.base import BaseEstimator
 
 from skglz._data._outcomes import Sample
 from skglz._data._rows import Rows
-from skglz._data._values import read_vector
 from skglz._design._algebra.covariance import Covariance
 from skglz._design._algebra.least_squares import LeastSquares
 from skglz._design._algebra.matrix import Design
@@ -22,46 +26,82 @@ from skglz._estimators._base.unwrap import fitted_regression
 from skglz._messages import check_choice, which_rows
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._likelihood.spec import Term
-from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Table, Vector
 from skglz.inference._wald import TestResult
 
-
-def _regress(
-    design: Design, predictor: Predictor, response: Array, weight: Array
-) -> tuple[Array, Covariance, int]:
-    """The fitted values, the inverse of X'WX, and its rank."""
-    size = len(predictor.indices)
-    equations = LeastSquares.of(design, response, weight, size, predictor.eliminated())
-    free = ~equations.aliased()
-    inverse = equations.inverse(free)
-    return design.matvec(inverse @ equations.target), inverse, int(free.sum())
+#: A row whose leverage is within this of 1 is fitted exactly, so its residual cannot be judged.
+_FULL_LEVERAGE_TOLERANCE = 1e-9
 
 
-def _log_residuals(model: FittedModel, sample: Sample) -> tuple[Array, Array, float]:
-    """The residuals of eq. 7.6 on the model's terms, their leverages and degrees of freedom."""
+class _Regression(NamedTuple):
+    """A weighted least-squares fit."""
+
+    fitted_values: Array
+    #: The inverse of X'WX, without the aliased columns.
+    inverse_gram: Covariance
+    rank: int
+
+
+class _Residuals(NamedTuple):
+    """The residuals of a weighted least-squares fit."""
+
+    #: Each residual times the root of its row's weight, so that all have the same variance.
+    weighted: Array
+    leverage: Array
+    #: The residual degrees of freedom.
+    df: float
+
+
+def _regress(design: Design, predictor: Predictor, response: Array, weight: Array) -> _Regression:
+    """Regress a response by weighted least squares on ``design``, the matrix of ``predictor``."""
+    n_coefficients = len(predictor.indices)
+    equations = LeastSquares.of(design, response, weight, n_coefficients, predictor.eliminated())
+    is_estimable = ~equations.aliased()
+    inverse_gram = equations.inverse(is_estimable)
+    coef = inverse_gram @ equations.target
+    return _Regression(design.matvec(coef), inverse_gram, int(is_estimable.sum()))
+
+
+def _log_response(model: FittedModel, sample: Sample) -> Array:
+    """Give the log of y less any offset. For a linear model of any real y, take y as it is."""
     link = model.family.link.name
-    linear = link == "identity" and model.spec.family.support == "real"
-    if not linear and (outside := sample.y <= 0).any():
-        raise ValueError(
-            f"This test takes the log of y, which is not positive in "
-            f"{which_rows(outside, sample.positions)}. Apply it to the rows with claims."
-        )
-    response = sample.y if linear else np.log(sample.y)
-    if sample.offset is not None and sample.offset.any():
-        if not linear and link != "log":
+    is_linear = link == "identity" and model.spec.family.support == "real"
+    if is_linear:
+        response = sample.y
+    else:
+        is_not_positive = sample.y <= 0
+        if is_not_positive.any():
+            rows = which_rows(is_not_positive, sample.positions)
             raise ValueError(
-                f"This test takes the log of y, but the offset is on the scale of link={link!r}. "
-                "Use link='log', or make the offset a term."
+                f"This test takes the log of y, which is not positive in {rows}. Apply it to the "
+                "rows with claims."
             )
-        response = response - sample.offset
+        response = np.log(sample.y)
+
+    if sample.offset is None or not sample.offset.any():
+        return response
+    if not is_linear and link != "log":
+        raise ValueError(
+            f"This test takes the log of y, but the offset is on the scale of link={link!r}. "
+            "Use link='log', or make the offset a term."
+        )
+    return response - sample.offset
+
+
+def _log_residuals(model: FittedModel, sample: Sample) -> _Residuals:
+    """Regress the log of y on the terms of the model's mean, and give the residuals of eq. 7.6."""
+    response = _log_response(model, sample)
     design = model.design(sample.frame, centred=True)
-    response = response if design.constant is None else response - design.constant
-    fitted, inverse, rank = _regress(design, model.predictors.mean, response, sample.mass)
-    if (df := sample.total(1.0) - rank) < 2:
+    if design.constant is not None:  # what fixed relativities add to the predictor
+        response = response - design.constant
+
+    regression = _regress(design, model.predictors.mean, response, sample.mass)
+    df = sample.total(1.0) - regression.rank
+    if df < 2:
         raise ValueError("The model leaves fewer than two degrees of freedom. Use fewer terms.")
-    residuals = np.sqrt(sample.weight) * (response - fitted)
-    return residuals, sample.weight * design.variances(inverse), df
+    weighted = np.sqrt(sample.weight) * (response - regression.fitted_values)
+    leverage = sample.weight * design.variances(regression.inverse_gram)
+    return _Residuals(weighted, leverage, df)
 
 
 def heteroscedasticity_test(
@@ -107,24 +147,36 @@ def heteroscedasticity_test(
     >>> heteroscedasticity_test(model, X, y).p_value < 0.001
     True
     """
-    fit, X = fitted_regression(model, X)
+    fitted, X = fitted_regression(model, X)
     check_choice("method", method, ("koenker", "godfrey"))
-    fit.require_whole(
+    fitted.require_whole(
         "heteroscedasticity_test", "Use likelihood_ratio_test on a DoubleGLZRegressor"
     )
-    sample = fit.inputs.observed("heteroscedasticity_test", X, y, sample_weight, exposure, offset)
-    terms = fit.predictors.others.get("dispersion", fit.predictors.mean).terms
-    if dispersion_terms is not None:
+    sample = fitted.inputs.observed(
+        "heteroscedasticity_test", X, y, sample_weight, exposure, offset
+    )
+    if dispersion_terms is None:
+        terms = fitted.predictors.others.get("dispersion", fitted.predictors.mean).terms
+    else:
         terms = learn_predictor(resolve_terms(dispersion_terms, sample.frame), Rows([sample]))
-    squares, n = np.square(_log_residuals(fit, sample)[0]), sample.total(1.0)
-    q, count = squares * n / sample.total(squares) - 1, sample.counted(np.ones(len(squares)))
+
+    # With the residuals e, q = e² / mean(e²) - 1 is regressed on the dispersion's terms Z. The
+    # statistic is q'Z(Z'Z)⁻¹Z'q / var(q).
+    squared_residuals = np.square(_log_residuals(fitted, sample).weighted)
+    n_rows = sample.total(1.0)
+    q = squared_residuals * n_rows / sample.total(squared_residuals) - 1
+    repeats = sample.counted(np.ones(len(q)))
     predictor = Predictor(terms, intercept=True)
-    design = predictor.encode(sample.frame, fit.spec.handle_unknown)
-    fitted, _, rank = _regress(design, predictor, q, count)
-    if rank < 2:
+    design = predictor.encode(sample.frame, fitted.spec.handle_unknown)
+    regression = _regress(design, predictor, q, repeats)
+    if regression.rank < 2:
         raise ValueError("There is nothing to test: give dispersion_terms that vary.")
-    statistic = sample.total(q * fitted) / (2 if method == "godfrey" else sample.total(q * q) / n)
-    return TestResult(statistic, rank - 1.0, float(stats.chi2.sf(statistic, rank - 1)))
+
+    # Godfrey takes the variance that q has if the residuals are normal, and Koenker estimates it.
+    variance_of_q = 2 if method == "godfrey" else sample.total(q * q) / n_rows
+    statistic = sample.total(q * regression.fitted_values) / variance_of_q
+    df = regression.rank - 1.0
+    return TestResult(statistic, df, float(stats.chi2.sf(statistic, df)))
 
 
 def outlier_test(
@@ -168,140 +220,66 @@ def outlier_test(
        residual  studentized
     7      2.43        17.67
     """
-    fit, X = fitted_regression(model, X)
+    fitted, X = fitted_regression(model, X)
     check_choice("method", method, ("auto", "studentized", "quantile"))
-    sample = fit.inputs.observed("outlier_test", X, y, sample_weight, exposure, offset)
-    family = fit.family
-    gaussian = (
-        family.label in ("normal", "lognormal", "log_scale_normal") and family.has_default_link
-    )
-    gaussian &= family.power == family.distribution.default_power and not fit.predictors.others
-    if method == "studentized" or (method == "auto" and gaussian and fit.spec.observation.is_whole):
-        fit.require_whole("method='studentized'", "Use method='quantile'")
-        errors, leverage, df = _log_residuals(fit, sample)
-        room = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
-        residual = errors / np.sqrt(sample.total(errors**2) / df * room)
-        with np.errstate(divide="ignore"):
-            deleted = residual * np.sqrt((df - 1) / (df - residual**2).clip(0))
-        columns = {"residual": residual, "leverage": leverage, "studentized": deleted}
-        p_value = 2 * stats.t.sf(np.abs(deleted), df - 1)
+    sample = fitted.inputs.observed("outlier_test", X, y, sample_weight, exposure, offset)
+
+    if method == "studentized" or (method == "auto" and _has_normal_residuals(fitted)):
+        fitted.require_whole("method='studentized'", "Use method='quantile'")
+        columns = _studentized_columns(fitted, sample)
     else:
-        sample = fit.as_recorded(sample)
-        law, given = fit.recorded_distribution(sample), sample.given
-        below, above = law.cdf(given), law.sf(given) + law.mass(given)
-        p_value = np.minimum(2 * np.minimum(below, above), 1)
-        columns = {"residual": np.sign(above - below) * special.ndtri(p_value / 2)}
-    columns |= {"p_value": p_value, "p_adjusted": np.minimum(p_value * sample.total(1.0), 1)}
-    return pd.DataFrame({k: sample.for_all_rows(x) for k, x in columns.items()}, sample.frame.index)
+        sample = fitted.as_recorded(sample)
+        columns = _quantile_columns(fitted, sample)
+
+    n_rows = sample.total(1.0)
+    columns["p_adjusted"] = np.minimum(columns["p_value"] * n_rows, 1)  # Bonferroni's adjustment
+    for_all_rows = {name: sample.for_all_rows(values) for name, values in columns.items()}
+    return pd.DataFrame(for_all_rows, sample.frame.index)
 
 
-@pickled_by_public_name
-class AggregationEfficiency(NamedTuple):
-    """The result of `aggregation_efficiency`. Each lies between 0 and 1, and 1 is no loss.
-
-    Attributes
-    ----------
-    efficiency : float
-        The generalised variance of the mean's coefficients from single claims over that from cell
-        totals (eqs. 5.12 and 5.10).
-    per_coefficient : float
-        Its K-th root, for K coefficients: the share of the claims that aggregation is worth.
-    simple_estimator : float
-        The efficiency per coefficient of least squares on logs (eq. 7.3) against weighting each
-        cell by its true dispersion.
-    watson_bound : float
-        The least that ``simple_estimator`` can be: 4 r / (1 + r)**2, where r is the largest
-        dispersion over the smallest (eq. 7.5).
-
-    Examples
-    --------
-    With one dispersion for all cells, least squares on logs loses nothing.
-
-    >>> import pandas as pd
-    >>> from skglz import GLZRegressor
-    >>> from skglz.inference import aggregation_efficiency
-    >>> cells = pd.DataFrame({"area": list("aabb"), "claims": [4, 6, 5, 5]})
-    >>> model = GLZRegressor("inverse_gaussian", power=2, terms=["area"], exposure_column="claims")
-    >>> model = model.fit(cells, [150, 900, 400, 2200])
-    >>> result = aggregation_efficiency(model, cells)
-    >>> round(result.simple_estimator, 3), round(result.watson_bound, 3)
-    (1.0, 1.0)
-    """
-
-    efficiency: float
-    per_coefficient: float
-    simple_estimator: float
-    watson_bound: float
-
-
-def aggregation_efficiency(
-    model: BaseEstimator, X: Table, *, sample_weight: Vector = None, exposure: Vector = None
-) -> AggregationEfficiency:
-    """What fitting ter Berg's inverse Gaussian to cell totals costs, against single claims.
-
-    Passing ``sum_reciprocals`` to `DoubleGLZRegressor.fit` recovers the loss.
-
-    Parameters
-    ----------
-    model : fitted GLZRegressor or DoubleGLZRegressor
-        An inverse Gaussian of power 2 with a log link.
-    X : table
-        The cells.
-    sample_weight, exposure : array, optional
-        Each cell's number of claims, unless that is the model's exposure column. Frequency weights
-        repeat a cell.
-
-    Examples
-    --------
-    >>> import pandas as pd
-    >>> from skglz import GLZRegressor
-    >>> from skglz.inference import aggregation_efficiency
-    >>> cells = pd.DataFrame({"area": list("aabb"), "claims": [4, 6, 5, 5]})
-    >>> model = GLZRegressor("inverse_gaussian", power=2, terms=["area"], exposure_column="claims")
-    >>> model = model.fit(cells, [150, 900, 400, 2200])
-    >>> round(aggregation_efficiency(model, cells).per_coefficient, 2)
-    0.7
-    """
-    fit, X = fitted_regression(model, X)
-    fit.require_whole("aggregation_efficiency", "Such losses cannot be aggregated")
-    family, predictors = fit.family, fit.predictors
-    if (family.label, family.power, family.link.name) != ("inverse_gaussian", 2, "log"):
-        raise ValueError(
-            "aggregation_efficiency is for distribution='inverse_gaussian' with power=2 and a log "
-            "link. The coefficients of an exponential family lose nothing by aggregation."
-        )
-    if "exposure" in fit.inputs.arguments and exposure is None and sample_weight is None:
-        raise ValueError("This model was fitted with exposure=; pass the cells' claim counts too.")
-    sample = fit.inputs.unobserved(X, sample_weight, exposure)
-    repeats = np.ones(len(sample))
-    if fit.inputs.weight_type == "frequency" and sample_weight is not None:
-        repeats = read_vector(sample_weight, "sample_weight")
-    n = repeats * sample.weight
-    frame, repeats, n = sample.frame[n > 0], repeats[n > 0], n[n > 0]
-    shape = np.full(len(n), 1 / fit.parameter("dispersion", frame))
-    mean, size = fit.design(frame, centred=True), len(predictors.mean.indices)
-    other = predictors.others.get("dispersion", Predictor([], intercept=True, start=size))
-    dispersion, total = other.encode(frame, fit.spec.handle_unknown), size + len(other.indices)
-    kept = np.flatnonzero(~LeastSquares.of(mean, 0.0, n, size).aliased())
-
-    def mean_gram(weight: Array) -> Array:
-        return LeastSquares.of(mean, 0.0, weight, size).gram.toarray()[np.ix_(kept, kept)]
-
-    def log_information(count: Array) -> float:
-        """The log-determinant of X'NΦX + X'(C - CZ(Z'CZ)⁻¹Z'C)X / 2."""
-        gram = LeastSquares.of(dispersion, 0.0, count, total).gram
-        mean.gram(count, gram, dispersion)
-        both = gram.toarray()
-        cross, own = both[kept, size:], both[size:, size:]
-        explained = cross @ linalg.pinvh(own) @ cross.T
-        return np.linalg.slogdet(mean_gram(n * shape) + (mean_gram(count) - explained) / 2)[1]
-
-    log_ratio = min(log_information(repeats) - log_information(n), 0.0)
-    plain, best, filling = (np.linalg.slogdet(mean_gram(n * shape**k))[1] for k in (0, 1, -1))
-    spread = shape.max() / shape.min()
-    return AggregationEfficiency(
-        float(np.exp(log_ratio)),
-        float(np.exp(log_ratio / len(kept))),
-        float(np.exp((2 * plain - best - filling) / len(kept))),
-        float(4 * spread / (1 + spread) ** 2),
+def _has_normal_residuals(model: FittedModel) -> bool:
+    """Whether the model says that y or its log is normal, with one dispersion for all rows."""
+    family = model.family
+    return (
+        family.label in ("normal", "lognormal", "log_scale_normal")
+        and family.has_default_link
+        and family.power == family.distribution.default_power
+        and not model.predictors.others
+        and model.spec.observation.is_whole  # no deductibles or limits
     )
+
+
+def _studentized_columns(model: FittedModel, sample: Sample) -> dict[str, Array]:
+    """Judge each row by its least-squares residual e, and give the columns of `outlier_test`.
+
+    With the leverage h and s² = Σe² / df, the standardised residual is r = e / √(s² (1 - h)).
+    Leaving the row out of s² gives r √((df - 1) / (df - r²)), which follows Student's t with
+    df - 1 degrees of freedom.
+    """
+    residuals, leverage, df = _log_residuals(model, sample)
+    one_less_leverage = np.where(leverage < 1 - _FULL_LEVERAGE_TOLERANCE, 1 - leverage, np.nan)
+    variance = sample.total(residuals**2) / df
+    standardised = residuals / np.sqrt(variance * one_less_leverage)
+    with np.errstate(divide="ignore"):
+        studentized = standardised * np.sqrt((df - 1) / (df - standardised**2).clip(0))
+    return {
+        "residual": standardised,
+        "leverage": leverage,
+        "studentized": studentized,
+        "p_value": 2 * stats.t.sf(np.abs(studentized), df - 1),
+    }
+
+
+def _quantile_columns(model: FittedModel, sample: Sample) -> dict[str, Array]:
+    """Judge each row by the predicted probability of a y as extreme as its own.
+
+    The result holds the two-sided p-value, and as "residual" the normal score with that p-value.
+    """
+    distribution = model.recorded_distribution(sample)
+    y = sample.given
+    at_most_y = distribution.cdf(y)
+    at_least_y = distribution.sf(y) + distribution.mass(y)
+    p_value = np.minimum(2 * np.minimum(at_most_y, at_least_y), 1)
+    # The quantile is never positive, so the sign turns it round for a y in the upper tail.
+    normal_score = np.sign(at_least_y - at_most_y) * special.ndtri(p_value / 2)
+    return {"residual": normal_score, "p_value": p_value}

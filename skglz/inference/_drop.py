@@ -1,4 +1,9 @@
-"""What each term is worth to a model."""
+"""`drop1`, which refits a model without each of its terms to see what the term is worth.
+
+This file reads the arguments and makes the table. The refits and the tests are in
+`skglz._model._significance.drop1`. Here ``arguments`` always holds y and the other vectors that go
+with the rows, by the names that ``fit`` has for them.
+"""
 
 from __future__ import annotations
 
@@ -24,80 +29,10 @@ from skglz._model._significance.drop1 import drop_each
 from skglz._random import Seed, generator
 from skglz._typing import Table, Vector
 
-_COLUMNS = ["df", "delta_deviance", "delta_aic", "statistic", "p_value", "p_classical", "test"]
-
-
-def _listed(model: FittedModel) -> ModelSpec:
-    """Give the model's spec with plain lists of terms and constraints.
-
-    Models stored by skglz 0.1.0 hold them as the user gave them.
-    """
-    inputs = model.inputs
-    # The default terms are the training columns, since X may now have more.
-    columns = [column for column in inputs.columns if column not in inputs.reserved]
-    terms = {
-        name: columns if given is None else snapshot_of_terms(given)
-        for name, given in model.spec.terms.items()
-    }
-    constraints = snapshot_of_constraints(model.spec.constraints)
-    return replace(model.spec, terms=terms, constraints=constraints)
-
-
-def _require_extras(spec: ModelSpec, arguments: dict[str, Vector]) -> None:
-    """Refuse to refit without something that the fit had beside y."""
-    needs = {
-        "claim_count": isinstance(spec.observation, WithCounts),
-        "sum_reciprocals": isinstance(spec.observation, WithReciprocals),
-        "sum_squares": spec.family.needs_claims,
-    }
-    for name, is_needed in needs.items():
-        if is_needed and arguments.get(name) is None:
-            raise ValueError(f"This model was fitted with {name}=, so drop1 needs {name}= too.")
-
-
-def _table(
-    model: FittedModel, X: Table, arguments: dict[str, Vector], rng: np.random.Generator
-) -> pd.DataFrame:
-    inputs = model.inputs
-    if isinstance(model, PosteriorModel) or inputs.owner == LogLeastSquaresRegressor.__name__:
-        raise TypeError(
-            f"drop1 compares fits of greatest likelihood, which a {inputs.owner} is not. Pass a "
-            "GLZRegressor with the same terms."
-        )
-    inputs.require("drop1", exposure=arguments.get("exposure"), offset=arguments.get("offset"))
-    _require_extras(model.spec, arguments)
-    if is_dask(X):
-        data = replace(Data.of(X, arguments, True, owner=inputs.owner), inputs=inputs)
-    else:
-        data = Data(X, inputs.frame(X), arguments, inputs)
-    model = replace(model, spec=_listed(model))
-    lines = dict(drop_each(model, data, rng))
-    table = pd.DataFrame(list(lines.values()), pd.Index(list(lines), name="term"), _COLUMNS)
-    return table.astype(dict.fromkeys(_COLUMNS[:-1], float))
-
-
-def _by_part(
-    model: CompoundModel, X: Table, arguments: dict[str, Vector], rng: np.random.Generator
-) -> pd.DataFrame:
-    """The parts' tables, from the counts and amounts as their fits had them."""
-    claim_count, weight = arguments.pop("claim_count"), arguments["sample_weight"]
-    rows = arguments["y"], weight, arguments["exposure"], arguments["offset"]
-    sample, frame = model.inputs.observed("drop1", X, *rows), model.inputs.frame(X)
-    refuse_column_name("claim_count", claim_count)
-    claims = read_claims(model.inputs, frame, sample, weight, claim_count)
-    n_claims = sample.total(sample.selected(claims.count))
-    same_amounts = np.isclose(sample.total(sample.given), model.likelihood.sum_of_y, rtol=1e-9)
-    same_counts = np.isclose(n_claims, model.frequency.likelihood.sum_of_y, rtol=1e-9)
-    if claim_count is None and same_amounts and not same_counts:
-        raise ValueError(
-            "This model was fitted with claim_count=, so drop1 needs claim_count= too."
-        )
-    amounts = {"y": claims.amount, "sample_weight": weight, "exposure": claims.exposure}
-    parts = {
-        "frequency": _table(model.frequency, X, arguments | {"y": claims.count}, rng),
-        "severity": _table(model.severity, X, amounts, rng),
-    }
-    return pd.concat(parts, names=["part"])
+#: The numeric columns of the result. The column "test", which is text, follows them.
+_NUMERIC_COLUMNS = ["df", "delta_deviance", "delta_aic", "statistic", "p_value", "p_classical"]
+#: A total counts as the one that the model was fitted to if they differ by at most this share.
+_SAME_TOTAL_TOLERANCE = 1e-9
 
 
 def drop1(
@@ -153,10 +88,108 @@ def drop1(
     }
     fitted, X = fitted_model(model, X)
     rng = generator(random_state)
-    estimator = unwrap(model)[0]
+    estimator, _ = unwrap(model)
     if isinstance(fitted, CompoundModel):
         with advising(estimator):
-            return _by_part(fitted, X, arguments, rng)
-    regression = fitted_regression(model)[0]
+            return _frequency_severity_table(fitted, X, arguments, rng)
+    regression, _ = fitted_regression(model)
     with advising(estimator):
-        return _table(regression, X, arguments, rng)
+        return _regression_table(regression, X, arguments, rng)
+
+
+def _regression_table(
+    model: FittedModel, X: Table, arguments: dict[str, Vector], rng: np.random.Generator
+) -> pd.DataFrame:
+    """Make the table of `drop1` for a single regression, with a row for each term."""
+    inputs = model.inputs
+    if isinstance(model, PosteriorModel) or inputs.owner == LogLeastSquaresRegressor.__name__:
+        raise TypeError(
+            f"drop1 compares fits of greatest likelihood, which a {inputs.owner} is not. Pass a "
+            "GLZRegressor with the same terms."
+        )
+    inputs.require("drop1", exposure=arguments.get("exposure"), offset=arguments.get("offset"))
+    _require_claim_statistics(model.spec, arguments)
+
+    if is_dask(X):
+        data = replace(Data.of(X, arguments, True, owner=inputs.owner), inputs=inputs)
+    else:
+        data = Data(X, inputs.frame(X), arguments, inputs)
+    model = replace(model, spec=_spec_with_plain_lists(model))
+
+    rows_by_term = dict(drop_each(model, data, rng))
+    table = pd.DataFrame(
+        list(rows_by_term.values()),
+        index=pd.Index(list(rows_by_term), name="term"),
+        columns=[*_NUMERIC_COLUMNS, "test"],
+    )
+    return table.astype(dict.fromkeys(_NUMERIC_COLUMNS, float))
+
+
+def _frequency_severity_table(
+    model: CompoundModel, X: Table, arguments: dict[str, Vector], rng: np.random.Generator
+) -> pd.DataFrame:
+    """Make the table of `drop1` for both parts of a frequency-severity model, one below the other.
+
+    y is split into claim counts and amounts as the fit split it. This removes "claim_count" from
+    ``arguments``, since the counts become the y of the frequency part.
+    """
+    claim_count = arguments.pop("claim_count")
+    sample_weight = arguments["sample_weight"]
+    sample = model.inputs.observed(
+        "drop1", X, arguments["y"], sample_weight, arguments["exposure"], arguments["offset"]
+    )
+    frame = model.inputs.frame(X)
+    refuse_column_name("claim_count", claim_count)
+    claims = read_claims(model.inputs, frame, sample, sample_weight, claim_count)
+
+    # The training amounts with another number of claims show that claim_count was forgotten.
+    total_amount = sample.total(sample.given)
+    n_claims = sample.total(sample.selected(claims.count))
+    same_amounts = np.isclose(total_amount, model.likelihood.sum_of_y, rtol=_SAME_TOTAL_TOLERANCE)
+    same_counts = np.isclose(
+        n_claims, model.frequency.likelihood.sum_of_y, rtol=_SAME_TOTAL_TOLERANCE
+    )
+    if claim_count is None and same_amounts and not same_counts:
+        raise ValueError(
+            "This model was fitted with claim_count=, so drop1 needs claim_count= too."
+        )
+
+    frequency_arguments = arguments | {"y": claims.count}
+    severity_arguments = {
+        "y": claims.amount,
+        "sample_weight": sample_weight,
+        "exposure": claims.exposure,
+    }
+    tables = {
+        "frequency": _regression_table(model.frequency, X, frequency_arguments, rng),
+        "severity": _regression_table(model.severity, X, severity_arguments, rng),
+    }
+    return pd.concat(tables, names=["part"])
+
+
+def _require_claim_statistics(spec: ModelSpec, arguments: dict[str, Vector]) -> None:
+    """Refuse to refit without the claims' counts, reciprocals or squares, if the fit had them."""
+    needs = {
+        "claim_count": isinstance(spec.observation, WithCounts),
+        "sum_reciprocals": isinstance(spec.observation, WithReciprocals),
+        "sum_squares": spec.family.needs_claims,
+    }
+    for name, is_needed in needs.items():
+        if is_needed and arguments.get(name) is None:
+            raise ValueError(f"This model was fitted with {name}=, so drop1 needs {name}= too.")
+
+
+def _spec_with_plain_lists(model: FittedModel) -> ModelSpec:
+    """Give the model's spec with its terms and constraints written out as plain lists.
+
+    Models stored by skglz 0.1.0 hold them as the user gave them.
+    """
+    inputs = model.inputs
+    # The default terms are the training columns, since the X of this call may have more.
+    default_terms = [column for column in inputs.columns if column not in inputs.reserved]
+    terms = {
+        predictor: default_terms if given is None else snapshot_of_terms(given)
+        for predictor, given in model.spec.terms.items()
+    }
+    constraints = snapshot_of_constraints(model.spec.constraints)
+    return replace(model.spec, terms=terms, constraints=constraints)

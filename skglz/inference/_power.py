@@ -1,10 +1,14 @@
-"""Profiles over the variance power."""
+"""The profile of a model's likelihood or deviance over the variance power.
+
+The *loss* at a power is what the search minimises: minus twice the log-likelihood of a fit at that
+power, or its deviance.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sized
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sized
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,8 +23,13 @@ from skglz._solver._profile import interval_reach
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._family import Family
 
-#: The most powers in a profile; each is a fit.
+#: The maximum number of powers in a profile, since each takes a fit.
 MAX_POWERS = 1_000
+#: The best power is refined between those of the grid until it is known to within this.
+_POWER_TOLERANCE = 1e-4
+#: The search for an end of the interval starts at least 1 / this of the way from the best power to
+#: the first one of the grid that lies outside, even if the loss there is huge or infinite.
+_MAX_FIRST_STEP_DIVISOR = 100
 
 
 @pickled_by_public_name
@@ -61,11 +70,41 @@ class PowerProfile:
     method: str
 
 
-def _default_powers(family: Family, y: Array, method: str) -> Array:
-    if family.label != "tweedie":
-        return family.start_power + np.linspace(-2, 2, 17)
-    within = np.linspace(1.05, 1.95, 19).round(2)
-    return within if y.min() <= 0 or method == "deviance" else np.linspace(1.1, 4, 30).round(1)
+class _FitAtPower(NamedTuple):
+    """A row of the profile's table."""
+
+    log_likelihood: float
+    deviance: float
+    dispersion: float
+
+
+@dataclass
+class _Profiler:
+    """Fits one estimator at any power that is asked for, and remembers the results in ``fits``."""
+
+    estimator: BaseEstimator
+    X: Table
+    y: Vector
+    fit_params: dict[str, Any]
+    method: str
+    progress_bar: tqdm
+    fits: dict[float, _FitAtPower] = field(default_factory=dict)
+
+    def loss(self, power: float) -> float:
+        """Give minus twice the log-likelihood at this power, or the deviance for that method."""
+        if power not in self.fits:
+            self._fit(power)
+        fit = self.fits[power]
+        return fit.deviance if self.method == "deviance" else -2 * fit.log_likelihood
+
+    def _fit(self, power: float) -> None:
+        estimator = self.estimator
+        estimator.set_params(power=float(power)).fit(self.X, self.y, **self.fit_params)
+        dispersion = getattr(estimator, "predictive_dispersion_", np.nan)
+        self.fits[power] = _FitAtPower(estimator.log_likelihood_, estimator.deviance_, dispersion)
+        # The searches between the powers of the grid take further fits.
+        self.progress_bar.total = max(self.progress_bar.total, len(self.fits))
+        self.progress_bar.update()
 
 
 def profile_power(
@@ -118,57 +157,102 @@ def profile_power(
             f"powers has {len(powers):,} values, and the limit is {MAX_POWERS:,}. A few dozen will "
             "do, since the best power is refined between them."
         )
-    known: dict[str, Any] = getattr(estimator, "get_params", dict)()
-    if "power" not in known:
+    parameters = estimator.get_params() if hasattr(estimator, "get_params") else {}
+    if "power" not in parameters:
         raise ValueError(f"profile_power needs an estimator with a `power`; got {estimator!r}.")
-    changes: dict[str, Any] = {"warm_start": True}
-    if isinstance(known.get("dispersion"), str):
-        changes["dispersion"] = "mle"
-    model = clone(estimator).set_params(**{k: x for k, x in changes.items() if k in known})
-    family = Family.resolve(known["distribution"], power="mle")
+    model = _clone_for_profiling(estimator, parameters)
+
+    # This also refuses a distribution whose power is not free.
+    family = Family.resolve(parameters["distribution"], power="mle")
     if powers is None:
         powers = _default_powers(family, read_vector(y, "y"), method)
     grid = np.unique(read_vector(powers, "powers"))
     if len(grid) < 2:
         raise ValueError("A profile needs at least two different powers.")
-    fits: dict[float, tuple[float, float, float]] = {}
 
     with tqdm(total=len(grid), desc="Profiling the power", unit="fit", disable=not progress) as bar:
-
-        def misfit(power: float) -> float:
-            """Minus twice the log-likelihood, or the deviance."""
-            if power not in fits:
-                model.set_params(power=float(power)).fit(X, y, **fit_params)
-                dispersion = getattr(model, "predictive_dispersion_", np.nan)
-                fits[power] = model.log_likelihood_, model.deviance_, dispersion
-                bar.total = max(bar.total, len(fits))
-                bar.update()
-            return fits[power][1] if method == "deviance" else -2 * fits[power][0]
-
-        values = np.array([misfit(power) for power in grid])
-        if not np.isfinite(values).any():
-            raise ValueError(f"The {method} is not finite at any of these powers; choose others.")
-        i = int(np.nanargmin(values))
-        near = grid[max(i - 1, 0)], grid[min(i + 1, len(grid) - 1)]
-        found = optimize.minimize_scalar(misfit, bounds=near, options={"xatol": 1e-4})
-        best = float(found.x if found.fun < values[i] else grid[i])
-        is_peak = best not in (grid[0], grid[-1])
-        if not is_peak and method == "likelihood":
+        profiler = _Profiler(model, X, y, fit_params, method, bar)
+        best = _best_power(profiler, grid)
+        is_at_edge = best in (grid[0], grid[-1])
+        if is_at_edge and method == "likelihood":
             warn(f"The likelihood is highest at the end of the range, {best:g}. Widen `powers`.")
-        lowest, reach = misfit(best), stats.norm.isf((1 - level) / 2)
 
-        def root(power: float) -> float:
-            return float(np.sqrt(max(misfit(power) - lowest, 0)))
+        if is_at_edge or method == "deviance":
+            interval = (np.nan, np.nan)
+        else:
+            lower = _interval_end(profiler.loss, best, grid[grid < best][::-1], level)
+            upper = _interval_end(profiler.loss, best, grid[grid > best], level)
+            interval = (lower, upper)
 
-        def end(outwards: Array) -> float:
-            outside = next((power for power in outwards if root(power) > reach), None)
-            if outside is None or not is_peak or method == "deviance":
-                return np.nan
-            step = outside - best
-            guess = reach / min(root(outside), 100 * reach)
-            return best + step * interval_reach(lambda x: root(best + step * x), reach, guess, 1.0)
-
-        interval = float(end(grid[grid < best][::-1])), float(end(grid[grid > best]))
-    columns, index = ["log_likelihood", "deviance", "dispersion"], pd.Index(grid, name="power")
-    table = pd.DataFrame([fits[power] for power in grid], index, columns)
+    table = pd.DataFrame(
+        [profiler.fits[power] for power in grid],
+        index=pd.Index(grid, name="power"),
+        columns=list(_FitAtPower._fields),
+    )
     return PowerProfile(table, best, interval, level, method)
+
+
+def _clone_for_profiling(estimator: BaseEstimator, parameters: dict[str, Any]) -> BaseEstimator:
+    """Clone an estimator that has these ``parameters``, so that each fit starts from the last.
+
+    Unless its dispersion is a given number, the clone maximises the likelihood over that too.
+    """
+    changes: dict[str, Any] = {}
+    if "warm_start" in parameters:
+        changes["warm_start"] = True
+    if isinstance(parameters.get("dispersion"), str):
+        changes["dispersion"] = "mle"
+    return clone(estimator).set_params(**changes)
+
+
+def _default_powers(family: Family, y: Array, method: str) -> Array:
+    """Choose the grid of powers for a user who gave none."""
+    if family.label != "tweedie":
+        return family.start_power + np.linspace(-2, 2, 17)
+    # From the power 2 upwards, a Tweedie distribution has no zeros.
+    if y.min() <= 0 or method == "deviance":
+        return np.linspace(1.05, 1.95, 19).round(2)
+    return np.linspace(1.1, 4, 30).round(1)
+
+
+def _best_power(profiler: _Profiler, grid: Array) -> float:
+    """Find the power of least loss: first on the grid, and then between that one's neighbours."""
+    losses = np.array([profiler.loss(power) for power in grid])
+    if not np.isfinite(losses).any():
+        raise ValueError(
+            f"The {profiler.method} is not finite at any of these powers; choose others."
+        )
+    best_index = int(np.nanargmin(losses))
+    below = grid[max(best_index - 1, 0)]
+    above = grid[min(best_index + 1, len(grid) - 1)]
+    refined = optimize.minimize_scalar(
+        profiler.loss, bounds=(below, above), options={"xatol": _POWER_TOLERANCE}
+    )
+    return float(refined.x if refined.fun < losses[best_index] else grid[best_index])
+
+
+def _interval_end(
+    loss: Callable[[float], float], best: float, outward_powers: Array, level: float
+) -> float:
+    """Find one end of the profile likelihood interval, or NaN if it lies beyond the grid.
+
+    The end is the power at which √(loss - least loss) reaches the normal quantile for ``level``.
+    ``outward_powers`` are those of the grid on one side of the ``best`` power, the nearest first.
+    """
+    least_loss = loss(best)
+    quantile = stats.norm.isf((1 - level) / 2)
+
+    def root_of_excess(power: float) -> float:
+        return float(np.sqrt(max(loss(power) - least_loss, 0)))
+
+    outside = next((power for power in outward_powers if root_of_excess(power) > quantile), None)
+    if outside is None:
+        return np.nan
+
+    # The root is nearly linear in the power, which gives a first guess of the share of the step.
+    step = outside - best
+    guess = quantile / min(root_of_excess(outside), _MAX_FIRST_STEP_DIVISOR * quantile)
+    share_of_step = interval_reach(
+        lambda share: root_of_excess(best + step * share), quantile, guess, 1.0
+    )
+    return float(best + step * share_of_step)

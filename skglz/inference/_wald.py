@@ -1,4 +1,8 @@
-"""Tests of a linear hypothesis about the coefficients."""
+"""Wald tests of a linear hypothesis Lβ = value about the coefficients β.
+
+This file turns the user's hypothesis into the matrix L. The statistics are computed in
+`skglz._model._significance.wald`.
+"""
 
 from __future__ import annotations
 
@@ -41,43 +45,6 @@ class TestResult(NamedTuple):
 TestResult.__test__ = False  # type: ignore[attr-defined]  # pytest would collect it by its name
 
 
-def _terms_named(predictors: Predictors, name: str) -> list[tuple[FittedTerm, Array]]:
-    """A column's own terms; else the term with this label; else those that share the column."""
-    own: list[tuple[FittedTerm, Array]] = []
-    labelled, shared = own.copy(), own.copy()
-    for predictor in predictors.by_name.values():
-        for term, indices in predictor:
-            columns = {f"{predictor.prefix}{column}" for column in term.columns}
-            if name in columns:
-                (own if len(columns) == 1 else shared).append((term, indices))
-            elif name == predictor.prefix + term.label:
-                labelled.append((term, indices))
-    return own or labelled or shared
-
-
-def _contrasts(predictors: Predictors, hypothesis: Any) -> Array:
-    size, rows = predictors.size, []
-    if isinstance(hypothesis, str | Mapping):
-        hypothesis = [hypothesis]
-    if not all(isinstance(item, str | Mapping) for item in hypothesis):
-        matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
-        if matrix.shape[1] != size:
-            raise ValueError(f"The matrix needs {size} columns, one for each row of coef_table().")
-        return matrix
-    for item in hypothesis:
-        terms = _terms_named(predictors, item) if isinstance(item, str) else []
-        if not terms:
-            rows.append(combination(predictors, {item: 1} if isinstance(item, str) else item))
-        for term, indices in terms:
-            if term.size > MAX_COEFFICIENTS:
-                raise ValueError(
-                    f"{term.label!r} has {term.size:,} coefficients, so it can only be tested "
-                    "alone and against 0. Name it alone, or use drop1."
-                )
-            rows.extend(predictors.placed(term.effects(), indices).toarray())
-    return np.array(rows).reshape(-1, size)
-
-
 def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> TestResult:
     """Test a linear hypothesis about the coefficients, with the model's own covariance.
 
@@ -106,12 +73,86 @@ def wald_test(model: BaseEstimator, hypothesis: Any, value: Vector = 0.0) -> Tes
     >>> round(wald_test(model, "x0").p_value, 4)
     0.1657
     """
-    fitted = fitted_regression(model)[0]
+    fitted, _ = fitted_regression(model)
     warn_of_small_errors(fitted)
-    names = [hypothesis] if isinstance(hypothesis, str) else hypothesis
-    if isinstance(names, list) and len(names) == 1 and isinstance(names[0], str):
-        terms = _terms_named(fitted.predictors, names[0])
+
+    # That one term has no effect has a test of its own, which also suits smooths, random effects
+    # and factors too large for a dense matrix.
+    name = _single_name(hypothesis)
+    if name is not None:
+        terms = _terms_named(fitted.predictors, name)
         if len(terms) == 1 and np.ndim(value) == 0 and not value:
-            return TestResult(*term_test(fitted, *terms[0]))
-    matrix = _contrasts(fitted.predictors, hypothesis)
+            term, indices = terms[0]
+            return TestResult(*term_test(fitted, term, indices))
+
+    matrix = _hypothesis_matrix(fitted.predictors, hypothesis)
     return TestResult(*wald(fitted, matrix, np.asarray(value, dtype=float)))
+
+
+def _single_name(hypothesis: Any) -> str | None:
+    """Give the name, if a hypothesis is one name or a list of just one. Otherwise give None."""
+    if isinstance(hypothesis, list) and len(hypothesis) == 1:
+        hypothesis = hypothesis[0]
+    return hypothesis if isinstance(hypothesis, str) else None
+
+
+def _terms_named(predictors: Predictors, name: str) -> list[tuple[FittedTerm, Array]]:
+    """Find the terms that a name stands for, each with the indices of its coefficients.
+
+    These are the terms that use the column of that name alone. Failing those, it is the term with
+    that label. Failing that, they are the terms that use the column together with another.
+    """
+    of_column_alone = []
+    with_label = []
+    with_other_columns = []
+    for predictor in predictors.by_name.values():
+        for term, indices in predictor:
+            columns = {f"{predictor.prefix}{column}" for column in term.columns}
+            if columns == {name}:
+                of_column_alone.append((term, indices))
+            elif name in columns:
+                with_other_columns.append((term, indices))
+            elif name == predictor.prefix + term.label:
+                with_label.append((term, indices))
+    return of_column_alone or with_label or with_other_columns
+
+
+def _hypothesis_matrix(predictors: Predictors, hypothesis: Any) -> Array:
+    """Turn any form of hypothesis that `wald_test` takes into L, with a column by coefficient."""
+    n_coefficients = predictors.size
+    if isinstance(hypothesis, str | Mapping):
+        hypothesis = [hypothesis]
+
+    is_matrix = not all(isinstance(item, str | Mapping) for item in hypothesis)
+    if is_matrix:
+        matrix = np.atleast_2d(np.asarray(hypothesis, dtype=float))
+        if matrix.shape[1] != n_coefficients:
+            raise ValueError(
+                f"The matrix needs {n_coefficients} columns, one for each row of coef_table()."
+            )
+        return matrix
+
+    rows = []
+    for item in hypothesis:
+        if isinstance(item, str):
+            rows += _rows_for_name(predictors, item)
+        else:
+            rows.append(combination(predictors, item))
+    return np.array(rows).reshape(-1, n_coefficients)
+
+
+def _rows_for_name(predictors: Predictors, name: str) -> list[Array]:
+    """Give the rows of L that test the column, the term or the single coefficient of this name."""
+    terms = _terms_named(predictors, name)
+    if not terms:
+        return [combination(predictors, {name: 1})]
+
+    rows: list[Array] = []
+    for term, indices in terms:
+        if term.size > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"{term.label!r} has {term.size:,} coefficients, so it can only be tested "
+                "alone and against 0. Name it alone, or use drop1."
+            )
+        rows.extend(predictors.placed(term.effects(), indices).toarray())
+    return rows

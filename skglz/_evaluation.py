@@ -1,4 +1,8 @@
-"""A fitted model beside outcomes, as metrics, tables and plots need them."""
+"""A model's predictions beside the outcomes, which is what metrics, exhibits and plots start from.
+
+Outcomes and predictions are held as *rates*: totals divided by the exposure. A *foreign* model is
+an estimator of another library, which may hold estimators of this one inside it.
+"""
 
 from __future__ import annotations
 
@@ -19,63 +23,107 @@ from skglz._model._fitted.base import PredictiveModel
 from skglz._typing import Array, Table, Vector
 
 #: Predictions that differ by less than this share are tied; only rounding has parted them.
-_TIED = 1e-13
-#: The same for a total over an exposure, if either is in single precision.
-_TIED_SINGLE = 4 * 2.0**-23
+_TIE_TOLERANCE = 1e-13
+#: The tolerance for ties between rates that were computed from totals or exposures in single
+#: precision: four times the machine epsilon of that type.
+_SINGLE_PRECISION_TIE_TOLERANCE = 4 * 2.0**-23
+#: The least width of a group of tied rates, which keeps a rate of 0 from causing a division by 0.
+_MIN_TIE_WIDTH = 1e-300
 
 
-def _members(value: object, seen: set[int]) -> Iterator[Regressor]:
-    """The estimators of this package inside another library's, however deep."""
-    if id(value) in seen:
+def _nested_estimators(value: object, visited_ids: set[int]) -> Iterator[Regressor]:
+    """Yield the estimators of this package that an object is or holds, however deep.
+
+    The search goes through dicts, lists, tuples and the attributes of estimators. ``visited_ids``
+    collects the objects that were searched, so that a cycle of references ends.
+    """
+    if id(value) in visited_ids:
         return
-    seen.add(id(value))
+    visited_ids.add(id(value))
     if isinstance(value, Regressor):
         yield value
+
     if isinstance(value, dict):
-        value = list(value.values())
+        children = list(value.values())
     elif hasattr(value, "fit") or hasattr(value, "predict"):
-        value = list(getattr(value, "__dict__", {}).values())
-    for part in value if isinstance(value, list | tuple) else ():
-        yield from _members(part, seen)
+        children = list(getattr(value, "__dict__", {}).values())
+    elif isinstance(value, list | tuple):
+        children = list(value)
+    else:
+        return
+    for child in children:
+        yield from _nested_estimators(child, visited_ids)
+
+
+def _named_columns(estimators: list[Regressor], parameter: str) -> list[object]:
+    """List the columns that the estimators name in a parameter such as ``exposure_column``."""
+    columns = [getattr(estimator, parameter, None) for estimator in estimators]
+    return [column for column in columns if column is not None]
 
 
 def _check_foreign(model: object, exposure: Vector, offset: Vector) -> None:
-    """Refuse to take another library's totals for rates, or its rates for totals."""
-    name, members = type(model).__name__, list(_members(model, set()))
-    if any(m.__sklearn_is_fitted__() and model_of(m).inputs.arguments for m in members):
-        raise ValueError(
-            f"{name} holds a model that was fitted with exposure= or offset=, which its predict "
-            "would not get. Make them columns of X, named in exposure_column and offset_column."
-        )
-    layers = (getattr(m, f"{x}_column", None) for m in members for x in ("deductible", "limit"))
-    if any(column is not None for column in layers):
+    """Refuse a foreign model whose predictions would not be on the same footing as y.
+
+    Its ``predict`` takes X alone. That returns totals if an estimator inside it reads an exposure
+    column, and otherwise predicts y as given.
+    """
+    name = type(model).__name__
+    estimators = list(_nested_estimators(model, set()))
+    for estimator in estimators:
+        if estimator.__sklearn_is_fitted__() and model_of(estimator).inputs.arguments:
+            raise ValueError(
+                f"{name} holds a model that was fitted with exposure= or offset=, which its "
+                "predict would not get. Make them columns of X, named in exposure_column and "
+                "offset_column."
+            )
+
+    deductible_columns = _named_columns(estimators, "deductible_column")
+    limit_columns = _named_columns(estimators, "limit_column")
+    if deductible_columns or limit_columns:
         raise ValueError(
             f"{name} holds a model with a deductible_column or limit_column, so it predicts losses "
             "from the ground up, which y is not. Judge that model itself."
         )
-    columns = [c for m in members if (c := getattr(m, "exposure_column", None)) is not None]
-    if columns and exposure is None:
+
+    exposure_columns = _named_columns(estimators, "exposure_column")
+    if exposure_columns and exposure is None:
         raise ValueError(
-            f"{name} holds a model with exposure_column={columns[0]!r}, so it predicts totals, "
-            "which would be taken for rates. Pass that column as exposure= too; in a search, by "
-            "metadata routing."
+            f"{name} holds a model with exposure_column={exposure_columns[0]!r}, so it predicts "
+            "totals, which would be taken for rates. Pass that column as exposure= too; in a "
+            "search, by metadata routing."
         )
-    if offset is not None or (exposure is not None and not columns):
+    if offset is not None or (exposure is not None and not exposure_columns):
         raise ValueError(
             f"{name} is not of skglz, so it knows no exposure or offset. Give y as a rate, with "
             "the exposure as sample_weight."
         )
 
 
-def _is_single(values: Array) -> bool:
-    """Whether these numbers have been through single precision, whatever their type is now."""
+def _is_single_precision(values: Array) -> bool:
+    """Whether single precision holds all these numbers exactly, as if they had been through it."""
     with np.errstate(over="ignore"):
         return bool((values == values.astype(np.float32)).all())
 
 
+def _starts_of_ties(sorted_rates: Array, tolerance: float) -> Array:
+    """Find where each group of tied rates starts, among rates in ascending order.
+
+    A rate is tied with the one before it if they differ by at most the share ``tolerance``.
+    """
+    starts_chain = np.append(True, np.diff(sorted_rates) > tolerance * np.abs(sorted_rates[1:]))
+
+    # Among millions of rates each is close to the next, so a long chain of ties is cut into pieces
+    # that are twice the tolerance wide.
+    first_of_chain = sorted_rates[starts_chain][np.cumsum(starts_chain) - 1]
+    piece_width = np.maximum(2 * tolerance * np.abs(first_of_chain), _MIN_TIE_WIDTH)
+    piece = np.floor((sorted_rates - first_of_chain) / piece_width)
+    starts_piece = np.diff(piece, prepend=0) != 0
+    return np.flatnonzero(starts_chain | starts_piece)
+
+
 @dataclass(frozen=True)
 class Evaluation:
-    """The rows that count, and the rate that a model predicts for each.
+    """The rows of positive weight and exposure, and the rate that a model predicts for each.
 
     ``model`` is None if the predictions are not this package's. With deductibles and limits
     both y and the prediction are of the recorded loss: above its deductible, and cut at its limit.
@@ -85,7 +133,7 @@ class Evaluation:
     sample: Sample
     rate: Array
     #: Rates within this share of each other count as one.
-    tied: float = _TIED
+    tied: float = _TIE_TOLERANCE
 
     @classmethod
     def of(
@@ -99,21 +147,27 @@ class Evaluation:
         offset: Vector = None,
         by_mean: bool = True,
     ) -> Evaluation:
-        """Read the data as ``score`` does. Another library's regressor must predict y as given.
+        """Read the data as ``score`` does, and predict. A foreign model must predict y as given.
 
-        What judges probabilities and not ``by_mean`` can do without that of a recorded loss, which
-        may be infinite; the rate is then from the ground up.
+        ``purpose`` names the calling function in error messages. A caller that judges only the
+        predicted distributions passes ``by_mean=False``. That skips the mean of the recorded loss,
+        which may be infinite, and ``rate`` is then the rate before any deductible or limit.
         """
-        own, inner_X = fitted_model(model, X)
-        if own is not None:
-            sample = own.inputs.observed(purpose, inner_X, y, sample_weight, exposure, offset)
-            sample = own.as_recorded(sample)
-            rate = own.recorded_rate(sample) if by_mean else own.rate(sample.frame, sample.offset)
+        fitted, inner_X = fitted_model(model, X)
+        if fitted is not None:
+            sample = fitted.inputs.observed(purpose, inner_X, y, sample_weight, exposure, offset)
+            sample = fitted.as_recorded(sample)
+            if by_mean:
+                rate = fitted.recorded_rate(sample)
+            else:
+                rate = fitted.rate(sample.frame, sample.offset)
             check_finite(rate, "The prediction", sample.positions)
-            return cls(own, sample, rate)
+            return cls(fitted, sample, rate)
+
         if not hasattr(model, "predict"):
             raise TypeError(f"{purpose} needs a fitted model; got {type(model).__name__}.")
-        _check_foreign(unwrap(model)[0], exposure, offset)
+        final_estimator, _ = unwrap(model)
+        _check_foreign(final_estimator, exposure, offset)
         return cls.of_predictions(y, model.predict(X), sample_weight, exposure)
 
     @classmethod
@@ -124,20 +178,26 @@ class Evaluation:
         sample_weight: Vector = None,
         exposure: Vector = None,
     ) -> Evaluation:
-        """From predictions of y as given: totals, if there is an exposure."""
+        """Pair y with predictions of it. With an exposure both are totals, and else rates."""
         index = y.index if isinstance(y, pd.Series) else None
         y = read_vector(y, "y")
-        frame = Frame(pd.DataFrame(index=pd.RangeIndex(len(y)) if index is None else index))
+        if index is None:
+            index = pd.RangeIndex(len(y))
+        # There is no X, so a table without columns carries the rows' index.
+        frame = Frame(pd.DataFrame(index=index))
         sample = Inputs("A metric", [], True).sample(frame, y, sample_weight, exposure)
         if not len(sample):
             raise ValueError("No row has a positive weight and exposure, and one is needed.")
-        total = sample.selected(read_vector(predicted, "y_pred", frame.n_rows, frame.index))
-        single = exposure is not None and (_is_single(total) or _is_single(sample.scale))
-        tied = _TIED_SINGLE if single else _TIED
-        return cls(None, sample, total / sample.scale, tied)
+
+        totals = sample.selected(read_vector(predicted, "y_pred", frame.n_rows, frame.index))
+        is_coarse = exposure is not None and (
+            _is_single_precision(totals) or _is_single_precision(sample.scale)
+        )
+        tolerance = _SINGLE_PRECISION_TIE_TOLERANCE if is_coarse else _TIE_TOLERANCE
+        return cls(None, sample, totals / sample.scale, tolerance)
 
     def probabilistic(self, purpose: str) -> PredictiveModel:
-        """The model, which must have a distribution for these outcomes."""
+        """Give the model, and refuse one that predicts no distribution, which ``purpose`` needs."""
         if self.model is None or not self.model.has_distribution:
             raise TypeError(
                 f"{purpose} needs the predictive distribution of an estimator of skglz, and this "
@@ -156,32 +216,38 @@ class Evaluation:
         return self.sample.y
 
     def ranked(self, by: Array | None = None, *others: Array) -> tuple[Array, Array]:
-        """The distinct rates in order, with their weights and actual and expected totals.
+        """Sort the rows by their predicted rate, or else by ``by``, and pool the rows that tie.
 
-        The totals of any ``others`` follow.
+        Returns the distinct values in ascending order, and a matrix with a column for each of them.
+        Its rows are the total weight, the actual total and the expected total, and then the
+        weighted total of each array in ``others``.
         """
-        rate = self.rate if by is None else by
-        order = np.argsort(rate)
-        rate, weight = rate[order], self.weight[order]
-        apart = np.append(True, np.diff(rate) > self.tied * np.abs(rate[1:]))
-        # Among millions of rates each is close to the next, so a long chain of ties is cut up.
-        first = rate[apart][np.cumsum(apart) - 1]
-        link = np.floor((rate - first) / np.maximum(2 * self.tied * np.abs(first), 1e-300))
-        starts = np.flatnonzero(apart | (np.diff(link, prepend=0) != 0))
-        rows = np.stack([weight, *(weight * x[order] for x in (self.actual, self.rate, *others))])
-        return rate[starts], np.add.reduceat(rows, starts, axis=1)
+        values = self.rate if by is None else by
+        order = np.argsort(values)
+        values = values[order]
+        weight = self.weight[order]
+        starts = _starts_of_ties(values, self.tied)
+        weighted = (weight * rates[order] for rates in (self.actual, self.rate, *others))
+        by_row = np.stack([weight, *weighted])
+        return values[starts], np.add.reduceat(by_row, starts, axis=1)
 
     def lorenz(self, by: Array | None = None) -> tuple[Array, Array]:
-        """The shares of the weight and of y up to each predicted rate, from 0 to 1."""
-        sums = np.pad(np.cumsum(self.ranked(by)[1][:2], axis=1), ((0, 0), (1, 0)))
-        if not sums[1, -1] > 0:
+        """Compute the Lorenz curve: the cumulative shares of the weight and of y, from 0 to 1.
+
+        The rows are in the order of their predicted rates, or else of ``by``.
+        """
+        _, totals = self.ranked(by)
+        cumulative = np.cumsum(totals[:2], axis=1)
+        # A leading 0 makes the curve start at the origin.
+        cumulative_weight, cumulative_y = np.pad(cumulative, ((0, 0), (1, 0)))
+        if not cumulative_y[-1] > 0:
             raise ValueError(
                 "The total of y is not positive, so it has no Lorenz curve and no Gini index. Use "
                 "rows that have claims, or fewer folds."
             )
-        return sums[0] / sums[0, -1], sums[1] / sums[1, -1]
+        return cumulative_weight / cumulative_weight[-1], cumulative_y / cumulative_y[-1]
 
     def gini(self, by: Array | None = None) -> float:
-        """Twice the area between the diagonal and the Lorenz curve."""
-        weight, share = self.lorenz(by)
-        return float(1 - 2 * np.trapezoid(share, weight))
+        """Compute the Gini index: twice the area between the diagonal and the Lorenz curve."""
+        share_of_weight, share_of_y = self.lorenz(by)
+        return float(1 - 2 * np.trapezoid(share_of_y, share_of_weight))

@@ -11,7 +11,7 @@ poisson_deviance_scorer, gamma_deviance_scorer
     Minus the mean deviance of the rates, weighted by exposure.
 d2_scorer
     The share of the null deviance that the model explains, by its own deviance. It does not compare
-    powers or distributions; `make_d2_scorer` fixes the yardstick.
+    powers or distributions; for that, `make_d2_scorer` scores all models by one deviance.
 gini_scorer
     `gini_score` of the predictions.
 crps_scorer
@@ -96,11 +96,12 @@ def gini_score(
     exposure: Vector = None,
     normalize: bool = False,
 ) -> float:
-    """How well predictions rank the risks: twice the area between diagonal and Lorenz curve.
+    """Compute the Gini index, which measures how well predictions rank the risks.
 
-    The curve is the share of ``y_true`` against the share of the exposure, from the lowest
-    predicted rate to the highest. It is straight across tied rates, so the order of the rows does
-    not matter and a constant rate scores 0.
+    The index is twice the area between the diagonal and the Lorenz curve. That curve is the share
+    of ``y_true`` against the share of the exposure, from the lowest predicted rate to the highest.
+    It is straight across tied rates, so the order of the rows does not matter and a constant rate
+    scores 0.
 
     Parameters
     ----------
@@ -119,22 +120,32 @@ def gini_score(
     >>> gini_score([0, 0, 1, 3], [1, 1, 2, 2], normalize=True)
     0.8
     """
-    data = Evaluation.of_predictions(y_true, y_pred, sample_weight, exposure)
-    best = data.gini(data.actual) if normalize else 1.0
-    if not best > 0:
+    evaluation = Evaluation.of_predictions(y_true, y_pred, sample_weight, exposure)
+    if not normalize:
+        return evaluation.gini()
+    perfect_gini = evaluation.gini(by=evaluation.actual)
+    if not perfect_gini > 0:
         raise ValueError("Every row has the same rate, so no ranking is best; set normalize=False.")
-    return data.gini() / best
+    return evaluation.gini() / perfect_gini
 
 
 class _Scorer:
-    """A measure of an evaluation, in the form that scikit-learn calls."""
+    """A scorer in the form that scikit-learn calls: ``scorer(estimator, X, y)``.
 
-    _by_mean = True  # for those in searches that were pickled without it
+    ``measure`` computes the score from an `Evaluation`, which holds the outcomes and the model's
+    predictions. ``by_mean`` is False for a measure that judges the predicted distributions, and so
+    does not need the predicted means.
+    """
+
+    #: The default for scorers in old pickles, which lack this attribute.
+    _by_mean = True
 
     def __init__(
         self, name: str, measure: Callable[[Evaluation], float], by_mean: bool = True
     ) -> None:
-        self._name, self._measure, self._by_mean = name, measure, by_mean
+        self._name = name
+        self._measure = measure
+        self._by_mean = by_mean
 
     def __call__(
         self,
@@ -145,10 +156,10 @@ class _Scorer:
         exposure: Vector = None,
         offset: Vector = None,
     ) -> float:
-        data = Evaluation.of(
+        evaluation = Evaluation.of(
             "score", estimator, X, y, sample_weight, exposure, offset, self._by_mean
         )
-        return float(self._measure(data))
+        return float(self._measure(evaluation))
 
     def __repr__(self) -> str:
         return self._name
@@ -161,18 +172,22 @@ class _Scorer:
         return pkgutil.resolve_name, (f"{__name__}:{self._name}",)
 
     def get_metadata_routing(self) -> MetadataRequest:
+        """Ask scikit-learn's metadata routing for the weights, the exposure and the offset."""
         request = MetadataRequest(owner=self._name)
         for name in ("sample_weight", "exposure", "offset"):
             request.score.add_request(param=name, alias=True)
         return request
 
     def _accept_sample_weight(self) -> bool:
-        """Without metadata routing, scikit-learn asks this of each scorer in a dict."""
+        """Say that weights are taken. Without routing, scikit-learn asks each scorer in a dict."""
         return True
 
 
 class _LikelihoodScorer(_Scorer):
-    """Prior weights change a likelihood's meaning, so it warns as ``score`` does without them."""
+    """A scorer that warns if the model was fitted with sample weights and is scored without.
+
+    Prior weights change the meaning of a likelihood, so the model's own ``score`` warns likewise.
+    """
 
     def __call__(
         self,
@@ -183,88 +198,149 @@ class _LikelihoodScorer(_Scorer):
         exposure: Vector = None,
         offset: Vector = None,
     ) -> float:
-        if (model := fitted_model(estimator)[0]) is not None:
+        model, _ = fitted_model(estimator)
+        if model is not None:
             model.inputs.warn_if_unweighted(sample_weight)
         return super().__call__(estimator, X, y, sample_weight, exposure, offset)
 
 
-def _tweedie_deviance(data: Evaluation, power: float) -> Callable[[Array], float]:
-    """The total deviance as a function of the rates, once it is known to exist."""
-    y, positions = data.actual, data.sample.positions
-    if power != 0 and (outside := y <= 0 if power >= 2 else y < 0).any():
+def _check_tweedie_domain(evaluation: Evaluation, power: float) -> None:
+    """Refuse outcomes or predictions for which the Tweedie deviance of this power is undefined."""
+    if power == 0:  # The normal deviance takes any numbers.
+        return
+    positions = evaluation.sample.positions
+    if power >= 2:
+        requirement = "y > 0"
+        is_bad_outcome = evaluation.actual <= 0
+    else:
+        requirement = "y >= 0"
+        is_bad_outcome = evaluation.actual < 0
+    if is_bad_outcome.any():
         raise ValueError(
-            f"A deviance of power {power:g} needs y {'>' if power >= 2 else '>='} 0, which fails "
-            f"in {which_rows(outside, positions)}. Score these rows at a power that allows them: "
-            "below 2 for zeros, and 0 for negative amounts."
+            f"A deviance of power {power:g} needs {requirement}, which fails in "
+            f"{which_rows(is_bad_outcome, positions)}. Score these rows at a power that allows "
+            "them: below 2 for zeros, and 0 for negative amounts."
         )
-    if power != 0 and (outside := data.rate <= 0).any():
+
+    is_bad_prediction = evaluation.rate <= 0
+    if is_bad_prediction.any():
         raise ValueError(
             f"A deviance of power {power:g} needs positive predictions, which fails in "
-            f"{which_rows(outside, positions)}. Use link='log', or score at power 0."
+            f"{which_rows(is_bad_prediction, positions)}. Use link='log', or score at power 0."
         )
-    return lambda rate: float(data.weight @ PowerVariance(power).unit_deviance(y, rate))
 
 
-def _own_deviance(model: FittedModel, data: Evaluation) -> Callable[[Array], float]:
-    sample = data.sample
+def _tweedie_deviance(evaluation: Evaluation, power: float) -> Callable[[Array], float]:
+    """Make the function that gives the outcomes' total Tweedie deviance from predicted rates."""
+    _check_tweedie_domain(evaluation, power)
+
+    def total_deviance(rate: Array) -> float:
+        unit_deviances = PowerVariance(power).unit_deviance(evaluation.actual, rate)
+        return float(evaluation.weight @ unit_deviances)
+
+    return total_deviance
+
+
+def _model_deviance(model: FittedModel, evaluation: Evaluation) -> Callable[[Array], float]:
+    """Make the function that gives the model's own total deviance from predicted rates.
+
+    All parameters but the mean stay as the model fitted them.
+    """
+    sample = evaluation.sample
     model.require_whole("d2_scorer", "Use likelihood_scorer, or make_d2_scorer(power)")
     model.check_outcomes(sample)
-    at, deviance = model.parameters(sample, predictive=False), model.discrepancy.deviance
-    return lambda rate: sample.total(deviance(sample, model.family.predicting(at, rate)))
+    fitted_parameters = model.parameters(sample, predictive=False)
+    row_deviances = model.discrepancy.deviance
+
+    def total_deviance(rate: Array) -> float:
+        parameters = model.family.predicting(fitted_parameters, rate)
+        return sample.total(row_deviances(sample, parameters))
+
+    return total_deviance
 
 
-def _null_rates(data: Evaluation, variance: VarianceFunction) -> Array:
-    """Those of an intercept and the offset, under the link to which the offset belongs."""
-    model = data.model.frequency if isinstance(data.model, CompoundModel) else data.model
-    offset, rows = data.sample.offset, Rows([Block.of(data.sample, {})])
+def _null_rates(evaluation: Evaluation, variance: VarianceFunction) -> Array:
+    """Predict the rates with the null model: an intercept, and the offset if there is one.
+
+    The intercept is fitted to the scored rows, with this variance function.
+    """
+    offset = evaluation.sample.offset
     if offset is None:
-        return np.full(len(data.rate), np.average(data.actual, weights=data.weight))
+        mean_rate = np.average(evaluation.actual, weights=evaluation.weight)
+        return np.full(len(evaluation.rate), mean_rate)
+
+    # The offset is on the scale of the model's link. Of two parts, it belongs to the frequency.
+    model = evaluation.model
+    if isinstance(model, CompoundModel):
+        model = model.frequency
     link = model.family.link if isinstance(model, FittedModel) else get_link("log")
-    return link.inverse(null_intercept(rows, Totals.of(rows), link, variance) + offset)
+    rows = Rows([Block.of(evaluation.sample, {})])
+    intercept = null_intercept(rows, Totals.of(rows), link, variance)
+    return link.inverse(intercept + offset)
 
 
-def _d2(data: Evaluation, power: float | None = None) -> float:
+def _d2(evaluation: Evaluation, power: float | None = None) -> float:
+    """Compute D² = 1 - deviance / null deviance.
+
+    The deviance is the Tweedie one of ``power``, or the model's own if that is None.
+    """
+    model = evaluation.model
     variance: VarianceFunction
     if power is not None:
-        deviance, variance = _tweedie_deviance(data, power), PowerVariance(power)
-    elif isinstance(data.model, FittedModel):
-        deviance, variance = _own_deviance(data.model, data), data.model.family.variance
+        deviance = _tweedie_deviance(evaluation, power)
+        variance = PowerVariance(power)
+    elif isinstance(model, FittedModel):
+        deviance = _model_deviance(model, evaluation)
+        variance = model.family.variance
     else:
         raise TypeError(
             "This model has no deviance of its own. Name one with "
             "skglz.metrics.make_d2_scorer(power)."
         )
+
     with np.errstate(all="ignore"):
-        null = deviance(_null_rates(data, variance))
-    constant = data.sample.offset is None and np.ptp(data.actual) == 0
-    if constant or not 0 < null < np.inf:
+        null_deviance = deviance(_null_rates(evaluation, variance))
+    # Rounding can leave a tiny null deviance where all rates are equal.
+    is_constant = evaluation.sample.offset is None and np.ptp(evaluation.actual) == 0
+    if is_constant or not 0 < null_deviance < np.inf:
         raise ValueError(
             "D² does not exist here: the null deviance is 0 or not finite, as when every row has "
             "the same rate or none has a claim. Score more rows."
         )
-    return 1 - deviance(data.rate) / null
+    return 1 - deviance(evaluation.rate) / null_deviance
 
 
-def _minus_deviance(data: Evaluation, power: float) -> float:
-    return -_tweedie_deviance(data, power)(data.rate) / data.weight.sum()
+def _minus_deviance(evaluation: Evaluation, power: float) -> float:
+    """Compute minus the weighted mean of the Tweedie deviance of this power."""
+    deviance = _tweedie_deviance(evaluation, power)
+    return -deviance(evaluation.rate) / evaluation.weight.sum()
 
 
-def _minus_crps(data: Evaluation) -> float:
-    sample = data.sample
-    losses = data.probabilistic("crps_scorer").recorded_distribution(sample).crps(sample.given)
-    return -np.average(losses, weights=data.weight / sample.scale)
+def _minus_crps(evaluation: Evaluation) -> float:
+    """Compute minus the mean continuous ranked probability score of y as the user gave it."""
+    sample = evaluation.sample
+    model = evaluation.probabilistic("crps_scorer")
+    losses = model.recorded_distribution(sample).crps(sample.given)
+    # The score of a total already grows with its exposure, so only the sample weight counts.
+    sample_weight = evaluation.weight / sample.scale
+    return -np.average(losses, weights=sample_weight)
 
 
-def _log_score(data: Evaluation) -> float:
-    model, sample = data.probabilistic("likelihood_scorer"), data.sample
+def _log_score(evaluation: Evaluation) -> float:
+    """Compute the mean log-probability of the rows' totals under their predicted distributions."""
+    model = evaluation.probabilistic("likelihood_scorer")
+    sample = evaluation.sample
     model.check_outcomes(sample)
-    law = model.recorded_distribution(replace(sample, exposure=sample.weight))
-    censored = sample.y >= sample.extras.get("limit", np.inf)
-    return log_score(law, model.measure, sample.y, sample.weight, sample.count, censored)
+    # With the weight as the exposure, the distribution is of a total even if y was given as a rate.
+    distribution = model.recorded_distribution(replace(sample, exposure=sample.weight))
+    is_censored = sample.y >= sample.extras.get("limit", np.inf)
+    return log_score(
+        distribution, model.measure, sample.y, sample.weight, sample.count, is_censored
+    )
 
 
 def make_deviance_scorer(power: float) -> Callable[..., float]:
-    """A scorer of minus the mean Tweedie deviance of the rates, weighted by exposure.
+    """Make a scorer of minus the mean Tweedie deviance of the rates, weighted by exposure.
 
     Parameters
     ----------
@@ -284,7 +360,7 @@ def make_deviance_scorer(power: float) -> Callable[..., float]:
 
 
 def make_d2_scorer(power: float) -> Callable[..., float]:
-    """A scorer of D² by one Tweedie deviance, whatever the model's distribution.
+    """Make a scorer of D² by one Tweedie deviance, whatever the model's distribution.
 
     D² is 1 less the deviance over the null deviance: that of an intercept, with the offset if there
     is one, fitted to the scored rows.

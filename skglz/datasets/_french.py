@@ -1,4 +1,4 @@
-"""The French motor third-party liability portfolio."""
+"""Loading the French motor third-party liability portfolio, from a folder or from OpenML."""
 
 import os
 from pathlib import Path
@@ -7,27 +7,37 @@ import pandas as pd
 from sklearn.datasets import fetch_openml
 from sklearn.utils import Bunch
 
+#: The names of the table of policies and of the table of claims, with their ids on OpenML.
 _OPENML_IDS = {"freMTPL2freq": 41214, "freMTPL2sev": 41215}
-_FACTORS = ["Area", "VehBrand", "VehGas", "Region"]
+#: The columns of the policies that hold text, and become categories.
+_TEXT_COLUMNS = ["Area", "VehBrand", "VehGas", "Region"]
 
 
-def _read(folder: Path | None) -> list[pd.DataFrame] | None:
+def _find_csv(folder: Path, name: str) -> Path | None:
+    """Find the CSV file of this name in a folder, gzipped or not. Give None if there is none."""
+    for suffix in (".csv.gz", ".csv"):
+        path = folder / (name + suffix)
+        if path.is_file():
+            return path
+    return None
+
+
+def _read_tables(folder: Path | None) -> list[pd.DataFrame] | None:
+    """Read the policies and the claims from a folder. Give None unless both files are there."""
     if folder is None:
         return None
-    files = [
-        next(
-            (path for end in (".csv.gz", ".csv") if (path := folder / (name + end)).is_file()), None
-        )
-        for name in _OPENML_IDS
-    ]
-    return None if None in files else [pd.read_csv(path) for path in files]
+    paths = [_find_csv(folder, name) for name in _OPENML_IDS]
+    if None in paths:
+        return None
+    return [pd.read_csv(path) for path in paths]
 
 
-def _download(folder: Path | None) -> list[pd.DataFrame]:
+def _download_tables(folder: Path | None) -> list[pd.DataFrame]:
+    """Fetch the policies and the claims from OpenML. ``folder`` serves only the error message."""
     try:
         return [
-            fetch_openml(data_id=number, as_frame=True, target_column=None, n_retries=1).frame
-            for number in _OPENML_IDS.values()
+            fetch_openml(data_id=data_id, as_frame=True, target_column=None, n_retries=1).frame
+            for data_id in _OPENML_IDS.values()
         ]
     except OSError as error:
         place = "No folder was given" if folder is None else f"They are not in {folder}"
@@ -39,7 +49,7 @@ def _download(folder: Path | None) -> list[pd.DataFrame]:
 
 
 def fetch_french_motor(data_home: str | os.PathLike[str] | None = None) -> Bunch:
-    """678,013 French motor liability policies and their single claims, as published.
+    """Load 678,013 French motor liability policies and their single claims, as published.
 
     The data are freMTPL2freq and freMTPL2sev of the CASdatasets collection by C. Dutang and
     A. Charpentier (GPL 2 or later). ``ClaimNb`` does not always agree with the table of claims, and
@@ -67,12 +77,17 @@ def fetch_french_motor(data_home: str | os.PathLike[str] | None = None) -> Bunch
     >>> french.policies["Area"].cat.categories.tolist()
     ['A', 'B', 'C', 'D', 'E', 'F']
     """
-    given = os.environ.get("SKGLZ_DATA") if data_home is None else data_home
-    folder = Path(given).expanduser() if given else None
-    policies, claims = _read(folder) or _download(folder)
-    for name in _FACTORS:
-        policies[name] = policies[name].astype(str).str.strip("'").astype("category")
-    policies, claims = (table.astype({"IDpol": "int64"}) for table in (policies, claims))
-    totals = claims.groupby("IDpol")["ClaimAmount"].sum()
-    policies["ClaimAmount"] = policies["IDpol"].map(totals).fillna(0.0)
+    if data_home is None:
+        data_home = os.environ.get("SKGLZ_DATA")
+    folder = Path(data_home).expanduser() if data_home else None
+    policies, claims = _read_tables(folder) or _download_tables(folder)
+
+    for column in _TEXT_COLUMNS:
+        # Some copies of the data have quotation marks around the values.
+        policies[column] = policies[column].astype(str).str.strip("'").astype("category")
+    policies = policies.astype({"IDpol": "int64"})
+    claims = claims.astype({"IDpol": "int64"})
+
+    amount_by_policy = claims.groupby("IDpol")["ClaimAmount"].sum()
+    policies["ClaimAmount"] = policies["IDpol"].map(amount_by_policy).fillna(0.0)
     return Bunch(policies=policies, claims=claims)

@@ -1,4 +1,8 @@
-"""A simulated motor portfolio whose truth is known."""
+"""A simulated motor portfolio, whose true frequencies, severities and coefficients are known.
+
+The numbers that shape it are invented, to look like a real book. The data for a seed depend on the
+order of the random draws, so that order must not change.
+"""
 
 import numpy as np
 import pandas as pd
@@ -25,9 +29,20 @@ _FACTORS = {
     },
     "Fuel": {"petrol": (0.52, 1.0), "diesel": (0.38, 1.15), "electric": (0.1, 0.9)},
 }
+#: What one unit of each numeric column adds to the log of the risk premium.
 _SLOPES = {"DrivAge": -0.008, "VehAge": -0.025, "BonusMalus": 0.016}
-_MEAN_CLAIM, _FREQUENCY = 1800.0, 0.1
-_MOST_POLICIES = 50_000_000
+#: The mean size of a claim on a typical policy.
+_MEAN_CLAIM = 1800.0
+#: The number of claims a year on a typical policy.
+_FREQUENCY = 0.1
+#: This is taken off the intercept, to make up for what the rating columns add to a typical policy.
+_INTERCEPT_CORRECTION = 0.6
+#: The share of the policies that run for a whole year. The others run for a random number of days.
+_FULL_YEAR_SHARE = 0.45
+#: The number of postcodes in a portfolio with places.
+_N_POSTCODES = 400
+#: The largest portfolio that one call makes, since all of it is held in memory.
+_MAX_POLICIES = 50_000_000
 
 
 def make_portfolio(
@@ -67,65 +82,117 @@ def make_portfolio(
     ['Area', 'VehClass', 'Fuel', 'DrivAge', 'VehAge', 'BonusMalus']
     """
     check_number("n_policies", n_policies, 1, whole=True)
-    if n_policies > _MOST_POLICIES:
+    if n_policies > _MAX_POLICIES:
         raise ValueError(
-            f"n_policies must be at most {_MOST_POLICIES:,}; got {n_policies!r}. Make a larger "
+            f"n_policies must be at most {_MAX_POLICIES:,}; got {n_policies!r}. Make a larger "
             "book in pieces, each with its own random_state."
         )
     if not (is_number(power) and 1 < power < 2):
         raise ValueError(f"power must lie between 1 and 2; got {power!r}.")
-    rng, n = np.random.default_rng(random_state), int(n_policies)
-    policies = pd.DataFrame({"IDpol": np.arange(1, n + 1)})
-    coef, log_risk = {"intercept": np.log(_MEAN_CLAIM * _FREQUENCY) - 0.6}, np.zeros(n)
-    for column, levels in _FACTORS.items():
-        shares, relativities = np.array(list(levels.values())).T
-        codes = rng.choice(len(levels), n, p=shares)
-        policies[column] = pd.Categorical.from_codes(codes, list(levels))
-        log_risk += np.log(relativities)[codes]
-        coef |= {f"{column}[{k}]": np.log(x) for k, (_, x) in levels.items() if x != 1}
-    age = policies["DrivAge"] = 18 + np.round(72 * rng.beta(2, 3.2, n)).astype(int)
-    policies["VehAge"] = np.minimum(rng.negative_binomial(3, 0.3, n), 30)
-    # Drivers start at 100 and earn 5% a year; claims have set some back.
-    years = np.maximum(age - 18 - rng.geometric(0.12, n) * (rng.random(n) < 0.6), -8)
-    policies["BonusMalus"] = np.round(100 * 0.95**years).clip(50, 150).astype(int)
-    log_risk += coef["intercept"] + policies[list(_SLOPES)].to_numpy() @ list(_SLOPES.values())
-    if spatial:
-        log_risk += _add_places(policies, rng)
-    features = [column for column in policies.columns[1:] if column != "Postcode"]
-    exposure = np.where(rng.random(n) < 0.45, 1.0, np.ceil(365 * rng.random(n)) / 365)
+    rng = np.random.default_rng(random_state)
+    n_policies = int(n_policies)
 
+    policies = pd.DataFrame({"IDpol": np.arange(1, n_policies + 1)})
+    intercept = np.log(_MEAN_CLAIM * _FREQUENCY) - _INTERCEPT_CORRECTION
+    log_risk_premium = _add_factors(policies, rng)
+    log_risk_premium += intercept + _add_numeric_columns(policies, rng)
+    if spatial:
+        log_risk_premium += _add_places(policies, rng)
+    features = [column for column in policies.columns if column not in ("IDpol", "Postcode")]
+    exposure = _draw_exposures(n_policies, rng)
+
+    # A Tweedie total of mean μ, dispersion φ and power p is the sum of a Poisson number of gamma
+    # claims, with the frequency μ^(2 - p) / (φ (2 - p)) and the shape (2 - p) / (p - 1). Here φ is
+    # chosen so that the typical policy has the typical frequency.
     dispersion = (_MEAN_CLAIM * _FREQUENCY) ** (2 - power) / (_FREQUENCY * (2 - power))
-    risk, shape = np.exp(log_risk), (2 - power) / (power - 1)
-    frequency = risk ** (2 - power) / (dispersion * (2 - power))
-    counts = rng.poisson(exposure * frequency)
-    owner = np.repeat(np.arange(n), counts)
-    amounts = rng.gamma(steady_gamma_shape(shape), (risk / frequency)[owner] / shape)
-    policies = policies.assign(
-        Exposure=exposure, ClaimNb=counts, ClaimAmount=np.bincount(owner, amounts, n).astype(float)
-    )
+    risk_premium = np.exp(log_risk_premium)
+    frequency = risk_premium ** (2 - power) / (dispersion * (2 - power))
+    severity = risk_premium / frequency
+    shape = (2 - power) / (power - 1)
+
+    n_claims = rng.poisson(exposure * frequency)
+    policy_of_claim = np.repeat(np.arange(n_policies), n_claims)
+    amounts = rng.gamma(steady_gamma_shape(shape), severity[policy_of_claim] / shape)
+    amount_by_policy = np.bincount(policy_of_claim, amounts, n_policies).astype(float)
+    policies = policies.assign(Exposure=exposure, ClaimNb=n_claims, ClaimAmount=amount_by_policy)
+    claims = pd.DataFrame({"IDpol": policy_of_claim + 1, "ClaimAmount": amounts})
+
     truth = Bunch(
         frequency=frequency,
-        severity=risk / frequency,
-        risk_premium=risk,
+        severity=severity,
+        risk_premium=risk_premium,
         power=power,
         dispersion=dispersion,
-        coef=pd.Series(coef | _SLOPES),
+        coef=_true_coefficients(intercept),
     )
-    claims = pd.DataFrame({"IDpol": owner + 1, "ClaimAmount": amounts})
     return Bunch(policies=policies, claims=claims, features=features, truth=truth)
 
 
+def _add_factors(policies: pd.DataFrame, rng: np.random.Generator) -> Array:
+    """Draw the factors into ``policies``, and return their effect on the log risk premium."""
+    effect = np.zeros(len(policies))
+    for column, levels in _FACTORS.items():
+        shares, relativities = np.array(list(levels.values())).T
+        codes = rng.choice(len(levels), len(policies), p=shares)
+        policies[column] = pd.Categorical.from_codes(codes, list(levels))
+        effect += np.log(relativities)[codes]
+    return effect
+
+
+def _add_numeric_columns(policies: pd.DataFrame, rng: np.random.Generator) -> Array:
+    """Draw the ages and the bonus-malus into ``policies``; return their effect on the log risk."""
+    n_policies = len(policies)
+    driver_age = 18 + np.round(72 * rng.beta(2, 3.2, n_policies)).astype(int)  # from 18 to 90
+    policies["DrivAge"] = driver_age
+    policies["VehAge"] = np.minimum(rng.negative_binomial(3, 0.3, n_policies), 30)
+
+    # Drivers start at 100 at the age of 18 and earn 5% a year; claims have set some back.
+    setback_in_years = rng.geometric(0.12, n_policies)
+    was_set_back = rng.random(n_policies) < 0.6
+    years_lost = np.where(was_set_back, setback_in_years, 0)
+    years_of_bonus = np.maximum(driver_age - 18 - years_lost, -8)
+    policies["BonusMalus"] = np.round(100 * 0.95**years_of_bonus).clip(50, 150).astype(int)
+    return policies[list(_SLOPES)].to_numpy() @ list(_SLOPES.values())
+
+
 def _add_places(policies: pd.DataFrame, rng: np.random.Generator) -> Array:
-    """Add 400 postcodes in an oval country with two cities; their effect on the log risk."""
-    turn, radius = np.arange(400) * np.pi * (3 - np.sqrt(5)), np.sqrt((np.arange(400) + 0.5) / 400)
-    east, north = radius * np.cos(turn), radius * np.sin(turn)
+    """Draw postcodes and coordinates into ``policies``; return their effect on the log risk.
+
+    The country is an oval with a city and a town, which have more policies and higher risks.
+    """
+    # Turning by the golden angle spreads points evenly over the unit disc, as in a sunflower.
+    number = np.arange(_N_POSTCODES)
+    angle = number * np.pi * (3 - np.sqrt(5))
+    radius = np.sqrt((number + 0.5) / _N_POSTCODES)
+    east = radius * np.cos(angle)
+    north = radius * np.sin(angle)
+
+    # Each is 1 at its centre, and fades with the distance from it.
     city = np.exp(-((east + 0.35) ** 2 + (north - 0.3) ** 2) / 0.12)
     town = np.exp(-((east - 0.45) ** 2 + (north + 0.25) ** 2) / 0.08)
-    size = 1 + 4 * city + 2 * town
-    place = rng.choice(400, len(policies), p=size / size.sum())
-    policies["Postcode"] = pd.Categorical.from_codes(
-        place, [str(1000 + 10 * i) for i in range(400)]
-    )
+    population = 1 + 4 * city + 2 * town
+    effect = 0.9 * city + 0.6 * town - 0.25 * north - 0.25
+
+    place = rng.choice(_N_POSTCODES, len(policies), p=population / population.sum())
+    postcodes = [str(1000 + 10 * position) for position in range(_N_POSTCODES)]
+    policies["Postcode"] = pd.Categorical.from_codes(place, postcodes)
     policies["Longitude"] = np.round(4.5 + 1.8 * east, 4)[place]
     policies["Latitude"] = np.round(50.5 + 0.9 * north, 4)[place]
-    return (0.9 * city + 0.6 * town - 0.25 * north - 0.25)[place]
+    return effect[place]
+
+
+def _draw_exposures(n_policies: int, rng: np.random.Generator) -> Array:
+    """Draw each policy's exposure in years: a whole year, or else from 1 to 365 days."""
+    runs_full_year = rng.random(n_policies) < _FULL_YEAR_SHARE
+    days = np.ceil(365 * rng.random(n_policies))
+    return np.where(runs_full_year, 1.0, days / 365)
+
+
+def _true_coefficients(intercept: float) -> pd.Series:
+    """List the coefficients of the log risk premium, by the names that a fitted model has."""
+    coef = {"intercept": intercept}
+    for column, levels in _FACTORS.items():
+        for level, (_, relativity) in levels.items():
+            if relativity != 1:  # The base level has no coefficient.
+                coef[f"{column}[{level}]"] = np.log(relativity)
+    return pd.Series(coef | _SLOPES)

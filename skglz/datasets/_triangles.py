@@ -1,4 +1,4 @@
-"""The two run-off triangles of Venter's paper."""
+"""The two run-off triangles of Venter (2007), which come with the package as CSV files."""
 
 from __future__ import annotations
 
@@ -10,14 +10,19 @@ import pandas as pd
 from skglz.reserving import to_cells
 
 
-def _load(name: str, cumulative: bool, return_X_y: bool) -> Any:
-    with (resources.files("skglz.datasets") / name).open() as file:
-        wide = pd.read_csv(file).pivot(index="origin", columns="lag", values="value")
-    return to_cells(wide, cumulative=cumulative) if return_X_y else wide
+def _load_triangle(file_name: str, *, cumulative: bool, return_X_y: bool) -> Any:
+    """Read one of the package's triangles, as a table of origins by lags or as its cells (X, y).
+
+    ``cumulative`` says whether the file holds cumulative amounts or increments.
+    """
+    with (resources.files("skglz.datasets") / file_name).open() as file:
+        cells = pd.read_csv(file)
+    triangle = cells.pivot(index="origin", columns="lag", values="value")
+    return to_cells(triangle, cumulative=cumulative) if return_X_y else triangle
 
 
 def load_taylor_ashe(*, return_X_y: bool = False) -> Any:
-    """The incremental triangle of Taylor and Ashe (1983), as in Table 4 of Venter (2007).
+    """Load the incremental triangle of Taylor and Ashe (1983), as in Table 4 of Venter (2007).
 
     Parameters
     ----------
@@ -35,11 +40,11 @@ def load_taylor_ashe(*, return_X_y: bool = False) -> Any:
     >>> load_taylor_ashe().loc[8, :2].tolist()
     [376686.0, 986608.0, nan]
     """
-    return _load("taylor_ashe_incremental.csv", False, return_X_y)
+    return _load_triangle("taylor_ashe_incremental.csv", cumulative=False, return_X_y=return_X_y)
 
 
 def load_venter_triangle(*, return_X_y: bool = False) -> Any:
-    """The cumulative triangle in Table 2 of Venter (2007).
+    """Load the cumulative triangle in Table 2 of Venter (2007).
 
     Parameters
     ----------
@@ -57,4 +62,4 @@ def load_venter_triangle(*, return_X_y: bool = False) -> Any:
     >>> load_venter_triangle().loc[11, :2].tolist()
     [18433.0, 47564.0, nan]
     """
-    return _load("venter_cumulative.csv", True, return_X_y)
+    return _load_triangle("venter_cumulative.csv", cumulative=True, return_X_y=return_X_y)

@@ -18,6 +18,7 @@ from skglz._estimators._base.unwrap import fitted_model, fitted_regression
 from skglz._messages import warn
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.parts import regression_parts
 from skglz.inference._wald import TestResult
 
 #: For a distribution, the others that it contains as special cases or as limits.
@@ -49,10 +50,8 @@ class _Overdispersion(NamedTuple):
     has_heavy_tails: bool
 
 
-def _overdispersion(model: FittedModel | CompoundModel) -> _Overdispersion:
-    """Compare Pearson's dispersion with the likelihood's; of two parts, in the worse one."""
-    if isinstance(model, CompoundModel):
-        return max(_overdispersion(model.frequency), _overdispersion(model.severity))
+def _overdispersion(model: FittedModel) -> _Overdispersion:
+    """Compare Pearson's dispersion of a regression with the one in its likelihood."""
     likelihood_dispersion = model.values.get("dispersion", 0)
     if not likelihood_dispersion > 0:
         return _Overdispersion(1.0, False)
@@ -193,7 +192,9 @@ def compare_models(*models: BaseEstimator) -> pd.DataFrame:
         columns=["n_parameters", "log_likelihood", "aic", "aicc", "bic"],
     )
 
-    ratio, has_heavy_tails = _overdispersion(fitted[table.aic.argmin()])
+    # Of a frequency and a severity, the more overdispersed part counts.
+    best_model = fitted[table.aic.argmin()]
+    ratio, has_heavy_tails = max(map(_overdispersion, regression_parts(best_model).values()))
     if has_heavy_tails and _differ_in_terms(fitted):
         warn(
             f"Pearson's dispersion is {ratio:.1f} times the likelihood's: y has heavier tails than "

@@ -124,14 +124,15 @@ def _margin_terms(term: FittedTerm, frame: Frame) -> list[Factor | Steps]:
 
     A factor with too many levels is left out.
     """
-    if term.kind in ("factor", "credibility"):
-        if len(term.levels) > MAX_SIDE_LEVELS:  # type: ignore[attr-defined]
+    if term.is_categorical:
+        assert term.as_factor is not None
+        if len(term.as_factor.levels) > MAX_SIDE_LEVELS:
             return []
         return [Factor(term.columns[0], missing="level")]
 
     margin_terms: list[Factor | Steps] = []
     for column in term.columns:
-        if term.kind != "steps" and frame.is_factor(column):
+        if frame.is_factor(column) and not term.uses_level_order:
             margin_terms.append(Factor(column, missing="level"))
         else:
             margin_terms.append(Steps(column, BANDS, missing="level"))

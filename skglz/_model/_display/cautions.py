@@ -11,7 +11,7 @@ import numpy as np
 from skglz._messages import warn
 from skglz._model._fitted.base import PredictiveModel
 from skglz._model._fitted.regression import FittedModel
-from skglz._model._methods.frequency_severity import CompoundModel
+from skglz._model._methods.parts import regression_parts
 
 #: A note is written if the fitted total differs from the actual one by more than this share. A
 #: gamma's or a Tweedie's total is seldom off by more than 1 or 2%.
@@ -86,10 +86,9 @@ def small_errors_notes(model: FittedModel) -> list[str]:
 
 def warn_of_small_errors(model: PredictiveModel | None) -> None:
     """Warn whoever is about to read standard errors that are too small."""
-    if isinstance(model, FittedModel):
-        for note in small_errors_notes(model):
-            warn(note)
-    elif isinstance(model, CompoundModel):
-        for name, part in (("frequency", model.frequency), ("severity", model.severity)):
-            for note in small_errors_notes(part):
+    for name, part in regression_parts(model).items():
+        for note in small_errors_notes(part):
+            if name:
                 warn(f"{note} This concerns the estimator that you pass as {name}=.")
+            else:
+                warn(note)

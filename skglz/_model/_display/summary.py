@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skglz._design._terms.numeric import FittedNumeric
+from skglz._design._terms.base import FittedTerm
 from skglz._messages import check_level
 from skglz._model._display.cautions import (
     small_errors_notes,
@@ -270,7 +270,7 @@ def _dispersion_note(model: FittedModel) -> str:
     )
 
 
-def _neutral_value(variable: FittedNumeric) -> float:
+def _neutral_value(variable: FittedTerm) -> float:
     """Give the value of a numeric column at which its term adds nothing to the predictor."""
     return 1.0 if variable.scale.log else 0.0
 
@@ -283,7 +283,7 @@ def _has_reference_risk(model: FittedModel) -> bool:
     terms = model.predictors.mean.terms
     # A term's sides are the two variables of an interaction, or else the term itself.
     variables = [side for term in terms for side in term.sides]
-    numerics = [variable for variable in variables if isinstance(variable, FittedNumeric)]
+    numerics = [variable for variable in variables if variable.is_per_unit]
     n_with_base = sum(1 for variable in variables if variable.base_name is not None)
 
     # A curve or a shrunk term is 0 at no particular value.
@@ -309,7 +309,7 @@ def _intercept_note(model: FittedModel) -> str:
         )
 
     variables = [side for term in model.predictors.mean.terms for side in term.sides]
-    numerics = [variable for variable in variables if isinstance(variable, FittedNumeric)]
+    numerics = [variable for variable in variables if variable.is_per_unit]
     conditions = []
     if any(not numeric.scale.log for numeric in numerics):
         conditions.append("numbers at 0")

@@ -15,7 +15,6 @@ from skglz._design._predictors import Predictor
 from skglz._design._terms.base import FittedTerm
 from skglz._design._terms.factor import FittedFactor
 from skglz._design._terms.interaction import FittedInteraction
-from skglz._design._terms.numeric import FittedNumeric
 from skglz._messages import first_few
 from skglz._model._display.render import number
 from skglz._model._fitted.regression import FittedModel
@@ -155,7 +154,7 @@ def _term_lines(term: FittedTerm, estimates: pd.DataFrame) -> pd.DataFrame:
     if isinstance(term, FittedFactor):
         return _factor_lines(term, estimates)
 
-    has_slopes = any(isinstance(side, FittedNumeric) for side in term.sides)
+    has_slopes = any(side.is_per_unit for side in term.sides)
     remarks = [
         "per unit" if has_slopes and _MISSING_MARK not in name else "" for name in estimates.index
     ]

@@ -2,6 +2,9 @@
 
 With one row for each level, a row varies by ``variance + dispersion / information``. Only rows of
 unequal information can tell the two parts apart, and often they can hardly do so.
+
+A *prior* is the penalty of a random effect or another shrunk term, and is *open* if its variance is
+estimated. Its *ragged* part lets each band or cell differ from its neighbours.
 """
 
 from __future__ import annotations
@@ -9,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
+from skglz._design._algebra.arrow import Factorization
 from skglz._design._algebra.block import Block
 from skglz._design._penalty import Penalty, Prior
 from skglz._messages import caller_takes, warn
@@ -20,7 +24,8 @@ from skglz._solver._marginal import Penalties, damped_factor
 from skglz._typing import Array
 from skglz.distributions._family import Family
 
-#: With fewer degrees of freedom than this, the dispersion is not known to a factor of two.
+#: The warning is given if the dispersion is left with fewer degrees of freedom than this, since it
+#: is then not known to a factor of two.
 _FEW_DF = 4.0
 #: A fit that leaves fewer degrees of freedom than this passes through every row.
 _NO_DF = 0.5
@@ -31,19 +36,27 @@ _LARGE_SHARE = 0.75
 #: noise, and whether single bands stand out is a small matter.
 _DOMINANT_CURVE = 2.0
 #: The step in the logarithm of the dispersion by which a row's information is differentiated.
-_STEP = 0.01
+_LOG_DISPERSION_STEP = 0.01
+#: A variance is raised to this before its root divides anything.
+_TINY = 1e-300
+#: Eigenvalues of the priors' correlation matrix below this share of the largest count as 0.
+_RANK_TOLERANCE = 1e-7
 
 
 def _noise_scores(
     block: Block, loss: Loss, family: Family, theta: Array, dispersion_index: int | None
 ) -> tuple[Array, float]:
-    """For the part s of the rows' scores that the dispersion governs: X's, and Σ s² / w."""
+    """Compute X's and Σ s² / w, for the design X and the rows' information w.
+
+    Here s is the part of each row's score in the mean's predictor that the dispersion governs.
+    """
     if isinstance(loss, LikelihoodLoss):
         score, information = loss.derivatives_in("mean", block, theta)
         # A negative binomial's dispersion governs only the variance beyond the Poisson's.
         shifted = theta.copy()
-        shifted[dispersion_index] += _STEP
-        score = score * (1 - loss.information_in("mean", block, shifted) / information) / _STEP
+        shifted[dispersion_index] += _LOG_DISPERSION_STEP
+        shifted_information = loss.information_in("mean", block, shifted)
+        score = score * (1 - shifted_information / information) / _LOG_DISPERSION_STEP
     else:
         predictor = loss.parametrization.predictors(block, theta)["mean"]
         score, information = row_scores(block, predictor, family)
@@ -53,14 +66,41 @@ def _noise_scores(
     return block.designs["mean"].rmatvec(block.counted(score), len(theta)), block.total(squares)
 
 
+def _correlations_with_noise(
+    optimum: Optimum,
+    is_open: Array,
+    cholesky: Factorization,
+    solved_scores: Array,
+    noise_information: float,
+) -> tuple[Array, Array]:
+    """Scale the average information of REML to correlations.
+
+    Returns those of each open prior's weight with the dispersion, and those among the weights.
+    ``cholesky`` factorises H + S, the information plus the ridge. With the sums of `_noise_scores`,
+    ``solved_scores`` is (H + S)⁻¹X's, and ``noise_information`` is Σ s² / w - s'X (H + S)⁻¹X's.
+    """
+    theta = optimum.theta
+    ridge = optimum.space.ridge
+    shrinkage = optimum.shrinkage
+    ridge_slopes = Penalties(shrinkage.penalties, np.zeros(len(theta))).slopes(shrinkage.weights)
+    # Each column is the derivative of the penalty's gradient, S theta, in one prior's log weight.
+    pulls = ridge_slopes.toarray()[is_open].T * theta[:, None]
+    prior_variance = np.divide(1.0, ridge, out=np.zeros(len(ridge)), where=ridge > 0)
+    prior_information = pulls.T @ (prior_variance[:, None] * pulls - cholesky.solve(pulls))
+    scale = np.sqrt(prior_information.diagonal().clip(_TINY))
+    with_noise = pulls.T @ solved_scores / scale / np.sqrt(max(noise_information, _TINY))
+    among_priors = prior_information / scale / scale[:, None]
+    return with_noise, among_priors
+
+
 def _confounded_prior(problem: Problem, optimum: Optimum, is_open: Array) -> Penalty | None:
-    """The prior most like the noise, if the variances leave the dispersion hardly determined.
+    """Find the prior most like the noise, if the variances leave the dispersion hardly determined.
 
     This is judged by the average information of REML. The share of the dispersion's information
     that is left once the variances are estimated too is 1 less a squared multiple correlation.
+    ``is_open`` marks the open priors among the optimum's penalties.
     """
     shrinkage = optimum.shrinkage
-    penalties = shrinkage.penalties
     theta = optimum.theta
     ridge = optimum.space.ridge
     in_mean = np.pad(problem.predictors.in_mean, (0, len(theta) - problem.predictors.size))
@@ -68,37 +108,36 @@ def _confounded_prior(problem: Problem, optimum: Optimum, is_open: Array) -> Pen
     information = shrinkage.information
     if information is None or not isinstance(loss, LikelihoodLoss):
         information = optimum.objective.hessian(theta, "expected")
-    factor = damped_factor(information, optimum.space.active(theta) & in_mean, ridge)
-    if factor is None:
+    cholesky = damped_factor(information, optimum.space.active(theta) & in_mean, ridge)
+    if cholesky is None:
         return None
-    index = problem.dispersion_index(loss.parametrization.scalars)
-    scores, squares = problem.rows.sum(_noise_scores, loss, problem.family, theta, index)
-    solved_scores = factor.solve(scores)
-    of_noise = squares - scores @ solved_scores
 
-    slopes = Penalties(penalties, np.zeros(len(theta))).slopes(shrinkage.weights)
-    pulls = slopes.toarray()[is_open].T * theta[:, None]
-    prior_variance = np.divide(1.0, ridge, out=np.zeros(len(ridge)), where=ridge > 0)
-    of_priors = pulls.T @ (prior_variance[:, None] * pulls - factor.solve(pulls))
-    scale = np.sqrt(of_priors.diagonal().clip(1e-300))
-    correlations = pulls.T @ solved_scores / scale / np.sqrt(max(of_noise, 1e-300))
-    among_priors = of_priors / scale / scale[:, None]
-    if not (np.isfinite(among_priors).all() and np.isfinite(correlations).all()):
+    index = problem.dispersion_index(loss.parametrization.scalars)
+    scores, squared_residuals = problem.rows.sum(_noise_scores, loss, problem.family, theta, index)
+    solved_scores = cholesky.solve(scores)
+    noise_information = squared_residuals - scores @ solved_scores
+    with_noise, among_priors = _correlations_with_noise(
+        optimum, is_open, cholesky, solved_scores, noise_information
+    )
+    if not (np.isfinite(among_priors).all() and np.isfinite(with_noise).all()):
         return None
-    share_left = 1 - correlations @ linalg.pinvh(among_priors, rtol=1e-7) @ correlations
-    df_left = share_left * of_noise / shrinkage.dispersion
+    share_left = 1 - with_noise @ linalg.pinvh(among_priors, rtol=_RANK_TOLERANCE) @ with_noise
+    df_left = share_left * noise_information / shrinkage.dispersion
     if df_left >= _FEW_DF or share_left > _LARGE_SHARE:
         return None
-    prior = penalties[np.flatnonzero(is_open)[np.argmax(np.abs(correlations))]]
+
+    most_alike = np.flatnonzero(is_open)[np.argmax(np.abs(with_noise))]
+    prior = shrinkage.penalties[most_alike]
     if isinstance(prior, Prior) and prior.is_ragged:
         effects = np.where(in_mean & (ridge > 0), theta, 0.0)
-        if effects @ (information @ effects) > _DOMINANT_CURVE * squares:
+        explained = effects @ (information @ effects)
+        if explained > _DOMINANT_CURVE * squared_residuals:
             return None
     return prior
 
 
 def _vanished_beside_single_rows(problem: Problem, optimum: Optimum) -> str | None:
-    """The name of a random effect with one row in each level, if all of it was taken for noise.
+    """Name a random effect with one row in each level, if all of it was taken for noise.
 
     That also happens to large effects, if the levels with little exposure are the extreme ones.
     """
@@ -110,18 +149,23 @@ def _vanished_beside_single_rows(problem: Problem, optimum: Optimum) -> str | No
 
 
 def _interpolating_smooth(problem: Problem, optimum: Optimum) -> str | None:
-    """The name of a smooth whose weight was chosen, if the fit passes through every row."""
+    """Name a smooth whose weight was chosen, if the fit passes through every row."""
     shrinkage = optimum.shrinkage
     if problem.totals.n_rows - shrinkage.edf > _NO_DF:
         return None
-    chosen = (x for x in shrinkage.penalties if not isinstance(x, Prior) and x.weight is None)
-    return next((penalty.name for penalty in chosen), None)
+    for penalty in shrinkage.penalties:
+        if not isinstance(penalty, Prior) and penalty.weight is None:
+            return penalty.name
+    return None
 
 
 def _confounded_name(problem: Problem, optimum: Optimum) -> str | None:
-    """The name of a penalty whose weight cannot be told from the dispersion, if there is one."""
+    """Name a penalty whose weight cannot be told from the dispersion, if there is one."""
     penalties = optimum.shrinkage.penalties
-    is_open = np.array([isinstance(x, Prior) and x.variance is None for x in penalties], dtype=bool)
+    is_open = np.array(
+        [isinstance(penalty, Prior) and penalty.variance is None for penalty in penalties],
+        dtype=bool,
+    )
     if not is_open.any():
         return _interpolating_smooth(problem, optimum)
     prior = _confounded_prior(problem, optimum, is_open)

@@ -1,4 +1,4 @@
-"""What the training rows said about each level of a random effect."""
+"""Each level's experience in a random effect: its actual and expected totals, and credibility."""
 
 from __future__ import annotations
 
@@ -11,32 +11,58 @@ from skglz._model._setup.problem import Optimum, Problem
 from skglz._typing import Array
 
 
-def _sums(block: Block, spec: ModelSpec, loss: Loss, theta: Array, terms: list[Array]) -> Array:
-    """By coefficient: the actual total, that expected without its term, and the information."""
-    design, own = block.designs["mean"], loss.parametrization
-    information = loss.rowwise(block, theta, "expected")[0].second[0, 0] + np.zeros(len(block))
-    expected = np.zeros(own.size)
-    for indices in terms:
-        others = theta.copy()
-        others[indices] = 0
-        without = spec.observation.expected(spec.family, block, own.parameters(block, others))
-        expected[indices] = design.rmatvec(block.mass * without, own.size)[indices]
-    actual = design.rmatvec(block.mass * block.y, own.size)
-    return np.array([actual, expected, design.rmatvec(information, own.size)])
+def _sum_by_level(
+    block: Block, spec: ModelSpec, loss: Loss, theta: Array, indices_by_term: list[Array]
+) -> Array:
+    """Compute three rows of sums, with a column for each parameter.
+
+    For a level of the given terms they are its actual total, the total that the model expects
+    without that term, and its Fisher information.
+    """
+    design = block.designs["mean"]
+    parametrization = loss.parametrization
+    size = parametrization.size
+    jet, _ = loss.rowwise(block, theta, "expected")
+    row_information = jet.second[0, 0] + np.zeros(len(block))
+
+    expected = np.zeros(size)
+    for indices in indices_by_term:
+        without_term = theta.copy()
+        without_term[indices] = 0
+        at = parametrization.parameters(block, without_term)
+        rates = spec.observation.expected(spec.family, block, at)
+        expected[indices] = design.rmatvec(block.mass * rates, size)[indices]
+    actual = design.rmatvec(block.mass * block.y, size)
+    return np.array([actual, expected, design.rmatvec(row_information, size)])
 
 
 def level_experience(problem: Problem, optimum: Optimum) -> dict[str, Array]:
-    """For each random effect of the mean, rows of its levels' actual and expected totals and z.
+    """For each random effect of the mean, tabulate its levels' experience in three rows.
 
-    The credibility z is 1 less a level's posterior variance, with all other effects held, over its
+    The rows are the actual totals, the totals expected without the term, and the credibility
+
+        z = information / (information + prior precision).
+
+    That is 1 less the ratio of a level's posterior variance, with all other effects held, to its
     prior variance.
     """
-    own = () if problem.predictors.is_product else problem.predictors.mean
-    terms = {term.label: indices for term, indices in own if term.is_indicator and term.penalties()}
-    if not terms:
+    if problem.predictors.is_product:
+        return {}
+    random_effects = {
+        term.label: indices
+        for term, indices in problem.predictors.mean
+        if term.is_indicator and term.penalties()
+    }
+    if not random_effects:
         return {}
     loss = optimum.objective.loss
-    sums = problem.rows.sum(_sums, problem.spec, loss, optimum.theta, list(terms.values()))
-    information, ridge = sums[2].clip(0), optimum.space.ridge
-    sums[2] = np.divide(information, information + ridge, out=0 * ridge, where=ridge > 0)
-    return {label: sums[:, indices] for label, indices in terms.items()}
+    actual, expected, information = problem.rows.sum(
+        _sum_by_level, problem.spec, loss, optimum.theta, list(random_effects.values())
+    )
+    information = information.clip(0)
+    precision = optimum.space.ridge
+    credibility = np.divide(
+        information, information + precision, out=np.zeros(len(precision)), where=precision > 0
+    )
+    experience = np.array([actual, expected, credibility])
+    return {label: experience[:, indices] for label, indices in random_effects.items()}

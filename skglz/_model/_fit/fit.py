@@ -1,4 +1,11 @@
-"""The fit, from top to bottom."""
+"""The fit, from top to bottom: the place to start reading.
+
+1. `encode` checks the data, learns levels and knots, and builds the design matrices.
+2. `find_start` finds starting values, and sets aside the coefficients that cannot be estimated.
+3. An exponential family is fitted by quasi-likelihood (`minimize_deviance`). Any other model is
+   fitted by maximum likelihood in all its parameters at once (`LikelihoodFit`).
+4. A ``finish_`` function adds the dispersion, the covariance and the statistics.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +36,8 @@ from skglz.distributions import NegativeBinomial, Normal, Poisson
 def fit(spec: ModelSpec, data: Data, previous: FittedModel | None = None) -> FittedModel:
     """Fit a model to data, perhaps starting from an earlier fit of the same terms."""
     with threads():
-        problem = encode(spec, data)  # check the data, learn levels and knots, build the designs
-        problem = find_start(problem)  # and set aside the coefficients that cannot be estimated
+        problem = encode(spec, data)
+        problem = find_start(problem)
         if previous is not None:
             problem = start_from(problem, previous)
         return solve(problem)
@@ -38,58 +45,82 @@ def fit(spec: ModelSpec, data: Data, previous: FittedModel | None = None) -> Fit
 
 def solve(problem: Problem) -> FittedModel:
     """Find the optimum from the problem's start, and then the dispersion and the covariance."""
-    return replace(_solve(problem), spec=problem.spec)  # the way there may have changed the family
+    model = _solve(problem)
+    # The fit may have fixed the power or swapped the family, but the model keeps the user's spec.
+    return replace(model, spec=problem.spec)
 
 
 def _solve(problem: Problem) -> FittedModel:
-    family = problem.family
+    """Choose between quasi-likelihood and maximum likelihood, and fit."""
     mean_only = problem.spec.needs_mean_only(problem.predictors)
-
-    # An exponential family's coefficients depend on nothing but its variance function.
-    if family.by_deviance and mean_only:
+    if problem.family.by_deviance and mean_only:
+        # An exponential family's coefficients depend on nothing but its variance function.
         return finish_quasi_likelihood_fit(problem, minimize_deviance(problem))
+    return _solve_by_likelihood(problem, mean_only)
 
-    # Anything else starts from a rough such fit, and maximises the likelihood in all parameters.
-    only_the_power = family.is_exponential and mean_only
-    joint = LikelihoodFit.start(with_censored_levels(problem), keep_smoothing=only_the_power)
-    if joint is None:
-        counts = isinstance(family.distribution, NegativeBinomial) and mean_only
-        return _poisson_limit(problem) if counts else _exact_fit(problem)
-    if joint.lacks_power():
+
+def _solve_by_likelihood(problem: Problem, mean_only: bool) -> FittedModel:
+    """Maximise the likelihood in all parameters, starting from a rough quasi-likelihood fit.
+
+    ``mean_only`` says that only the mean has terms, and that a deviance takes in all the data.
+    """
+    family = problem.family
+    is_tweedie_with_free_power = family.is_exponential and mean_only
+    joint = LikelihoodFit.start(
+        with_censored_levels(problem), keep_smoothing=is_tweedie_with_free_power
+    )
+    if joint is None:  # The means fit every row exactly.
+        if isinstance(family.distribution, NegativeBinomial) and mean_only:
+            return _poisson_limit(problem)
+        return _exact_fit(problem)
+    if joint.is_power_unidentified():
         warn(
             "The power cannot be estimated: the dispersion's terms span the mean's, or the mean is "
             f"constant, so any power fits equally well. It stays at {family.start_power:g}. Fix "
             "the power, or give the mean a term that the dispersion lacks."
         )
         return _solve(problem.with_family(power=family.start_power))
+
     optimum = joint.maximize()
-    if joint.is_poisson(optimum):
+    if joint.reached_poisson_limit(optimum):
         return _poisson_limit(problem)
     joint.warn_of_limits(optimum)
-    if only_the_power:
+    if is_tweedie_with_free_power:
         return finish_tweedie_fit(joint, optimum)
-    return checked_for_boundary(finish_likelihood_fit(joint, optimum), joint, optimum)
+    model = finish_likelihood_fit(joint, optimum)
+    return checked_for_boundary(model, joint, optimum)
 
 
-def _as_exponential(problem: Problem, like: Poisson | Normal, dispersion: float) -> FittedModel:
-    """The quasi-likelihood fit, finished as if it were of this exponential family."""
-    other = problem.with_family(distribution=like, power=like.default_power, dispersion=dispersion)
+def _fit_with_stand_in(
+    problem: Problem, distribution: Poisson | Normal, dispersion: float
+) -> FittedModel:
+    """Fit the mean by quasi-likelihood, and finish as if y had this distribution and dispersion."""
+    stand_in = problem.with_family(
+        distribution=distribution, power=distribution.default_power, dispersion=dispersion
+    )
     # Penalties are weighed against the dispersion, so a known one must reach the search too.
-    searched = other if is_shrunk(problem) and np.isfinite(dispersion) else problem
-    return finish_quasi_likelihood_fit(other, minimize_deviance(searched), n_scalars=1)
+    if is_shrunk(problem) and np.isfinite(dispersion):
+        optimum = minimize_deviance(stand_in)
+    else:
+        optimum = minimize_deviance(problem)
+    return finish_quasi_likelihood_fit(stand_in, optimum, n_scalars=1)
 
 
 def _poisson_limit(problem: Problem) -> FittedModel:
+    """Fit a negative binomial whose dispersion is 0, which makes it a Poisson."""
     warn(
         "The counts vary no more than Poisson counts do, so the negative binomial's dispersion is "
         "0 and this is the Poisson fit. Use distribution='poisson'."
     )
-    model = _as_exponential(problem, Poisson(), 1.0)
-    return replace(model, scalars=Scalars(problem.family.start_power, 0.0, 0.0))
+    model = _fit_with_stand_in(problem, Poisson(), dispersion=1.0)
+    scalars = Scalars(problem.family.start_power, dispersion=0.0, predictive_dispersion=0.0)
+    return replace(model, scalars=scalars)
 
 
 def _exact_fit(problem: Problem) -> FittedModel:
-    if not problem.spec.observation.suits_deviance or problem.family.has_excess_zeros:
+    """Fit means that pass through every row, with NaN for every other parameter to be estimated."""
+    family = problem.family
+    if not problem.spec.observation.suits_deviance or family.has_excess_zeros:
         raise ValueError(
             "The means fit every row exactly, so this likelihood has no start for its other "
             "parameters. Fit fewer coefficients."
@@ -98,8 +129,9 @@ def _exact_fit(problem: Problem) -> FittedModel:
         "The means fit every row exactly, so no degrees of freedom are left for the dispersion or "
         "any other parameter. They are NaN, and so are the standard errors. Fit fewer coefficients."
     )
-    model, family = _as_exponential(problem, Normal(), np.nan), problem.family
-    shapes = {k: np.nan if x is None else x for k, x in family.distribution.shapes().items()}
+    model = _fit_with_stand_in(problem, Normal(), dispersion=np.nan)
+    given_shapes = family.distribution.shapes()
+    shapes = {name: np.nan if value is None else value for name, value in given_shapes.items()}
     power = np.nan if family.power is None else family.power
     coef = np.where(problem.predictors.in_mean, model.coef, np.nan)
     return replace(model, coef=coef, scalars=Scalars(power, np.nan, np.nan, shapes))

@@ -1,8 +1,13 @@
 """The dispersion and the shapes of a joint likelihood, beside effects that are integrated out.
 
-The criterion's term ln det(H + S) depends on them through each row's information w. Its derivative
-in such a parameter is Σ v ∂w, with v the posterior variance of the row's predictor. That derivative
-is what keeps a dispersion from shrinking as the effects absorb the noise.
+With the coefficients' information H and their penalty S, the criterion of REML has the term
+ln det(H + S). That depends on the dispersion and the shapes through each row's information w. Its
+derivative in such a parameter is Σ v ∂w, with v the posterior variance of the row's predictor. The
+*adjustment* adds half of that slope to minus the log-likelihood, which keeps a dispersion from
+shrinking as the effects absorb the noise.
+
+*Scalars* are the parameters that all rows share, and *edf* are effective degrees of freedom. A
+*bend* is a second derivative, and a row's *leverage* is h = w v.
 """
 
 from __future__ import annotations
@@ -36,25 +41,34 @@ _DIFFERENCE_SHARE = 0.01
 #: The adjustment moves a dispersion by about edf / sqrt(2 n) standard errors. It is left out while
 #: that is less than this, as for a few smooths on many rows.
 _NEGLIGIBLE_SHIFT = 0.1
-#: With fewer rows than this to a coefficient, too few repeat a level to judge the scores by.
+#: The priors are weighed against the scores' actual variance (*tempered*) only with more rows than
+#: this to a coefficient. With fewer, too few rows repeat a level to estimate that variance.
 _LEAST_ROWS_TO_TEMPER = 1.25
 #: The adjustment keeps at least this share of its bend, however many rows the effects fit.
 _LEAST_BEND_SHARE = 0.2
+#: For the central differences, a scalar's longest step counts as at most this many standard errors.
+_MAX_STANDARD_ERRORS = 10
+#: When rows of negative information are left out, the others keep at least this share of theirs.
+_LEAST_KEPT_SHARE = 0.1
 
 
 def needs_adjustment(problem: Problem, edf: float) -> bool:
-    """Whether effects of so many degrees of freedom would noticeably bias the dispersion."""
+    """Whether effects with ``edf`` degrees of freedom would noticeably bias the dispersion."""
     return edf > _NEGLIGIBLE_SHIFT * np.sqrt(2 * problem.totals.n_rows)
 
 
 def _has_fisher_information(block: Block, loss: LikelihoodLoss, theta: Array) -> bool:
+    """Whether Fisher's information has a formula, which the first row is enough to show."""
     return loss.has_fisher_information(block[:1], theta)
 
 
 def _positive_information(
     block: Block, loss: LikelihoodLoss, theta: Array, name: str
 ) -> tuple[ArrowMatrix, float, float]:
-    """A predictor's information without the negative rows, and the sums with and without them."""
+    """Compute X'WX for the named predictor, leaving out the rows whose information w is negative.
+
+    The other two results are Σ w over all rows, and over the positive ones.
+    """
     block = block.ready()
     information = block.counted(loss.information_in(name, block, theta))
     positive = information.clip(0)
@@ -70,10 +84,10 @@ def _determinant_slopes(
     covariance: Covariance | float,
     steps: dict[str, tuple[int, float]],
 ) -> tuple[Array, Array, float]:
-    """The first and second derivatives of Σ v w / 2 in the parameters beside the mean's.
+    """Differentiate Σ v w / 2 twice in the dispersion and the shapes, by central differences.
 
     ``steps`` has, for each scalar or predictor, the index of the parameter that shifts it in all
-    rows, and how far to shift it. The last result is Σ w.
+    rows, and how far to shift it. The results are the slopes, the bends and Σ w.
     """
     parametrization = loss.parametrization
     variance = block.counted(predictor_variances(block, parametrization, theta, covariance))
@@ -108,6 +122,7 @@ class _ScoreSums(NamedTuple):
 def _score_sums(
     block: Block, loss: LikelihoodLoss, theta: Array, covariance: Covariance | None
 ) -> Array:
+    """Compute one block's `_ScoreSums`, as an array so that those of all blocks add up."""
     score, information = loss.derivatives_in("mean", block.ready(), theta)
     positive = information.clip(0)
     absorbed = 0.0
@@ -115,7 +130,7 @@ def _score_sums(
         variance = predictor_variances(block, loss.parametrization, theta, covariance)
         # The covariance dates from before the last step, which may have raised the information.
         absorbed = block.total(positive * np.minimum(variance * positive, 1.0))
-    sums = [block.total(x) for x in (score**2, information, positive, positive**2)]
+    sums = [block.total(values) for values in (score**2, information, positive, positive**2)]
     return np.array([*sums, absorbed])
 
 
@@ -145,7 +160,7 @@ class JointNuisance(Nuisance):
         #: negative at the last look. Neither is known before the first.
         self._can_be_negative = False
         self._has_negative_rows: bool | None = None
-        #: The latest adjustment, after the degrees of freedom that it allows for.
+        #: The edf that the latest adjustment allowed for, and that adjustment.
         self._latest: tuple[float, Adjustment] | None = None
 
     def scalars(self, size: int) -> Array:
@@ -182,7 +197,10 @@ class JointNuisance(Nuisance):
         return 1.0
 
     def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
-        """The squared scores over their expectation: Σ s² / Σ w (1 - h)."""
+        """Divide the squared scores s² by their expectation under the likelihood, Σ w (1 - h).
+
+        The likelihood has its dispersion in it, so this is 1 if the distribution is right.
+        """
         if self._follows_named_dispersion():
             return self._named_over_likeliest(theta, posterior.edf)
         if not self._tempered:
@@ -214,10 +232,11 @@ class JointNuisance(Nuisance):
         """
         family = self._problem.family
         is_common = "dispersion" in self._loss.parametrization.scalars
-        is_named = is_common and family.is_scaled and family.dispersion not in ("auto", "mle")
+        is_named = is_common and family.is_scaled and not family.dispersion_follows_likelihood
         return is_named and (family.needs_claims or self._problem.predictors.is_product)
 
     def _named_over_likeliest(self, theta: Array, edf: float) -> float:
+        """Divide the named estimator's dispersion by the one that theta holds."""
         problem = self._problem
         family = problem.family
         parametrization = self._loss.parametrization
@@ -226,24 +245,28 @@ class JointNuisance(Nuisance):
         df = problem.totals.n_rows - edf
         discrepancy = Discrepancy(family.distribution)
         # The finished fit gives any warning, once.
-        named, _ = holding_warnings(estimate_dispersion, family.dispersion, discrepancy, rows, df)
+        named, _ = holding_warnings(estimate_dispersion, family, discrepancy, rows, df)
         return named / values["dispersion"] if named > 0 else 1.0
 
     def _steps(self, posterior: LaplacePosterior) -> dict[str, tuple[int, float]]:
-        """For each scalar and each other predictor: the index that shifts it, and a step."""
+        """For each parameter but the mean, give the index in theta that shifts it, and a step."""
         predictors = self._problem.predictors
-        steps = {name: (x.start, _DIFFERENCE_SHARE) for name, x in predictors.others.items()}
+        steps = {
+            name: (predictor.start, _DIFFERENCE_SHARE)
+            for name, predictor in predictors.others.items()
+        }
         information = np.abs(posterior.information.diagonal())
         for name, scalar in self._loss.parametrization.scalars.items():
             unit = self._space.max_step[scalar.index]
             if scalar.log:
                 unit = min(unit, 1.0)
             elif information[scalar.index] > 0:
-                unit = min(unit, 10 * information[scalar.index] ** -0.5)
+                unit = min(unit, _MAX_STANDARD_ERRORS * information[scalar.index] ** -0.5)
             steps[name] = (scalar.index, _DIFFERENCE_SHARE * unit)
         return steps
 
     def adjustment(self, theta: Array, posterior: LaplacePosterior) -> Adjustment | None:
+        """Approximate ln det(H + S) / 2 near theta; None while it would hardly move the fit."""
         problem = self._problem
         n_rows = problem.totals.n_rows
         # Once it is made it stays, or the rounds might never settle.
@@ -255,12 +278,15 @@ class JointNuisance(Nuisance):
         covariance = None
         if self._leverages.matter(posterior, n_rows):
             covariance = self._leverages.covariance(posterior)
-        elif (latest := self._still_valid(theta, posterior.edf)) is not None:
-            return latest
+        else:
+            latest = self._still_valid(theta, posterior.edf)
+            if latest is not None:
+                return latest
         slopes, bends, information = problem.rows.sum(
             _determinant_slopes, self._loss, theta, covariance or 1.0, steps
         )
         if covariance is None:
+            # The sums took v as 1. If all rows have the same v, it is edf / Σ w.
             even_variance = posterior.edf / information if information > 0 else 0.0
             slopes *= even_variance
             bends *= even_variance
@@ -279,7 +305,7 @@ class JointNuisance(Nuisance):
         return adjustment
 
     def _still_valid(self, theta: Array, edf: float) -> Adjustment | None:
-        """The latest adjustment, if the rows are many and a new one would hardly differ."""
+        """Return the latest adjustment, if the rows are many and a new one would hardly differ."""
         if self._latest is None or not self._problem.control.reuse_hessian:
             return None
         latest_edf, adjustment = self._latest
@@ -290,6 +316,8 @@ class JointNuisance(Nuisance):
 
 
 def _kept_share(information: float, positive: float) -> float:
-    """The factor that scales the positive rows' information down to that of all rows."""
+    """Find the factor that scales the positive rows' information down to that of all rows."""
+    if not positive > 0:
+        return 1.0
     # Far from the optimum the total may itself be negative, and then says nothing.
-    return float(np.clip(information / positive, 0.1, 1.0)) if positive > 0 else 1.0
+    return float(np.clip(information / positive, _LEAST_KEPT_SHARE, 1.0))

@@ -1,4 +1,13 @@
-"""The search for the joint maximum likelihood of mean, dispersion, power and shapes."""
+"""The search for the joint maximum likelihood of mean, dispersion, power and shapes.
+
+1. A *pilot*, which is a rough quasi-likelihood fit of the mean, gives the starting values.
+2. Newton's method climbs the likelihood from the most promising starts. REML chooses the weights of
+   any smooths and the variances of any priors on the way.
+3. The highest of the optima is kept.
+
+*Scalars* are the parameters that all rows share. In the parameter vector theta they follow the
+coefficients. A `Space` says which entries of theta are free, and holds their bounds and penalties.
+"""
 
 from __future__ import annotations
 
@@ -28,98 +37,151 @@ from skglz.distributions._variance import PowerVariance
 
 #: The pilot fit ends within this many standard errors of its optimum.
 _PILOT_TOLERANCE = 0.5
+#: The pilot fit takes at most this many iterations, whatever the user's ``max_iter``.
+_PILOT_MAX_ITER = 100
+#: Before a search from a distant power, the other parameters are fitted to that power, to within
+#: this many standard errors.
+_DISTANT_START_TOLERANCE = 0.3
+#: That fit to a distant power takes at most this many iterations.
+_DISTANT_START_MAX_ITER = 20
+#: The pilot's dispersion scales the elastic net unless it is over this many times the likelihood's.
+_MAX_DISPERSION_EXCESS = 3
+#: A scalar is on its way to infinity if its last step is above this share of its longest allowed.
+_DRIFTING_STEP_SHARE = 0.01
 
 
-def _scalars(problem: Problem, pilot: Pilot) -> tuple[dict[str, float], dict[str, Free]]:
-    """The parameters common to all rows: those that are fixed, and how the others are searched."""
-    family, distribution = problem.family, problem.family.distribution
+def _split_scalars(problem: Problem, pilot: Pilot) -> tuple[dict[str, float], dict[str, Free]]:
+    """Split the scalars into the fixed ones, with their values, and the free ones, with ranges."""
+    family = problem.family
+    distribution = family.distribution
     given: dict[str, float | None] = {"power": family.power, **distribution.shapes()}
     if distribution.has_dispersion:
-        given["dispersion"] = family.dispersion if isinstance(family.dispersion, float) else None
-    given = {name: x for name, x in given.items() if name not in problem.predictors.others}
-    searches = problem.spec.observation.searches(family, distribution.free(pilot))
-    free = {name: searches[name] for name, x in given.items() if x is None}
+        given["dispersion"] = family.given_dispersion
+    ranges = problem.spec.observation.searches(family, distribution.free(pilot))
+
+    fixed = {}
+    free = {}
+    for name, value in given.items():
+        if name in problem.predictors.others:
+            continue  # It has terms, so it is no scalar.
+        if value is None:
+            free[name] = ranges[name]
+        else:
+            fixed[name] = float(value)
     if "dispersion" in free:
         free["dispersion"] = replace(free["dispersion"], log=True)
-    return {name: float(x) for name, x in given.items() if x is not None}, free
+    return fixed, free
 
 
-def _space_of(free: Mapping[str, Free]) -> Space:
+def _scalar_space(free: Mapping[str, Free]) -> Space:
+    """Build the space of the free scalars, with their bounds and longest steps."""
     space = Space.open(len(free))
-    for i, search in enumerate(free.values()):
+    for index, search in enumerate(free.values()):
         bounds = np.array([search.lower, search.upper])
-        with np.errstate(divide="ignore"):
-            space.lower[i], space.upper[i] = np.log(bounds.clip(0)) if search.log else bounds
-        space.max_step[i] = search.step
+        if search.log:
+            with np.errstate(divide="ignore"):
+                bounds = np.log(bounds.clip(0))
+        space.lower[index], space.upper[index] = bounds
+        space.max_step[index] = search.step
     return space
 
 
 def _can_shift_dispersion(problem: Problem, free: Mapping[str, Free]) -> bool:
     """Whether the log dispersion has a constant that is estimated and under no constraint."""
-    index = problem.dispersion_index(scalars={})
-    rules = problem.space.inequalities
-    if index is None:
+    intercept_index = problem.dispersion_index(scalars={})
+    if intercept_index is None:  # The dispersion has no terms.
         return "dispersion" in free
-    return rules is None or not rules.matrix[:, index].any()
+    inequalities = problem.space.inequalities
+    return inequalities is None or not inequalities.matrix[:, intercept_index].any()
+
+
+def _fit_pilot(problem: Problem, keep_smoothing: bool) -> Optimum:
+    """Fit the mean roughly by quasi-likelihood."""
+    tolerance = _PILOT_TOLERANCE
+    if not keep_smoothing:
+        # The search chooses the penalties again, so their effects need only be near.
+        n_shrunk = sum(len(penalty.penalised) for penalty in mean_penalties(problem))
+        tolerance = max(tolerance, _PILOT_TOLERANCE * np.sqrt(n_shrunk))
+    control = replace(problem.control, tol=tolerance, max_iter=_PILOT_MAX_ITER)
+    return minimize_deviance(problem, control)
+
+
+def _joint_parametrization(
+    problem: Problem, pilot: Pilot, fixed: Mapping[str, float], free: Mapping[str, Free]
+) -> Parametrization:
+    """Lay out theta, with the free scalars after the coefficients."""
+    n_coefficients = problem.predictors.size
+    scalars = {
+        name: Scalar(index, search.log)
+        for index, (name, search) in enumerate(free.items(), start=n_coefficients)
+    }
+    log_reference = 0.0
+    if "power" in free and _can_shift_dispersion(problem, free):
+        log_reference = float(np.log(pilot.mean))
+    return replace(
+        problem.parametrization,
+        size=n_coefficients + len(free),
+        scalars=scalars,
+        fixed=fixed,
+        reference_power=pilot.power,
+        log_reference=log_reference,
+    )
+
+
+def _failure_then_value(optimum: Optimum) -> tuple[bool, float]:
+    """Give the key that sorts converged optima first, and among those the likeliest."""
+    return optimum.solution.failure is not None, optimum.solution.value
 
 
 @dataclass(frozen=True)
 class LikelihoodFit:
-    """The likelihood of a problem. In its theta the scalars follow the coefficients.
-
-    ``coefficients`` and ``shrinkage`` are those of the pilot fit. The space's penalties are the
-    problem's over ``penalty_unit``, a dispersion. With ``keep_smoothing`` they include those that
-    the pilot chose.
-    """
+    """A problem that is set up for maximum likelihood. Build it by `start`, and call `maximize`."""
 
     problem: Problem
     pilot: Pilot
+    #: The coefficients of the pilot fit.
     coefficients: Array
+    #: The weights and variances that the pilot fit chose for the penalties.
     shrinkage: Shrinkage
     parametrization: Parametrization
+    #: Its penalties are the problem's, divided by ``penalty_unit``.
     space: Space
+    #: The dispersion that takes a penalty from the scale of half a deviance to a log-likelihood's.
     penalty_unit: float
+    #: Whether the penalties keep the weights that the pilot chose. The space then includes them.
     keep_smoothing: bool
 
     @classmethod
     def start(cls, problem: Problem, keep_smoothing: bool = False) -> LikelihoodFit | None:
-        """Set out from a pilot fit of the mean; None if that leaves nothing to estimate from."""
-        tolerance = _PILOT_TOLERANCE
-        if not keep_smoothing:
-            # The search chooses the penalties again, so their effects need only be near.
-            n_shrunk = sum(len(x.penalised) for x in mean_penalties(problem))
-            tolerance = max(tolerance, _PILOT_TOLERANCE * np.sqrt(n_shrunk))
-        first = minimize_deviance(problem, replace(problem.control, tol=tolerance, max_iter=100))
-        if (pilot := pilot_of(problem, first.theta, first.shrinkage.edf)) is None:
+        """Fit the pilot and set up the search; None if the pilot fits every row exactly."""
+        pilot_fit = _fit_pilot(problem, keep_smoothing)
+        pilot = pilot_of(problem, pilot_fit.theta, pilot_fit.shrinkage.edf)
+        if pilot is None:
             return None
-        (fixed, free), size = _scalars(problem, pilot), problem.predictors.size
-        shifts = "power" in free and _can_shift_dispersion(problem, free)
-        parametrization = replace(
-            problem.parametrization,
-            size=size + len(free),
-            scalars={name: Scalar(size + i, x.log) for i, (name, x) in enumerate(free.items())},
-            fixed=fixed,
-            reference_power=pilot.power,
-            log_reference=float(np.log(pilot.mean)) if shifts else 0.0,
-        )
+        fixed, free = _split_scalars(problem, pilot)
+
         # Half a deviance is the dispersion times minus a log-likelihood.
-        unit = fixed.get("dispersion", pilot.dispersion) if problem.family.is_scaled else 1.0
-        ridge = (first if keep_smoothing else problem).space.ridge
-        space = replace(problem.space, ridge=ridge / unit, lasso=problem.space.lasso / unit)
-        space = space.extended(_space_of(free))
+        penalty_unit = 1.0
+        if problem.family.is_scaled:
+            penalty_unit = fixed.get("dispersion", pilot.dispersion)
+        ridge = pilot_fit.space.ridge if keep_smoothing else problem.space.ridge
+        coefficient_space = replace(
+            problem.space, ridge=ridge / penalty_unit, lasso=problem.space.lasso / penalty_unit
+        )
         return cls(
-            problem,
-            pilot,
-            first.theta,
-            first.shrinkage,
-            parametrization,
-            space,
-            unit,
-            keep_smoothing,
+            problem=problem,
+            pilot=pilot,
+            coefficients=pilot_fit.theta,
+            shrinkage=pilot_fit.shrinkage,
+            parametrization=_joint_parametrization(problem, pilot, fixed, free),
+            space=coefficient_space.extended(_scalar_space(free)),
+            penalty_unit=penalty_unit,
+            keep_smoothing=keep_smoothing,
         )
 
     @property
     def scalars(self) -> Mapping[str, Scalar]:
+        """Where theta holds each free scalar, by name."""
         return self.parametrization.scalars
 
     @property
@@ -128,42 +190,52 @@ class LikelihoodFit:
         return self.problem.dispersion_index(self.scalars)
 
     def objective(self, family: Family | None = None) -> Objective:
-        """Minus the log-likelihood, of the problem's family or of a stand-in for it."""
+        """Build minus the log-likelihood, of the problem's family or of a stand-in for it."""
         spec = self.problem.spec
         loss = LikelihoodLoss(self.parametrization, family or spec.family, spec.observation)
         return Objective(self.problem.rows, loss)
 
-    def _theta(self, coefficients: Array, values: Mapping[str, float]) -> Array:
-        """A start from these coefficients and scalars. A predictor that is all 0 takes its own."""
+    def _starting_theta(self, coefficients: Array, values: Mapping[str, float]) -> Array:
+        """Build a theta from coefficients, and from values of the dispersion, power and shapes.
+
+        A parameter that has terms, but whose coefficients are all 0, has its intercept set.
+        """
         theta = np.append(coefficients, np.zeros(len(self.scalars)))
         values = {**values, **self.parametrization.fixed}
         if "dispersion" in values:
             shift = self.parametrization.dispersion_shift(values.get("power", 0.0))
             values["dispersion"] *= np.exp(shift)
-        for name, own in self.problem.predictors.others.items():
-            if name in values and not theta[own.indices].any():
-                theta[own.start] = self.parametrization.links[name].predictor(values[name])
+        for name, predictor in self.problem.predictors.others.items():
+            if name in values and not theta[predictor.indices].any():
+                theta[predictor.start] = self.parametrization.links[name].predictor(values[name])
         for name, scalar in self.scalars.items():
             theta[scalar.index] = np.log(values[name]) if scalar.log else values[name]
         return theta.clip(self.space.lower, self.space.upper)
 
     def _starts(self) -> list[Array]:
-        """The distribution's starting values and an earlier fit's, the most promising first."""
-        distribution, earlier = self.problem.family.distribution, self.problem.start
+        """List the distribution's starting values and any earlier fit's, the likeliest first."""
+        earlier = self.problem.start
+        starts = []
         with np.errstate(all="ignore"):
-            starts = [self._theta(self.coefficients, x) for x in distribution.starts(self.pilot)]
-            if earlier.scalars.keys() >= self.scalars.keys() | {"power"}:
-                starts.append(self._theta(earlier.theta, earlier.scalars))
-        starts = list({theta.tobytes(): theta for theta in starts}.values())
-        return sorted(starts, key=self.objective().value) if len(starts) > 1 else starts
+            for values in self.problem.family.distribution.starts(self.pilot):
+                starts.append(self._starting_theta(self.coefficients, values))
+            if all(name in earlier.scalars for name in ["power", *self.scalars]):
+                starts.append(self._starting_theta(earlier.theta, earlier.scalars))
+        distinct = list({theta.tobytes(): theta for theta in starts}.values())
+        if len(distinct) > 1:
+            distinct.sort(key=self.objective().value)
+        return distinct
 
     def maximize(self) -> Optimum:
-        """The best optimum from the most promising starts."""
+        """Search from the most promising starts, and return the best optimum."""
         family = self.problem.family
-        found = [self.search(theta) for theta in self._starts()[: family.distribution.n_searches]]
-        if "power" in self.scalars and np.isfinite(found[0].solution.value):
-            found += [self._search_afar(found[0], x) for x in family.other_start_powers]
-        best = min(found, key=lambda x: (x.solution.failure is not None, x.solution.value))
+        starts = self._starts()[: family.distribution.n_searches]
+        optima = [self.search(theta) for theta in starts]
+        first = optima[0]
+        if "power" in self.scalars and np.isfinite(first.solution.value):
+            for shift in family.other_start_powers:
+                optima.append(self._search_from_distant_power(first, shift))
+        best = min(optima, key=_failure_then_value)
         if not np.isfinite(best.solution.value):
             raise ValueError(
                 f"The {family.label} likelihood is not finite at any starting value, as when a "
@@ -172,14 +244,17 @@ class LikelihoodFit:
         return self._with_penalty_restored(best)
 
     def _penalties(self) -> list[Penalty]:
-        """The penalties that the search adds to those in its space."""
+        """List the penalties that the search adds to those in its space."""
         penalties = self.problem.predictors.penalties()
         if not self.keep_smoothing:
             return with_doubts(self.problem, penalties)
         # The space has them already, so each comes with the weight 0.
-        return [Penalty(x.name, x.indices, x.diagonal, 0.0) for x in penalties]
+        return [
+            Penalty(penalty.name, penalty.indices, penalty.diagonal, 0.0) for penalty in penalties
+        ]
 
     def _nuisance(self, loss: LikelihoodLoss, penalties: list[Penalty]) -> Nuisance:
+        """Choose how REML allows for the scalars. A plain `Nuisance` makes no allowance."""
         if not is_shrunk(self.problem):
             return Nuisance()
         edf = self.shrinkage.edf
@@ -191,7 +266,11 @@ class LikelihoodFit:
         return JointNuisance(self.problem, loss, self.space, tempered)
 
     def search(self, theta: Array) -> Optimum:
-        """The optimum nearest to a start, through each of the family's stages."""
+        """Climb from this start to the nearest optimum.
+
+        A density with a kink is approached through smooth stand-ins, its *stages*, each of which
+        starts where the one before ended. Any other density has a single stage.
+        """
         control = self.problem.control
         penalties = self._penalties()
         objective, *later_stages = map(self.objective, self.problem.family.stages())
@@ -206,72 +285,118 @@ class LikelihoodFit:
             solution = replace(solution, n_iter=n_iter + solution.n_iter)
         return Optimum(objective, solution, space, shrinkage)
 
-    def _search_afar(self, near: Optimum, shift: float) -> Optimum:
-        """Look for a higher peak of the likelihood, from a power well off the usual one."""
-        index, theta, space = self.scalars["power"].index, near.theta.copy(), self.space
+    def _search_from_distant_power(self, first: Optimum, shift: float) -> Optimum:
+        """Look for a higher peak than ``first``, from the pilot's power plus ``shift``."""
+        index = self.scalars["power"].index
         in_mean = np.flatnonzero(self.problem.predictors.in_mean)
+        theta = first.theta.copy()
         theta[in_mean] = self.coefficients[in_mean]
-        theta[index] = np.clip(self.pilot.power + shift, space.lower[index], space.upper[index])
-        held = replace(near.space, free=near.space.free & (np.arange(len(theta)) != index))
-        rough = replace(self.problem.control, tol=0.3, max_iter=20, verbose=False)
+        power = self.pilot.power + shift
+        theta[index] = np.clip(power, self.space.lower[index], self.space.upper[index])
+
+        # The other parameters are fitted to that power first, or it would slide straight back.
+        all_but_power = first.space.free.copy()
+        all_but_power[index] = False
+        control = replace(
+            self.problem.control,
+            tol=_DISTANT_START_TOLERANCE,
+            max_iter=_DISTANT_START_MAX_ITER,
+            verbose=False,
+        )
         objective = self.objective(self.problem.family.stages()[0])
-        return self.search(minimize(objective, theta, held, rough).theta)
+        solution = minimize(objective, theta, replace(first.space, free=all_but_power), control)
+        return self.search(solution.theta)
+
+    def _dispersion_excess(self, theta: Array) -> float:
+        """Divide the pilot's dispersion by the one that the likelihood implies at theta.
+
+        The latter is the dispersion at which a quasi-likelihood would have as much information
+        about the mean's coefficients as the likelihood has. The median over them is taken.
+        """
+        problem = self.problem
+        size = len(self.coefficients)
+        quasi_loss = QuasiLoss(problem.parametrization, PowerVariance(self.pilot.power))
+        quasi = Objective(problem.rows, quasi_loss)
+        quasi_information = quasi.hessian(theta[:size], "expected").diagonal()
+        information = self.objective().hessian(theta, "expected").diagonal()[:size]
+        is_informed = problem.predictors.in_mean & (quasi_information > 0)
+        if not is_informed.any():
+            return 1.0
+        ratios = information[is_informed] / quasi_information[is_informed]
+        return self.penalty_unit * np.median(ratios)
 
     def _with_penalty_restored(self, best: Optimum) -> Optimum:
-        """Fit again if outliers blew up the pilot's dispersion, and so switched the penalty off.
+        """Fit again if outliers blew up the pilot's dispersion, and so weakened the elastic net.
 
-        The likelihood has a dispersion of its own: the one at which a quasi-likelihood would know
-        as much about the mean. Pearson's stands up to 3 times that, and gives way to it by 9 times.
+        The penalty is divided by the pilot's dispersion. That stands while it is at most 3 times
+        the likelihood's, and gives way to the likelihood's gradually, in full from 9 times on.
         """
-        problem, space, size = self.problem, self.space, len(self.coefficients)
-        guessed = problem.family.is_scaled and "dispersion" not in self.parametrization.fixed
-        if self.keep_smoothing or not guessed or not (space.ridge + space.lasso).any():
+        space = self.space
+        is_unit_from_pilot = (
+            self.problem.family.is_scaled and "dispersion" not in self.parametrization.fixed
+        )
+        has_elastic_net = (space.ridge + space.lasso).any()
+        if self.keep_smoothing or not (is_unit_from_pilot and has_elastic_net):
             return best
-        loss = QuasiLoss(problem.parametrization, PowerVariance(self.pilot.power))
-        plain = Objective(problem.rows, loss).hessian(best.theta[:size], "expected").diagonal()
-        own = self.objective().hessian(best.theta, "expected").diagonal()[:size]
-        known = problem.predictors.in_mean & (plain > 0)
-        excess = self.penalty_unit * np.median(own[known] / plain[known]) if known.any() else 1.0
-        if not 3 < excess < np.inf:
+        excess = self._dispersion_excess(best.theta)
+        if not _MAX_DISPERSION_EXCESS < excess < np.inf:
             return best
-        gain = min(excess, excess**2 / 9)
-        space = replace(space, ridge=gain * space.ridge, lasso=gain * space.lasso)
-        return replace(self, space=space).search(best.theta)
+        gain = min(excess, excess**2 / _MAX_DISPERSION_EXCESS**2)
+        stronger = replace(space, ridge=gain * space.ridge, lasso=gain * space.lasso)
+        return replace(self, space=stronger).search(best.theta)
 
-    def lacks_power(self) -> bool:
-        """Whether the dispersion can mimic any change of an estimated power."""
+    def is_power_unidentified(self) -> bool:
+        """Whether the dispersion can mimic any change of an estimated power.
+
+        It can if the rows' scores in the power and in the dispersion's parameters are collinear.
+        """
         family = self.problem.family
         if "power" not in self.scalars or family.is_exponential:
             return False
         with np.errstate(all="ignore"):
-            theta = self._theta(self.coefficients, family.distribution.starts(self.pilot)[0])
-        squares = squared_scores(self.objective(), theta)
-        own = [x.index for name, x in self.scalars.items() if name in ("dispersion", "power")]
-        among = np.isin(np.arange(len(theta)), own)
-        if (predictor := self.problem.predictors.others.get("dispersion")) is not None:
-            among[predictor.indices] = self.space.free[predictor.indices]
-        return bool(squares.is_finite() and squares.aliased(among)[own].any())
+            values = family.distribution.starts(self.pilot)[0]
+            theta = self._starting_theta(self.coefficients, values)
+        score_products = squared_scores(self.objective(), theta)
+
+        scalar_indices = [self.scalars["power"].index]
+        if "dispersion" in self.scalars:
+            scalar_indices.append(self.scalars["dispersion"].index)
+        compared = np.isin(np.arange(len(theta)), scalar_indices)
+        dispersion_predictor = self.problem.predictors.others.get("dispersion")
+        if dispersion_predictor is not None:
+            compared[dispersion_predictor.indices] = self.space.free[dispersion_predictor.indices]
+        if not score_products.is_finite():
+            return False
+        return bool(score_products.aliased(compared)[scalar_indices].any())
 
     def is_unbounded(self, optimum: Optimum, name: str) -> bool:
-        """Whether a scalar ended at a bound, or on its way to infinity."""
-        i, space, solution = self.scalars[name].index, self.space, optimum.solution
-        drifting = abs(solution.last_step[i]) > 0.01 * space.max_step[i] and not solution.failure
-        return drifting or not space.lower[i] < optimum.theta[i] < space.upper[i]
+        """Whether the named scalar ended at a bound, or on its way to infinity."""
+        index = self.scalars[name].index
+        space = self.space
+        solution = optimum.solution
+        is_inside = space.lower[index] < optimum.theta[index] < space.upper[index]
+        has_long_step = (
+            abs(solution.last_step[index]) > _DRIFTING_STEP_SHARE * space.max_step[index]
+        )
+        is_drifting = has_long_step and not solution.failure
+        return is_drifting or not is_inside
 
-    def is_poisson(self, optimum: Optimum) -> bool:
+    def reached_poisson_limit(self, optimum: Optimum) -> bool:
         """Whether a negative binomial's dispersion has gone to 0."""
-        counts = isinstance(self.problem.family.distribution, NegativeBinomial)
-        if not (counts and "dispersion" in self.scalars):
+        is_negative_binomial = isinstance(self.problem.family.distribution, NegativeBinomial)
+        if not (is_negative_binomial and "dispersion" in self.scalars):
             return False
-        falling = optimum.solution.last_step[self.scalars["dispersion"].index] <= 0
-        return falling and self.is_unbounded(optimum, "dispersion")
+        is_falling = optimum.solution.last_step[self.scalars["dispersion"].index] <= 0
+        return is_falling and self.is_unbounded(optimum, "dispersion")
 
     def warn_of_limits(self, optimum: Optimum) -> None:
+        """Warn of each scalar that ended at the limit of its range."""
         values = self.parametrization.scalar_values(optimum.theta)
         for name in self.scalars:
             if not self.is_unbounded(optimum, name):
                 continue
-            if name == "zero" and self.problem.family.has_excess_zeros and values[name] < 0.5:
+            is_share_of_zeros = name == "zero" and self.problem.family.has_excess_zeros
+            if is_share_of_zeros and values[name] < 0.5:  # It is at 0, and not at 1.
                 warn(
                     "The counts have no more zeros than the base distribution gives, so the share "
                     "of excess zeros goes to 0, with no standard error, and this is the base's "

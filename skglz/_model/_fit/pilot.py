@@ -1,4 +1,7 @@
-"""What a first, rough fit of the mean tells a distribution about where to start."""
+"""The pilot: a summary of a first, rough fit of the mean.
+
+From it a distribution derives the starting values and ranges of its dispersion, power and shapes.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +14,15 @@ from skglz._model._setup.problem import Problem
 from skglz._typing import Array
 from skglz.distributions import Parameters, Pilot
 
+#: The means fit exactly if the squared errors are no more than this share of the squares of y.
+_EXACT_FIT_SHARE = 1e-13
 
-def _square(block: Block, at: Parameters) -> Array:
+
+def _weighted_squared_y(block: Block, at: Parameters) -> Array:
     return at.weight * np.square(block.y)
 
 
-def _size(block: Block, at: Parameters) -> Array:
+def _weighted_absolute_mean(block: Block, at: Parameters) -> Array:
     return at.weight * np.abs(at.mean)
 
 
@@ -25,33 +31,40 @@ def _least_mean(block: Block) -> float:
 
 
 def pilot_of(problem: Problem, theta: Array, edf: float) -> Pilot | None:
-    """What the distribution needs for its starting values; None if the means are exact.
+    """Summarise the fit with the coefficients theta; None if it is exact, and so has no dispersion.
 
-    ``edf`` are the degrees of freedom of a fit with shrunk terms, and 0 for any other.
+    ``edf`` are the effective degrees of freedom of a fit with shrunk terms, and 0 for any other.
     """
-    totals, seen = problem.totals, problem.spec.observation
-    power, n = problem.family.start_power, totals.n_rows
+    totals = problem.totals
+    n_rows = totals.n_rows
+    observation = problem.spec.observation
+    power = problem.family.start_power
     family = problem.family.at_power(power)
     rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=power)
-    pearson, misfit, square, size = rows.sum(
-        seen.rough_dispersions, seen.squared_errors, _square, _size
+    pearson, squared_errors, squared_y, absolute_means = rows.sum(
+        observation.rough_dispersions,
+        observation.squared_errors,
+        _weighted_squared_y,
+        _weighted_absolute_mean,
     )
-    if misfit <= 1e-13 * square and not isinstance(family.dispersion, float):
+    if squared_errors <= _EXACT_FIT_SHARE * squared_y and not family.dispersion_is_given:
         return None
-    dispersion = pearson / max(n - edf, 1.0)
+
+    dispersion = pearson / max(n_rows - edf, 1.0)
     if family.is_exponential and family.distribution.has_dispersion and totals.n_zeros:
-        # Beside zeros, Pearson's estimate is a poor start.
+        # Where y has zeros, Pearson's estimate is a poor start for the likelihood.
         (deviance,) = rows.sum(Discrepancy.quasi(family).deviance)
         likeliest, _ = by_likelihood(family, rows, totals, deviance, pearson, edf)
-        dispersion = likeliest if likeliest > 0 else dispersion
+        if likeliest > 0:
+            dispersion = likeliest
     return Pilot(
         power,
         dispersion,
-        mean=size / totals.weight,
-        weight=totals.weight / n,
+        mean=absolute_means / totals.weight,
+        weight=totals.weight / n_rows,
         smallest=totals.smallest,
         largest=totals.largest,
         smallest_mean=min(rows.rows.gather(_least_mean)),
-        zeros=totals.n_zeros / n,
-        rows=n,
+        zeros=totals.n_zeros / n_rows,
+        rows=n_rows,
     )

@@ -9,6 +9,9 @@ too, but claims have heavier tails than the normal, so each row enters it with a
 The weight is the reciprocal of the variance of r². A row with a tiny exposure then counts as little
 as it sways the fit, however large its residual is after a claim. Where the criterion has the
 observed information, each 1 - h is multiplied by the row's observed over its expected information.
+
+The *criterion* is the restricted likelihood by which REML chooses the penalties. The solver sees no
+rows, so it asks one of the `Nuisance` classes of this file for the dispersion in each round.
 """
 
 from __future__ import annotations
@@ -34,7 +37,7 @@ _LEAST_DF = 0.1
 
 
 def criterion_curvature(problem: Problem) -> str:
-    """Which information the criterion takes: the observed, wherever that cannot be negative.
+    """Choose the criterion's information: the observed, wherever that cannot be negative.
 
     Laplace's approximation asks for it. With Fisher's in its place, the variance of levels with two
     exponential claims comes out a quarter too large.
@@ -48,8 +51,8 @@ def criterion_curvature(problem: Problem) -> str:
     return "expected"
 
 
-class _Sums(NamedTuple):
-    """Sums over the rows, in which a is a row's weight and w its information.
+class _ResidualSums(NamedTuple):
+    """Sums over the rows, with each row's weight a, information w, residual r and leverage h.
 
     The weight b is a times the row's observed over its expected information.
     """
@@ -62,17 +65,21 @@ class _Sums(NamedTuple):
     leverages: float  # of b h, if there was a covariance
 
 
-def _weights(block: Block, mean: Array, power: float, evenness: float) -> Array:
-    """The reciprocal of the variance of each row's squared residual, up to a constant.
+def _residual_weights(block: Block, mean: Array, power: float, evenness: float) -> Array:
+    """Compute the weights a: the reciprocals of the squared residuals' variances, up to a factor.
 
-    That variance is 2 plus the excess kurtosis, which is p (2p - 1) times the dispersion over
-    ``weight * mean**(2 - p)``. ``evenness`` is what stands for the 2, on the scale of the latter.
+    With the power p and a row's precision t = weight * mean**(2 - p), that variance is 2 plus the
+    excess kurtosis, p (2p - 1) dispersion / t. Its reciprocal is proportional to
+
+        t / (1 + evenness * t),   with evenness = 2 / (p (2p - 1) dispersion).
+
+    At an evenness of 0 the rows count by their precision, and as it grows they count alike.
     """
     precision = block.weight * np.abs(mean) ** (2 - power)
     return precision / (1 + evenness * precision)
 
 
-def _sums(
+def _sum_residuals(
     block: Block,
     family: Family,
     theta: Array,
@@ -80,6 +87,7 @@ def _sums(
     evenness: float,
     covariance: Covariance | None,
 ) -> Array:
+    """Compute one block's `_ResidualSums`, as an array so that those of all blocks add up."""
     predictor = block.ready().designs["mean"].predictor(theta)
     if block.offset is not None:
         predictor = predictor + block.offset
@@ -93,7 +101,9 @@ def _sums(
     if evenness == np.inf:
         weight = np.ones(len(block))
     else:
-        weight = _weights(block, family.link.inverse(predictor), family.start_power, evenness)
+        weight = _residual_weights(
+            block, family.link.inverse(predictor), family.start_power, evenness
+        )
     weight_per_information = block.counted(weight * per_information)
     observed_weight = weight_per_information * information
     leverages = 0.0
@@ -102,7 +112,7 @@ def _sums(
         # The covariance dates from before the last step, which may have raised the information.
         leverages = observed_weight @ np.minimum(leverage, 1.0)
     return np.array(
-        _Sums(
+        _ResidualSums(
             residuals=weight_per_information @ np.square(score),
             weights=observed_weight.sum(),
             squared_weights=observed_weight @ weight,
@@ -114,7 +124,7 @@ def _sums(
 
 
 class ResidualDispersion(Nuisance):
-    """The dispersion from the rows' residuals, each corrected for its own leverage."""
+    """Estimates the dispersion from the rows' residuals, each corrected for its own leverage."""
 
     is_estimated = True
 
@@ -125,7 +135,7 @@ class ResidualDispersion(Nuisance):
         self._reserved_df = reserved_df(problem)
 
     def _evenness(self, dispersion: float) -> float:
-        """How far the rows' weights level off; infinite if they are all equal, as Pearson's are."""
+        """Choose the evenness for `_residual_weights`. Infinity stands for equal weights."""
         problem = self._problem
         power = problem.family.start_power
         kurtosis = power * (2 * power - 1)
@@ -137,22 +147,30 @@ class ResidualDispersion(Nuisance):
         thinness = min(n_mean_coefficients(problem) / problem.totals.n_rows, 1.0)
         return 2 * thinness**2 / (kurtosis * dispersion)
 
-    def _sums(self, theta: Array, dispersion: float, covariance: Covariance | None) -> _Sums:
+    def _sums(
+        self, theta: Array, dispersion: float, covariance: Covariance | None
+    ) -> _ResidualSums:
+        """Sum the rows, with the weights that an earlier estimate of the dispersion gives."""
         problem = self._problem
         evenness = self._evenness(dispersion)
-        sums = problem.rows.sum(_sums, problem.family, theta, self.curvature, evenness, covariance)
-        return _Sums(*sums)
+        sums = problem.rows.sum(
+            _sum_residuals, problem.family, theta, self.curvature, evenness, covariance
+        )
+        return _ResidualSums(*sums)
 
     def first_dispersion(self, theta: Array) -> float:
+        # An infinite dispersion gives the evenness 0, and no effects are allowed for yet.
         sums = self._sums(theta, np.inf, None)
-        return _valid(sums.residuals / sums.weights)
+        return _usable_dispersion(sums.residuals / sums.weights)
 
     def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
+        """Solve the equation at the top of this file, with the ``previous`` result's weights."""
         n_rows = self._problem.totals.n_rows
         sums = None
         if not self._leverages.matter(posterior, n_rows):
             sums = self._sums(theta, previous, None)
             # A few rows may hold most of the weight, and then the effects can absorb them.
+            # So the rows are counted again, as their effective number.
             n_rows = sums.weights**2 / sums.squared_weights
         covariance = None
         if self._leverages.matter(posterior, n_rows):
@@ -162,16 +180,17 @@ class ResidualDispersion(Nuisance):
 
         leverages = sums.leverages
         if covariance is None:
+            # All predictors count as equally uncertain, so h is edf times a row's share of Σ w.
             leverages = posterior.edf * sums.weighted_information / sums.information
         rows_left = max(self._problem.totals.n_rows - posterior.edf, _LEAST_DF)
         weights_left = max(sums.weights - leverages, sums.weights * _LEAST_DF / n_rows)
         # The reserve is added to the residuals. Taken off the rows, it might leave none of them.
         reserve = previous * self._reserved_df / rows_left
-        return _valid(sums.residuals / weights_left + reserve)
+        return _usable_dispersion(sums.residuals / weights_left + reserve)
 
 
 class ClaimsDispersion(Nuisance):
-    """Rosenlund's dispersion from the single claims, which needs no degrees of freedom."""
+    """Estimates Rosenlund's dispersion from single claims, which needs no degrees of freedom."""
 
     is_estimated = True
 
@@ -184,12 +203,15 @@ class ClaimsDispersion(Nuisance):
         power = problem.family.start_power
         rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=power)
         # The finished fit gives any warning of thin cells, once.
-        dispersion, _ = holding_warnings(by_single_claims, rows, problem.family.dispersion)
-        return _valid(dispersion)
+        dispersion, _ = holding_warnings(by_single_claims, problem.family, rows)
+        return _usable_dispersion(dispersion)
 
     def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
         return self.first_dispersion(theta)
 
 
-def _valid(dispersion: float) -> float:
-    return max(float(dispersion), LEAST_DISPERSION) if np.isfinite(dispersion) else 1.0
+def _usable_dispersion(dispersion: float) -> float:
+    """Keep an estimate positive, and replace one that is not finite by 1, for REML to go on."""
+    if not np.isfinite(dispersion):
+        return 1.0
+    return max(float(dispersion), LEAST_DISPERSION)

@@ -59,7 +59,8 @@ _COUNT_ROUNDING = 1e-9
 #: Least squares is tried on a y that keeps these shares of its distance from the mean, in turn. At
 #: its whole distance, a y of 0 would have no logarithm.
 _SHARES_OF_DEVIATION = (0.5, 0.0)
-#: Penalised columns may be collinear, so in a least-squares start they get this small ridge.
+#: Penalised columns may be collinear, so in a least-squares start this share of X'WX's diagonal
+#: is added to it for them.
 _START_RIDGE = 1e-6
 
 

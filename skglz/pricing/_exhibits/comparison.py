@@ -1,10 +1,14 @@
-"""Two sets of prices for the same rows: which fits better, and who pays how much more."""
+"""Two sets of prices for the same rows: which fits better, and who pays how much more.
+
+*Prices* are a fitted model, a tariff, another library's estimator, or each row's predicted total.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,43 +20,104 @@ from skglz._evaluation import Evaluation
 from skglz._messages import check_number, first_few, which_rows
 from skglz._model._fitted.base import PredictiveModel
 from skglz._typing import Array, Prices, Table, Vector
-from skglz.pricing._exhibits.experience import equal_bands
+from skglz.pricing._exhibits.experience import bands_of_equal_exposure
 from skglz.pricing._exhibits.rated_groups import as_rated
 from skglz.pricing._exhibits.segments import (
     MAX_BANDS,
     Segments,
     Variable,
-    named_values,
+    column_or_values,
     variables_of,
 )
+from skglz.pricing._tables.contrasts import has_offset
 from skglz.pricing._tariff.plan import Plan
 
-#: The usual edges between bands of change.
+#: The default edges between the bands of change in a dislocation; 0.1 is 10% more.
 DEFAULT_CHANGES = (-0.5, -0.3, -0.2, -0.1, -0.05, -0.02, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5)
+#: Changes and the edges of their bands are rounded to this many decimals, so that a rise of exactly
+#: 10% does not land above that edge by a rounding error.
+_CHANGE_DECIMALS = 10
+#: Changes of premiums that came in single precision are rounded to this many decimals.
+_CHANGE_DECIMALS_IN_SINGLE_PRECISION = 6
+#: Rates came in single precision if `Evaluation.tied`, their relative rounding error, reaches this.
+_SINGLE_PRECISION_TIES = 1e-10
 
 
 def layer_columns(model: PredictiveModel | None) -> tuple[Any, Any]:
-    """The columns of a model's deductibles and limits."""
+    """The columns of a model's deductibles and limits; None for each that it lacks."""
     if model is None:
         return None, None
     return model.inputs.deductible_column, model.inputs.limit_column
 
 
 def has_layers(model: PredictiveModel | None) -> bool:
+    """Whether a model has a column of deductibles or of limits."""
     return layer_columns(model) != (None, None)
 
 
-def _takes(model: PredictiveModel, frame: Frame, name: str) -> bool:
-    """Whether a model lacks the exposure or the offset, unless it is given as an argument."""
-    column = getattr(model.inputs, f"{name}_column")
-    return name in model.inputs.arguments or (column is not None and column not in frame)
+class _ModelWithRows(NamedTuple):
+    """A model of skglz, with X as it reaches that model through any pipeline."""
+
+    model: PredictiveModel
+    frame: Frame
+
+    def needs_argument(self, name: str) -> bool:
+        """Whether the model has an "exposure" or an "offset" that it cannot read from X."""
+        inputs = self.model.inputs
+        column = getattr(inputs, f"{name}_column")
+        return name in inputs.arguments or (column is not None and column not in self.frame)
+
+    @property
+    def predicts_rates(self) -> bool:
+        """Whether its predictions are for one unit of exposure, even if it names no exposure."""
+        inputs = self.model.inputs
+        if has_offset(inputs):  # The offset may hold the exposure.
+            return False
+        return isinstance(self.model, Plan) or inputs.weighted
 
 
-def _gives_rates(model: PredictiveModel) -> bool:
-    """Whether what it predicts is for one unit of exposure, though it knows of none."""
-    inputs = model.inputs
-    offset = inputs.offset_column is not None or "offset" in inputs.arguments
-    return not offset and (isinstance(model, Plan) or inputs.weighted)
+def _models_among(rivals: Mapping[str, Prices], X: Table) -> dict[str, _ModelWithRows]:
+    """Those of the prices that are models or tariffs of skglz, by name."""
+    models = {}
+    for name, prices in rivals.items():
+        model, transformed = fitted_model(prices, X)
+        if model is not None:
+            models[name] = _ModelWithRows(model, model.inputs.frame(transformed))
+    return models
+
+
+def _exposure_columns(models: Mapping[str, _ModelWithRows]) -> dict[str, Array]:
+    """The exposure of each model that finds its exposure column in X."""
+    exposures = {}
+    for name, (model, frame) in models.items():
+        column = model.inputs.exposure_column
+        if column is not None and column in frame:
+            exposures[name] = np.asarray(model.inputs.read(frame, "exposure", None))
+    return exposures
+
+
+def _check_same_exposure(
+    models: Mapping[str, _ModelWithRows], from_columns: Mapping[str, Array], exposure: Vector
+) -> None:
+    """Refuse a model whose exposure column differs from the exposure of the comparison."""
+    for name, values in from_columns.items():
+        differs = np.not_equal(values, exposure)
+        if differs.any():
+            column = models[name].model.inputs.exposure_column
+            raise ValueError(
+                f"The exposure column {column!r} of {name} differs from the other exposure in "
+                f"{which_rows(differs)}, so the rates are in different units. Pass the totals that "
+                "each predicts, as arrays."
+            )
+
+
+def _refuse_unknown_unit(name: str) -> NoReturn:
+    """Raise the error for a model that might predict either rates or totals."""
+    raise ValueError(
+        f"{name} was fitted without an exposure and the other with one, so it is not known whether "
+        f"{name} predicts rates or totals. Pass its total for each row as an array, such as "
+        f"{name}.predict(X) or that times the exposure."
+    )
 
 
 def evaluate_both(
@@ -64,64 +129,51 @@ def evaluate_both(
     exposure: Vector,
     offset: Vector,
 ) -> tuple[Evaluation, Evaluation]:
-    """Two sets of prices, by the names of their arguments, as rates for the same exposure."""
+    """Evaluate two sets of prices on the same rows, as rates for the same exposure.
+
+    ``rivals`` has the prices under the names of their arguments, and ``purpose`` names the public
+    function; both are for messages. Without ``exposure``, either model's column serves both.
+    """
     frame = Frame(X)
-    own: dict[str, tuple[PredictiveModel, Frame]] = {}
-    for name, prices in rivals.items():
-        model, inner = fitted_model(prices, X)
-        if model is not None:
-            own[name] = model, model.inputs.frame(inner)
-    if offset is not None and not any(_takes(*x, "offset") for x in own.values()):
+    models = _models_among(rivals, X)
+    if offset is not None and not any(rival.needs_argument("offset") for rival in models.values()):
         raise ValueError(f"Neither {' nor '.join(rivals)} was fitted with offset=. Leave it out.")
-    columns = {
-        name: np.asarray(model.inputs.read(inner, "exposure", None))
-        for name, (model, inner) in own.items()
-        if model.inputs.exposure_column is not None and model.inputs.exposure_column in inner
-    }
-    given = named_values(frame, exposure)
-    exposure = next(iter(columns.values()), None) if given is None else given
+
+    from_columns = _exposure_columns(models)
+    exposure = column_or_values(frame, exposure)
+    exposure_is_from_a_model = exposure is None and bool(from_columns)
+    if exposure_is_from_a_model:
+        exposure = next(iter(from_columns.values()))
     if exposure is not None:
         exposure = read_vector(exposure, "exposure", frame.n_rows, frame.index)
-    for name, values in columns.items():
-        if (odd := np.not_equal(values, exposure)).any():
-            raise ValueError(
-                f"The exposure column {own[name][0].inputs.exposure_column!r} of {name} differs "
-                f"from the other exposure in {which_rows(odd)}, so the rates are in different "
-                "units. Pass the totals that each predicts, as arrays."
-            )
+    _check_same_exposure(models, from_columns, exposure)
 
     def evaluate(name: str, prices: Prices) -> Evaluation:
-        lent = exposure is not None and given is None and name not in columns
-        if name in own:
-            model, inner = own[name]
-            if lent and not (_takes(model, inner, "exposure") or _gives_rates(model)):
-                _refuse_unexposed(name)
-            mine = None if name in columns else exposure
-            more = offset if _takes(model, inner, "offset") else None
-            return Evaluation.of(purpose, prices, X, y, sample_weight, mine, more)
+        borrows_exposure = exposure_is_from_a_model and name not in from_columns
+        if name in models:
+            rival = models[name]
+            if borrows_exposure and not (rival.needs_argument("exposure") or rival.predicts_rates):
+                _refuse_unknown_unit(name)
+            its_exposure = None if name in from_columns else exposure
+            its_offset = offset if rival.needs_argument("offset") else None
+            return Evaluation.of(purpose, prices, X, y, sample_weight, its_exposure, its_offset)
         if hasattr(prices, "predict"):
-            if lent:
-                _refuse_unexposed(name)
+            if borrows_exposure:
+                _refuse_unknown_unit(name)
             return Evaluation.of(purpose, prices, X, y, sample_weight, exposure)
-        totals = read_vector(named_values(frame, prices), name, frame.n_rows, frame.index)
-        return Evaluation.of_predictions(
-            read_vector(y, "y", frame.n_rows), totals, sample_weight, exposure
-        )
+        totals = read_vector(column_or_values(frame, prices), name, frame.n_rows, frame.index)
+        outcomes = read_vector(y, "y", frame.n_rows)
+        return Evaluation.of_predictions(outcomes, totals, sample_weight, exposure)
 
-    first, second = (evaluate(*rival) for rival in rivals.items())
+    first, second = (evaluate(name, prices) for name, prices in rivals.items())
     return first, second
 
 
-def _refuse_unexposed(name: str) -> None:
-    raise ValueError(
-        f"{name} was fitted without an exposure and the other with one, so it is not known whether "
-        f"{name} predicts rates or totals. Pass its total for each row as an array, such as "
-        f"{name}.predict(X) or that times the exposure."
-    )
-
-
 def check_premiums(rivals: Mapping[str, Prices], cure: str) -> None:
-    """Refuse models whose predictions nobody would be charged."""
+    """Refuse models of losses before deductibles and limits, since those are not premiums.
+
+    ``cure`` is the last sentence of the error, without its full stop.
+    """
     for name, prices in rivals.items():
         if has_layers(fitted_model(prices)[0]):
             raise ValueError(
@@ -130,13 +182,16 @@ def check_premiums(rivals: Mapping[str, Prices], cure: str) -> None:
             )
 
 
-def _ratio(top: Evaluation, bottom: Evaluation, name: str) -> Array:
-    if (odd := bottom.rate <= 0).any():
+def _ratio_of_rates(numerator: Evaluation, denominator: Evaluation, name: str) -> Array:
+    """Each row's ratio of two predicted rates. ``name`` is what an error calls the denominator."""
+    not_positive = denominator.rate <= 0
+    if not_positive.any():
+        rows = which_rows(not_positive, denominator.sample.positions)
         raise ValueError(
-            f"The {name} is not positive in {which_rows(odd, bottom.sample.positions)}, so "
-            "nothing has a ratio to it. Leave these rows out."
+            f"The {name} is not positive in {rows}, so nothing has a ratio to it. Leave these rows "
+            "out."
         )
-    return top.rate / bottom.rate
+    return numerator.rate / denominator.rate
 
 
 def double_lift_table(
@@ -165,9 +220,9 @@ def double_lift_table(
     balance : bool, default=False
         Scale each to the actual total, so that only their shapes are compared.
     exposure : array of shape (n_samples,) or column name, optional
-        Unless a or b has it as a column. It serves both.
+        The exposure of both, unless a or b has it as a column.
     offset : array of shape (n_samples,), optional
-        For those that were fitted with one.
+        The offset of whichever of a and b was fitted with one.
 
     Returns
     -------
@@ -186,50 +241,60 @@ def double_lift_table(
     [[1.0, 0.5], [1.0, 1.5]]
     """
     check_number("n_bands", n_bands, 1, MAX_BANDS, whole=True)
-    if len({layer_columns(fitted_model(x)[0]) for x in (a, b)}) > 1:
+    if layer_columns(fitted_model(a)[0]) != layer_columns(fitted_model(b)[0]):
         raise ValueError(
             "a and b differ in their deductible_column or limit_column, so they do not predict the "
             "same losses. Compare models that have the same."
         )
-    rows = X, y, sample_weight, exposure, offset
-    first, second = evaluate_both("double_lift_table", {"a": a, "b": b}, *rows)
+    first, second = evaluate_both(
+        "double_lift_table", {"a": a, "b": b}, X, y, sample_weight, exposure, offset
+    )
     return double_lift(first, second, n_bands, balance)
 
 
 def double_lift(first: Evaluation, second: Evaluation, n_bands: int, balance: bool) -> pd.DataFrame:
-    """The table of `double_lift_table`."""
+    """The table of `double_lift_table`, for rows that are already evaluated."""
     if balance:
-        total = float(first.weight @ first.actual)
-        first, second = _scaled(first, total), _scaled(second, total)
-    ranked = replace(first, tied=max(first.tied, second.tied)).ranked(
-        _ratio(first, second, "prediction of b"), second.rate
-    )
-    sums, ends = equal_bands(*ranked, n_bands)
+        actual_total = float(first.weight @ first.actual)
+        first = _scaled_to_total(first, actual_total)
+        second = _scaled_to_total(second, actual_total)
+    # The ratio is only as precise as the less precise of the two rates.
+    first = replace(first, tied=max(first.tied, second.tied))
+    ratios, totals = first.ranked(_ratio_of_rates(first, second, "prediction of b"), second.rate)
+    band_totals, ratio_range = bands_of_equal_exposure(ratios, totals, n_bands)
     index = pd.RangeIndex(1, int(n_bands) + 1, name="band")
-    table = pd.DataFrame(sums.T, index, ["exposure", "actual", "expected_a", "expected_b"])
-    table["actual_rate"] = table.actual / table.exposure
-    rates = {f"rate_{x}": table[f"expected_{x}"] / table.exposure for x in "ab"}
-    ratios = {f"ratio_{x}": table.actual / table[f"expected_{x}"] for x in "ab"}
-    return table.assign(**rates, **ratios, **ends)
+    table = pd.DataFrame(band_totals.T, index, ["exposure", "actual", "expected_a", "expected_b"])
+    return table.assign(
+        actual_rate=table.actual / table.exposure,
+        rate_a=table.expected_a / table.exposure,
+        rate_b=table.expected_b / table.exposure,
+        ratio_a=table.actual / table.expected_a,
+        ratio_b=table.actual / table.expected_b,
+        **ratio_range,
+    )
 
 
-def _scaled(data: Evaluation, total: float) -> Evaluation:
-    if not ((own := data.weight @ data.rate) > 0 and total > 0):
+def _scaled_to_total(data: Evaluation, total: float) -> Evaluation:
+    """The evaluation with all rates times one factor, so that its predictions add up to a total."""
+    predicted_total = data.weight @ data.rate
+    if not (predicted_total > 0 and total > 0):
         raise ValueError("A total is not positive, so it cannot be balanced. Set balance=False.")
-    return replace(data, rate=data.rate * (total / own))
+    return replace(data, rate=data.rate * (total / predicted_total))
 
 
 def _bands_of_change(change: Array, edges: Sequence[float]) -> Segments:
+    """Group the rows by the relative change of their premiums, in bands such as "(+2%, +5%]"."""
     cuts = read_vector(edges, "changes")
     if not len(cuts) or (np.diff(cuts) <= 0).any() or cuts[0] < -1:
         raise ValueError(
             "changes must be rising shares of at least -1, such as [-0.1, 0, 0.1]; got "
             f"{first_few(cuts, 20)}."
         )
-    ends = ["-inf", *(f"{100 * x:+.10g}%" if x else "0%" for x in cuts)]
-    labels = [f"({low}, {high}]" for low, high in zip(ends, ends[1:], strict=False)]
-    index = pd.Index([*labels, f"({ends[-1]}, inf)"], name="band")
-    return Segments(np.searchsorted(cuts.round(10), change), index)
+    percentages = [f"{100 * cut:+.10g}%" if cut else "0%" for cut in cuts]
+    labels = [f"({low}, {high}]" for low, high in pairwise(["-inf", *percentages])]
+    labels.append(f"({percentages[-1]}, inf)")
+    codes = np.searchsorted(cuts.round(_CHANGE_DECIMALS), change)
+    return Segments(codes, pd.Index(labels, name="band"))
 
 
 def dislocation(
@@ -278,7 +343,8 @@ def dislocation(
     >>> dislocation("now", "next", X, by="area")["change"].round(2).to_dict()
     {'a': -0.05, 'b': 0.2}
     """
-    frame, rivals = Frame(X), {"old": old, "new": new}
+    frame = Frame(X)
+    rivals = {"old": old, "new": new}
     variables = None if by is None else variables_of(frame, by, bins)
     check_premiums(rivals, "Pass an array, such as its predict_payment(X)")
     no_claims = np.zeros(frame.n_rows)
@@ -286,7 +352,7 @@ def dislocation(
         "dislocation", rivals, X, no_claims, sample_weight, exposure, offset
     )
     if balance:
-        after = _scaled(after, float(before.weight @ before.rate))
+        after = _scaled_to_total(after, float(before.weight @ before.rate))
     return dislocation_table(before, after, variables, changes)
 
 
@@ -296,10 +362,13 @@ def dislocation_table(
     variables: Sequence[Variable] | None = None,
     changes: Sequence[float] = DEFAULT_CHANGES,
 ) -> pd.DataFrame:
-    """The table of `dislocation`."""
-    weight, digits = before.weight, 10 if max(before.tied, after.tied) < 1e-10 else 6
-    # A rise of exactly 10% must not land above that edge by a rounding error.
-    change = (_ratio(after, before, "old premium") - 1).round(digits) + 0.0
+    """The table of `dislocation`, by these variables or else by bands of change."""
+    weight = before.weight
+    decimals = _CHANGE_DECIMALS
+    if max(before.tied, after.tied) >= _SINGLE_PRECISION_TIES:
+        decimals = _CHANGE_DECIMALS_IN_SINGLE_PRECISION
+    change = _ratio_of_rates(after, before, "old premium") - 1
+    change = change.round(decimals) + 0.0  # Adding 0 turns -0.0 into 0.0.
     if variables is None:
         segments = _bands_of_change(change, changes)
     else:
@@ -308,7 +377,8 @@ def dislocation_table(
     table = pd.DataFrame({"rows": segments.sum(None)}, segments.index)
     table["exposure"] = segments.sum(weight)
     table["share"] = table.exposure / weight.sum()
-    table["old"], table["new"] = (segments.sum(weight * x.rate) for x in (before, after))
+    table["old"] = segments.sum(weight * before.rate)
+    table["new"] = segments.sum(weight * after.rate)
     table["change"] = table.new / table.old - 1
     table["lowest"], table["highest"] = segments.extremes(change)
     table["more"] = segments.sum(weight * (change > 0)) / table.exposure

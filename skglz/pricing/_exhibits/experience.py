@@ -10,17 +10,22 @@ from sklearn.base import BaseEstimator
 
 from skglz._data._frame import Frame
 from skglz._data._inputs import Inputs, require_rows
+from skglz._data._outcomes import Sample
 from skglz._data._values import check_not_negative, read_vector
 from skglz._evaluation import Evaluation
 from skglz._messages import check_number, which_rows
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._exhibits.rated_groups import as_rated
-from skglz.pricing._exhibits.segments import MAX_BANDS, Segments, named_values, variables_of
+from skglz.pricing._exhibits.segments import MAX_BANDS, Segments, column_or_values, variables_of
+
+#: Rows that reach into a band by less than this share of all exposure do so only by rounding, and
+#: do not count for the band's lowest or highest rate.
+_BORDER_TOLERANCE = 1e-12
 
 
-def comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
-    """The table of rows of weights, actual totals and expected totals."""
-    table = pd.DataFrame(sums.T, index, ["exposure", "actual", "expected"])
+def _with_rates(totals: Array, index: pd.Index) -> pd.DataFrame:
+    """A table of actual against expected, from three rows: exposure, actual and expected totals."""
+    table = pd.DataFrame(totals.T, index, ["exposure", "actual", "expected"])
     return table.assign(
         actual_rate=table.actual / table.exposure,
         expected_rate=table.expected / table.exposure,
@@ -29,31 +34,83 @@ def comparison(sums: Array, index: pd.Index) -> pd.DataFrame:
 
 
 def totals_by_segment(data: Evaluation, segments: Segments) -> pd.DataFrame:
-    """That table for each segment."""
-    sums = [segments.sum(data.weight * x) for x in (1, data.actual, data.rate)]
-    return comparison(np.stack(sums), segments.index)
+    """The table of `actual_vs_expected` for these segments."""
+    exposure = segments.sum(data.weight)
+    actual = segments.sum(data.weight * data.actual)
+    expected = segments.sum(data.weight * data.rate)
+    return _with_rates(np.stack([exposure, actual, expected]), segments.index)
 
 
-def equal_bands(keys: Array, sums: Array, n_bands: int) -> tuple[Array, dict[str, Array]]:
-    """Rows of sums by rising key, shared out among bands that have equal parts of the first row.
+def bands_of_equal_exposure(
+    scores: Array, totals: Array, n_bands: int
+) -> tuple[Array, dict[str, Array]]:
+    """Share out pools of rows among bands of equal exposure, in the order of their scores.
 
-    With them come each band's lowest and highest key.
+    ``scores`` rise, and ``totals`` has a column for each, whose first entry is the exposure. A pool
+    on the border of two bands is shared in proportion. Returns the totals with a column for each
+    band, and each band's "lowest" and "highest" score.
     """
-    running = np.pad(np.cumsum(sums, axis=1), ((0, 0), (1, 0)))
-    weight, total = running[0], running[0, -1]
-    borders = np.linspace(0, total, int(n_bands) + 1)
-    margin = 1e-12 * total  # a pool that ends on a border is not in the next band
-    return np.diff([np.interp(borders, weight, values) for values in running]), {
-        "lowest": keys[np.searchsorted(weight[1:], borders[:-1] + margin)],
-        "highest": keys[np.searchsorted(weight[1:], borders[1:] - margin)],
+    cumulative = np.pad(np.cumsum(totals, axis=1), ((0, 0), (1, 0)))
+    cumulative_exposure = cumulative[0]
+    total_exposure = cumulative_exposure[-1]
+    borders = np.linspace(0, total_exposure, int(n_bands) + 1)
+    band_totals = np.diff([np.interp(borders, cumulative_exposure, row) for row in cumulative])
+
+    margin = _BORDER_TOLERANCE * total_exposure
+    pool_ends = cumulative_exposure[1:]
+    score_range = {
+        "lowest": scores[np.searchsorted(pool_ends, borders[:-1] + margin)],
+        "highest": scores[np.searchsorted(pool_ends, borders[1:] - margin)],
     }
+    return band_totals, score_range
 
 
 def lift(data: Evaluation, n_bands: int) -> pd.DataFrame:
-    """The table of `lift_table`."""
-    bands, ends = equal_bands(*data.ranked(), n_bands)
-    table = comparison(bands, pd.RangeIndex(1, int(n_bands) + 1, name="band"))
-    return table.assign(lift=table.actual_rate / (bands[1].sum() / bands[0].sum()), **ends)
+    """The table of `lift_table`, for rows that are already evaluated."""
+    rates, totals = data.ranked()
+    band_totals, rate_range = bands_of_equal_exposure(rates, totals, n_bands)
+    table = _with_rates(band_totals, pd.RangeIndex(1, int(n_bands) + 1, name="band"))
+    exposure, actual, _ = band_totals
+    overall_rate = actual.sum() / exposure.sum()
+    return table.assign(lift=table.actual_rate / overall_rate, **rate_range)
+
+
+def _observed_rates(sample: Sample, segments: Segments) -> pd.DataFrame:
+    """The table of `one_way`, without the columns about claims.
+
+    The rate r of a segment is the mean of its n rows' rates y with the weights w. Its standard
+    error is that of a ratio estimator: sqrt(n / (n - 1) * sum((w * (y - r))^2)) / sum(w).
+    """
+    weight = sample.mass
+    n_rows = segments.sum(None)
+    exposure = segments.sum(weight)
+    actual = segments.sum(weight * sample.y)
+    rate = actual / exposure
+    sum_of_squares = segments.sum(np.square(weight * (sample.y - rate[segments.codes])))
+    std_error = np.sqrt(sum_of_squares * n_rows / np.maximum(n_rows - 1, 1)) / exposure
+    lowest, highest = segments.extremes(sample.y)
+
+    table = pd.DataFrame({"rows": n_rows, "exposure": exposure, "actual": actual}, segments.index)
+    table["actual_rate"] = rate
+    # Rows that are all alike, as when none has a claim, say nothing about the error.
+    table["std_error"] = np.where(lowest < highest, std_error, np.nan)
+    table["relativity"] = table.actual_rate / (actual.sum() / exposure.sum())
+    return table
+
+
+def _read_claim_counts(claim_count: Vector, frame: Frame, sample: Sample) -> Array:
+    """The number of claims in each row of the sample. An amount without a claim is refused."""
+    counts = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
+    check_not_negative(counts, "claim_count")
+    counts = sample.selected(counts)
+    amount_without_claim = (counts == 0) & (sample.y != 0)
+    if amount_without_claim.any():
+        rows = which_rows(amount_without_claim, sample.positions)
+        raise ValueError(
+            f"claim_count is 0 but y is not in {rows}. Count these claims; "
+            "skglz.pricing.aggregate_claims takes counts and amounts from one table."
+        )
+    return counts
 
 
 def one_way(
@@ -98,32 +155,20 @@ def one_way(
     """
     frame = Frame(X)
     variables = variables_of(frame, by, bins)
-    y, claim_count, sample_weight, exposure = (
-        named_values(frame, x) for x in (y, claim_count, sample_weight, exposure)
-    )
+    y = column_or_values(frame, y)
+    claim_count = column_or_values(frame, claim_count)
+    sample_weight = column_or_values(frame, sample_weight)
+    exposure = column_or_values(frame, exposure)
     sample = Inputs("one_way", frame.columns, frame.named).sample(frame, y, sample_weight, exposure)
     require_rows("one_way", len(sample))
-    segments, weight = Segments.of(variables, sample), sample.mass
-    n, held, actual = (segments.sum(x) for x in (None, weight, weight * sample.y))
-    scatter = segments.sum(np.square(weight * (sample.y - (actual / held)[segments.cell])))
-    lowest, highest = segments.extremes(sample.y)
-    table = pd.DataFrame({"rows": n, "exposure": held, "actual": actual}, segments.index)
-    table["actual_rate"] = actual / held
-    error = np.sqrt(scatter * n / np.maximum(n - 1, 1)) / held
-    table["std_error"] = np.where(lowest < highest, error, np.nan)
-    table["relativity"] = table.actual_rate / (actual.sum() / held.sum())
+    segments = Segments.of(variables, sample)
+    table = _observed_rates(sample, segments)
     if claim_count is None:
         return table
-    count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
-    check_not_negative(count, "claim_count")
-    count = sample.selected(count)
-    if (odd := (count == 0) & (sample.y != 0)).any():
-        raise ValueError(
-            f"claim_count is 0 but y is not in {which_rows(odd, sample.positions)}. Count these "
-            "claims; skglz.pricing.aggregate_claims takes counts and amounts from one table."
-        )
-    table["claims"] = segments.sum(count)
-    return table.assign(frequency=table.claims / held, severity=table.actual / table.claims)
+    table["claims"] = segments.sum(_read_claim_counts(claim_count, frame, sample))
+    table["frequency"] = table.claims / table.exposure
+    table["severity"] = table.actual / table.claims
+    return table
 
 
 def actual_vs_expected(

@@ -1,11 +1,13 @@
-"""The levels or bands by which a model rates a column, so that exhibits can group by them."""
+"""The levels or bands by which a model rates a column, so that exhibits can group by them.
+
+They are given as a tariff's *key*: the `Levels` or `Bands` by which a table is looked up.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
 from skglz._data._values import kind_of, to_numbers
 from skglz._design._terms.base import FittedTerm
@@ -16,28 +18,31 @@ from skglz._evaluation import Evaluation
 from skglz._model._fitted.base import PredictiveModel
 from skglz._model._methods.minimum_bias import MinimumBiasModel
 from skglz._model._methods.parts import regression_parts
-from skglz.pricing._exhibits.segments import Variable
+from skglz.pricing._exhibits.segments import Variable, banded_variable
 from skglz.pricing._tariff.common_lines import common_key
 from skglz.pricing._tariff.from_model import key_of
 from skglz.pricing._tariff.keys import Bands, Key, Levels, Risks
 from skglz.pricing._tariff.plan import Plan
 
 
-def _terms(model: PredictiveModel | None) -> list[FittedTerm]:
+def _all_terms(model: PredictiveModel | None) -> list[FittedTerm]:
     """All terms of a model: of both its parts, and of every predictor."""
     if isinstance(model, MinimumBiasModel):
         return list(model.terms)
     return [term for part in regression_parts(model).values() for _, term, _ in part.predictors]
 
 
-def _keys(model: PredictiveModel | None, column: object) -> Iterator[tuple[Key, bool]]:
+def _keys_of_column(model: PredictiveModel | None, column: object) -> Iterator[tuple[Key, bool]]:
     """The levels and bands that a model has for a column, and whether each is of an interaction."""
-    for table in model.tables if isinstance(model, Plan) else ():
-        for key in table.keys:
-            if isinstance(key, Levels | Bands) and key.column == column:
-                yield key, len(table.keys) > 1
-    for term in _terms(model):
-        for side in (side for side in term.sides if side.columns == [column]):
+    if isinstance(model, Plan):
+        for table in model.tables:
+            for key in table.keys:
+                if isinstance(key, Levels | Bands) and key.column == column:
+                    yield key, len(table.keys) > 1
+    for term in _all_terms(model):
+        for side in term.sides:
+            if side.columns != [column]:
+                continue
             factor = side.bands if isinstance(side, FittedSteps) else side
             is_interaction = len(term.sides) > 1
             if isinstance(factor, FittedBins):
@@ -51,17 +56,17 @@ def rated_by(model: PredictiveModel | None, column: object) -> Key | None:
 
     The bands of an interaction count only if the column has none of its own.
     """
-    found = list(_keys(model, column))
-    for key, _ in found:
+    keys = list(_keys_of_column(model, column))
+    for key, _ in keys:
         if isinstance(key, Levels):
             return key
-    one_way = [key for key, is_interaction in found if not is_interaction]
-    bands = one_way or [key for key, _ in found]
+    one_way = [key for key, is_interaction in keys if not is_interaction]
+    bands = one_way or [key for key, _ in keys]
     return common_key(bands) if bands else None
 
 
 def _in_bands(variable: Variable, key: Key, data: Evaluation) -> Variable:
-    """The variable in these bands, if it has the values that the model reads."""
+    """The variable cut into a model's bands; unchanged if the model reads other values."""
     sample = data.sample
     if kind_of(variable.column) != "number" or key.column not in sample.frame:
         return variable
@@ -69,10 +74,8 @@ def _in_bands(variable: Variable, key: Key, data: Evaluation) -> Variable:
     # A pipeline may have changed the column, or the user may have passed others under its name.
     if not np.array_equal(values, sample.frame.numbers(key.column, True), equal_nan=True):
         return variable
-    found = key.find(Risks(sample.frame))
-    lines = np.nan_to_num(sample.for_all_rows(found.at(found.codes).lines[0])).astype(int)
-    bands = pd.Categorical.from_codes(lines, key.labels, ordered=True)
-    return Variable(variable.name, pd.Series(bands), None)
+    bands = key.find(Risks(sample.frame)).by_row().lines[0]
+    return banded_variable(variable.name, bands, key.labels, sample)
 
 
 def as_rated(variable: Variable, evaluations: Sequence[Evaluation]) -> Variable:

@@ -1,4 +1,8 @@
-"""The way in to the report, which needs the plots and so lives above them, in ``skglz._report``."""
+"""The public function that writes the report.
+
+The report needs the plots, so its code lives above them, in ``skglz._report``, and is imported only
+when the function is called.
+"""
 
 from __future__ import annotations
 
@@ -29,8 +33,8 @@ def report(
     """Write one HTML file from which a model or a tariff can be reviewed, on screen or on paper.
 
     It has the fit's warnings, the data's totals, the model, its validation on these rows, and each
-    term's charts and table. It needs the extra ``report`` to write, and nothing to read. If
-    anything fails, a file already at ``path`` stays as it was.
+    term's charts and table. Writing it needs the extra ``report``, and reading it only a browser.
+    If anything fails, a file already at ``path`` stays as it was.
 
     Parameters
     ----------
@@ -58,7 +62,8 @@ def report(
     ...     os.listdir(folder)
     ['report.html']
     """
-    if missing := [name for name in ("jinja2", "matplotlib") if find_spec(name) is None]:
+    missing = [name for name in ("jinja2", "matplotlib") if find_spec(name) is None]
+    if missing:
         raise ImportError(f"A report needs {' and '.join(missing)}: pip install 'skglz[report]'.")
     from skglz._report._page import render
 
@@ -67,7 +72,8 @@ def report(
     if fitted_model(model)[0] is None:
         raise TypeError(
             f"A report needs a fitted model or a tariff of skglz; got "
-            f"{type(unwrap(model)[0]).__name__}. Another library's predictions can be its current=."
+            f"{type(unwrap(model)[0]).__name__}. To compare with another library's model, pass it as "
+            "current=."
         )
     rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
     with replacing(path) as temporary:

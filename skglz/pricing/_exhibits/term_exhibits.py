@@ -1,4 +1,7 @@
-"""Exhibits of one term: its table as a grid, and its relativities beside the experience."""
+"""Exhibits of one term: its table as a grid, and its relativities beside the experience.
+
+A term's table has a *side* for each variable. An *effect* is on the scale of the link.
+"""
 
 from __future__ import annotations
 
@@ -21,20 +24,30 @@ from skglz.distributions._links import get_link
 from skglz.pricing._exhibits.comparison import has_layers
 from skglz.pricing._exhibits.experience import totals_by_segment
 from skglz.pricing._exhibits.rated_groups import rated_by
-from skglz.pricing._exhibits.segments import MAX_UNBANDED_VALUES, Segments, Variable, variables_of
+from skglz.pricing._exhibits.segments import (
+    MAX_UNBANDED_VALUES,
+    Segments,
+    Variable,
+    banded_variable,
+    variables_of,
+)
 from skglz.pricing._exhibits.sources import exhibit_tables
 from skglz.pricing._exhibits.whole_effects import effect_on_rows, find_grid
 from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.keys import Levels
 
-#: A number with many values, or a term with many bands, is shown in so many bands.
-_USUAL_BANDS = 20
+#: A number with many values, or a term with many bands, is shown in this many bands.
+_N_BANDS_OF_NUMBER = 20
+#: Rows that are grouped by a term's relativity form at most this many groups.
+_N_BANDS_OF_RELATIVITY = 10
+#: A range of relativities counts as at least this wide, so that its logarithm is finite.
+_MIN_RANGE_OF_RELATIVITIES = 1e-9
 
 
 def as_grid(table: EffectTable, values: Array) -> pd.DataFrame:
-    """A figure of each line of a two-way table, with the first side down the rows."""
-    rows, columns = (pd.Index(x.labels, name=x.name, dtype=object) for x in table.sides)
-    return pd.DataFrame(values.reshape(len(rows), -1), rows, columns, copy=True)
+    """A value for each line of a two-way table, with the first side down and the second across."""
+    down, across = (pd.Index(side.labels, name=side.name, dtype=object) for side in table.sides)
+    return pd.DataFrame(values.reshape(len(down), -1), down, across, copy=True)
 
 
 def rating_grid(
@@ -76,65 +89,79 @@ def rating_grid(
     [[1.0, 1.0], [1.0, 1.5]]
     """
     table = find_grid(exhibit_tables(model, X, level, predictor, sample_weight, exposure), term)
-    figures = {"relativity": table.shown(table.effect)} if table.link == "log" else {}
-    figures |= {"effect": table.effect, "exposure": table.exposure}
-    figures |= {"lower": table.shown(table.lower), "upper": table.shown(table.upper)}
-    values = next(iter(figures)) if values is None else values
+    figures = {}
+    if table.link == "log":
+        figures["relativity"] = table.shown(table.effect)
+    figures["effect"] = table.effect
+    figures["exposure"] = table.exposure
+    figures["lower"] = table.shown(table.lower)
+    figures["upper"] = table.shown(table.upper)
+    if values is None:
+        values = "relativity" if table.link == "log" else "effect"
     check_choice("values", values, figures)
     if values in ("lower", "upper"):
         warn_of_small_errors(fitted_model(model)[0])
-    out = as_grid(table, figures[values])
-    is_turned = (
-        isinstance(term, list | tuple) and list(term) == table.columns[::-1] != table.columns
-    )
-    return out.T if is_turned else out
+
+    grid = as_grid(table, figures[values])
+    asked_in_reverse = isinstance(term, list | tuple) and list(term) == table.columns[::-1]
+    if asked_in_reverse and list(term) != table.columns:
+        return grid.T
+    return grid
 
 
 def period_variable(X: Table, time: Any, data: Evaluation) -> Variable:
-    """The period of each row: a date's year, a level, or one of ten bands of a number."""
-    found = variables_of(Frame(X), time, "auto")
-    if len(found) != 1:
+    """The period of each row, from the argument ``time``: a date's year, a level, or a band."""
+    variables = variables_of(Frame(X), time, "auto")
+    if len(variables) != 1:
         raise ValueError("time must be one column, or one value for each row.")
-    column = found[0].column
+    name = variables[0].name
+    column = variables[0].column
     if kind_of(column) == "date":
         dates = pd.Series(column.to_list() if isinstance(column, nw.Series) else column)
         if not isinstance(dates.dtype, pd.PeriodDtype):
             column = pd.to_datetime(dates).dt.year.astype("Int64")
-    name = found[0].name
     # A model's bands of a year would hide the very trend that the periods are to show.
     is_factor = isinstance(rated_by(data.model, name), Levels)
-    return Variable("time" if name is None else name, column, None if is_factor else "auto")
+    bins = None if is_factor else "auto"
+    return Variable("time" if name is None else name, column, bins)
 
 
-def _by_relativity(table: EffectTable, effect: Array, sample: Sample) -> Variable:
-    shown = table.shown(effect)
-    shown = shown.round(2 - int(np.floor(np.log10(max(np.ptp(shown), 1e-9)))))  # short labels
-    name = f"{'relativity' if table.link == 'log' else 'effect'} of {table.name}"
-    return Variable(name, sample.for_all_rows(shown), 10 if len(pd.unique(shown)) > 10 else None)
+def _relativity_variable(table: EffectTable, effect: Array, sample: Sample) -> Variable:
+    """A variable that groups the rows by their relativity, given each row's effect of a table."""
+    relativity = table.shown(effect)
+    # Three significant digits of their range keep the labels short.
+    value_range = max(np.ptp(relativity), _MIN_RANGE_OF_RELATIVITIES)
+    relativity = relativity.round(2 - int(np.floor(np.log10(value_range))))
+    has_many_values = len(pd.unique(relativity)) > _N_BANDS_OF_RELATIVITY
+    bins = _N_BANDS_OF_RELATIVITY if has_many_values else None
+    figure = "relativity" if table.link == "log" else "effect"
+    return Variable(f"{figure} of {table.name}", sample.for_all_rows(relativity), bins)
 
 
-def _variable(table: EffectTable, effect: Array, data: Evaluation, bins: Any) -> Variable:
-    """A term's column in its levels or, if they are few enough, its bands."""
+def _grouping_variable(table: EffectTable, effect: Array, data: Evaluation, bins: Any) -> Variable:
+    """The variable by which `term_experience` groups the rows, as its argument ``bins`` asks.
+
+    By default that is the term's column, in the term's levels or, if they are few, its bands.
+    """
     sample = data.sample
-    how = bins if isinstance(bins, str) else None
-    if how == "relativity" or (how == "auto" and len(table.columns) > 1):
-        return _by_relativity(table, effect, sample)
-    if len(table.columns) > 1:
+    bins_name = bins if isinstance(bins, str) else None
+    has_two_columns = len(table.columns) > 1
+    if bins_name == "relativity" or (bins_name == "auto" and has_two_columns):
+        return _relativity_variable(table, effect, sample)
+    if has_two_columns:
         raise ValueError(
             f"{table.name!r} is a term of two columns, so bins must be 'relativity'. For other "
             f"bands use actual_vs_expected with by={table.columns!r}."
         )
     (side,) = table.sides
     (variable,) = variables_of(sample.frame, table.columns[0], bins)
-    variable = variable._replace(usual=_USUAL_BANDS)
-    if how != "auto":
+    variable = variable._replace(n_auto_bands=_N_BANDS_OF_NUMBER)
+    if bins_name != "auto":
         return variable
     if side.kind == "factor":
         return variable._replace(bins=None)
     if side.kind == "bins" and side.known.sum() <= MAX_UNBANDED_VALUES:
-        lines = sample.for_all_rows(table.lines(sample.frame))
-        bands = pd.Categorical.from_codes(np.nan_to_num(lines).astype(int), side.labels, True)
-        return Variable(variable.name, pd.Series(bands), None)
+        return banded_variable(variable.name, table.lines(sample.frame), side.labels, sample)
     is_factor = isinstance(rated_by(data.model, variable.name), Levels)
     return variable._replace(bins=None) if is_factor else variable
 
@@ -142,36 +169,53 @@ def _variable(table: EffectTable, effect: Array, data: Evaluation, bins: Any) ->
 def experience_by_level(
     data: Evaluation, table: EffectTable, bins: Any, time: Variable | None
 ) -> pd.DataFrame:
-    """The table of `term_experience`."""
-    link, weight, sample = get_link(table.link), data.weight, data.sample
+    """The table of `term_experience`, for rows that are already evaluated."""
+    link = get_link(table.link)
+    weight = data.weight
+    sample = data.sample
     effect = table.by_row(sample.frame)
-    variable = _variable(table, effect, data, bins)
+    variable = _grouping_variable(table, effect, data, bins)
     segments = Segments.of([variable] if time is None else [variable, time], sample)
-    out = totals_by_segment(data, segments)
+    totals = totals_by_segment(data, segments)
 
-    def mean(values: Array) -> Array:
-        return segments.sum(weight * values) / out.exposure.to_numpy()
+    def segment_mean(values: Array) -> Array:
+        return segments.sum(weight * values) / totals.exposure.to_numpy()
 
-    # Each period is taken at its own level, so that a trend is no instability.
-    period = Segments(np.zeros(len(weight), dtype=np.intp), pd.RangeIndex(1))
-    if time is not None:
-        period = Segments.of([time], sample)
-    own = np.zeros(len(out), dtype=np.intp)
-    own[segments.cell] = period.cell
-    held, actual, expected = (period.sum(weight * x) for x in (1, data.actual, data.rate))
+    # Each period is taken at its own overall level, so that a trend does not look like instability.
+    if time is None:
+        periods = Segments(np.zeros(len(weight), dtype=np.intp), pd.RangeIndex(1))
+    else:
+        periods = Segments.of([time], sample)
+    period_of_segment = np.zeros(len(totals), dtype=np.intp)
+    period_of_segment[segments.codes] = periods.codes
+
+    def period_total(values: Array | int) -> Array:
+        """For each segment, the weighted total of the values over all rows of its period."""
+        return periods.sum(weight * values)[period_of_segment]
+
+    period_exposure = period_total(1)
+    period_actual = period_total(data.actual)
+    period_expected = period_total(data.rate)
     with np.errstate(all="ignore"):
         if table.link == "log":
-            name, shown = "relativity", mean(np.exp(effect))
-            modelled = shown * (expected / period.sum(weight * np.exp(effect)))[own]
-            implied = shown * out.ratio / (actual / expected)[own]
-        else:
-            name, shown = "effect", mean(effect)
-            rest = link.predictor(expected / held) - period.sum(weight * effect) / held
-            modelled = link.inverse(shown + rest[own])
-            miss = link.predictor(out.actual_rate) - link.predictor(out.expected_rate)
-            level = link.predictor(actual / held) - link.predictor(expected / held)
-            implied = shown + miss - np.asarray(level)[own]
-    return out.assign(modelled_rate=modelled, **{name: shown}, implied=implied)
+            relativity = segment_mean(np.exp(effect))
+            rate_at_relativity_one = period_expected / period_total(np.exp(effect))
+            return totals.assign(
+                modelled_rate=relativity * rate_at_relativity_one,
+                relativity=relativity,
+                implied=relativity * totals.ratio / (period_actual / period_expected),
+            )
+        # Under any other link, differences on the link's scale take the place of ratios.
+        mean_effect = segment_mean(effect)
+        period_predictor = link.predictor(period_expected / period_exposure)
+        predictor_without_term = period_predictor - period_total(effect) / period_exposure
+        segment_miss = link.predictor(totals.actual_rate) - link.predictor(totals.expected_rate)
+        period_miss = link.predictor(period_actual / period_exposure) - period_predictor
+        return totals.assign(
+            modelled_rate=link.inverse(mean_effect + predictor_without_term),
+            effect=mean_effect,
+            implied=mean_effect + segment_miss - period_miss,
+        )
 
 
 def evaluate_term(
@@ -183,16 +227,15 @@ def evaluate_term(
     exposure: Vector,
     offset: Vector,
 ) -> tuple[Evaluation, EffectTable]:
-    """The rows with their predictions, and the term's table at their values."""
+    """The rows with their predictions, and the table that ``term`` names, at the rows' values."""
     data = Evaluation.of("term_experience", model, X, y, sample_weight, exposure, offset)
     if has_layers(data.model):
         raise ValueError(
             "This model has a deductible_column or limit_column, so its relativities are not those "
             "of the recorded losses. Use actual_vs_expected."
         )
-    return data, effect_on_rows(
-        exhibit_tables(model, X, 0.95, "mean", sample_weight, exposure), term
-    )
+    tables = exhibit_tables(model, X, 0.95, "mean", sample_weight, exposure)
+    return data, effect_on_rows(tables, term)
 
 
 def term_experience(
@@ -209,8 +252,8 @@ def term_experience(
 ) -> pd.DataFrame:
     """A term's observed, fitted and modelled rates, and how stable they are over time.
 
-    The observed and the fitted rate of a level both hold the mix of all other variables in it. The
-    modelled rate follows this term alone.
+    The observed and the fitted rate of a level both reflect the mix of all other variables in it.
+    The modelled rate follows this term alone.
 
     Parameters
     ----------
@@ -254,6 +297,5 @@ def term_experience(
     [[0.8, 1.2], [1.6, 1.2]]
     """
     data, table = evaluate_term(model, X, y, term, sample_weight, exposure, offset)
-    return experience_by_level(
-        data, table, bins, None if time is None else period_variable(X, time, data)
-    )
+    period = None if time is None else period_variable(X, time, data)
+    return experience_by_level(data, table, bins, period)

@@ -1,4 +1,4 @@
-"""How far each level of a random effect was believed."""
+"""The experience and the credibility of each level of a random effect."""
 
 from __future__ import annotations
 
@@ -14,27 +14,43 @@ from skglz._estimators._base.unwrap import fitted_model, fitted_regression
 from skglz._messages import first_few
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._methods.parts import regression_parts
+from skglz._typing import Array
 
 
-def _tables(model: FittedModel) -> dict[Hashable, pd.DataFrame]:
-    """That of each random effect of the mean, by its column."""
-    out = {}
-    for term, indices in model.predictors.mean:
-        if isinstance(term, FittedCredibility):
-            actual, expected, z = model.statistics.experience[term.label][:, :-1]
-            z = z if model.statistics.variances[term.label] else 0 * z
-            effect = model.coef[indices[:-1]]
-            with np.errstate(all="ignore"):
-                relativities = {
-                    "log": np.exp(effect),
-                    "identity": 1 + effect * term.exposure / expected,
-                }
-            columns = {"exposure": term.exposure, "actual": actual, "expected": expected, "z": z}
-            columns["relativity"] = relativities.get(model.family.link.name, np.nan * effect)
-            index = level_index(term.levels, term.column)
-            table = pd.DataFrame(columns | {"effect": effect}, index)
-            out[term.column] = table if term.within is None else table.assign(parent=term.parents)
-    return out
+def _table_of_term(model: FittedModel, term: FittedCredibility, indices: Array) -> pd.DataFrame:
+    """The table of one random effect, whose coefficients are at ``indices``."""
+    # The last entry is that of all other levels, which have no experience.
+    actual, expected, credibility = model.statistics.experience[term.label][:, :-1]
+    effect = model.coef[indices[:-1]]
+    if not model.statistics.variances[term.label]:
+        credibility = 0 * credibility
+    link = model.family.link.name
+    with np.errstate(all="ignore"):
+        if link == "log":
+            relativity = np.exp(effect)
+        elif link == "identity":
+            relativity = 1 + effect * term.exposure / expected
+        else:
+            relativity = np.nan * effect
+    columns = {
+        "exposure": term.exposure,
+        "actual": actual,
+        "expected": expected,
+        "z": credibility,
+        "relativity": relativity,
+        "effect": effect,
+    }
+    table = pd.DataFrame(columns, level_index(term.levels, term.column))
+    return table if term.within is None else table.assign(parent=term.parents)
+
+
+def _tables_by_column(model: FittedModel) -> dict[Hashable, pd.DataFrame]:
+    """The table of each random effect of the mean, by its column."""
+    return {
+        term.column: _table_of_term(model, term, indices)
+        for term, indices in model.predictors.mean
+        if isinstance(term, FittedCredibility)
+    }
 
 
 def credibility_table(model: BaseEstimator, col: Hashable) -> pd.DataFrame:
@@ -72,11 +88,12 @@ def credibility_table(model: BaseEstimator, col: Hashable) -> pd.DataFrame:
     if len(parts) < 2:
         # This refuses whatever is not a regression with terms.
         parts = {"": fitted_regression(model)[0]}
-    tables = {name: _tables(part) for name, part in parts.items()}
-    if not (found := {name: own[col] for name, own in tables.items() if col in own}):
-        columns = dict.fromkeys(column for own in tables.values() for column in own)
+    tables_by_part = {name: _tables_by_column(part) for name, part in parts.items()}
+    wanted = {name: tables[col] for name, tables in tables_by_part.items() if col in tables}
+    if not wanted:
+        columns = dict.fromkeys(column for tables in tables_by_part.values() for column in tables)
         raise ValueError(
             f"The model has no Credibility term of {col!r}; it has {first_few(columns) or 'none'}. "
             f"Fit it with skglz.terms.Credibility({col!r})."
         )
-    return found[""] if "" in found else pd.concat(found)
+    return wanted[""] if len(parts) == 1 else pd.concat(wanted)

@@ -1,4 +1,7 @@
-"""The rating table of a model as a workbook or a CSV file."""
+"""The rating table of a model as a workbook or a CSV file.
+
+A *line* is one entry of a term's table, and an *axis* lists the lines along one variable.
+"""
 
 from __future__ import annotations
 
@@ -15,31 +18,47 @@ from sklearn.base import BaseEstimator
 from skglz._design._terms.base import Axis
 from skglz._estimators._base.unwrap import fitted_model
 from skglz._io.write_workbook import FORMULA, SHEET_ROWS, Entry, Page, sheet_names, write_pages
-from skglz._messages import SURROGATE, first_few
+from skglz._messages import first_few
 from skglz._model._display.cautions import warn_of_small_errors
 from skglz._storage._files import replacing
+from skglz._text import SURROGATE
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import ModelTables, tabulate, term_axes
 from skglz.pricing._tables.effect_table import EffectTable
-from skglz.pricing._tables.rating_table import figures, tidy
+from skglz.pricing._tables.rating_table import numeric_columns, tidy_frame
 
+#: A column of a sheet: its heading, and its texts or numbers.
 Column = tuple[str, Sequence[str] | Array]
-_HEADINGS = {"bins": " up to", "number": " per unit above", "log_number": " relative to"}
+
+#: What follows a variable's name in the heading of its values, by the kind of its axis.
+_VALUE_HEADINGS = {"bins": " up to", "number": " per unit above", "log_number": " relative to"}
+#: An estimate that lies this close to 0 or 1 is shown in full, since four decimals would hide it.
+_MIN_DISTANCE_FOR_FIXED_DECIMALS = 1e-3
+#: A column is at least this many characters wide.
+_MIN_COLUMN_WIDTH = 12
+#: A column is at most this many characters wide.
+_MAX_COLUMN_WIDTH = 70
+#: Within those limits, a column is this many characters wider than its longest text.
+_COLUMN_PADDING = 4
 
 
-def _check_lines(terms: Iterable[tuple[str, list[Axis]]]) -> None:
+def _check_fits_sheets(terms: Iterable[tuple[str, list[Axis]]]) -> None:
+    """Refuse a term whose lines, below a row of headings, do not fit on one sheet."""
     for name, axes in terms:
-        if (lines := math.prod(map(len, axes))) >= SHEET_ROWS:
+        n_lines = math.prod(map(len, axes))
+        if n_lines >= SHEET_ROWS:
             raise ValueError(
-                f"The term {first_few([name])} has {lines:,} lines, more than a sheet holds "
+                f"The term {first_few([name])} has {n_lines:,} lines, more than a sheet holds "
                 f"({SHEET_ROWS - 1:,}). Export to .csv."
             )
 
 
-def _check_encoding(found: ModelTables) -> None:
-    for table in found.tables:
-        texts = [table.name, *(str(x) for axis in table.axes for x in axis.labels.ravel())]
-        if broken := [text for text in texts if SURROGATE.search(text)]:
+def _check_encodable(tables: ModelTables) -> None:
+    """Refuse names and labels that UTF-8 cannot encode."""
+    for table in tables.tables:
+        labels = [str(label) for axis in table.axes for label in axis.labels.ravel()]
+        broken = [text for text in (table.name, *labels) if SURROGATE.search(text)]
+        if broken:
             raise ValueError(
                 f"The term {first_few([table.name])} has half a character (a lone surrogate) in "
                 f"{first_few(broken)}, which no file can hold as text. Read the data in their "
@@ -47,94 +66,134 @@ def _check_encoding(found: ModelTables) -> None:
             )
 
 
-def _write_csv(found: ModelTables, path: Path, escape: bool) -> None:
-    table = tidy(found)
-    texts = list(table.select_dtypes(exclude="number"))
-    distinct = {x for name in texts for x in set(table[name].tolist())}
-    marked = {x: "'" + x for x in distinct if escape and FORMULA.match(x)}
-    for name in texts if marked else ():
-        table[name] = table[name].map(lambda x: marked.get(x, x))
+def _write_csv(tables: ModelTables, path: Path, escape: bool) -> None:
+    """Write the tidy table. With ``escape``, text that looks like a formula gets an apostrophe."""
+    frame = tidy_frame(tables)
+    text_columns = list(frame.select_dtypes(exclude="number"))
+    texts = set()
+    for name in text_columns:
+        texts.update(frame[name].tolist())
+    escaped = {text: "'" + text for text in texts if escape and FORMULA.match(text)}
+    if escaped:
+        for name in text_columns:
+            frame[name] = frame[name].map(lambda text: escaped.get(text, text))
     # Excel reads a file as UTF-8 only if it has the byte-order mark.
-    encoding = "utf-8" if all(map(str.isascii, distinct)) else "utf-8-sig"
-    table.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding)
+    encoding = "utf-8" if all(map(str.isascii, texts)) else "utf-8-sig"
+    frame.to_csv(path, index=False, quoting=csv.QUOTE_NONNUMERIC, encoding=encoding)
 
 
-def _keys(table: EffectTable) -> list[Column]:
-    """The columns by which a line is looked up, with their headings."""
-    keys: list[Column] = []
+def _key_columns(table: EffectTable) -> list[Column]:
+    """The columns of a sheet by which a line is looked up, with their headings."""
+    columns: list[Column] = []
     for axis, name, labels, values, groups in table.lookup_columns():
         if axis.kind in ("factor", "bins"):
-            keys.append((str(name), labels))
+            columns.append((str(name), labels))
         elif axis.missing is not None:
-            keys.append((f"{name} line", labels))
+            # The line for missing values has no value, so only its label can tell it apart.
+            columns.append((f"{name} line", labels))
         if groups is not None:
-            keys.append((f"{name} group", groups))
+            columns.append((f"{name} group", groups))
         if axis.kind != "factor":
-            keys.append((f"{name}{_HEADINGS.get(axis.kind, '')}", values))
-    return keys
+            columns.append((f"{name}{_VALUE_HEADINGS.get(axis.kind, '')}", values))
+    return columns
 
 
-def _distance(axis: Axis, name: Any) -> str:
-    """How many units a number lies above its reference, as a formula."""
+def _distance_formula(axis: Axis, name: Any) -> str:
+    """The text of the formula for how many units a number lies above its reference."""
     reference = axis.values[0, 0]
     if axis.scale.log:
         return f"ln({name} / {reference:.15g})"
-    return f"({name} {'-' if reference >= 0 else '+'} {abs(reference):.15g})"
+    sign = "-" if reference >= 0 else "+"
+    return f"({name} {sign} {abs(reference):.15g})"
 
 
-def _rule(table: EffectTable, link: str) -> str:
-    """How a table is applied, in words."""
-    first, numbers, last = [], [], []
+def _rule_in_words(table: EffectTable) -> str:
+    """Say how to apply a table, such as "multiply by the relativity to the power (x - 5)"."""
+    clipping_steps = []
+    distances = []
+    remarks = []
     for axis, name, *_ in table.lookup_columns():
-        for word, end in (("at least", axis.scale.low), ("at most", axis.scale.high)):
-            first += [f"take {name} as {word} {end:.15g}"] * bool(np.isfinite(end))
+        for words, limit in (("at least", axis.scale.low), ("at most", axis.scale.high)):
+            if np.isfinite(limit):
+                clipping_steps.append(f"take {name} as {words} {limit:.15g}")
         if axis.per_unit:
-            numbers.append(_distance(axis, name))
+            distance = _distance_formula(axis, name)
+            distances.append(distance)
             if axis.missing is not None:
-                last.append(f"if {name} is missing, use that line, with 1 for {numbers[-1]}")
-    rule = "multiply by the relativity" if link == "log" else "add the effect"
-    if numbers:
-        rule += (" to the power " if link == "log" else " times ") + " * ".join(numbers)
-    smooth = "spline" in table.kind or table.kind == "surface"
-    return "; ".join([*first, rule, *last] + ["interpolate between the listed values"] * smooth)
+                remarks.append(f"if {name} is missing, use that line, with 1 for {distance}")
+    if "spline" in table.kind or table.kind == "surface":
+        remarks.append("interpolate between the listed values")
+
+    is_log = table.link == "log"
+    rule = "multiply by the relativity" if is_log else "add the effect"
+    if distances:
+        rule += " to the power " if is_log else " times "
+        rule += " * ".join(distances)
+    return "; ".join([*clipping_steps, rule, *remarks])
 
 
-def _entry(heading: str, value: str | float) -> Entry:
+def _cell(heading: str, value: str | float) -> Entry:
+    """A value with the number format that suits the column of this heading."""
     if isinstance(value, str):
         return Entry(value)
+    if heading == "exposure":
+        return Entry(value, "figure", "#,##0.0")
     if heading in ("relativity", "lower", "upper", "effect"):
-        tiny = 0 < min(abs(value), abs(value - 1)) < 1e-3
-        return Entry(value, "figure", "General" if tiny else "#,##0.0000")
-    return Entry(value, "figure", "#,##0.0" if heading == "exposure" else "General")
+        distance = min(abs(value), abs(value - 1))
+        if not 0 < distance < _MIN_DISTANCE_FOR_FIXED_DECIMALS:
+            return Entry(value, "figure", "#,##0.0000")
+    return Entry(value, "figure", "General")
 
 
 def _rows(columns: list[Column]) -> Iterator[list[Entry]]:
+    """The cells of these columns, row by row, starting with the headings."""
+    yield [
+        Entry(heading, "heading" if isinstance(values[0], str) else "figure heading")
+        for heading, values in columns
+    ]
     headings = [heading for heading, _ in columns]
-    yield [Entry(a, "heading" if isinstance(x[0], str) else "figure heading") for a, x in columns]
-    for values in zip(*(values for _, values in columns), strict=True):
-        yield list(map(_entry, headings, values))
+    for row in zip(*(values for _, values in columns), strict=True):
+        yield list(map(_cell, headings, row))
 
 
 def _widths(columns: list[Column]) -> list[int]:
-    texts = ([a, *(x if isinstance(x[0], str) else ())] for a, x in columns)
-    return [min(max(12, max(map(len, own)) + 4), 70) for own in texts]
+    """The width of each column in characters, enough for its heading and its texts."""
+    widths = []
+    for heading, values in columns:
+        texts = [heading, *values] if isinstance(values[0], str) else [heading]
+        needed = max(map(len, texts)) + _COLUMN_PADDING
+        widths.append(min(max(_MIN_COLUMN_WIDTH, needed), _MAX_COLUMN_WIDTH))
+    return widths
 
 
-def _pages(found: ModelTables, level: float) -> Iterator[Page]:
-    base, *tables = found.tables
-    names = sheet_names((table.name for table in tables), ["Base"])
-    numbers = figures(base, found.link) | {"interval level": np.array([float(level)])}
-    front: list[Column] = [("base", [found.about]), *numbers.items()]
-    rows, widths = list(_rows(front)), _widths(front)
-    if tables:
-        rules = [_rule(table, found.link) for table in tables]
-        titles = [table.name for table in tables]
-        index: list[Column] = [("term", titles), ("sheet", names), ("rule", rules)]
-        rows += [[], *_rows(index)]
-        widths[:3] = map(max, widths, _widths(index))
-    yield Page("Base", rows, widths)
-    for name, table in zip(names, tables, strict=True):
-        columns = [*_keys(table), *figures(table, found.link).items()]
+def _base_sheet(tables: ModelTables, term_sheet_names: list[str]) -> Page:
+    """The first sheet: the base rate, and below it each term's sheet and rule."""
+    base, *term_tables = tables.tables
+    base_columns: list[Column] = [
+        ("base", [tables.about]),
+        *numeric_columns(base).items(),
+        ("interval level", np.array([float(tables.level)])),
+    ]
+    rows = list(_rows(base_columns))
+    widths = _widths(base_columns)
+    if term_tables:
+        contents: list[Column] = [
+            ("term", [table.name for table in term_tables]),
+            ("sheet", term_sheet_names),
+            ("rule", [_rule_in_words(table) for table in term_tables]),
+        ]
+        rows += [[], *_rows(contents)]
+        widths[: len(contents)] = map(max, widths, _widths(contents))
+    return Page("Base", rows, widths)
+
+
+def _sheets(tables: ModelTables) -> Iterator[Page]:
+    """The sheets of the workbook: that of the base, and then one for each term."""
+    term_tables = tables.tables[1:]
+    names = sheet_names((table.name for table in term_tables), ["Base"])
+    yield _base_sheet(tables, names)
+    for name, table in zip(names, term_tables, strict=True):
+        columns = [*_key_columns(table), *numeric_columns(table).items()]
         yield Page(name, _rows(columns), _widths(columns), (1, 0))
 
 
@@ -184,12 +243,12 @@ def export_rating_tables(
     if suffix not in (".xlsx", ".csv"):
         raise ValueError(f"The path must end in '.xlsx' or '.csv'; got {os.fspath(path)!r}.")
     if suffix == ".xlsx":
-        _check_lines(term_axes(model, X, predictor, sample_weight, exposure))
-    found = tabulate(model, X, level, predictor, sample_weight, exposure)
-    _check_encoding(found)
+        _check_fits_sheets(term_axes(model, X, predictor, sample_weight, exposure))
+    tables = tabulate(model, X, level, predictor, sample_weight, exposure)
+    _check_encodable(tables)
     warn_of_small_errors(fitted_model(model)[0])
     with replacing(path) as temporary:
         if suffix == ".csv":
-            _write_csv(found, temporary, escape)
+            _write_csv(tables, temporary, escape)
         else:
-            write_pages(_pages(found, level), temporary)
+            write_pages(_sheets(tables), temporary)

@@ -1,4 +1,7 @@
-"""What deductibles and limits do to the cost of a portfolio's losses."""
+"""What deductibles and limits do to the cost of a portfolio's losses.
+
+A *layer* is the part of a loss between a deductible and a limit.
+"""
 
 from __future__ import annotations
 
@@ -15,16 +18,34 @@ from skglz._messages import check_limit
 from skglz._typing import Array, Table, Vector
 from skglz.distributions import PredictiveDistribution
 
-#: The most pairs of a deductible and a limit.
-_MOST_LAYERS = 10_000
+#: A table has at most this many pairs of a deductible and a limit; each costs a pass over X.
+_MAX_LAYERS = 10_000
 
 
-def _amounts(values: Vector, name: str) -> Array:
+def _read_amounts(values: Vector, name: str) -> Array:
+    """The argument ``name``, which is one amount or several, as an array that is not empty."""
     listed = [values] if np.ndim(values) == 0 else values
     amounts = to_numbers(as_column(listed, name, None, None), name)
     if not len(amounts):
         raise ValueError(f"{name} is empty. Give at least one, or leave it out.")
     return amounts
+
+
+def _read_layers(
+    deductibles: Vector, limits: Vector, base: tuple[float, float] | None
+) -> tuple[Array, Array]:
+    """The deductible and the limit of every pair of the two, followed by those of the base."""
+    deductibles = _read_amounts(deductibles, "deductibles")
+    limits = _read_amounts(limits, "limits")
+    check_limit("layers", len(deductibles) * len(limits), _MAX_LAYERS)
+    base_layer = [deductibles[0], limits[0]] if base is None else _read_amounts(base, "base")
+    if len(base_layer) != 2:
+        raise ValueError(f"base must be a deductible and a limit, such as (0, 1e6); got {base!r}.")
+    bottoms, tops = np.array([*product(deductibles, limits), base_layer]).T
+    tops = np.where(np.isnan(tops), np.inf, tops)
+    if not (np.isfinite(bottoms) & (bottoms >= 0) & (tops > 0)).all():
+        raise ValueError("Deductibles must be finite and not negative, and limits positive.")
+    return bottoms, tops
 
 
 def layer_factors(
@@ -46,7 +67,7 @@ def layer_factors(
     X : table
         The risks. Their own deductibles and limits play no part.
     deductibles, limits : float or sequence of float, default=0 and no limit
-        Both from the ground up. A missing or infinite limit is none.
+        Both are measured from the ground up. A missing or infinite limit means no limit.
     base : pair of float, optional
         The deductible and the limit whose factor is 1; by default the first of each.
     sample_weight : array of shape (n_samples,), optional
@@ -76,31 +97,28 @@ def layer_factors(
     3       500.0     inf    0.607  1000.000   606.531   0.960
     """
     fitted, X = fitted_regression(model, X)
-    bottoms, tops = _amounts(deductibles, "deductibles"), _amounts(limits, "limits")
-    check_limit("layers", len(bottoms) * len(tops), _MOST_LAYERS)
-    first = [bottoms[0], tops[0]] if base is None else _amounts(base, "base")
-    if len(first) != 2:
-        raise ValueError(f"base must be a deductible and a limit, such as (0, 1e6); got {base!r}.")
-    bottom, top = np.array([*product(bottoms, tops), first]).T
-    top = np.where(np.isnan(top), np.inf, top)
-    if not (np.isfinite(bottom) & (bottom >= 0) & (top > 0)).all():
-        raise ValueError("Deductibles must be finite and not negative, and limits positive.")
+    bottoms, tops = _read_layers(deductibles, limits, base)
 
     frame = fitted.inputs.frame(X)
     weight = fitted.inputs.read(frame, "sample_weight", sample_weight)
     require_rows("layer_factors", frame.n_rows if weight is None else weight.sum())
-    at = fitted.single_losses("layer_factors", frame, offset)
-    losses = PredictiveDistribution(fitted.family.distribution, at)
+    parameters = fitted.single_losses("layer_factors", frame, offset)
+    losses = PredictiveDistribution(fitted.family.distribution, parameters)
     if weight is not None:
-        losses, weight = losses[weight > 0], weight[weight > 0]
-    chances = {d: np.average(losses.sf(d), weights=weight) for d in set(bottom)}
-    widths = zip(bottom, (top - bottom).clip(0), strict=True)
-    cost = np.array([np.average(losses.layer(d, width), weights=weight) for d, width in widths])
-    if not 0 < cost[-1] < np.inf:
+        losses = losses[weight > 0]
+        weight = weight[weight > 0]
+
+    share_above = {bottom: np.average(losses.sf(bottom), weights=weight) for bottom in set(bottoms)}
+    widths = (tops - bottoms).clip(0)
+    layer_costs = map(losses.layer, bottoms, widths)
+    cost = np.array([np.average(by_risk, weights=weight) for by_risk in layer_costs])
+    base_cost = cost[-1]
+    if not 0 < base_cost < np.inf:
         raise ValueError(
-            f"The base layer, from {bottom[-1]:g} to {top[-1]:g}, costs {cost[-1]:g}, so there are "
-            "no factors to it. Choose another with base=(deductible, limit)."
+            f"The base layer, from {bottoms[-1]:g} to {tops[-1]:g}, costs {base_cost:g}, so there "
+            "are no factors to it. Choose another with base=(deductible, limit)."
         )
-    passing = [chances[d] for d in bottom]
-    table = pd.DataFrame({"deductible": bottom, "limit": top, "passing": passing})
-    return table.assign(payment=cost / table.passing, cost=cost, factor=cost / cost[-1]).iloc[:-1]
+    passing = [share_above[bottom] for bottom in bottoms]
+    table = pd.DataFrame({"deductible": bottoms, "limit": tops, "passing": passing})
+    table = table.assign(payment=cost / table.passing, cost=cost, factor=cost / base_cost)
+    return table.iloc[:-1]  # The base layer was only appended to be priced.

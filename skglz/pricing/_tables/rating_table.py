@@ -1,4 +1,4 @@
-"""A model's tables of effects as one tidy data frame."""
+"""A model's tables of effects as one tidy data frame, with a row for each line of a table."""
 
 from __future__ import annotations
 
@@ -15,44 +15,70 @@ from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import ModelTables, tabulate
 from skglz.pricing._tables.effect_table import EffectTable
 
-#: Columns that a table has only if some term needs them.
-_OPTIONS = [name + suffix for suffix in ("", "_2") for name in ("group", "clip_low", "clip_high")]
+#: The columns that come last, and only if some term needs them.
+_OPTIONAL_COLUMNS = ("group", "clip_low", "clip_high", "group_2", "clip_low_2", "clip_high_2")
+#: Beyond an effect of this size there is a warning, because exp overflows a little above it.
+_MAX_LOG_RELATIVITY = 700
 
 
-def figures(table: EffectTable, link: str) -> dict[str, Array]:
-    """The numeric columns of one table."""
+def numeric_columns(table: EffectTable) -> dict[str, Array]:
+    """The estimates and the exposure of a model's table, by heading, in the order of the output."""
     assert table.std_error is not None
-    effects = {"effect": table.effect, "lower": table.lower, "upper": table.upper}
-    if link != "log":
-        return effects | {"exposure": table.exposure, "std_error": table.std_error}
-    if (np.abs(table.effect) > 700).any():
+    if table.link != "log":
+        return {
+            "effect": table.effect,
+            "lower": table.lower,
+            "upper": table.upper,
+            "exposure": table.exposure,
+            "std_error": table.std_error,
+        }
+    if (np.abs(table.effect) > _MAX_LOG_RELATIVITY).any():
         warn(
             f"A relativity of {table.name!r} is beyond the range of floats. Use its logarithm, in "
             "the column 'effect', or refit with the column in smaller units."
         )
     with np.errstate(over="ignore"):
-        ratios = np.exp(list(effects.values()))
-    out = dict(zip(("relativity", "lower", "upper"), ratios, strict=True))
-    return out | {"exposure": table.exposure, "effect": table.effect, "std_error": table.std_error}
+        relativity, lower, upper = np.exp([table.effect, table.lower, table.upper])
+    return {
+        "relativity": relativity,
+        "lower": lower,
+        "upper": upper,
+        "exposure": table.exposure,
+        "effect": table.effect,
+        "std_error": table.std_error,
+    }
 
 
-def tidy(found: ModelTables) -> pd.DataFrame:
-    """All tables, one below the other."""
-    pieces = []
-    for table in found.tables:
-        head: dict[str, Any] = {"term": table.name, "level": found.about, "level_2": ""}
-        tail: dict[str, Any] = {"column": "", "value": np.nan, "column_2": "", "value_2": np.nan}
-        for j, (axis, name, labels, values, groups) in enumerate(table.lookup_columns()):
-            side = "_2" * j
-            head["level" + side] = labels
-            tail |= {"column" + side: str(name), "value" + side: values}
-            if groups is not None:
-                tail["group" + side] = groups
-            if axis.scale.clips:
-                tail |= {"clip_low" + side: axis.scale.low, "clip_high" + side: axis.scale.high}
-        pieces.append(pd.DataFrame(head | figures(table, found.link) | {"kind": table.kind} | tail))
-    out = pd.concat(pieces, ignore_index=True).fillna({"group": "", "group_2": ""})
-    return out[[x for x in out if x not in _OPTIONS] + [x for x in _OPTIONS if x in out]]
+def _frame_of_table(table: EffectTable, base_label: str) -> pd.DataFrame:
+    """The rows of `rating_table` for one table. The base has no levels, and gets ``base_label``."""
+    names: dict[str, Any] = {"term": table.name, "level": base_label, "level_2": ""}
+    lookup: dict[str, Any] = {
+        "kind": table.kind,
+        "column": "",
+        "value": np.nan,
+        "column_2": "",
+        "value_2": np.nan,
+    }
+    for suffix, column in zip(("", "_2"), table.lookup_columns(), strict=False):
+        names[f"level{suffix}"] = column.labels
+        lookup[f"column{suffix}"] = str(column.name)
+        lookup[f"value{suffix}"] = column.values
+        if column.groups is not None:
+            lookup[f"group{suffix}"] = column.groups
+        scale = column.axis.scale
+        if scale.clips:
+            lookup[f"clip_low{suffix}"] = scale.low
+            lookup[f"clip_high{suffix}"] = scale.high
+    return pd.DataFrame(names | numeric_columns(table) | lookup)
+
+
+def tidy_frame(tables: ModelTables) -> pd.DataFrame:
+    """The result of `rating_table`: all tables, one below the other."""
+    frames = [_frame_of_table(table, tables.about) for table in tables.tables]
+    frame = pd.concat(frames, ignore_index=True).fillna({"group": "", "group_2": ""})
+    usual_columns = [name for name in frame if name not in _OPTIONAL_COLUMNS]
+    optional_columns = [name for name in _OPTIONAL_COLUMNS if name in frame]
+    return frame[usual_columns + optional_columns]
 
 
 def rating_table(
@@ -66,11 +92,11 @@ def rating_table(
 ) -> pd.DataFrame:
     """The base rate, and a relativity with its interval and exposure for each level of each term.
 
-    A risk's rate is the base rate times one relativity from each term. That of a number is raised
-    to the power ``x - value``, or ``ln(x / value)`` if its kind is "log_number", which gives
-    ``(x / value) ** effect``. A line for missing values counts once. Under another link than the
-    log there are no relativities: the effects add up to the linear predictor, and a number's is
-    multiplied by that power.
+    A risk's rate is the base rate times one relativity from each term. The relativity of a number
+    is raised to the power ``x - value``, or ``ln(x / value)`` if its kind is "log_number", which
+    gives ``(x / value) ** effect``. A line for missing values counts once. Under another link than
+    the log there are no relativities: the effects add up to the linear predictor, and a number's
+    effect is multiplied by that power.
 
     Parameters
     ----------
@@ -82,12 +108,12 @@ def rating_table(
         Rows whose exposure is shown, and at whose values the smooths are tabulated if there are at
         most 4,096. By default, the exposure and the points that the model kept from training.
     level : float, default=0.95
-        Of the intervals, which are those of the contrast with the base.
+        The confidence level of the intervals, which are those of the contrast with the base.
     predictor : str, default="mean"
         Or the "dispersion" of a `DoubleGLZRegressor`, or a shape that has ``shape_terms``. Excess
         zeros that vary by row are left out of the mean's table, as its first line then says.
     sample_weight, exposure : array of shape (n_samples,), optional
-        Of the rows of X, as for ``fit``.
+        The weights and exposures of the rows of X, as for ``fit``.
 
     Returns
     -------
@@ -116,4 +142,4 @@ def rating_table(
     """
     tables = tabulate(model, X, level, predictor, sample_weight, exposure)
     warn_of_small_errors(fitted_model(model)[0])
-    return tidy(tables)
+    return tidy_frame(tables)

@@ -27,13 +27,13 @@ from skglz._model._methods.minimum_bias import MinimumBiasModel
 from skglz._model._methods.parts import regression_parts
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import (
-    ModelPart,
     ModelTables,
     tabulate,
     weighted_rows,
 )
 from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tables.lookup import nearest_lines
+from skglz.pricing._tables.model_part import ModelPart
 from skglz.pricing._tariff.edits.selection import IMPOSED_IN_PART
 from skglz.pricing._tariff.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._tariff.plan import Edit, Plan, RatingTable, in_handy_units, named_apart

@@ -61,6 +61,9 @@ class RowLookup(NamedTuple):
             None, self.lines[:, index], None if self.weights is None else self.weights[:, index]
         )
 
+    def by_row(self) -> RowLookup:
+        return self.at(self.codes)
+
 
 class Risks:
     """The rows to price. Tables share columns and keys, so each is read once."""

@@ -13,7 +13,7 @@ from skglz._data._frame import Frame
 from skglz._design._terms.base import Axis
 from skglz._design._terms.smooth import FittedSmooth
 from skglz._typing import Array
-from skglz.pricing._tables.contrasts import MAX_LINES, ModelPart
+from skglz.pricing._tables.model_part import MAX_LINES, ModelPart
 from skglz.pricing._tariff.keys import numeral
 
 #: The error is measured at the ends of so many equal pieces between two points.

@@ -373,5 +373,5 @@ def test_a_failed_export_damages_nothing(tmp_path, monkeypatch):
 def test_a_table_that_is_built_in_slices_is_the_same(name, monkeypatch):
     model = fit(**TERMS[name])
     whole = rating_table(model)
-    monkeypatch.setattr("skglz.pricing._tables.contrasts._ENTRIES", 200)
+    monkeypatch.setattr("skglz.pricing._tables.model_part._MAX_ENTRIES_AT_ONCE", 200)
     pd.testing.assert_frame_equal(rating_table(model), whole, rtol=1e-11)

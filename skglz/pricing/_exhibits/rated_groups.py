@@ -11,9 +11,6 @@ import numpy as np
 
 from skglz._data._values import kind_of, to_numbers
 from skglz._design._terms.base import FittedTerm
-from skglz._design._terms.bins import FittedBins
-from skglz._design._terms.factor import FittedFactor
-from skglz._design._terms.steps import FittedSteps
 from skglz._evaluation import Evaluation
 from skglz._model._fitted.base import PredictiveModel
 from skglz._model._methods.minimum_bias import MinimumBiasModel
@@ -41,14 +38,14 @@ def _keys_of_column(model: PredictiveModel | None, column: object) -> Iterator[t
                     yield key, len(table.keys) > 1
     for term in _all_terms(model):
         for side in term.sides:
-            if side.columns != [column]:
+            factor = side.as_factor
+            if side.columns != [column] or factor is None:
                 continue
-            factor = side.bands if isinstance(side, FittedSteps) else side
-            is_interaction = len(term.sides) > 1
-            if isinstance(factor, FittedBins):
-                yield key_of(factor.axis(None, "base", 0.0, False))[0], is_interaction
-            elif isinstance(factor, FittedFactor):
-                yield Levels(factor.column, False, tuple(map(str, factor.levels))), is_interaction
+            if factor.is_categorical:
+                key = Levels(factor.column, False, tuple(map(str, factor.levels)))
+            else:
+                key, _ = key_of(factor.axis(None, "base", 0.0, False))
+            yield key, len(term.sides) > 1
 
 
 def rated_by(model: PredictiveModel | None, column: object) -> Key | None:

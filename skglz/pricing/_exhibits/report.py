@@ -72,8 +72,8 @@ def report(
     if fitted_model(model)[0] is None:
         raise TypeError(
             f"A report needs a fitted model or a tariff of skglz; got "
-            f"{type(unwrap(model)[0]).__name__}. To compare with another library's model, pass it as "
-            "current=."
+            f"{type(unwrap(model)[0]).__name__}. To compare with another library's model, "
+            "pass it as current=."
         )
     rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
     with replacing(path) as temporary:

@@ -15,7 +15,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -130,11 +130,9 @@ def _ends_of_open_bands(keys: Sequence[Key]) -> list[float]:
     bands = [band for key in keys if isinstance(key, Bands) for band in key.bands]
     finite_edges = [band.high for band in bands if band.high < np.inf]
     edges = np.unique(finite_edges or [0.0])
-    if len(edges) > 1:
-        width = np.ptp(edges) / (len(edges) - 1)
-    else:
-        # There is no closed band to take the width from.
-        width = abs(edges[0]) / 2 or 1.0
+    n_closed_bands = len(edges) - 1
+    fallback_width = abs(edges[0]) / 2 or 1.0
+    width = np.ptp(edges) / n_closed_bands if n_closed_bands else fallback_width
     return [edges[0] - width, edges[-1] + width]
 
 

@@ -22,7 +22,6 @@ from sklearn.base import BaseEstimator
 from skglz._data._frame import Frame
 from skglz._data._inputs import Inputs
 from skglz._design._terms.base import Axis, FittedTerm
-from skglz._design._terms.spline import FittedSpline
 from skglz._estimators._base.unwrap import fitted_model, unwrap
 from skglz._messages import check_choice, check_level, unique_name
 from skglz._model._fitted.posterior import PosteriorModel
@@ -168,14 +167,6 @@ def weighted_rows(
     return frame[weight > 0], weight[weight > 0]
 
 
-def _lines_of_stored_exposure(term: FittedTerm, axis: Axis) -> Array:
-    """The line of an axis for each entry of the exposure that a term kept from training."""
-    if isinstance(term, FittedSpline):
-        # The axis may have more points than the term kept.
-        return np.searchsorted(axis.values[:, 0], term.points[:, 0])
-    return term.places(axis)
-
-
 def _total_training_exposure(model: FittedModel) -> float:
     """The exposure of all training rows; NaN if no term kept it."""
     for _, term, _ in model.predictors:
@@ -204,7 +195,7 @@ def _training_exposure(table: TableAxes, part: ModelPart, axes: AxesByKey) -> Ar
             stored = stored.sum(axis=1 - position)
         elif table != axes_of_term:
             continue
-        lines = map(_lines_of_stored_exposure, sides, table)
+        lines = [side.places(axis) for side, axis in zip(sides, table, strict=True)]
         np.add.at(exposure, np.ix_(*lines), stored)
         return exposure.ravel()
     return np.full(exposure.size, np.nan)

@@ -38,7 +38,7 @@ def interpolation_weights(points: Array, values: Array, missing_line: int) -> tu
     position[np.isnan(values)] = missing_line
     lower = position.astype(np.intp)
     upper_weight = position - lower
-    upper = np.where(upper_weight > 0, lower + 1, lower)
+    upper = np.ceil(position).astype(np.intp)
     return np.array([lower, upper]), np.array([1 - upper_weight, upper_weight])
 
 

@@ -1,6 +1,8 @@
 """Lines on which several tables of one column can be multiplied.
 
-`common_key` finds levels, bands or points that are fine enough for all of the tables, and a
+A *line* is one entry of a table, and a *key* describes the lines along one column: levels, bands,
+the points of a curve, or one relativity per unit. A *side* is a key's position in its table, 0 or
+1. `common_key` finds levels, bands or points that are fine enough for all of the tables, and a
 `LineMap` reads each table's figures there.
 """
 
@@ -17,7 +19,7 @@ import pandas as pd
 from scipy import sparse
 
 from skglz._typing import Array, SparseMatrix
-from skglz.pricing._tariff.keys import Band, Bands, Key, Levels, PerUnit, Points
+from skglz.pricing._tariff.keys import Band, Bands, Key, Levels, PerUnit, Points, settle_band_ends
 from skglz.pricing._tariff.plan import RatingTable
 from skglz.pricing._tariff.smooths import round_middle
 
@@ -28,6 +30,9 @@ _JUMP_DIGITS = 10
 _MAX_LOG_RATIO = 1.03
 #: A straight line between two such points misses the logarithm by at most this.
 LOG_ERROR = math.log(_MAX_LOG_RATIO) ** 2 / 8
+#: Neighbouring bands are joined again if their relativities differ by at most this share, which
+#: only rounding can have caused.
+_SAME_RELATIVITY_TOLERANCE = 1e-12
 
 
 def beside(edge: float, direction: int) -> float:
@@ -37,7 +42,7 @@ def beside(edge: float, direction: int) -> float:
 
 
 def _inside(band: Band) -> float:
-    """A value in a band."""
+    """Some value that lies strictly inside a band, even if that is unbounded."""
     if band.low == -np.inf:
         return 0.0 if band.high == np.inf else band.high - abs(band.high) - 1
     if band.high == np.inf:
@@ -62,13 +67,8 @@ def values_of(key: Key) -> Array:
 def _band_lines(key: Bands, values: Array) -> Array:
     """The band that holds each value, or -1."""
     _, low, high, has_low, has_high = map(np.array, zip(*key.bands, strict=True))
-    last = len(high) - 1
-    line = np.minimum(np.searchsorted(high, values), last)
-    on_open_end = (values == high[line]) & ~has_high[line]
-    line = np.where(on_open_end, np.minimum(line + 1, last), line)
-    above = np.where(has_low[line], values >= low[line], values > low[line])
-    below = np.where(has_high[line], values <= high[line], values < high[line])
-    return np.where(above & below, line, -1)
+    lines = np.minimum(np.searchsorted(high, values), len(high) - 1)
+    return settle_band_ends(lines, values, low, high, has_low, has_high)
 
 
 def _find_levels(source: Levels, target: Levels) -> Array:
@@ -99,10 +99,10 @@ class LineMap:
         lines = np.zeros((2, len(values)), dtype=np.intp)
         weights = np.array([np.ones(len(values)), np.zeros(len(values))])
         if isinstance(source, Points):
-            found = source.between(values)
-            assert found.weights is not None
-            lines = found.lines
-            weights = found.weights
+            lookup = source.between(values)
+            assert lookup.weights is not None
+            lines = lookup.lines
+            weights = lookup.weights
         elif isinstance(source, Bands):
             lines[:] = _band_lines(source, values)
         else:
@@ -116,7 +116,7 @@ class LineMap:
 
     @classmethod
     def of_lines(cls, lines: Array, n_sources: int) -> LineMap:
-        """The map that copies one line for each."""
+        """The map in which target line i is a copy of the source line ``lines[i]``."""
         weights = np.array([np.ones(len(lines)), np.zeros(len(lines))])
         return cls(np.array([lines, lines], dtype=np.intp), weights, n_sources)
 
@@ -127,10 +127,10 @@ class LineMap:
             return cls.of_lines(np.arange(len(source)), len(source))
         if isinstance(source, Levels):
             assert isinstance(target, Levels)
-            other = len(source.levels) if source.other else -1
-            found = _find_levels(source, target)
-            lines = np.full(len(target), other)
-            lines[: len(found)] = np.where(found < 0, other, found)
+            other_line = len(source.levels) if source.other else -1
+            matches = _find_levels(source, target)
+            lines = np.full(len(target), other_line)
+            lines[: len(matches)] = np.where(matches < 0, other_line, matches)
             result = cls.of_lines(lines, len(source))
         else:
             result = cls.at_values(source, values_of(target))
@@ -171,12 +171,14 @@ class LineMap:
 
 
 def _common_levels(keys: Sequence[Levels]) -> Levels:
+    """The first key, with the levels that later keys tell apart within its line "(other)"."""
     common = keys[0]
     for key in keys[1:]:
-        if not common.other:  # It refuses every level that it does not list.
+        if not common.other:  # No level that it does not list can be priced.
             break
         unlisted = [key.levels[i] for i in np.flatnonzero(_find_levels(common, key) < 0)]
-        kind = common.kind if key.kind == common.kind or not unlisted else "text"
+        mixes_kinds = bool(unlisted) and key.kind != common.kind
+        kind = "text" if mixes_kinds else common.kind
         spellings = tuple(dict.fromkeys([*common.spellings, *key.spellings]))
         common = replace(common, levels=(*common.levels, *unlisted), kind=kind, spellings=spellings)
     return common
@@ -188,25 +190,32 @@ def cuts_of(band: Band) -> tuple[tuple[float, bool], tuple[float, bool]]:
 
 
 def _common_bands(keys: Sequence[Bands]) -> Bands:
-    named = {cuts_of(band): band for key in reversed(keys) for band in key.bands}
-    cuts = sorted({cut for ends in named for cut in ends})
-    bands = [
-        named.get((low, high)) or Band.of(low[0], high[0], not low[1], high[1])
-        for low, high in pairwise(cuts)
-    ]
+    """The bands between all cuts of all keys, as far as the first key prices them."""
+    # A band that is not split keeps its label, and the earliest key's label wins.
+    band_by_cuts = {cuts_of(band): band for key in reversed(keys) for band in key.bands}
+    cuts = sorted({cut for both_cuts in band_by_cuts for cut in both_cuts})
+    bands = []
+    for lower_cut, upper_cut in pairwise(cuts):
+        band = band_by_cuts.get((lower_cut, upper_cut))
+        if band is None:
+            low, is_cut_after_low = lower_cut
+            high, is_cut_after_high = upper_cut
+            band = Band.of(low, high, has_low=not is_cut_after_low, has_high=is_cut_after_high)
+        bands.append(band)
     priced = _band_lines(keys[0], np.array([_inside(band) for band in bands])) >= 0
     return replace(keys[0], bands=tuple(bands[i] for i in np.flatnonzero(priced)))
 
 
 def _jumps(key: Bands) -> list[float]:
-    """The points that a curve needs to follow these bands."""
+    """The points that a curve needs to follow these bands: the edges, and one beside each."""
     points = [end for band in key.bands for end in (band.low, band.high) if math.isfinite(end)]
     for below, above in pairwise(key.bands):
         if not below.has_high:
             points.append(beside(below.high, -1))
         if not above.has_low:
             points.append(beside(above.low, 1))
-    first, last = key.bands[0], key.bands[-1]
+    first = key.bands[0]
+    last = key.bands[-1]
     if math.isfinite(first.low) and not first.has_low:
         points.append(beside(first.low, 1))
     if math.isfinite(last.high) and not last.has_high:
@@ -221,14 +230,16 @@ def _along_logarithm(points: Array) -> list[float]:
     while gaps:
         low, high = gaps.pop()
         if high > _MAX_LOG_RATIO * low:
+            # The logarithm bends most at the low end, so a wide gap is split near that.
             middle = round_middle(low, min(high, 4 * low))
             added.append(middle)
             gaps += [(low, middle), (middle, high)]
     return added
 
 
-def _common_points(keys: Sequence[Key], more: Iterable[float]) -> Points:
-    listed = list(more)
+def _common_points(keys: Sequence[Key], more_points: Iterable[float]) -> Points:
+    """A curve that can follow all these keys: their points, jumps, clips and logarithms."""
+    listed = list(more_points)
     for key in keys:
         if isinstance(key, Points):
             listed += key.points
@@ -237,6 +248,7 @@ def _common_points(keys: Sequence[Key], more: Iterable[float]) -> Points:
     numbers = [key for key in keys if isinstance(key, PerUnit)]
     if any(key.scale.log and key.scale.low <= 0 for key in numbers):
         listed = [point for point in listed if point > 0]
+    # A curve needs two points.
     if len(set(listed)) < 2:
         listed += [key.reference for key in numbers]
     if len(set(listed)) < 2:
@@ -276,6 +288,7 @@ def exposure_on(source: Key, target: Key, exposure: Array) -> Array:
     if isinstance(source, PerUnit) or np.isnan(exposure).all():
         return result
     if isinstance(source, Points) and isinstance(target, Points):
+        # Each point's exposure goes to the nearest point of the target.
         result[:] = 0.0
         nearest = target.between(np.array(source.points))
         assert nearest.weights is not None
@@ -288,9 +301,9 @@ def exposure_on(source: Key, target: Key, exposure: Array) -> Array:
     lines = line_map.lines[0]
     copied = line_map.is_copy & (lines >= 0)
     n_copies = np.bincount(lines[copied], minlength=len(source))
-    known = copied & (
-        (n_copies[lines] == 1) | (exposure[lines].reshape(len(lines), -1) == 0).all(1)
-    )
+    is_unsplit = n_copies[lines] == 1
+    has_no_exposure = (exposure[lines].reshape(len(lines), -1) == 0).all(axis=1)
+    known = copied & (is_unsplit | has_no_exposure)
     result[known] = exposure[lines[known]]
     return result
 
@@ -326,6 +339,29 @@ def on_key(table: RatingTable, side: int, target: Key) -> RatingTable:
     return replace(table, keys=keys).with_figures(figures)
 
 
+def _rejoin_bands(source: Bands, finer: Bands, rows: Array) -> tuple[Bands, Array]:
+    """Join neighbouring bands of a finer key that have equal rows and lie in one source band.
+
+    Returns the joined key and its rows. Any row for missing values stays last.
+    """
+    n_bands = len(finer.bands)
+    source_lines = LineMap.between(source, finer).lines[0, :n_bands]
+    band_rows = rows[:n_bands]
+    equals_previous = np.isclose(
+        band_rows[1:], band_rows[:-1], rtol=_SAME_RELATIVITY_TOLERANCE, atol=0, equal_nan=True
+    ).all(axis=1)
+    joins_previous = equals_previous & (np.diff(source_lines) == 0)
+    starts = np.flatnonzero(np.append(True, ~joins_previous))
+    source_band_by_cuts = {cuts_of(band): band for band in source.bands}
+    bands = []
+    for start, stop in pairwise([*starts, n_bands]):
+        first = finer.bands[start]
+        last = finer.bands[stop - 1]
+        band = Band.of(first.low, last.high, first.has_low, last.has_high)
+        bands.append(source_band_by_cuts.get(cuts_of(band), band))
+    return replace(finer, bands=tuple(bands)), np.vstack([band_rows[starts], rows[n_bands:]])
+
+
 def with_rows(table: RatingTable, side: int, key: Key, rows: Array) -> RatingTable:
     """The table with these relativities, which have a row for each line of a finer key.
 
@@ -333,19 +369,7 @@ def with_rows(table: RatingTable, side: int, key: Key, rows: Array) -> RatingTab
     """
     source = table.keys[side]
     if isinstance(source, Bands) and isinstance(key, Bands):
-        homes = LineMap.between(source, key).lines[0, : len(key.bands)]
-        banded = rows[: len(homes)]
-        alike = np.isclose(banded[1:], banded[:-1], rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
-        starts = np.flatnonzero(np.append(True, ~alike | (np.diff(homes) != 0)))
-        named = {cuts_of(band): band for band in source.bands}
-        bands = []
-        for start, stop in pairwise([*starts, len(homes)]):
-            first = key.bands[start]
-            last = key.bands[stop - 1]
-            band = Band.of(first.low, last.high, first.has_low, last.has_high)
-            bands.append(named.get(cuts_of(band), band))
-        rows = np.vstack([banded[starts], rows[len(homes) :]])
-        key = replace(key, bands=tuple(bands))
+        key, rows = _rejoin_bands(source, key, rows)
     return replace(on_key(table, side, key), relativity=flattened(rows, side))
 
 

@@ -1,4 +1,9 @@
-"""From a fitted model to a plan."""
+"""Turn a fitted model into a `Plan`, the content of a tariff.
+
+A model's tables have *axes*, which need its terms to look a row up, and *effects*, which are
+logarithms. A tariff's tables have *keys*, which need no terms, and relativities. A *line* is one
+entry of either. Start at `plan_of`.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +11,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -22,12 +28,12 @@ from skglz._model._display.cautions import warn_of_small_errors
 from skglz._model._fitted.base import PredictiveModel
 from skglz._model._fitted.posterior import PosteriorModel
 from skglz._model._fitted.regression import FittedModel
-from skglz._model._methods.frequency_severity import CompoundModel
 from skglz._model._methods.minimum_bias import MinimumBiasModel
 from skglz._model._methods.parts import regression_parts
 from skglz._typing import Array, Table, Vector
 from skglz.pricing._tables.contrasts import (
     ModelTables,
+    has_offset,
     tabulate,
     weighted_rows,
 )
@@ -37,12 +43,13 @@ from skglz.pricing._tables.model_part import ModelPart
 from skglz.pricing._tariff.edits.selection import IMPOSED_IN_PART
 from skglz.pricing._tariff.keys import Band, Bands, Key, Levels, PerUnit, Places, Points, Risks
 from skglz.pricing._tariff.plan import Edit, Plan, RatingTable, in_handy_units, named_apart
-from skglz.pricing._tariff.smooths import Smooths, has_places
+from skglz.pricing._tariff.smooths import SmoothTabulator, has_places
 
 
-def _multiplicative(estimator: BaseEstimator) -> PredictiveModel:
-    """The model, if its rate is a product of relativities of X's own columns."""
-    model, name = fitted_model(estimator)[0], type(unwrap(estimator)[0]).__name__
+def _multiplicative_model(estimator: BaseEstimator) -> PredictiveModel:
+    """The estimator's model. It is refused unless its rate is a product of relativities of X."""
+    model = fitted_model(estimator)[0]
+    name = type(unwrap(estimator)[0]).__name__
     if transforms(estimator):
         raise ValueError(
             "This Pipeline changes X before the model sees it, and a tariff holds tables only. Use "
@@ -58,7 +65,8 @@ def _multiplicative(estimator: BaseEstimator) -> PredictiveModel:
             f"FrequencySeverityRegressor or MinimumBiasRegressor; got {name}."
         )
     for part in parts:
-        if (link := part.family.link.name) != "log":
+        link = part.family.link.name
+        if link != "log":
             raise ValueError(
                 f"This {name} has link={link!r}, so its rate is no product of relativities. Refit "
                 "with link='log', or list its additive effects with rating_table."
@@ -83,16 +91,23 @@ def _multiplicative(estimator: BaseEstimator) -> PredictiveModel:
     return model
 
 
-def _levels(column: Level, levels: Sequence[Level], other: bool, missing: bool) -> Levels:
-    known = [level for level in levels if level is not None]
-    if twice := [text for text, n in Counter(map(str, known)).items() if n > 1]:
+def _levels_key(column: Level, levels: Sequence[Level], other: bool, missing: bool) -> Levels:
+    """The key of a factor. ``other`` and ``missing`` say whether such values get a line."""
+    levels = [level for level in levels if level is not None]
+    texts = tuple(map(str, levels))
+    ambiguous = [text for text, count in Counter(texts).items() if count > 1]
+    if ambiguous:
         raise ValueError(
-            f"Column {column!r} has {first_few(twice)} both as text and as a number, which no "
+            f"Column {column!r} has {first_few(ambiguous)} both as text and as a number, which no "
             "table can tell apart. Give the column one type, and refit."
         )
-    kind = "boolean" if all(isinstance(level, bool) for level in known) else "text"
-    kind = "code" if all(map(is_number, known)) else kind
-    return Levels(column, missing, tuple(map(str, known)), other, kind if known else "text")
+    if levels and all(map(is_number, levels)):
+        kind = "code"
+    elif levels and all(isinstance(level, bool) for level in levels):
+        kind = "boolean"
+    else:
+        kind = "text"
+    return Levels(column, missing, texts, other, kind)
 
 
 def key_of(axis: Axis) -> tuple[Key, Array]:
@@ -101,119 +116,157 @@ def key_of(axis: Axis) -> tuple[Key, Array]:
     missing_line = axis.missing
     has_missing = missing_line is not None
     lines = np.arange(len(axis))
-    values = axis.values[: len(axis) - has_missing, 0].tolist()
+    values = axis.values[:-1, 0].tolist() if has_missing else axis.values[:, 0].tolist()
     if axis.per_unit:
         return PerUnit(column, has_missing, values[0], scale=axis.scale), lines
     if axis.kind == "bins":
-        ends = zip([-np.inf, *values], values, strict=False)
-        labels = axis.labels[:, 0]
-        bands = (Band.of(*x)._replace(label=name) for x, name in zip(ends, labels, strict=False))
-        return Bands(column, has_missing, tuple(bands)), lines
+        edges = pairwise([-np.inf, *values])
+        bands = tuple(
+            Band.of(low, high)._replace(label=label)
+            for (low, high), label in zip(edges, axis.labels[:, 0], strict=False)
+        )
+        return Bands(column, has_missing, bands), lines
     if not isinstance(axis, LevelAxis):
         return Points(column, has_missing, tuple(values)), lines
+
     has_other = len(axis) > len(axis.levels)
     if missing_line is not None:
+        # A key has its line for missing values last.
         lines = np.append(np.delete(lines, missing_line), missing_line)
     elif has_other and axis.term.missing == "level":
         # A missing value is then priced as any level that the fit never met.
         has_missing = True
         lines = np.append(lines, len(axis) - 1)
-    return _levels(column, axis.levels, has_other, has_missing), lines
+    return _levels_key(column, axis.levels, has_other, has_missing), lines
 
 
-def _table(table: EffectTable, error: float) -> RatingTable:
-    found = list(map(key_of, table.axes))
-    keys, lines = [key for key, _ in found], [order for _, order in found]
+def _rating_table(table: EffectTable, error: float) -> RatingTable:
+    """A model's table as a tariff's. ``error`` is the share by which interpolation may miss."""
+    keys_and_lines = [key_of(axis) for axis in table.axes]
+    keys = [key for key, _ in keys_and_lines]
+    lines_by_axis = [lines for _, lines in keys_and_lines]
     figures = np.array([table.effect, table.lower, table.upper, table.exposure])
-    figures = figures.reshape(4, *map(len, table.axes))[np.ix_(np.arange(4), *lines)]
-    for j, (_, order) in enumerate(found):
-        if len(order) > len(table.axes[j]):  # the exposure of a copied line counts once
-            np.moveaxis(figures[3], j, 0)[-1] *= 0
-    in_handy_units(keys, figures[:3])
+    figures = figures.reshape(4, *map(len, table.axes))[np.ix_(np.arange(4), *lines_by_axis)]
+    effects = figures[:3]
+    exposure = figures[3]
+    for position, lines in enumerate(lines_by_axis):
+        if len(lines) > len(table.axes[position]):
+            # The last line is a copy of another, whose exposure must count only once.
+            np.moveaxis(exposure, position, 0)[-1] *= 0
+    in_handy_units(keys, effects)
     with np.errstate(over="ignore"):
-        relativity, lower, upper = np.exp(figures[:3].reshape(3, -1))
-    own = {"lower": lower, "upper": upper, "exposure": figures[3].ravel()}
-    return replace(RatingTable.of(table.name, tuple(keys), relativity, **own), error=error)
+        relativity, lower, upper = np.exp(effects.reshape(3, -1))
+    rating_table = RatingTable.of(
+        table.name, tuple(keys), relativity, lower=lower, upper=upper, exposure=exposure.ravel()
+    )
+    return replace(rating_table, error=error)
 
 
-def _surface(table: EffectTable, smooths: Smooths) -> Iterator[RatingTable]:
-    """A grid for anywhere, and what it leaves of the model at the places in the data."""
-    (axis,), term = table.axes, table.axes[0].term
+def _surface_tables(table: EffectTable, smooths: SmoothTabulator) -> Iterator[RatingTable]:
+    """A surface as a grid that prices any place, and a table that corrects it at known places.
+
+    At the places in the data, the product of the two is exactly the model's relativity.
+    """
+    (axis,) = table.axes
+    term = axis.term
     assert isinstance(term, FittedSmooth)
-    (x, y, effects), (east, north) = smooths.surfaces[term.key], term.columns
-    keys = Points(east, False, tuple(x.tolist())), Points(north, False, tuple(y.tolist()))
-    grid = RatingTable.of(table.name, keys, np.exp(effects.ravel()))
-    at = Risks(Frame(axis.values).align(term.columns, False, ""))
-    held = np.bincount(grid.nearest(at), table.exposure, len(grid))
-    yield replace(grid, exposure=held, error=math.expm1(smooths.misses[term.key]))
-    if has_places(term) or not np.array_equal(axis.values, term.points):
-        rest = np.append(np.exp(table.effect) / grid.relativities(at), 1.0)
-        places = Places(east, False, north, tuple(map(tuple, axis.values.tolist())), True)
+    x_column, y_column = term.columns
+    surface = smooths.surfaces[term.key]
+    x_key = Points(x_column, False, tuple(surface.x.tolist()))
+    y_key = Points(y_column, False, tuple(surface.y.tolist()))
+    grid = RatingTable.of(table.name, (x_key, y_key), np.exp(surface.effects.ravel()))
+    places = Risks(Frame(axis.values).align(term.columns, False, ""))
+    grid_exposure = np.bincount(grid.nearest(places), table.exposure, len(grid))
+    yield replace(grid, exposure=grid_exposure, error=math.expm1(smooths.misses[term.key]))
+
+    has_places_from_rows = not np.array_equal(axis.values, term.points)
+    if has_places(term) or has_places_from_rows:
+        key = Places(x_column, False, y_column, tuple(map(tuple, axis.values.tolist())), other=True)
+        # All other places get no correction.
+        correction = np.append(np.exp(table.effect) / grid.relativities(places), 1.0)
         exposure = np.append(table.exposure, 0.0)
-        yield RatingTable.of(f"{table.name} at places", (places,), rest, exposure=exposure)
+        yield RatingTable.of(f"{table.name} at places", (key,), correction, exposure=exposure)
 
 
-def _tables(tables: list[EffectTable], smooths: Smooths) -> Iterator[RatingTable]:
-    """A spline's error is that of all its tables together, and is stated in the first."""
-    misses = dict(smooths.misses)
+def _regression_tables(
+    tables: list[EffectTable], smooths: SmoothTabulator
+) -> Iterator[RatingTable]:
+    """The tariff's tables for those of a regression.
+
+    A spline's interpolation error is that of all its tables together, and is stated in the first.
+    """
+    unstated_misses = dict(smooths.misses)
     for table in tables:
         if table.kind == "surface":
-            yield from _surface(table, smooths)
+            yield from _surface_tables(table, smooths)
         else:
-            miss = sum(misses.pop(axis.term.key, 0.0) for axis in table.axes)
-            yield _table(table, math.expm1(miss))
+            miss = sum(unstated_misses.pop(key, 0.0) for key in table.term_keys)
+            yield _rating_table(table, math.expm1(miss))
 
 
-def _minimum_bias(
+def _minimum_bias_tables(
     model: MinimumBiasModel, frame: Frame | None, weight: Array
 ) -> Iterator[RatingTable]:
+    """The tables of a minimum-bias plan, with the exposure of these rows or else of its fit."""
+    has_other = model.handle_unknown == "base"
     for term, factors in zip(model.terms, model.factors, strict=True):
-        other = model.handle_unknown == "base"
-        key = _levels(term.column, term.levels, other, missing=False)
-        relativity = np.append(factors, [factors[term.base]] * other)
-        exposure = np.append(term.exposure, [0.0] * other)
+        key = _levels_key(term.column, term.levels, has_other, missing=False)
+        relativity = np.array(factors, dtype=float)
+        exposure = np.array(term.exposure, dtype=float)
+        if has_other:
+            relativity = np.append(relativity, factors[term.base])
+            exposure = np.append(exposure, 0.0)
         if frame is not None:
-            found = key.find(Risks(frame))
-            exposure = np.bincount(found.at(found.codes).lines[0], weight, len(key))
+            lines = key.find(Risks(frame)).by_row().lines[0]
+            exposure = np.bincount(lines, weight, len(key))
         yield RatingTable.of(str(term.column), (key,), relativity, exposure=exposure)
 
 
 def _check_positive(base_rate: float, tables: Sequence[RatingTable]) -> None:
+    """Refuse a base rate or a relativity that is zero, negative or infinite."""
     if not 0 < base_rate < np.inf:
         raise ValueError(f"The model's base rate is {base_rate:g}; a tariff needs a positive one.")
     for table in tables:
-        if len(odd := np.flatnonzero((table.relativity <= 0) | np.isinf(table.relativity))):
+        bad_lines = np.flatnonzero((table.relativity <= 0) | np.isinf(table.relativity))
+        if len(bad_lines):
             raise ValueError(
-                f"The relativity of {first_few(map(table.label, odd))} in {table.name!r} is "
-                f"{table.relativity[odd[0]]:g}, and a tariff needs a positive number. Merge such "
-                "levels with others, and refit."
+                f"The relativity of {first_few(map(table.label, bad_lines))} in {table.name!r} is "
+                f"{table.relativity[bad_lines[0]]:g}, and a tariff needs a positive number. Merge "
+                "such levels with others, and refit."
             )
 
 
-def _imposed_in_one_part(found: ModelTables, tables: Sequence[RatingTable]) -> Iterator[Edit]:
-    """The record of lines that one part of a model imposes and the other estimates.
+def _imposed_in_one_part(estimates: ModelTables, tables: Sequence[RatingTable]) -> Iterator[Edit]:
+    """Edits that record the lines which the frequency or the severity imposes, but not both.
 
-    Their product has an interval, so only the record can tell `simplify` to keep them.
+    Their product has an interval, so only this record can tell `simplify` to keep them.
     """
-    names = {effects.axes: effects.name for effects in found.tables}
-    by_name = {table.name: table for table in tables}
-    for part in found.parts:
+    name_by_axes = {table.axes: table.name for table in estimates.tables}
+    table_by_name = {table.name: table for table in tables}
+    for part in estimates.parts:
         for term in part.predictor.terms:
             if not (isinstance(term, FittedFactor) and term.imposes):
                 continue
-            table = by_name[names[(found.axes[term.key],)]]
-            lines = (table.keys[0].line_of(term.levels[i]) for i in term.fixed_levels)
-            estimated = [i for i in lines if i is not None and table.lower[i] != table.upper[i]]
-            if estimated:
-                detail = "; ".join(f"{table.label(line)} {IMPOSED_IN_PART}" for line in estimated)
-                yield Edit("keep", table.name, detail)
+            axis = estimates.axes[term.key]
+            table = table_by_name[name_by_axes[(axis,)]]
+            details = []
+            for fixed_level in term.fixed_levels:
+                line = table.keys[0].line_of(term.levels[fixed_level])
+                if line is not None and table.lower[line] != table.upper[line]:
+                    details.append(f"{table.label(line)} {IMPOSED_IN_PART}")
+            if details:
+                yield Edit("keep", table.name, "; ".join(details))
 
 
-def _severity_offset(model: PredictiveModel) -> list[RatingTable]:
-    """A tariff has one offset, so that of a severity becomes a number with the slope 1."""
-    if not isinstance(model, CompoundModel) or model.severity.inputs.offset_column is None:
+def _severity_offset_tables(model: PredictiveModel) -> list[RatingTable]:
+    """A table for the offset column of a severity, if the model has one.
+
+    A tariff has only one offset, the frequency's, so this one becomes a number with the slope 1.
+    """
+    severity = regression_parts(model).get("severity")
+    if severity is None or severity.inputs.offset_column is None:
         return []
-    column = model.severity.inputs.offset_column
+    column = severity.inputs.offset_column
     return [RatingTable.of(str(column), (PerUnit(column, False, 0.0),), np.exp([1.0]))]
 
 
@@ -227,31 +280,37 @@ def plan_of(
 ) -> Plan:
     """The plan that prices as this model does; see `Tariff.from_model`."""
     check_number("max_error", max_error, 1e-6, 0.1)
-    model = _multiplicative(estimator)
+    model = _multiplicative_model(estimator)
     frame, weight = weighted_rows(estimator, X, sample_weight, exposure)
     about = "rate"
     edits: tuple[Edit, ...] = ()
     if isinstance(model, MinimumBiasModel):
         base_rate = float(model.base_rate)
-        tables = list(_minimum_bias(model, frame, weight))
+        tables = list(_minimum_bias_tables(model, frame, weight))
     else:
-        smooths = Smooths(max_error, frame)
-        found = tabulate(
-            estimator, X, level, "mean", sample_weight, exposure, smooths, nearest_lines
+        smooths = SmoothTabulator(max_error, frame)
+        estimates = tabulate(
+            estimator, X, level, "mean", sample_weight, exposure, smooths.refine, nearest_lines
         )
-        with np.errstate(over="ignore"):
-            base_rate = float(np.exp(found.tables[0].effect[0]))
-        about = found.about
-        tables = list(_tables(found.tables[1:], smooths))
-        if isinstance(model, CompoundModel):
-            edits = tuple(_imposed_in_one_part(found, tables))
-    tables += _severity_offset(model)
+        base_table, *term_tables = estimates.tables
+        base_rate = float(base_table.shown(base_table.effect[0]))
+        about = estimates.about
+        tables = list(_regression_tables(term_tables, smooths))
+        if len(estimates.parts) > 1:
+            edits = tuple(_imposed_in_one_part(estimates, tables))
+    tables += _severity_offset_tables(model)
     _check_positive(base_rate, tables)
     warn_of_small_errors(model)
 
-    given = model.inputs
-    reading = given.exposure_column, given.offset_column, given.weight_type, given.arguments
-    inputs = Inputs("Tariff", given.columns, given.named, *reading)
+    inputs = Inputs(
+        "Tariff",
+        model.inputs.columns,
+        model.inputs.named,
+        model.inputs.exposure_column,
+        model.inputs.offset_column,
+        model.inputs.weight_type,
+        model.inputs.arguments,
+    )
     return Plan(
         inputs, base_rate, base_rate, named_apart(tables), about, edits, warnings=model.warnings
     )
@@ -260,7 +319,7 @@ def plan_of(
 def on_top_of(plan: Plan, current: Plan) -> Plan:
     """One plan for a model whose offset was the logarithm of the ``current`` plan's rate."""
     inputs = plan.inputs
-    if inputs.offset_column is None and "offset" not in inputs.arguments:
+    if not has_offset(inputs):
         raise ValueError(
             "The model was fitted without an offset, so it is a whole tariff already. Leave out "
             "offset=, or fit with offset=tariff.offset(X)."

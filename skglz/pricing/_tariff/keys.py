@@ -1,4 +1,12 @@
-"""The ways in which a rating table is looked up: by level, band, unit, point or place."""
+"""The ways in which a rating table is looked up: by level, band, unit, point or place.
+
+A *line* is one entry of a table, and a `Key` describes the lines along one variable. A table has
+one key or two. `Key.find` takes the rows to price, the `Risks`, and says in a `RowLookup` which
+lines each of them gets. For speed that is worked out once for each distinct value where those are
+few, and *codes* then give each row's distinct value. The line -1 means that a value has no line.
+
+Pickles of a tariff hold the names of the keys' fields, so those must stay.
+"""
 
 from __future__ import annotations
 
@@ -27,101 +35,137 @@ from skglz._messages import first_few, is_number, warn, which_rows
 from skglz._typing import Array
 from skglz.pricing._tables.lookup import interpolation_weights, scaled_reference, units_above
 
-MISSING, OTHER = "(missing)", "(other)"
-#: Up to so many pairs of two columns' values are all priced, whether or not they occur.
-_FEW_PAIRS = 2**14
+#: The label of the line for missing values.
+MISSING = "(missing)"
+#: The label of the line for all values that have no line of their own.
+OTHER = "(other)"
+#: If two columns' values make at most this many pairs, all pairs are priced. That is cheaper than
+#: finding out which of them occur.
+_MAX_PAIRS_PRICED_IN_FULL = 2**14
+#: An error takes its examples of values without a line from the first this many of them.
+_MAX_EXAMPLES_SEARCHED = 1000
+#: Coordinates are compared to this many digits, since files and databases round the last ones.
+_COORDINATE_DIGITS = 11
+#: The usual last sentence of the error for a value without a line.
 _ADD_A_LINE = "Correct these rows, or add a line."
 
 
 def numeral(x: float) -> str:
-    """The shortest text that is this number."""
+    """The shortest text that reads back as this number, without ".0" and without "-0"."""
     return repr(float(x)).removesuffix(".0") if x else "0"
 
 
 def is_code(text: str) -> bool:
-    """Whether this is a number as Python writes it, so that 01 is none."""
+    """Whether the text is a finite number as Python writes it: "1" is, but "01" is not."""
     number = number_of(text)
     return number is not None and math.isfinite(number)
 
 
 class RowLookup(NamedTuple):
-    """Where rows lie along a key. A row's effect is the sum of its ``lines``' times ``weights``.
+    """Which lines some rows get. A row's effect is the sum of its lines' effects times weights."""
 
-    Both have a column for each distinct value, to which ``codes`` lead, or else for each row.
-    """
-
+    #: Each row's column in the two arrays below; None if those have a column for each row.
     codes: Array | None
+    #: One row of line numbers, or several where a value is interpolated between lines.
     lines: Array
+    #: The weight of each entry of ``lines``; None if there is one line that counts once.
     weights: Array | None = None
 
     def at(self, index: Array | None) -> RowLookup:
+        """The lookup of the columns at these positions, without codes. None changes nothing."""
         if index is None:
             return self
-        return RowLookup(
-            None, self.lines[:, index], None if self.weights is None else self.weights[:, index]
-        )
+        weights = None if self.weights is None else self.weights[:, index]
+        return RowLookup(None, self.lines[:, index], weights)
 
     def by_row(self) -> RowLookup:
+        """The lookup with a column for each row."""
         return self.at(self.codes)
+
+    def rows_where(self, mask: Array) -> Array:
+        """Turn a mask of the columns of ``lines`` into a mask of the rows."""
+        return mask if self.codes is None else mask[self.codes]
 
 
 class Risks:
-    """The rows to price. Tables share columns and keys, so each is read once."""
+    """The rows to price. Tables share columns and keys, so each is read once and then cached."""
 
     def __init__(self, frame: Frame) -> None:
         self.frame = frame
         self._numbers: dict[Level, tuple[Array | None, Array]] = {}
         self._levels: dict[Level, tuple[Array, list[Level]]] = {}
         self._pairs: dict[tuple[int, int], tuple[Array, Array]] = {}
-        self._found: dict[Key, RowLookup] = {}
+        self._lookups: dict[Key, RowLookup] = {}
 
     def find(self, key: Key) -> RowLookup:
-        if key not in self._found:
-            self._found[key] = key.find(self)
-        return self._found[key]
+        """The lines of this key that the rows get."""
+        if key not in self._lookups:
+            self._lookups[key] = key.find(self)
+        return self._lookups[key]
 
     def numbers(self, column: Level) -> tuple[Array | None, Array]:
-        """Codes and the distinct values or, if those are many, no codes and all values."""
+        """A column's codes and distinct values or, if those are many, None and all its values."""
         if column not in self._numbers:
             values = PLAIN.clipped(self.frame, column, allow_missing=True)
-            few = distinct_points([values])
-            self._numbers[column] = (None, values) if few is None else (few[0], few[1][0])
+            distinct = distinct_points([values])
+            if distinct is None:
+                self._numbers[column] = (None, values)
+            else:
+                codes, (distinct_values,) = distinct
+                self._numbers[column] = (codes, distinct_values)
         return self._numbers[column]
 
     def places(self, columns: tuple[Level, ...]) -> tuple[Array | None, list[Array]]:
-        """The same for pairs of coordinates. Tables that read either later share these codes."""
+        """Codes and the distinct pairs of two coordinates or, if those are many, None and all rows.
+
+        Tables that read either column later share these codes.
+        """
         values = [self.frame.numbers(column) for column in columns]
-        if (few := distinct_points(values)) is None:
+        distinct = distinct_points(values)
+        if distinct is None:
             return None, values
-        for column, own in zip(columns, few[1], strict=True):
-            self._numbers.setdefault(column, (few[0], own))
-        return few
+        codes, coordinates = distinct
+        for column, coordinate in zip(columns, coordinates, strict=True):
+            self._numbers.setdefault(column, (codes, coordinate))
+        return distinct
 
     def levels(self, column: Level) -> tuple[Array, list[Level]]:
-        """Codes, none negative, and their levels."""
+        """A column's codes, none of which is negative, and the levels that they stand for."""
         if column not in self._levels:
             self._levels[column] = read_levels(self.frame, column)
         return self._levels[column]
 
-    def together(self, a: RowLookup, b: RowLookup) -> tuple[Array | None, RowLookup, RowLookup]:
-        """Codes of pairs of values, and where each pair lies along either key."""
-        if a.codes is b.codes:
-            return a.codes, a, b
-        if a.codes is None or b.codes is None:
-            return None, a.at(a.codes), b.at(b.codes)
-        m, n, both = a.lines.shape[1], b.lines.shape[1], (id(a.codes), id(b.codes))
-        if both not in self._pairs:
-            joint = a.codes.astype(np.intp, copy=False) * n + b.codes
-            self._pairs[both] = (
-                pd.factorize(joint) if m * n > _FEW_PAIRS else (joint, np.arange(m * n))
-            )
-        codes, pairs = self._pairs[both]
-        return codes, a.at(pairs // max(n, 1)), b.at(pairs % max(n, 1))
+    def pair_up(
+        self, first: RowLookup, second: RowLookup
+    ) -> tuple[Array | None, RowLookup, RowLookup]:
+        """Align the lookups of two keys, so that their columns stand for the same pairs of values.
+
+        Returns each row's code of its pair, or None if the columns are the rows, and both lookups.
+        """
+        if first.codes is second.codes:
+            return first.codes, first, second
+        if first.codes is None or second.codes is None:
+            return None, first.by_row(), second.by_row()
+        n_second = second.lines.shape[1]
+        n_pairs = first.lines.shape[1] * n_second
+        cache_key = (id(first.codes), id(second.codes))
+        if cache_key not in self._pairs:
+            pair_of_row = first.codes.astype(np.intp, copy=False) * n_second + second.codes
+            if n_pairs > _MAX_PAIRS_PRICED_IN_FULL:
+                self._pairs[cache_key] = pd.factorize(pair_of_row)
+            else:
+                self._pairs[cache_key] = (pair_of_row, np.arange(n_pairs))
+        codes, pairs = self._pairs[cache_key]
+        first_values, second_values = np.divmod(pairs, max(n_second, 1))
+        return codes, first.at(first_values), second.at(second_values)
 
     def refuse(
         self, column: Level, rows: Array, values: list[Level], known: str, cure: str = _ADD_A_LINE
     ) -> NoReturn:
-        """Raise the error for rows whose values have no line. ``known`` says what has one."""
+        """Raise the error for the masked ``rows``, whose ``values`` have no line.
+
+        The message ends with ``known``, which says what has a line, and then the ``cure``.
+        """
         what = first_few(values)
         if values == [None]:
             what = "a missing value (NaN)"
@@ -134,18 +178,24 @@ class Risks:
     def check(
         self,
         column: Level,
-        found: RowLookup,
+        lookup: RowLookup,
         values: Array | list[Level],
         known: str = "",
         cure: str = _ADD_A_LINE,
     ) -> RowLookup:
-        """Refuse rows whose line is -1."""
-        lost = found.lines[0] < 0
-        if lost.any() and (rows := lost if found.codes is None else lost[found.codes]).any():
-            at = np.flatnonzero(lost) if found.codes is None else np.unique(found.codes[rows])
-            shown = list(dict.fromkeys(plain_level(values[i]) for i in at[:1000]))
-            self.refuse(column, rows, shown, known, cure)
-        return found
+        """Return the lookup if every row has a line, and otherwise `refuse`.
+
+        ``values`` has the value behind each column of the lookup.
+        """
+        has_no_line = lookup.lines[0] < 0
+        if not has_no_line.any():
+            return lookup
+        rows = lookup.rows_where(has_no_line)
+        if not rows.any():  # Only values that no row has lack a line.
+            return lookup
+        positions = np.flatnonzero(rows) if lookup.codes is None else np.unique(lookup.codes[rows])
+        examples = [plain_level(values[i]) for i in positions[:_MAX_EXAMPLES_SEARCHED]]
+        self.refuse(column, rows, list(dict.fromkeys(examples)), known, cure)
 
 
 @dataclass(frozen=True)
@@ -160,7 +210,7 @@ class Key:
 
     @property
     def kind(self) -> str:
-        """Its name in files."""
+        """The name of this kind of key in files."""
         raise NotImplementedError
 
     @property
@@ -169,21 +219,27 @@ class Key:
 
     @property
     def names(self) -> list[str]:
-        """The labels of its lines, but for that of missing values."""
+        """The labels of its lines, except the line for missing values."""
         raise NotImplementedError
 
     @cached_property
     def labels(self) -> list[str]:
-        return self.names + [free_label(MISSING, self.names)] * self.missing
+        """The labels of all its lines."""
+        names = self.names
+        if self.missing:
+            return [*names, free_label(MISSING, names)]
+        return names
 
     def __len__(self) -> int:
         return len(self.labels)
 
     @property
     def missing_line(self) -> int:
+        """The line for missing values; -1 if there is none."""
         return len(self) - 1 if self.missing else -1
 
     def find(self, risks: Risks) -> RowLookup:
+        """The lines that the rows get. A row without a line is an error."""
         raise NotImplementedError
 
     @cached_property
@@ -191,7 +247,7 @@ class Key:
         return {label: line for line, label in enumerate(self.labels)}
 
     def line_of(self, name: object) -> int | None:
-        """The line that a user names by its label, or by a value."""
+        """The line that a user names by its label or by a value; None if there is none."""
         level = plain_level(name)
         if level is None:
             return self.missing_line if self.missing else None
@@ -214,11 +270,13 @@ class Levels(Key):
 
     @property
     def names(self) -> list[str]:
-        return [*self.levels] + [free_label(OTHER, self.levels)] * self.other
+        if self.other:
+            return [*self.levels, free_label(OTHER, self.levels)]
+        return list(self.levels)
 
     @cached_property
     def index(self) -> LevelIndex:
-        """It finds the levels, and after them missing values if those have a line."""
+        """The index of the levels, followed by None if missing values have a line."""
         levels = [*self.levels, None] if self.missing else self.levels
         return LevelIndex(levels, self.spellings)
 
@@ -226,6 +284,7 @@ class Levels(Key):
         codes, values = risks.levels(self.column)
         precision = risks.frame.precision(self.column)
         lines = self.index.find(values, precision)
+        # A value may match no level only because it is written differently, which is worth saying.
         finding = None
         if (lines == NO_LEVEL).any():
             _, finding = diagnose_rows(self.column, codes, values, lines, self.index, precision)
@@ -238,8 +297,10 @@ class Levels(Key):
             warn(f"{finding.cause} These values are priced as {OTHER}. {finding.cure}")
         elif finding is not None:
             cure = str(finding)
-        elif merged := diagnose_merged_codes(self.column, values, self.index):
-            warn(str(merged))
+        else:
+            merged_codes = diagnose_merged_codes(self.column, values, self.index)
+            if merged_codes:
+                warn(str(merged_codes))
         known = f"Its levels are {first_few(self.levels)}. "
         return risks.check(self.column, RowLookup(codes, lines[None]), values, known, cure)
 
@@ -262,6 +323,7 @@ class Band(NamedTuple):
 
     @classmethod
     def of(cls, low: float, high: float, has_low: bool = False, has_high: bool = True) -> Band:
+        """A band with a label such as "(18, 25]". An infinite end never belongs to it."""
         has_low = bool(has_low and low > -np.inf)
         has_high = bool(has_high and high < np.inf)
         opening = "[" if has_low else "("
@@ -270,8 +332,26 @@ class Band(NamedTuple):
         return cls(label, low, high, has_low, has_high)
 
     def holds(self, x: float) -> bool:
-        above = x > self.low or (x == self.low and self.has_low)
-        return above and (x < self.high or (x == self.high and self.has_high))
+        """Whether the value lies in the band."""
+        above_low = x > self.low or (x == self.low and self.has_low)
+        below_high = x < self.high or (x == self.high and self.has_high)
+        return above_low and below_high
+
+
+def settle_band_ends(
+    lines: Array, values: Array, low: Array, high: Array, has_low: Array, has_high: Array
+) -> Array:
+    """The band that holds each value, or -1, where bands may have gaps and open ends.
+
+    ``lines`` has the first band whose upper end is not below the value, or else the last band. The
+    other arrays are the fields of `Band`, with an entry for each band.
+    """
+    on_open_end = (values == high[lines]) & ~has_high[lines]
+    lines = np.where(on_open_end, np.minimum(lines + 1, len(high) - 1), lines)
+    above_low = np.where(has_low[lines], values >= low[lines], values > low[lines])
+    below_high = np.where(has_high[lines], values <= high[lines], values < high[lines])
+    lines[~(above_low & below_high)] = -1
+    return lines
 
 
 @dataclass(frozen=True)
@@ -286,35 +366,39 @@ class Bands(Key):
     def names(self) -> list[str]:
         return [band.label for band in self.bands]
 
-    def _is_banded(self, risks: Risks) -> bool:
-        """Whether the column holds the names of bands, and no numbers."""
+    def _as_levels(self) -> Levels:
+        """The key that matches text with the labels of the bands."""
+        return Levels(self.column, self.missing, tuple(self.names))
+
+    def _column_holds_labels(self, risks: Risks) -> bool:
+        """Whether the column is to be read as the labels of bands, rather than as numbers."""
         if kind_of(risks.frame.column(self.column)) not in ("text", "category", "mixed"):
             return False
-        texts = [level for level in risks.levels(self.column)[1] if isinstance(level, str)]
-        names = Levels(self.column, self.missing, tuple(self.names))
-        if any(names.line_of(text) is not None for text in texts):
+        _, levels = risks.levels(self.column)
+        texts = [level for level in levels if isinstance(level, str)]
+        by_label = self._as_levels()
+        if any(by_label.line_of(text) is not None for text in texts):
             return True
-        # Numbers that are held as text are refused as such, and not as unknown names.
+        # Numbers that are held as text are refused as such, and not as unknown labels.
         return bool(pd.to_numeric(pd.Series(texts, dtype=object), errors="coerce").isna().any())
 
     def find(self, risks: Risks) -> RowLookup:
+        if self._column_holds_labels(risks):
+            return self._as_levels().find(risks)
         frame = risks.frame
-        if self._is_banded(risks):
-            return Levels(self.column, self.missing, tuple(self.names)).find(risks)
-        codes, x = risks.numbers(self.column)
+        codes, values = risks.numbers(self.column)
         _, low, high, has_low, has_high = map(np.array, zip(*self.bands, strict=True))
-        last = len(self.bands) - 1
-        line = frame.cut(self.column, high[:-1], x)
-        cuts_all = low[0] == -np.inf and high[-1] == np.inf and (low[1:] == high[:-1]).all()
-        if not (cuts_all and has_high[:-1].all()):
+        # This is the answer for a model's bands, which leave no gap and include their upper ends.
+        lines = frame.cut(self.column, high[:-1], values)
+        has_no_gaps = low[0] == -np.inf and high[-1] == np.inf and (low[1:] == high[:-1]).all()
+        if not (has_no_gaps and has_high[:-1].all()):
+            # The ends are compared at the column's precision: in float32, 1.2 is not above 1.2.
             with np.errstate(over="ignore"):
                 low, high = np.array([low, high]).astype(frame.precision(self.column)).astype(float)
-            line = np.minimum(line + ((x == high[line]) & ~has_high[line]), last)
-            above = np.where(has_low[line], x >= low[line], x > low[line])
-            line[~(above & np.where(has_high[line], x <= high[line], x < high[line]))] = -1
-        line[np.isnan(x)] = self.missing_line
-        listed = f"Its bands are {first_few(self.names)}. "
-        return risks.check(self.column, RowLookup(codes, line[None]), x, listed)
+            lines = settle_band_ends(lines, values, low, high, has_low, has_high)
+        lines[np.isnan(values)] = self.missing_line
+        known = f"Its bands are {first_few(self.names)}. "
+        return risks.check(self.column, RowLookup(codes, lines[None]), values, known)
 
     def line_of(self, name: object) -> int | None:
         if not is_number(name):
@@ -330,7 +414,8 @@ class Bands(Key):
 class PerUnit(Key):
     """One line, whose relativity counts once for each ``unit`` above the ``reference``."""
 
-    kind, is_continuous = "number", True
+    kind = "number"
+    is_continuous = True
 
     reference: float
     unit: float = 1.0
@@ -338,33 +423,41 @@ class PerUnit(Key):
 
     @property
     def names(self) -> list[str]:
-        unit, reference = "unit" if self.unit == 1 else numeral(self.unit), numeral(self.reference)
-        label = f"of ln(x / {reference})" if self.scale.log else f"above {reference}"
-        ends = ("at least", self.scale.low), ("at most", self.scale.high)
-        clip = "".join(f", x {word} {numeral(end)}" for word, end in ends if np.isfinite(end))
-        return [f"per {unit} {label}{clip}"]
+        unit = "unit" if self.unit == 1 else numeral(self.unit)
+        reference = numeral(self.reference)
+        if self.scale.log:
+            label = f"per {unit} of ln(x / {reference})"
+        else:
+            label = f"per {unit} above {reference}"
+        for words, limit in (("at least", self.scale.low), ("at most", self.scale.high)):
+            if np.isfinite(limit):
+                label += f", x {words} {numeral(limit)}"
+        return [label]
 
     @property
     def origin(self) -> float:
+        """The reference, or its logarithm if the key takes that of the column."""
         return scaled_reference(self.reference, self.scale)
 
     def distance(self, x: Array) -> Array:
-        """So many units lie between the reference and these values."""
+        """How many units these values lie above the reference."""
         return units_above(x, self.reference, self.unit, self.scale)
 
     def find(self, risks: Risks) -> RowLookup:
-        x = self.scale.clipped(risks.frame, self.column, allow_missing=True)
-        distance, gaps = self.distance(x), np.isnan(x)
-        distance[gaps] = 1.0
-        lines = np.where(gaps, self.missing_line, 0)
-        return risks.check(self.column, RowLookup(None, lines[None], distance[None]), x)
+        values = self.scale.clipped(risks.frame, self.column, allow_missing=True)
+        distance = self.distance(values)
+        is_missing = np.isnan(values)
+        distance[is_missing] = 1.0  # The line for missing values counts once.
+        lines = np.where(is_missing, self.missing_line, 0)
+        return risks.check(self.column, RowLookup(None, lines[None], distance[None]), values)
 
 
 @dataclass(frozen=True)
 class Points(Key):
     """Rising values, between which the logarithm of the relativity is a straight line."""
 
-    kind, is_continuous = "spline", True
+    kind = "spline"
+    is_continuous = True
 
     points: tuple[float, ...]
 
@@ -378,8 +471,8 @@ class Points(Key):
         return RowLookup(None, lines, weights)
 
     def find(self, risks: Risks) -> RowLookup:
-        codes, x = risks.numbers(self.column)
-        return risks.check(self.column, self.between(x)._replace(codes=codes), x)
+        codes, values = risks.numbers(self.column)
+        return risks.check(self.column, self.between(values)._replace(codes=codes), values)
 
 
 @dataclass(frozen=True)
@@ -388,6 +481,7 @@ class Places(Key):
 
     kind = "surface"
 
+    #: The column of the second coordinate.
     second: Level
     places: tuple[tuple[float, float], ...]
     other: bool = False
@@ -398,36 +492,48 @@ class Places(Key):
 
     @property
     def names(self) -> list[str]:
-        return [f"{numeral(x)}, {numeral(y)}" for x, y in self.places] + [OTHER] * self.other
+        names = [f"{numeral(x)}, {numeral(y)}" for x, y in self.places]
+        if self.other:
+            names.append(OTHER)
+        return names
 
     @property
     def label_pairs(self) -> list[list[str]]:
-        """Each line's label for either column."""
-        return [(label.split(", ") * 2)[:2] for label in self.labels]
+        """Each line's label for either column. A label such as "(other)" serves for both."""
+        return [label.split(", ") if ", " in label else [label, label] for label in self.labels]
 
     @cached_property
     def zooms(self) -> Array:
-        """Coordinates are compared to 11 digits, since files and databases round the last ones."""
+        """For each coordinate, the power of ten that puts the compared digits before the point."""
+        # The lower bound only keeps the logarithm finite.
         largest = np.abs(self.places).max(axis=0).clip(1e-100)
-        return 10.0 ** (10 - np.floor(np.log10(largest)))
+        return 10.0 ** (_COORDINATE_DIGITS - 1 - np.floor(np.log10(largest)))
+
+    def _rounded(self, places: Array) -> Array:
+        """Pairs of coordinates as the whole numbers by which they are compared."""
+        return np.floor(places * self.zooms + 0.5)
 
     @cached_property
     def cells(self) -> Array:
-        """The places as whole numbers."""
-        return np.floor(np.array(self.places) * self.zooms + 0.5)
+        """The key's places as the whole numbers by which they are compared."""
+        return self._rounded(np.array(self.places))
 
     def find(self, risks: Risks) -> RowLookup:
-        frame, (codes, points) = risks.frame, risks.places(self.columns)
-        written = np.column_stack(list(map(as_written, points, map(frame.precision, self.columns))))
-        cells = np.floor(written * self.zooms + 0.5)
+        frame = risks.frame
+        codes, coordinates = risks.places(self.columns)
+        precisions = map(frame.precision, self.columns)
+        cells = self._rounded(np.column_stack(list(map(as_written, coordinates, precisions))))
         # As one complex number, a pair is looked up in one pass.
-        known, firsts = np.unique(self.cells.view(complex), return_index=True)
-        line = np.append(firsts, -1)[pd.Index(known).get_indexer(cells.view(complex).ravel())]
-        if not self.other and (new := (line if codes is None else line[codes]) < 0).any():
-            first = [plain_level(frame.numbers(x)[new][0]) for x in self.columns]
-            cure = "It lists single places; Tariff.from_model gives a grid for all others. "
-            risks.refuse(self.column, new, [f"{first[0]}, {first[1]}"], cure)
-        return RowLookup(codes, np.where(line < 0, len(self) - 1, line)[None])
+        listed_cells, first_lines = np.unique(self.cells.view(complex), return_index=True)
+        positions = pd.Index(listed_cells).get_indexer(cells.view(complex).ravel())
+        lines = np.append(first_lines, -1)[positions]
+        if not self.other:
+            is_unlisted = (lines if codes is None else lines[codes]) < 0
+            if is_unlisted.any():
+                x, y = (plain_level(frame.numbers(name)[is_unlisted][0]) for name in self.columns)
+                known = "It lists single places; Tariff.from_model gives a grid for all others. "
+                risks.refuse(self.column, is_unlisted, [f"{x}, {y}"], known)
+        return RowLookup(codes, np.where(lines < 0, len(self) - 1, lines)[None])
 
     @cached_property
     def _line_by_place(self) -> dict[tuple[object, ...], int]:

@@ -17,7 +17,7 @@ from skglz._messages import first_few
 #: A message lists up to this many tables.
 _MAX_NAMES_LISTED = 30
 #: After a table's name, this says that the table is meant and not the column of that name.
-_ALONE = " (1)"
+_TABLE_SUFFIX = " (1)"
 
 
 class NamedTable(Protocol):
@@ -42,6 +42,7 @@ class NamedTables(Generic[T]):
 
     @classmethod
     def of_column(cls, column: Any, tables: Sequence[T]) -> NamedTables[T]:
+        """All of these tables that read a column."""
         return cls([table for table in tables if column in table.columns], column)
 
     @property
@@ -74,7 +75,7 @@ class NamedTables(Generic[T]):
 def name_alone(table: NamedTable) -> str:
     """The name that means this table, even if its column has others."""
     if table.name in map(str, table.columns):
-        return table.name + _ALONE
+        return table.name + _TABLE_SUFFIX
     return table.name
 
 
@@ -84,13 +85,13 @@ def columns_of(tables: Sequence[NamedTable]) -> list[Any]:
 
 
 def look_up(name: object, tables: Sequence[T]) -> NamedTables[T]:
-    """What `find_term` gives, but without tables for a name that is not known."""
+    """The tables of a column, of a table's name, or of a pair of columns; perhaps none."""
     if isinstance(name, list | tuple) and len(name) == 1:
         name = name[0]
     for column in columns_of(tables):
         if str(column) == str(name):
             return NamedTables.of_column(column, tables)
-    for table_name in (str(name), str(name).removesuffix(_ALONE)):
+    for table_name in (str(name), str(name).removesuffix(_TABLE_SUFFIX)):
         namesakes = [table for table in tables if table.name == table_name]
         if namesakes:
             return NamedTables(namesakes)
@@ -103,7 +104,7 @@ def look_up(name: object, tables: Sequence[T]) -> NamedTables[T]:
 def find_term(name: object, tables: Sequence[T], owner: str) -> NamedTables[T]:
     """The tables of a column, of a table's name, or of a pair of columns.
 
-    ``owner`` is "tariff" or "model", for the message.
+    An unknown name is an error. ``owner`` is "tariff" or "model", for the message.
     """
     term = look_up(name, tables)
     if not tables:

@@ -32,6 +32,7 @@ _TAG = "(class)"
 
 
 def _field_names(cls: Any) -> list[str]:
+    """The names of the fields of a dataclass or a named tuple."""
     if dataclasses.is_dataclass(cls):
         return [field.name for field in dataclasses.fields(cls)]
     return list(cls._fields)
@@ -63,7 +64,7 @@ def from_plain(value: Any) -> Any:
 
 
 def renewed(plan: Plan) -> Plan:
-    """The plan of a pickle that held it as an object, without what that had cached."""
+    """Rebuild a plan that an old pickle held as an object, dropping whatever it had cached."""
     plain = to_plain(plan)
     if "exposure_is_known" not in vars(plan):
         plain["exposure_is_known"] = shows_exposure(plan)

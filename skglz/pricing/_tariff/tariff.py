@@ -1,4 +1,4 @@
-"""The tariff as users hold it."""
+"""`Tariff`, the public class. It checks arguments, and leaves the work to its content, a `Plan`."""
 
 from __future__ import annotations
 
@@ -31,7 +31,9 @@ from skglz.pricing._tariff.plan import OFFSET, Edit, Plan
 
 @pickled_by_public_name
 class Tariff(Rater[Plan]):
-    """Rating tables that price on their own: a base rate times one relativity from each table.
+    """A base rate and rating tables, which price policies without the model that they came from.
+
+    A policy's rate is the base rate times one relativity from each table.
 
     Make one with `from_model`, `from_tables` or `read`. It never changes: an edit returns a new
     tariff, which lists it in ``edits``, with the ``note`` that any edit takes. Scorers, exhibits
@@ -97,13 +99,13 @@ class Tariff(Rater[Plan]):
             Rows whose exposure the tables show, in place of the training data's. Smooths are
             tabulated at their values too, if these are at most 4,096.
         level : float, default=0.95
-            Of the intervals of the indicated relativities.
+            The confidence level of the intervals of the indicated relativities.
         max_error : float, default=0.001
-            Smooths get so many points that interpolation moves no rate by more than this share.
+            The largest share by which interpolation between a smooth's points may move a rate.
         offset : Tariff, optional
             The tariff whose `offset` the model was fitted with. Its tables join the model's.
         sample_weight, exposure : array of shape (n_samples,), optional
-            Of the rows of X, as for ``fit``.
+            The weights and exposures of the rows of X, as for ``fit``.
         """
         if offset is not None and not isinstance(offset, Tariff):
             raise TypeError(f"offset must be a Tariff; got {type(offset).__name__}.")
@@ -187,14 +189,16 @@ class Tariff(Rater[Plan]):
         exposure_column, offset_column : str, optional
             Only files of `write` name these. Without the first, `predict` gives rates.
         base_rate : float, optional
-            In place of the file's.
+            The base rate to use in place of the file's.
         sheet : str or int, optional
             The one sheet of typed tables to read; by default all that are visible.
         separator, encoding, decimal : str, optional
-            Of typed text, where the file does not show them; such as ";", "cp1252" and ",".
+            How typed text is written, if the file does not show it; such as ";", "cp1252" and ",".
         """
-        columns = exposure_column, offset_column
-        return cls(files.read(path, *columns, base_rate, sheet, separator, encoding, decimal))
+        plan = files.read(
+            path, exposure_column, offset_column, base_rate, sheet, separator, encoding, decimal
+        )
+        return cls(plan)
 
     def write(self, path: files.PathLike) -> None:
         """Write a ".xlsx", ".csv" or ".json" file, which every later release can `read`.
@@ -248,7 +252,7 @@ class Tariff(Rater[Plan]):
 
     @property
     def indicated(self) -> Tariff:
-        """The tariff of the indicated base rate and relativities, in today's bands."""
+        """The tariff of the indicated base rate and relativities, in this tariff's bands."""
         plan = self._model
         tables = tuple(replace(table, relativity=table.indicated) for table in plan.tables)
         return Tariff(replace(plan, base_rate=plan.indicated_base_rate, tables=tables, edits=()))
@@ -266,8 +270,8 @@ class Tariff(Rater[Plan]):
     def __repr__(self) -> str:
         plan = self._model
         sizes = {"table": len(plan.tables), "line": plan.n_lines, "edit": len(plan.edits)}
-        counts = ", ".join(f"{n:,} {name}{'s' * (n != 1)}" for name, n in sizes.items())
-        return f"<Tariff: base rate {plan.base_rate:.6g}, {counts}>"
+        counts = [f"1 {noun}" if size == 1 else f"{size:,} {noun}s" for noun, size in sizes.items()]
+        return f"<Tariff: base rate {plan.base_rate:.6g}, {', '.join(counts)}>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Tariff) and self._model.same_as(other._model)
@@ -290,13 +294,15 @@ class Tariff(Rater[Plan]):
         return np.log(self.predict_rate(X))
 
     def explain(self, X: Table, offset: Vector = None) -> pd.DataFrame:
-        """For each row "(base)", each term's relativity and any "(offset)": the rate's factors."""
+        """The factors of each row's rate: "(base)", each term's relativity and any "(offset)"."""
         plan = self._model
-        risks = Risks(frame := plan.inputs.frame(X))
+        frame = plan.inputs.frame(X)
+        risks = Risks(frame)
         columns = {BASE: np.full(frame.n_rows, plan.base_rate)}
         columns |= {table.name: table.relativities(risks) for table in plan.tables}
-        if (shift := plan.inputs.read(frame, "offset", offset)) is not None:
-            columns[OFFSET] = np.exp(shift)
+        offsets = plan.inputs.read(frame, "offset", offset)
+        if offsets is not None:
+            columns[OFFSET] = np.exp(offsets)
         return pd.DataFrame(columns, frame.index)
 
     # Edits
@@ -375,16 +381,19 @@ class Tariff(Rater[Plan]):
         plan = self._model
         total = check_positive("total", total)
         plan.inputs.require("balance", exposure=exposure, offset=offset)
-        present = float(self.predict(X, exposure, offset).sum())
-        if not 0 < present < np.inf:
-            raise ValueError(f"The premiums of X add up to {present:g}. Pass rows with exposure.")
+        current_total = float(self.predict(X, exposure, offset).sum())
+        if not 0 < current_total < np.inf:
+            raise ValueError(
+                f"The premiums of X add up to {current_total:g}. Pass rows with exposure."
+            )
         if exposure is None:
             self._warn_if_exposure_is_unknown("balance")
-        rate = plan.base_rate * total / present
-        why = f", for a total of {total:,.10g}"
-        return Tariff(edits.with_base_rate(plan, rate, "balance", why, str(note)))
+        rate = plan.base_rate * total / current_total
+        detail = f", for a total of {total:,.10g}"
+        return Tariff(edits.with_base_rate(plan, rate, "balance", detail, str(note)))
 
     def _warn_if_exposure_is_unknown(self, method: str) -> None:
+        """Warn that rows count equally, if nobody said whether risks have an exposure."""
         inputs = self._model.inputs
         if not self._model.exposure_is_known and inputs.exposure_column is None:
             warn(
@@ -402,7 +411,9 @@ class Tariff(Rater[Plan]):
         exposure: Vector = None,
         note: str = "",
     ) -> Tariff:
-        """Fewer lines, while X's rates move by at most this share on average by exposure.
+        """Remove lines, while moving X's rates by at most the share ``tolerance`` on average.
+
+        The average is weighted by exposure.
 
         Neighbouring bands merge, curves lose points, the levels of a long factor join its line
         "(other)", and tables that hardly matter go. The base rate keeps X's total, before any
@@ -412,7 +423,7 @@ class Tariff(Rater[Plan]):
         if X is None:
             raise TypeError("simplify needs the rows X, whose rates it is to keep.")
         frame, weight = weighted_rows(self, X, sample_weight, exposure)
-        # Equal weights only blur the tolerance, so this is said if X may hold better ones.
+        # Equal weights only blur the tolerance, so warn only if X may hold an exposure.
         unread = [column for column in frame.columns if column not in self._model.columns]
         may_hold_exposure = any(kind_of(frame.column(column)) == "number" for column in unread)
         if exposure is None and sample_weight is None and may_hold_exposure:

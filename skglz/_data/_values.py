@@ -392,7 +392,9 @@ def _factorize_narwhals_text(column: Any) -> tuple[Array, Any, bool]:
     if is_declared:
         values = column.cat.get_categories().to_list()
     else:
-        values = text.drop_nulls().unique().to_list()
+        # Otherwise polars gives another order on every call. That order decides the order of later
+        # sums, and so the last bits of a fit.
+        values = text.drop_nulls().unique(maintain_order=True).to_list()
     if not values:
         return np.full(len(column), -1), values, is_declared
     codes = text.replace_strict(values, list(range(len(values))), return_dtype=nw.Int32)

@@ -1,10 +1,12 @@
-"""Holders of named columns other than pandas, polars and Arrow tables."""
+"""Reading the columns of different kinds of tables."""
 
+import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.dataset
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 from skglz import GLZRegressor
 from skglz.pricing import aggregate_claims
@@ -44,3 +46,16 @@ def test_what_is_no_table_yet_is_refused_with_a_cure(holder, advice, cure):
     with pytest.raises(TypeError, match=advice):
         model.fit(holder, Y)
     assert_allclose(model.fit(cure(holder), Y).predict_rate(X), [2, 2, 6, 6])
+
+
+@pytest.mark.parametrize("dtype", [pl.String, pl.Categorical])
+def test_fits_to_polars_text_repeat_to_the_last_bit(dtype):
+    rng = np.random.default_rng(0)
+    n_rows = 3000
+    columns = {name: rng.choice(list("abcdefghijkl"), n_rows) for name in ("area", "brand", "use")}
+    table = pl.DataFrame(columns).cast(dtype)
+    exposure = rng.uniform(0.1, 1, n_rows)
+    claims = rng.poisson(exposure)
+    first, *others = (GLZRegressor().fit(table, claims, exposure=exposure) for _ in range(4))
+    for other in others:
+        assert_array_equal(other.coef_, first.coef_)

@@ -1,7 +1,7 @@
 """Pickles that outlast a change in the package's layout.
 
-A new pickle names a class by its public address, so the file that defines it may move. Pickles of
-skglz 0.1.0 also name private addresses, and `OLD_ADDRESSES` says what stands for each of those.
+A new pickle names an object's class by its public address, so the file that defines it may move.
+Pickles of skglz 0.1.0 also name private addresses, and `OLD_ADDRESSES` says what stands for each.
 """
 
 from __future__ import annotations
@@ -102,9 +102,111 @@ def _now_in(module: str, *names: str) -> dict[str, str]:
     return {name: f"{module}:{name}" for name in names}
 
 
-#: For each module that released pickles name, the present address of each name that they look up.
-#: The keys never change. After moving or renaming a class, correct its present address.
-OLD_ADDRESSES: dict[str, dict[str, str]] = {
+#: The private module that defined each public class and function in skglz 0.1.0. A pickle of the
+#: class or function itself, as in a `functools.partial`, names that module.
+_PUBLIC_NAMES: dict[str, dict[str, str]] = {
+    "skglz._estimators._auto": _now_in("skglz", "AutoGLZRegressor"),
+    "skglz._estimators._bayes": _now_in("skglz", "BayesianGLZRegressor"),
+    "skglz._estimators._closed_form": _now_in("skglz", "LogLeastSquaresRegressor"),
+    "skglz._estimators._cv": _now_in("skglz", "GLZRegressorCV"),
+    "skglz._estimators._double": _now_in("skglz", "DoubleGLZRegressor"),
+    "skglz._estimators._frequency_severity": _now_in("skglz", "FrequencySeverityRegressor"),
+    "skglz._estimators._glz": _now_in("skglz", "GLZRegressor"),
+    "skglz._estimators._minimum_bias": _now_in("skglz", "MinimumBiasRegressor"),
+    "skglz._storage._files": _now_in("skglz", "load", "save"),
+    "skglz.datasets._french": _now_in("skglz.datasets", "fetch_french_motor"),
+    "skglz.datasets._portfolio": _now_in("skglz.datasets", "make_portfolio"),
+    "skglz.datasets._triangles": _now_in(
+        "skglz.datasets", "load_taylor_ashe", "load_venter_triangle"
+    ),
+    "skglz.distributions._base": _now_in("skglz.distributions", "Distribution"),
+    "skglz.distributions._families.counts": _now_in(
+        "skglz.distributions", "Binomial", "NegativeBinomial", "Poisson"
+    ),
+    "skglz.distributions._families.gamma": _now_in(
+        "skglz.distributions", "Gamma", "InverseGaussian"
+    ),
+    "skglz.distributions._families.geometric_exponential": _now_in(
+        "skglz.distributions", "GeometricExponential"
+    ),
+    "skglz.distributions._families.lognormal": _now_in(
+        "skglz.distributions", "LogScaleNormal", "Lognormal"
+    ),
+    "skglz.distributions._families.pareto": _now_in("skglz.distributions", "Pareto"),
+    "skglz.distributions._families.poisson_gamma": _now_in("skglz.distributions", "PoissonGamma"),
+    "skglz.distributions._families.poisson_normal": _now_in("skglz.distributions", "PoissonNormal"),
+    "skglz.distributions._families.symmetric": _now_in(
+        "skglz.distributions", "Laplace", "Logistic", "Normal", "StudentT"
+    ),
+    "skglz.distributions._families.tweedie": _now_in("skglz.distributions", "Tweedie"),
+    "skglz.distributions._families.zmcsp": _now_in(
+        "skglz.distributions", "OverdispersedPoisson", "ZMCSP"
+    ),
+    "skglz.distributions._parameters": _now_in(
+        "skglz.distributions", "Free", "Parameters", "Pilot"
+    ),
+    "skglz.distributions._predictive": _now_in(
+        "skglz.distributions", "CompoundDistribution", "PredictiveDistribution"
+    ),
+    "skglz.distributions._shifted": _now_in("skglz.distributions", "Shifted"),
+    "skglz.distributions._zero_inflated": _now_in("skglz.distributions", "ZeroInflated"),
+    "skglz.inference._cells": _now_in("skglz.inference", "cell_dispersions"),
+    "skglz.inference._comparison": _now_in(
+        "skglz.inference", "compare_models", "likelihood_ratio_test"
+    ),
+    "skglz.inference._diagnostics": _now_in(
+        "skglz.inference",
+        "AggregationEfficiency",
+        "aggregation_efficiency",
+        "heteroscedasticity_test",
+        "outlier_test",
+    ),
+    "skglz.inference._drop": _now_in("skglz.inference", "drop1"),
+    "skglz.inference._power": _now_in("skglz.inference", "PowerProfile", "profile_power"),
+    "skglz.inference._screen": _now_in("skglz.inference", "screen_interactions"),
+    "skglz.inference._wald": _now_in("skglz.inference", "TestResult", "wald_test"),
+    "skglz.plots._diagnostics": _now_in(
+        "skglz.plots", "plot_power_profile", "plot_pp", "plot_residuals"
+    ),
+    "skglz.plots._experience": _now_in(
+        "skglz.plots",
+        "plot_actual_vs_expected",
+        "plot_lift",
+        "plot_lorenz",
+        "plot_one_way",
+        "plot_term_experience",
+    ),
+    "skglz.plots._maps": _now_in("skglz.plots", "plot_surface"),
+    "skglz.plots._relativities": _now_in("skglz.plots", "plot_relativities"),
+    "skglz.plots._reserves": _now_in(
+        "skglz.plots", "plot_backtest", "plot_reserve_distribution", "plot_triangle_residuals"
+    ),
+    "skglz.plots._rivals": _now_in("skglz.plots", "plot_dislocation", "plot_double_lift"),
+    "skglz.pricing._claims": _now_in("skglz.pricing", "aggregate_claims", "unmatched_claims"),
+    "skglz.pricing._credibility": _now_in("skglz.pricing", "credibility_table"),
+    "skglz.pricing._experience": _now_in(
+        "skglz.pricing", "actual_vs_expected", "lift_table", "one_way"
+    ),
+    "skglz.pricing._export": _now_in("skglz.pricing", "export_rating_tables"),
+    "skglz.pricing._layers": _now_in("skglz.pricing", "layer_factors"),
+    "skglz.pricing._rating.tariff": _now_in("skglz.pricing", "Tariff"),
+    "skglz.pricing._rating_table": _now_in("skglz.pricing", "rating_table"),
+    "skglz.pricing._report": _now_in("skglz.pricing", "report"),
+    "skglz.pricing._rivals": _now_in("skglz.pricing", "dislocation", "double_lift_table"),
+    "skglz.pricing._term_exhibits": _now_in("skglz.pricing", "rating_grid", "term_experience"),
+    "skglz.reserving._backtest": _now_in("skglz.reserving", "backtest"),
+    "skglz.reserving._cells": _now_in("skglz.reserving", "future_cells", "to_cells", "to_triangle"),
+    "skglz.reserving._development": _now_in("skglz.reserving", "development_design"),
+    "skglz.reserving._files": _now_in("skglz.reserving", "read_triangle"),
+    "skglz.reserving._mack": _now_in("skglz.reserving", "mack"),
+    "skglz.reserving._quasi": _now_in("skglz.reserving", "Quasi"),
+    "skglz.reserving._regressor": _now_in("skglz", "ReserveRegressor"),
+    "skglz.reserving._split": _now_in("skglz.reserving", "DiagonalSplit"),
+    "skglz.reserving._transactions": _now_in("skglz.reserving", "from_transactions"),
+}
+
+#: The further names that released pickles of objects look up, by module.
+_NAMES_WITHIN_OBJECTS: dict[str, dict[str, str]] = {
     # Summaries
     "skglz._estimators._summary": _now_in("skglz", "Summary"),
     "skglz._model._summary": _now_in("skglz", "Summary"),
@@ -123,15 +225,8 @@ OLD_ADDRESSES: dict[str, dict[str, str]] = {
     "skglz.pricing._rating.plan": _now_in(
         "skglz.pricing._tariff.plan", "Edit", "Plan", "RatingTable"
     ),
-    "skglz.pricing._rating.tariff": _now_in("skglz.pricing", "Tariff"),
     # Predictive distributions
-    "skglz.distributions._parameters": _now_in(
-        "skglz.distributions", "Free", "Parameters", "Pilot"
-    ),
-    "skglz.distributions._predictive": (
-        _now_in("skglz.distributions", "CompoundDistribution", "PredictiveDistribution")
-        | _cached("_UserLaw")
-    ),
+    "skglz.distributions._predictive": _cached("_UserLaw"),
     "skglz.distributions._ensemble": (
         _now_in("skglz.distributions", "PosteriorPredictive")
         | _cached("_CountEnsemble", "_Ensemble")
@@ -160,6 +255,13 @@ OLD_ADDRESSES: dict[str, dict[str, str]] = {
     "skglz.distributions._laws.zmcsp": _cached("ContinuousPoissonLaw"),
     "skglz.distributions._tweedie": _cached("_TiltedStableLaw"),
     "skglz.distributions._zero_inflated": _cached("_InflatedLaw"),
+}
+
+#: For each module that released pickles name, the present address of each name that they look up.
+#: The keys never change. After moving or renaming a class, correct its present address above.
+OLD_ADDRESSES: dict[str, dict[str, str]] = {
+    module: _PUBLIC_NAMES.get(module, {}) | _NAMES_WITHIN_OBJECTS.get(module, {})
+    for module in _PUBLIC_NAMES | _NAMES_WITHIN_OBJECTS
 }
 
 

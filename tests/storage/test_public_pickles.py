@@ -146,6 +146,19 @@ def test_released_pickles_load_from_the_present_addresses_alone(path):
     check_sample(AfterEveryMove(io.BytesIO(path.read_bytes())).load())
 
 
+def test_released_pickles_of_public_functions_and_classes_load():
+    # skglz 0.1.0 wrote this file, with every function and class that it exported, by address.
+    path = Path(__file__).parent / "released_pickles" / "public_names" / "0.1.0.pickle"
+    recorder = Recorder(path.read_bytes())
+    loaded = recorder.load()
+    assert loaded["partial"].func is skglz.pricing.rating_table
+    assert loaded["names"]["skglz.reserving:to_cells"] is skglz.reserving.to_cells
+    for address, exported in loaded["names"].items():
+        assert exported is pkgutil.resolve_name(address), address
+    for module, name in recorder.addresses:
+        assert f"{module}.{name}" in PUBLIC or name in OLD_ADDRESSES[module]
+
+
 def test_every_old_address_is_served_and_has_a_present_one():
     for module, addresses in OLD_ADDRESSES.items():
         for name, address in addresses.items():

@@ -1,4 +1,14 @@
-"""ter Berg's closed-form estimators: least squares on logarithms."""
+"""ter Berg's closed-form estimators: weighted least squares on logarithms.
+
+With the claim counts n, N = diag(n), and v the logarithm of each row's average claim:
+
+- Poisson (eq. 2.10 of his first paper): regress ln((n - ½) / exposure) with the weights n - ½, on
+  the rows with a claim.
+- Log-scale normal (eq. 7.2 and 7.3 of his second paper): the coefficients are (X'NX)⁻¹X'Nv, and
+  their covariance is a sandwich.
+- Gamma (eq. 3.10 and 3.11 of his first paper): the same regression, with a correction for the bias
+  of the logarithm.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +20,7 @@ from skglz._data._data import Data
 from skglz._data._rows import threads
 from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._design._algebra.block import Block
+from skglz._design._algebra.covariance import Covariance
 from skglz._messages import warn
 from skglz._model._fit.assemble import build_fitted_model
 from skglz._model._fit.covariance import invert
@@ -33,77 +44,131 @@ from skglz._typing import Array
 
 
 def fit_closed_form(spec: ModelSpec, data: Data) -> FittedModel:
-    """Eq. 2.10 for a Poisson, 3.10 and 3.11 for a gamma, or 7.2 and 7.3 for a log-scale normal."""
+    """Fit a Poisson, a gamma or a log-scale normal model by its closed form."""
     with threads():
-        return _least_squares(with_imposed_as_offset(encode(spec, data)))
+        return _fit_least_squares(with_imposed_as_offset(encode(spec, data)))
 
 
-def _residual_sums(block: Block, own: Parametrization, theta: Array) -> tuple[Array, ArrowMatrix]:
-    """e'e and 1'N⁻¹1 for the residuals e of eq. 7.6, and the sandwich's filling X'N diag(e²) X."""
-    squares = block.weight * np.square(np.log(block.y) - own.predictors(block, theta)["mean"])
-    filling = own.hessian(block, {(0, 0): block.mass * squares})
-    return np.array([block.total(squares), block.total(1 / block.weight)]), filling
+def _residual_sums(
+    block: Block, parametrization: Parametrization, theta: Array
+) -> tuple[Array, ArrowMatrix]:
+    """A block's share of the pair (e'e, 1'N⁻¹1), and of the sandwich's meat X'N diag(e²) X.
+
+    The residuals are e = √n (v - X theta), as in eq. 7.6.
+    """
+    predictor = parametrization.predictors(block, theta)["mean"]
+    squares = block.weight * np.square(np.log(block.y) - predictor)
+    meat = parametrization.hessian(block, {(0, 0): block.mass * squares})
+    return np.array([block.total(squares), block.total(1 / block.weight)]), meat
 
 
-def _column_sums(block: Block, own: Parametrization) -> Array:
-    return own.gradient(block, {0: block.counted(np.ones(len(block)))})
+def _column_sums(block: Block, parametrization: Parametrization) -> Array:
+    """A block's share of X'1."""
+    return parametrization.gradient(block, {0: block.counted(np.ones(len(block)))})
 
 
-def _n_empty(block: Block) -> float:
-    return block.total(log_counts(block)[1] == 0)
+def _n_rows_without_claim(block: Block) -> float:
+    _, weight = log_counts(block)
+    return block.total(weight == 0)
 
 
-def _check_filled(problem: Problem) -> None:
-    n_empty, n = problem.rows.sum(_n_empty), problem.totals.n_rows
-    if n_empty == n:
+def _check_rows_have_claims(problem: Problem) -> None:
+    n_empty = problem.rows.sum(_n_rows_without_claim)
+    n_rows = problem.totals.n_rows
+    if n_empty == n_rows:
         raise ValueError("No row has a whole claim, and the closed form needs some. Check y.")
     if n_empty:
         warn(
-            f"{n_empty:,.0f} of {n:,.0f} rows have no claim and are left out of the closed form, "
-            "which biases it upwards. Pool the rows into well-filled cells, or use GLZRegressor."
+            f"{n_empty:,.0f} of {n_rows:,.0f} rows have no claim and are left out of the closed "
+            "form, which biases it upwards. Pool the rows into well-filled cells, or use "
+            "GLZRegressor."
         )
 
 
-def _least_squares(problem: Problem) -> FittedModel:
-    family, own, n = problem.family, problem.parametrization, problem.totals.n_rows
-    counts = family.label == "poisson"
-    if problem.predictors.penalties():
-        raise ValueError("The closed forms have no penalty, so no splines. Use GLZRegressor.")
-    if counts:
-        _check_filled(problem)
-    equations = normal_equations(problem, log_counts if counts else log_amounts)
-    warn_of_aliases(problem.predictors.names, aliased := equations.aliased())
-    problem = problem.with_free(~aliased)
-    inverse = invert(equations.gram, problem.space, problem.start.theta)
-    theta, dispersion = inverse.matrix @ equations.target, 1.0
-    if not counts:
-        (a, reciprocals), filling = problem.rows.sum(_residual_sums, own, theta)
-        dispersion = float(a / n)
-    if family.label == "gamma":
-        sums = problem.rows.sum(_column_sums, own)
-        c = max(reciprocals - sums @ (inverse.matrix @ sums), 0)
-        dispersion = float(2 * a / (n + np.sqrt(n**2 + a * c)))
-        theta = theta + dispersion / 2 * (inverse.matrix @ sums)
-    if not counts and n <= problem.space.free.sum():
+def _gamma_estimates(
+    problem: Problem, theta: Array, inverse: Covariance, a: float, sum_of_reciprocals: float
+) -> tuple[Array, float]:
+    """A gamma's coefficients and dispersion φ, from the least squares estimate theta.
+
+    With R rows, the residual sum of squares a, and c = 1'N⁻¹1 - 1'X (X'NX)⁻¹ X'1, they are
+
+        φ = 2a / (R + √(R² + a c))    and    theta + φ (X'NX)⁻¹ X'1 / 2.
+
+    ``inverse`` is (X'NX)⁻¹, and ``sum_of_reciprocals`` is 1'N⁻¹1.
+    """
+    n_rows = problem.totals.n_rows
+    column_sums = problem.rows.sum(_column_sums, problem.parametrization)
+    correction = inverse @ column_sums
+    c = max(sum_of_reciprocals - column_sums @ correction, 0)
+    dispersion = float(2 * a / (n_rows + np.sqrt(n_rows**2 + a * c)))
+    return theta + dispersion / 2 * correction, dispersion
+
+
+def _estimates_for_amounts(
+    problem: Problem, theta: Array, inverse: Covariance
+) -> tuple[Array, float, ArrowMatrix]:
+    """The coefficients, the dispersion and the sandwich's meat of a model of claim amounts.
+
+    ``theta`` is the least squares estimate, and ``inverse`` is (X'NX)⁻¹.
+    """
+    n_rows = problem.totals.n_rows
+    sums, meat = problem.rows.sum(_residual_sums, problem.parametrization, theta)
+    sum_of_squares, sum_of_reciprocals = sums
+    dispersion = float(sum_of_squares / n_rows)
+    if problem.family.label == "gamma":
+        theta, dispersion = _gamma_estimates(
+            problem, theta, inverse, sum_of_squares, sum_of_reciprocals
+        )
+    if n_rows <= problem.space.free.sum():
         warn("The model has as many coefficients as rows: no degrees of freedom for a dispersion.")
         dispersion = np.nan
+    return theta, dispersion, meat
 
-    misfit = Discrepancy(family.distribution, family.variance if family.is_exponential else None)
-    rows = FittedRows.of(problem.rows, own, theta, power=family.start_power, dispersion=dispersion)
+
+def _fit_least_squares(problem: Problem) -> FittedModel:
+    family = problem.family
+    is_poisson = family.label == "poisson"
+    if problem.predictors.penalties():
+        raise ValueError("The closed forms have no penalty, so no splines. Use GLZRegressor.")
+    if is_poisson:
+        _check_rows_have_claims(problem)
+
+    equations = normal_equations(problem, log_counts if is_poisson else log_amounts)
+    aliased = equations.aliased()
+    warn_of_aliases(problem.predictors.names, aliased)
+    problem = problem.with_free(~aliased)
+    inverse = invert(equations.gram, problem.space, problem.start.theta)
+    theta = inverse.matrix @ equations.target
+    dispersion = 1.0
+    if not is_poisson:
+        theta, dispersion, meat = _estimates_for_amounts(problem, theta, inverse.matrix)
+
+    power = family.start_power
+    variance = family.variance if family.is_exponential else None
+    discrepancy = Discrepancy(family.distribution, variance)
+    rows = FittedRows.of(
+        problem.rows, problem.parametrization, theta, power=power, dispersion=dispersion
+    )
+    totals = rows.sum(
+        problem.spec.log_likelihood, discrepancy.deviance, null_deviance(problem, discrepancy)
+    )
     model = build_fitted_model(
         problem,
         Optimum(problem.quasi, Solution.exact(theta, n_iter=0), problem.space),
         inverse,
-        Scalars(family.start_power, dispersion, dispersion),
-        tuple(
-            rows.sum(problem.spec.log_likelihood, misfit.deviance, null_deviance(problem, misfit))
-        ),
+        Scalars(power, dispersion, dispersion),
+        tuple(totals),
         scale=dispersion,
-        n_scalars=int(not counts),
+        n_scalars=0 if is_poisson else 1,
         student=False,
     )
     if family.is_exponential or np.isnan(dispersion):
         return model
-    plain, sandwich = model.uncertainty, filling.between(inverse.matrix)
-    robust = replace(plain, kind="hc0", covariance=sandwich, model_based=plain.covariance)
-    return replace(model, uncertainty=robust)
+    # The log-scale normal has the sandwich covariance of eq. 7.3.
+    uncertainty = replace(
+        model.uncertainty,
+        kind="hc0",
+        covariance=meat.between(inverse.matrix),
+        model_based=model.uncertainty.covariance,
+    )
+    return replace(model, uncertainty=uncertainty)

@@ -1,4 +1,9 @@
-"""Choosing the penalty by cross-validation."""
+"""Choosing the strength alpha of a ridge or lasso penalty by cross-validation.
+
+Each fold fits a "path" of falling alphas to its training rows, and scores it on the held-out rows.
+A path takes many passes over the rows, so rows that have the same mean whatever the coefficients
+are first pooled into "cells".
+"""
 
 from __future__ import annotations
 
@@ -23,20 +28,20 @@ from skglz._model._setup.problem import Problem
 from skglz._model._setup.start import find_start, with_imposed_as_offset
 from skglz._typing import Array
 
-#: The most numbers in a path's coefficients.
-_MOST_NUMBERS = 50_000_000
+#: The limit on the alphas times the coefficients, all of which a path stores.
+_MAX_STORED_NUMBERS = 50_000_000
 
 
 @dataclass(frozen=True)
 class PenaltyPath:
-    """By falling alpha: each fold's mean held-out loss, and the coefficients on all rows.
-
-    ``fold_weights`` are what each fold's loss is a mean over.
-    """
+    """The results of a cross-validation, by falling alpha."""
 
     alphas: Array
+    #: The mean held-out loss, with a row for each alpha and a column for each fold.
     losses: Array
+    #: For each fold, the held-out weight or number of rows that its loss is a mean over.
     fold_weights: Array
+    #: The coefficients of the fit to all rows, with a row for each alpha.
     coef: Array
 
 
@@ -47,34 +52,40 @@ def fit_by_cross_validation(
     folds: Iterator[tuple[Array, Array]],
     progress: Callable[[int], object],
 ) -> tuple[FittedModel, PenaltyPath]:
-    """The model at the alpha of least held-out loss, of these or of so many that matter.
+    """The model at the alpha of least held-out loss, and the whole path.
 
-    The data's argument "position" numbers the rows, and ``progress`` is told of finished fits.
+    ``alphas`` are the values to try, or how many to choose. ``folds`` gives training and test rows
+    by their positions, which the data hold as their argument "position". ``progress`` is called
+    with the number of fits that have just finished.
     """
     with threads():
         problem = encode(replace(spec, alpha=1.0), data)
         n_alphas = alphas if isinstance(alphas, int) else len(alphas)
-        check_limit("alphas times coefficients", n_alphas * problem.predictors.size, _MOST_NUMBERS)
-        numbered = _with_cell_numbers(problem)
-        folds = chain(list(islice(folds, 1)), folds)  # a splitter's warnings come with the first
-        # These fits are quiet, since the last one warns of what is amiss in the data.
+        n_numbers = n_alphas * problem.predictors.size
+        check_limit("alphas times coefficients", n_numbers, _MAX_STORED_NUMBERS)
+        rows = with_imposed_as_offset(problem).rows.regrouped(_number_cells)
+        pooled = _pooled_problem(problem, rows)
+        # A splitter warns as it makes its first fold, which must happen before warnings are held.
+        folds = chain(list(islice(folds, 1)), folds)
+        # The fits along the path are quiet, since the final fit warns of what is amiss in the data.
         if isinstance(alphas, int):
-            alphas, _ = holding_warnings(alphas_that_matter, numbered, alphas)
+            alphas, _ = holding_warnings(alphas_that_matter, pooled, alphas)
         (path, n_failed), _ = holding_warnings(
-            _cross_validate, numbered, alphas, folds, data.frame.n_rows, progress
+            _cross_validate, pooled, alphas, folds, data.frame.n_rows, progress
         )
         if n_failed:
             message = f"{n_failed} fits along the path did not converge; raise max_iter."
             warn(message, ConvergenceWarning)
-        best = replace(problem.with_alpha(_best(path)), cells=numbered.cells)
+        best = replace(problem.with_alpha(_best_alpha(path)), cells=pooled.cells)
         return solve(find_start(best)), path
 
 
-def _best(path: PenaltyPath) -> float:
-    counted = path.fold_weights > 0
-    if not counted.any():
+def _best_alpha(path: PenaltyPath) -> float:
+    """The alpha of least held-out loss, summed over the folds."""
+    has_weight = path.fold_weights > 0
+    if not has_weight.any():
         raise ValueError("No fold has weight in both of its parts. Choose another cv.")
-    loss = path.losses[:, counted] @ path.fold_weights[counted]
+    loss = path.losses[:, has_weight] @ path.fold_weights[has_weight]
     if not np.isfinite(loss).any():
         raise ValueError(
             "The held-out loss is not finite at any alpha. Try link='log' if the link is another, "
@@ -83,32 +94,43 @@ def _best(path: PenaltyPath) -> float:
     return float(path.alphas[np.argmin(np.where(np.isfinite(loss), loss, np.inf))])
 
 
-def _numbered(blocks: list[Block]) -> list[Block]:
-    whole = Block.stacked(blocks)
-    cell = whole.designs["mean"].cells(whole.offset)
-    cells = np.split(cell, np.cumsum([len(block) for block in blocks[:-1]], dtype=np.intp))
-    return [replace(x, extras={**x.extras, "cell": c}) for x, c in zip(blocks, cells, strict=True)]
+def _number_cells(blocks: list[Block]) -> list[Block]:
+    """The blocks with the number of each row's cell, as the extra column "cell"."""
+    all_rows = Block.stacked(blocks)
+    cell = all_rows.designs["mean"].cells(all_rows.offset)
+    cuts = np.cumsum([len(block) for block in blocks[:-1]], dtype=np.intp)
+    return [
+        replace(block, extras={**block.extras, "cell": cell_of_block})
+        for block, cell_of_block in zip(blocks, np.split(cell, cuts), strict=True)
+    ]
 
 
-def _with_cell_numbers(problem: Problem) -> Problem:
-    """Rows that have one mean whatever the coefficients get one number."""
-    return _on(problem, with_imposed_as_offset(problem).rows.regrouped(_numbered))
+def _pool_cells(blocks: list[Block]) -> list[Block]:
+    """Blocks with one row for each cell, from blocks whose cells are numbered."""
+    all_rows = Block.stacked(blocks)
+    cells = all_rows.summed_by(all_rows.extras["cell"])
+    return [block.ready() for block in cells.split(max(map(len, blocks)), for_deviance=True)]
 
 
-def _pooled(blocks: list[Block]) -> list[Block]:
-    whole = Block.stacked(blocks)
-    cells = whole.summed_by(whole.extras["cell"]).split(max(map(len, blocks)), for_deviance=True)
-    return [block.ready() for block in cells]
+def _pooled_problem(problem: Problem, rows: Rows) -> Problem:
+    """The problem on these rows, whose cells are numbered, with its deviance summed by cell.
+
+    Over the many passes of a path, pooling pays even if few rows share a cell.
+    """
+    return replace(problem, rows=rows, totals=Totals.of(rows), cells=rows.regrouped(_pool_cells))
 
 
-def _on(problem: Problem, rows: Rows) -> Problem:
-    """The problem on numbered rows. Over the many passes of a path, it pays to pool even a few."""
-    return replace(problem, rows=rows, totals=Totals.of(rows), cells=rows.regrouped(_pooled))
-
-
-def _select(block: Block, chosen: Array) -> list[Block]:
-    rows = np.flatnonzero(chosen[block.extras["position"].astype(np.intp)])
+def _select(block: Block, is_chosen: Array) -> list[Block]:
+    """The block's rows that a mask over all positions marks."""
+    rows = np.flatnonzero(is_chosen[block.extras["position"].astype(np.intp)])
     return [block[rows]] if len(rows) else []
+
+
+def _rows_at(rows: Rows, positions: Array, n_rows: int) -> Rows:
+    """The rows that an index into all ``n_rows`` positions selects, each of them once."""
+    is_chosen = np.zeros(n_rows, dtype=bool)
+    is_chosen[positions] = True
+    return rows.map(_select, is_chosen)
 
 
 def _loss(problem: Problem, rows: Rows, fit: PathFit) -> float:
@@ -119,14 +141,16 @@ def _loss(problem: Problem, rows: Rows, fit: PathFit) -> float:
     return -fitted.sum(problem.spec.log_likelihood)[0]
 
 
-def _losses(problem: Problem, rows: Rows, fits: list[PathFit]) -> Array:
-    """That of each fit. A deviance is its cells' and a part within them, which no fit changes."""
+def _path_losses(problem: Problem, rows: Rows, fits: list[PathFit]) -> Array:
+    """The loss of each fit on these rows."""
     if not problem.family.by_deviance:
         return np.array([_loss(problem, rows, fit) for fit in fits])
-    quasi = replace(problem.quasi, rows=rows.regrouped(_pooled))
-    values = 2 * np.array([quasi.value(fit.theta) for fit in fits])
-    best = np.argmin(values)
-    return _loss(problem, rows, fits[best]) + (values - values[best])
+    # A deviance is that of the cells plus a part within them, which no fit changes. So only one
+    # fit needs a pass over the single rows.
+    half_deviance = replace(problem.quasi, rows=rows.regrouped(_pool_cells))
+    of_cells = 2 * np.array([half_deviance.value(fit.theta) for fit in fits])
+    best = np.argmin(of_cells)
+    return _loss(problem, rows, fits[best]) + (of_cells - of_cells[best])
 
 
 def _cross_validate(
@@ -136,28 +160,34 @@ def _cross_validate(
     n_rows: int,
     progress: Callable[[int], object],
 ) -> tuple[PenaltyPath, int]:
-    """The path, and how many of its fits did not converge."""
-    losses, weights, converged, fits = [], [], [], list[PathFit]()
+    """Fit the path on each fold and on all rows. Also returns how many fits did not converge."""
+    converged = []
 
-    def follow(part: Problem, guide: list[PathFit]) -> Iterator[PathFit]:
-        for fit in follow_path(part, alphas, guide):
+    def fit_path(training: Problem, guide: list[PathFit]) -> Iterator[PathFit]:
+        for fit in follow_path(training, alphas, guide):
             converged.append(fit.converged)
             progress(1)
             yield fit
 
-    for fold in folds:
-        masks = (np.bincount(np.arange(n_rows)[rows], minlength=n_rows) > 0 for rows in fold)
-        train, test = (problem.rows.map(_select, mask) for mask in masks)
-        weight, loss = 0.0, np.full(len(alphas), np.nan)
-        if train.gather(len) and test.gather(len):
-            held = Totals.of(test)
-            weight = held.weight if problem.family.by_deviance else held.n_rows
-            fits = list(follow(_on(problem, train), guide=fits))
-            loss = _losses(problem, test, fits) / weight
-        else:
+    losses = []
+    fold_weights = []
+    # The latest path guides the starting values of the next.
+    fits: list[PathFit] = []
+    for train_positions, test_positions in folds:
+        train = _rows_at(problem.rows, train_positions, n_rows)
+        test = _rows_at(problem.rows, test_positions, n_rows)
+        if not (train.gather(len) and test.gather(len)):
             progress(len(alphas))
-        losses.append(loss)
-        weights.append(weight)
-    coef = np.array([problem.coefficients(fit.theta, []) for fit in follow(problem, guide=fits)])
-    path = PenaltyPath(alphas, np.reshape(losses, (-1, len(alphas))).T, np.array(weights), coef)
+            losses.append(np.full(len(alphas), np.nan))
+            fold_weights.append(0.0)
+            continue
+        held_out = Totals.of(test)
+        weight = held_out.weight if problem.family.by_deviance else held_out.n_rows
+        fits = list(fit_path(_pooled_problem(problem, train), guide=fits))
+        losses.append(_path_losses(problem, test, fits) / weight)
+        fold_weights.append(weight)
+
+    coef = np.array([problem.coefficients(fit.theta, []) for fit in fit_path(problem, guide=fits)])
+    losses_by_alpha = np.reshape(losses, (-1, len(alphas))).T
+    path = PenaltyPath(alphas, losses_by_alpha, np.array(fold_weights), coef)
     return path, converged.count(False)

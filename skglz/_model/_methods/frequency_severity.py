@@ -1,4 +1,9 @@
-"""A model of the number of claims times a model of their size."""
+"""A model of the number of claims (the frequency) times a model of their size (the severity).
+
+The estimator fits the two "parts" itself. This file reads their outcomes, adapts the severity's
+terms to the frequency's, and multiplies the fitted parts. A "side" is either of the two terms in
+an interaction; any other term is its own only side.
+"""
 
 from __future__ import annotations
 
@@ -38,8 +43,9 @@ _NEGLIGIBLE_CHANCE = 1e-5
 
 
 def check_amounts(sample: Sample) -> None:
-    """Refuse what can be no total of claims."""
-    if (negative := sample.y < 0).any():
+    """Refuse a negative y, which cannot be a total of claims."""
+    negative = sample.y < 0
+    if negative.any():
         raise ValueError(
             f"A total of claims needs y >= 0, but y is negative in "
             f"{which_rows(negative, sample.positions)}. Correct these rows, or use "
@@ -49,94 +55,130 @@ def check_amounts(sample: Sample) -> None:
 
 @dataclass(frozen=True)
 class Claims:
-    """For each row of X, what the parts are fitted to. ``weight`` is the ``sample_weight``."""
+    """What the two parts are fitted to, for each row of X."""
 
     amount: Array
     count: Array
+    #: The ``sample_weight``, if there is one.
     weight: Array | None
-    #: The severity's: the count, but 0 in the rows that do not matter.
+    #: The severity's exposure: the count, but 0 in rows that have no weight or no exposure.
     exposure: Array
 
 
 def read_claims(
     inputs: Inputs, frame: Frame, sample: Sample, sample_weight: Vector, claim_count: Vector
 ) -> Claims:
-    """Without a ``claim_count``, a positive amount is one claim."""
+    """Read the amounts and the counts. Without a ``claim_count``, a positive y is one claim."""
     amount = np.nan_to_num(sample.for_all_rows(sample.given))
-    matters = sample.for_all_rows(sample.scale) > 0
-    weight, count = inputs.read(frame, "sample_weight", sample_weight), (amount > 0).astype(float)
-    if claim_count is not None:
+    is_used = sample.for_all_rows(sample.scale) > 0
+    weight = inputs.read(frame, "sample_weight", sample_weight)
+    if claim_count is None:
+        count = (amount > 0).astype(float)
+    else:
         count = read_vector(claim_count, "claim_count", frame.n_rows, frame.index)
         check_not_negative(count, "claim_count")
-        check_counts(count, amount, matters)
+        check_counts(count, amount, is_used)
         if weight is not None and inputs.weight_type == "prior":
-            count = count / np.where(matters, weight, 1.0)  # a mean over so many units, as y is
-    return Claims(amount, count, weight, count * matters)
+            # Under prior weights y is a mean over that many units, so the count must be one too.
+            count = count / np.where(is_used, weight, 1.0)
+    return Claims(amount, count, weight, exposure=np.where(is_used, count, 0.0))
 
 
-def _with_each_side(terms: Any, change: Callable[[Any], Any]) -> Any:
-    """The terms, with each of them changed, or each side of an interaction."""
-
-    def changed(term: Any) -> Any:
+def _map_sides(terms: Any, change: Callable[[Any], Any]) -> Any:
+    """Apply a change to each side of each term. Anything but a list or tuple is left as it is."""
+    if not isinstance(terms, list | tuple):
+        return terms
+    changed = []
+    for term in terms:
         if isinstance(term, Interaction):
-            return replace(term, a=change(term.a), b=change(term.b))
-        return change(term)
-
-    return [changed(term) for term in terms] if isinstance(terms, list | tuple) else terms
+            changed.append(replace(term, a=change(term.a), b=change(term.b)))
+        else:
+            changed.append(change(term))
+    return changed
 
 
 def repeated_terms(terms: Any, sample: Sample) -> Any:
-    """The frequency's terms for the severity: the same groups, and fixed levels at the base's."""
+    """The frequency's terms, adapted to serve the severity too.
+
+    They merge the same levels, and do not impose the frequency's fixed relativities a second time.
+    """
 
     def repeated(term: Any) -> Any:
-        if (kind := kind_for(term)) is None or not kind.has_levels:
+        kind = kind_for(term)
+        if kind is None or not kind.has_levels:
             return term
         return kind.repeated(kind.resolve(term, sample.frame), Rows([sample]))
 
-    return _with_each_side(list(terms) if np.iterable(terms) else terms, repeated)
+    if np.iterable(terms):
+        terms = list(terms)
+    return _map_sides(terms, repeated)
 
 
 def sparing_claim_free(terms: Any, frequency: FittedModel, unknown: str, frame: Frame) -> Any:
-    """The severity's terms, which leave it to the frequency to refuse levels where that does."""
-    sides = (side for term in frequency.predictors.mean.terms for side in term.sides)
-    guarded = {side.columns[0] for side in sides if side.refuses_unseen(unknown)}
+    """The severity's terms, made to accept unknown levels where the frequency refuses them.
 
-    def sparing(term: Any) -> Any:
-        spared = getattr(term, "unknown", None) == "error" and frame.resolve(term.col) in guarded
-        return replace(term, unknown="neutral") if spared else term
+    The severity never sees a level without claims, and must not refuse it as unknown. ``unknown``
+    is the frequency's ``handle_unknown``.
+    """
+    guarded_columns = set()
+    for term in frequency.predictors.mean.terms:
+        for side in term.sides:
+            if side.refuses_unseen(unknown):
+                guarded_columns.add(side.columns[0])
 
-    return _with_each_side(terms, sparing)
+    def lenient(term: Any) -> Any:
+        refuses_unknown = getattr(term, "unknown", None) == "error"
+        if refuses_unknown and frame.resolve(term.col) in guarded_columns:
+            return replace(term, unknown="neutral")
+        return term
+
+    return _map_sides(terms, lenient)
+
+
+def _column_and_n_bands(term: Any, frame: Frame) -> tuple[Any, Any] | None:
+    """The column and the number of bands of a `Bins` that asks for a number of them; else None."""
+    if isinstance(term, Bins) and np.isscalar(term.bins):
+        return frame.resolve(term.col), term.bins
+    return None
 
 
 def with_shared_bands(terms: Any, frequency_terms: Any, sample: Sample) -> Any:
-    """The severity's terms; where the frequency has as many bands of a column, with its edges."""
+    """The severity's terms, with the frequency's band edges where both ask for the same bands.
+
+    Otherwise the severity would find its own edges, from the rows with claims alone.
+    """
     if not (isinstance(terms, list | tuple) and isinstance(frequency_terms, list | tuple)):
         return terms
+    requests = []
+    for term in frequency_terms:
+        sides = (term.a, term.b) if isinstance(term, Interaction) else (term,)
+        for side in sides:
+            request = _column_and_n_bands(side, sample.frame)
+            if request is not None and request not in requests:
+                requests.append(request)
+    learners = together(learn_edges(Bins(column, n_bands)) for column, n_bands in requests)
+    edges = dict(zip(requests, learn(learners, Rows([sample])), strict=True))
 
-    def request(term: Any) -> tuple[Any, Any] | None:
-        counted = isinstance(term, Bins) and np.isscalar(term.bins)
-        return (sample.frame.resolve(term.col), term.bins) if counted else None
+    def with_edges(term: Any) -> Any:
+        request = _column_and_n_bands(term, sample.frame)
+        if request is not None and request in edges:
+            return replace(term, bins=edges[request].tolist())
+        return term
 
-    pairs = [(t.a, t.b) if isinstance(t, Interaction) else (t,) for t in frequency_terms]
-    requests = list({key for pair in pairs for key in map(request, pair) if key})
-    found = learn(together(learn_edges(Bins(*key)) for key in requests), Rows([sample]))
-    edges = dict(zip(requests, found, strict=True))
+    return _map_sides(terms, with_edges)
 
-    def shared(term: Any) -> Any:
-        key = request(term)
-        return replace(term, bins=edges[key].tolist()) if key in edges else term
 
-    return _with_each_side(terms, shared)
+def _factor_columns(model: FittedModel) -> set[object]:
+    """The columns that a model reads as factors, in any of its predictors."""
+    columns: set[object] = set()
+    for _, term, _ in model.predictors:
+        columns.update(side.columns[0] for side in term.sides if side.is_indicator)
+    return columns
 
 
 def knows_every_factor(frequency: FittedModel, severity: FittedModel) -> bool:
     """Whether the frequency has all factors of the severity, and so sees every unknown level."""
-
-    def factors(model: FittedModel) -> set[object]:
-        sides = (side for _, term, _ in model.predictors for side in term.sides)
-        return {side.columns[0] for side in sides if side.is_indicator}
-
-    return factors(severity) <= factors(frequency)
+    return _factor_columns(severity) <= _factor_columns(frequency)
 
 
 @dataclass(frozen=True)
@@ -159,10 +201,12 @@ class CompoundModel(PredictiveModel):
                 "GLZRegressor."
             )
         n_parameters = frequency.likelihood.n_parameters + severity.likelihood.n_parameters
-        totals, atoms = Totals.of(Rows([sample])), np.array([True, False])
-        model = cls(inputs, frequency, severity, Likelihood.of(np.nan, n_parameters, totals, atoms))
+        # A total of 0 has a probability, and any other total has a density.
+        atoms = np.array([True, False])
+        likelihood = Likelihood.of(np.nan, n_parameters, Totals.of(Rows([sample])), atoms)
+        model = cls(inputs, frequency, severity, likelihood)
         if not np.all(severity.parameter("dispersion", sample.frame) > 0):
-            return model  # the severity has warned that it has no dispersion
+            return model  # The severity has warned that it has no dispersion.
         value = sample.total(model.log_densities(sample))
         return replace(model, likelihood=replace(model.likelihood, value=value))
 
@@ -182,8 +226,11 @@ class CompoundModel(PredictiveModel):
         return count * self.severity.rate(frame, self._severity_offset(frame))
 
     def distribution(self, sample: Sample) -> CompoundDistribution:
-        frame, ones = sample.frame, np.ones(len(sample))
-        # The count is over all the units behind a row, and y their total over the prior weight.
+        """The distribution of each row's y, as a random number of claims of random size."""
+        frame = sample.frame
+        ones = np.ones(len(sample))
+        # The count is over all the units behind a row, and y is their total over the prior weight.
+        # So each claim enters y with the share 1 / prior weight.
         share = np.divide(sample.scale, sample.weight, out=0 * ones, where=sample.weight > 0)
         claim = Sample(ones, ones, None, share, self._severity_offset(frame), frame=frame)
         # A posterior enters by its means: a compound of mixtures would cost too much.
@@ -193,7 +240,10 @@ class CompoundModel(PredictiveModel):
         )
 
     def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
-        """The two parts' errors are independent, so the mixture runs over pairs of their means."""
+        """The ``estimated`` distribution, mixed over the errors of the two parts' means.
+
+        Those errors are independent, so the mixture runs over pairs of means.
+        """
         assert isinstance(estimated, CompoundDistribution)
         frequency = self.frequency.uncertain_mean(sample.frame, estimated.frequency)
         severity = self.severity.uncertain_mean(sample.frame, estimated.severity)
@@ -207,21 +257,27 @@ class CompoundModel(PredictiveModel):
         return PosteriorPredictive(members, pair_chances[is_kept] / pair_chances[is_kept].sum())
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
-        """The parts are independent, so their reaches add in squares on the log scale."""
-        rate, squares = np.ones((frame.n_rows, 1)), np.zeros((frame.n_rows, 2))
-        for part, shift in (
-            (self.frequency, offset),
-            (self.severity, self._severity_offset(frame)),
-        ):
-            own = part.rate(frame, shift)[:, None]
+        """A confidence interval for each row's rate, as two columns.
+
+        The parts are independent, so on the log scale the distances from their rates to the ends
+        of their own intervals add in squares.
+        """
+        rate = np.ones((frame.n_rows, 1))
+        squared_distances = np.zeros((frame.n_rows, 2))
+        parts = [(self.frequency, offset), (self.severity, self._severity_offset(frame))]
+        for part, part_offset in parts:
+            part_rate = part.rate(frame, part_offset)[:, None]
             with np.errstate(divide="ignore"):
-                squares += np.square(np.log(part.rate_interval(frame, shift, level).clip(0) / own))
-            rate = rate * own
-        return rate * np.exp(np.sqrt(squares) * [-1, 1])
+                ends = part.rate_interval(frame, part_offset, level).clip(0)
+                squared_distances += np.square(np.log(ends / part_rate))
+            rate = rate * part_rate
+        return rate * np.exp(np.sqrt(squared_distances) * [-1, 1])
 
     def residuals(self, sample: Sample, kind: str, random_state: Seed = None) -> Array:
         """The "response", "pearson" or "quantile" residuals of the total amounts."""
         if kind == "quantile":
             return self.quantile_residuals(sample, random_state)
         error = (sample.y - self.rate(sample.frame, sample.offset)) * sample.scale
-        return error / (self.distribution(sample).std() if kind == "pearson" else 1)
+        if kind == "pearson":
+            return error / self.distribution(sample).std()
+        return error

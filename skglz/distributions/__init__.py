@@ -1,4 +1,4 @@
-"""Distributions: the law of one row's y, given its mean and other parameters.
+"""Distributions: the probabilities of one row's y, given its mean and other parameters.
 
 To read the code, start at `_base`, which says what a distribution must provide.
 """

@@ -1,4 +1,9 @@
-"""What a distribution tells the rest of the package."""
+"""The base class of all distributions, which says what a fit and a prediction may ask of one.
+
+Three words recur. A "jet" is an array that carries its first two derivatives (`_math.jet`). A "law"
+is a distribution with each row's parameters filled in, and has its probabilities (`_laws.base`).
+The "pilot" is a first quasi-likelihood fit, from which the starting values come.
+"""
 
 from __future__ import annotations
 
@@ -19,8 +24,9 @@ from skglz.distributions._math.jet import value_of
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
-#: What a built-in family knows about its own density, and a new density cannot inherit.
-_SHORTCUTS = (
+#: These attributes hold only for a built-in family's own density. A subclass that replaces
+#: ``log_density`` gets the generic ones back.
+_TIED_TO_DENSITY = (
     "name",
     "deviance",
     "_is_exponential",
@@ -32,20 +38,24 @@ _SHORTCUTS = (
     "_is_additive",
     "_unit_mean",
 )
-#: What a user's distribution may give in closed form, in place of the numerical law's.
-_OVERRIDES = ("skewness", "cdf", "sf", "ppf", "isf", "rvs", "limited_expected_value")
+#: A user's distribution may give these methods in closed form, in place of the numerical ones.
+_USER_CLOSED_FORMS = ("skewness", "cdf", "sf", "ppf", "isf", "rvs", "limited_expected_value")
+#: The predictor counts as the mean if the two differ by no more than this share, for rounding.
+_MEAN_TOLERANCE = 1e-9
+#: A user's ``sf`` is trusted down to this logarithm. Below it, it may underflow.
+_LOWEST_TRUSTED_LOG_TAIL = -600
 
 
 def check_shape(name: str, value: object, above: float = 0.0) -> float | None:
-    """A constructor's argument as a shape: a finite number above a limit, or None."""
+    """Check a shape parameter given to a constructor: a finite number above a limit, or None."""
     if value is None:
         return None
-    if isinstance(value, bool) or not isinstance(value, Real) or not above < float(value) < np.inf:
-        limit = f" above {above:g}" if above > -np.inf else ""
-        raise ValueError(
-            f"{name} must be a finite number{limit}, or None to estimate it; got {value!r}."
-        )
-    return float(value)
+    if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < np.inf:
+        return float(value)
+    limit = f" above {above:g}" if above > -np.inf else ""
+    raise ValueError(
+        f"{name} must be a finite number{limit}, or None to estimate it; got {value!r}."
+    )
 
 
 @pickled_by_public_name
@@ -80,20 +90,23 @@ class Distribution(BaseEstimator):
     proportional: bool = True
     #: How many of the best ``starts`` are followed to their optimum.
     n_searches: int = 1
-    #: How far from the usual power further searches start, if the power is estimated.
+    #: If the power is estimated, further searches start at the default power plus each of these.
     _other_powers: tuple[float, ...] = (-3.0, 3.0)
     #: Whether the weight changes the law of y at all.
     uses_weight: bool = True
 
     def __init_subclass__(cls, **kwargs: object) -> None:
+        """Keep a subclass with a density of its own from inheriting a built-in's closed forms."""
         super().__init_subclass__(**kwargs)
 
-        def built_in(attribute: str) -> bool:
-            owner = next(c for c in cls.__mro__ if attribute in vars(c))
+        def is_built_in(attribute: str) -> bool:
+            owner = next(parent for parent in cls.__mro__ if attribute in vars(parent))
             return owner.__module__.startswith("skglz.distributions")
 
-        if not built_in("log_density"):
-            for attribute in filter(built_in, _SHORTCUTS):
+        if is_built_in("log_density"):
+            return
+        for attribute in _TIED_TO_DENSITY:
+            if is_built_in(attribute):
                 setattr(cls, attribute, vars(Distribution)[attribute])
 
     # Mathematics
@@ -167,13 +180,14 @@ class Distribution(BaseEstimator):
         shapes = dict.fromkeys(self.shapes(), 1.0)
         return [{"dispersion": pilot.dispersion, "power": pilot.power, **shapes}]
 
-    # The engine's side
+    # Hooks for the rest of the package, which reaches them through `Family`
 
     def _label(self) -> str:
+        """The distribution's name in messages and summaries."""
         return self.name or type(self).__name__
 
     def _shape(self, name: str, at: Parameters) -> Value:
-        """A further parameter: that of the rows, or else the one fixed in the constructor."""
+        """The value of a shape parameter: that in ``at``, or else the constructor's."""
         value = at.shape[name] if name in at.shape else self.shapes()[name]
         if value is None:
             raise ValueError(f"{self._label()} needs a value for {name} in Parameters.shape.")
@@ -181,79 +195,105 @@ class Distribution(BaseEstimator):
 
     def _predicts_mean(self, power: float, shape: dict[str, float]) -> bool:
         """Whether the linear predictor models the mean, and not a median or a scale."""
+        at_one = Parameters(mean=1.0, dispersion=1.0, power=power, weight=1.0, shape=shape)
         with np.errstate(all="ignore"):
-            return not abs(self.mean(Parameters(1.0, 1.0, power, 1.0, shape)) - 1) > 1e-9
+            differs = abs(self.mean(at_one) - 1) > _MEAN_TOLERANCE
+        return not differs
 
     def _share(self, at: Parameters) -> Value:
-        """A model's prediction over ``at.mean``: the share of rows that are no excess zeros."""
+        """The probability that a row is not an excess zero. A model predicts this times the mean."""
         return 1.0
 
     def _shape_link(self, name: str) -> str:
-        """The link under which terms keep a shape in the range in which it is searched."""
-        any_data = Pilot(self.default_power or 0.0, 1.0, 1.0, 1.0, 0.0, 2.0, 1.0, 0.5, 100.0)
-        search = self.free(any_data)[name]
-        if not (search.log or search.lower >= 0):
+        """The link for a shape with terms: the one that keeps it within the bounds from `free`."""
+        # Only the kind of the bounds matters, so any plausible data will do.
+        dummy_pilot = Pilot(
+            power=self.default_power or 0.0,
+            dispersion=1.0,
+            mean=1.0,
+            weight=1.0,
+            smallest=0.0,
+            largest=2.0,
+            smallest_mean=1.0,
+            zeros=0.5,
+            rows=100.0,
+        )
+        bounds = self.free(dummy_pilot)[name]
+        is_positive = bounds.log or bounds.lower >= 0
+        if not is_positive:
             return "identity"
-        return "logit" if search.upper <= 1 else "log"
+        return "logit" if bounds.upper <= 1 else "log"
 
     def _support(self, power: float | None) -> str:
-        """The values of y that can be fitted; None stands for an estimated power."""
+        """The values of y that can be fitted at this power; None stands for an estimated power."""
         return self.support
 
     def _default_link(self, power: float | None) -> str:
+        """The link for ``link="auto"``."""
         return {"real": "identity", "unit": "logit"}.get(self.support, "log")
 
     def _is_exponential(self, power: float | None) -> bool:
-        """Whether the coefficients follow from the variance function alone.
+        """Whether it is an exponential family, whose fit needs only the variance function.
 
-        None asks whether that holds for every power.
+        A power of None asks whether that holds at every power.
         """
         return False
 
     def _has_density(self, power: float) -> bool:
+        """Whether there is a density at this power, and not merely a quasi-likelihood."""
         return True
 
     def _is_atom(self, y: Array, power: float) -> Array:
-        """The rows whose ``log_density`` is a log-probability."""
-        return (y == 0) if self.measure == "mixed" else np.full(len(y), self.measure == "discrete")
+        """Which values of y are point masses, where ``log_density`` is a log-probability."""
+        if self.measure == "mixed":
+            return y == 0
+        return np.full(len(y), self.measure == "discrete")
 
     def _variance_function(self, power: float) -> VarianceFunction:
-        """The exponential family's variance function, or that of a safe pilot fit."""
-        return PowerVariance(0.0 if self.support == "real" else min(max(power, 1.0), 2.0))
+        """The exponential family's variance function, or else a safe one for the pilot fit."""
+        if self.support == "real":
+            return PowerVariance(0.0)
+        return PowerVariance(min(max(power, 1.0), 2.0))
 
     def _stages(self) -> list[Distribution]:
-        """Smooth stand-ins, each closer than the last, that are fitted in turn; usually itself."""
+        """The distributions to fit in turn: itself, or ever closer smooth forms of a kinked one."""
         return [self]
 
     def _differentiate(self, y: Array, at: Parameters) -> Value:
-        """``log_density`` as a jet, for parameters that are jets."""
+        """``log_density`` with its derivatives, for parameters that are jets."""
         try:
             return self.log_density(y, at)
         except (TypeError, AttributeError):  # It calls something that cannot take a jet.
             return by_differences(self, y, at)
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value | None:
-        """`_log_sf` as a formula that takes jets, y among them; None if there is none."""
+        """ln P(Y > y) by a formula in which y and the parameters may be jets; None if it has none."""
         return None
 
     def _log_sf(self, y: Array, at: Parameters) -> Value:
-        """ln of the chance of more than y, which is inside the support; a jet if ``at`` has any."""
-        if (closed := self._closed_log_sf(y, at)) is not None:
-            return closed
+        """ln P(Y > y) for y inside the support; a jet if any parameter is one.
+
+        It comes from a closed form, or else from a user's ``sf``, or else from the density.
+        """
+        closed_form = self._closed_log_sf(y, at)
+        if closed_form is not None:
+            return closed_form
+
+        def log_of_sf(y: Array, at: Parameters) -> Array:
+            return np.log(self.sf(y, at))
+
         if type(self).sf is not Distribution.sf:
-
-            def own(y: Array, at: Parameters) -> Array:
-                return np.log(self.sf(y, at))
-
-            if (value := own(y, at.map(value_of))).min() > -600:  # or else it may underflow
-                return by_differences(self, y, at, own) if at.has_jets else value
+            log_tail = log_of_sf(y, at.map(value_of))
+            if log_tail.min() > _LOWEST_TRUSTED_LOG_TAIL:
+                return by_differences(self, y, at, log_of_sf) if at.has_jets else log_tail
         return integrated_log_tail(self, self._differentiate, y, at)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]] | None:
         """Fisher's information as pairs (u, c): it is the sum of c grad(u) grad(u)'.
 
-        Each u is a function of the parameters, and c a plain array. None if there is no closed
-        form, in which case the observed information stands in.
+        The u are functions of the parameters in which the information is diagonal, and each c is
+        its entry on that diagonal, as a plain array. None if there is no closed form, in which
+        case the observed information stands in.
         """
         return None
 
@@ -262,17 +302,26 @@ class Distribution(BaseEstimator):
         return numerical_law(self, at)
 
     def _freeze(self, at: Parameters) -> Law:
-        """``_law``, with as many rows as ``at`` even if it ignores the parameters that vary."""
+        """The law of y, with as many rows as ``at`` even if it ignores the parameters that vary."""
         with np.errstate(all="ignore"):
             law = self._law(at)
-            ones = np.ones(MomentsLaw(self, at).shape())
-            return law if law.shape() == ones.shape else law.scaled(ones)
+            shape_of_rows = MomentsLaw(self, at).shape()
+            if law.shape() == shape_of_rows:
+                return law
+            return law.scaled(np.ones(shape_of_rows))
 
     def _has_own_methods(self) -> bool:
-        return any(getattr(type(self), m) is not getattr(Distribution, m) for m in _OVERRIDES)
+        """Whether a subclass overrides any method for prediction, such as ``cdf`` or ``rvs``."""
+        return any(
+            getattr(type(self), method) is not getattr(Distribution, method)
+            for method in _USER_CLOSED_FORMS
+        )
 
     def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
-        """A count and a batch size, whose product is weight times y."""
+        """Describe weight times y as a number of claims: a count's law, and the claims per count.
+
+        The latter is 1, except for an over-dispersed Poisson, where it is the dispersion.
+        """
         raise ValueError(
             "The number of claims must be Poisson, over-dispersed Poisson, negative binomial or "
             f"binomial; got {self._label()}."
@@ -283,5 +332,9 @@ class Distribution(BaseEstimator):
         return False
 
     def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
-        """Parameters that vary less by row, and the scale that restores y, at every weight."""
+        """Split off y's scale: return the parameters of y / scale, and the scale.
+
+        A scale family divides by its mean. Its parameters are then often the same on all rows,
+        which saves work. The split must hold at every weight.
+        """
         return at, 1.0

@@ -1,4 +1,8 @@
-"""A distribution with its link, power and dispersion: what a fit asks its questions of."""
+"""`Family`: a distribution with the user's link, power and dispersion, as a fit sees it.
+
+Code outside this folder reaches a distribution's private hooks through this class, and asks its
+properties what ``dispersion=`` means.
+"""
 
 from __future__ import annotations
 
@@ -17,8 +21,14 @@ from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import VarianceFunction
 from skglz.distributions._zero_inflated import ZeroInflated
 
+#: The names that ``dispersion=`` accepts.
 _DISPERSIONS = ("auto", "pearson", "deviance", "mle", "rosenlund", "rosenlund_fitted")
-_RULES = {"positive": "y > 0", "nonnegative": "y >= 0", "unit": "0 <= y <= exposure (1 if none)"}
+#: How an error message states each kind of support.
+_SUPPORT_IN_WORDS = {
+    "positive": "y > 0",
+    "nonnegative": "y >= 0",
+    "unit": "0 <= y <= exposure (1 if none)",
+}
 #: Distributions of a sum of independent claims that arrive as a Poisson process.
 _COMPOUND = (
     "poisson",
@@ -31,22 +41,40 @@ _COMPOUND = (
 
 
 def _resolve_power(distribution: Distribution, power: Any) -> float | None:
-    usual = distribution.default_power
-    if not (power is None or is_number(power) or (isinstance(power, str) and power == "mle")):
+    """Check ``power=``, and return the fixed power, or None if it is to be estimated."""
+    default = distribution.default_power
+    if power is None:
+        return float(default or 0.0)
+    is_estimated = isinstance(power, str) and power == "mle"
+    if not (is_estimated or is_number(power)):
         raise ValueError(f"power must be None, a number or 'mle'; got {power!r}.")
-    if power is not None and power != usual and not distribution.free_power:
-        has = "no variance power" if usual is None else f"the fixed variance power {usual:g}"
+    if power != default and not distribution.free_power:
+        has = "no variance power" if default is None else f"the fixed variance power {default:g}"
         raise ValueError(
             f"The {distribution._label()} distribution has {has}, so power={power!r} does not "
             "apply. Leave power=None, or choose a distribution with a free power, such as "
             "'tweedie'."
         )
-    return None if power == "mle" else float((usual or 0.0) if power is None else power)
+    return None if is_estimated else float(power)
+
+
+def _resolve_dispersion(dispersion: Any) -> str | float:
+    """Check ``dispersion=``, and return it as a float or as the name of an estimator."""
+    if is_number(dispersion) and dispersion > 0:
+        return float(dispersion)
+    if isinstance(dispersion, str) and dispersion in _DISPERSIONS:
+        return dispersion
+    raise ValueError(
+        f"dispersion must be a positive number or one of {list(_DISPERSIONS)}; got {dispersion!r}."
+    )
 
 
 @dataclass(frozen=True)
 class Family:
-    """``power`` is None if it is to be estimated, and ``dispersion`` a number or an estimator."""
+    """A distribution with its link, its variance power and the choice of its dispersion.
+
+    ``power`` is None if it is to be estimated. ``dispersion`` is a number or an estimator's name.
+    """
 
     distribution: Distribution
     link: Link
@@ -59,15 +87,9 @@ class Family:
     ) -> Family:
         """Check a user's choices, and fill in the defaults."""
         distribution = clone(get_distribution(distribution))
-        distribution.shapes()
+        distribution.shapes()  # This checks the arguments of its constructor.
         power = _resolve_power(distribution, power)
-        if is_number(dispersion) and dispersion > 0:
-            dispersion = float(dispersion)
-        elif not (isinstance(dispersion, str) and dispersion in _DISPERSIONS):
-            raise ValueError(
-                f"dispersion must be a positive number or one of {list(_DISPERSIONS)}; got "
-                f"{dispersion!r}."
-            )
+        dispersion = _resolve_dispersion(dispersion)
         if isinstance(link, str) and link == "auto":
             link = distribution._default_link(power)
         family = cls(distribution, get_link(link), power, dispersion)
@@ -76,7 +98,7 @@ class Family:
                 f"dispersion={dispersion!r} holds for a total of Poisson-distributed claims, so "
                 f"for one of {list(_COMPOUND)}, not for {family.label!r}. Use 'pearson' or 'mle'."
             )
-        if dispersion == "mle" and power is not None and not family.has_density:
+        if family.dispersion_is_mle and power is not None and not family.has_density:
             raise ValueError(
                 f"The {family.label} distribution has no likelihood at power {power:g}, so use "
                 "dispersion='pearson' or 'deviance'."
@@ -89,16 +111,19 @@ class Family:
 
     @property
     def label(self) -> str:
+        """The distribution's name in messages and summaries."""
         return self.distribution._label()
 
     @property
     def start_power(self) -> float:
-        """The power if it is fixed, else the one to start from."""
-        return (self.distribution.default_power or 0.0) if self.power is None else self.power
+        """The power if it is fixed, or else the one from which its search starts."""
+        if self.power is not None:
+            return self.power
+        return self.distribution.default_power or 0.0
 
     @property
     def other_start_powers(self) -> tuple[float, ...]:
-        """How far from that further searches start, since the likelihood may have several peaks."""
+        """Offsets from `start_power` for further searches, as the likelihood may have two peaks."""
         return self.distribution._other_powers
 
     @property
@@ -186,7 +211,7 @@ class Family:
 
     @property
     def by_deviance(self) -> bool:
-        """Whether it is an exponential family of fixed power, which needs no joint likelihood."""
+        """Whether minimising the deviance fits it: it is an exponential family of fixed power."""
         return self.power is not None and self.is_exponential
 
     @property
@@ -196,6 +221,7 @@ class Family:
 
     @property
     def has_density(self) -> bool:
+        """Whether there is a density, and not merely a quasi-likelihood."""
         return self.distribution._has_density(self.start_power)
 
     @property
@@ -204,51 +230,61 @@ class Family:
 
     @property
     def variance(self) -> VarianceFunction:
-        """The variance function of the fit, or of its pilot."""
+        """The exponential family's variance function, or else one for a first, rough fit."""
         return self.distribution._variance_function(self.start_power)
 
     @property
     def support(self) -> str:
+        """The values of y that can be fitted: "real", "positive", "nonnegative" or "unit"."""
         return self.distribution._support(self.power)
 
     def stages(self) -> list[Family]:
-        """Smooth stand-ins for a kinked density, to be fitted in turn; usually only itself."""
+        """The families to fit in turn: itself, or ever closer smooth forms of a kinked density."""
         return [replace(self, distribution=stage) for stage in self.distribution._stages()]
 
     def predicts_mean(self, shapes: dict[str, float]) -> bool:
-        """Whether the linear predictor models the mean, and not a median or a scale."""
-        with_terms = self.distribution.shapes().keys() - shapes.keys()  # any valid value will do
-        modelled = {name: self.link_of(name).inverse(1.0) for name in with_terms}
-        return self.distribution._predicts_mean(self.start_power, modelled | shapes)
+        """Whether the linear predictor models the mean, and not a median or a scale.
+
+        ``shapes`` holds the shape parameters that are the same on all rows.
+        """
+        # The other shapes have terms. Any valid value will do for them.
+        names_with_terms = self.distribution.shapes().keys() - shapes.keys()
+        stand_ins = {name: self.link_of(name).inverse(1.0) for name in names_with_terms}
+        return self.distribution._predicts_mean(self.start_power, stand_ins | shapes)
 
     def link_of(self, name: str) -> Link:
         """The link of the dispersion or of a shape, should it have terms."""
-        return get_link("log" if name == "dispersion" else self.distribution._shape_link(name))
+        if name == "dispersion":
+            return get_link("log")
+        return get_link(self.distribution._shape_link(name))
 
     @property
     def has_excess_zeros(self) -> bool:
         return isinstance(self.distribution, ZeroInflated)
 
     def prediction(self, at: Parameters) -> Value:
-        """What a model predicts for these rows: their ``mean``, less any excess zeros."""
+        """What a model predicts: ``at.mean`` times the probability of not being an excess zero."""
         return self.distribution._share(at) * at.mean
 
     def predicting(self, at: Parameters, rate: Value) -> Parameters:
-        """The same rows, with the ``mean`` at which the prediction is this rate."""
+        """Invert `prediction`: change ``at.mean`` so that the model predicts this rate."""
         return replace(at, mean=rate / self.distribution._share(at))
 
     def is_atom(self, y: Array) -> Array:
-        """The rows whose log-density is a log-probability."""
+        """Which values of y are point masses, where the log-density is a log-probability."""
         return self.distribution._is_atom(y, self.start_power)
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        """The log-density of the rates; a jet if any parameter is one."""
+        """The log-density of y per unit of weight, with derivatives if any parameter has them."""
         if at.has_jets:
             return self.distribution._differentiate(y, at)
         return self.distribution.log_density(y, at)
 
     def log_density_of_claims(self, y: Array, reciprocal: Array, at: Parameters) -> Value:
-        """That of single inverse Gaussian claims, from their mean and their mean reciprocal."""
+        """The log-likelihood of single inverse Gaussian claims, from two averages for each row.
+
+        ``y`` is the average claim, and ``reciprocal`` the average of 1 / claim.
+        """
         return self.distribution._single_claims(y, reciprocal, at)
 
     def information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]] | None:
@@ -256,24 +292,28 @@ class Family:
         return self.distribution._information(y, at)
 
     def check_support(self, y: Array, positions: Array | None) -> None:
-        """Refuse rates that the distribution cannot have."""
+        """Refuse values of y per unit of weight that the distribution cannot have.
+
+        ``positions`` are the numbers of these rows in the user's data, for the message.
+        """
         if self.support == "real" or not len(y):
             return
-        outside = y <= 0 if self.support == "positive" else y < 0
+        is_outside = y <= 0 if self.support == "positive" else y < 0
         if self.support == "unit":
-            outside |= y > 1
-        if not outside.any():
+            is_outside |= y > 1
+        if not is_outside.any():
             return
+
         if y.min() < 0:
-            cure = "'overdispersed_poisson' and 'normal' allow negative values"
+            remedy = "'overdispersed_poisson' and 'normal' allow negative values"
         elif self.support == "unit":
-            cure = "pass the number of trials as exposure, or use 'poisson' for counts"
+            remedy = "pass the number of trials as exposure, or use 'poisson' for counts"
         else:
-            cure = "'tweedie' with a power between 1 and 2 allows zeros"
-        name = f"The {self.label} distribution"
+            remedy = "'tweedie' with a power between 1 and 2 allows zeros"
+        subject = f"The {self.label} distribution"
         if self.distribution.free_power and self.power is not None:
-            name += f" of power {self.power:g}"
+            subject += f" of power {self.power:g}"
         raise ValueError(
-            f"{name} needs {_RULES[self.support]}, but y is outside that in "
-            f"{which_rows(np.asarray(outside), positions)}. Correct these rows, or: {cure}."
+            f"{subject} needs {_SUPPORT_IN_WORDS[self.support]}, but y is outside that in "
+            f"{which_rows(np.asarray(is_outside), positions)}. Correct these rows, or: {remedy}."
         )

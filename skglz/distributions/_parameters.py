@@ -1,4 +1,7 @@
-"""What passes between the solver and a distribution."""
+"""What passes between a fit and a distribution: parameters, their bounds, and facts for a start.
+
+While a fit differentiates the likelihood, parameters are jets: arrays that carry their derivatives.
+"""
 
 from __future__ import annotations
 
@@ -15,6 +18,7 @@ from skglz.distributions._math.special import power_of
 
 
 def _as_float(x: Value) -> Value:
+    """Convert to a NumPy float, or an array of them. A jet stays as it is."""
     return x if isinstance(x, Jet) else np.asarray(x, dtype=float)[()]
 
 
@@ -51,15 +55,16 @@ class Parameters:
         # NumPy's floats give NaN or infinity where Python's would raise.
         for name in ("mean", "dispersion", "power", "weight"):
             object.__setattr__(self, name, _as_float(getattr(self, name)))
-        object.__setattr__(self, "shape", {k: _as_float(x) for k, x in self.shape.items()})
+        shape = {name: _as_float(value) for name, value in self.shape.items()}
+        object.__setattr__(self, "shape", shape)
 
     def map(self, function: Callable[[Value], Value]) -> Parameters:
         """These parameters, with ``function`` applied to each that is not a plain number."""
 
-        def apply(x: Value) -> Value:
-            return function(x) if isinstance(x, Jet) or np.ndim(x) else x
+        def apply(value: Value) -> Value:
+            return function(value) if isinstance(value, Jet) or np.ndim(value) else value
 
-        shape = {name: apply(x) for name, x in self.shape.items()}
+        shape = {name: apply(value) for name, value in self.shape.items()}
         return Parameters(
             apply(self.mean), apply(self.dispersion), apply(self.power), apply(self.weight), shape
         )
@@ -68,18 +73,18 @@ class Parameters:
         return self.map(lambda x: x[rows])
 
     def arguments(self) -> list[Value]:
-        """All but the weight, in a fixed order: what a likelihood is differentiated by."""
+        """The mean, dispersion, power and shapes, in that order: a likelihood's variables."""
         return [self.mean, self.dispersion, self.power, *self.shape.values()]
 
     def with_arguments(self, values: Sequence[Value]) -> Parameters:
-        """The parameters of the same rows that have these `arguments`."""
+        """Parameters with the same weights and new values, given in the order of `arguments`."""
         mean, dispersion, power, *shapes = values
         shape = dict(zip(self.shape, shapes, strict=True))
         return Parameters(mean, dispersion, power, self.weight, shape)
 
     @property
     def has_jets(self) -> bool:
-        """Whether any of them carries derivatives."""
+        """Whether any parameter carries derivatives."""
         return any(isinstance(x, Jet) for x in self.arguments())
 
     @property
@@ -105,7 +110,7 @@ class Free:
     log
         Whether the search runs on the logarithm.
     step
-        The most that one iteration may move it, on the scale of the search.
+        The longest move in one iteration, on the scale of the search.
 
     Examples
     --------

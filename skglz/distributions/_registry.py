@@ -1,4 +1,4 @@
-"""Distributions by name."""
+"""The built-in distributions, by the names that ``distribution=`` accepts."""
 
 from skglz.distributions._base import Distribution
 from skglz.distributions._families.counts import Binomial, NegativeBinomial, Poisson

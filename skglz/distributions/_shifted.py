@@ -1,4 +1,7 @@
-"""A positive distribution whose origin is moved."""
+"""A distribution of positive amounts whose origin is moved, so that y may be negative.
+
+The density of y at the mean μ is the base's density of y - shift at the mean μ - shift.
+"""
 
 from dataclasses import replace
 
@@ -12,6 +15,19 @@ from skglz.distributions._math.special import on_support
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import PowerVariance, VarianceFunction
+
+#: The shift stays below the smallest y by this share of y's range, or of its mean if that is less.
+#: The likelihood may be unbounded as the shift nears the smallest y.
+_SMALLEST_GAP = 1e-6
+#: The shift is below the smallest y by at most this multiple of y's range.
+_LARGEST_GAP = 1e3
+#: Starting shifts lie below every y and every fitted mean by these shares of y's range.
+_START_GAPS = (0.003, 0.03, 0.3, 1.0)
+#: Starting standard deviations are these shares of y's range. They are tried beside the pilot
+#: fit's, whose dispersion says little if a mean is near 0.
+_START_DEVIATIONS = (0.02, 0.06, 0.2)
+#: A start takes the mean of y - shift to be at least this share of y's range, to keep it positive.
+_SMALLEST_START_MEAN = 1e-3
 
 
 class Shifted(Distribution):
@@ -57,33 +73,32 @@ class Shifted(Distribution):
             )
         return base.shapes() | {"shift": check_shape("shift", self.shift, above=-np.inf)}
 
-    def _moved(self, at: Parameters) -> tuple[Value, Parameters]:
-        """The shift, and the parameters of y - shift."""
+    def _split_off_shift(self, at: Parameters) -> tuple[Value, Parameters]:
+        """Return the shift, and the base's parameters, which are those of y - shift."""
         shift = self._shape("shift", at)
         return shift, replace(at, mean=at.mean - shift)
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        shift, moved = self._moved(at)
-        return on_support(y > value_of(shift), self._base.log_density(y - shift, moved))
+        shift, base_at = self._split_off_shift(at)
+        return on_support(y > value_of(shift), self._base.log_density(y - shift, base_at))
 
     def mean(self, at: Parameters) -> Value:
-        shift, moved = self._moved(at)
-        return shift + self._base.mean(moved)
+        shift, base_at = self._split_off_shift(at)
+        return shift + self._base.mean(base_at)
 
     def variance(self, at: Parameters) -> Value:
-        return self._base.variance(self._moved(at)[1])
+        _, base_at = self._split_off_shift(at)
+        return self._base.variance(base_at)
 
     def deviance(self, y: Array, at: Parameters) -> Array:
-        shift, moved = self._moved(at)
-        return self._base.deviance(y - shift, moved)
+        shift, base_at = self._split_off_shift(at)
+        return self._base.deviance(y - shift, base_at)
 
     def free(self, pilot: Pilot) -> dict[str, Free]:
-        # The likelihood may be unbounded as the shift nears the smallest y.
-        span = _span(pilot)
-        shift = Free(
-            pilot.smallest - 1e3 * span, pilot.smallest - 1e-6 * min(span, pilot.mean), step=span
-        )
-        return self._base.free(pilot) | {"shift": shift}
+        span = _range_of_y(pilot)
+        lowest = pilot.smallest - _LARGEST_GAP * span
+        highest = pilot.smallest - _SMALLEST_GAP * min(span, pilot.mean)
+        return self._base.free(pilot) | {"shift": Free(lowest, highest, step=span)}
 
     def starts(self, pilot: Pilot) -> list[dict[str, float]]:
         if self.shift is not None and self.shift >= pilot.smallest:
@@ -91,48 +106,56 @@ class Shifted(Distribution):
                 f"shift must be below the smallest y per unit of exposure, {pilot.smallest:g}; "
                 f"got {self.shift:g}. Lower it, or pass shift=None to estimate it."
             )
-        span, lowest = _span(pilot), min(pilot.smallest, pilot.smallest_mean)
-        gaps = (0.003, 0.03, 0.3, 1.0)
-        shifts = [lowest - gap * span for gap in gaps] if self.shift is None else [self.shift]
-        # The pilot's dispersion says little if a mean is near 0, so the range of y is tried too.
+        span = _range_of_y(pilot)
+        if self.shift is None:
+            lowest = min(pilot.smallest, pilot.smallest_mean)
+            shifts = [lowest - gap * span for gap in _START_GAPS]
+        else:
+            shifts = [self.shift]
         variances = [pilot.dispersion * pilot.mean**pilot.power]
-        variances += [pilot.weight * (share * span) ** 2 for share in (0.02, 0.06, 0.2)]
+        variances += [pilot.weight * (share * span) ** 2 for share in _START_DEVIATIONS]
+
         candidates = []
         for shift in shifts:
-            mean = max(min(pilot.mean, pilot.largest) - shift, 1e-3 * span)
+            mean = max(min(pilot.mean, pilot.largest) - shift, _SMALLEST_START_MEAN * span)
             for variance in variances:
-                moved = replace(pilot, mean=mean, dispersion=variance / mean**pilot.power)
-                candidates += [start | {"shift": shift} for start in self._base.starts(moved)]
+                base_pilot = replace(pilot, mean=mean, dispersion=variance / mean**pilot.power)
+                candidates += [start | {"shift": shift} for start in self._base.starts(base_pilot)]
         return candidates
 
     def _label(self) -> str:
         return f"shifted {self._base._label()}"
 
     def _variance_function(self, power: float) -> VarianceFunction:
-        positive = self.shift is not None and self.shift >= 0
-        return self._base._variance_function(power) if positive else PowerVariance(0.0)
+        y_is_positive = self.shift is not None and self.shift >= 0
+        return self._base._variance_function(power) if y_is_positive else PowerVariance(0.0)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]] | None:
+        """The base's Fisher information if the shift is fixed; otherwise there is no formula."""
         if self.shift is None:
             return None
-        shift, moved = self._moved(at)
-        return self._base._information(y - shift, moved)
+        shift, base_at = self._split_off_shift(at)
+        return self._base._information(y - shift, base_at)
 
     def _log_sf(self, y: Array, at: Parameters) -> Value:
+        """ln P(Y > y), which is 0 where y is at or below the shift."""
         rows = np.flatnonzero(y > value_of(self._shape("shift", at)))
         if not len(rows):
             return np.zeros(len(y))
-        shift, moved = self._moved(at[rows])
-        tail = self._base._closed_log_sf(y[rows] - shift, moved)
-        return merge(len(y), (rows, super()._log_sf(y[rows], at[rows]) if tail is None else tail))
+        shift, base_at = self._split_off_shift(at[rows])
+        log_tail = self._base._closed_log_sf(y[rows] - shift, base_at)
+        if log_tail is None:
+            log_tail = super()._log_sf(y[rows], at[rows])
+        return merge(len(y), (rows, log_tail))
 
     def _law(self, at: Parameters) -> Law:
-        shift, moved = self._moved(at)
-        return Affine(self._base._law(moved), 1.0, shift)
+        shift, base_at = self._split_off_shift(at)
+        return Affine(self._base._law(base_at), scale=1.0, shift=shift)
 
     def _is_additive(self) -> bool:
         return self._base._is_additive()
 
 
-def _span(pilot: Pilot) -> float:
+def _range_of_y(pilot: Pilot) -> float:
+    """The largest y less the smallest; if all y are equal, their size, or else 1."""
     return (pilot.largest - pilot.smallest) or pilot.mean or 1.0

@@ -1,4 +1,11 @@
-"""Variance functions and their quasi-likelihoods, which are all that a GLM's coefficients need."""
+"""Variance functions and their quasi-likelihoods, which are all that a GLM's coefficients need.
+
+For a variance function V, the unit deviance of y from the mean μ is
+
+    d(y, μ) = 2 ∫ (y - t) / V(t) dt   from μ to y.
+
+A fit minimises the "loss", which is d / 2 less any term in y alone.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,14 +16,17 @@ from scipy import special
 from skglz._typing import Array, Value
 from skglz.distributions._links import Link
 
+#: Within this distance of power 1 or 2 the loss uses `box_cox`, since its plain form has a pole.
+_NEAR_POLE = 0.01
+
 
 def box_cox(log_x: Value, exponent: float) -> Value:
-    """(x**exponent - 1) / exponent from ln x, exact as the exponent goes to 0."""
+    """The Box-Cox transform (x**exponent - 1) / exponent from ln x; it is ln x at exponent 0."""
     return np.expm1(exponent * log_x) / exponent if exponent else log_x
 
 
 class VarianceFunction(ABC):
-    """V(mean), with the loss whose derivative in the mean is (mean - y) / V(mean)."""
+    """A variance function V(mean), and the loss with the derivative (mean - y) / V(mean)."""
 
     @abstractmethod
     def __call__(self, mean: Value) -> Value:
@@ -37,20 +47,25 @@ class VarianceFunction(ABC):
     def derivatives(
         self, y: Array, predictor: Array, link: Link, curvature: str | None
     ) -> tuple[Array, Array, Value]:
-        """The loss, its derivative in the linear predictor, and its second derivative.
+        """The loss, and its first and second derivatives in the linear predictor.
 
         ``curvature`` asks for the "observed" or the "expected" second derivative, or for none.
+        With μ' and μ'' for the derivatives of the mean in the predictor, and r = (μ - y) / V:
+
+            first = r μ',   expected = μ'² / V,   observed = expected + r (μ'' - expected V').
+
         The arrays are new, so the caller may change them.
         """
         mean = link.inverse(predictor)
-        variance, slope = self(mean), link.slope(mean)
+        variance = self(mean)
+        mean_slope = link.slope(mean)
         residual = (mean - y) / variance
         second = None
         if curvature:
-            second = slope * slope / variance
+            second = mean_slope * mean_slope / variance
         if curvature == "observed":
             second = second + residual * (link.curvature(mean) - second * self.slope(mean))
-        return self.loss(y, mean), residual * slope, second
+        return self.loss(y, mean), residual * mean_slope, second
 
 
 @dataclass(frozen=True)
@@ -63,31 +78,49 @@ class PowerVariance(VarianceFunction):
         size = np.abs(mean)
         if self.power == 1:
             return size
-        return size * np.sqrt(size) if self.power == 1.5 else size**self.power  # thrice as fast
+        if self.power == 1.5:
+            return size * np.sqrt(size)  # This is three times as fast as the power.
+        return size**self.power
 
     def slope(self, mean: Array) -> Value:
-        return self.power * self(mean) / mean if self.power else 0.0
+        if self.power == 0:
+            return 0.0
+        return self.power * self(mean) / mean
 
     def loss(self, y: Array, mean: Array) -> Array:
         if self.power == 0:
             return 0.5 * np.square(y - mean)
-        return self._log_link(y, np.log(mean), None)[0]
+        loss, _, _ = self._derivatives_for_log_link(y, np.log(mean), None)
+        return loss
 
     def unit_deviance(self, y: Array, mean: Value) -> Array:
+        """The Tweedie's unit deviance, in a form that does not cancel near powers 1 and 2.
+
+        With the power p, the ratio r = y / mean and B(r, k) = (r^k - 1) / k, it is
+
+            2 mean^(2-p) (r B(r, 1 - p) - B(r, 2 - p)).
+
+        At y = 0 that is 2 mean^(2-p) / (2 - p) for p < 2, and else infinite.
+        """
         p = self.power
         if p == 0:
             return np.square(y - mean)
-        # The deviance of a zero. A negative y has no saturated mean; its deviance is taken from
-        # the mean abs(y), which keeps differences of deviances right.
-        scale, deviance = mean if p == 1 else mean ** (2 - p), np.empty(np.shape(y))
+        scale = mean if p == 1 else mean ** (2 - p)
+
+        # Most policies have no claim, so every row starts with the deviance of a zero.
+        deviance = np.empty(np.shape(y))
         if p < 2:
             np.multiply(scale, 2 / (2 - p), out=deviance)
         else:
             deviance[:] = np.inf
+
         rows = np.flatnonzero(y != 0)
         if np.ndim(mean):
-            mean, scale = mean[rows], scale[rows]
+            mean = mean[rows]
+            scale = scale[rows]
         ratio = y[rows] / mean
+        # A negative y has no saturated mean. Its deviance is taken from the mean abs(y), which
+        # keeps differences of deviances right.
         log_ratio = np.log(np.abs(ratio))
         deviance[rows] = 2 * scale * (ratio * box_cox(log_ratio, 1 - p) - box_cox(log_ratio, 2 - p))
         return deviance
@@ -96,20 +129,30 @@ class PowerVariance(VarianceFunction):
         self, y: Array, predictor: Array, link: Link, curvature: str | None
     ) -> tuple[Array, Array, Value]:
         if link.name == "log" and self.power != 0:
-            return self._log_link(y, predictor, curvature)
+            return self._derivatives_for_log_link(y, predictor, curvature)
         return super().derivatives(y, predictor, link, curvature)
 
-    def _log_link(self, y: Array, eta: Array, curvature: str | None) -> tuple[Array, Array, Value]:
-        """With a = mean**(2 - p) and b = y mean**(1 - p), the loss is a/(2 - p) - b/(1 - p)."""
+    def _derivatives_for_log_link(
+        self, y: Array, log_mean: Array, curvature: str | None
+    ) -> tuple[Array, Array, Value]:
+        """The loss and its first two derivatives in ln(mean).
+
+        With the power p, a = mean^(2-p) and b = y mean^(1-p):
+
+            loss = a / (2 - p) - b / (1 - p),   first = a - b,
+            expected = a,                       observed = (2 - p) a + (p - 1) b.
+        """
         p = self.power
         if p == 1:
-            mean = np.exp(eta)
-            return mean - y * eta, mean - y, mean
-        a = 1.0 if p == 2 else np.exp((2 - p) * eta)
-        b = y / a if p == 1.5 else y * np.exp((1 - p) * eta)
-        loss = b * (1 / (p - 1)) if abs(1 - p) > 0.01 else -y * box_cox(eta, 1 - p)
-        loss += a * (1 / (2 - p)) if abs(2 - p) > 0.01 else box_cox(eta, 2 - p)
-        return loss, a - b, (2 - p) * a + (p - 1) * b if curvature == "observed" else a
+            mean = np.exp(log_mean)
+            return mean - y * log_mean, mean - y, mean
+        a = 1.0 if p == 2 else np.exp((2 - p) * log_mean)
+        b = y / a if p == 1.5 else y * np.exp((1 - p) * log_mean)
+        loss = b * (1 / (p - 1)) if abs(1 - p) > _NEAR_POLE else -y * box_cox(log_mean, 1 - p)
+        loss += a * (1 / (2 - p)) if abs(2 - p) > _NEAR_POLE else box_cox(log_mean, 2 - p)
+        if curvature == "observed":
+            return loss, a - b, (2 - p) * a + (p - 1) * b
+        return loss, a - b, a
 
 
 @dataclass(frozen=True)
@@ -133,6 +176,7 @@ class BinomialVariance(VarianceFunction):
     ) -> tuple[Array, Array, Value]:
         if link.name != "logit":
             return super().derivatives(y, predictor, link, curvature)
-        mean, rest = special.expit(predictor), special.expit(-predictor)
+        mean = special.expit(predictor)
+        complement = special.expit(-predictor)  # 1 - mean would lose its digits near 1.
         loss = np.logaddexp(0, predictor) - y * predictor
-        return loss, (1 - y) * mean - y * rest, mean * rest
+        return loss, (1 - y) * mean - y * complement, mean * complement

@@ -1,4 +1,10 @@
-"""Counts with more zeros than their distribution gives."""
+"""Zero-inflated counts: with the probability z a row is 0, and otherwise it follows a base count.
+
+If the base has the probabilities f, the mean m and the variance v, then
+
+    P(0) = z + (1 - z) f(0),   P(n) = (1 - z) f(n) for n > 0,
+    mean = (1 - z) m,          variance = (1 - z) (v + z m²).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,6 +17,13 @@ from skglz.distributions._math.jet import merge, subset
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import VarianceFunction
+
+#: The estimated share of excess zeros stays this far from 0 and 1, so that logarithms are finite.
+_ZERO_MARGIN = 1e-8
+#: The starting values take these shares of the observed zeros to be excess zeros.
+_START_SHARES_OF_ZEROS = (0.1, 0.3, 0.6, 0.9)
+#: No search starts from a smaller share of excess zeros than this.
+_SMALLEST_START = 1e-3
 
 
 class ZeroInflated(Distribution):
@@ -67,30 +80,36 @@ class ZeroInflated(Distribution):
         return base.shapes() | {"zero": zero}
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        zero, base = self._shape("zero", at), self._base.log_density(y, at)
-        counted, zeros, others = np.log1p(-zero) + base, np.flatnonzero(y == 0), np.flatnonzero(y)
+        zero = self._shape("zero", at)
+        log_base = self._base.log_density(y, at)
+        from_base = np.log1p(-zero) + log_base
+        zero_rows = np.flatnonzero(y == 0)
+        other_rows = np.flatnonzero(y)
         with np.errstate(divide="ignore"):
-            either = np.logaddexp(np.log(subset(zero, zeros)), counted[zeros])
-        return merge(len(y), (zeros, either), (others, counted[others]))
+            from_either = np.logaddexp(np.log(subset(zero, zero_rows)), from_base[zero_rows])
+        return merge(len(y), (zero_rows, from_either), (other_rows, from_base[other_rows]))
 
     def mean(self, at: Parameters) -> Value:
         return self._share(at) * self._base.mean(at)
 
     def variance(self, at: Parameters) -> Value:
-        between = self._shape("zero", at) * np.square(self._base.mean(at))
-        return self._share(at) * (self._base.variance(at) + between)
+        from_mixing = self._shape("zero", at) * np.square(self._base.mean(at))
+        return self._share(at) * (self._base.variance(at) + from_mixing)
 
     def deviance(self, y: Array, at: Parameters) -> Array:
-        """Twice the log-likelihood lost against the base with the mean y and no excess zeros."""
-        lost = self._base.log_density(y, at) - self.log_density(y, at)
-        return self._base.deviance(y, at) + 2 * lost
+        """The base's deviance, plus twice what the excess zeros cost in log-likelihood."""
+        cost = self._base.log_density(y, at) - self.log_density(y, at)
+        return self._base.deviance(y, at) + 2 * cost
 
     def free(self, pilot: Pilot) -> dict[str, Free]:
-        return self._base.free(pilot) | {"zero": Free(1e-8, 1 - 1e-8, log=True, step=1.0)}
+        zero = Free(_ZERO_MARGIN, 1 - _ZERO_MARGIN, log=True, step=1.0)
+        return self._base.free(pilot) | {"zero": zero}
 
     def starts(self, pilot: Pilot) -> list[dict[str, float]]:
-        zeros = [max(share * pilot.zeros, 1e-3) for share in (0.1, 0.3, 0.6, 0.9)]
-        zeros = zeros if self.zero is None else [self.zero]
+        if self.zero is None:
+            zeros = [max(share * pilot.zeros, _SMALLEST_START) for share in _START_SHARES_OF_ZEROS]
+        else:
+            zeros = [self.zero]
         return [start | {"zero": zero} for start in self._base.starts(pilot) for zero in zeros]
 
     def _label(self) -> str:
@@ -106,6 +125,7 @@ class ZeroInflated(Distribution):
         return self._base._variance_function(power)
 
     def _law(self, at: Parameters) -> Law:
+        # The base's law is a count divided by the weight, and the zeros are added to that count.
         base = self._base._law(at)
         assert isinstance(base, Affine)
         assert isinstance(base.law, DiscreteLaw)
@@ -114,6 +134,8 @@ class ZeroInflated(Distribution):
 
 @dataclass(frozen=True)
 class _InflatedLaw(DiscreteLaw):
+    """A count that is 0 with the probability ``zero``, and otherwise has the law ``count``."""
+
     count: DiscreteLaw
     zero: Value
 
@@ -132,22 +154,27 @@ class _InflatedLaw(DiscreteLaw):
 
     def skewness(self) -> Value:
         mean = self.mean()
-        third = (1 - self.zero) * self.count.third_moment(mean) - self.zero * mean**3
-        return third / self.variance() ** 1.5
+        third_moment = (1 - self.zero) * self.count.third_moment(mean) - self.zero * mean**3
+        return third_moment / self.variance() ** 1.5
 
     def log_probability(self, n: Array) -> Array:
-        counted = np.log1p(-self.zero) + self.count.log_probability(n)
-        return np.where(n == 0, np.logaddexp(np.log(self.zero), counted), counted)
+        from_count = np.log1p(-self.zero) + self.count.log_probability(n)
+        return np.where(n == 0, np.logaddexp(np.log(self.zero), from_count), from_count)
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        return (1 - self.zero) * self.count.tail(x, upper) + (0.0 if upper else self.zero)
+        from_zeros = 0.0 if upper else self.zero
+        return (1 - self.zero) * self.count.tail(x, upper) + from_zeros
 
     def _stop_loss(self, x: Array) -> Array:
         return (1 - self.zero) * self.count.stop_loss(x)
 
     def half_mean_difference(self) -> Value:
-        both = (1 - self.zero) ** 2 * self.count.half_mean_difference()
-        return both + self.zero * self.mean()
+        """E|Y - Y'| / 2, for two draws: either both come from the count, or just one does."""
+        both_from_count = (1 - self.zero) ** 2 * self.count.half_mean_difference()
+        one_from_count = self.zero * self.mean()
+        return both_from_count + one_from_count
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        return self.count.sample(rng, size) * (rng.uniform(size=size) >= self.zero)
+        counts = self.count.sample(rng, size)
+        is_from_count = rng.uniform(size=size) >= self.zero
+        return np.where(is_from_count, counts, 0.0)

@@ -1,7 +1,8 @@
-"""Numbers that carry their first and second derivatives through NumPy formulas.
+"""Jets: numbers that carry their first and second derivatives through NumPy formulas.
 
-A log-density is written once, as an ordinary formula. Called on jets, the same formula gives the
-exact gradient and Hessian of each row with respect to the model's few predictors.
+This is automatic differentiation in forward mode. A log-density is written once, as an ordinary
+formula. Called on jets, the same formula gives the exact gradient and Hessian of each row with
+respect to the model's few predictors. `RULES` lists the functions that can take a jet.
 """
 
 from __future__ import annotations
@@ -14,6 +15,11 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
 from skglz._typing import Array, Value
+
+#: `trigamma` moves its argument up by this much, to where the asymptotic series is accurate.
+_TRIGAMMA_SHIFT = 10
+#: The Bernoulli numbers B14, B12, ..., B2: the coefficients of that series, the highest first.
+_BERNOULLI_NUMBERS = [7 / 6, -691 / 2730, 5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6]
 
 
 class Jet(NDArrayOperatorsMixin):
@@ -39,18 +45,18 @@ class Jet(NDArrayOperatorsMixin):
 
     @classmethod
     def variable(cls, value: Value, index: int) -> Jet:
-        """Independent variable number ``index``."""
+        """Make the independent variable with this index, whose derivative in itself is 1."""
         return cls(value, {index: 1.0})
 
     def __getitem__(self, rows: Any) -> Jet:
-        part = Jet(
+        selected = Jet(
             subset(self.value, rows),
-            {i: subset(d, rows) for i, d in self.first.items()},
-            {ij: subset(d, rows) for ij, d in self.second.items()},
+            {index: subset(derivative, rows) for index, derivative in self.first.items()},
+            {pair: subset(derivative, rows) for pair, derivative in self.second.items()},
         )
         if self.logarithm is not None:
-            part.logarithm = self.logarithm[rows]
-        return part
+            selected.logarithm = self.logarithm[rows]
+        return selected
 
     def __iter__(self) -> NoReturn:
         raise TypeError("A jet cannot be iterated over.")
@@ -71,19 +77,31 @@ def value_of(x: Value) -> Value:
     return x.value if isinstance(x, Jet) else x
 
 
+def as_jet(x: Value) -> Jet:
+    """``x`` if it is a jet, or else a jet of that value whose derivatives are zero."""
+    return x if isinstance(x, Jet) else Jet(x)
+
+
 def subset(x: Value, rows: Any) -> Value:
-    """Some rows of an array or jet; a number stands for every row."""
+    """Select rows of an array or jet. A number stands for every row, and is returned as it is."""
     return x[rows] if isinstance(x, Jet) or np.ndim(x) else x
 
 
 def _times(a: Value, b: Value) -> Value:
+    """Multiply, without copying an array whose factor is the plain number 1."""
     if isinstance(a, float) and a == 1.0:
         return b
-    return a if isinstance(b, float) and b == 1.0 else a * b
+    if isinstance(b, float) and b == 1.0:
+        return a
+    return a * b
 
 
-def _accumulate(into: dict[Any, Value], key: Any, term: Value) -> None:
-    into[key] = into[key] + term if key in into else term
+def _accumulate(derivatives: dict[Any, Value], key: Any, term: Value) -> None:
+    """Add a term to a derivative, never in place, because jets share their arrays."""
+    if key in derivatives:
+        derivatives[key] = derivatives[key] + term
+    else:
+        derivatives[key] = term
 
 
 def lift(
@@ -92,41 +110,74 @@ def lift(
     first: Sequence[Value],
     second: Mapping[tuple[int, int], Value],
 ) -> Jet:
-    """The chain rule: f(arguments) as a jet, from f's value and its partial derivatives.
+    """Apply the chain rule: make f(arguments) a jet, from f's value and partial derivatives.
 
-    ``first[a]`` is the partial derivative in argument a, and ``second[a, b]``, a <= b, the second.
+    ``first[a]`` is f_a, the partial derivative in argument a, and ``second[a, b]`` is f_ab, for
+    a <= b. With the arguments u_a, and ∂i for the derivative in variable i,
+
+        ∂i f    = Σ_a f_a ∂i u_a
+        ∂i ∂j f = Σ_a f_a ∂i ∂j u_a + Σ_a Σ_b f_ab ∂i u_a ∂j u_b.
+
+    Arguments that are not jets are constants.
     """
-    out = Jet(value)
+    result = Jet(value)
     for argument, slope in zip(arguments, first, strict=True):
-        if isinstance(argument, Jet):
-            for i, d in argument.first.items():
-                _accumulate(out.first, i, _times(slope, d))
-            for ij, d in argument.second.items():
-                _accumulate(out.second, ij, _times(slope, d))
+        if not isinstance(argument, Jet):
+            continue
+        for i, derivative in argument.first.items():
+            _accumulate(result.first, i, _times(slope, derivative))
+        for pair, derivative in argument.second.items():
+            _accumulate(result.second, pair, _times(slope, derivative))
+
     for (a, b), curvature in second.items():
-        left, right = arguments[a], arguments[b]
+        left = arguments[a]
+        right = arguments[b]
         if not (isinstance(left, Jet) and isinstance(right, Jet)):
             continue
-        for i, di in left.first.items():
-            scaled = _times(curvature, di)
-            for j, dj in right.first.items():
-                if a != b or i <= j:
-                    term = _times(scaled, dj)
-                    twice = a != b and i == j
-                    _accumulate(out.second, (min(i, j), max(i, j)), 2 * term if twice else term)
-    return out
+        for i, left_slope in left.first.items():
+            scaled = _times(curvature, left_slope)
+            for j, right_slope in right.first.items():
+                if a == b and i > j:
+                    continue  # Only one triangle of the symmetric Hessian is stored.
+                term = _times(scaled, right_slope)
+                if a != b and i == j:
+                    term = 2 * term  # f_ab also stands for f_ba.
+                _accumulate(result.second, (min(i, j), max(i, j)), term)
+    return result
 
 
 def unary(x: Jet, value: Value, slope: Value, curvature: Value) -> Jet:
-    """``lift`` for a function of one argument."""
+    """Make f(x) a jet, from the value and the first two derivatives of f."""
     return lift([x], value, [slope], {(0, 0): curvature})
+
+
+def _add(a: Value, b: Value) -> Jet:
+    return lift([a, b], value_of(a) + value_of(b), [1.0, 1.0], {})
+
+
+def _subtract(a: Value, b: Value) -> Jet:
+    return lift([a, b], value_of(a) - value_of(b), [1.0, -1.0], {})
+
+
+def _multiply(a: Value, b: Value) -> Jet:
+    a_value = value_of(a)
+    b_value = value_of(b)
+    return lift([a, b], a_value * b_value, [b_value, a_value], {(0, 1): 1.0})
+
+
+def _reciprocal(x: Value) -> Value:
+    value = np.divide(1.0, value_of(x))
+    if not isinstance(x, Jet):
+        return value
+    square = value * value
+    return unary(x, value, -square, 2 * square * value)
 
 
 def _exp(x: Jet) -> Jet:
     value = np.exp(x.value)
-    out = unary(x, value, value, value)
-    out.logarithm = x
-    return out
+    result = unary(x, value, value, value)
+    result.logarithm = x
+    return result
 
 
 def _expm1(x: Jet) -> Jet:
@@ -151,54 +202,53 @@ def _arcsinh(x: Jet) -> Jet:
     return unary(x, np.arcsinh(x.value), slope, -x.value * slope**3)
 
 
-def _reciprocal(x: Value) -> Value:
-    value = np.divide(1.0, value_of(x))
-    if not isinstance(x, Jet):
-        return value
-    square = value * value
-    return unary(x, value, -square, 2 * square * value)
-
-
 def _power(x: Value, exponent: Value) -> Jet:
+    """Raise to a power, where the base, the exponent or both are jets."""
     if isinstance(exponent, Jet) or x.logarithm is not None:
         return _exp(exponent * np.log(x))
     if np.ndim(exponent) == 0 and exponent in (0, 1):
-        return x if exponent else Jet(1.0)
-    lower = np.power(x.value, exponent - 1.0)
+        return x if exponent == 1 else Jet(1.0)
+    one_power_lower = np.power(x.value, exponent - 1.0)
     curvature = exponent * (exponent - 1.0) * np.power(x.value, exponent - 2.0)
-    return unary(x, lower * x.value, exponent * lower, curvature)
+    return unary(x, one_power_lower * x.value, exponent * one_power_lower, curvature)
 
 
 def _absolute(x: Jet) -> Jet:
-    if x.logarithm is not None:
+    if x.logarithm is not None:  # An exponential is positive already.
         return x
     return lift([x], np.abs(x.value), [np.sign(x.value)], {})
 
 
 def _logaddexp(a: Value, b: Value) -> Jet:
-    gap = value_of(a) - value_of(b)
-    p, q = special.expit(gap), special.expit(-gap)
-    pq = p * q
+    """ln(exp(a) + exp(b)), whose slopes are the two terms' shares of the sum."""
+    difference = value_of(a) - value_of(b)
+    share_of_a = special.expit(difference)
+    share_of_b = special.expit(-difference)
+    curvature = share_of_a * share_of_b
     value = np.logaddexp(value_of(a), value_of(b))
-    return lift([a, b], value, [p, q], {(0, 0): pq, (0, 1): -pq, (1, 1): pq})
+    second = {(0, 0): curvature, (0, 1): -curvature, (1, 1): curvature}
+    return lift([a, b], value, [share_of_a, share_of_b], second)
 
 
-def _multiply(a: Value, b: Value) -> Jet:
-    u, v = value_of(a), value_of(b)
-    return lift([a, b], u * v, [v, u], {(0, 1): 1.0})
+def _gammaln(x: Jet) -> Jet:
+    return unary(x, special.gammaln(x.value), special.digamma(x.value), trigamma(x.value))
 
 
 def trigamma(x: Value) -> Value:
-    """The trigamma function of x > 0, many times faster than ``scipy.special.polygamma``."""
-    total = sum(1.0 / np.square(x + k) for k in range(10))
-    r = 1.0 / (x + 10.0)
-    bernoulli = [7 / 6, -691 / 2730, 5 / 66, -1 / 30, 1 / 42, -1 / 30, 1 / 6]
-    return total + r * (1 + r * (0.5 + r * np.polyval(bernoulli, r * r)))
+    """The trigamma function ψ' of x > 0, many times faster than ``scipy.special.polygamma``.
+
+    The recurrence ψ'(x) = 1/x² + ψ'(x + 1) leads to a large argument 1/r. There the asymptotic
+    series ψ' = r + r²/2 + Σ_k B_2k r^(2k+1) holds, with the Bernoulli numbers B.
+    """
+    recurrence = sum(1.0 / np.square(x + k) for k in range(_TRIGAMMA_SHIFT))
+    r = 1.0 / (x + float(_TRIGAMMA_SHIFT))
+    return recurrence + r * (1 + r * (0.5 + r * np.polyval(_BERNOULLI_NUMBERS, r * r)))
 
 
+#: For each NumPy or SciPy function that can take jets, the function that computes it on them.
 RULES: dict[Any, Callable[..., Value]] = {
-    np.add: lambda a, b: lift([a, b], value_of(a) + value_of(b), [1.0, 1.0], {}),
-    np.subtract: lambda a, b: lift([a, b], value_of(a) - value_of(b), [1.0, -1.0], {}),
+    np.add: _add,
+    np.subtract: _subtract,
     np.negative: lambda x: lift([x], -x.value, [-1.0], {}),
     np.multiply: _multiply,
     np.divide: lambda a, b: a * _reciprocal(b),
@@ -212,53 +262,65 @@ RULES: dict[Any, Callable[..., Value]] = {
     np.log1p: _log1p,
     np.logaddexp: _logaddexp,
     np.arcsinh: _arcsinh,
-    special.gammaln: lambda x: unary(
-        x, special.gammaln(x.value), special.digamma(x.value), trigamma(x.value)
-    ),
+    special.gammaln: _gammaln,
 }
 
 
 def merge(size: int, *pieces: tuple[Any, Value]) -> Value:
-    """Assemble ``size`` rows from (rows, values) pieces, adding where they overlap.
+    """Assemble an array or jet of ``size`` rows from pieces, each a pair (rows, values).
 
-    With ``subset``, this evaluates each branch of a formula only on the rows that take it.
+    Pieces are added where they overlap, and rows that no piece covers are 0. With `subset`, this
+    evaluates each branch of a formula only on the rows that take it.
     """
 
-    def gather(parts: list[tuple[Any, Value]]) -> Array:
-        out = np.zeros(size)
+    def assemble(parts: list[tuple[Any, Value]]) -> Array:
+        total = np.zeros(size)
         for rows, values in parts:
-            out[rows] += values
-        return out
+            total[rows] += values
+        return total
 
-    value = gather([(rows, value_of(x)) for rows, x in pieces])
-    jets = [(rows, x) for rows, x in pieces if isinstance(x, Jet)]
+    value = assemble([(rows, value_of(piece)) for rows, piece in pieces])
+    jets = [(rows, piece) for rows, piece in pieces if isinstance(piece, Jet)]
     if not jets:
         return value
-    firsts = {i for _, x in jets for i in x.first}
-    seconds = {ij for _, x in jets for ij in x.second}
-    return Jet(
-        value,
-        {i: gather([(r, x.first[i]) for r, x in jets if i in x.first]) for i in firsts},
-        {k: gather([(r, x.second[k]) for r, x in jets if k in x.second]) for k in seconds},
-    )
+
+    variables = {index for _, jet in jets for index in jet.first}
+    first = {}
+    for index in variables:
+        first[index] = assemble(
+            [(rows, jet.first[index]) for rows, jet in jets if index in jet.first]
+        )
+    pairs = {pair for _, jet in jets for pair in jet.second}
+    second = {}
+    for pair in pairs:
+        second[pair] = assemble(
+            [(rows, jet.second[pair]) for rows, jet in jets if pair in jet.second]
+        )
+    return Jet(value, first, second)
 
 
 def overwrite(size: int, base: Value, rows: Any, part: Value) -> Value:
-    """``size`` rows of ``base``, with ``part`` in place of some of them.
+    """Make an array or jet of ``size`` rows that is ``part`` on ``rows``, and ``base`` elsewhere.
 
-    Cheaper than ``merge`` when nearly every row takes the same simple branch.
+    This is cheaper than `merge` when nearly every row takes the same simple branch.
     """
 
-    def put(everywhere: Value, here: Value) -> Array:
-        out = np.full(size, everywhere, dtype=float)
-        out[rows] = here
-        return out
+    def combine(default: Value, replacement: Value) -> Array:
+        combined = np.full(size, default, dtype=float)
+        combined[rows] = replacement
+        return combined
 
-    def put_each(everywhere: dict[Any, Value], here: dict[Any, Value]) -> dict[Any, Value]:
-        return {k: put(everywhere.get(k, 0.0), here.get(k, 0.0)) for k in everywhere | here}
+    def combine_derivatives(
+        defaults: dict[Any, Value], replacements: dict[Any, Value]
+    ) -> dict[Any, Value]:
+        keys = defaults | replacements
+        return {key: combine(defaults.get(key, 0.0), replacements.get(key, 0.0)) for key in keys}
 
-    value = put(value_of(base), value_of(part))
+    value = combine(value_of(base), value_of(part))
     if not (isinstance(base, Jet) or isinstance(part, Jet)):
         return value
-    a, b = (x if isinstance(x, Jet) else Jet(x) for x in (base, part))
-    return Jet(value, put_each(a.first, b.first), put_each(a.second, b.second))
+    base = as_jet(base)
+    part = as_jet(part)
+    first = combine_derivatives(base.first, part.first)
+    second = combine_derivatives(base.second, part.second)
+    return Jet(value, first, second)

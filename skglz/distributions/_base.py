@@ -16,7 +16,8 @@ from sklearn.base import BaseEstimator
 from skglz._pickling import pickled_by_public_name
 from skglz._random import Seed
 from skglz._typing import Array, Value
-from skglz.distributions._laws.base import DiscreteLaw, Law, draw, evaluate
+from skglz.distributions._laws.base import DiscreteLaw, Law
+from skglz.distributions._laws.evaluation import draw, evaluate
 from skglz.distributions._laws.finite_differences import by_differences
 from skglz.distributions._laws.numeric import MomentsLaw, numerical_law
 from skglz.distributions._laws.numeric_tail import integrated_log_tail
@@ -140,19 +141,19 @@ class Distribution(BaseEstimator):
 
     def cdf(self, y: Value, at: Parameters) -> Array:
         """The probability of y or less."""
-        return evaluate(self._freeze(at), lambda law, y: law.tail(y, False), y)
+        return evaluate(self._freeze(at), lambda law, y: law.tail(y, upper=False), y)
 
     def sf(self, y: Value, at: Parameters) -> Array:
         """The probability of more than y."""
-        return evaluate(self._freeze(at), lambda law, y: law.tail(y, True), y)
+        return evaluate(self._freeze(at), lambda law, y: law.tail(y, upper=True), y)
 
     def ppf(self, q: Value, at: Parameters) -> Array:
         """The least y whose `cdf` is at least q."""
-        return evaluate(self._freeze(at), lambda law, q: law.quantile(q, False), q)
+        return evaluate(self._freeze(at), lambda law, q: law.quantile(q, upper=False), q)
 
     def isf(self, q: Value, at: Parameters) -> Array:
         """The least y whose `sf` is at most q."""
-        return evaluate(self._freeze(at), lambda law, q: law.quantile(q, True), q)
+        return evaluate(self._freeze(at), lambda law, q: law.quantile(q, upper=True), q)
 
     def limited_expected_value(self, limit: Value, at: Parameters) -> Array:
         """The mean of min(y, limit)."""
@@ -201,7 +202,7 @@ class Distribution(BaseEstimator):
         return not differs
 
     def _share(self, at: Parameters) -> Value:
-        """The probability that a row is not an excess zero. A model predicts this times the mean."""
+        """The probability that a row is not an excess zero. Predictions are this times the mean."""
         return 1.0
 
     def _shape_link(self, name: str) -> str:
@@ -267,7 +268,7 @@ class Distribution(BaseEstimator):
             return by_differences(self, y, at)
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value | None:
-        """ln P(Y > y) by a formula in which y and the parameters may be jets; None if it has none."""
+        """ln P(Y > y) by a formula in which y and the parameters may be jets; None without one."""
         return None
 
     def _log_sf(self, y: Array, at: Parameters) -> Value:

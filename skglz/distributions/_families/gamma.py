@@ -1,4 +1,14 @@
-"""The gamma and the inverse Gaussian: amounts whose averages stay in the family."""
+"""The gamma and the inverse Gaussian: amounts whose averages stay in the family.
+
+Each is the member of its family with the mean μ and the variance v = dispersion μ^power / weight.
+``cv2`` is v / μ², the squared coefficient of variation. The densities are
+
+    gamma, with the shape a = 1 / cv2:     (a y / μ)^a exp(-a y / μ) / (y Γ(a))
+    inverse Gaussian, with λ = μ³ / v:     √(λ / (2π y³)) exp(-λ (y / μ - 1)² / (2 y))
+
+A "law" is a distribution with its parameters filled in; the laws here are those of y / μ.
+`_information` lists pairs: a function of the parameters, and Fisher's information in it.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -29,6 +39,10 @@ from skglz.distributions._math.tails import (
 from skglz.distributions._parameters import Parameters
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
+#: Below this cv2, SciPy's incomplete gamma function is inaccurate in the left tail. Quantiles are
+#: then found by a search on `incomplete_gamma`, and not by SciPy's inverse.
+_SMALLEST_CV2_FOR_SCIPY = 1e-5
+
 
 class _Additive(Distribution):
     """A scale family that is closed under averaging."""
@@ -39,7 +53,7 @@ class _Additive(Distribution):
         return True
 
     def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
-        return Parameters(1.0, at.relative_variance, 2.0), at.mean
+        return Parameters(mean=1.0, dispersion=at.relative_variance, power=2.0), at.mean
 
 
 @dataclass(frozen=True)
@@ -74,11 +88,14 @@ class Gamma(_Additive):
     _other_powers = ()
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        cv2, log_y = at.relative_variance, np.log(y)  # The shape is 1 / cv2.
-        peak = log_gamma_peak(cv2)
-        return on_support(y > 0, peak - exp_remainder(log_y - np.log(at.mean)) / cv2 - log_y)
+        # Written as a constant less half the scaled deviance, it does not cancel at a huge shape.
+        cv2 = at.relative_variance
+        log_y = np.log(y)
+        log_density = log_gamma_peak(cv2) - exp_remainder(log_y - np.log(at.mean)) / cv2 - log_y
+        return on_support(y > 0, log_density)
 
     def deviance(self, y: Array, at: Parameters) -> Array:
+        # The usual deviance, times the power of μ that keeps its mean near the dispersion.
         return 2 * at.weight * exp_remainder(np.log(y / at.mean)) * power_of(at.mean, 2 - at.power)
 
     def _is_exponential(self, power: float | None) -> bool:
@@ -88,18 +105,24 @@ class Gamma(_Additive):
         return log_gamma_tail(np.log(y) - np.log(at.mean), at.relative_variance)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Fisher's information: the shape a in ln μ, and a² trigamma(a) - a in ln cv2.
+
+        The latter cancels at a large shape. With Stirling's error as a function δ(cv2), it equals
+        1/2 + 2 cv2 δ' + cv2² δ''.
+        """
         cv2 = at.relative_variance
-        s = value_of(cv2)
-        # With k = 1/s, this is k**2 trigamma(k) - k, free of its cancellation.
-        error = stirling_error(Jet.variable(s, 0))
-        of_shape = 0.5 + s * (2 * error.first[0] + s * error.second[0, 0])
-        return [(np.log(at.mean), 1 / s), (np.log(cv2), of_shape)]
+        cv2_value = value_of(cv2)
+        delta = stirling_error(Jet.variable(cv2_value, 0))
+        of_shape = 0.5 + cv2_value * (2 * delta.first[0] + cv2_value * delta.second[0, 0])
+        return [(np.log(at.mean), 1 / cv2_value), (np.log(cv2), of_shape)]
 
     def _law(self, at: Parameters) -> Law:
         return Affine(_GammaLaw(at.relative_variance), at.mean)
 
 
 class _GammaLaw(_UnitMeanLaw):
+    """The gamma with mean 1: its shape a is 1 / cv2, and its scale is cv2."""
+
     def skewness(self) -> Value:
         return 2 * np.sqrt(self.cv2)
 
@@ -107,16 +130,19 @@ class _GammaLaw(_UnitMeanLaw):
         return incomplete_gamma(1 / self.cv2, x / self.cv2, upper)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
-        if np.any(self.cv2 < 1e-5):
+        if np.any(self.cv2 < _SMALLEST_CV2_FOR_SCIPY):
             return super()._quantile(q, upper)
         inverse = special.gammainccinv if upper else special.gammaincinv
         return self.cv2 * inverse(1 / self.cv2, q)
 
     def _stop_loss(self, x: Array) -> Array:
+        """E max(X - x, 0) = (a x)^a exp(-a x) / Γ(a + 1) + (1 - x) P(X > x)."""
         shape = 1 / self.cv2
-        return np.exp(log_poisson(shape, np.log(shape * x))) + (1 - x) * self._tail(x, True)
+        above_mean = np.exp(log_poisson(shape, np.log(shape * x)))
+        return above_mean + (1 - x) * self._tail(x, upper=True)
 
     def half_mean_difference(self) -> Value:
+        """E|X - X'| / 2 = Γ(a + 1/2) / (a Γ(a) √π), for two independent draws."""
         return self.cv2 * special.poch(1 / self.cv2, 0.5) / np.sqrt(np.pi)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
@@ -140,36 +166,46 @@ class InverseGaussian(_Additive):
 
     @staticmethod
     def _inverse_shape(at: Parameters) -> Value:
-        """variance / mean**3; NaN for a mean that is not positive."""
-        inverse = at.dispersion / at.weight * power_of(at.mean, at.power - 3)
-        return nan_unless(inverse, value_of(at.mean) > 0)
+        """1 / λ, which is variance / mean³; NaN for a mean that is not positive."""
+        inverse_shape = at.dispersion / at.weight * power_of(at.mean, at.power - 3)
+        return nan_unless(inverse_shape, value_of(at.mean) > 0)
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        inverse = self._inverse_shape(at)
-        distance = np.square(y / at.mean - 1) / y
-        log_density = -0.5 * (distance / inverse + np.log(inverse) + (3 * np.log(y) + LOG_TWO_PI))
+        inverse_shape = self._inverse_shape(at)
+        unit_deviance = np.square(y / at.mean - 1) / y
+        log_density = -0.5 * (
+            unit_deviance / inverse_shape + np.log(inverse_shape) + (3 * np.log(y) + LOG_TWO_PI)
+        )
         return on_support(y > 0, log_density)
 
     def deviance(self, y: Array, at: Parameters) -> Array:
+        # The usual deviance, times the power of μ that keeps its mean near the dispersion.
         return at.weight * np.square(y / at.mean - 1) / y * power_of(at.mean, 3 - at.power)
 
     def _single_claims(self, y: Array, reciprocal: Array, at: Parameters) -> Value:
-        """The summed log-densities of a cell's single claims, without -1.5 sum(ln claim).
+        """The summed log-densities of a cell's single claims, without -1.5 Σ ln(claim).
 
-        The cell has ``at.weight`` claims, with average ``y`` and average reciprocal ``reciprocal``.
+        The cell has ``at.weight`` claims. Their average ``y`` and their average ``reciprocal``
+        are sufficient statistics (ter Berg).
         """
-        inverse = self._inverse_shape(replace(at, weight=1.0))
-        distance = np.square(y / at.mean - 1) / y + (reciprocal - 1 / y)
-        return -0.5 * at.weight * (distance / inverse + np.log(inverse) + LOG_TWO_PI)
+        inverse_shape = self._inverse_shape(replace(at, weight=1.0))
+        mean_deviance = np.square(y / at.mean - 1) / y + (reciprocal - 1 / y)
+        per_claim = mean_deviance / inverse_shape + np.log(inverse_shape) + LOG_TWO_PI
+        return -0.5 * at.weight * per_claim
 
     def _is_exponential(self, power: float | None) -> bool:
         return power == 3
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        """ln P(Y > y), where P(Y > y) = Φ(-z₋) - exp(2 λ / μ) Φ(-z₊) and z± = (y / μ ± 1) √(λ / y).
+
+        With Mills' ratio M, that is Φ(-z₋) (1 - M(z₊) / M(z₋)), which cannot overflow.
+        """
         root = np.sqrt(self._inverse_shape(at) * y)
-        below, above = (y / at.mean - 1) / root, (y / at.mean + 1) / root
-        reflected = log_mills_ratio(above) - log_mills_ratio(below)
-        return log_normal_tail(below) + np.log(-np.expm1(reflected))
+        z_minus = (y / at.mean - 1) / root
+        z_plus = (y / at.mean + 1) / root
+        log_ratio = log_mills_ratio(z_plus) - log_mills_ratio(z_minus)
+        return log_normal_tail(z_minus) + np.log(-np.expm1(log_ratio))
 
     def _variance_function(self, power: float) -> VarianceFunction:
         return PowerVariance(3.0) if power == 3 else super()._variance_function(power)
@@ -182,21 +218,28 @@ class InverseGaussian(_Additive):
 
 
 class _InverseGaussianLaw(_UnitMeanLaw):
+    """The inverse Gaussian with mean 1, whose shape λ is 1 / cv2."""
+
     def skewness(self) -> Value:
         return 3 * np.sqrt(self.cv2)
 
-    def _terms(self, x: Array) -> tuple[Array, Array]:
-        """z and r, such that the cdf is Phi(z) + r."""
+    def _cdf_parts(self, x: Array) -> tuple[Array, Array]:
+        """Return z and the "reflected" term, such that P(X <= x) = Φ(z) + reflected.
+
+        Here z = (x - 1) √(λ / x). The reflected term is exp(2 λ) Φ(-(x + 1) √(λ / x)), and is
+        computed with the scaled error function so that it cannot overflow.
+        """
         root = np.sqrt(self.cv2 * x)
         z = (x - 1) / root
-        return z, np.exp(-z * z / 2) * special.erfcx((x + 1) / (root * np.sqrt(2))) / 2
+        reflected = np.exp(-z * z / 2) * special.erfcx((x + 1) / (root * np.sqrt(2))) / 2
+        return z, reflected
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        z, reflected = self._terms(x)
+        z, reflected = self._cdf_parts(x)
         return special.ndtr(-z) - reflected if upper else special.ndtr(z) + reflected
 
     def _stop_loss(self, x: Array) -> Array:
-        z, reflected = self._terms(x)
+        z, reflected = self._cdf_parts(x)
         return (1 - x) * special.ndtr(-z) + (1 + x) * reflected
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:

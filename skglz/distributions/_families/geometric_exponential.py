@@ -1,4 +1,12 @@
-"""A geometric number of exponential claims."""
+"""A geometric number of exponential claims (Venter).
+
+With the mean μ, and the mean claim per unit of weight c = dispersion / weight, y is 0 with the
+probability c / (μ + c). Otherwise it is exponential with the mean μ + c, so y > 0 has the density
+
+    μ / (μ + c)² exp(-y / (μ + c)).
+
+A "law" is a distribution with its parameters filled in.
+"""
 
 from dataclasses import dataclass
 
@@ -11,6 +19,9 @@ from skglz.distributions._math.jet import value_of
 from skglz.distributions._math.special import on_support
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
+
+#: The estimated odds of a zero, c / μ, are at least this. On data without zeros they tend to 0.
+_SMALLEST_ODDS_OF_ZERO = 1e-8
 
 
 class GeometricExponential(Distribution):
@@ -34,29 +45,38 @@ class GeometricExponential(Distribution):
 
     def log_density(self, y: Array, at: Parameters) -> Value:
         claim = at.dispersion / at.weight
-        log_scale, some = np.log(at.mean + claim), (y > 0).astype(float)
-        chance = some * np.log(at.mean) + (1 - some) * np.log(claim)
-        return on_support(y >= 0, chance - (1 + some) * log_scale - y * np.exp(-log_scale))
+        log_scale = np.log(at.mean + claim)
+        # An indicator joins the two formulas, as np.where cannot take values with derivatives.
+        indicator = np.where(y > 0, 1.0, 0.0)
+        log_numerator = indicator * np.log(at.mean) + (1 - indicator) * np.log(claim)
+        log_density = log_numerator - (1 + indicator) * log_scale - y * np.exp(-log_scale)
+        return on_support(y >= 0, log_density)
 
     def variance(self, at: Parameters) -> Value:
         return at.mean * (at.mean + 2 * at.dispersion / at.weight)
 
     def free(self, pilot: Pilot) -> dict[str, Free]:
-        floor = 1e-8 * pilot.weight * pilot.mean
-        return super().free(pilot) | {"dispersion": Free(floor, log=True)}
+        smallest = _SMALLEST_ODDS_OF_ZERO * pilot.weight * pilot.mean
+        return super().free(pilot) | {"dispersion": Free(smallest, log=True)}
 
     def starts(self, pilot: Pilot) -> list[dict[str, float]]:
-        odds = (pilot.zeros + 0.5 / pilot.rows) / (1 - pilot.zeros + 0.5 / pilot.rows)
-        return [{"dispersion": pilot.weight * pilot.mean * odds, "power": pilot.power}]
+        # Half a row on each side keeps the odds positive and finite.
+        half_row = 0.5 / pilot.rows
+        odds_of_zero = (pilot.zeros + half_row) / (1 - pilot.zeros + half_row)
+        return [{"dispersion": pilot.weight * pilot.mean * odds_of_zero, "power": pilot.power}]
 
     def _variance_function(self, power: float) -> VarianceFunction:
         return PowerVariance(1.0)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Fisher's information, as pairs (function of the parameters, information in it).
+
+        With p = P(y > 0), it is p (1 - p) in the log-odds of p, and p in ln(μ + c).
+        """
         claim = at.dispersion / at.weight
-        some = value_of(at.mean) / (value_of(at.mean) + value_of(claim))
+        p = value_of(at.mean) / (value_of(at.mean) + value_of(claim))
         log_odds = np.log(at.mean) - np.log(claim)
-        return [(log_odds, some * (1 - some)), (np.log(at.mean + claim), some)]
+        return [(log_odds, p * (1 - p)), (np.log(at.mean + claim), p)]
 
     def _law(self, at: Parameters) -> Law:
         claim = at.dispersion / at.weight
@@ -65,7 +85,10 @@ class GeometricExponential(Distribution):
 
 @dataclass(frozen=True)
 class _ZeroOrExponentialLaw(Law):
-    """A standard exponential with the given odds, and 0 otherwise."""
+    """A standard exponential with the probability p = odds / (1 + odds), and 0 otherwise.
+
+    Its mean is p. Both P(X > x) and E max(X - x, 0) are p exp(-x).
+    """
 
     odds: Value
 
@@ -83,11 +106,13 @@ class _ZeroOrExponentialLaw(Law):
         return 1 / (1 + self.odds)
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        return self._stop_loss(x) if upper else self.zero_mass() - self.mean() * np.expm1(-x)
+        p = self.mean()
+        return p * np.exp(-x) if upper else self.zero_mass() - p * np.expm1(-x)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         p = self.mean()
-        return np.maximum(-np.log(q / p) if upper else -np.log1p((self.zero_mass() - q) / p), 0)
+        x = -np.log(q / p) if upper else -np.log1p((self.zero_mass() - q) / p)
+        return np.maximum(x, 0)  # A q within the mass at zero gives a negative x.
 
     def _stop_loss(self, x: Array) -> Array:
         return self.mean() * np.exp(-x)

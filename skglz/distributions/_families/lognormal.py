@@ -1,4 +1,12 @@
-"""Amounts whose logarithm is normal."""
+"""Amounts whose logarithm is normal, with some location and the variance σ².
+
+With the predicted μ, the dispersion φ, the power p and the weight w:
+
+    Lognormal       σ² = ln(1 + φ μ^(p-2) / w)   location = ln μ - σ² / 2
+    LogScaleNormal  σ² = φ / w                   location = ln μ - σ² / 2, or ln μ for a median
+
+The second is ter Berg's. A "law" is a distribution with its parameters filled in.
+"""
 
 from dataclasses import dataclass
 
@@ -16,25 +24,26 @@ from skglz.distributions._parameters import Parameters, Pilot
 
 
 class _NormalLogarithm(Distribution):
-    """ln y is normal."""
+    """A distribution under which ln y is normal. A subclass gives that normal's two moments."""
 
-    def _of_log(self, at: Parameters) -> tuple[Value, Value]:
+    def _moments_of_log(self, at: Parameters) -> tuple[Value, Value]:
         """The mean and variance of ln y."""
         raise NotImplementedError
 
     def log_density(self, y: Array, at: Parameters) -> Value:
-        (location, variance), log_y = self._of_log(at), np.log(y)
+        location, variance = self._moments_of_log(at)
+        log_y = np.log(y)
         return on_support(y > 0, log_normal(log_y - location, variance) - log_y)
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
-        location, variance = self._of_log(at)
+        location, variance = self._moments_of_log(at)
         return log_normal_tail((np.log(y) - location) / np.sqrt(variance))
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
-        return normal_information(*self._of_log(at))
+        return normal_information(*self._moments_of_log(at))
 
     def _law(self, at: Parameters) -> Law:
-        location, variance = self._of_log(at)
+        location, variance = self._moments_of_log(at)
         return Affine(_LognormalLaw(np.sqrt(variance)), np.exp(location))
 
 
@@ -51,12 +60,12 @@ class Lognormal(_NormalLogarithm):
     name = "lognormal"
     free_power = True
 
-    def _of_log(self, at: Parameters) -> tuple[Value, Value]:
+    def _moments_of_log(self, at: Parameters) -> tuple[Value, Value]:
         variance = np.log1p(at.relative_variance)
         return np.log(at.mean) - 0.5 * variance, variance
 
     def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
-        return Parameters(1.0, at.relative_variance, 2.0), at.mean
+        return Parameters(mean=1.0, dispersion=at.relative_variance, power=2.0), at.mean
 
 
 class LogScaleNormal(_NormalLogarithm):
@@ -84,12 +93,17 @@ class LogScaleNormal(_NormalLogarithm):
         check_flag("bias_correction", self.bias_correction)
         return {}
 
-    def _of_log(self, at: Parameters) -> tuple[Value, Value]:
-        location, variance = np.log(at.mean), at.dispersion / at.weight
-        return (location - 0.5 * variance if self.bias_correction else location), variance
+    def _moments_of_log(self, at: Parameters) -> tuple[Value, Value]:
+        location = np.log(at.mean)
+        variance = at.dispersion / at.weight
+        if self.bias_correction:
+            location = location - 0.5 * variance
+        return location, variance
 
     def mean(self, at: Parameters) -> Value:
-        return at.mean if self.bias_correction else at.mean * np.exp(at.dispersion / at.weight / 2)
+        if self.bias_correction:
+            return at.mean
+        return at.mean * np.exp(at.dispersion / at.weight / 2)
 
     def variance(self, at: Parameters) -> Value:
         return np.square(self.mean(at)) * np.expm1(at.dispersion / at.weight)
@@ -97,17 +111,18 @@ class LogScaleNormal(_NormalLogarithm):
     def deviance(self, y: Array, at: Parameters) -> Array:
         """The square of ln(y / predictor), over its expectation."""
         variance = at.dispersion / at.weight
-        expected = variance + self.bias_correction * variance**2 / 4
-        return np.square(np.log(y / at.mean)) / expected
+        squared_bias = variance**2 / 4 if self.bias_correction else 0.0
+        return np.square(np.log(y / at.mean)) / (variance + squared_bias)
 
     def starts(self, pilot: Pilot) -> list[dict[str, float]]:
+        # The pilot fit estimates y's squared coefficient of variation, which is exp(σ²) - 1.
         dispersion = pilot.weight * np.log1p(pilot.dispersion / pilot.weight)
         return [{"dispersion": dispersion, "power": pilot.power}]
 
 
 @dataclass(frozen=True)
 class _LognormalLaw(Law):
-    """exp(sigma Z), with median 1."""
+    """The lognormal with median 1: X = exp(sigma Z), for a standard normal Z."""
 
     sigma: Value
 
@@ -131,8 +146,10 @@ class _LognormalLaw(Law):
         return np.exp(self.sigma * NormalLaw()._quantile(q, upper))
 
     def _stop_loss(self, x: Array) -> Array:
+        """E max(X - x, 0) = E X Φ(sigma - z) - x Φ(-z), where z = ln(x) / sigma."""
         z = np.log(x) / self.sigma
         return self.mean() * special.ndtr(self.sigma - z) - x * special.ndtr(-z)
 
     def half_mean_difference(self) -> Value:
+        """E|X - X'| / 2 for two draws: the mean times Gini's index, which is erf(sigma / 2)."""
         return self.mean() * special.erf(self.sigma / 2)

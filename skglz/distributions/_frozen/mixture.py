@@ -1,4 +1,8 @@
-"""The average of several predictive distributions, such as those of a posterior's draws."""
+"""A mixture of several predictive distributions, such as those of a posterior's draws.
+
+Its probabilities and expected payments are the weighted averages of its members'. The mathematics
+is in "laws", which are distributions with each row's parameters filled in.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +25,17 @@ from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
 #: What a mixture can be made of.
 Member: TypeAlias = PredictiveDistribution | CompoundDistribution
 
+#: A sum over a mixture's counts leaves out this much probability at either end.
+_NEGLIGIBLE_TAIL = 1e-12
+#: That sum takes at most this many counts. A wider law is smooth, so an even grid of them will do.
+_MAX_COUNTS_SUMMED = 500
+#: The members' probabilities must add up to 1 within this, which allows for rounding.
+_TOTAL_TOLERANCE = 1e-9
+
 
 @dataclass(frozen=True)
-class _Ensemble(Law):
-    """One of ``members``, with these ``chances``; without them, each is as likely as the next."""
+class _MixtureLaw(Law):
+    """A mixture of ``members`` with the probabilities ``chances``, or else with equal ones."""
 
     members: tuple[Law, ...]
     chances: tuple[float, ...] | None = None
@@ -33,6 +44,7 @@ class _Ensemble(Law):
         return type(self)(tuple(member.map(function) for member in self.members), self.chances)
 
     def _average(self, function: Callable[[Law], Value]) -> Value:
+        """Average ``function(member)`` over the members, weighted by their probabilities."""
         values = map(function, self.members)
         if self.chances is None:
             return sum(values) / len(self.members)
@@ -59,10 +71,12 @@ class _Ensemble(Law):
 
     def centre_and_width(self) -> tuple[Value, Value]:
         centre = self._average(lambda law: law.centre_and_width()[0])
-        width = self._average(
-            lambda law: np.hypot(law.centre_and_width()[1], law.centre_and_width()[0] - centre)
-        )
-        return centre, width
+
+        def width_about_centre(law: Law) -> Value:
+            member_centre, member_width = law.centre_and_width()
+            return np.hypot(member_width, member_centre - centre)
+
+        return centre, self._average(width_about_centre)
 
     def zero_mass(self) -> Value:
         return self.mass(self.full(0.0))
@@ -80,40 +94,50 @@ class _Ensemble(Law):
         return self._average(lambda law: law.layer(bottom, top))
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
-        out = np.empty(size)
         if self.chances is None:
             chosen = rng.integers(len(self.members), size=size)
         else:
             chosen = rng.choice(len(self.members), size=size, p=self.chances)
-        for i, member in enumerate(self.members):
-            member.fill(out, chosen == i, lambda law, rows: law.sample(rng, len(rows)))
-        return out
+        draws = np.empty(size)
+        for index, member in enumerate(self.members):
+            member.fill(draws, chosen == index, lambda law, rows: law.sample(rng, len(rows)))
+        return draws
 
 
-class _CountEnsemble(_Ensemble, DiscreteLaw):
-    """An ensemble of laws on the integers."""
+class _CountMixtureLaw(_MixtureLaw, DiscreteLaw):
+    """A mixture of laws on the counts 0, 1, 2, ..."""
 
     def half_mean_difference(self) -> Value:
-        """The sum of F(1 - F) over the integers between the extreme quantiles."""
-        tiny = self.full(1e-12)
-        first, last = self.quantile(tiny, False), self.quantile(tiny, True)
-        stride = np.ceil((last - first + 1) / 500)  # a wide law is smooth, so a grid will do
+        """E|Y - Y'| / 2 for two independent draws, as the sum of F(n) (1 - F(n))."""
+        negligible = self.full(_NEGLIGIBLE_TAIL)
+        first = self.quantile(negligible, upper=False)
+        last = self.quantile(negligible, upper=True)
+        stride = np.ceil((last - first + 1) / _MAX_COUNTS_SUMMED)
+        n_steps = int(((last - first) / stride).max()) + 1
         total = np.zeros(len(first))
-        for step in range(int(((last - first) / stride).max()) + 1):
-            above = self.tail(first + step * stride, True)
-            total += stride * above * (1 - above)
+        for step in range(n_steps):
+            upper_tail = self.tail(first + step * stride, upper=True)
+            total += stride * upper_tail * (1 - upper_tail)
         return total
 
 
-def _are_alike(a: Member, b: Member) -> bool:
+def _are_alike(one: Member, other: Member) -> bool:
     """Whether two distributions have the same family, rows, weights and scale."""
-    if isinstance(a, CompoundDistribution) and isinstance(b, CompoundDistribution):
-        return _are_alike(a.frequency, b.frequency) and _are_alike(a.severity, b.severity)
-    if isinstance(a, CompoundDistribution) or isinstance(b, CompoundDistribution):
+    if isinstance(one, CompoundDistribution) and isinstance(other, CompoundDistribution):
+        same_frequency = _are_alike(one.frequency, other.frequency)
+        return same_frequency and _are_alike(one.severity, other.severity)
+    if isinstance(one, CompoundDistribution) or isinstance(other, CompoundDistribution):
         return False
-    if type(a.distribution) is not type(b.distribution) or len(a) != len(b):
+    if type(one.distribution) is not type(other.distribution) or len(one) != len(other):
         return False
-    return bool(np.all(a.scale == b.scale) and np.all(a.at.weight == b.at.weight))
+    return bool(np.all(one.scale == other.scale) and np.all(one.at.weight == other.at.weight))
+
+
+def _are_probabilities(chances: Array, n_members: int) -> bool:
+    """Whether there is a positive number for each member, and they add up to 1."""
+    if chances.shape != (n_members,):
+        return False
+    return bool(abs(chances.sum() - 1) < _TOTAL_TOLERANCE and (chances > 0).all())
 
 
 class PosteriorPredictive(FrozenDistribution):
@@ -148,10 +172,8 @@ class PosteriorPredictive(FrozenDistribution):
             raise ValueError(
                 "The members of a mixture must have the same family, rows, weights and scale."
             )
-        if (chances := self.chances) is not None:
-            is_complete = chances.shape == (len(self.members),) and abs(chances.sum() - 1) < 1e-9
-            if not (is_complete and (chances > 0).all()):
-                raise ValueError("chances must be positive, one for each member, and add up to 1.")
+        if self.chances is not None and not _are_probabilities(self.chances, len(self.members)):
+            raise ValueError("chances must be positive, one for each member, and add up to 1.")
         self._certain = np.logical_and.reduce([member._certain for member in self.members])
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -172,12 +194,14 @@ class PosteriorPredictive(FrozenDistribution):
         chances = None if self.chances is None else tuple(self.chances.tolist())
         first = laws[0]
         if isinstance(first, Affine) and isinstance(first.law, DiscreteLaw):
-            counts = _CountEnsemble(tuple(cast(Affine, law).law for law in laws), chances)
-            return Affine(counts, first.scale, first.shift, first.per)
-        return _Ensemble(tuple(laws), chances)
+            # Each member is a count on the same scale, so the mixture is one too.
+            counts = tuple(cast(Affine, law).law for law in laws)
+            return Affine(_CountMixtureLaw(counts, chances), first.scale, first.shift, first.per)
+        return _MixtureLaw(tuple(laws), chances)
 
     def _log_density(self, y: Array) -> Array:
-        densities = (member.logpdf(y) for member in self.members)
+        log_densities = (member.logpdf(y) for member in self.members)
         if self.chances is None:
-            return reduce(np.logaddexp, densities) - np.log(len(self.members))
-        return reduce(np.logaddexp, map(np.add, np.log(self.chances), densities))
+            return reduce(np.logaddexp, log_densities) - np.log(len(self.members))
+        weighted = map(np.add, np.log(self.chances), log_densities)
+        return reduce(np.logaddexp, weighted)

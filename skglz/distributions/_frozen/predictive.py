@@ -1,4 +1,9 @@
-"""Frozen, vectorised distributions in the style of ``scipy.stats``, with one law for each row."""
+"""Frozen, vectorised distributions in the style of ``scipy.stats``, for each row of a prediction.
+
+These classes check and broadcast a user's arguments, and leave the mathematics to a "law", which is
+a distribution with each row's parameters filled in (`_laws.base`). A row is "certain" if it is 0
+for certain, as with no exposure. No law describes such a row, so its answers are put in here.
+"""
 
 from __future__ import annotations
 
@@ -14,44 +19,53 @@ from skglz._random import Seed
 from skglz._typing import Array, Value, Vector
 from skglz.distributions._base import Distribution
 from skglz.distributions._compound import CompoundLaw
-from skglz.distributions._laws.base import Affine, Law, draw, evaluate
+from skglz.distributions._laws.base import Affine, Law
+from skglz.distributions._laws.evaluation import draw, evaluate
 from skglz.distributions._laws.numeric import MomentsLaw
 from skglz.distributions._parameters import Parameters
 from skglz.distributions._registry import get_distribution
 
 #: What picks rows out of a prediction.
 RowIndex: TypeAlias = int | slice | Sequence[int] | Array
-#: What follows from a distribution's arguments, and so is left out of a pickle and ignored in an
-#: old one. Only skglz 0.1.0 had "_total".
+#: These attributes follow from a distribution's arguments, so they are left out of a pickle and
+#: ignored in an old one. Only skglz 0.1.0 had "_total".
 _DERIVED = ("_certain", "_law", "_usable", "_total")
 
 
-def _number_if_constant(x: Value) -> Value:
-    """A number in place of an array whose rows are all the same, which saves work."""
-    return x[0] if np.ndim(x) and len(x) and np.all(x == x[0]) else x
+def _number_if_constant(values: Value) -> Value:
+    """Replace an array whose rows are all the same by that one number, which saves work."""
+    if np.ndim(values) and len(values) and np.all(values == values[0]):
+        return values[0]
+    return values
 
 
 @dataclass(frozen=True)
 class _ScaledDensity(MomentsLaw):
-    """Carries the log-density of ``scale`` times y through `evaluate`."""
+    """The log-density of ``scale`` times y, dressed as a law so that `evaluate` broadcasts it."""
 
     distribution: Distribution
     scale: Value
 
     def is_valid(self) -> Value:
-        return True
+        return True  # The density itself is NaN for invalid parameters.
 
     def log_density(self, x: Array) -> Array:
-        y, power = x / self.scale, np.max(self.at.power)
+        y = x / self.scale
+        power = np.max(self.at.power)
         if not self.distribution._has_density(power):
-            return self.lower
-        jacobian = np.where(self.distribution._is_atom(y, power), 0.0, np.log(self.scale))
-        return np.where(np.isinf(x), -np.inf, self.distribution.log_density(y, self.at) - jacobian)
+            raise self._no_probabilities()
+        # Scaling stretches a density, but leaves the probability of a point mass as it is.
+        log_jacobian = np.where(self.distribution._is_atom(y, power), 0.0, np.log(self.scale))
+        log_density = self.distribution.log_density(y, self.at) - log_jacobian
+        return np.where(np.isinf(x), -np.inf, log_density)
 
 
 @dataclass(frozen=True, kw_only=True)
 class _UserLaw(Affine):
-    """Asks a user's distribution for its closed forms, and ``law`` for the rest."""
+    """A scaled law that calls the public methods of a user's distribution, such as its ``cdf``.
+
+    Any of them that the user has not overridden falls back to the numerical law.
+    """
 
     distribution: Distribution
     at: Parameters
@@ -60,10 +74,12 @@ class _UserLaw(Affine):
         return self.distribution.skewness(self.at)
 
     def tail(self, x: Array, upper: bool) -> Array:
-        return (self.distribution.sf if upper else self.distribution.cdf)(x / self.factor, self.at)
+        tail = self.distribution.sf if upper else self.distribution.cdf
+        return tail(x / self.factor, self.at)
 
     def quantile(self, q: Array, upper: bool) -> Array:
-        return self.factor * (self.distribution.isf if upper else self.distribution.ppf)(q, self.at)
+        quantile = self.distribution.isf if upper else self.distribution.ppf
+        return self.factor * quantile(q, self.at)
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
         return self.factor * self.distribution.rvs(self.at, size, rng)
@@ -95,18 +111,22 @@ class FrozenDistribution:
 
     @cached_property
     def _law(self) -> Law:
-        """The law of each row; anything valid on the rows that are certain."""
+        """The law of each row. On the rows that are certain it is arbitrary."""
         raise NotImplementedError
 
     def _log_density(self, y: Array) -> Array:
+        """The log-density of y. On the rows that are certain it is arbitrary."""
         raise NotImplementedError
 
     def _apply(self, function: Callable[..., Value], if_certain: Value, *arguments: Array) -> Array:
-        return self._choose(evaluate(self._law, function, *arguments), if_certain, *arguments)
+        """Compute ``function(law, *arguments)``, but give ``if_certain`` on the certain rows."""
+        values = evaluate(self._law, function, *arguments)
+        return self._with_certain_rows(values, if_certain, *arguments)
 
-    def _choose(self, values: Array, if_certain: Value, *arguments: Array) -> Array:
-        for x in arguments:
-            if_certain = np.where(np.isnan(x), np.nan, if_certain)
+    def _with_certain_rows(self, values: Array, if_certain: Value, *arguments: Array) -> Array:
+        """Put ``if_certain`` on the rows that are certain, or NaN where an argument is NaN."""
+        for argument in arguments:
+            if_certain = np.where(np.isnan(argument), np.nan, if_certain)
         return np.where(self._certain, if_certain, values)[()]
 
     def __getitem__(self, rows: RowIndex) -> FrozenDistribution:
@@ -138,7 +158,8 @@ class FrozenDistribution:
     def logpdf(self, y: Vector) -> Array:
         """The log-density, or the log-probability at a point mass: the log-likelihood of y."""
         y = np.asarray(y, dtype=float)
-        return self._choose(self._log_density(y), np.where(y == 0, 0.0, -np.inf), y)
+        if_certain = np.where(y == 0, 0.0, -np.inf)
+        return self._with_certain_rows(self._log_density(y), if_certain, y)
 
     def pdf(self, y: Vector) -> Array:
         """The density, or the probability at a point mass."""
@@ -155,25 +176,25 @@ class FrozenDistribution:
     def cdf(self, y: Vector) -> Array:
         """The probability of y or less."""
         y = np.asarray(y, dtype=float)
-        return self._apply(lambda law, y: law.tail(y, False), y >= 0, y)
+        return self._apply(lambda law, y: law.tail(y, upper=False), y >= 0, y)
 
     def sf(self, y: Vector) -> Array:
         """The probability of more than y, accurate far into the tail."""
         y = np.asarray(y, dtype=float)
-        return self._apply(lambda law, y: law.tail(y, True), y < 0, y)
+        return self._apply(lambda law, y: law.tail(y, upper=True), y < 0, y)
 
     def ppf(self, q: Vector) -> Array:
         """The least value whose `cdf` is at least q; NaN for q outside [0, 1]."""
-        return self._quantile(q, False)
+        return self._quantile(q, upper=False)
 
     def isf(self, q: Vector) -> Array:
         """The least value whose `sf` is at most q; NaN for q outside [0, 1]."""
-        return self._quantile(q, True)
+        return self._quantile(q, upper=True)
 
     def _quantile(self, q: Vector, upper: bool) -> Array:
         q = np.asarray(q, dtype=float)
-        zero = np.where((q >= 0) & (q <= 1), 0.0, np.nan)
-        return self._apply(lambda law, q: law.quantile(q, upper), zero, q)
+        if_certain = np.where((q >= 0) & (q <= 1), 0.0, np.nan)
+        return self._apply(lambda law, q: law.quantile(q, upper), if_certain, q)
 
     def interval(self, level: Vector = 0.95) -> tuple[Array, Array]:
         """The ends of the central interval that holds at least this probability."""
@@ -187,7 +208,7 @@ class FrozenDistribution:
 
         ``random_state`` is an integer, a NumPy ``Generator`` or a ``RandomState``.
         """
-        return self._choose(draw(self._law, size, random_state), 0.0)
+        return self._with_certain_rows(draw(self._law, size, random_state), if_certain=0.0)
 
     def limited_expected_value(self, limit: Vector) -> Array:
         """The mean of min(y, limit)."""
@@ -199,11 +220,16 @@ class FrozenDistribution:
 
         That is the mean of min(max(y - attachment, 0), limit).
         """
-        attachment, limit = np.asarray(attachment, dtype=float), np.asarray(limit, dtype=float)
+        attachment = np.asarray(attachment, dtype=float)
+        limit = np.asarray(limit, dtype=float)
         if np.any(limit < 0) or np.any(attachment == -np.inf):
-            raise ValueError("limit is the layer's width, at least 0, above a finite attachment.")
-        ends = attachment, attachment + limit
-        return self._apply(lambda law, a, b: law.layer(a, b), np.clip(-attachment, 0, limit), *ends)
+            raise ValueError(
+                "limit is the layer's width, so it must be at least 0, and attachment must be "
+                "finite."
+            )
+        if_certain = np.clip(-attachment, 0, limit)
+        top = attachment + limit
+        return self._apply(lambda law, *ends: law.layer(*ends), if_certain, attachment, top)
 
     def crps(self, y: Vector) -> Array:
         """The continuous ranked probability score of y, in its units; less is better."""
@@ -236,7 +262,7 @@ class PredictiveDistribution(FrozenDistribution):
         self, distribution: str | Distribution, at: Parameters, scale: Vector = 1.0
     ) -> None:
         self.distribution = get_distribution(distribution)
-        self.distribution.shapes()
+        self.distribution.shapes()  # This checks the arguments of its constructor.
         self.at = at
         self.scale = np.asarray(scale, dtype=float)[()]
         self._prepare()
@@ -248,7 +274,9 @@ class PredictiveDistribution(FrozenDistribution):
         shape = _ScaledDensity(self.distribution, at, self.scale).shape()
         if len(shape) > 1:
             raise ValueError(f"Parameters need one entry for each row; got the shape {shape}.")
-        no_claims = (at.mean == 0) & (at.power != 0) & (self.distribution.support == "nonnegative")
+        # At power 0 a Tweedie is a normal, which varies even if its mean is 0.
+        is_nonnegative = (at.power != 0) & (self.distribution.support == "nonnegative")
+        no_claims = (at.mean == 0) & is_nonnegative
         self._certain = np.broadcast_to((self.scale == 0) | no_claims, shape)
 
     def __repr__(self) -> str:
@@ -261,11 +289,12 @@ class PredictiveDistribution(FrozenDistribution):
 
     @cached_property
     def _usable(self) -> tuple[Parameters, Value]:
-        """The parameters and scale, with harmless ones on the rows that are certain."""
-        at, scale, certain = self.at, self.scale, self._certain
-        if certain.any():
-            at = replace(at, weight=np.where(certain, 1.0, at.weight))
-            scale = np.where(certain, 1.0, scale)
+        """The parameters and the scale, with a weight and a scale of 1 on the certain rows."""
+        at = self.at
+        scale = self.scale
+        if self._certain.any():
+            at = replace(at, weight=np.where(self._certain, 1.0, at.weight))
+            scale = np.where(self._certain, 1.0, scale)
         return at.map(_number_if_constant), _number_if_constant(scale)
 
     @cached_property
@@ -278,9 +307,8 @@ class PredictiveDistribution(FrozenDistribution):
         return law.scaled(scale)
 
     def _log_density(self, y: Array) -> Array:
-        return evaluate(
-            _ScaledDensity(self.distribution, *self._usable), _ScaledDensity.log_density, y
-        )
+        at, scale = self._usable
+        return evaluate(_ScaledDensity(self.distribution, at, scale), _ScaledDensity.log_density, y)
 
 
 class CompoundDistribution(FrozenDistribution):
@@ -310,17 +338,21 @@ class CompoundDistribution(FrozenDistribution):
         self._prepare()
 
     def _prepare(self) -> None:
-        frequency = self.frequency
-        severity = self.severity
-        self._certain = np.asarray(frequency._certain | severity._certain)
-        (count_at, count_scale), (claim_at, claim_scale) = frequency._usable, severity._usable
-        family, power = severity.distribution, np.max(claim_at.power)
-        if family._is_atom(np.zeros(1), power).any() or not family._has_density(power):
+        self._certain = np.asarray(self.frequency._certain | self.severity._certain)
+        count_at, count_scale = self.frequency._usable
+        claim_at, claim_scale = self.severity._usable
+        family = self.severity.distribution
+        power = np.max(claim_at.power)
+        has_zero_mass = family._is_atom(np.zeros(1), power).any()
+        if has_zero_mass or not family._has_density(power):
             raise ValueError(f"The severity must be continuous; got {family._label()}.")
+
         with np.errstate(all="ignore"):
-            count, batch = frequency.distribution._claim_count(count_at)
-            claim_at, unit = family._unit_mean(claim_at)
+            # The number of claims is scale * y, where weight * y is ``batch`` times the count.
+            count, batch = self.frequency.distribution._claim_count(count_at)
             batch = batch * (count_scale / count_at.weight)
+            # The claims are summed in a unit that makes their parameters vary less by row.
+            claim_at, unit = family._unit_mean(claim_at)
         total = CompoundLaw(count, family, claim_at, batch).map(_number_if_constant)
         self._law = Affine(total, np.full(self._certain.shape, unit * claim_scale))
 
@@ -328,13 +360,16 @@ class CompoundDistribution(FrozenDistribution):
         return f"CompoundDistribution({self.frequency!r}, {self.severity!r})"
 
     def __getitem__(self, rows: RowIndex) -> CompoundDistribution:
-        index = np.arange(len(self))[rows]
-        frequency, severity = (part[index % len(part)] for part in (self.frequency, self.severity))
+        positions = np.arange(len(self))[rows]
+        # A part with one row stands for every row.
+        frequency = self.frequency[positions % len(self.frequency)]
+        severity = self.severity[positions % len(self.severity)]
         return CompoundDistribution(frequency, severity)
 
     def _log_density(self, y: Array) -> Array:
-        def log_density(law: Affine, y: Array) -> Array:
-            assert isinstance(law.law, CompoundLaw)
-            return law.law.log_density(y / law.scale) - np.where(y == 0, 0.0, np.log(law.scale))
+        def log_density(scaled: Affine, y: Array) -> Array:
+            assert isinstance(scaled.law, CompoundLaw)
+            log_jacobian = np.where(y == 0, 0.0, np.log(scaled.scale))
+            return scaled.law.log_density(y / scaled.scale) - log_jacobian
 
         return evaluate(self._law, log_density, y)

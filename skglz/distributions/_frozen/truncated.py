@@ -1,4 +1,12 @@
-"""A loss as an insurer records it: only above a deductible, and only up to a limit."""
+"""A loss as an insurer records it: only above a deductible, and only up to a limit.
+
+That is left truncation at the deductible d, and right censoring at the limit u, both measured on
+the whole loss. With the loss's density f and upper tail S, a record y has the likelihood
+
+    f(y) / S(d)  below the limit,      S(u) / S(d)  at the limit.
+
+A row without a deductible has d = -inf. A "law" is a distribution with its parameters filled in.
+"""
 
 from __future__ import annotations
 
@@ -14,17 +22,20 @@ from skglz.distributions._frozen.predictive import (
     PredictiveDistribution,
     RowIndex,
 )
-from skglz.distributions._laws.base import Law, evaluate
+from skglz.distributions._laws.base import Law
+from skglz.distributions._laws.evaluation import evaluate
 from skglz.distributions._math.jet import merge, overwrite
 from skglz.distributions._parameters import Parameters
 
-#: Where fewer losses than this pass the deductible, tails are divided by way of their logarithms.
+#: Where a smaller share of losses than this passes the deductible, tails are divided by way of
+#: their logarithms, since they may underflow.
 _RARE = 1e-30
 
 
 def log_passing(distribution: Distribution, deductible: Array, at: Parameters) -> Value:
-    """ln of each row's chance of passing its deductible; only rows that have one cost anything."""
-    rows = np.flatnonzero(deductible > (-np.inf if distribution.support == "real" else 0.0))
+    """ln S(d), the probability that a loss exceeds its deductible. It is 0 on rows without one."""
+    lower_end = -np.inf if distribution.support == "real" else 0.0
+    rows = np.flatnonzero(deductible > lower_end)
     if len(rows) == len(deductible):
         return distribution._log_sf(deductible, at)
     if not len(rows):
@@ -35,84 +46,114 @@ def log_passing(distribution: Distribution, deductible: Array, at: Parameters) -
 def log_recorded(
     distribution: Distribution, y: Array, deductible: Array, limit: Array, at: Parameters
 ) -> Value:
-    """The log-likelihood of losses within their layers: a density, or a chance at the limit."""
-    density = distribution._differentiate(y, at) if at.has_jets else distribution.log_density(y, at)
-    if len(rows := np.flatnonzero(y >= limit)):
-        density = overwrite(len(y), density, rows, distribution._log_sf(limit[rows], at[rows]))
-    return density - log_passing(distribution, deductible, at)
+    """The log-likelihood of recorded losses, with derivatives if the parameters carry them."""
+    if at.has_jets:
+        log_likelihood = distribution._differentiate(y, at)
+    else:
+        log_likelihood = distribution.log_density(y, at)
+    censored = np.flatnonzero(y >= limit)
+    if len(censored):
+        log_tail = distribution._log_sf(limit[censored], at[censored])
+        log_likelihood = overwrite(len(y), log_likelihood, censored, log_tail)
+    return log_likelihood - log_passing(distribution, deductible, at)
 
 
 @dataclass(frozen=True)
-class _LayerLaw(Law):
-    """The law of min(Y, top) given Y > bottom, where Y has ``law``."""
+class _RecordedLaw(Law):
+    """The law of min(Y, limit) given Y > deductible.
 
-    law: Law
+    The whole loss Y has the law ``loss``, which is ``distribution`` at the parameters ``at``.
+    ``log_passing`` is ln P(Y > deductible).
+    """
+
+    loss: Law
     distribution: Distribution
     at: Parameters
-    bottom: Array
-    top: Array
-    log_chance: Array
+    deductible: Array
+    limit: Array
+    log_passing: Array
 
     @property
     def lower(self) -> Value:
-        return np.maximum(self.bottom, self.law.lower)
+        return np.maximum(self.deductible, self.loss.lower)
 
     @property
     def upper(self) -> Value:
-        return np.minimum(self.top, self.law.upper)
+        return np.minimum(self.limit, self.loss.upper)
 
     @property
     def _is_rare(self) -> Array:
-        return self.log_chance < np.log(_RARE)
+        """The rows on which a loss hardly ever passes the deductible."""
+        return self.log_passing < np.log(_RARE)
 
     def centre_and_width(self) -> tuple[Value, Value]:
-        centre, width = self.law.centre_and_width()
-        return np.maximum(centre, self.bottom), width
+        centre, width = self.loss.centre_and_width()
+        return np.maximum(centre, self.deductible), width
 
-    def _beyond(self, x: Array) -> Array:
-        """The chance of a loss above x, whatever the limit."""
-        out, rare = np.empty(len(x)), self._is_rare
-        self.fill(out, ~rare, lambda own, r: own.law.tail(x[r], True) / np.exp(own.log_chance))
-        return self.fill(
-            out,
-            rare,
-            lambda own, r: np.exp(own.distribution._log_sf(x[r], own.at) - own.log_chance),
-        )
+    def _tail_without_limit(self, x: Array) -> Array:
+        """P(Y > x) given Y > deductible."""
+
+        def by_division(law: _RecordedLaw, rows: Array) -> Array:
+            return law.loss.tail(x[rows], upper=True) / np.exp(law.log_passing)
+
+        def by_logarithms(law: _RecordedLaw, rows: Array) -> Array:
+            return np.exp(law.distribution._log_sf(x[rows], law.at) - law.log_passing)
+
+        tail = np.empty(len(x))
+        is_rare = self._is_rare
+        self.fill(tail, ~is_rare, by_division)
+        return self.fill(tail, is_rare, by_logarithms)
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        return self._beyond(x) if upper else 1 - self._beyond(x)
+        upper_tail = self._tail_without_limit(x)
+        return upper_tail if upper else 1 - upper_tail
 
     def mass(self, x: Array) -> Array:
-        return self.fill(np.zeros(len(x)), x == self.top, lambda own, r: own._beyond(x[r]))
+        """P(record = x). All losses above the limit are recorded at the limit."""
+        return self.fill(
+            np.zeros(len(x)), x == self.limit, lambda law, rows: law._tail_without_limit(x[rows])
+        )
 
     def payment(self) -> Array:
-        """The mean less the deductible, if there is one."""
-        out, rare, whole = self.full(np.nan), self._is_rare, np.isinf(self.bottom)
-        self.fill(out, whole, lambda own, _: own.law.limited_mean(own.top))
-        self.fill(
-            out, ~whole, lambda own, _: own.law.layer(own.bottom, own.top) / np.exp(own.log_chance)
-        )
-        return self.fill(out, rare, lambda own, _: own._tail_integral(own.bottom, own.top, True, 1))
+        """The mean of the record, less the deductible if there is one."""
+
+        def by_division(law: _RecordedLaw, _: Array) -> Array:
+            return law.loss.layer(law.deductible, law.limit) / np.exp(law.log_passing)
+
+        def by_integration(law: _RecordedLaw, _: Array) -> Array:
+            return law._tail_integral(law.deductible, law.limit, upper=True, power=1)
+
+        payment = self.full(np.nan)
+        has_deductible = ~np.isinf(self.deductible)
+        self.fill(payment, ~has_deductible, lambda law, _: law.loss.limited_mean(law.limit))
+        self.fill(payment, has_deductible, by_division)
+        return self.fill(payment, self._is_rare, by_integration)
 
     def mean(self) -> Value:
-        return self.payment() + np.where(np.isinf(self.bottom), 0.0, self.bottom)
+        return self.payment() + np.where(np.isinf(self.deductible), 0.0, self.deductible)
 
     def crps(self, y: Array) -> Array:
-        return self._heavy_crps(y)
+        return self._crps_by_integration(y)
 
     def log_density(self, y: Array) -> Array:
-        density = log_recorded(self.distribution, y, self.bottom, self.top, self.at)
-        return np.where((y >= self.bottom) & (y <= self.top), density, -np.inf)
+        log_likelihood = log_recorded(self.distribution, y, self.deductible, self.limit, self.at)
+        can_be_recorded = (y >= self.deductible) & (y <= self.limit)
+        return np.where(can_be_recorded, log_likelihood, -np.inf)
 
 
 class RecordedDistribution(FrozenDistribution):
-    """What judging a model needs of each row's recorded loss: its probabilities, mean and CRPS."""
+    """The distribution of each row's recorded loss, for judging a model against such records.
+
+    It has probabilities, a mean and the CRPS, but no higher moments.
+    """
 
     def __init__(
         self, distribution: Distribution, at: Parameters, deductible: Array, limit: Array
     ) -> None:
-        self.distribution, self.at = distribution, at
-        self.deductible, self.limit = deductible, limit
+        self.distribution = distribution
+        self.at = at
+        self.deductible = deductible
+        self.limit = limit
         self._prepare()
 
     def _prepare(self) -> None:
@@ -124,15 +165,15 @@ class RecordedDistribution(FrozenDistribution):
         )
 
     @cached_property
-    def _law(self) -> _LayerLaw:
+    def _law(self) -> _RecordedLaw:
         with np.errstate(all="ignore"):
-            chance = log_passing(self.distribution, self.deductible, self.at)
-        whole = PredictiveDistribution(self.distribution, self.at)._law
-        return _LayerLaw(whole, self.distribution, self.at, self.deductible, self.limit, chance)
+            passing = log_passing(self.distribution, self.deductible, self.at)
+        loss = PredictiveDistribution(self.distribution, self.at)._law
+        return _RecordedLaw(loss, self.distribution, self.at, self.deductible, self.limit, passing)
 
     def _log_density(self, y: Array) -> Array:
-        return evaluate(self._law, _LayerLaw.log_density, y)
+        return evaluate(self._law, _RecordedLaw.log_density, y)
 
     def payment(self) -> Array:
         """The mean of min(y, limit) less the deductible, given that y is above the deductible."""
-        return evaluate(self._law, _LayerLaw.payment)
+        return evaluate(self._law, _RecordedLaw.payment)

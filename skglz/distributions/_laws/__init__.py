@@ -1,4 +1,5 @@
 """What the laws of all families share. A law is a distribution with its parameters filled in.
 
-Start at `base`. The other files compute numerically what a family has no formula for.
+Start at `base`; `evaluation` calls a law with a user's arguments. The other files compute
+numerically what a family has no formula for.
 """

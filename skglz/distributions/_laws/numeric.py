@@ -1,4 +1,9 @@
-"""Laws worked out from a log-density alone, by integration or summation."""
+"""Laws worked out from a log-density alone, by integration or summation.
+
+A law is a distribution with each row's parameters filled in. These serve a user's own distribution,
+and any built-in one that has no formula for its tails. Integrals run in the law's coordinate t (see
+`Law.position`), and "panels" are the intervals into which the adaptive quadrature cuts its range.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +17,10 @@ from scipy.optimize import elementwise
 from skglz._typing import Array, Value
 from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
 from skglz.distributions._laws.quadrature import (
-    CHUNK,
+    MAX_ROWS_AT_ONCE,
     PARTIAL_WEIGHTS,
     WEIGHTS,
+    Panels,
     at_nodes,
     in_chunks,
     integrate,
@@ -23,7 +29,36 @@ from skglz.distributions._laws.quadrature import (
 )
 from skglz.distributions._parameters import Parameters
 
-MOST_COUNTS = 2**22
+#: ``statistic(table, n, rows)`` gives one number for each of ``rows``, where ``table[i, j]`` is the
+#: probability of the count ``n[j]`` on row ``rows[i]``.
+Statistic = Callable[[Array, Array, Array], Array]
+
+#: A distribution is refused if its probabilities add up to further from 1 than this.
+_TOTAL_TOLERANCE = 1e-6
+#: A density's total is checked on this many rows, since each check costs an integral.
+_N_ROWS_TO_CHECK = 4
+#: The density at 0 is read at this point instead, because at 0 itself a point mass may be given.
+_JUST_ABOVE_ZERO = 1e-300
+#: To judge whether there is a third moment, the density is probed this many deviations out.
+_FAR_DEVIATIONS = 1e20
+#: A standardised density above this there falls about as slowly as z^-4, so z³ has no mean.
+_HEAVIEST_SKEWNESS_DENSITY = 1e-86
+#: A cumulative probability that falls short of q by this share has reached it, but for rounding.
+_ROUNDING = 1e-14
+#: The search for a quantile ends when it is known this closely in t.
+_QUANTILE_TOLERANCE = 1e-14
+#: A number of trials this far below a whole number is taken to be that number.
+_TRIALS_TOLERANCE = 1e-9
+#: A table of probabilities starts with this many counts, and doubles until it is long enough.
+_FIRST_N_COUNTS = 32
+#: A distribution that needs more counts than this is refused.
+_MAX_N_COUNTS = 2**22
+#: Rows are tabulated in groups of about this many probabilities, which bounds the memory.
+_MAX_TABLE_SIZE = 2**18
+#: A table is long enough once its last quarter holds at most this share of the probability ...
+_NEGLIGIBLE_SHARE = 1e-15
+#: ... and it reaches this many standard deviations above the mean.
+_MIN_DEVIATIONS_COVERED = 4
 
 
 class Density(Protocol):
@@ -48,28 +83,34 @@ def numerical_law(distribution: Density, at: Parameters) -> Law:
     return law
 
 
-def _refuse_total(distribution: Density, total: Array) -> None:
-    wrong = np.abs(total - 1) > 1e-6
-    if wrong.any():
+def _check_total_is_one(distribution: Density, total: Array) -> None:
+    """Refuse a distribution if any row's total probability is not 1."""
+    is_wrong = np.abs(total - 1) > _TOTAL_TOLERANCE
+    if is_wrong.any():
         raise ValueError(
-            f"The probabilities of {distribution._label()} add up to {total[wrong][0]:.7g}, not 1. "
-            "Check its support and measure, and that log_density has all its constants."
+            f"The probabilities of {distribution._label()} add up to {total[is_wrong][0]:.7g}, not "
+            "1. Check its support and measure, and that log_density has all its constants."
         )
 
 
 @dataclass(frozen=True)
 class MomentsLaw(Law):
-    """A quasi-likelihood: a mean and a variance, and no probabilities."""
+    """The law of a quasi-likelihood: it has a mean and a variance, and no probabilities."""
 
     distribution: Density
     at: Parameters
 
-    @property
-    def lower(self) -> Value:
-        raise ValueError(
+    def _no_probabilities(self) -> ValueError:
+        """The error for any question that needs more than the two moments."""
+        return ValueError(
             f"{self.distribution._label()} has no probabilities at power {self.at.power}, "
             "only a mean and a variance."
         )
+
+    @property
+    def lower(self) -> Value:
+        # Every method that needs probabilities asks for the support, and so raises this.
+        raise self._no_probabilities()
 
     def mean(self) -> Value:
         return self.distribution.mean(self.at)
@@ -81,11 +122,11 @@ class MomentsLaw(Law):
         return np.nan
 
     def zero_mass(self) -> Value:
-        return self.lower
+        raise self._no_probabilities()
 
 
 class IntegratedLaw(MomentsLaw):
-    """A density, perhaps beside a mass at zero."""
+    """A law whose probabilities are integrals of its density. It may have a mass at zero too."""
 
     @property
     def lower(self) -> Value:
@@ -96,132 +137,190 @@ class IntegratedLaw(MomentsLaw):
         return 1.0 if self.distribution.support == "unit" else np.inf
 
     def centre_and_width(self) -> tuple[Value, Value]:
-        mean, variance = self.mean(), self.variance()
+        """The mean and standard deviation; where they are not finite, the parameters' own."""
+        mean = self.mean()
+        variance = self.variance()
         centre = np.where(np.isfinite(mean), mean, self.at.mean)
         width = np.sqrt(np.where(np.isfinite(variance), variance, self.at.variance))
         return np.where(centre > self.lower, centre, np.nan), width
 
-    def _has_atom(self) -> bool:
+    def _has_zero_mass(self) -> bool:
         return bool(np.all(self.distribution._is_atom(np.zeros(1), np.max(self.at.power))))
 
     def zero_mass(self) -> Value:
-        if not self._has_atom():
+        if not self._has_zero_mass():
             return 0.0
         return np.exp(self.distribution.log_density(self.full(0.0), self.at))
 
     def _density(self, x: Array) -> Array:
-        return np.exp(self.distribution.log_density(np.where(x == 0, 1e-300, x), self.at))
+        """The density, without any mass at zero."""
+        return np.exp(self.distribution.log_density(np.where(x == 0, _JUST_ABOVE_ZERO, x), self.at))
 
-    def _expect(self, f: Callable[[IntegratedLaw, Array], Value]) -> Array:
-        at_zero = self.zero_mass() * f(self, self.full(0.0))
-        return self.integral(lambda law, x: f(law, x) * law._density(x)) + at_zero
+    def _expectation(self, function: Callable[[IntegratedLaw, Array], Value]) -> Array:
+        """E function(law, Y)."""
+        at_zero = self.zero_mass() * function(self, self.full(0.0))
+        return self.integral(lambda law, x: function(law, x) * law._density(x)) + at_zero
 
     def check_total(self) -> None:
-        """Refuse a density that does not integrate to 1, judging by a few rows."""
-        (size,) = self.shape() or (1,)
-        few = self[np.linspace(0, size - 1, min(size, 4)).astype(int)]
-        total = few._expect(lambda law, x: 1.0)
-        _refuse_total(self.distribution, np.where(few.is_valid(), total, 1.0))
+        """Refuse a density that does not integrate to 1, judging by a few evenly spaced rows."""
+        (n_rows,) = self.shape() or (1,)
+        checked = self[np.linspace(0, n_rows - 1, min(n_rows, _N_ROWS_TO_CHECK)).astype(int)]
+        total = checked._expectation(lambda law, x: 1.0)
+        _check_total_is_one(self.distribution, np.where(checked.is_valid(), total, 1.0))
 
     def skewness(self) -> Value:
+        """E z³ for the standardised z; infinite or NaN if a tail is too heavy for that."""
+
         def cube(law: IntegratedLaw, x: Array) -> Array:
             return ((x - law.mean()) / np.sqrt(law.variance())) ** 3
 
-        # Where the integrand has not died away 1e20 standard deviations out, there is no moment.
         sd = self.full(np.sqrt(self.variance()))
-        right, left = (self._density(self.mean() + z * sd) * sd > 1e-86 for z in (1e20, -1e20))
-        unbounded = np.where(right, np.inf, 0.0) - np.where(left & (self.lower < 0), np.inf, 0.0)
-        skewness = np.where(np.isfinite(sd), self._expect(cube) + unbounded, np.nan)
+
+        def is_heavy_at(z: float) -> Array:
+            return self._density(self.mean() + z * sd) * sd > _HEAVIEST_SKEWNESS_DENSITY
+
+        heavy_right = is_heavy_at(_FAR_DEVIATIONS)
+        heavy_left = is_heavy_at(-_FAR_DEVIATIONS) & (self.lower < 0)
+        divergence = np.where(heavy_right, np.inf, 0.0) - np.where(heavy_left, np.inf, 0.0)
+        skewness = np.where(np.isfinite(sd), self._expectation(cube) + divergence, np.nan)
         return skewness.reshape(self.shape())
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        right = x >= self.centre_and_width()[0]
-        bottom, top = np.where(right, x, -np.inf), np.where(right, np.inf, x)
-        outer = self.integral(type(self)._density, bottom, top)
-        outer = outer + np.where((x < 0) == right, self.zero_mass(), 0.0)
-        return np.where(right == upper, outer, 1 - outer)
+        # The tail that leads away from the centre is integrated, so that a small one is accurate.
+        centre, _ = self.centre_and_width()
+        is_right = x >= centre
+        bottom = np.where(is_right, x, -np.inf)
+        top = np.where(is_right, np.inf, x)
+        outer_tail = self.integral(type(self)._density, bottom, top)
+        holds_zero = (x < 0) == is_right
+        outer_tail = outer_tail + np.where(holds_zero, self.zero_mass(), 0.0)
+        return np.where(is_right == upper, outer_tail, 1 - outer_tail)
 
     def _stop_loss(self, x: Array) -> Array:
-        payment = self.integrand(type(self)._density)
-        above = integrate(
-            lambda t, rows: (self[rows].position(t)[0] - x[rows]) * payment(t, rows),
-            self.coordinate(x),
-            self.coordinate(np.full(len(x), np.inf)),
-        )
-        return above - self.zero_mass() * np.minimum(x, 0)
+        density = self.integrand(type(self)._density)
+
+        def weighted_payment(t: Array, rows: Array) -> Array:
+            loss, _ = self[rows].position(t)
+            return (loss - x[rows]) * density(t, rows)
+
+        end = self.coordinate(np.full(len(x), np.inf))
+        from_density = integrate(weighted_payment, self.coordinate(x), end)
+        return from_density - self.zero_mass() * np.minimum(x, 0)
 
     def _half_mean_difference(self) -> Array:
-        if self.lower < 0 and self._has_atom():
+        if self.lower < 0 and self._has_zero_mass():  # The faster way needs any mass at the start.
             return super()._half_mean_difference()
-        (size,) = self.shape() or (1,)
-        return in_chunks(lambda rows: self[rows]._rank_covariance(len(rows)), size, CHUNK)
+        (n_rows,) = self.shape() or (1,)
+        return in_chunks(
+            lambda rows: self[rows]._rank_covariance(len(rows)), n_rows, MAX_ROWS_AT_ONCE
+        )
 
-    def _rank_covariance(self, size: int) -> Array:
-        """E (Y - mean)(2 F(Y) - 1), with F accumulated over the panels of the one integral."""
-        ends = np.full(size, np.inf)
+    def _rank_covariance(self, n_rows: int) -> Array:
+        """Compute E|Y - Y'| / 2 as E (Y - mean) (2 F(Y) - 1), with the distribution function F.
+
+        F is accumulated over the panels of that one integral, so it needs no integral of its own.
+        """
+
+        def envelope(law: IntegratedLaw, x: Array) -> Array:
+            """A bound on both integrands below, so that its panels suit them both."""
+            _, width = law.centre_and_width()
+            return np.hypot(x - law.mean(), width) * law._density(x)
+
         density = self.integrand(type(self)._density)
         deviation = self.integrand(lambda law, x: (x - law.mean()) * law._density(x))
-        both = self.integrand(
-            lambda law, x: np.hypot(x - law.mean(), law.centre_and_width()[1]) * law._density(x)
+        infinity = np.full(n_rows, np.inf)
+        panels = subdivide(
+            self.integrand(envelope), self.coordinate(-infinity), self.coordinate(infinity)
         )
-        panels = subdivide(both, self.coordinate(-ends), self.coordinate(ends))
-        order = np.lexsort((panels.left, panels.rows))
-        rows, left, right = (x[order] for x in panels[:3])
-        rises = at_nodes(density, rows, left, right) @ PARTIAL_WEIGHTS
-        before, atom = np.cumsum(rises[:, -1]) - rises[:, -1], np.full(size, self.zero_mass())
-        cdf = rises + (atom[rows] + before - before[np.searchsorted(rows, rows)])[:, None]
-        parts = at_nodes(deviation, rows, left, right) * (2 * cdf - 1) @ WEIGHTS
-        return np.bincount(rows, parts, size) + self.mean() * atom * (1 - atom)
+        rows, left, right, _ = panels.select(np.lexsort((panels.left, panels.rows)))
 
-    def _invert(self, q: Array, upper: bool) -> Array:
+        within_panel = at_nodes(density, rows, left, right) @ PARTIAL_WEIGHTS
+        panel_mass = within_panel[:, -1]
+        # This sum runs on through all the rows, so that of the earlier rows is taken off again.
+        before_panel = np.cumsum(panel_mass) - panel_mass
+        before_row = before_panel[np.searchsorted(rows, rows)]
+        zero_mass = np.full(n_rows, self.zero_mass())
+        cdf = within_panel + (zero_mass[rows] + before_panel - before_row)[:, None]
+
+        by_panel = at_nodes(deviation, rows, left, right) * (2 * cdf - 1) @ WEIGHTS
+        from_zero = self.mean() * zero_mass * (1 - zero_mass)
+        return np.bincount(rows, by_panel, n_rows) + from_zero
+
+    def _invert_tail(self, q: Array, upper: bool) -> Array:
         # The search is over the density alone, so a mass at zero within the tail comes off first.
-        if self._has_atom():
-            edge = self.tail(np.zeros(len(q)), upper)
-            q = q - np.where(q > edge, self.zero_mass(), 0.0)
-        return in_chunks(lambda rows: self[rows]._search(q[rows], upper), len(q), CHUNK)
-
-    def _search(self, q: Array, upper: bool) -> Array:
-        """Find the panel in which the tail reaches q, then the point within it."""
-        parameters = np.column_stack([np.zeros(len(q)), *self.varying()])
-        _, first, kind = np.unique(parameters, axis=0, return_index=True, return_inverse=True)
-        law, ends, kind = self[first], np.full(len(first), np.inf), kind.ravel()
-        density = law.integrand(type(self)._density)
-        smallest = ends.copy()
-        np.minimum.at(smallest, kind, q)
-        panels = subdivide(density, law.coordinate(-ends), law.coordinate(ends), smallest)
-
-        order = np.lexsort((-panels.left if upper else panels.left, panels.rows))
-        rows = panels.rows[order]
-        offset = np.searchsorted(rows, np.arange(len(first)))
-        masses = np.zeros((len(first), np.bincount(rows).max() + 1))
-        masses[rows, np.arange(len(rows)) - offset[rows] + 1] = panels.integral[order]
-        before = np.cumsum(masses, axis=1)[kind]
-        q = np.minimum(q, before[:, -1])
-        passed = np.maximum((before < q[:, None]).sum(axis=1) - 1, 0)
-        panel = order[offset[kind] + passed]
-        left, right = panels.left[panel], panels.right[panel]
-        needed = np.minimum(q - before[np.arange(len(q)), passed], panels.integral[panel])
-
-        def gap(t: Array, left: Array, right: Array, kind: Array, needed: Array) -> Array:
-            limits = (t, right) if upper else (left, t)
-            return lobatto(density, kind.astype(np.intp), *limits) / needed - (1 - 1e-14)
-
-        root = elementwise.find_root(
-            gap, (left, right), args=(left, right, kind, needed), tolerances={"xatol": 1e-14}
+        if self._has_zero_mass():
+            tail_at_zero = self.tail(np.zeros(len(q)), upper)
+            q = q - np.where(q > tail_at_zero, self.zero_mass(), 0.0)
+        return in_chunks(
+            lambda rows: self[rows]._search_tail(q[rows], upper), len(q), MAX_ROWS_AT_ONCE
         )
-        return self.position(np.where(root.success, root.x, np.nan))[0]
+
+    def _search_tail(self, q: Array, upper: bool) -> Array:
+        """Find the panel in which the density's tail reaches q, and then the point within it."""
+        # Rows with the same parameters form a group, which is integrated once. The column of zeros
+        # gives the table its rows when no parameter varies.
+        parameters = np.column_stack([np.zeros(len(q)), *self.varying()])
+        _, first_rows, group = np.unique(parameters, axis=0, return_index=True, return_inverse=True)
+        group = group.ravel()
+        n_groups = len(first_rows)
+        law = self[first_rows]
+
+        density = law.integrand(type(self)._density)
+        infinity = np.full(n_groups, np.inf)
+        smallest_q = infinity.copy()
+        np.minimum.at(smallest_q, group, q)
+        panels = subdivide(density, law.coordinate(-infinity), law.coordinate(infinity), smallest_q)
+        panel, needed = _panel_of_quantile(panels, n_groups, group, q, upper)
+
+        def surplus(t: Array, left: Array, right: Array, group: Array, needed: Array) -> Array:
+            limits = (t, right) if upper else (left, t)
+            return lobatto(density, group.astype(np.intp), *limits) / needed - (1 - _ROUNDING)
+
+        ends = (panels.left[panel], panels.right[panel])
+        root = elementwise.find_root(
+            surplus, ends, args=(*ends, group, needed), tolerances={"xatol": _QUANTILE_TOLERANCE}
+        )
+        x, _ = self.position(np.where(root.success, root.x, np.nan))
+        return x
+
+
+def _panel_of_quantile(
+    panels: Panels, n_groups: int, group: Array, q: Array, upper: bool
+) -> tuple[Array, Array]:
+    """For each q, find the panel in which a tail reaches it, and the probability needed from that.
+
+    ``panels`` hold the probabilities of ``n_groups`` laws, and ``q[i]`` is for law ``group[i]``.
+    """
+    # Each group's panels are put in order, from the far end of the tail inwards.
+    order = np.lexsort((-panels.left if upper else panels.left, panels.rows))
+    group_of_panel = panels.rows[order]
+    first_of_group = np.searchsorted(group_of_panel, np.arange(n_groups))
+    rank_in_group = np.arange(len(order)) - first_of_group[group_of_panel]
+
+    # The first column stays 0, so that column k of the running sum is the tail before panel k.
+    masses = np.zeros((n_groups, np.bincount(group_of_panel).max() + 1))
+    masses[group_of_panel, rank_in_group + 1] = panels.integral[order]
+    tail_before = np.cumsum(masses, axis=1)[group]
+
+    q = np.minimum(q, tail_before[:, -1])
+    rank = np.maximum(np.count_nonzero(tail_before < q[:, None], axis=1) - 1, 0)
+    panel = order[first_of_group[group] + rank]
+    needed = np.minimum(q - tail_before[np.arange(len(q)), rank], panels.integral[panel])
+    return panel, needed
 
 
 @dataclass(frozen=True)
 class SummedLaw(DiscreteLaw):
-    """The count, weight times y, of a discrete distribution."""
+    """The count, weight times y, of a discrete distribution, by summing its probabilities."""
 
     distribution: Density
     at: Parameters
 
     @property
     def upper(self) -> Value:
-        return np.floor(self.at.weight + 1e-9) if self.distribution.support == "unit" else np.inf
+        if self.distribution.support == "unit":  # y is a proportion of ``weight`` trials.
+            return np.floor(self.at.weight + _TRIALS_TOLERANCE)
+        return np.inf
 
     def mean(self) -> Value:
         return self.at.weight * self.distribution.mean(self.at)
@@ -231,46 +330,63 @@ class SummedLaw(DiscreteLaw):
 
     def log_probability(self, n: Array) -> Array:
         log_probability = self.distribution.log_density(n / self.at.weight, self.at)
-        possible = (n <= self.upper) & ((n > 0) | (self.distribution.support != "positive"))
-        return np.where(possible, log_probability, -np.inf)
+        allows_zero = self.distribution.support != "positive"
+        is_possible = (n <= self.upper) & ((n > 0) | allows_zero)
+        return np.where(is_possible, log_probability, -np.inf)
 
-    def _reduce(self, f: Callable[[Array, Array, Array], Array], reach: Array) -> Array:
-        """``f(probabilities, counts, rows)`` on tables that run until the probabilities die away.
+    def _from_tables(self, statistic: Statistic, threshold: Array) -> Array:
+        """Compute a statistic from tables of probabilities that run until these die away.
 
-        They die away relative to those beyond ``reach``, so that a far tail stays accurate.
+        They must die away relative to the probability above each row's ``threshold``, so that a
+        far tail stays accurate. A threshold of -1 stands for the whole law.
         """
-        out, pending, width = np.empty(len(reach)), np.arange(len(reach)), 32
+        values = np.empty(len(threshold))
+        pending = np.arange(len(threshold))
+        n_counts = _FIRST_N_COUNTS
         while len(pending):
-            if width > MOST_COUNTS:
+            if n_counts > _MAX_N_COUNTS:
                 raise ValueError(
                     f"{self.distribution._label()} is spread over too many counts to be summed."
                 )
-            n, unfinished = np.arange(float(width)), []
-            for rows in np.array_split(
-                pending, min(len(pending) * width // 2**18 + 1, len(pending))
-            ):
-                law = self[np.repeat(rows, width)]
-                table = np.exp(law.log_probability(np.tile(n, len(rows)))).reshape(-1, width)
-                beyond = (table * (n > reach[rows, None])).sum(axis=1)
-                last = table[:, -width // 4 :].sum(axis=1)
-                centre, sd = self[rows].centre_and_width()
-                more = (last > 1e-15 * beyond) | (width < centre + 4 * sd)
-                _refuse_total(self.distribution, table[~more].sum(axis=1))
-                out[rows] = f(table, n, rows)
-                unfinished.append(rows[more])
-            pending, width = np.concatenate(unfinished), 2 * width
-        return out
+            n = np.arange(float(n_counts))
+            n_tables = min(len(pending) * n_counts // _MAX_TABLE_SIZE + 1, len(pending))
+            unfinished = []
+            for rows in np.array_split(pending, n_tables):
+                law = self[np.repeat(rows, n_counts)]
+                table = np.exp(law.log_probability(np.tile(n, len(rows)))).reshape(-1, n_counts)
+                is_too_short = self[rows]._is_too_short(table, n, threshold[rows])
+                _check_total_is_one(self.distribution, table[~is_too_short].sum(axis=1))
+                values[rows] = statistic(table, n, rows)
+                unfinished.append(rows[is_too_short])
+            pending = np.concatenate(unfinished)
+            n_counts *= 2
+        return values
+
+    def _is_too_short(self, table: Array, n: Array, threshold: Array) -> Array:
+        """Which rows of a table of probabilities need more counts than ``n``."""
+        above_threshold = (table * (n > threshold[:, None])).sum(axis=1)
+        last_quarter = table[:, -len(n) // 4 :].sum(axis=1)
+        mean, sd = self.centre_and_width()
+        ends_too_high = last_quarter > _NEGLIGIBLE_SHARE * above_threshold
+        misses_bulk = len(n) < mean + _MIN_DEVIATIONS_COVERED * sd
+        return ends_too_high | misses_bulk
+
+    def _from_whole_law(self, statistic: Statistic) -> Array:
+        """Compute a statistic that does not depend on a far tail, in the shape of the rows."""
+        return self._from_tables(statistic, self.full(-1.0)).reshape(self.shape())
 
     def _tail(self, x: Array, upper: bool) -> Array:
-        return self._reduce(
-            lambda table, n, rows: (table * ((n > x[rows, None]) == upper)).sum(axis=1),
-            x if upper else np.full(len(x), -1.0),
-        )
+        def tail(table: Array, n: Array, rows: Array) -> Array:
+            is_in_tail = (n > x[rows, None]) == upper
+            return (table * is_in_tail).sum(axis=1)
+
+        return self._from_tables(tail, x if upper else np.full(len(x), -1.0))
 
     def _stop_loss(self, x: Array) -> Array:
-        return self._reduce(
-            lambda table, n, rows: (table * np.maximum(n - x[rows, None], 0)).sum(axis=1), x
-        )
+        def premium(table: Array, n: Array, rows: Array) -> Array:
+            return (table * np.maximum(n - x[rows, None], 0)).sum(axis=1)
+
+        return self._from_tables(premium, x)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
         if upper:
@@ -278,22 +394,23 @@ class SummedLaw(DiscreteLaw):
 
         def first_to_reach(table: Array, n: Array, rows: Array) -> Array:
             cdf = np.cumsum(table, axis=1)
-            return (cdf < np.minimum(q[rows, None], cdf[:, -1:]) * (1 - 1e-14)).sum(axis=1)
+            target = np.minimum(q[rows, None], cdf[:, -1:]) * (1 - _ROUNDING)
+            return np.count_nonzero(cdf < target, axis=1)
 
-        return self._reduce(first_to_reach, np.full(len(q), -1.0))
-
-    def _whole(self, f: Callable[[Array, Array, Array], Array]) -> Array:
-        return self._reduce(f, self.full(-1.0)).reshape(self.shape())
+        return self._from_tables(first_to_reach, np.full(len(q), -1.0))
 
     def skewness(self) -> Value:
-        def third(table: Array, n: Array, rows: Array) -> Array:
-            return (table * (n - (table @ n)[:, None]) ** 3).sum(axis=1)
+        def third_central_moment(table: Array, n: Array, rows: Array) -> Array:
+            mean = table @ n
+            return (table * (n - mean[:, None]) ** 3).sum(axis=1)
 
-        return self._whole(third) / self.variance() ** 1.5
+        return self._from_whole_law(third_central_moment) / self.variance() ** 1.5
 
     def half_mean_difference(self) -> Value:
-        def product(table: Array, n: Array, rows: Array) -> Array:
+        """E|Y - Y'| / 2 for two independent draws, as the sum of F(n) (1 - F(n))."""
+
+        def sum_of_products(table: Array, n: Array, rows: Array) -> Array:
             cdf = np.cumsum(table, axis=1)
             return (cdf * (cdf[:, -1:] - cdf)).sum(axis=1)
 
-        return self._whole(product)
+        return self._from_whole_law(sum_of_products)

@@ -1,4 +1,4 @@
-"""Automatic derivatives, and special functions that keep their digits in the tails.
+"""Automatic derivatives, special functions that keep their digits, and the Tweedie's density.
 
 Start at `jet`, whose numbers carry their first two derivatives through any density.
 """

@@ -1,4 +1,8 @@
-"""The terms that a search may take, and the rule by which it takes them."""
+"""The terms that a search may take, and the rule by which it takes them.
+
+A term's "gain" is how far it raises the restricted log-likelihood. A "pair" is a shrunk interaction
+of two columns.
+"""
 
 from __future__ import annotations
 
@@ -11,36 +15,45 @@ import pandas as pd
 from skglz._data._frame import Frame
 from skglz._design._default_terms import TextFactor
 from skglz._design._survey import resolve_terms
-from skglz._design._terms.base import kind_for
+from skglz._design._terms.base import FittedTerm, kind_for
 from skglz._model._auto.columns import ColumnProfile, Name
 from skglz.terms import Credibility, Factor, Interaction, Steps
 
-#: Gains in the restricted log-likelihood: the least for which a term is worth having, the least for
-#: which a pair is worth trying, and one that chance hardly ever has.
-LEAST_GAIN, _LEAST_PAIR_GAIN, CLEAR_GAIN = 1.0, 2.0, 5.0
-#: The most bands of a number.
-FINE_BANDS = 100
-BY_CHANCE, STAND_IN = "gains no more than chance", "says what other terms say"
+#: The least gain for which a term is worth having.
+MIN_GAIN = 1.0
+#: The least gain for which a pair is worth trying, if both of its columns are in the model.
+_MIN_PAIR_GAIN = 2.0
+#: A gain that noise hardly ever reaches.
+CLEAR_GAIN = 5.0
+#: The largest number of bands into which a numeric column is cut.
+MAX_BANDS = 100
+
+#: The reason that the selection table gives for a candidate that failed the screen.
+BY_CHANCE = "gains no more than chance"
+#: The reason for a candidate that had a clear gain alone, and too little beside the other terms.
+REDUNDANT = "says what other terms say"
 
 
 @dataclass(eq=False)
 class Candidate:
-    """A term, or a column that can be none, with what the search has made of it so far.
-
-    It is ``open`` while it may still be taken, and ``fixed`` if it stays whatever its gain. It
-    ``is_code`` if it reads numbers as names. ``variances`` are those last found, by the term's
-    part, and ``size`` is about the number of its coefficients.
-    """
+    """A term, or a column that cannot be one, with what the search has made of it so far."""
 
     columns: tuple[Name, ...]
+    #: The term's description; None for a column that cannot be a term.
     term: object = None
+    #: Why it was taken or left, for the selection table.
     reason: str = ""
+    #: About the number of its coefficients.
     size: int = 0
-    open: bool = False
-    taken: bool = False
-    fixed: bool = False
+    #: Whether the search has yet to decide on it.
+    is_open: bool = False
+    is_taken: bool = False
+    #: Whether it stays in the model whatever its gain.
+    is_forced: bool = False
+    #: Whether it reads whole numbers as the names of levels, as for postcodes.
     is_code: bool = False
     gain: float = np.nan
+    #: The latest variance of each of the term's priors, by name. A single prior has the name "".
     variances: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -49,99 +62,129 @@ class Candidate:
 
     @property
     def is_indicator(self) -> bool:
+        """Whether the term has a coefficient for each level of a factor."""
         return isinstance(self.term, Credibility | Factor)
 
     @property
     def is_pair(self) -> bool:
         return isinstance(self.term, Interaction)
 
-    def settle(self, taken: bool, reason: str) -> None:
-        self.open, self.taken, self.reason = False, taken, reason
+    def settle(self, is_taken: bool, reason: str) -> None:
+        """Record the decision to take or leave it, after which it is not screened again."""
+        self.is_open = False
+        self.is_taken = is_taken
+        self.reason = reason
 
     def with_variances(self) -> object:
-        """The term with the variances that it was found to have, to four digits."""
-        own = {part: float(f"{x:.4g}") for part, x in self.variances.items()}
+        """The term with the variances that it was found to have, to four significant digits."""
+        rounded = {name: float(f"{variance:.4g}") for name, variance in self.variances.items()}
         if isinstance(self.term, Steps):
-            return replace(self.term, variance=own)
+            return replace(self.term, variance=rounded)
         assert isinstance(self.term, Credibility | Interaction)
-        return replace(self.term, variance=own[""])
+        return replace(self.term, variance=rounded[""])
 
 
-def _columns_of(term: object) -> tuple[Name, ...]:
+def _with_public_classes(term: object) -> object:
+    """A resolved term, with the private `TextFactor` turned into the `Factor` that users know."""
     if isinstance(term, Interaction):
-        return *_columns_of(term.a), *_columns_of(term.b)
-    return tuple(getattr(term, name) for name in ("col", "col1", "col2") if hasattr(term, name))
-
-
-def _public(term: object) -> object:
-    """A resolved term in the classes that users know."""
-    if isinstance(term, Interaction):
-        return replace(term, a=_public(term.a), b=_public(term.b))
-    return Factor(**vars(term)) if isinstance(term, TextFactor) else term
+        return replace(term, a=_with_public_classes(term.a), b=_with_public_classes(term.b))
+    if isinstance(term, TextFactor):
+        return Factor(**vars(term))
+    return term
 
 
 def read_terms(
     terms: Sequence[object] | None, frame: Frame, reserved: Collection[Name]
 ) -> tuple[list[Candidate], list[Name]]:
-    """The terms that the user gave, and the columns that are left to the search."""
+    """The term objects that the user gave, and the columns that are left to the search.
+
+    Those columns are the plain names among the terms or, without any terms, all of X but the
+    ``reserved`` ones, such as the exposure.
+    """
     if terms is None:
         return [], [name for name in frame.columns if name not in reserved]
     if isinstance(terms, str | set | dict) or not np.iterable(terms):
         raise ValueError(f"terms must be a list of column names and terms; got {terms!r}.")
-    kept = map(_public, resolve_terms([term for term in terms if kind_for(term)], frame))
-    given = [Candidate(_columns_of(x), x, "given", taken=True, fixed=True) for x in kept]
+    given = []
+    for resolved in resolve_terms([term for term in terms if kind_for(term)], frame):
+        term = _with_public_classes(resolved)
+        columns = FittedTerm.kind_of(term).columns_of(term)
+        given.append(Candidate(columns, term, reason="given", is_taken=True, is_forced=True))
     names = dict.fromkeys(frame.resolve(term) for term in terms if kind_for(term) is None)
-    return given, [name for name in names if not any(x.columns == (name,) for x in given)]
+    columns_of_given = {candidate.columns for candidate in given}
+    return given, [name for name in names if (name,) not in columns_of_given]
 
 
-def steps_of(column: Name, bands: int) -> Steps:
-    """Steps that refuse no missing value and no new level."""
-    return Steps(column, bands, missing="level", unknown="base")
+def lenient_steps(column: Name, max_bands: int) -> Steps:
+    """A `Steps` term that refuses no missing value and no new level."""
+    return Steps(column, max_bands, missing="level", unknown="base")
 
 
-def candidates_of(column: ColumnProfile, monotone: bool) -> list[Candidate]:
-    """The terms that a column may become. If it is to be monotone, it has one from the start."""
-    name, out = column.name, []
-    if monotone and column.reason:
+def candidates_of(column: ColumnProfile, is_monotone: bool) -> list[Candidate]:
+    """The terms that a column may become. A monotone column has one term, which is forced in."""
+    name = column.name
+    if is_monotone and column.reason:
         raise ValueError(
             f"Monotone({name!r}) names a column that is left out: it is {column.reason}. Remove "
             "the constraint, or give the column a term."
         )
-    if column.nominal and not (column.ordered and monotone):
-        term, size = Credibility(name, missing="level"), column.n_values + 1
-        out.append(Candidate((name,), term, size=size, open=True, is_code=column.ordered))
+    candidates = []
+    if column.nominal and not (column.ordered and is_monotone):
+        random_effect = Credibility(name, missing="level")
+        size = column.n_values + 1  # One more coefficient serves the levels that were not seen.
+        candidates.append(
+            Candidate((name,), random_effect, size=size, is_open=True, is_code=column.ordered)
+        )
     if column.ordered:
-        size = min(column.n_values, FINE_BANDS)
-        out.append(Candidate((name,), steps_of(name, FINE_BANDS), size=size, open=True))
-    if monotone:
-        out = [replace(out[0], reason="constrained", open=False, taken=True, fixed=True)]
-    return out or [Candidate((name,), reason=column.reason)]
+        steps = lenient_steps(name, MAX_BANDS)
+        size = min(column.n_values, MAX_BANDS)
+        candidates.append(Candidate((name,), steps, size=size, is_open=True))
+    if is_monotone:
+        first = candidates[0]
+        return [replace(first, reason="constrained", is_open=False, is_taken=True, is_forced=True)]
+    return candidates or [Candidate((name,), reason=column.reason)]
+
+
+def by_falling_gain(candidates: Sequence[Candidate]) -> list[Candidate]:
+    return sorted(candidates, key=lambda candidate: -candidate.gain)
 
 
 def significant(
     candidates: Sequence[Candidate], n_taken: int, likely: bool = False
 ) -> list[Candidate]:
-    """Those that gain more than the best of so many would by chance, the best first.
+    """The candidates that gain more than the best of that many would by chance, the best first.
 
     The k-th of m needs ln(m / k) more than the least gain, as Benjamini and Hochberg's rule has it.
-    So a table of noise must show much, and one in which most columns matter, little. Pairs that
-    are ``likely``, as both their columns matter, need only ln(m / k). Other pairs, and numbers as
-    codes, are seldom real, and need a clear gain besides.
+    Both k and m count the ``n_taken`` terms of earlier rounds. So a table of noise must show much,
+    and one in which most columns matter, little. Pairs that are ``likely``, as both their columns
+    matter, need only ln(m / k) and the least gain of a pair. Other pairs, and numbers as codes,
+    are seldom real, and need a clear gain besides.
     """
-    ranked = sorted(candidates, key=lambda x: -x.gain)
-    chance = np.log((n_taken + len(ranked)) / (n_taken + np.arange(1, len(ranked) + 1)))
-    needed = np.maximum(chance, _LEAST_PAIR_GAIN) if likely else chance + LEAST_GAIN
-    passed = np.flatnonzero(np.array([x.gain for x in ranked]) > needed)
-    best = ranked[: passed[-1] + 1] if len(passed) else []
-    return [x for x in best if likely or x.gain > CLEAR_GAIN or not (x.is_code or x.is_pair)]
+    ranked = by_falling_gain(candidates)
+    ranks = n_taken + np.arange(1, len(ranked) + 1)
+    by_chance = np.log((n_taken + len(ranked)) / ranks)
+    needed = np.maximum(by_chance, _MIN_PAIR_GAIN) if likely else by_chance + MIN_GAIN
+    gains = np.array([candidate.gain for candidate in ranked])
+    passed = np.flatnonzero(gains > needed)
+    if not len(passed):
+        return []
+    # The rule steps up: all candidates that rank above one that passes are taken too.
+    best = ranked[: passed[-1] + 1]
+    if likely:
+        return best
+    return [
+        candidate
+        for candidate in best
+        if candidate.gain > CLEAR_GAIN or not (candidate.is_code or candidate.is_pair)
+    ]
 
 
 def selection_table(candidates: Sequence[Candidate]) -> pd.DataFrame:
     """A row for each candidate: those taken first, and then by falling gain."""
-    rows = [
-        (x.label, "" if x.term is None else type(x.term).__name__, x.gain, x.taken, x.reason)
-        for x in candidates
-    ]
+    rows = []
+    for candidate in candidates:
+        kind = "" if candidate.term is None else type(candidate.term).__name__
+        rows.append((candidate.label, kind, candidate.gain, candidate.is_taken, candidate.reason))
     table = pd.DataFrame(rows, columns=["candidate", "term", "gain", "taken", "reason"])
     table = table.astype({"gain": float, "taken": bool})
     return table.sort_values(["taken", "gain"], ascending=False, kind="stable", ignore_index=True)

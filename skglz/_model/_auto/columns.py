@@ -1,4 +1,8 @@
-"""What each column of a raw table is, and so which terms it may become."""
+"""What each column of a raw table is, and so which terms it may become.
+
+One pass summarises every column in each partition of the rows. Rules of thumb then leave out the
+columns that are no rating factors: constants, copies, identifiers, and outcomes that leak y.
+"""
 
 from __future__ import annotations
 
@@ -22,11 +26,29 @@ from skglz._design._default_terms import warn_of_numbers_as_text
 from skglz._messages import warn
 from skglz._typing import Array
 
+#: The name of a column of X.
 Name: TypeAlias = str | int
-#: A column with more values than this is not one of few classes.
+
+#: A column with more distinct values than this is not taken for a short list of classes.
 MANY_VALUES = 100
-#: An ordered factor of more levels than this is too large for steps.
-_MOST_ORDERED = 1_000
+#: An ordered factor of more levels than this is too large for steps, and is treated as unordered.
+_MAX_ORDERED_LEVELS = 1_000
+#: The distinct values of a column of fractional numbers are listed if they are at most this many.
+_MAX_LISTED_FRACTIONS = 1_000
+#: A column's value matches y, or the exposure, if it differs by at most this share.
+_MATCH_RTOL = 1e-6
+#: A column is y with its large claims capped if it differs from y in fewer rows than this share
+#: of the claims.
+_MAX_CAPPED_SHARE = 0.1
+#: A column may be an identifier if its distinct values are more than this share of the rows.
+_IDENTIFIER_SHARE = 0.8
+#: A factor is judged to be an identifier by that share only if there are at least this many rows.
+_MIN_ROWS_TO_JUDGE = 20
+#: A lack of ties marks serial numbers only if chance would have given more ties than this.
+_MIN_EXPECTED_TIES = 20
+#: A column is judged to leak the outcome only if it has a value on at least this many claims.
+_MIN_CLAIMS_TO_JUDGE = 20
+#: Matches names such as "id", "policy_id", "IDpol", "PolicyId", "index" and "Unnamed: 0".
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])id(?:$|[\W_])|^unnamed: |^index$)|^ID|[a-z]I[Dd]$")
 
 
@@ -45,128 +67,213 @@ class ColumnProfile:
 
 
 @dataclass(frozen=True)
-class _Profile:
-    """A column in one partition. Its ``values`` are listed unless they are very many.
+class _Summary:
+    """What is known of a column, in one partition or in all."""
 
-    Columns that rank the rows alike have the same ``digest``. ``matches`` counts the rows in which
-    it is y, y as a rate, the exposure, the weight and the offset. ``zeros`` counts them by whether
-    y is not 0, and by whether the column has a value other than 0.
-    """
-
+    #: The number of distinct values, of which a missing one is one.
     n_values: int
+    #: Those values, unless they are very many or the summary is of all partitions.
     values: set[Level] | None
-    whole: bool
-    ends: tuple[float, float]
+    #: Whether the column holds whole numbers.
+    is_whole: bool
+    minimum: float
+    maximum: float
+    #: A hash that is the same for columns that rank the rows alike.
     digest: bytes
-    matches: Array
-    zeros: Array
+    #: In how many rows the column equals y as given, and y per unit of exposure.
+    y_matches: Array
+    #: In how many rows the column equals the exposure, the weight, and the offset.
+    input_matches: Array
+    #: The numbers of rows without a claim and with one (first axis), in which the column is empty
+    #: and filled (second axis). It is empty where it is missing, or is the number 0.
+    fill_counts: Array
+
+    @property
+    def n_rows(self) -> int:
+        return int(self.fill_counts.sum())
+
+    @property
+    def n_claims(self) -> int:
+        """The number of rows in which y is not 0."""
+        return int(self.fill_counts[1].sum())
 
 
-def _matches(values: Array, sample: Sample) -> Array:
-    others = sample.given, sample.y, sample.exposure, sample.mass, sample.offset
-    close = (False if x is None else np.abs(values - x) <= 1e-6 * np.abs(x) for x in others)
-    return np.array(list(map(np.count_nonzero, close)))
+def _count_matches(numbers: Array | None, references: Sequence[Array | None]) -> Array:
+    """For each reference, in how many rows the numbers equal it; 0 if either is None."""
+    counts = np.zeros(len(references), dtype=int)
+    for i, reference in enumerate(references):
+        if numbers is not None and reference is not None:
+            is_close = np.abs(numbers - reference) <= _MATCH_RTOL * np.abs(reference)
+            counts[i] = np.count_nonzero(is_close)
+    return counts
 
 
-def _profile(sample: Sample, column: Name, is_factor: bool) -> _Profile:
-    frame, matches, whole, ends = sample.frame, np.zeros(5), False, (np.inf, -np.inf)
+def _summarise_column(sample: Sample, column: Name, is_factor: bool) -> _Summary:
+    """Summarise a column in one partition."""
+    frame = sample.frame
     if is_factor and kind_of(frame.column(column)) != "boolean":
-        codes, known, _ = frame.codes(column)
+        numbers = None
+        codes, levels, _ = frame.codes(column)
+        # Levels are ranked by their first row, so that a relabelled copy gets the same ranks.
         ranks, present = pd.factorize(codes)
-        stated, missing = codes >= 0, bool(present.min() < 0)
-        values = np.asarray(known, dtype=object)[present[present >= 0]]
+        values = np.asarray(levels, dtype=object)[present[present >= 0]]
+        is_filled = codes >= 0
+        has_missing = bool(present.min() < 0)
+        is_whole = False
+        minimum = np.inf
+        maximum = -np.inf
     else:
         numbers = PLAIN.clipped(frame, column, allow_missing=True)
         ranks, values = pd.factorize(numbers, sort=True)
-        stated, missing = np.abs(numbers) > 0, bool(ranks.min() < 0)
-        matches, whole = _matches(numbers, sample), bool((values == np.rint(values)).all())
-        ends = values.min(initial=np.inf), values.max(initial=-np.inf)
-    few = len(values) <= (MAX_LEVELS if whole or is_factor else 10 * MANY_VALUES)
-    levels = {*plain_levels(values), *[None] * missing} if few else None
-    digest = hashlib.sha256(ranks.tobytes() if ranks.any() else repr(levels).encode()).digest()
-    zeros = np.bincount(2 * (sample.y != 0) + stated, minlength=4).reshape(2, 2)
-    return _Profile(len(values) + missing, levels, whole, ends, digest, matches, zeros)
+        is_filled = np.abs(numbers) > 0
+        has_missing = bool(ranks.min() < 0)
+        is_whole = bool((values == np.rint(values)).all())
+        minimum = values.min(initial=np.inf)
+        maximum = values.max(initial=-np.inf)
 
-
-def _profiles(sample: Sample, factors: dict[Name, bool]) -> list[_Profile] | None:
-    return [_profile(sample, *item) for item in factors.items()] if len(sample) else None
-
-
-def _pooled(parts: Sequence[_Profile]) -> _Profile:
-    lists = [part.values for part in parts if part.values is not None]
-    listed = len(lists) == len(parts)
-    return _Profile(
-        len(set().union(*lists)) if listed else sum(part.n_values for part in parts),
-        None,
-        all(part.whole for part in parts),
-        (min(part.ends[0] for part in parts), max(part.ends[1] for part in parts)),
-        b"".join(part.digest for part in parts),
-        np.sum([part.matches for part in parts], axis=0),
-        np.sum([part.zeros for part in parts], axis=0),
+    listed: set[Level] | None = None
+    if len(values) <= (MAX_LEVELS if is_whole or is_factor else _MAX_LISTED_FRACTIONS):
+        listed = {*plain_levels(values), None} if has_missing else set(plain_levels(values))
+    # The ranks of a column that is constant in this partition say nothing, so its value is hashed.
+    content = ranks.tobytes() if ranks.any() else repr(listed).encode()
+    has_claim = sample.y != 0
+    cell = np.ravel_multi_index((has_claim, is_filled), (2, 2))
+    return _Summary(
+        n_values=len(values) + 1 if has_missing else len(values),
+        values=listed,
+        is_whole=is_whole,
+        minimum=minimum,
+        maximum=maximum,
+        digest=hashlib.sha256(content).digest(),
+        y_matches=_count_matches(numbers, [sample.given, sample.y]),
+        input_matches=_count_matches(numbers, [sample.exposure, sample.mass, sample.offset]),
+        fill_counts=np.bincount(cell, minlength=4).reshape(2, 2),
     )
 
 
-def _is_identifier(name: Name, own: _Profile, is_factor: bool) -> bool:
-    n = int(own.zeros.sum())
+def _summarise_partition(sample: Sample, is_factor: dict[Name, bool]) -> list[_Summary] | None:
+    """A summary of each column that ``is_factor`` names; None if the partition has no rows."""
+    if not len(sample):
+        return None
+    return [_summarise_column(sample, name, is_factor[name]) for name in is_factor]
+
+
+def _combine(summaries: Sequence[_Summary]) -> _Summary:
+    """One column's summary over all rows, from those of the partitions."""
+    value_sets = [summary.values for summary in summaries if summary.values is not None]
+    if len(value_sets) == len(summaries):
+        n_values = len(set().union(*value_sets))
+    else:
+        # This overcounts the values that occur in several partitions.
+        n_values = sum(summary.n_values for summary in summaries)
+    return _Summary(
+        n_values=n_values,
+        values=None,
+        is_whole=all(summary.is_whole for summary in summaries),
+        minimum=min(summary.minimum for summary in summaries),
+        maximum=max(summary.maximum for summary in summaries),
+        digest=b"".join(summary.digest for summary in summaries),
+        y_matches=np.sum([summary.y_matches for summary in summaries], axis=0),
+        input_matches=np.sum([summary.input_matches for summary in summaries], axis=0),
+        fill_counts=np.sum([summary.fill_counts for summary in summaries], axis=0),
+    )
+
+
+def _is_identifier(name: Name, summary: _Summary, is_factor: bool) -> bool:
+    """Whether a column seems to name the rows, as a policy number does."""
+    n_rows = summary.n_rows
+    is_mostly_distinct = summary.n_values > _IDENTIFIER_SHARE * n_rows
     if is_factor:
-        return own.n_values > MAX_LEVELS or (n >= 20 and own.n_values > 0.8 * n)
-    if not (own.whole and own.n_values > 0.8 * n):
+        has_too_many_levels = summary.n_values > MAX_LEVELS
+        return has_too_many_levels or (n_rows >= _MIN_ROWS_TO_JUDGE and is_mostly_distinct)
+    if not (summary.is_whole and is_mostly_distinct):
         return False
-    # Amounts in whole units would have had ties by chance, where serial numbers have none.
-    ties = n**2 / 2 / (own.ends[1] - own.ends[0] + 1)
-    serial = own.n_values > MANY_VALUES and ties > 20 and n - own.n_values < ties / 10
-    return bool(serial or _ID_NAME.search(str(name)))
+    # Amounts in whole units would have had ties by chance, where serial numbers have none. Of n
+    # uniform draws from m integers, about n² / 2m pairs are equal.
+    expected_ties = n_rows**2 / 2 / (summary.maximum - summary.minimum + 1)
+    n_ties = n_rows - summary.n_values
+    lacks_ties = expected_ties > _MIN_EXPECTED_TIES and n_ties < expected_ties / 10
+    is_serial = summary.n_values > MANY_VALUES and lacks_ties
+    return bool(is_serial or _ID_NAME.search(str(name)))
 
 
-def _is_outcome(own: _Profile) -> bool:
+def _is_copy_of_y(summary: _Summary) -> bool:
+    """Whether a column equals y, or would do so but for a cap on a few large claims."""
+    n_different = summary.n_rows - summary.y_matches.max()
+    differs_in_few = n_different < _MAX_CAPPED_SHARE * summary.n_claims
+    return bool(n_different == 0 or (summary.n_values > MANY_VALUES and differs_in_few))
+
+
+def _is_outcome(summary: _Summary) -> bool:
     """Whether a column has a value just where there is a claim, as their number or cost has."""
-    (quiet, false_alarms), (missed, hits) = own.zeros
-    return bool(hits >= 20 and hits > 2 * missed and 10 * false_alarms < min(hits, quiet))
+    empty_without_claim, filled_without_claim = summary.fill_counts[0]
+    empty_with_claim, filled_with_claim = summary.fill_counts[1]
+    # A leaked count or cost is filled in on nearly all rows with a claim, and on hardly any other.
+    enough_claims = filled_with_claim >= _MIN_CLAIMS_TO_JUDGE
+    covers_most_claims = filled_with_claim > 2 * empty_with_claim
+    rare_without_claim = 10 * filled_without_claim < min(filled_with_claim, empty_without_claim)
+    claims_are_minority = 2 * summary.n_claims <= summary.n_rows
+    return bool(enough_claims and covers_most_claims and rare_without_claim and claims_are_minority)
 
 
-def _objection(name: Name, own: _Profile, is_factor: bool) -> str:
-    """Why a column is no rating factor, if it is none."""
-    n = int(own.zeros.sum())
-    if own.n_values < 2:
+def _reason_to_leave_out(name: Name, summary: _Summary, is_factor: bool) -> str | None:
+    """Why a column is no rating factor; None if it may be one."""
+    if summary.n_values < 2:
         return "constant"
-    capped = own.n_values > MANY_VALUES and n - own.matches[:2].max() < 0.1 * own.zeros[1].sum()
-    if capped or n in own.matches[:2]:
+    if _is_copy_of_y(summary):
         return "y itself"
-    if n in own.matches[2:]:
+    if summary.n_rows in summary.input_matches:
         return "the exposure, weight or offset"
-    if _is_outcome(own) and own.zeros[0].sum() >= own.zeros[1].sum():
+    if _is_outcome(summary):
         warn(
             f"Column {name!r} has a value other than 0 just where y has, so it looks like an "
             "outcome and is left out. Drop it from X; if it is a rating factor, give it a term."
         )
         return "an outcome: it has a value just where y has"
-    return "an identifier" * _is_identifier(name, own, is_factor)
+    if _is_identifier(name, summary, is_factor):
+        return "an identifier"
+    return None
+
+
+def _usable_profile(name: Name, summary: _Summary, frame: Frame) -> ColumnProfile:
+    """The profile of a column that may be a rating factor."""
+    n_values = summary.n_values
+    if frame.is_factor(name):
+        ordered = frame.is_ordered(name) and n_values <= _MAX_ORDERED_LEVELS
+        return ColumnProfile(name, n_values, ordered=ordered, nominal=not ordered)
+    # Many whole numbers, each with two rows or more on average, may be codes such as postcodes.
+    max_codes = min(summary.n_rows / 2, MAX_LEVELS)
+    may_be_codes = summary.is_whole and MANY_VALUES < n_values <= max_codes
+    return ColumnProfile(name, n_values, ordered=True, nominal=may_be_codes)
 
 
 def survey_columns(names: Sequence[Name], frame: Frame, samples: Rows) -> list[ColumnProfile]:
-    """What each of these columns is, from one pass."""
-    dates = [name for name in names if kind_of(frame.column(name)) == "date"]
-    factors = {name: frame.is_factor(name) for name in names if name not in dates}
-    if not (answers := [x for x in samples.gather(_profiles, factors) if x is not None]):
-        raise ValueError(NO_ROWS)
-    out = {
-        name: ColumnProfile(name, reason="a date: make a number of it, such as an age")
-        for name in dates
-    }
-    first_with: dict[bytes, Name] = {}
-    for (name, is_factor), parts in zip(factors.items(), zip(*answers, strict=True), strict=True):
-        if kind_of(frame.column(name)) == "text":
-            warn_of_numbers_as_text(name, list(parts[0].values or ()))
-        own = _pooled(parts)
-        size, reason = own.n_values, _objection(name, own, is_factor)
-        if not reason and (first := first_with.setdefault(own.digest, name)) != name:
-            reason = f"the same as {first!r}"
-        if reason:
-            out[name] = ColumnProfile(name, size, reason=reason)
-        elif is_factor:
-            ordered = frame.is_ordered(name) and size <= _MOST_ORDERED
-            out[name] = ColumnProfile(name, size, ordered, not ordered)
+    """The profile of each of these columns, from one pass. Of two alike, the first is kept."""
+    profiles = {}
+    is_factor = {}
+    for name in names:
+        if kind_of(frame.column(name)) == "date":
+            reason = "a date: make a number of it, such as an age"
+            profiles[name] = ColumnProfile(name, reason=reason)
         else:
-            codes = own.whole and MANY_VALUES < size <= min(own.zeros.sum() / 2, MAX_LEVELS)
-            out[name] = ColumnProfile(name, size, True, bool(codes))
-    return [out[name] for name in names]
+            is_factor[name] = frame.is_factor(name)
+    gathered = samples.gather(_summarise_partition, is_factor)
+    by_partition = [summaries for summaries in gathered if summaries is not None]
+    if not by_partition:
+        raise ValueError(NO_ROWS)
+
+    first_with_digest: dict[bytes, Name] = {}
+    for name, summaries in zip(is_factor, zip(*by_partition, strict=True), strict=True):
+        if kind_of(frame.column(name)) == "text":
+            warn_of_numbers_as_text(name, list(summaries[0].values or ()))
+        summary = _combine(summaries)
+        objection = _reason_to_leave_out(name, summary, is_factor[name])
+        if objection is None:
+            first = first_with_digest.setdefault(summary.digest, name)
+            if first != name:
+                objection = f"the same as {first!r}"
+        if objection is None:
+            profiles[name] = _usable_profile(name, summary, frame)
+        else:
+            profiles[name] = ColumnProfile(name, summary.n_values, reason=objection)
+    return [profiles[name] for name in names]

@@ -16,23 +16,31 @@ __all__ = ["Bound", "Linear", "MeanBound", "Monotone"]
 
 def _plain(value: Any) -> Any:
     """The value with Python's numbers and text in place of NumPy's, which print their type."""
-    value = value.to_dict() if hasattr(value, "to_dict") else value
+    if hasattr(value, "to_dict"):  # a Series or a table
+        value = value.to_dict()
     if isinstance(value, Mapping):
         return {_plain(key): _plain(item) for key, item in value.items()}
     if type(value) in (list, tuple):
         return type(value)(map(_plain, value))
     if isinstance(value, np.floating):
-        return float(str(value))  # a float32 keeps its few digits
-    return value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        return float(str(value))  # By way of its text, a float32 keeps its few digits.
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    return value
 
 
 class _Constraint:
+    """The base of all constraints. It gives them the short ``repr`` by which messages name them."""
+
     def __repr__(self) -> str:
+        """The first argument, and by name those others that are not at their default."""
         first, *others = fields(self)  # type: ignore[arg-type]
-        changed = [f for f in others if getattr(self, f.name) is not f.default]
-        rest = "".join(f", {f.name}={_plain(getattr(self, f.name))!r}" for f in changed)
-        subject = _plain(getattr(self, first.name))
-        return f"{type(self).__name__}({subject!r}{rest})"
+        arguments = [repr(_plain(getattr(self, first.name)))]
+        for field in others:
+            value = getattr(self, field.name)
+            if value is not field.default:
+                arguments.append(f"{field.name}={_plain(value)!r}")
+        return f"{type(self).__name__}({', '.join(arguments)})"
 
 
 @dataclass(frozen=True, repr=False)

@@ -26,7 +26,8 @@ class Numeric(TermDescription):
     penalty : float, default=1
         This term's multiple of ``alpha``.
     clip : (low, high), optional
-        Values beyond these count as these. Either may be None.
+        A value below ``low`` counts as ``low``, and one above ``high`` as ``high``. Either may be
+        None.
     log : bool, default=False
         Use the natural logarithm, after the clip. Tables and plots stay in the column's units.
     missing : {"error", "level"}, default="error"
@@ -159,7 +160,8 @@ class Spline(TermDescription):
     smoothing : float, optional
         The weight of the penalty, as in ``smoothing_``. By default it is chosen by REML.
     clip : (low, high), optional
-        Values beyond these count as these. Either may be None.
+        A value below ``low`` counts as ``low``, and one above ``high`` as ``high``. Either may be
+        None.
     log : bool, default=False
         Use the natural logarithm, after the clip. Tables and plots stay in the column's units.
     missing : {"error", "level"}, default="error"
@@ -236,10 +238,11 @@ class Interaction(TermDescription):
         cut into 24 bands, or into those of a `Steps` or `Bins` that is given here, and neighbouring
         bands are shrunk to each other.
     variance : float, optional
-        With ``shrink``, about that of a cell's effect. By default it is chosen by REML.
+        With ``shrink``, roughly the variance of a cell's effect. By default it is chosen by REML.
     n_basis : int, optional
-        With ``shrink``, the most coefficients, up to 2,000; the table's finest and thinnest details
-        are left out. By default 250, or 2,000 for two factors.
+        With ``shrink``, the maximum number of coefficients, up to 2,000. The table's finest
+        details, and those with least exposure, are left out. By default 250, or 2,000 for two
+        factors.
 
     Examples
     --------
@@ -278,7 +281,8 @@ class Credibility(TermDescription):
         A column of parents, such as districts: each level is then shrunk to its parent. The parents
         get a random effect too, unless they are listed as a `Credibility` or a `Factor`.
     variance : float, optional
-        Of the effects, on the scale of the linear predictor. By default it is chosen by REML.
+        The variance of the levels' effects, on the scale of the linear predictor. By default it is
+        chosen by REML.
     missing : {"error", "level"}, default="error"
         Whether missing values are refused or form a level of their own.
 
@@ -315,13 +319,15 @@ class Steps(TermDescription):
     col : str or int
         The column. Each level of an ordered factor is a band.
     max_bands : int, default=100
-        A number has a band for each value, or so many of about equal exposure; at most 1,000.
+        The most bands of a number, up to 1,000. If it has more values than this, the bands have
+        about equal exposure; otherwise each value is a band.
     variance : dict, optional
         The variances of any of those parts, and of "missing". The others are chosen by REML.
     base : optional
         A value in the band whose relativity is 1; by default the median.
     clip : (low, high), optional
-        Values beyond these count as these. Either may be None.
+        A value below ``low`` counts as ``low``, and one above ``high`` as ``high``. Either may be
+        None.
     log : bool, default=False
         Make the straight line one in the natural logarithm. Bands stay in the column's units.
     missing : {"error", "level"}, default="error"

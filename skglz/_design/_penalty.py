@@ -1,4 +1,8 @@
-"""Quadratic penalties on a term's coefficients."""
+"""Quadratic penalties on a term's coefficients.
+
+Each term works in a basis in which the matrix of its penalty is diagonal. So a ridge, a smooth and
+a random effect are all the same thing to the solver. REML is restricted maximum likelihood.
+"""
 
 from __future__ import annotations
 
@@ -9,23 +13,22 @@ from skglz._typing import Array
 
 @dataclass(frozen=True)
 class Penalty:
-    """``weight * sum(diagonal * coef[indices]**2) / 2``; a weight of None is chosen by REML.
+    """The penalty ``weight * sum(diagonal * coef[indices]**2) / 2``."""
 
-    Each term works in a basis in which the matrix of its penalty is diagonal. So a ridge, a smooth
-    and a random effect are all the same thing to the solver.
-    """
-
+    #: The name under which its weight or variance is reported.
     name: str
     indices: Array
     diagonal: Array
+    #: None leaves the weight to REML.
     weight: float | None
 
     @property
     def penalised(self) -> Array:
-        """The coefficients that it bears on."""
+        """The indices of the coefficients on which the penalty is not 0."""
         return self.indices[(self.diagonal > 0) & (self.weight != 0)]
 
     def is_within(self, mask: Array) -> bool:
+        """Whether a boolean mask over all coefficients holds for all of its own."""
         return bool(mask[self.indices].all())
 
 
@@ -33,16 +36,15 @@ class Penalty:
 class Prior(Penalty):
     """The coefficients are independent and normal, with the variances ``variance / diagonal``.
 
-    That is the penalty of weight ``dispersion / variance``; a variance of None is chosen by REML.
-    Several priors on a coefficient are parts of one effect, so their variances add up, where the
-    weights of other penalties do.
-
-    ``is_ragged`` marks a part that could pass for noise, beside smoother parts of the same effect.
-    A ``doubt`` of d makes REML pay d ln(1 / (1 - z)) for giving a typical coefficient the
-    credibility z, as d further coefficients without any effect would.
+    That is the penalty with the weight ``dispersion / variance``. Several priors on one coefficient
+    are parts of one effect, so their variances add up. For other penalties the weights add up.
     """
 
     weight: None = field(default=None, init=False)
+    #: None leaves the variance to REML.
     variance: float | None
+    #: Whether it is a part that could pass for noise, beside smoother parts of the same effect.
     is_ragged: bool = False
+    #: How reluctant REML is to give it variance. With a doubt of d, giving a typical coefficient
+    #: the credibility z costs d ln(1 / (1 - z)), as d further coefficients without effect would.
     doubt: float = 0.0

@@ -1,9 +1,13 @@
-"""From a user's lists of terms to fitted predictors."""
+"""From a user's lists of terms to fitted predictors.
+
+A list holds columns' names and *descriptions*, which are objects of `skglz.terms`. It is first
+*resolved* into descriptions alone, whose columns are named as X names them. Each of those then
+*learns* from the rows what it needs, such as its levels or knots, and becomes a fitted term.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from itertools import count
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,7 +23,10 @@ from skglz._messages import check_number
 
 
 def resolve_terms(terms: Any, frame: Frame, reserved: Sequence[Any] = ()) -> list[Any]:
-    """Descriptions with proper column names; None stands for every column not ``reserved``."""
+    """Turn a user's ``terms`` into descriptions, and add any that they imply.
+
+    None stands for every column that is not ``reserved``, as the exposure's is.
+    """
     if terms is None:
         terms = [column for column in frame.columns if column not in reserved]
         warn_of_row_labels(terms)
@@ -27,56 +34,79 @@ def resolve_terms(terms: Any, frame: Frame, reserved: Sequence[Any] = ()) -> lis
         raise ValueError(f"terms must be a list of column names and terms; got {terms!r}.")
 
     def resolve(term: Any, mains: Sequence[Any] = ()) -> Any:
-        if (kind := kind_for(term)) is not None:
+        """A column's name stands for its first term among ``mains``, or else for its default."""
+        kind = kind_for(term)
+        if kind is not None:
             check_number("A term's penalty", getattr(term, "penalty", 0), 0)
             return kind.resolve(term, frame)
         column = frame.resolve(term)
-        own = next((main for main in mains if getattr(main, "col", None) == column), None)
-        return own or default_term(frame, column)
+        for main in mains:
+            if getattr(main, "col", None) == column:
+                return main
+        return default_term(frame, column)
 
     mains = [resolve(term) for term in terms]
-    return [
-        completed
-        for term in mains
-        for completed in FittedTerm.kind_of(term).complete(term, mains, resolve)
-    ]
+    completed = []
+    for term in mains:
+        completed += FittedTerm.kind_of(term).complete(term, mains, resolve)
+    return completed
 
 
-def _learn_terms(setting: PredictorContext) -> Learning[list[FittedTerm]]:
-    kinds = by_kind(map(FittedTerm.kind_of, setting.terms))
-    found = yield from together(
-        kind.learn_all([setting.terms[i] for i in own], setting) for kind, own in kinds.items()
+def _learn_terms(context: PredictorContext) -> Learning[list[FittedTerm]]:
+    """Learn a predictor's terms, those of each kind together, and return them in their order."""
+    positions_by_kind = by_kind(map(FittedTerm.kind_of, context.terms))
+    terms_by_kind = yield from together(
+        kind.learn_all([context.terms[i] for i in positions], context)
+        for kind, positions in positions_by_kind.items()
     )
-    placed = zip(sum(kinds.values(), []), sum(found, []), strict=True)
-    return [term for _, term in sorted(placed, key=lambda item: item[0])]
+    by_position: dict[int, FittedTerm] = {}
+    for positions, terms in zip(positions_by_kind.values(), terms_by_kind, strict=True):
+        by_position.update(zip(positions, terms, strict=True))
+    return [by_position[i] for i in range(len(context.terms))]
+
+
+def _free_title(term: FittedTerm, taken: Collection[str]) -> str:
+    """The first name that is not taken, in the series "age", "bins(age)", "bins(age) (2)", ..."""
+    if term.label not in taken:
+        return term.label
+    with_kind = f"{term.kind}({term.label})"
+    title = with_kind
+    number = 1
+    while title in taken:
+        number += 1
+        title = f"{with_kind} ({number})"
+    return title
 
 
 def _with_distinct_labels(terms: list[FittedTerm]) -> list[FittedTerm]:
-    """The terms, with titles such as ``bins(age)`` if two would have one name."""
+    """The terms, with titles such as "bins(age)" where two would have the same name."""
     if len({term.label for term in terms}) == len(terms):
         return terms
-    sides = [
-        side for term in sorted(terms, key=lambda x: len(x.sides)) for side in term.named_parts
-    ]
+    # The first to come keeps the plain name: by precedence, and then main effects before sides.
+    main_effects_first = sorted(terms, key=lambda term: len(term.sides))
+    parts = [part for term in main_effects_first for part in term.named_parts]
     titles: dict[tuple[object, ...], str] = {}
-    for side in sorted(sides, key=lambda side: side.precedence):
-        numbered = (f"{side.kind}({side.label})" + f" ({n})" * (n > 1) for n in count(1))
-        if side.key not in titles:
-            free = side.label not in titles.values()
-            titles[side.key] = (
-                side.label if free else next(x for x in numbered if x not in titles.values())
-            )
+    for part in sorted(parts, key=lambda part: part.precedence):
+        if part.key not in titles:
+            titles[part.key] = _free_title(part, titles.values())
     return [term.titled(titles) for term in terms]
 
 
 def learn_predictor(
     terms: list[Any], samples: Rows, intercept: bool = True, penalised: bool = False, start: int = 0
 ) -> list[FittedTerm]:
-    """Learn the resolved terms of one predictor from the samples."""
+    """Learn the resolved terms of one predictor from the samples.
+
+    ``penalised`` says that the elastic net's ``alpha`` is positive, and ``start`` is the index of
+    the predictor's first coefficient.
+    """
     fitted = learn(_learn_terms(PredictorContext(terms, intercept, penalised)), samples)
-    first = next((i for i, term in enumerate(fitted) if term.has_levels), None)
-    if not intercept and first is not None:  # as in R, the first factor stands in for it
-        fitted[first] = fitted[first].with_all_levels(True)
+    if not intercept:
+        # As in R, the first factor then has a coefficient for its base level too.
+        for i, term in enumerate(fitted):
+            if term.has_levels:
+                fitted[i] = term.with_all_levels(True)
+                break
     check_size(fitted, can_eliminate=start == 0)
     return _with_distinct_labels(fitted)
 
@@ -89,13 +119,20 @@ def learn_predictors(
     intercept: bool,
     penalised: bool,
 ) -> Predictors:
-    """The predictors of a regression, from their terms by name. ``intercept`` is the mean's."""
-    predictors, start = {}, 0
-    for name, own in terms.items():
-        constant, prefix = (bool(intercept), "") if name == "mean" else (True, f"{name}:")
-        resolved = resolve_terms(own, frame, reserved)
-        fitted = learn_predictor(resolved, samples, constant, penalised, start)
-        predictors[name] = Predictor(fitted, constant, start, prefix)
-        if not (start := start + len(predictors[name].indices)):
+    """Learn the predictors of a regression, from the user's terms for each by its name.
+
+    ``intercept`` says whether the mean has one. Every other predictor always has.
+    """
+    predictors = {}
+    start = 0
+    for name, given in terms.items():
+        is_mean = name == "mean"
+        has_intercept = bool(intercept) if is_mean else True
+        prefix = "" if is_mean else f"{name}:"
+        resolved = resolve_terms(given, frame, reserved)
+        fitted = learn_predictor(resolved, samples, has_intercept, penalised, start)
+        predictors[name] = Predictor(fitted, has_intercept, start, prefix)
+        start += len(predictors[name].indices)
+        if start == 0:
             raise ValueError("The model has no coefficients. Add terms, or set fit_intercept=True.")
     return Predictors(predictors)

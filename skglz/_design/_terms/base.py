@@ -1,4 +1,20 @@
-"""What a kind of term tells the rest of the package."""
+"""What every kind of term provides to the rest of the package.
+
+Words that are used throughout this folder:
+
+- A *description* is an object of `skglz.terms`, such as ``Bins("age", 10)``. It says what the user
+  asks for. Class methods take it as their argument ``term``.
+- A *fitted term* holds what was learnt from X for a description, such as levels, edges or knots.
+  It holds no coefficients. It turns rows into columns of the design matrix.
+- A *line* is one entry of a rating table: a level, a band, or a point on a curve. The *base* line
+  is the one that the others are compared with.
+- The *sides* of an interaction are the two terms that interact.
+- An *imposed* relativity is fixed by the user, and not estimated.
+- ``unknown`` is the model's ``handle_unknown``. A level that the fit never met is refused
+  ("error"), priced as the base level ("base"), or given no effect ("neutral").
+
+"Adding a kind of term" in docs/architecture.md says which members a new kind must define.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +53,8 @@ if TYPE_CHECKING:
     from skglz._design._terms.factor import FittedFactor
 
 K = TypeVar("K")
-#: The axes of a rating table, what a term's coefficients add to each line, and the lines refused.
+#: What a term adds to one rating table: the table's axes; a matrix that, times the term's
+#: coefficients, gives its effect on each line; and which lines the term refuses to price.
 Contribution: TypeAlias = tuple[tuple["Axis", ...], SparseMatrix, Array | bool]
 
 #: Every kind of term by its name, with its stored record. Defining a subclass adds it here.
@@ -45,7 +62,7 @@ TERMS = OneOf()
 
 
 def kind_for(description: object) -> type[FittedTerm] | None:
-    """The class that fits an object of `skglz.terms`; None for anything else."""
+    """The class that fits a description; None for anything else, such as a column's name."""
     for record in TERMS.kinds.values():
         kind = cast("type[FittedTerm]", record.cls)
         if kind.describes(description):
@@ -54,38 +71,51 @@ def kind_for(description: object) -> type[FittedTerm] | None:
 
 
 def by_kind(kinds: Iterable[K]) -> dict[K, list[int]]:
-    """The positions at which each kind occurs."""
-    out: dict[K, list[int]] = {}
-    for i, kind in enumerate(kinds):
-        out.setdefault(kind, []).append(i)
-    return out
+    """The positions at which each distinct item occurs, in the order of first occurrence."""
+    positions: dict[K, list[int]] = {}
+    for position, kind in enumerate(kinds):
+        positions.setdefault(kind, []).append(position)
+    return positions
 
 
 @dataclass(frozen=True)
 class PredictorContext:
-    """The predictor that a term is learnt for: all its ``terms``, and whether alpha is positive."""
+    """What a term may need to know of the linear predictor that it is learnt for."""
 
+    #: The descriptions of all the predictor's terms.
     terms: Sequence[Any]
+    #: Whether the predictor has an intercept.
     intercept: bool
+    #: Whether the elastic net's ``alpha`` is positive.
     penalised: bool
+
+    @classmethod
+    def alone(cls, term: Any) -> PredictorContext:
+        """The context of an unpenalised predictor with only an intercept and this description."""
+        return cls([term], intercept=True, penalised=False)
 
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """The lines of a rating table along one variable, as ``term`` has them.
+    """The lines of a rating table along one variable.
 
-    ``labels`` and ``values`` have a column for each column of X, and ``base`` is the base line.
     Terms with the same `FittedTerm.key` share an axis. A row's effect is that of the line that
-    `locate` finds, times its `multiplier`; neither needs a model.
+    `locate` finds, times its `multiplier`. Neither of those needs the coefficients.
     """
 
-    #: Whether its first line is the effect of each unit above ``values``, and not of one value.
+    #: Whether the first line is the effect of each unit above its value, and not of one value.
     per_unit: ClassVar[bool] = False
 
+    #: How tables, plots and tariffs treat it: "factor", "bins", "number", "log_number", "spline"
+    #: or "surface".
     kind: str
+    #: The term that made it.
     term: FittedTerm
+    #: The lines' names, with a row for each line and a column for each column of X.
     labels: Array
+    #: The lines as numbers, in the same shape. A band has its upper edge, and text has NaN.
     values: Array
+    #: The index of the base line.
     base: int
 
     def __len__(self) -> int:
@@ -93,12 +123,12 @@ class Axis:
 
     @property
     def scale(self) -> Scale:
-        """How the column is read. The ``values`` are in its own units all the same."""
+        """The term's clip and logarithm. The ``values`` are in the column's units all the same."""
         return self.term.scale
 
     @property
     def missing(self) -> int | None:
-        """The line of missing values, if there is one."""
+        """The index of the line for missing values, if there is one."""
         return len(self) - 1 if np.isnan(self.values[-1, 0]) else None
 
     @property
@@ -111,30 +141,29 @@ class Axis:
         return 1.0
 
     def locate(self, frame: Frame, unknown: str) -> Array:
-        """The line of each row."""
+        """The index of each row's line."""
         raise NotImplementedError
 
     def from_base(self, rows: Array | SparseMatrix) -> tuple[SparseMatrix, SparseMatrix]:
-        """A term's columns at the base line, and their change from there to each line."""
+        """Split a design with a row for each line into the base's row, and all rows less that."""
         rows = sparse.csr_array(rows)
-        return rows[[self.base]], rows - rows[np.full(len(self), self.base)]
+        base_for_each_line = rows[np.full(len(self), self.base)]
+        return rows[[self.base]], rows - base_for_each_line
 
 
 @dataclass(frozen=True)
 class FittedTerm:
-    """What was learnt about some columns, and how rows become part of a design.
+    """What was learnt about some columns of X, and how rows become part of a design matrix."""
 
-    A subclass names its ``kind``, as rating tables and stored models have it, and the public class
-    that is its ``description``, if users can ask for it by one.
-    """
-
+    #: The name of the kind, as stored models have it.
     kind: ClassVar[str]
+    #: The class of `skglz.terms` that asks for this kind; the empty tuple if there is none.
     description: ClassVar[type | tuple[()]] = ()
-    #: Whether it may be one side of an interaction.
+    #: Whether it may be one side of an interaction that is not shrunk.
     can_interact: ClassVar[bool] = True
     #: Whether it has levels, one of which is the base.
     has_levels: ClassVar[bool] = False
-    #: Of several terms of a column, the one with the least of these keeps the column's name.
+    #: Of several terms of one column, that with the lowest precedence keeps the column's name.
     precedence: ClassVar[int] = 9
     #: Whether its effects are shrunk by credibility, so that thin data move them less.
     is_shrunk: ClassVar[bool] = False
@@ -145,11 +174,11 @@ class FittedTerm:
     #: Whether it makes use of the order of a categorical column's levels.
     uses_level_order: ClassVar[bool] = False
 
-    #: Its multiple of ``alpha``.
+    #: The multiple of the elastic net's ``alpha`` that applies to its coefficients.
     penalty: float = field(default=0.0, kw_only=True)
     #: Its name, if that is not the usual one.
     title: str | None = field(default=None, kw_only=True)
-    #: How it reads a number.
+    #: The clip and the logarithm with which it reads a number.
     scale: Scale = field(default=PLAIN, kw_only=True)
 
     def __init_subclass__(cls, record_name: str | None = None) -> None:
@@ -164,37 +193,43 @@ class FittedTerm:
         elif record_name is not None:
             cls.stored_record = _stored_record(cls, record_name, extends=cls.stored_record)
 
+    # Questions about a description
+
     @classmethod
     def describes(cls, description: object) -> bool:
-        """Whether an object of `skglz.terms` asks for this kind."""
+        """Whether a description asks for this kind."""
         return isinstance(description, cls.description)
 
     @staticmethod
     def kind_of(description: object) -> type[FittedTerm]:
+        """The class that fits an object which is known to be a description."""
         kind = kind_for(description)
         assert kind is not None
         return kind
 
-    # Learning
-
     @classmethod
     def resolve(cls, term: Any, frame: Frame) -> Any:
-        """The description with its columns by their names in X."""
+        """The description with its columns by their names in X, where it had their positions."""
         return replace(term, col=frame.resolve(term.col))
 
     @classmethod
+    def columns_of(cls, term: Any) -> tuple[Any, ...]:
+        """The columns of X that a resolved description reads."""
+        return (term.col,)
+
+    @classmethod
     def complete(cls, term: Any, mains: Sequence[Any], resolve: Callable[..., Any]) -> list[Any]:
-        """The descriptions that it stands for, once the predictor's other terms are resolved."""
+        """The descriptions that this one stands for, in view of the predictor's other terms.
+
+        ``mains`` are all the predictor's resolved descriptions. ``resolve(name, mains)`` gives the
+        description that a column's name stands for.
+        """
         return [term]
 
     @classmethod
-    def learn(cls, term: Any, setting: PredictorContext) -> Learning[Self]:
-        raise NotImplementedError
-
-    @classmethod
-    def learn_all(cls, terms: Sequence[Any], setting: PredictorContext) -> Learning[list[Self]]:
-        """All terms of this kind in a predictor."""
-        return together(cls.learn(term, setting) for term in terms)
+    def without_implied_terms(cls, term: Any) -> Any:
+        """The description, changed so that `complete` adds no further term for it."""
+        return term
 
     @classmethod
     def is_same_variable(cls, term: Any, other: Any) -> bool:
@@ -203,20 +238,11 @@ class FittedTerm:
 
     @classmethod
     def repeated(cls, term: Any, samples: Rows) -> Any:
-        """The description for a second model that multiplies the one fitted to these samples.
+        """The description for a severity model whose frequency model was fitted to these samples.
 
-        It merges the same levels, and imposes nothing a second time.
+        The severity merges the same levels as the frequency. As the two models are multiplied, it
+        does not impose a relativity a second time.
         """
-        return term
-
-    @classmethod
-    def columns_of(cls, term: Any) -> tuple[Any, ...]:
-        """The columns of X that a resolved description reads."""
-        return (term.col,)
-
-    @classmethod
-    def without_implied_terms(cls, term: Any) -> Any:
-        """The description, changed so that `complete` adds no further term for it."""
         return term
 
     @classmethod
@@ -230,16 +256,27 @@ class FittedTerm:
         """
         return None
 
-    @property
-    def as_factor(self) -> FittedFactor | None:
-        """The factor that holds its levels or bands; None if it has neither."""
-        return None
+    # Learning from the data
+
+    @classmethod
+    def learn(cls, term: Any, context: PredictorContext) -> Learning[Self]:
+        """Check a resolved description, and learn its term from the training rows.
+
+        This is a generator. It gets at the data by ``yield from ask(function)``, which returns
+        ``function(frame, weight)`` for each partition of the rows.
+        """
+        raise NotImplementedError
+
+    @classmethod
+    def learn_all(cls, terms: Sequence[Any], context: PredictorContext) -> Learning[list[Self]]:
+        """Learn all of a predictor's terms of this kind. A kind may share work among them."""
+        return together(cls.learn(term, context) for term in terms)
 
     def with_all_levels(self, full: bool) -> Self:
         """The term with or without a coefficient for its base level, if it has levels."""
         return self
 
-    # Names
+    # Names and parts
 
     @property
     def columns(self) -> list[Any]:
@@ -248,8 +285,13 @@ class FittedTerm:
 
     @property
     def sides(self) -> tuple[FittedTerm, ...]:
-        """The terms that it is the product of: for all but an interaction, itself."""
+        """The two sides of an interaction; any other term is its own only side."""
         return (self,)
+
+    @property
+    def as_factor(self) -> FittedFactor | None:
+        """The factor that holds its levels or bands; None if it has no such factor."""
+        return None
 
     @property
     def named_parts(self) -> tuple[FittedTerm, ...]:
@@ -258,88 +300,103 @@ class FittedTerm:
 
     @property
     def key(self) -> tuple[object, ...]:
-        """The same for terms that read the same variable in the same way."""
+        """A value that is equal for terms that read the same variable in the same way."""
         return self.kind, *self.columns, self.scale
 
     @property
     def label(self) -> str:
+        """The term's name in tables and messages."""
         return self.title or str(self.columns[0])
 
     def titled(self, titles: Mapping[tuple[object, ...], str]) -> Self:
-        """The term under the name that is given for its key."""
-        return self if titles[self.key] == self.label else replace(self, title=titles[self.key])
+        """The term under the name that ``titles`` has for its `key`."""
+        title = titles[self.key]
+        if title == self.label:
+            return self
+        return replace(self, title=title)
 
     def names(self) -> list[str]:
-        """The names of the coefficients; numbers, unless they have a meaning of their own."""
-        return [f"{self.label}[{j}]" for j in range(1, self.size + 1)]
+        """The names of its coefficients. By default they are numbered from 1."""
+        return [f"{self.label}[{number}]" for number in range(1, self.size + 1)]
 
     @property
     def base_name(self) -> str | None:
         """The name of its base level, if that has no coefficient."""
         return None
 
-    # The design
+    # The design matrix
 
     @property
     def size(self) -> int:
-        """The number of coefficients."""
+        """The number of coefficients. A subclass defines this, or `names`, or both."""
         return len(self.names())
 
     @property
     def is_indicator(self) -> bool:
-        """Whether every column is 0 or 1, and no row has two ones."""
+        """Whether every entry of its design is 0 or 1, and no row has two ones."""
         return False
 
     @property
     def centres(self) -> Array | float:
-        """What a centred design subtracts from its columns."""
+        """What a centred design subtracts from each of its columns."""
         return 0.0
 
     def encode(self, frame: Frame, unknown: str) -> Part:
-        """The term's columns for these rows; ``unknown`` is the model's ``handle_unknown``."""
+        """Its columns of the design for these rows."""
         raise NotImplementedError
 
     def encode_by_row(self, frame: Frame, unknown: str) -> Part:
-        """The same columns, without a basis that grows with the number of distinct values."""
+        """Its columns of the design, in a form that holds no table of the distinct values.
+
+        An interaction asks for this where the product of two such tables would be too large.
+        """
         return self.encode(frame, unknown)
 
     @classmethod
     def encode_all(
         cls, terms: Sequence[tuple[Self, Array]], frame: Frame, unknown: str, centred: bool
     ) -> list[tuple[Part, Array]]:
-        """The columns of all terms of this kind, with the indices of their coefficients."""
+        """Encode all of a predictor's terms of this kind. A kind may join them in one matrix.
+
+        Each term comes, and each part is returned, with the indices of its coefficients.
+        ``centred`` asks for the `centres` to be subtracted.
+        """
         return [(term.encode(frame, unknown), indices) for term, indices in terms]
 
     @property
     def imposes(self) -> bool:
-        """Whether it has relativities that are not estimated."""
+        """Whether it has imposed relativities."""
         return False
 
     def imposed(self, frame: Frame) -> Array:
-        """What those add to each row's predictor."""
+        """What its imposed relativities add to each row's linear predictor."""
         raise NotImplementedError
 
     def refuses_unseen(self, unknown: str) -> bool:
-        """Whether it has levels and refuses others, under this ``handle_unknown``."""
+        """Whether it has levels, and refuses any that the fit never met."""
         return False
 
     def warn_of_new_rows(self, frame: Frame) -> None:
-        """Warn of rows that it prices with less knowledge than its errors suggest."""
+        """Warn of rows that it prices with less knowledge than its standard errors suggest."""
 
     def penalties(self) -> list[Penalty]:
-        """Its own penalties, with indices that count from its first coefficient."""
+        """Its penalties besides the elastic net. Their indices count from its first coefficient."""
         return []
 
-    # Constraints and tests, as rows of multipliers of its coefficients
+    # Constraints and tests. A combination is a row with a multiplier for each of its coefficients.
 
     def measured_from_base(self, multipliers: Array) -> Array:
-        """The same combination of levels, each less the base level."""
+        """Change a combination of levels' effects into that of their differences from the base."""
         return multipliers
 
     def monotonicity_constraints(
         self, order: Sequence[Any] | None, relation: str
     ) -> tuple[Array, list[str]]:
-        """Combinations that are all at least 0 if the term never falls, and a name for each."""
+        """Combinations that are all at least 0 if the term never falls, and a name for each.
+
+        ``order`` is the user's order of the levels, if any. ``relation`` is the sign of inequality
+        that the names show.
+        """
         raise ValueError(f"The term {self.label!r} cannot be made monotone.")
 
     def imposed_differences(self, order: Sequence[Any] | None) -> Array | float:
@@ -347,7 +404,7 @@ class FittedTerm:
         return 0.0
 
     def effects(self) -> Array:
-        """Combinations that are all 0 if the term has no effect."""
+        """Combinations that are all 0 if the term has no effect, as a Wald test needs them."""
         return np.eye(self.size)
 
     # Rating tables
@@ -358,42 +415,52 @@ class FittedTerm:
         return None
 
     def lines(self, frame: Frame) -> tuple[Array, int]:
-        """Each row's place in that, and the number of places."""
+        """Each row's index into `exposure_by_line`, and the number of possible indices."""
         return np.zeros(frame.n_rows, dtype=np.intp), 1
 
     def merged(self, exposure: Array) -> Array:
-        """Exposure with a row for each line, summed over the lines that share a coefficient."""
+        """Give each line, a row of ``exposure``, the total of the lines with its coefficient."""
         return exposure
 
     def rating_values(self, frame: Frame) -> dict[Any, Sequence[Any] | Array]:
-        """What it takes each row's value for, by column: a number, a level or a band."""
-        return {column: self.scale.clipped(frame, column, True) for column in self.columns}
+        """By column, the value at which each row is rated: a clipped number, a level or a band."""
+        return {
+            column: self.scale.clipped(frame, column, allow_missing=True) for column in self.columns
+        }
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
-        """Its lines of a rating table, perhaps at the values in a frame.
+        """Its lines of a rating table. A curve may list the values in ``frame``, if given.
 
-        ``slope`` is about the most that one unit of it adds to a logarithmic predictor, and
-        ``crossed`` says that it meets another term with many lines.
+        ``slope`` is about the most that one unit of a number adds to a logarithmic predictor.
+        ``crossed`` says that the term interacts with another that has many lines.
         """
         raise NotImplementedError
 
     def places(self, axis: Axis) -> Array:
-        """The line of this axis for each place in `exposure_by_line`."""
-        return np.arange(1 if self.exposure_by_line is None else len(self.exposure_by_line))
+        """For each entry of `exposure_by_line`, the index of its line on this axis."""
+        exposure = self.exposure_by_line
+        return np.arange(1 if exposure is None else len(exposure))
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
-        """Its columns at the base, their change to each line, and the lines that it refuses."""
+        """Its design along an axis, which may be that of another term with the same `key`.
+
+        The results are the base line's row of the design, each line's row less that one, and which
+        lines it refuses to price.
+        """
         raise NotImplementedError
 
     def imposed_along(self, axis: Axis) -> Array:
-        """What its imposed relativities add to each line."""
+        """What its imposed relativities add to each line of an axis."""
         raise NotImplementedError
 
     def contributions(self, axes: tuple[Axis, ...], unknown: str) -> Iterator[Contribution]:
-        """What it adds to the base, which is the table without axes, and to other tables."""
-        base, change, refused = self.along(axes[0], unknown)
-        yield (), base, False
-        yield axes, change, refused
+        """What it adds to each rating table, given an axis for each of its sides.
+
+        The table without axes is the base rate.
+        """
+        at_base, from_base, refused = self.along(axes[0], unknown)
+        yield (), at_base, False
+        yield axes, from_base, refused
 
     # The stored form, which docs/storage.md describes
 

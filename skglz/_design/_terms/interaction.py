@@ -1,4 +1,8 @@
-"""The products of two terms' columns."""
+"""The products of two terms' columns: the fitted term of an `Interaction` that is not shrunk.
+
+The two terms are its *sides*, ``a`` and ``b``. Wherever pairs of their columns or lines are listed,
+b's runs fastest. A side's *main effect* is the predictor's term of the same kind and column.
+"""
 
 from __future__ import annotations
 
@@ -19,60 +23,72 @@ from skglz._design._penalty import Penalty
 from skglz._design._terms.base import TERMS, Axis, Contribution, FittedTerm, PredictorContext
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import warn, which_rows
-from skglz._schema import (
-    INTEGER,
-    MATRIX,
-    Fields,
-    ListOf,
-    Maybe,
-    require_length,
-    require_shape,
-)
+from skglz._schema import INTEGER, MATRIX, Fields, ListOf, Maybe, require_length, require_shape
 from skglz._typing import Array
 from skglz.terms import Interaction
 
-#: The basis of a product has an entry for each pair of its sides' entries, up to so many.
-_LARGEST_BASIS = 2**22
+#: The basis of a product has an entry for each pair of entries of its sides' bases. Beyond this
+#: many, the sides are encoded row by row instead, to save memory.
+_MAX_BASIS_ENTRIES = 2**22
 
 
 def pair_exposure(frame: Frame, weight: Array, a: FittedTerm, b: FittedTerm) -> Array:
-    """The weight in each pair of two terms' lines."""
-    (first, m), (second, n) = a.lines(frame), b.lines(frame)
-    return np.bincount(first * n + second, weight, m * n).reshape(m, n)
+    """The weight in each pair of two terms' lines, with a row for each line of ``a``."""
+    lines_a, n_a = a.lines(frame)
+    lines_b, n_b = b.lines(frame)
+    return np.bincount(lines_a * n_b + lines_b, weight, n_a * n_b).reshape(n_a, n_b)
 
 
-def _has_main_effect(side: Any, setting: PredictorContext) -> bool:
+def _has_main_effect(side: Any, context: PredictorContext) -> bool:
+    """Whether the predictor has a main effect for this description of a side."""
     kind = FittedTerm.kind_of(side)
     return any(
-        FittedTerm.kind_of(x) is kind and kind.is_same_variable(x, side) for x in setting.terms
+        FittedTerm.kind_of(term) is kind and kind.is_same_variable(term, side)
+        for term in context.terms
     )
 
 
-def _is_same(fixed: Any, other: Any) -> bool:
-    return fixed is other or (fixed is not None and dict(fixed) == dict(other))
+def _check_can_interact(side: Any) -> None:
+    """Refuse a description whose kind of term cannot be multiplied by another."""
+    if FittedTerm.kind_of(side).can_interact:
+        return
+    message = f"A {type(side).__name__} cannot be part of an Interaction."
+    if hasattr(side, "col"):  # Only a term of one column could enter a shrunk table.
+        message += " Set shrink=True, or name another term here."
+    raise ValueError(message)
+
+
+def _check_fixed_by_main_effect(side: Any, mains: Sequence[Any]) -> None:
+    """Refuse a side with imposed relativities, unless its main effect imposes the same ones."""
+    fixed = getattr(side, "fixed", None)
+    if fixed is None:
+        return
+    for main in mains:
+        is_main_effect = type(main) is type(side) and main.col == side.col
+        if not is_main_effect or main.fixed is None:
+            continue
+        if main.fixed is fixed or dict(main.fixed) == dict(fixed):
+            return
+    raise ValueError(
+        f"An Interaction imposes no relativities. List {type(side).__name__}"
+        f"({side.col!r}, fixed=...) beside it, and name the column in the Interaction."
+    )
+
+
+def _basis_entries(part: Part) -> int:
+    """The number of entries in a part's basis or, if it has none, the number of its columns."""
+    return part.width if part.basis is None else part.basis.size
 
 
 @dataclass(frozen=True)
 class FittedPair(FittedTerm, record_name="pair"):
-    """An interaction of either kind, whose sides are the terms ``a`` and ``b``."""
+    """What an interaction has whether it is shrunk or not. Each subclass adds an ``exposure``."""
 
-    description, can_interact = Interaction, False
+    description = Interaction
+    can_interact = False
+
     a: FittedTerm
     b: FittedTerm
-
-    @classmethod
-    def columns_of(cls, term: Interaction) -> tuple[Any, ...]:
-        first = FittedTerm.kind_of(term.a).columns_of(term.a)
-        second = FittedTerm.kind_of(term.b).columns_of(term.b)
-        return first + second
-
-    @property
-    def columns(self) -> list[Any]:
-        return self.a.columns + self.b.columns
-
-    @property
-    def sides(self) -> tuple[FittedTerm, ...]:
-        return self.a, self.b
 
     stored_fields = {"sides": ListOf(TERMS)}
 
@@ -93,18 +109,34 @@ class FittedPair(FittedTerm, record_name="pair"):
         a, b = members.pop("sides")
         return super().from_stored(a=a, b=b, **members)
 
+    @classmethod
+    def columns_of(cls, term: Interaction) -> tuple[Any, ...]:
+        first = FittedTerm.kind_of(term.a).columns_of(term.a)
+        second = FittedTerm.kind_of(term.b).columns_of(term.b)
+        return first + second
+
+    @property
+    def columns(self) -> list[Any]:
+        return self.a.columns + self.b.columns
+
+    @property
+    def sides(self) -> tuple[FittedTerm, ...]:
+        return self.a, self.b
+
 
 @dataclass(frozen=True)
 class FittedInteraction(FittedPair):
-    """Every product has a coefficient, but for that of index ``dropped``.
-
-    ``exposure`` is by pair of the two sides' lines.
-    """
+    """A coefficient for the product of each column of one side with each column of the other."""
 
     kind = "interaction"
 
+    #: The index of a product that has no coefficient, or None. If two factors both keep all their
+    #: levels, the products add up to the intercept, so that of the two base levels is left out.
     dropped: int | None
+    #: The training exposure by pair of the two sides' lines.
     exposure: Array
+
+    stored_fields = {"dropped": Maybe(INTEGER), "exposure": MATRIX}
 
     @classmethod
     def describes(cls, description: object) -> bool:
@@ -112,6 +144,7 @@ class FittedInteraction(FittedPair):
 
     @classmethod
     def resolve(cls, term: Interaction, frame: Frame) -> Interaction:
+        """Only check the options. The sides wait for `complete`, which knows the main effects."""
         if term.variance is not None or term.n_basis is not None:
             raise ValueError("The variance and n_basis of an Interaction need shrink=True.")
         return term
@@ -120,37 +153,39 @@ class FittedInteraction(FittedPair):
     def complete(
         cls, term: Interaction, mains: Sequence[Any], resolve: Callable[..., Any]
     ) -> list[Any]:
-        """A plain name stands for the predictor's own term of that column."""
-        a, b = resolve(term.a, mains), resolve(term.b, mains)
+        """Resolve the sides. A column's name stands for the predictor's term of that column."""
+        a = resolve(term.a, mains)
+        b = resolve(term.b, mains)
         for side in (a, b):
-            if not FittedTerm.kind_of(side).can_interact:
-                cure = " Set shrink=True, or name another term here." * hasattr(side, "col")
-                raise ValueError(f"A {type(side).__name__} cannot be part of an Interaction.{cure}")
-            fixed = getattr(side, "fixed", None)
-            own = (main for main in mains if type(main) is type(side) and main.col == side.col)
-            if fixed is not None and not any(_is_same(main.fixed, fixed) for main in own):
-                raise ValueError(
-                    f"An Interaction imposes no relativities. List {type(side).__name__}"
-                    f"({side.col!r}, fixed=...) beside it, and name the column in the Interaction."
-                )
+            _check_can_interact(side)
+            _check_fixed_by_main_effect(side, mains)
         return [replace(term, a=a, b=b)]
 
     @classmethod
-    def learn(cls, term: Interaction, setting: PredictorContext) -> Learning[Self]:
-        """As in R, a factor keeps its base level where the other side has no main effect."""
-        plain = replace(setting, intercept=False, penalised=False)
-        a, b = yield from together(FittedTerm.kind_of(x).learn(x, plain) for x in (term.a, term.b))
+    def learn(cls, term: Interaction, context: PredictorContext) -> Learning[Self]:
+        # Without an intercept in the context, a number is not centred.
+        side_context = replace(context, intercept=False, penalised=False)
+        a, b = yield from together(
+            FittedTerm.kind_of(side).learn(side, side_context) for side in (term.a, term.b)
+        )
+        # A smooth side brings its own penalty, which takes the place of the elastic net.
         penalty = 0.0 if a.penalties() or b.penalties() else term.penalty
-        shrunk = setting.penalised and penalty > 0
-        a = a.with_all_levels(shrunk or not _has_main_effect(term.b, setting))
-        b = b.with_all_levels(shrunk or not _has_main_effect(term.a, setting))
+        is_penalised = context.penalised and penalty > 0
+
+        # As in R, a factor keeps its base level where the other side has no main effect.
+        a = a.with_all_levels(is_penalised or not _has_main_effect(term.b, context))
+        b = b.with_all_levels(is_penalised or not _has_main_effect(term.a, context))
         dropped = None
-        if isinstance(a, FittedFactor) and isinstance(b, FittedFactor) and a.full and b.full:
-            dropped = None if shrunk else a.base_column * b.size + b.base_column
-        own = cls(a, b, dropped, np.empty(0), penalty=penalty)
-        check_size([own])
-        exposure = np.sum((yield from ask(partial(pair_exposure, a=a, b=b))), axis=0)
-        return replace(own, exposure=exposure)
+        if isinstance(a, FittedFactor) and isinstance(b, FittedFactor):
+            adds_up_to_intercept = a.full and b.full
+            if adds_up_to_intercept and not is_penalised:
+                dropped = a.base_column * b.size + b.base_column
+
+        # The size is checked first, because the table of exposure may be as large.
+        interaction = cls(a, b, dropped, exposure=np.empty(0), penalty=penalty)
+        check_size([interaction])
+        exposures = yield from ask(partial(pair_exposure, a=a, b=b))
+        return replace(interaction, exposure=np.sum(exposures, axis=0))
 
     @property
     def label(self) -> str:
@@ -159,19 +194,20 @@ class FittedInteraction(FittedPair):
     def titled(self, titles: Mapping[tuple[object, ...], str]) -> Self:
         return replace(self, a=self.a.titled(titles), b=self.b.titled(titles))
 
-    def _kept(self) -> Array:
+    def _kept_products(self) -> Array:
         """The indices of the products that have a coefficient."""
-        every = np.arange(self.a.size * self.b.size)
-        return every if self.dropped is None else np.delete(every, self.dropped)
+        products = np.arange(self.a.size * self.b.size)
+        return products if self.dropped is None else np.delete(products, self.dropped)
 
     def names(self) -> list[str]:
-        second = self.b.names()
-        names = [f"{a}:{b}" for a in self.a.names() for b in second]
-        return [names[i] for i in self._kept()]
+        names_b = self.b.names()
+        names = [f"{name_a}:{name_b}" for name_a in self.a.names() for name_b in names_b]
+        return [names[i] for i in self._kept_products()]
 
     @property
     def size(self) -> int:
-        return self.a.size * self.b.size - (self.dropped is not None)
+        n_products = self.a.size * self.b.size
+        return n_products if self.dropped is None else n_products - 1
 
     @property
     def is_indicator(self) -> bool:
@@ -179,50 +215,64 @@ class FittedInteraction(FittedPair):
 
     def encode(self, frame: Frame, unknown: str) -> Part:
         parts = [side.encode(frame, unknown) for side in self.sides]
-        if math.prod(x.width if x.basis is None else x.basis.size for x in parts) > _LARGEST_BASIS:
+        if math.prod(map(_basis_entries, parts)) > _MAX_BASIS_ENTRIES:
             parts = [side.encode_by_row(frame, unknown) for side in self.sides]
-        part = product(*parts)
-        basis = part.basis[:, self._kept()]
-        return type(part)(part.data, dense(basis) if basis.shape[0] <= PACK_LEVELS else basis)
+        products = product(*parts)
+        basis = products.basis[:, self._kept_products()]
+        if basis.shape[0] <= PACK_LEVELS:
+            basis = dense(basis)
+        return type(products)(products.data, basis)
 
     def warn_of_new_rows(self, frame: Frame) -> None:
-        every_pair = self.dropped is None and self.a.base_name is None and self.b.base_name is None
-        if not self.is_indicator or self.exposure.all() or every_pair or not self.size:
+        """Warn of rows whose pair of levels had no exposure in the fit."""
+        if not self.is_indicator or not self.size or self.exposure.all():
+            return
+        has_no_base = self.a.base_name is None and self.b.base_name is None
+        if has_no_base and self.dropped is None:  # Every pair has a penalised coefficient.
             return
         exposure = self.a.merged(self.b.merged(self.exposure.T).T)
-        if (rows := exposure[self.a.lines(frame)[0], self.b.lines(frame)[0]] == 0).any():
+        lines_a, _ = self.a.lines(frame)
+        lines_b, _ = self.b.lines(frame)
+        is_new_pair = exposure[lines_a, lines_b] == 0
+        if is_new_pair.any():
             warn(
-                f"The levels of {self.label!r} in {which_rows(rows, frame.positions)} never "
+                f"The levels of {self.label!r} in {which_rows(is_new_pair, frame.positions)} never "
                 "occurred together in fit, so this term is 0 there and the interval too narrow. "
                 "List both main effects, or merge levels."
             )
 
     def penalties(self) -> list[Penalty]:
-        """Each side's penalty, for every column of the other."""
-        first = [(p, np.repeat(p.diagonal, self.b.size)) for p in self.a.penalties()]
-        second = [(p, np.tile(p.diagonal, self.a.size)) for p in self.b.penalties()]
-        both, indices = bool(first and second), np.arange(self.size)
-        return [
-            Penalty(self.label + f"[{p.name}]" * both, indices, diagonal, p.weight)
-            for p, diagonal in first + second
-        ]
+        """Each side's penalty, repeated for every column of the other side."""
+        from_a = [(side, np.repeat(side.diagonal, self.b.size)) for side in self.a.penalties()]
+        from_b = [(side, np.tile(side.diagonal, self.a.size)) for side in self.b.penalties()]
+        indices = np.arange(self.size)
+        penalties = []
+        for side_penalty, diagonal in from_a + from_b:
+            name = f"{self.label}[{side_penalty.name}]" if from_a and from_b else self.label
+            penalties.append(Penalty(name, indices, diagonal, side_penalty.weight))
+        return penalties
 
     @property
     def exposure_by_line(self) -> Array:
         return self.exposure
 
     def contributions(self, axes: tuple[Axis, ...], unknown: str) -> Iterator[Contribution]:
-        """Where a side is not 0 at its base, the products add to the other side's table too."""
-        a, da, no_a = self.a.along(axes[0], unknown)
-        b, db, no_b = self.b.along(axes[1], unknown)
+        """Split the products among the base rate, the two one-way tables and the two-way table.
+
+        With each side's row of the design as its row at the base plus a change,
+
+            (a + da) ⊗ (b + db) = a ⊗ b + da ⊗ b + a ⊗ db + da ⊗ db.
+
+        The first three parts are 0, and left out, if both sides are 0 at their base.
+        """
+        a, da, refused_a = self.a.along(axes[0], unknown)
+        b, db, refused_b = self.b.along(axes[1], unknown)
         for table, left, right, refused in (
             ((), a, b, np.zeros(1, dtype=bool)),
-            (axes[:1], da, b, no_a),
-            (axes[1:], a, db, no_b),
-            (axes, da, db, (no_a[:, None] | no_b).ravel()),
+            (axes[:1], da, b, refused_a),
+            (axes[1:], a, db, refused_b),
+            (axes, da, db, (refused_a[:, None] | refused_b).ravel()),
         ):
-            products = sparse.csr_array(sparse.kron(left, right))[:, self._kept()]
+            products = sparse.csr_array(sparse.kron(left, right))[:, self._kept_products()]
             if table is axes or products.count_nonzero():
                 yield table, products, refused
-
-    stored_fields = {"dropped": Maybe(INTEGER), "exposure": MATRIX}

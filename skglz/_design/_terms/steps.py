@@ -1,4 +1,16 @@
-"""A number or an ordered factor in fine bands, each shrunk to its neighbours."""
+"""Fine bands, each shrunk to its neighbours: the fitted term of `skglz.terms.Steps`.
+
+The bands' effects are a sum of independent normal *parts*, each with a variance of its own:
+
+- "spike": an independent effect in each band;
+- "step": a random walk over the bands;
+- "bend": an integrated random walk, which is a smooth curve;
+- "slope": a straight line in the column's values;
+- "missing": the effect of missing values, if they have a band.
+
+The first three have the same eigenvectors, the cosine *waves* of `cosines`. So they share one set
+of coefficients, and differ only in how much variance they give to each wave.
+"""
 
 from __future__ import annotations
 
@@ -21,35 +33,37 @@ from skglz._design._terms.base import TERMS, Axis, FittedTerm, PredictorContext
 from skglz._design._terms.bins import FittedBins
 from skglz._design._terms.factor import FittedFactor
 from skglz._messages import check_choice, check_number, first_few
-from skglz._schema import (
-    FLOAT,
-    VECTOR,
-    Fields,
-    MapOf,
-    require,
-    require_shape,
-)
+from skglz._schema import FLOAT, VECTOR, Fields, MapOf, require, require_shape
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Bins, Factor, Steps
 
-#: The most bands.
+#: The most bands or ordered levels. The term has a dense matrix of about their number squared.
 _MAX_BANDS = 1_000
-#: The parts of the effect, each of which has a variance of its own.
+#: The names of the parts of the effect.
 PARTS = ("spike", "step", "bend", "slope", "missing")
 
 
 def cosines(n: int) -> tuple[Array, Array]:
-    """Orthonormal waves over n bands, without the constant, and their squared differences' sums.
+    """The n - 1 orthonormal cosine waves over n bands, as columns, and the roughness of each.
 
-    They are the eigenvectors of independent effects, of a random walk and of an integrated one.
+    At band i, from 0, wave j, from 1, is √(2/n) cos(π j (i + ½) / n): the basis of the discrete
+    cosine transform, without the constant. Its roughness, the sum of its squared differences
+    between neighbours, is 4 sin²(π j / 2n). These are the eigenvectors and eigenvalues of the
+    precision matrix of a random walk.
     """
     frequency = np.pi * np.arange(1, n) / n
     waves = np.sqrt(2 / n) * np.cos(np.outer(np.arange(n) + 0.5, frequency))
-    return waves, 4 * np.sin(frequency / 2) ** 2
+    roughness = 4 * np.sin(frequency / 2) ** 2
+    return waves, roughness
 
 
-def _is_ordered(frame: Frame, weight: Array, term: Steps) -> bool:
-    """Whether the column is an ordered factor; if not, it must be a number."""
+def n_ordered(bands: FittedFactor) -> int:
+    """The number of levels without that of missing values, which comes last."""
+    return len(bands.levels) - 1 if None in bands.levels else len(bands.levels)
+
+
+def _is_ordered_factor(frame: Frame, weight: Array, term: Steps) -> bool:
+    """True for an ordered factor and False for a number. A factor without an order is refused."""
     if not frame.is_factor(term.col):
         return False
     if not frame.is_ordered(term.col):
@@ -60,50 +74,76 @@ def _is_ordered(frame: Frame, weight: Array, term: Steps) -> bool:
     return True
 
 
+def _check_numbers(frame: Frame, weight: Array, term: Steps, scale: Scale) -> None:
+    """Refuse values that the term cannot read, with a message that names Steps and not Bins."""
+    accepts_missing = term.missing == "level"
+    read_numbers(frame, term.col, scale, "level", accepts_missing, "Steps")
+
+
+def _learn_ordered_levels(term: Steps, scale: Scale) -> Learning[FittedFactor]:
+    """Learn the levels of an ordered factor, each of which is a band."""
+    if not scale.is_plain:
+        raise ValueError(f"Column {term.col!r} is a factor, so clip and log do not apply.")
+    as_factor = Factor(term.col, term.base, missing=term.missing)
+    factor = yield from FittedFactor.learn(as_factor, PredictorContext.alone(term))
+    if len(factor.levels) > _MAX_BANDS:
+        raise ValueError(
+            f"Column {term.col!r} has {len(factor.levels):,} levels, and the limit for Steps is "
+            f"{_MAX_BANDS:,}. Use its codes as a number."
+        )
+    return factor
+
+
+def _learn_number_bands(term: Steps, scale: Scale) -> Learning[FittedFactor]:
+    """Cut a number into bands of about equal exposure."""
+    edges = yield from learn_equal_bands(term.col, int(term.max_bands), scale)
+    yield from ask(partial(_check_numbers, term=term, scale=scale))
+    as_bins = Bins(term.col, edges.tolist(), base=term.base, missing=term.missing)
+    return (yield from FittedBins.learn(as_bins, PredictorContext.alone(term)))
+
+
 def learn_bands(term: Steps) -> Learning[FittedFactor]:
-    """The bands, or the ordered levels, as a factor with all its levels and the median as base."""
+    """Learn the bands, as a factor that keeps all its levels. The default base is the median."""
     check_choice("missing", term.missing, ("error", "level"))
     check_number(f"The max_bands of Steps({term.col!r})", term.max_bands, 2, _MAX_BANDS, whole=True)
     if term.unknown is not None:
         check_choice(f"The unknown of Steps({term.col!r})", term.unknown, ("error", "base"))
-    scale, alone = Scale.of(term), PredictorContext([term], intercept=True, penalised=False)
-    bands: FittedFactor
-    if any((yield from ask(partial(_is_ordered, term=term)))):
-        if not scale.is_plain:
-            raise ValueError(f"Column {term.col!r} is a factor, so clip and log do not apply.")
-        bands = yield from FittedFactor.learn(
-            Factor(term.col, term.base, missing=term.missing), alone
-        )
-        if len(bands.levels) > _MAX_BANDS:
-            raise ValueError(
-                f"Column {term.col!r} has {len(bands.levels):,} levels, and the limit for Steps is "
-                f"{_MAX_BANDS:,}. Use its codes as a number."
-            )
+    scale = Scale.of(term)
+    is_factor_by_partition = yield from ask(partial(_is_ordered_factor, term=term))
+    if any(is_factor_by_partition):
+        bands = yield from _learn_ordered_levels(term, scale)
     else:
-        edges = yield from learn_equal_bands(term.col, int(term.max_bands), scale)
-        yield from ask(partial(_check_values, term=term, scale=scale))
-        cut = Bins(term.col, edges.tolist(), base=term.base, missing=term.missing)
-        bands = yield from FittedBins.learn(cut, alone)
-    if term.base is None and (known := bands.exposure[: n_ordered(bands)]).any():
-        bands = bands.based_on(middle(known))
+        bands = yield from _learn_number_bands(term, scale)
+
+    known_exposure = bands.exposure[: n_ordered(bands)]
+    if term.base is None and known_exposure.any():
+        bands = bands.based_on(middle(known_exposure))
     return replace(bands, full=True, unknown=term.unknown)
 
 
-def n_ordered(bands: FittedFactor) -> int:
-    """The number of levels before that of missing values."""
-    return len(bands.levels) - (None in bands.levels)
-
-
-def _check_values(frame: Frame, weight: Array, term: Steps, scale: Scale) -> None:
-    read_numbers(frame, term.col, scale, "level", term.missing == "level", "Steps")
-
-
-def _sums(frame: Frame, weight: Array, bands: FittedFactor, scale: Scale) -> Array:
+def _sums_by_band(frame: Frame, weight: Array, bands: FittedFactor, scale: Scale) -> Array:
+    """The weighted sum of the column's values in each band, after any clip and logarithm."""
     values = np.nan_to_num(scale.read(frame, bands.column, allow_missing=True))
-    return np.bincount(bands.lines(frame)[0], weight * values, len(bands.levels))
+    band_of_row, n_bands = bands.lines(frame)
+    return np.bincount(band_of_row, weight * values, n_bands)
+
+
+def _learn_line(bands: FittedFactor, scale: Scale) -> Learning[Array]:
+    """Each ordered band's mean value, or a level's rank, standardised under the exposure."""
+    n_bands = n_ordered(bands)
+    exposure = bands.exposure[:n_bands]
+    if bands.is_categorical:
+        line = np.arange(n_bands, dtype=float)
+    else:
+        sums = yield from ask(partial(_sums_by_band, bands=bands, scale=scale))
+        line = np.sum(sums, axis=0)[:n_bands] / exposure
+    line = line - np.average(line, weights=exposure)
+    standard_deviation = np.sqrt(np.average(line**2, weights=exposure))
+    return line / (standard_deviation or 1.0)
 
 
 def _read_variances(term: Steps) -> dict[str, float]:
+    """The variances that the user gave, checked, by the name of the part."""
     given = {} if term.variance is None else term.variance
     if not isinstance(given, Mapping) or not given.keys() <= set(PARTS):
         raise ValueError(
@@ -117,39 +157,49 @@ def _read_variances(term: Steps) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class FittedSteps(FittedTerm):
-    """The effects of ``bands`` are `transform` times its coefficients.
+    """The coefficients are those of the waves, then the slope, then that of missing values.
 
-    ``line`` is each ordered band's mean value, standardised, and ``variances`` are those given.
+    The bands' effects are `transform` times the coefficients.
     """
 
-    kind, description, precedence, can_interact = "steps", Steps, 3, False
+    kind = "steps"
+    description = Steps
+    precedence = 3
+    can_interact = False
     is_shrunk = True
     uses_level_order = True
 
+    #: The bands, or the ordered levels, as a factor with a column for each.
     bands: FittedFactor
+    #: What the slope multiplies: each ordered band's mean value, standardised.
     line: Array
+    #: The variances that the user gave, by part. REML estimates the others.
     variances: Mapping[str, float]
 
-    @classmethod
-    def learn(cls, term: Steps, setting: PredictorContext) -> Learning[Self]:
-        variances, scale = _read_variances(term), Scale.of(term)
-        bands = yield from learn_bands(term)
-        if len(bands.levels) < 2:
-            raise ValueError(f"Column {term.col!r} is constant, so it has no steps. Leave it out.")
-        n = n_ordered(bands)
-        weight, line = bands.exposure[:n], np.arange(n, dtype=float)
-        if isinstance(bands, FittedBins):
-            sums = yield from ask(partial(_sums, bands=bands, scale=scale))
-            line = np.sum(sums, axis=0)[:n] / weight
-        line = line - np.average(line, weights=weight)
-        line = line / (np.sqrt(np.average(line**2, weights=weight)) or 1.0)
-        return cls(bands, line, variances, scale=scale)
+    stored_fields = {"bands": TERMS, "line": VECTOR, "variances": MapOf(FLOAT)}
+
+    @staticmethod
+    def check_stored(values: Fields) -> None:
+        bands = values["bands"]
+        require(isinstance(bands, FittedFactor), "bands", "be bins or a factor")
+        ordered_levels = [level for level in bands.levels if level is not None]
+        require_shape("line", values["line"], len(ordered_levels))
 
     @classmethod
     def table_side(cls, term: Steps, n_bands: int, keep_bands: bool = False) -> Steps:
         if keep_bands:
             return term
         return replace(term, max_bands=min(term.max_bands, n_bands), variance=None)
+
+    @classmethod
+    def learn(cls, term: Steps, context: PredictorContext) -> Learning[Self]:
+        variances = _read_variances(term)
+        scale = Scale.of(term)
+        bands = yield from learn_bands(term)
+        if len(bands.levels) < 2:
+            raise ValueError(f"Column {term.col!r} is constant, so it has no steps. Leave it out.")
+        line = yield from _learn_line(bands, scale)
+        return cls(bands, line, variances, scale=scale)
 
     @property
     def as_factor(self) -> FittedFactor:
@@ -165,47 +215,56 @@ class FittedSteps(FittedTerm):
 
     @property
     def _has_slope(self) -> bool:
+        """With two bands there is one difference, so a slope would be the same as a step."""
         return len(self.line) > 2
 
     @cached_property
     def transform(self) -> Array:
-        """A row for each band, and as columns the waves, the line and the missing values."""
-        n, m = len(self.line), len(self.bands.levels)
-        ordered = np.column_stack([cosines(n)[0], *[self.line] * self._has_slope])
-        return np.hstack([np.pad(ordered, [(0, m - n), (0, 0)]), np.eye(m)[:, n:]])
+        """The matrix from coefficients to effects, with a row for each band."""
+        n_known = len(self.line)
+        n_bands = len(self.bands.levels)  # one more if missing values have a band
+        waves, _ = cosines(n_known)
+        columns = [waves, self.line] if self._has_slope else [waves]
+        for_known = np.pad(np.column_stack(columns), [(0, n_bands - n_known), (0, 0)])
+        for_missing = np.eye(n_bands)[:, n_known:]
+        return np.hstack([for_known, for_missing])
 
     @property
     def size(self) -> int:
-        return len(self.bands.levels) - 1 + self._has_slope
+        n_differences = len(self.bands.levels) - 1
+        return n_differences + 1 if self._has_slope else n_differences
 
     def names(self) -> list[str]:
-        return [f"steps({self.bands.column})[{j}]" for j in range(1, self.size + 1)]
+        return [f"steps({self.bands.column})[{number}]" for number in range(1, self.size + 1)]
 
     def encode(self, frame: Frame, unknown: str) -> Part:
         if self.scale.log:
-            self.scale.clipped(frame, self.bands.column, allow_missing=True)  # refuses a 0
-        part = self.bands.encode(frame, unknown)
-        return Coded(part.data, part.basis @ self.transform)
+            # This refuses values that have no logarithm.
+            self.scale.clipped(frame, self.bands.column, allow_missing=True)
+        coded_bands = self.bands.encode(frame, unknown)
+        return Coded(coded_bands.data, coded_bands.basis @ self.transform)
+
+    def _prior(self, part: str, indices: Array, precisions: Array) -> Prior:
+        """The prior of one part, from its coefficients' precisions at the variance 1."""
+        name = f"{self.label}[{part}]"
+        return Prior(name, indices, precisions, self.variances.get(part), is_ragged=part == "spike")
 
     def penalties(self) -> list[Penalty]:
-        n = len(self.line)
-        waves, roughness = np.arange(n - 1), cosines(n)[1]
-        parts = {"step": (waves, roughness)} if n > 1 else {}
+        """A prior for each part. The rougher a wave, the less variance a walk gives to it."""
+        n_waves = len(self.line) - 1
+        waves = np.arange(n_waves)
+        _, roughness = cosines(len(self.line))
+        priors: list[Penalty] = []
         if self._has_slope:
-            parts = {"spike": (waves, np.ones(n - 1)), **parts, "bend": (waves, roughness**2)}
-            parts["slope"] = np.array([n - 1]), np.ones(1)
+            priors.append(self._prior("spike", waves, np.ones(n_waves)))
+            priors.append(self._prior("step", waves, roughness))
+            priors.append(self._prior("bend", waves, roughness**2))
+            priors.append(self._prior("slope", np.array([n_waves]), np.ones(1)))
+        elif n_waves > 0:
+            priors.append(self._prior("step", waves, roughness))
         if None in self.bands.levels:
-            parts["missing"] = np.array([self.size - 1]), np.ones(1)
-        return [
-            Prior(
-                f"{self.label}[{part}]",
-                indices,
-                diagonal,
-                self.variances.get(part),
-                is_ragged=part == "spike",
-            )
-            for part, (indices, diagonal) in parts.items()
-        ]
+            priors.append(self._prior("missing", np.array([self.size - 1]), np.ones(1)))
+        return priors
 
     def refuses_unseen(self, unknown: str) -> bool:
         return self.bands.refuses_unseen(unknown)
@@ -213,8 +272,10 @@ class FittedSteps(FittedTerm):
     def monotonicity_constraints(
         self, order: Sequence[Any] | None, relation: str
     ) -> tuple[Array, list[str]]:
-        steps, names = self.bands.monotonicity_constraints(order, relation)
-        return steps @ self.transform, names
+        differences, names = self.bands.monotonicity_constraints(order, relation)
+        return differences @ self.transform, names
+
+    # Its rating table is that of the bands.
 
     @property
     def exposure_by_line(self) -> Array:
@@ -227,24 +288,16 @@ class FittedSteps(FittedTerm):
         return self.bands.rating_values(frame)
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
-        return self.bands.titled({self.bands.key: self.label}).axis(frame, unknown, slope, crossed)
+        bands = self.bands.titled({self.bands.key: self.label})
+        return bands.axis(frame, unknown, slope, crossed)
 
     def places(self, axis: Axis) -> Array:
         return self.bands.places(axis)
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
-        base, change, refused = self.bands.along(axis, unknown)
+        at_base, from_base, refused = self.bands.along(axis, unknown)
         return (
-            sparse.csr_array(base @ self.transform),
-            sparse.csr_array(change @ self.transform),
+            sparse.csr_array(at_base @ self.transform),
+            sparse.csr_array(from_base @ self.transform),
             refused,
         )
-
-    stored_fields = {"bands": TERMS, "line": VECTOR, "variances": MapOf(FLOAT)}
-
-    @staticmethod
-    def check_stored(values: Fields) -> None:
-        bands = values["bands"]
-        require(isinstance(bands, FittedFactor), "bands", "be bins or a factor")
-        ordered_levels = [level for level in bands.levels if level is not None]
-        require_shape("line", values["line"], len(ordered_levels))

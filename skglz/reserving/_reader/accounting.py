@@ -12,6 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from skglz._io.headings import find_name, says
 from skglz._io.ledger import Ledger, warn_of_hidden, warn_of_unused
 from skglz._io.numerals import MARKS, read_number
 from skglz._io.read_cells import Cell, ErrorCell, Place, Sheet, address, describe
@@ -33,10 +34,9 @@ from skglz.reserving._reader.headings import (
     label_of,
     ranks,
     rough_numbers,
-    says,
     typical_step,
 )
-from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION, find_name
+from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION
 
 #: Headings of worked-out figures that may also stand for the last lag or the latest origin.
 _LAST = re.compile(r"\b(ult(imates?)?|latest)\b", re.I)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from skglz._io.headings import column_named, find_name, says
 from skglz._io.ledger import Ledger
 from skglz._io.numerals import MARKS
 from skglz._io.read_cells import Cell, Place, Sheet, address
@@ -21,7 +22,7 @@ from skglz.reserving._reader.accounting import (
     warn_of_rival_labels,
     warn_of_words_beside,
 )
-from skglz.reserving._reader.find_table import Long, Wide, column_named
+from skglz.reserving._reader.find_table import Long, Wide
 from skglz.reserving._reader.headings import (
     BANDS,
     CALENDAR,
@@ -36,10 +37,9 @@ from skglz.reserving._reader.headings import (
     label_of,
     ranks,
     rough_numbers,
-    says,
     typical_step,
 )
-from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION, find_name, refuse_rivals
+from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION, refuse_rivals
 from skglz.reserving._triangle.limits import check_levels
 from skglz.reserving._triangle.relative_labels import periods_back
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skglz._io.headings import column_named, find_name, says
 from skglz._io.read_cells import Cell, ErrorCell, Place, Sheet, Uncalculated, address, describe
 from skglz._messages import first_few
 from skglz._typing import Array
@@ -23,9 +24,8 @@ from skglz.reserving._reader.headings import (
     form_of,
     is_figure,
     label_of,
-    says,
 )
-from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION, find_name
+from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION
 from skglz.reserving._triangle.limits import MAX_LEVELS
 from skglz.reserving._triangle.periods import try_times
 
@@ -119,13 +119,6 @@ class Long(NamedTuple):
     def extent(self) -> str:
         named = np.flatnonzero(self.sheet.cells[self.header] != None)  # noqa: E711
         return f"{address(self.header, named[0])}:{address(self.rows[-1], named[-1])}"
-
-
-def column_named(names: Array, name: object) -> int | None:
-    """The position of the one header that is this name, but for its case."""
-    wanted = " ".join(str(name).lower().split())
-    found = [k for k, x in enumerate(names) if x and " ".join(str(x).lower().split()) == wanted]
-    return found[0] if len(found) == 1 else None
 
 
 def _long(sheet: Sheet, header: int, below: list[int], origin: object, lag: object) -> Long | None:

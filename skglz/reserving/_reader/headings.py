@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from skglz._io.dates import DAY_AND_MONTH, read_days_and_months
+from skglz._io.headings import says
 from skglz._io.numerals import read_number
 from skglz._io.read_cells import Cell, Place, Sheet, address, describe
 from skglz._typing import Array
@@ -69,11 +70,6 @@ def rough_numbers(cells: Array, decimal: str = ".") -> Array:
         return float(cell) if isinstance(cell, int | float) else 0.0
 
     return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
-
-
-def says(cell: Cell, words: re.Pattern[str]) -> bool:
-    """Whether the cell is text with one of these words."""
-    return isinstance(cell, str) and bool(words.search(cell[:200].replace("_", " ")))
 
 
 def is_empty(cell: Cell) -> bool:

@@ -7,11 +7,9 @@ from collections.abc import Collection
 from enum import Enum, auto
 from typing import NamedTuple
 
+from skglz._io.headings import heading_words, plain_heading
 from skglz._io.read_cells import Cell
 from skglz.pricing._tariff.formats.figures import Unit
-
-#: Longer text is a note, and no heading.
-_MAX_HEADING_LENGTH = 60
 
 
 def _listed(text: str) -> tuple[str, ...]:
@@ -81,59 +79,45 @@ _COMPANION_WORDS = _listed(
 _BASE_RATE = re.compile(
     r"(base|base (rate|premium|price)|intercept)( (in )?(eur|usd|gbp|chf|cad|aud))?"
 )
-_WORD = re.compile(r"[^\W\d_]+|\d+|[%#]")
-_CAMEL_CASE = re.compile(r"(?<=[a-z])(?=[A-Z])")
-
-
-def words(cell: Cell) -> list[str]:
-    """The words of a heading in lower case, with "%" and "#" as words of their own."""
-    if not isinstance(cell, str) or len(cell) > _MAX_HEADING_LENGTH:
-        return []
-    return _WORD.findall(_CAMEL_CASE.sub(" ", cell).lower())
-
-
-def heading(cell: Cell) -> str:
-    """A heading as it is compared: "Std_Error:" is "std error"."""
-    return " ".join(words(cell))
 
 
 def names_base_rate(cell: Cell) -> bool:
     # This is asked of every line, and nearly none has either word.
     if not isinstance(cell, str) or not ("base" in cell.lower() or "intercept" in cell.lower()):
         return False
-    return _BASE_RATE.fullmatch(heading(cell)) is not None
+    return _BASE_RATE.fullmatch(plain_heading(cell)) is not None
 
 
 def hints_at_relativities(cell: Cell) -> bool:
     """Whether a heading is about relativities, even if it does not say how to apply them."""
     hints = {*_RELATIVITY_WORDS, *_CHANGE_WORDS, *_UNCLEAR_WORDS, "selected", "indicated"}
-    return not hints.isdisjoint(words(cell))
+    return not hints.isdisjoint(heading_words(cell))
 
 
 def names_factors(cell: Cell) -> bool:
-    return heading(cell) in TERMS
+    return plain_heading(cell) in TERMS
 
 
 def names_levels(cell: Cell) -> bool:
-    return heading(cell) in LEVELS and heading(cell) not in VAGUE_LEVELS
+    return plain_heading(cell) in LEVELS and plain_heading(cell) not in VAGUE_LEVELS
 
 
 def figure_name(cell: Cell) -> str | None:
     """Which of the figures beside a relativity a heading names."""
-    found = set(words(cell))
+    found = set(heading_words(cell))
     if found & {"exposure", "exposures"} and found <= set(_EXPOSURE_WORDS):
         return "exposure"
-    return heading(cell) if heading(cell) in ("lower", "upper") else None
+    return plain_heading(cell) if plain_heading(cell) in ("lower", "upper") else None
 
 
 def consists_of(cell: Cell, vocabulary: Collection[str]) -> bool:
-    return bool(words(cell)) and set(words(cell)) <= set(vocabulary)
+    return bool(heading_words(cell)) and set(heading_words(cell)) <= set(vocabulary)
 
 
 def is_aside(cell: Cell) -> bool:
     """Whether a heading is known to be that of a column that has no part in a price."""
     vocabulary = (*LINE_NUMBER_WORDS, *REMARK_WORDS, *_STATISTIC_WORDS, "%")
-    return consists_of(cell, vocabulary) and heading(cell) != "%"
+    return consists_of(cell, vocabulary) and plain_heading(cell) != "%"
 
 
 def is_aside_of_relativities(cell: Cell) -> bool:
@@ -143,12 +127,12 @@ def is_aside_of_relativities(cell: Cell) -> bool:
 
 def may_name_multipliers(cell: Cell) -> bool:
     """Whether a heading leaves it to the size of its figures to show that they are multipliers."""
-    return cell is None or heading(cell) in _PERHAPS_MULTIPLIERS
+    return cell is None or plain_heading(cell) in _PERHAPS_MULTIPLIERS
 
 
 def is_known(cell: Cell) -> bool:
     """Whether a heading is that of a column which is read."""
-    is_key = heading(cell) in (*TERMS, *LEVELS, *DETAILS)
+    is_key = plain_heading(cell) in (*TERMS, *LEVELS, *DETAILS)
     return is_key or hints_at_relativities(cell) or figure_name(cell) is not None
 
 
@@ -180,9 +164,9 @@ def read_relativity_heading(cell: Cell, name_words: Collection[str] = ()) -> Rel
 
     ``name_words`` are those of the table's own name, as "area" in "Area factor".
     """
-    if _EXPONENTIAL.fullmatch(heading(cell)):
+    if _EXPONENTIAL.fullmatch(plain_heading(cell)):
         return Relativities(Standing.UNQUALIFIED, Unit(heading=str(cell)))
-    found = set(words(cell))
+    found = set(heading_words(cell))
     meanings = {_CHANGE_WORDS[word] for word in found if word in _CHANGE_WORDS}
     has_noun = bool(meanings) or not found.isdisjoint(_RELATIVITY_WORDS)
     standings = {

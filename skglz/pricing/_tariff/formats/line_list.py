@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from skglz._io.headings import plain_heading
 from skglz._io.ledger import Ledger
 from skglz._io.read_cells import Cell, Sheet
 from skglz._io.write_workbook import FORMULA
@@ -15,7 +16,7 @@ from skglz._messages import first_few
 from skglz.pricing._tables.contrasts import BASE
 from skglz.pricing._tariff.formats.drafts import ADDITIVE, Draft, TableDraft, as_text, read_edit
 from skglz.pricing._tariff.formats.figures import NO_RATE, is_relativity
-from skglz.pricing._tariff.formats.headings import heading, names_base_rate
+from skglz.pricing._tariff.formats.headings import names_base_rate
 from skglz.pricing._tariff.formats.labels import column_name, line_labels, unquoted, written
 from skglz.pricing._tariff.formats.lines import (
     Line,
@@ -92,7 +93,7 @@ def write_csv(plan: Plan, path: Path) -> None:
 def find_list(sheet: Sheet) -> tuple[int, str] | None:
     """The row of the headings of a list that a program wrote, and the origin of that list."""
     for row, cells in enumerate(sheet.cells[:_ROWS_ABOVE_HEADINGS]):
-        names = set(map(heading, cells))
+        names = set(map(plain_heading, cells))
         if not {"term", "level", "kind"} <= names:
             continue
         if {"effect", "std error"} <= names:
@@ -101,7 +102,7 @@ def find_list(sheet: Sheet) -> tuple[int, str] | None:
             return row, "export"
         if (sheet.cells == "(format)").any():
             return row, "tariff"
-        kinds = sheet.cells[row:, list(map(heading, cells)).index("kind")]
+        kinds = sheet.cells[row:, list(map(plain_heading, cells)).index("kind")]
         if any(kind in ("table", "setting") for kind in kinds):
             raise ValueError("It lacks the line '(format)'. Restore it from a copy.")
     if (sheet.cells == "(format)").any() and (sheet.cells == "(base check)").any():
@@ -205,7 +206,7 @@ class _ListReader:
         return is_total or cells["level"] is None or not is_relativity(cells["relativity"])
 
     def _read_setting(self, line: Line) -> tuple[str, ...]:
-        name = heading(line.cells["term"])
+        name = plain_heading(line.cells["term"])
         if not is_setting(name):
             return ()
         value = as_text(line.cells["level"])

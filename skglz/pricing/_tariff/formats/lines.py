@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from skglz._data._values import Level
+from skglz._io.headings import plain_heading
 from skglz._io.read_cells import Cell, Place, Sheet, address
 from skglz._messages import first_few
 from skglz.pricing._tariff.formats.band_labels import read_form
 from skglz.pricing._tariff.formats.drafts import TableDraft, as_text
 from skglz.pricing._tariff.formats.figures import PLAIN_UNIT, Unit, shown_figure, visible_format
-from skglz.pricing._tariff.formats.headings import heading
 from skglz.pricing._tariff.formats.labels import Exact
 from skglz.pricing._tariff.plan import FIGURES
 
@@ -46,7 +46,7 @@ def names_total(cell: Cell) -> bool:
     # The search spares most labels of a long table the splitting into words.
     if not isinstance(cell, str) or not _TOTALS.search(cell.lower()):
         return False
-    return _TOTALS.fullmatch(heading(cell)) is not None
+    return _TOTALS.fullmatch(plain_heading(cell)) is not None
 
 
 def place_in_column(sheet: Sheet, row: int, column: int) -> Place:

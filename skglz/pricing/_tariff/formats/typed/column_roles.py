@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
+from skglz._io.headings import heading_words, plain_heading
 from skglz._io.read_cells import Cell
 from skglz._messages import first_few
 from skglz.pricing._tariff.formats.figures import (
@@ -25,14 +26,12 @@ from skglz.pricing._tariff.formats.headings import (
     Standing,
     consists_of,
     figure_name,
-    heading,
     hints_at_relativities,
     is_aside,
     is_aside_of_relativities,
     may_name_multipliers,
     names_base_rate,
     read_relativity_heading,
-    words,
 )
 
 #: Headings of the factors or their kinds that are also common rating factors, as a policy's term.
@@ -52,8 +51,8 @@ class TypedColumn:
     cells: Sequence[Cell]
 
     @cached_property
-    def heading(self) -> str:
-        return heading(self.title)
+    def plain_heading(self) -> str:
+        return plain_heading(self.title)
 
     @cached_property
     def filled(self) -> list[Cell]:
@@ -96,7 +95,7 @@ def assign_roles(
     """
     roles = Roles(dict(zip(("level", "level_2"), keys, strict=False)))
     free = [x for x in columns if x not in keys]
-    name_words = {*words(name), *(word for x in columns for word in _name_words(x))}
+    name_words = {*heading_words(name), *(word for x in columns for word in _name_words(x))}
     _assign_relativities(roles, free, name_words)
     if not keys and len(_filled(free)) == 1 and _filled(free)[0].heading in _ALSO_FACTORS:
         roles.key_names = [str(_filled(free)[0].title)]
@@ -130,7 +129,7 @@ def _name_words(column: TypedColumn) -> list[str]:
     """The words of a heading that may be the name of a column of X."""
     if hints_at_relativities(column.title) or is_aside(column.title):
         return []
-    return words(column.title)
+    return heading_words(column.title)
 
 
 def _take(roles: Roles, role: str, column: TypedColumn, free: list[TypedColumn]) -> None:

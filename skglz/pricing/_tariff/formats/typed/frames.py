@@ -10,17 +10,13 @@ import numpy as np
 import pandas as pd
 
 from skglz._data._values import Level, plain_level
+from skglz._io.headings import heading_words, plain_heading
 from skglz._io.read_cells import Cell
 from skglz._messages import first_few, is_number, warn
 from skglz.pricing._tariff.formats import settings
 from skglz.pricing._tariff.formats.drafts import Draft, TableDraft
 from skglz.pricing._tariff.formats.figures import NO_RATE, PLAIN_UNIT, Unit
-from skglz.pricing._tariff.formats.headings import (
-    heading,
-    hints_at_relativities,
-    names_base_rate,
-    words,
-)
+from skglz.pricing._tariff.formats.headings import hints_at_relativities, names_base_rate
 from skglz.pricing._tariff.formats.labels import Exact, Quoted, reads_as_special
 from skglz.pricing._tariff.formats.lines import Line, split_pair, stated
 from skglz.pricing._tariff.formats.typed.column_roles import TypedColumn, assign_roles
@@ -126,10 +122,10 @@ def _side_named(title: Any, parts: list[Any]) -> int | None:
     """Which of a table's two columns a title names, as "AGE", "Age band" and "Age / Area" do."""
     if title in parts:
         return parts.index(title)
-    title_words = words(title)
+    title_words = heading_words(title)
     lengths = {}
     for side, part in enumerate(parts):
-        part_words = words(part)
+        part_words = heading_words(part)
         if part_words and title_words[: len(part_words)] == part_words:
             lengths[side] = len(part_words)
     return max(lengths, key=lengths.__getitem__, default=None)
@@ -189,7 +185,7 @@ def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[TypedColumn], 
 def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
     """A grid without the heading "relativity" that `unstack` leaves above its levels."""
     outer = frame.columns.get_level_values(0).unique()
-    if frame.columns.nlevels > 2 or [heading(x) for x in outer] != ["relativity"]:
+    if frame.columns.nlevels > 2 or [plain_heading(x) for x in outer] != ["relativity"]:
         raise ValueError(
             f"The table {name!r} has several rows of headings. Keep only the relativities, with "
             f"one row of levels above them, as with frame[{outer[0]!r}]."

@@ -7,17 +7,16 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, pairwise
 
+from skglz._io.headings import heading_words, plain_heading
 from skglz._io.read_cells import Cell, Place, Sheet
 from skglz.pricing._tariff.formats.figures import is_figure, is_relativity
 from skglz.pricing._tariff.formats.headings import (
     figure_name,
-    heading,
     hints_at_relativities,
     is_aside,
     is_known,
     names_factors,
     names_levels,
-    words,
 )
 from skglz.pricing._tariff.formats.lines import place_in_column
 from skglz.pricing._tariff.formats.typed.column_roles import TypedColumn
@@ -176,7 +175,7 @@ def _split(columns: list[int], cells: list[Cell], anchors: list[int]) -> list[li
         may_be_levels = [j for j in between if not is_aside(cells[j])]
         if after_gap:
             starts.append(after_gap[0])
-        elif may_be_levels and heading(cells[left]) == heading(cells[right]):
+        elif may_be_levels and plain_heading(cells[left]) == plain_heading(cells[right]):
             starts.append(may_be_levels[0])
     ends = [*starts[1:], len(cells)]
     return [[j for j in columns if a <= j < b] for a, b in zip(starts, ends, strict=True)]
@@ -196,7 +195,11 @@ def _without_bystanders(group: list[int], cells: list[Cell]) -> list[int]:
 
 def _has_labels_on_the_left(sheet: Sheet, row: int, column: int) -> bool:
     """Whether levels without a heading stand beside a lone heading, as pandas writes a Series."""
-    if column == 0 or row + 1 == len(sheet.cells) or len(words(sheet.cells[row, column])) > 3:
+    if (
+        column == 0
+        or row + 1 == len(sheet.cells)
+        or len(heading_words(sheet.cells[row, column])) > 3
+    ):
         return False
     label, figure = sheet.cells[row + 1, column - 1 : column + 1]
     return label is not None and is_figure(figure)

@@ -13,17 +13,14 @@ from itertools import count, takewhile
 import numpy as np
 
 from skglz._design._columns.levels import spelling
+from skglz._io.headings import plain_heading
 from skglz._io.ledger import Ledger
 from skglz._io.read_cells import Cell, Place, Sheet, Uncalculated, describe
 from skglz._messages import first_few
 from skglz.pricing._tariff.formats.band_labels import read_form
 from skglz.pricing._tariff.formats.drafts import Draft, as_text
 from skglz.pricing._tariff.formats.figures import OTHER_LAYOUTS, is_figure, is_relativity
-from skglz.pricing._tariff.formats.headings import (
-    heading,
-    names_base_rate,
-    without_relativity_words,
-)
+from skglz.pricing._tariff.formats.headings import names_base_rate, without_relativity_words
 from skglz.pricing._tariff.formats.lines import (
     Line,
     cell_name,
@@ -330,7 +327,7 @@ class _SheetReader:
     def _mark_idle_headings(self, row: int) -> None:
         if row >= 0:
             filled = [cell for cell in self.sheet.cells[row] if cell is not None]
-            if all(heading(cell) in _IDLE_HEADINGS for cell in filled):
+            if all(plain_heading(cell) in _IDLE_HEADINGS for cell in filled):
                 self.ledger.use(row)
 
     def _mark_titles(self) -> None:
@@ -361,13 +358,13 @@ def _is_base_rate(
 ) -> bool:
     """Whether a row is the base rate's. A factor or a level may be called "Base" too."""
     if cells.get("kind") is not None:
-        return heading(cells["kind"]) == "base"
+        return plain_heading(cells["kind"]) == "base"
     term = cells["term"]
     continues = following is not None and following["term"] is None
     has_other_levels = continues or any(x["term"] == term for x in neighbours)
     if names_base_rate(term):
         return cells["level"] is None or not has_other_levels
-    if not names_base_rate(cells["level"]) or heading(cells["level"]) == "base":
+    if not names_base_rate(cells["level"]) or plain_heading(cells["level"]) == "base":
         return False
     return term is None or not has_other_levels
 

@@ -7,12 +7,12 @@ import re
 from functools import partial
 
 from skglz._data._values import Level
+from skglz._io.headings import plain_heading
 from skglz._io.ledger import Ledger
 from skglz._io.read_cells import Cell, Sheet
 from skglz._messages import first_few
 from skglz.pricing._tariff.formats.drafts import ADDITIVE, Draft, TableDraft, as_text
 from skglz.pricing._tariff.formats.figures import is_figure, shown_figure
-from skglz.pricing._tariff.formats.headings import heading
 from skglz.pricing._tariff.formats.lines import row_name
 from skglz.pricing._tariff.formats.workbook.workbook_reader import Workbook, lost_sheet
 from skglz.pricing._tariff.formats.workbook.written_tables import find_columns, find_row, read_lines
@@ -118,13 +118,13 @@ def _is_column_of(term: str, title: Cell) -> bool:
 def _key_columns(sheet: Sheet, top: int, term: str) -> list[int]:
     """The columns that say which line a row is. They stand before the last "relativity"."""
     row = sheet.cells[top]
-    relativity = max(j for j, cell in enumerate(row) if heading(cell) == "relativity")
+    relativity = max(j for j, cell in enumerate(row) if plain_heading(cell) == "relativity")
     before = [j for j in range(relativity) if _is_column_of(term, row[j])]
     # Someone may have moved the levels behind the figures.
-    names = set(map(heading, _FIGURES))
+    names = set(map(plain_heading, _FIGURES))
     behind = range(relativity + 1, len(row))
     return before + [
-        j for j in behind if _is_column_of(term, row[j]) and heading(row[j]) not in names
+        j for j in behind if _is_column_of(term, row[j]) and plain_heading(row[j]) not in names
     ]
 
 

@@ -6,12 +6,13 @@ import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 
+from skglz._io.headings import plain_heading
 from skglz._io.ledger import Ledger
 from skglz._io.read_cells import Cell, Place, Sheet, address, describe
 from skglz._messages import first_few
 from skglz.pricing._tariff.formats.drafts import Draft, TableDraft, as_text, read_edit
 from skglz.pricing._tariff.formats.figures import is_figure, shown_figure
-from skglz.pricing._tariff.formats.headings import heading, is_aside
+from skglz.pricing._tariff.formats.headings import is_aside
 from skglz.pricing._tariff.formats.labels import column_name, unquoted
 from skglz.pricing._tariff.formats.lines import row_name
 from skglz.pricing._tariff.formats.settings import FORMAT, check_version, is_setting
@@ -143,7 +144,7 @@ def _pass_over_calculator(book: Workbook) -> None:
 
 
 def _refuse_unlisted_table(sheet: Sheet) -> None:
-    if "relativity" in map(heading, _head(sheet)):
+    if "relativity" in map(plain_heading, _head(sheet)):
         raise ValueError(
             f"Sheet {sheet.name!r} has relativities, but the sheet {SETTINGS!r} does not list it. "
             "Add a row there with its table, sheet and column, or delete the sheet."
@@ -156,7 +157,7 @@ def _labelled(sheet: Sheet, label: str, bottom: int | None) -> Place | None:
         (i, j)
         for i, row in enumerate(sheet.cells[:bottom])
         for j, cell in enumerate(row)
-        if heading(cell) == label
+        if plain_heading(cell) == label
     ]
     if len(places) > 1:
         raise ValueError(
@@ -179,12 +180,12 @@ def _read_settings(ledger: Ledger, index_top: int | None) -> dict[str, str]:
         if as_text(cell).startswith(FORMAT + " ")
     )
     check_version(sheet.cells[row, values])
-    names = next((j for j in range(values) if heading(sheet.cells[row, j]) == "format"), None)
+    names = next((j for j in range(values) if plain_heading(sheet.cells[row, j]) == "format"), None)
     if names is None:
         raise ValueError(f"{row_name(sheet, row)}: the word 'format' is lost. Restore it.")
     settings: dict[str, str] = {}
     for i in range(len(sheet.cells) if index_top is None else index_top):
-        name = heading(sheet.cells[i, names])
+        name = plain_heading(sheet.cells[i, names])
         if not is_setting(name):
             continue
         value = as_text(sheet.cells[i, values])
@@ -357,7 +358,7 @@ def _read_list(ledger: Ledger, key_headings: list[str], kind: str, check: str) -
 def _row_of_headings(sheet: Sheet) -> int:
     for i, row in enumerate(sheet.cells):
         filled = [cell for cell in row if cell is not None]
-        if len(filled) > 1 and "relativity" in map(heading, filled):
+        if len(filled) > 1 and "relativity" in map(plain_heading, filled):
             return i
     raise ValueError(
         f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it. Restore that heading."
@@ -368,11 +369,11 @@ def _columns_of_list(row: list[Cell], key_headings: list[str]) -> list[int]:
     """The headed columns, without any second table that stands apart from the written one."""
     headed = [j for j, cell in enumerate(row) if cell is not None]
     runs = {leading_run(row, j) for j in headed if as_text(row[j]) in key_headings}
-    whole = [x for x in runs if {"relativity", "indicated"} <= {heading(row[j]) for j in x}]
+    whole = [x for x in runs if {"relativity", "indicated"} <= {plain_heading(row[j]) for j in x}]
     if len(whole) != 1:
         return headed
     apart = {leading_run(row, j) for j in headed} - set(whole)
-    tables = [x for x in apart if len(x) > 1 and "relativity" in (heading(row[j]) for j in x)]
+    tables = [x for x in apart if len(x) > 1 and "relativity" in (plain_heading(row[j]) for j in x)]
     return [j for j in headed if not any(j in table for table in tables)]
 
 
@@ -384,15 +385,15 @@ def _key_columns(sheet: Sheet, top: int, among: list[int], key_headings: list[st
     for name in key_headings:
         found = [j for j in among if as_text(row[j]) == name and j not in keys]
         # A column of X may be called as a figure is.
-        if len(found) > (2 if heading(name) in figure_headings else 1):
+        if len(found) > (2 if plain_heading(name) in figure_headings else 1):
             raise ValueError(
                 f"{row_name(sheet, top)}: {name!r} is there twice. Keep one such column."
             )
         keys += found[:1]
     if len(keys) == len(key_headings):
         return keys
-    relativity = max(j for j in among if heading(row[j]) == "relativity")
-    before = [j for j in among if j < relativity and heading(row[j]) not in figure_headings]
+    relativity = max(j for j in among if plain_heading(row[j]) == "relativity")
+    before = [j for j in among if j < relativity and plain_heading(row[j]) not in figure_headings]
     renamed = [j for j in before if not is_aside(row[j])]
     if len(renamed) != len(key_headings):
         raise ValueError(

@@ -9,12 +9,13 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import NamedTuple
 
+from skglz._io.headings import plain_heading
 from skglz._io.ledger import Ledger
 from skglz._io.read_cells import Cell, Place, Sheet, address
 from skglz._messages import first_few
 from skglz.pricing._tariff.formats.drafts import as_text
 from skglz.pricing._tariff.formats.figures import is_figure, is_relativity, shown_figure
-from skglz.pricing._tariff.formats.headings import Standing, heading, read_relativity_heading
+from skglz.pricing._tariff.formats.headings import Standing, read_relativity_heading
 from skglz.pricing._tariff.formats.labels import unquoted
 from skglz.pricing._tariff.formats.lines import (
     cell_name,
@@ -38,8 +39,10 @@ class TableCells(NamedTuple):
 
 def find_row(sheet: Sheet, names: Collection[str]) -> int | None:
     """The first row that has all these headings."""
-    wanted = set(map(heading, names))
-    return next((i for i, row in enumerate(sheet.cells) if wanted <= set(map(heading, row))), None)
+    wanted = set(map(plain_heading, names))
+    return next(
+        (i for i, row in enumerate(sheet.cells) if wanted <= set(map(plain_heading, row))), None
+    )
 
 
 def find_columns(
@@ -51,11 +54,11 @@ def find_columns(
 ) -> dict[str, int]:
     """The column of each of these headings that the row ``top`` has. They are marked as used."""
     sheet = ledger.sheet
-    names_by_heading = {heading(name): name for name in names}
+    names_by_heading = {plain_heading(name): name for name in names}
     columns: dict[str, int] = {}
     for j in range(sheet.cells.shape[1]) if among is None else among:
         cell = sheet.cells[top, j]
-        name = names_by_heading.get(heading(cell))
+        name = names_by_heading.get(plain_heading(cell))
         if name in columns:
             raise ValueError(
                 f"{row_name(sheet, top)}: the heading {name!r} is there twice, in "
@@ -153,7 +156,7 @@ def _rows_of_lines(
     last_original = max(originals, default=top)
     rows: list[int] = []
     for row in below:
-        if heading(cells[row, relativity]) == "relativity":
+        if plain_heading(cells[row, relativity]) == "relativity":
             if row < last_original:
                 raise ValueError(
                     f"{row_name(sheet, row)}: the heading 'relativity' is there again. Keep one "
@@ -209,7 +212,7 @@ def read_grid(ledger: Ledger, is_turned: bool) -> TableCells:
     known_down = set(cells[indicated.rows, left]) if indicated else set()
     known_across = set(cells[indicated.top, left + 1 :]) if indicated else set()
     headed = [j for j in range(left + 1, cells.shape[1]) if cells[top, j] is not None]
-    if "relativity" in map(heading, set(cells[top, headed]) - known_across):
+    if "relativity" in map(plain_heading, set(cells[top, headed]) - known_across):
         raise ValueError(f"{row_name(sheet, top)}: 'relativity' is there twice. Keep one.")
     all_rows = grids["relativity"].rows
 
@@ -242,7 +245,7 @@ def _corner(sheet: Sheet) -> Place:
     for i, row in enumerate(sheet.cells):
         filled = [j for j, cell in enumerate(row) if cell is not None]
         for j in filled[:-1]:
-            if heading(row[j]) == "relativity":
+            if plain_heading(row[j]) == "relativity":
                 return i, j
     raise ValueError(
         f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it. Restore that heading."
@@ -293,7 +296,7 @@ def _refuse_stray_cells(sheet: Sheet, corner: Place, down: list[int], across: li
         if cells[top, j] is None and (row := next(numbers, None)) is not None:
             raise ValueError(f"{row_name(sheet, row)}: a relativity has no level above it.")
     for i in range(top + 1, down[-1] + 1):
-        if heading(cells[i, left]) != "relativity":
+        if plain_heading(cells[i, left]) != "relativity":
             continue
         # A level may have that name, but then its row holds figures.
         if not all(is_relativity(cells[i, j]) for j in across):

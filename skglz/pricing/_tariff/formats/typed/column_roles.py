@@ -51,7 +51,7 @@ class TypedColumn:
     cells: Sequence[Cell]
 
     @cached_property
-    def plain_heading(self) -> str:
+    def heading(self) -> str:
         return plain_heading(self.title)
 
     @cached_property

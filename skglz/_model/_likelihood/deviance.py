@@ -136,14 +136,6 @@ def rates_over_actual(rates: Array, sample: Outcomes) -> float | None:
     return over_actual(float(sample.mass @ rates), Totals.of(Rows([sample])))
 
 
-def known_dispersion(family: Family) -> float | None:
-    """The multiple of the variance function that y's variance is, unless that is estimated."""
-    if isinstance(family.dispersion, float) and family.is_exponential:
-        return family.dispersion
-    fixed = not family.distribution.has_dispersion and family.dispersion in ("auto", "mle")
-    return 1.0 if fixed else None
-
-
 def row_scores(rows: Outcomes, predictor: Array, family: Family) -> tuple[Array, Array]:
     """Compute each row's quasi-likelihood score and Fisher information in the linear predictor.
 

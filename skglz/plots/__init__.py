@@ -2,7 +2,8 @@
 
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 
-To read the code, start at `_canvas`, which all plots share.
+To read the code, start at `_canvas`, which all plots share. A public ``plot_`` function reads its
+arguments and computes a table. A ``draw_`` function draws such a table, and also serves the report.
 """
 
 from skglz.plots._diagnostics import plot_power_profile, plot_pp, plot_residuals

@@ -1,8 +1,10 @@
-"""Outcomes against predictions, drawn."""
+"""Plots of *experience*: the outcomes that were observed, beside what a model predicts for them.
+
+Each ``plot_`` function computes a table of `skglz.pricing`, and a ``draw_`` function draws it.
+"""
 
 from __future__ import annotations
 
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,21 +12,23 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skglz._evaluation import Evaluation
-from skglz._messages import is_number
 from skglz._typing import Array, Table, Vector
+from skglz.plots._by_level import (
+    draw_dots,
+    draw_line_or_dashes,
+    finish_with_exposure,
+    joinable_levels,
+    with_flat_index,
+)
 from skglz.plots._canvas import (
-    GUIDE,
-    MANY,
+    GUIDE_LINE,
+    MANY_LEVELS,
     add_legend,
-    add_top_legend,
-    exposure_bars,
     get_axes,
-    keep_ticks,
-    label,
-    level_edges,
+    in_legend,
+    interval_style,
     name_axes,
     name_levels,
-    with_room_for_bars,
 )
 from skglz.pricing import actual_vs_expected, lift_table, one_way
 from skglz.pricing._exhibits.segments import MAX_UNBANDED_VALUES
@@ -38,108 +42,94 @@ from skglz.pricing._tables.effect_table import EffectTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The most periods that get a line each.
-MOST_PERIODS = 30
-_BAND = re.compile(r"[(\[]\S+, \S+[)\]]")
-
-
-def flattened(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with one label for each combination of levels."""
-    if table.index.nlevels == 1:
-        return table
-    name = ", ".join(str(name) for name in table.index.names if name is not None)
-    return table.set_axis(pd.Index([", ".join(map(str, x)) for x in table.index], name=name))
-
-
-def _in_order(index: pd.Index) -> Array:
-    """The levels that a line may join: numbers and bands, but no missing values."""
-    ordered = [is_number(x) or bool(_BAND.fullmatch(str(x))) for x in index]
-    return np.array(ordered) & all(ordered[:-1]) & (1 < len(index) <= 100)
-
-
-def draw_dots(ax: Axes, values: pd.Series, **style: Any) -> None:
-    size = 2 if len(values) > MANY else 5
-    ax.plot(np.arange(len(values)), values, "o", markersize=size, zorder=3, **style)
-
-
-def _draw_line(ax: Axes, values: pd.Series, name: Any, **style: Any) -> None:
-    """A line through the levels that are in order, and a dash at each other one."""
-    x, joined = np.arange(len(values)), _in_order(values.index)
-    dash: Any = {"marker": "_", "markersize": 3 if len(x) > MANY else 16, "markeredgewidth": 1.5}
-    if not joined.any():
-        ax.plot(x, values, **style | dash | {"linestyle": "none"}, **label(name))
-        return
-    (line,) = ax.plot(x[joined], values[joined], **style, **label(name))
-    if not joined.all():
-        dash["markersize"] = 8
-        ax.plot(x[~joined], values[~joined], linestyle="none", color=line.get_color(), **dash)
-
-
-def stand_on_exposure(ax: Axes, exposure: pd.Series, name: str, title: Any = None) -> None:
-    """Finish a plot by level: its bars, its axes' names and any legend."""
-    low, high = ax.dataLim.intervaly if np.isfinite(ax.dataLim.y0) else (0.0, 1.0)
-    if high - low <= 1e-9 * abs(high):
-        low, high = low - (abs(low) / 10 or 0.1), high + (abs(high) / 10 or 0.1)
-    ax.set_ylim(*with_room_for_bars(low, high))
-    keep_ticks(ax, max(low - 0.08 * (high - low), -np.inf if low < 0 else 0), ax.get_ylim()[1])
-    exposure_bars(ax, level_edges(len(exposure)), exposure.to_numpy())
-    name_levels(ax.xaxis, exposure.index.tolist())
-    name_axes(ax, "" if exposure.index.name is None else exposure.index.name, name)
-    if any(line.get_gid() == "named" for line in ax.lines):
-        add_top_legend(ax, title)
+#: The maximum number of periods in a plot of stability, where each gets a line of its own.
+MAX_PERIODS = 30
+#: In that plot a number is cut into this many bands, since finer ones would show only noise.
+_N_BANDS_BY_PERIOD = 10
+#: The periods share this width at each unordered level, so that their points do not overlap.
+_WIDTH_OF_ALL_PERIODS = 0.4
+#: A Lorenz curve is drawn at this many evenly spaced shares of the exposure.
+_N_LORENZ_POINTS = 1001
 
 
 def draw_rates(ax: Axes, table: pd.DataFrame) -> None:
-    """The table of `actual_vs_expected`, or that of `term_experience` without time."""
-    table, modelled = flattened(table), "modelled_rate" in table
-    draw_dots(ax, table.actual_rate, color="C0", **label("observed" if modelled else "actual"))
-    _draw_line(ax, table.expected_rate, "fitted" if modelled else "expected", color="C1")
-    if modelled:
-        _draw_line(ax, table.modelled_rate, "modelled", color="C2", linestyle="--")
-    stand_on_exposure(ax, table.exposure, "rate")
+    """Draw the rates in a table of `actual_vs_expected`, or of `term_experience` without time."""
+    table = with_flat_index(table)
+    is_term_experience = "modelled_rate" in table
+    if is_term_experience:
+        draw_dots(ax, table.actual_rate, color="C0", **in_legend("observed"))
+        draw_line_or_dashes(ax, table.expected_rate, "fitted", color="C1")
+        draw_line_or_dashes(ax, table.modelled_rate, "modelled", color="C2", linestyle="--")
+    else:
+        draw_dots(ax, table.actual_rate, color="C0", **in_legend("actual"))
+        draw_line_or_dashes(ax, table.expected_rate, "expected", color="C1")
+    finish_with_exposure(ax, table.exposure, "rate")
 
 
 def draw_stability(ax: Axes, table: pd.DataFrame) -> None:
-    """The table of `term_experience` by period."""
-    from matplotlib import colormaps
+    """Draw a term's relativities in the model, beside those that each period's outcomes imply.
 
-    name = "relativity" if "relativity" in table else "effect"
-    implied, held = table.implied.unstack(), table.exposure.groupby(level=0, observed=True).sum()
-    held.index = held.index.astype(object)
-    if implied.shape[1] > MOST_PERIODS:
+    ``table`` is that of `term_experience` with time, which is indexed by level and period.
+    """
+    column = "relativity" if "relativity" in table else "effect"
+    implied = table.implied.unstack()
+    n_periods = implied.shape[1]
+    if n_periods > MAX_PERIODS:
         raise ValueError(
-            f"time has {implied.shape[1]:,} periods, and at most {MOST_PERIODS} can be drawn. "
+            f"time has {n_periods:,} periods, and at most {MAX_PERIODS} can be drawn. "
             "Group them into years."
         )
-    implied = implied.reindex(held.index).replace([np.inf, -np.inf], np.nan)
-    own = (table[name] * table.exposure).groupby(level=0, observed=True).sum().to_numpy() / held
-    _draw_line(ax, own, "model", color="k", linewidth=2, zorder=3)
-    x, joined, n = np.arange(len(held)), _in_order(held.index), implied.shape[1]
-    colours = colormaps["viridis"](np.linspace(0.1, 0.9, n))
-    for j, (period, values) in enumerate(implied.items()):
-        at = x if joined.any() else x + 0.4 * (j - (n - 1) / 2) / n
-        style: Any = {"color": colours[j], "markersize": 3 if joined.any() else 5, "linewidth": 0.9}
-        ax.plot(at, values, "o", **style, **label(period))
-        ax.plot(at[joined], values[joined], **style)
-    stand_on_exposure(ax, held, f"implied {name}")
+
+    exposure = table.exposure.groupby(level=0, observed=True).sum()
+    exposure.index = exposure.index.astype(object)
+    weighted_totals = (table[column] * table.exposure).groupby(level=0, observed=True).sum()
+    in_model = weighted_totals.to_numpy() / exposure
+    draw_line_or_dashes(ax, in_model, "model", color="k", linewidth=2, zorder=3)
+
+    implied = implied.reindex(exposure.index).replace([np.inf, -np.inf], np.nan)
+    _draw_periods(ax, implied, joinable_levels(exposure.index))
+    finish_with_exposure(ax, exposure, f"implied {column}")
+
+
+def _draw_periods(ax: Axes, by_period: pd.DataFrame, is_joined: Array) -> None:
+    """Draw each period's column as points by level, with a line through those in ``is_joined``."""
+    from matplotlib import colormaps
+
+    n_levels, n_periods = by_period.shape
+    colours = colormaps["viridis"](np.linspace(0.1, 0.9, n_periods))
+    marker_size = 3 if is_joined.any() else 5
+    for position, (period, values) in enumerate(by_period.items()):
+        x: Array = np.arange(n_levels)
+        if not is_joined.any():
+            x = x + _WIDTH_OF_ALL_PERIODS * (position - (n_periods - 1) / 2) / n_periods
+        style: Any = {"color": colours[position], "markersize": marker_size, "linewidth": 0.9}
+        ax.plot(x, values, "o", **style, **in_legend(period))
+        ax.plot(x[is_joined], values[is_joined], **style)
 
 
 def draw_lift(ax: Axes, table: pd.DataFrame) -> None:
-    draw_dots(ax, table.actual_rate, **label("actual"))
-    _draw_line(ax, table.expected_rate, "expected")
-    ax.axhline(table.actual_rate.mean(), **GUIDE)
+    """Draw the actual and expected rates in a table of `lift_table`, and the overall rate."""
+    draw_dots(ax, table.actual_rate, **in_legend("actual"))
+    draw_line_or_dashes(ax, table.expected_rate, "expected")
+    ax.axhline(table.actual_rate.mean(), **GUIDE_LINE)  # The bands have equal exposure.
     name_levels(ax.xaxis, table.index.tolist())
     name_axes(ax, "band of equal exposure, by predicted rate", "rate")
     add_legend(ax, loc="upper left")
 
 
-def draw_lorenz(ax: Axes, data: Evaluation, name: str) -> None:
-    weight, share = data.lorenz()
-    shown = np.unique(np.searchsorted(weight, np.linspace(0, 1, 1001)))
-    shown = np.union1d(shown, (shown - 1).clip(0))  # both ends of a long stretch of ties
-    if not ax.lines:
-        ax.plot([0, 1], [0, 1], **GUIDE)
-    ax.plot(weight[shown], share[shown], **label(f"{name} (Gini {data.gini():.3f})"))
+def draw_lorenz(ax: Axes, evaluation: Evaluation, name: str) -> None:
+    """Add a model's Lorenz curve to the axes, with its ``name`` and Gini index in the legend."""
+    share_of_exposure, share_of_claims = evaluation.lorenz()
+    even_shares = np.linspace(0, 1, _N_LORENZ_POINTS)
+    points = np.unique(np.searchsorted(share_of_exposure, even_shares))
+    # With the point before each, a long straight stretch of tied rates keeps both of its ends.
+    points = np.union1d(points, (points - 1).clip(0))
+
+    is_first_curve = not ax.lines
+    if is_first_curve:
+        ax.plot([0, 1], [0, 1], **GUIDE_LINE)
+    legend_entry = in_legend(f"{name} (Gini {evaluation.gini():.3f})")
+    ax.plot(share_of_exposure[points], share_of_claims[points], **legend_entry)
     ax.set_aspect("equal")
     ax.margins(0)
     name_axes(ax, "share of exposure, lowest predicted rate first", "share of claims")
@@ -156,7 +146,7 @@ def plot_one_way(
     exposure: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observed rate of each level, with two standard errors to either side, over its exposure.
+    """Plot each level's observed rate, with two standard errors to either side, and its exposure.
 
     Parameters
     ----------
@@ -173,28 +163,40 @@ def plot_one_way(
     >>> plot_one_way(X, [1, 2, 4, 5], "area", ax=Figure().subplots()).get_xlabel()
     'area'
     """
-    table = flattened(one_way(X, y, by, bins=bins, sample_weight=sample_weight, exposure=exposure))
-    ax, x, rate = get_axes(ax), np.arange(len(table)), table.actual_rate
+    table = one_way(X, y, by, bins=bins, sample_weight=sample_weight, exposure=exposure)
+    table = with_flat_index(table)
+    x = np.arange(len(table))
+    rate = table.actual_rate
+    lower = rate - 2 * table.std_error
+    upper = rate + 2 * table.std_error
+    if rate.min() >= 0:
+        lower = lower.clip(lower=0)
+
+    ax = get_axes(ax)
     draw_dots(ax, rate, color="C0")
-    joined, lower = _in_order(table.index), rate - 2 * table.std_error
-    ax.plot(x[joined], rate[joined], color="C0", linewidth=0.8)
-    lower = lower.clip(lower=0) if rate.min() >= 0 else lower
-    look: Any = {"alpha": 0.25, "linewidth": 0.6} if len(x) > MANY else {"alpha": 0.6}
-    ax.vlines(x, lower, rate + 2 * table.std_error, color="C0", **look)
-    ax.axhline(table.actual.sum() / table.exposure.sum(), **GUIDE)
-    stand_on_exposure(ax, table.exposure, "rate")
+    is_joined = joinable_levels(table.index)
+    ax.plot(x[is_joined], rate[is_joined], color="C0", linewidth=0.8)
+    ax.vlines(x, lower, upper, color="C0", **interval_style(len(table) > MANY_LEVELS))
+    overall_rate = table.actual.sum() / table.exposure.sum()
+    ax.axhline(overall_rate, **GUIDE_LINE)
+    finish_with_exposure(ax, table.exposure, "rate")
     return ax
 
 
 def readable_bins(table: EffectTable, by_period: bool) -> str | int:
-    """The ``bins`` for a picture of a term's experience: many thin lines would show only noise."""
+    """Choose the ``bins`` of `term_experience` for a plot, where thin levels show only noise.
+
+    The result is "relativity" to group the levels by that, a number of bands, or "auto".
+    """
     side = table.sides[0]
-    if len(table.columns) > 1 or (len(side) > MANY and side.is_nominal):
+    has_many_unordered_levels = len(side) > MANY_LEVELS and side.is_nominal
+    if len(table.columns) > 1 or has_many_unordered_levels:
         return "relativity"
-    fine = side.kind in ("number", "spline") or (
-        side.kind == "bins" and len(side) > MAX_UNBANDED_VALUES
-    )
-    return 10 if fine and by_period else "auto"
+    is_continuous = side.kind in ("number", "spline")
+    has_many_bands = side.kind == "bins" and len(side) > MAX_UNBANDED_VALUES
+    if by_period and (is_continuous or has_many_bands):
+        return _N_BANDS_BY_PERIOD
+    return "auto"
 
 
 def plot_term_experience(
@@ -210,7 +212,7 @@ def plot_term_experience(
     offset: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A term's observed, fitted and modelled rates over its exposure, or its stability over time.
+    """Plot a term's observed, fitted and modelled rates by level, or its stability over time.
 
     Parameters
     ----------
@@ -232,14 +234,17 @@ def plot_term_experience(
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['observed', 'fitted', 'modelled']
     """
-    data, view = evaluate_term(model, X, y, term, sample_weight, exposure, offset)
+    evaluation, effects = evaluate_term(model, X, y, term, sample_weight, exposure, offset)
     if isinstance(bins, str) and bins == "auto":
-        bins = readable_bins(view, time is not None)
-    table = experience_by_level(
-        data, view, bins, None if time is None else period_variable(X, time, data)
-    )
+        bins = readable_bins(effects, by_period=time is not None)
+    period = None if time is None else period_variable(X, time, evaluation)
+    table = experience_by_level(evaluation, effects, bins, period)
+
     ax = get_axes(ax)
-    (draw_rates if time is None else draw_stability)(ax, table)
+    if period is None:
+        draw_rates(ax, table)
+    else:
+        draw_stability(ax, table)
     return ax
 
 
@@ -255,7 +260,7 @@ def plot_actual_vs_expected(
     offset: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observed and the predicted rate for each level of a variable, over bars of exposure.
+    """Plot the observed and the predicted rate by level of a variable, over bars of exposure.
 
     Parameters
     ----------
@@ -296,7 +301,7 @@ def plot_lift(
     offset: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observed and the predicted rate in bands of equal exposure, and the overall rate.
+    """Plot the observed and the predicted rate in bands of equal exposure, and the overall rate.
 
     Parameters
     ----------
@@ -334,7 +339,7 @@ def plot_lorenz(
     offset: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The Lorenz curve, with `skglz.metrics.gini_score` in the legend.
+    """Plot the Lorenz curve, with `skglz.metrics.gini_score` in the legend.
 
     Parameters
     ----------
@@ -356,7 +361,7 @@ def plot_lorenz(
     >>> [text.get_text() for text in ax.get_legend().get_texts()]
     ['frequency (Gini 0.100)']
     """
-    data = Evaluation.of("plot_lorenz", model, X, y, sample_weight, exposure, offset)
+    evaluation = Evaluation.of("plot_lorenz", model, X, y, sample_weight, exposure, offset)
     ax = get_axes(ax)
-    draw_lorenz(ax, data, name)
+    draw_lorenz(ax, evaluation, name)
     return ax

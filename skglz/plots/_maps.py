@@ -1,7 +1,12 @@
-"""Terms of two columns in colour: a surface's map, and an interaction's heat map."""
+"""Terms of two columns in colour: the heat map of an interaction, and the map of a surface.
+
+The colours show *effects*, which are on the scale of the link: under the log link, the logarithms
+of relativities. A table has a `Side` for each variable, with its levels, bands or points.
+"""
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +14,19 @@ from sklearn.base import BaseEstimator
 
 from skglz._messages import first_few
 from skglz._typing import Array, Table, Vector
-from skglz.plots._canvas import SLANTED, get_axes, name_axes, name_levels, ratio_ticks, short
-from skglz.plots._ruler import FEW_BANDS
+from skglz.plots._canvas import (
+    DARK_CELL_SHARE,
+    MAX_LOG,
+    REMARK_TEXT,
+    SLANTED_TEXT,
+    get_axes,
+    level_edges,
+    log_axis_ticks,
+    name_axes,
+    name_levels,
+    short_number,
+)
+from skglz.plots._layout import MAX_NAMED_BANDS
 from skglz.pricing._exhibits.sources import exhibit_tables
 from skglz.pricing._tables.effect_table import EffectTable, Side
 from skglz.pricing._tariff.names import NamedTables, look_up
@@ -18,129 +34,247 @@ from skglz.pricing._tariff.names import NamedTables, look_up
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The most cells of a heat map, and the most that get a dot for their exposure.
-MOST_CELLS, _MOST_DOTS = 100_000, 5_000
+#: The maximum number of cells in a heat map.
+MAX_HEAT_MAP_CELLS = 100_000
+#: The cells of a heat map have room for their figures if it has at most this many columns.
+_MAX_COLUMNS_WITH_TEXT = 10
+#: For that, the heat map must also have at most this many rows.
+_MAX_ROWS_WITH_TEXT = 8
+#: In a larger heat map, up to this many cells get a dot that shows their exposure.
+_MAX_CELLS_WITH_DOTS = 5_000
+#: The diameter of the largest such dot is at most this many points.
+_MAX_DOT_DIAMETER = 14
+#: A heat map's colours reach at least this log relativity, so that tiny effects stay pale.
+_MIN_COLOUR_LIMIT_OF_LOG = 1e-2
+#: Under another link the effects have no known scale, and this only keeps the range from being 0.
+_MIN_COLOUR_LIMIT_OF_OTHERS = 1e-12
+#: An axis of many bands or points gets at most this many ticks.
+_MAX_VALUE_TICKS = 12
+#: Ticks along the x axis are slanted if they have more than this many characters together.
+_MAX_LEVEL_TICK_CHARACTERS = 36
+
+#: The colours of a surface reach at least this effect on either side of 0, even if it is flat.
+_MIN_SURFACE_EFFECT = 1e-3
+#: The number of contour lines of a surface, those at its lowest and highest effect included.
+_N_CONTOURS = 19
+#: Up to this many places of a surface get a dot that shows their exposure.
+_MAX_PLACES_WITH_DOTS = 1000
+#: A triangle between places spans a gap in the data if it is this many times as long as the median.
+_GAP_RATIO = 3
+#: To span a gap, a triangle must also be longer than this share of the map's width and height.
+_MIN_GAP_SHARE = 0.1
 
 
-def _add_colour_bar(ax: Axes, drawn: Any, ends: tuple[float, float], link: str, name: str) -> None:
-    bar = ax.figure.colorbar(drawn, ax=ax, shrink=0.8)
-    bar.set_label(name)
+def _diverging_colours(limit: float) -> dict[str, Any]:
+    """Give the keywords for colours from blue at ``-limit`` through white to red at ``limit``."""
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def _add_colour_bar(ax: Axes, image: Any, ends: tuple[float, float], link: str, name: str) -> None:
+    """Add the key to an image of effects between ``ends``; in relativities, under the log link."""
+    colour_bar = ax.figure.colorbar(image, ax=ax, shrink=0.8)
+    colour_bar.set_label(name)
     if link == "log":
-        ticks = ratio_ticks(*np.exp(np.clip(ends, -700, 700)))
-        bar.set_ticks(np.log(ticks).tolist(), labels=[short(tick) for tick in ticks])
-
-
-def _name_cells(axis: Any, side: Side) -> None:
-    """Many bands are named by the edges between them, and the points of a curve by a few."""
-    n = int(side.known.sum())
-    if side.kind not in ("bins", "spline") or n <= FEW_BANDS:
-        name_levels(axis, side.labels)
-        return
-    between = side.kind == "bins"
-    shown = range(0, n - between - (side.missing is not None), -(-n // 12))
-    names = {i + between / 2: short(side.values[i, 0]) for i in shown}
-    if side.missing is not None:
-        names[side.missing] = side.labels[side.missing]
-    crowded = axis.axis_name == "x" and sum(map(len, names.values())) > 36
-    axis.set_ticks(list(names), list(names.values()), **SLANTED if crowded else {})
+        ticks = log_axis_ticks(*np.exp(np.clip(ends, -MAX_LOG, MAX_LOG)))
+        colour_bar.set_ticks(np.log(ticks).tolist(), labels=[short_number(tick) for tick in ticks])
 
 
 def draw_heat_map(ax: Axes, table: EffectTable, name: str) -> None:
-    """The longer side runs across. A cell that had no exposure is left empty."""
-    grids = np.array([table.effect, table.exposure, table.diverges])
-    grids, (down, across) = grids.reshape(3, len(table.sides[0]), -1), table.sides
-    if len(down) > len(across):
-        grids, down, across = grids.swapaxes(1, 2), across, down
-    effect, held, diverges = grids
-    seen = np.isfinite(effect) & (held != 0) & (diverges == 0)
-    reach = max(np.abs(effect[seen]).max(initial=0), 1e-2 if table.link == "log" else 1e-12)
-    edges = (np.arange(len(side) + 1) - 0.5 for side in (across, down))
-    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    drawn = ax.pcolormesh(*edges, np.ma.masked_array(effect, ~seen), **colours)
+    """Draw an interaction as a heat map whose colours are called ``name``.
+
+    The longer side runs across. A cell that had no exposure is left grey, and one without a finite
+    estimate gets a red cross.
+    """
+    row_side, column_side = table.sides
+    grids = np.array([table.effect, table.exposure, table.diverges]).reshape(3, len(row_side), -1)
+    if len(row_side) > len(column_side):
+        column_side, row_side = table.sides
+        grids = grids.swapaxes(1, 2)
+    effect, exposure, diverges = grids
+
+    is_coloured = np.isfinite(effect) & (exposure != 0) & (diverges == 0)
+    min_limit = _MIN_COLOUR_LIMIT_OF_LOG if table.link == "log" else _MIN_COLOUR_LIMIT_OF_OTHERS
+    limit = max(np.abs(effect[is_coloured]).max(initial=0), min_limit)
+    image = ax.pcolormesh(
+        level_edges(len(column_side)),
+        level_edges(len(row_side)),
+        np.ma.masked_array(effect, ~is_coloured),
+        **_diverging_colours(limit),
+    )
     ax.set_facecolor("0.8")
-    row, column = np.nonzero(seen)
-    dark, weight = np.abs(effect[seen]) > 0.6 * reach, held[seen]
-    if len(across) <= 10 and len(down) <= 8:
-        for i, j, on_dark in zip(row.tolist(), column.tolist(), dark, strict=True):
-            value = table.shown(effect[i, j])
-            text = f"{value:.2f}" if table.link == "log" else f"{value:,.3g}"
-            ink: Any = {"color": "w" if on_dark else "k", "ha": "center"}
-            ax.text(j, i, text, va="bottom", **ink)
-            if np.isfinite(held[i, j]):
-                amount = short(float(f"{held[i, j]:.3g}"))
-                ax.text(j, i, f"({amount})", va="top", fontsize="x-small", **ink)
-        note = "exposure in brackets"
-    elif seen.sum() <= _MOST_DOTS:
-        points = np.array(ax.bbox.size) * 72 / ax.figure.dpi / [1.2 * len(across), len(down)]
-        area = min(0.6 * points.min(), 14) ** 2 * weight / weight.max(initial=1e-300)
-        ax.scatter(column, row, area, np.where(dark, "w", "k"), alpha=0.5, linewidths=0)
-        note = "a dot's area is the exposure"
-    else:
-        note = ""
+
+    # What is drawn on a cell is white if the cell is dark, and otherwise black.
+    ink = np.where(np.abs(effect) > DARK_CELL_SHARE * limit, "w", "k")
+    remark = ""
+    if len(column_side) <= _MAX_COLUMNS_WITH_TEXT and len(row_side) <= _MAX_ROWS_WITH_TEXT:
+        _write_cells(ax, table, effect, exposure, ink, is_coloured)
+        remark = "exposure in brackets"
+    elif is_coloured.sum() <= _MAX_CELLS_WITH_DOTS:
+        _draw_exposure_dots(ax, exposure, ink, is_coloured)
+        remark = "a dot's area is the exposure"
     if diverges.any():
-        ax.plot(*np.nonzero(diverges)[::-1], "x", color="C3", markersize=5)
-    if down.kind == "factor":
+        rows, columns = np.nonzero(diverges)
+        ax.plot(columns, rows, "x", color="C3", markersize=5)
+
+    if row_side.kind == "factor":  # Levels read from the top down, and numbers from the bottom up.
         ax.invert_yaxis()
-    _add_colour_bar(ax, drawn, (-reach, reach), table.link, name)
-    _name_cells(ax.xaxis, across)
-    _name_cells(ax.yaxis, down)
-    name_axes(ax, across.name, down.name)
-    if note and np.isfinite(weight).any():
-        ax.set_title(note, loc="right", fontsize="x-small", color="0.4")
+    _add_colour_bar(ax, image, (-limit, limit), table.link, name)
+    _name_cells(ax.xaxis, column_side)
+    _name_cells(ax.yaxis, row_side)
+    name_axes(ax, column_side.name, row_side.name)
+    if remark and np.isfinite(exposure[is_coloured]).any():
+        ax.set_title(remark, **REMARK_TEXT)
 
 
-def _triangles(x: Array, y: Array) -> Any:
-    """Triangles between neighbouring places, without those across gaps; None if there are none."""
-    from matplotlib.tri import Triangulation
+def _write_cells(
+    ax: Axes, table: EffectTable, effect: Array, exposure: Array, ink: Array, is_coloured: Array
+) -> None:
+    """Write in each coloured cell its relativity or effect, and below that any known exposure.
 
-    unit = np.column_stack([(v - v.min()) / (np.ptp(v) or 1) for v in (x, y)])
-    try:
-        corners = Triangulation(unit[:, 0], unit[:, 1]).triangles
-    except (RuntimeError, ValueError):  # the places lie on one line
-        return None
-    longest = np.linalg.norm(unit[corners] - unit[np.roll(corners, 1, 1)], axis=2).max(axis=1)
-    return Triangulation(x, y, corners, longest > max(3 * np.median(longest), 0.1))
+    The arrays have the shape of the heat map, and ``ink`` holds the colour of each cell's text.
+    """
+    for row, column in np.argwhere(is_coloured).tolist():
+        style: Any = {"color": str(ink[row, column]), "ha": "center"}
+        value = table.shown(effect[row, column])
+        text = f"{value:.2f}" if table.link == "log" else f"{value:,.3g}"
+        ax.text(column, row, text, va="bottom", **style)
+        if np.isfinite(exposure[row, column]):
+            rounded = float(f"{exposure[row, column]:.3g}")
+            text = f"({short_number(rounded)})"
+            ax.text(column, row, text, va="top", fontsize="x-small", **style)
+
+
+def _draw_exposure_dots(ax: Axes, exposure: Array, ink: Array, is_coloured: Array) -> None:
+    """Draw in each coloured cell a dot whose area is in proportion to its exposure.
+
+    The arrays have the shape of the heat map, and ``ink`` holds the colour of each cell's dot.
+    """
+    n_rows, n_columns = exposure.shape
+    axes_size = np.array(ax.bbox.size) * 72 / ax.figure.dpi  # in points, of which an inch has 72
+    # The colour bar is yet to take its part of the width.
+    cell_size = axes_size / [1.2 * n_columns, n_rows]
+    largest_diameter = min(0.6 * cell_size.min(), _MAX_DOT_DIAMETER)
+
+    rows, columns = np.nonzero(is_coloured)
+    weight = exposure[is_coloured]
+    area = largest_diameter**2 * weight / weight.max(initial=1e-300)
+    ax.scatter(columns, rows, area, ink[is_coloured], alpha=0.5, linewidths=0)
+
+
+def _name_cells(axis: Any, side: Side) -> None:
+    """Set the ticks of one axis of a heat map.
+
+    Levels and few bands are named. Many bands get some of the edges between them as ticks, and a
+    curve gets some of its points.
+    """
+    n_known = int(side.known.sum())  # without the cell for missing values
+    if side.kind not in ("bins", "spline") or n_known <= MAX_NAMED_BANDS:
+        name_levels(axis, side.labels)
+        return
+
+    if side.kind == "bins":
+        # A band's value is its upper edge, which the last band lacks.
+        shift = 0.5
+        n_candidates = n_known - 1
+    else:
+        shift = 0.0
+        n_candidates = n_known
+    if side.missing is not None:  # A tick next to that of the missing values would run into it.
+        n_candidates -= 1
+    cells = range(0, n_candidates, math.ceil(n_known / _MAX_VALUE_TICKS))
+    names = {cell + shift: short_number(side.values[cell, 0]) for cell in cells}
+    if side.missing is not None:
+        names[side.missing] = side.labels[side.missing]
+
+    n_characters = sum(map(len, names.values()))
+    is_crowded = axis.axis_name == "x" and n_characters > _MAX_LEVEL_TICK_CHARACTERS
+    style = SLANTED_TEXT if is_crowded else {}
+    axis.set_ticks(list(names), list(names.values()), **style)
 
 
 def draw_surface(ax: Axes, table: EffectTable) -> None:
-    (east, north), (x, y), is_log = table.columns, table.coordinates(), table.link == "log"
-    weight = np.nan_to_num(table.exposure, nan=1.0)
-    rated = np.isfinite(table.effect)
-    mean = np.average(table.shown(table.effect)[rated], weights=weight[rated])
-    effect = table.effect - (np.log(mean) if is_log else mean)
-    on_map = rated & ~np.isnan(x + y)
-    x, y, effect, weight = (v[on_map] for v in (x, y, effect, weight))
-    reach, mesh = max(np.abs(effect).max(), 1e-3), _triangles(x, y)
-    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-    low, high = min(effect.min(), -1e-3), max(effect.max(), 1e-3)
-    if mesh is None:
-        drawn: Any = ax.scatter(x, y, c=effect, **colours)
-        low, high = -reach, reach
+    """Draw a surface as a map of filled contours, relative to its average over the exposure."""
+    x_column, y_column = table.columns
+    x, y, effect, weight = _centred_places(table)
+    limit = max(np.abs(effect).max(), _MIN_SURFACE_EFFECT)
+
+    triangles = _triangulate(x, y)
+    image: Any
+    if triangles is None:
+        ends = (-limit, limit)
+        image = ax.scatter(x, y, c=effect, **_diverging_colours(limit))
     else:
-        drawn = ax.tricontourf(mesh, effect, np.linspace(low, high, 19), **colours)
-        if len(table.sides) == 1 and len(x) <= 1000:
-            ax.scatter(x, y, 1 + 40 * weight / weight.max(), "k", alpha=0.25, linewidths=0)
-    name = "relative to the average" if is_log else f"effect ({table.link} link)"
-    _add_colour_bar(ax, drawn, (low, high), table.link, name)
-    if str(north).lower().startswith("lat") and np.abs(y).max() < 90:
+        ends = (min(effect.min(), -_MIN_SURFACE_EFFECT), max(effect.max(), _MIN_SURFACE_EFFECT))
+        contours = np.linspace(*ends, _N_CONTOURS)
+        image = ax.tricontourf(triangles, effect, contours, **_diverging_colours(limit))
+        # A table of one side lists real places, and one of two sides is only a grid.
+        if len(table.sides) == 1 and len(x) <= _MAX_PLACES_WITH_DOTS:
+            area = 1 + 40 * weight / weight.max()
+            ax.scatter(x, y, area, "k", alpha=0.25, linewidths=0)
+
+    name = "relative to the average" if table.link == "log" else f"effect ({table.link} link)"
+    _add_colour_bar(ax, image, ends, table.link, name)
+    is_latitude = str(y_column).lower().startswith("lat") and np.abs(y).max() < 90
+    if is_latitude:
+        # A degree of longitude is shorter than one of latitude, by the cosine of the latitude.
         ax.set_aspect(1 / np.cos(np.radians(y.mean())))
-    ax.use_sticky_edges = False
+    ax.use_sticky_edges = False  # Filled contours would otherwise allow no margin.
     ax.margins(0.03)
-    name_axes(ax, east, north)
+    name_axes(ax, x_column, y_column)
+
+
+def _centred_places(table: EffectTable) -> tuple[Array, Array, Array, Array]:
+    """Give x, y, the effect and the weight of each place of a surface that can be drawn.
+
+    The effects are measured from the weighted average relativity, or effect. A weight is the
+    exposure, or 1 where that is unknown.
+    """
+    x, y = table.coordinates()
+    weight = np.nan_to_num(table.exposure, nan=1.0)
+    has_effect = np.isfinite(table.effect)
+    mean = np.average(table.shown(table.effect)[has_effect], weights=weight[has_effect])
+    effect = table.effect - (np.log(mean) if table.link == "log" else mean)
+    on_map = has_effect & ~np.isnan(x + y)
+    return x[on_map], y[on_map], effect[on_map], weight[on_map]
+
+
+def _triangulate(x: Array, y: Array) -> Any:
+    """Join neighbouring places into matplotlib's triangles, and mask those that span gaps.
+
+    The result is None if the places form no triangle.
+    """
+    from matplotlib.tri import Triangulation
+
+    # Neighbours are found in the unit square, so that the columns' units do not matter.
+    unit_x = (x - x.min()) / (np.ptp(x) or 1)
+    unit_y = (y - y.min()) / (np.ptp(y) or 1)
+    try:
+        corners = Triangulation(unit_x, unit_y).triangles
+    except (RuntimeError, ValueError):  # The places lie on one line.
+        return None
+
+    places = np.column_stack([unit_x, unit_y])
+    edges = places[corners] - places[np.roll(corners, 1, axis=1)]
+    longest_edge = np.linalg.norm(edges, axis=2).max(axis=1)
+    spans_gap = longest_edge > max(_GAP_RATIO * np.median(longest_edge), _MIN_GAP_SHARE)
+    return Triangulation(x, y, corners, mask=spans_gap)
 
 
 def _find_surface(tables: list[EffectTable], name: object) -> EffectTable | None:
-    """The surface that a name means or, without a name, the only one."""
-    term = NamedTables([table for table in tables if table.is_surface])
-    if name is not None:
-        term = look_up(name, tables)
-    # A tariff's table of places only corrects the grid before it.
-    whole = [table for table in term.tables if not table.name.endswith(" at places")] or term.tables
-    if not any(table.is_surface for table in whole):
+    """Find the surface that a name means or, without a name, the only one. Else give None."""
+    if name is None:
+        matches = NamedTables([table for table in tables if table.is_surface])
+    else:
+        matches = look_up(name, tables)
+    # A tariff keeps a surface as a grid and a table "... at places", which only corrects the grid.
+    grids = [table for table in matches.tables if not table.name.endswith(" at places")]
+    candidates = grids or matches.tables
+
+    if not any(table.is_surface for table in candidates):
         return None
-    if len(whole) > 1 and name is not None:
-        term.refuse("A map shows one surface.")
-    return whole[0] if len(whole) == 1 else None
+    if len(candidates) > 1 and name is not None:
+        matches.refuse("A map shows one surface.")
+    return candidates[0] if len(candidates) == 1 else None
 
 
 def plot_surface(
@@ -153,7 +287,7 @@ def plot_surface(
     exposure: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A map of a surface where it has data, relative to its average over the exposure.
+    """Plot a map of a surface where it has data, relative to its average over the exposure.
 
     If the second column is named like "lat" or "Latitude", the map has its true proportions.
 
@@ -179,11 +313,11 @@ def plot_surface(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('Longitude', 'Latitude')
     """
-    found = exhibit_tables(model, X, 0.95, predictor, sample_weight, exposure)
-    surfaces = [table.name for table in found.tables if table.is_surface]
+    tables = exhibit_tables(model, X, 0.95, predictor, sample_weight, exposure).tables
+    surfaces = [table.name for table in tables if table.is_surface]
     if not surfaces:
         raise ValueError("The model has no surface. Fit it with a skglz.terms.Surface.")
-    table = _find_surface(found.tables, term)
+    table = _find_surface(tables, term)
     if table is None:
         raise ValueError(f"term must be one of the surfaces {first_few(surfaces)}; got {term!r}.")
     ax = get_axes(ax)

@@ -1,4 +1,7 @@
-"""Two sets of prices against each other, drawn."""
+"""Plots that compare two sets of prices: the double lift, and the dislocation.
+
+Dislocation is how far premiums change when one set of prices replaces the other.
+"""
 
 from __future__ import annotations
 
@@ -9,40 +12,47 @@ import numpy as np
 import pandas as pd
 
 from skglz._typing import Prices, Table, Vector
+from skglz.plots._by_level import draw_dots, finish_with_exposure, with_flat_index
 from skglz.plots._canvas import (
-    GUIDE,
+    GUIDE_LINE,
     add_top_legend,
     get_axes,
-    label,
+    in_legend,
     name_axes,
     name_levels,
-    percent,
+    signed_percent,
 )
-from skglz.plots._experience import draw_dots, flattened, stand_on_exposure
 from skglz.pricing._exhibits.comparison import DEFAULT_CHANGES, dislocation, double_lift_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+#: Up to this many bars have room for their shares to be written above them.
+_MAX_LABELLED_BARS = 20
+#: The axis of changes reaches at least this far to either side of 0, so tiny changes look tiny.
+_MIN_CHANGE_SHOWN = 0.01
+
 
 def draw_double_lift(ax: Axes, table: pd.DataFrame, names: Sequence[str]) -> None:
-    a, b = names
-    draw_dots(ax, table.actual_rate, **label("actual"))
+    """Draw the rates in a table of `double_lift_table`. ``names`` are those of its two models."""
+    name_a, name_b = names
     x = np.arange(len(table))
-    ax.plot(x, table.rate_a, ".-", **label(a))
-    ax.plot(x, table.rate_b, ".--", **label(b))
+    draw_dots(ax, table.actual_rate, **in_legend("actual"))
+    ax.plot(x, table.rate_a, ".-", **in_legend(name_a))
+    ax.plot(x, table.rate_b, ".--", **in_legend(name_b))
     name_levels(ax.xaxis, [f"{ratio:.2f}" for ratio in table.expected_a / table.expected_b])
-    name_axes(ax, f"{a} over {b}, in bands of equal exposure", "rate")
+    name_axes(ax, f"{name_a} over {name_b}, in bands of equal exposure", "rate")
     add_top_legend(ax)
 
 
 def draw_changes(ax: Axes, table: pd.DataFrame) -> None:
-    """The table of `dislocation` by band of change, without the empty bands at its ends."""
-    filled = np.flatnonzero(table.rows)
-    table = table.iloc[filled[0] : filled[-1] + 1]
+    """Draw a table of `dislocation` by band of change, without the empty bands at its ends."""
+    filled_bands = np.flatnonzero(table.rows)
+    table = table.iloc[filled_bands[0] : filled_bands[-1] + 1]
+    # A band is blue if all of it pays less, red if all of it pays more, and otherwise grey.
     colours = np.select([table.less == 1, table.more == 1], ["C0", "C3"], "0.6")
     bars = ax.bar(np.arange(len(table)), table.share, color=colours, alpha=0.8)
-    if len(table) <= 20:
+    if len(table) <= _MAX_LABELLED_BARS:
         ax.bar_label(bars, [f"{share:.1%}" for share in table.share], fontsize="x-small")
     ax.margins(y=0.1)
     ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
@@ -51,14 +61,16 @@ def draw_changes(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def draw_change_by_segment(ax: Axes, table: pd.DataFrame) -> None:
-    table = flattened(table)
-    draw_dots(ax, table.change, color="C0", **label("segment"))
+    """Draw a table of `dislocation` by segment: each one's change, and that of all together."""
+    table = with_flat_index(table)
+    draw_dots(ax, table.change, color="C0", **in_legend("segment"))
     ax.vlines(np.arange(len(table)), 0, table.change, color="C0", alpha=0.5)
     ax.axhline(0, color="0.5", linewidth=0.8)
-    ax.axhline(table.new.sum() / table.old.sum() - 1, **GUIDE | {"color": "C1"}, **label("all"))
-    ax.update_datalim([(0, -0.01), (0, 0.01)])  # changes too small to matter should look it
-    ax.yaxis.set_major_formatter(percent)
-    stand_on_exposure(ax, table.exposure, "change of premium")
+    overall_change = table.new.sum() / table.old.sum() - 1
+    ax.axhline(overall_change, **(GUIDE_LINE | {"color": "C1"}), **in_legend("all"))
+    ax.update_datalim([(0, -_MIN_CHANGE_SHOWN), (0, _MIN_CHANGE_SHOWN)])
+    ax.yaxis.set_major_formatter(signed_percent)
+    finish_with_exposure(ax, table.exposure, "change of premium")
 
 
 def plot_double_lift(
@@ -75,7 +87,7 @@ def plot_double_lift(
     offset: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The observed rate and two models' rates, from where a is lowest against b to where highest.
+    """Plot the observed rate and two models' rates, in bands of the ratio of a to b.
 
     Parameters
     ----------
@@ -95,8 +107,8 @@ def plot_double_lift(
     """
     if isinstance(names, str) or len(names) != 2:
         raise ValueError(f"names must be a pair, such as ('new', 'current'); got {names!r}.")
-    rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-    table = double_lift_table(a, b, X, y, n_bands, balance=balance, **rows)
+    row_arguments = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+    table = double_lift_table(a, b, X, y, n_bands, balance=balance, **row_arguments)
     ax = get_axes(ax)
     draw_double_lift(ax, table, names)
     return ax
@@ -116,7 +128,7 @@ def plot_dislocation(
     offset: Vector = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The share of exposure in each band of change or, with ``by``, the change of each segment.
+    """Plot the share of exposure in each band of change or, with ``by``, each segment's change.
 
     Parameters
     ----------
@@ -133,8 +145,13 @@ def plot_dislocation(
     >>> plot_dislocation("now", "next", X, ax=Figure().subplots()).get_ylabel()
     'share of exposure'
     """
-    rows = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
-    table = dislocation(old, new, X, by, bins=bins, changes=changes, balance=balance, **rows)
+    row_arguments = {"sample_weight": sample_weight, "exposure": exposure, "offset": offset}
+    table = dislocation(
+        old, new, X, by, bins=bins, changes=changes, balance=balance, **row_arguments
+    )
     ax = get_axes(ax)
-    (draw_changes if by is None else draw_change_by_segment)(ax, table)
+    if by is None:
+        draw_changes(ax, table)
+    else:
+        draw_change_by_segment(ax, table)
     return ax

@@ -215,6 +215,21 @@ class Evaluation:
         """The observed rates."""
         return self.sample.y
 
+    @property
+    def total_weight(self) -> float:
+        """The total exposure, with any sample weights."""
+        return self.weight.sum()
+
+    @property
+    def actual_total(self) -> float:
+        """The total of the outcomes."""
+        return float(self.weight @ self.actual)
+
+    @property
+    def expected_total(self) -> float:
+        """The total that the model predicts."""
+        return float(self.weight @ self.rate)
+
     def ranked(self, by: Array | None = None, *others: Array) -> tuple[Array, Array]:
         """Sort the rows by their predicted rate, or else by ``by``, and pool the rows that tie.
 

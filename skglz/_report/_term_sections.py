@@ -1,152 +1,188 @@
-"""A report's section on one term: its charts and its table."""
+"""The report's section "Terms", which has a subsection with charts and figures for each table.
+
+A column of X can have several rating tables: *one-way* tables of that column alone, and *two-way*
+tables of its interactions. Its *whole effect* is all of those together. A term's *experience* is
+the actual rate by level beside the model's, which an `Evaluation` gives for the report's rows.
+"""
 
 from __future__ import annotations
 
-from typing import Any
-
-import numpy as np
-import pandas as pd
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 from skglz._evaluation import Evaluation
-from skglz._report._blocks import Note, Section, TextTable, amounts, formatted, ratios, significant
-from skglz._typing import Array
-from skglz.plots._canvas import evenly
+from skglz._report._blocks import Note, Section
+from skglz._report._svg import Drawing
+from skglz._report._term_tables import add_one_way_table, add_two_way_table
 from skglz.plots._experience import draw_rates, draw_stability, readable_bins
-from skglz.plots._maps import MOST_CELLS, draw_surface
+from skglz.plots._maps import MAX_HEAT_MAP_CELLS, draw_surface
 from skglz.plots._relativities import draw_relativities
+from skglz.pricing._exhibits.comparison import has_layers
 from skglz.pricing._exhibits.segments import Variable
-from skglz.pricing._exhibits.term_exhibits import as_grid, experience_by_level
-from skglz.pricing._tables.effect_table import EffectTable, Side
+from skglz.pricing._exhibits.sources import ExhibitTables
+from skglz.pricing._exhibits.term_exhibits import experience_by_level
+from skglz.pricing._exhibits.whole_effects import sum_by_row, whole_effect
+from skglz.pricing._tables.effect_table import EffectTable
+from skglz.pricing._tariff.names import NamedTables, name_alone
 from skglz.pricing._tariff.plan import CURVE_EXPOSURE_RULE
 
-#: A table of up to so many lines has their experience too, and one beyond the second is an extract.
-_FEW_LINES, _MOST_LINES = 30, 120
-#: The most rows and columns of a grid, and the lines in each part of an extract.
-_GRID_ROWS, _GRID_COLUMNS, _EXTRACT = 30, 13, 12
+#: At most this many tables of a predictor get charts, which take time to draw and room in the file.
+_MAX_TABLES_WITH_CHARTS = 40
+#: The note that opens the section.
+_HOW_TO_READ = (
+    "Intervals are of 95%. The observed and the fitted rate of a level both hold the mix of all "
+    "other variables in it; the modelled rate follows this term alone."
+)
+#: This is added to that note if there are charts by period.
+_HOW_TO_READ_STABILITY = (
+    "A period's line shows the relativities that would meet its outcomes, with all other terms "
+    "held and the period's total met. Lines that stay together show a stable effect."
+)
 
 
-def _figures(table: EffectTable, effects: Array) -> list[str]:
-    if table.link != "log":
-        return significant(effects)
-    if not any(side.kind == "number" for side in table.sides):
-        return ratios(table.shown(effects))
-    # Raised to a power, a relativity needs the digits of its distance from 1.
-    nearest = np.abs(table.effect[np.abs(table.effect) > 0]).min(initial=0.01)
-    return formatted(table.shown(effects), f",.{min(2 - int(np.floor(np.log10(nearest))), 15)}f")
-
-
-def _labels(side: Side, at: Array) -> list[str]:
-    """Those of a smooth's points have all the digits of a float, which no reader needs."""
-    rounded = side.kind in ("spline", "surface") and max(map(len, side.labels)) > 12
-    return [
-        ", ".join(f"{x:.6g}" for x in side.values[i])
-        if rounded and np.isfinite(side.values[i]).all()
-        else side.labels[i]
-        for i in at
-    ]
-
-
-def _lines(table: EffectTable, at: Array, caption: str = "", /, **more: list[str]) -> TextTable:
-    """These lines of a table of one side, and any further columns."""
-    (side,), name = table.sides, "Relativity" if table.link == "log" else "Effect"
-    columns = {"Exposure": amounts(table.exposure[at])}
-    if table.indicated is not None:
-        name, columns["Indicated"] = "Selected", _figures(table, table.indicated[at])
-    columns[name] = _figures(table, table.effect[at])
-    lower, upper = (_figures(table, ends[at]) for ends in (table.lower, table.upper))
-    ranges = np.array([f"{a} to {b}" for a, b in zip(lower, upper, strict=True)], dtype=str)
-    is_base = (table.lower[at] == 0) & (table.upper[at] == 0)
-    known = table.lower[at] < table.upper[at]
-    if more or table.indicated is None:  # a narrow table has no room for both
-        columns["95% interval"] = np.select([known, is_base], [ranges, "base"], "–").tolist()
-    cells = _labels(side, at), *columns.values(), *more.values()
-    return TextTable([side.name, *columns, *more], list(zip(*cells, strict=True)), caption)
-
-
-def _one_way_table(section: Section, table: EffectTable, data: Evaluation | None) -> None:
-    (side,), n = table.sides, len(table.effect)
-    if n <= _FEW_LINES:
-        more = {}
-        if data is not None:
-            lines = table.lines(data.sample.frame)
-            actual, expected = (
-                pd.Series(np.bincount(lines, data.weight * x, n)) for x in (data.actual, data.rate)
-            )
-            more = {"Actual": amounts(actual), "Expected": amounts(expected)}
-            more["Actual / expected"] = ratios(actual / expected)
-        section.add(_lines(table, np.arange(n), "", **more))
-        return
-    if n > _MOST_LINES and (side.is_nominal or table.is_surface):
-        rated = np.flatnonzero(np.isfinite(table.effect) & (table.exposure != 0))
-        rising = rated[np.argsort(table.effect[rated], kind="stable")]
-        largest = np.argsort(-table.exposure, kind="stable")
-        picks = {"lowest": rising, "highest": rising[::-1], "largest": largest}
-        extracts = ((at[:_EXTRACT], f"The {name} of {n:,} lines") for name, at in picks.items())
-        section.add(*(_lines(table, *extract) for extract in extracts))
-        return
-    at = evenly(n, _MOST_LINES if n <= _MOST_LINES else _MOST_LINES // 2)
-    if len(at) < n:
-        section.add(Note(f"{len(at)} of its {n:,} lines, each with only its own exposure:"))
-    section.add(*_lines(table, at).in_columns(3))
-
-
-def _two_way_table(section: Section, table: EffectTable) -> None:
-    cells, held = as_grid(table, table.effect), as_grid(table, table.exposure)
-    down, across = table.sides
-    if len(across) > len(down):
-        cells, held, down, across = cells.T, held.T, across, down
-    at = evenly(cells.shape[0], _GRID_ROWS), evenly(cells.shape[1], _GRID_COLUMNS)
-    shown = cells.iloc[*at]
-    text = np.reshape(_figures(table, shown.to_numpy().ravel()), shown.shape).astype(object)
-    empty = held.iloc[*at].to_numpy() == 0
-    text[empty] = "(" + text[empty] + ")"
-    what = "Relativities" if table.link == "log" else "Effects"
-    caption = f"{what} by {down.name} (down) and {across.name} (across)"
-    caption += "; in brackets where these rows have no exposure" * bool(empty.any())
-    if shown.shape != cells.shape:
-        caption += ". An extract of {:,} by {:,} cells".format(*cells.shape)
-    rows = [[name, *row] for name, row in zip(_labels(down, at[0]), text, strict=True)]
-    section.add(Note(f"{caption}:"))
-    narrow = len(across) <= 4 and len(down) > 12
-    section.add(*TextTable([down.name, *_labels(across, at[1])], rows).in_columns(1 + narrow))
-
-
-def term_section(
-    table: EffectTable,
-    data: Evaluation,
-    time: Variable | None,
-    *,
-    predictor: str = "mean",
-    judged: bool = True,
-    drawn: bool = True,
-    note: str = "",
+def terms_section(
+    evaluation: Evaluation,
+    period: Variable | None,
+    mean_tables: ExhibitTables,
+    strongest_first: Sequence[EffectTable],
 ) -> Section:
-    """The charts and the table of a term, below any note.
+    """Write the section, with subsections for the rating tables of the mean.
 
-    If the term is ``judged``, its experience in these rows stands beside it.
+    ``strongest_first`` has the mean's tables in the order of how much they move the rates.
     """
-    name = table.name if predictor == "mean" else f"{table.name}, in the {predictor}"
-    section = Section(name)
-    if note:
-        section.add(Note(note))
-    charts: list[tuple[Any, ...]] = []
-    if drawn and table.is_surface:
-        charts.append((f"Map of {name}", draw_surface, table))
-    elif drawn and (len(table.sides) == 1 or len(table.effect) <= MOST_CELLS):
-        caption = f"{'Relativities' if table.link == 'log' else 'Effects'} of {name}"
-        rows = data.sample.frame, data.weight
-        charts.append((caption, draw_relativities, table, rows, "auto", None, predictor))
-    if drawn and judged:
-        rates = experience_by_level(data, table, readable_bins(table, False), None)
-        charts.append((f"Experience by {name}", draw_rates, rates))
-        if time is not None:
-            by_period = experience_by_level(data, table, readable_bins(table, True), time)
-            charts.append((f"Stability of {name} by {time.name}", draw_stability, by_period))
-    section.draw(*charts)
-    if any(side.kind == "spline" for side in table.sides):
-        section.add(Note(CURVE_EXPOSURE_RULE))
-    if len(table.sides) == 1:
-        _one_way_table(section, table, data if predictor == "mean" else None)
+    section = Section("Terms")
+    if period is None:
+        section.add(Note(_HOW_TO_READ))
     else:
-        _two_way_table(section, table)
+        section.add(Note(f"{_HOW_TO_READ} {_HOW_TO_READ_STABILITY}"))
+    if len(strongest_first) > _MAX_TABLES_WITH_CHARTS:
+        note = f"The {_MAX_TABLES_WITH_CHARTS} terms that move the rates most have charts."
+        section.add(Note(note))
+
+    charted = {table.name for table in strongest_first[:_MAX_TABLES_WITH_CHARTS]}
+    section.parts += _PredictorWriter("mean", mean_tables, charted, evaluation, period).sections()
     return section
+
+
+def other_predictor_sections(
+    predictor: str, tables: ExhibitTables, evaluation: Evaluation
+) -> Iterator[Section]:
+    """Write subsections for the tables of a parameter besides the mean, such as the dispersion."""
+    charted = {table.name for table in tables.tables[:_MAX_TABLES_WITH_CHARTS]}
+    return _PredictorWriter(predictor, tables, charted, evaluation, period=None).sections()
+
+
+@dataclass(frozen=True)
+class _PredictorWriter:
+    """Writes the subsections for the tables of one linear predictor, such as the mean's."""
+
+    predictor: str
+    tables: ExhibitTables
+    #: The names of the tables that get charts.
+    charted: Collection[str]
+    evaluation: Evaluation
+    #: The rows' periods, if the stability of the terms over time is to be drawn.
+    period: Variable | None
+
+    def sections(self) -> Iterator[Section]:
+        """Write a subsection for each table. A column with several starts with its whole effect."""
+        all_tables = self.tables.tables
+        for table in all_tables:
+            of_column = NamedTables.of_column(table.columns[0], all_tables)
+            stands_alone = table not in of_column.one_way or len(of_column.tables) == 1
+            if stands_alone:
+                yield self._section(table, has_charts=table.name in self.charted)
+            elif table is of_column.one_way[0]:  # This also covers the other one-way tables.
+                yield from self._sections_of_column(of_column)
+
+    def _sections_of_column(self, of_column: NamedTables[EffectTable]) -> Iterator[Section]:
+        """Write the whole effect of a column, and then each one-way table if it has several."""
+        one_way_tables = of_column.one_way
+        # A surface has no lines along one column, so it counts only in each row's effect.
+        with_lines = [table for table in of_column.tables if not table.has_places]
+        whole = whole_effect(self.tables, replace(of_column, tables=with_lines))
+        whole = replace(whole, by_row=partial(sum_by_row, of_column.tables))
+        if len(one_way_tables) > 1:
+            whole = replace(whole, name=f"{of_column.column}, whole effect")
+        has_charts = any(table.name in self.charted for table in one_way_tables)
+        yield self._section(whole, has_charts=has_charts, note=_note_on_whole_effect(of_column))
+
+        if len(one_way_tables) == 1:
+            return
+        for table in one_way_tables:
+            # The experience by a column tests its whole effect, and not this part of it.
+            yield self._section(
+                replace(table, name=name_alone(table)),
+                has_charts=table.name in self.charted,
+                with_experience=False,
+                note=f"This table is only a part of the effect of {of_column.column}.",
+            )
+
+    def _section(
+        self, table: EffectTable, *, has_charts: bool, with_experience: bool = True, note: str = ""
+    ) -> Section:
+        """Write one table's subsection: any note, its charts, and its figures."""
+        is_mean = self.predictor == "mean"
+        title = table.name if is_mean else f"{table.name}, in the {self.predictor}"
+        section = Section(title)
+        if note:
+            section.add(Note(note))
+
+        if has_charts:
+            charts = self._chart_of_effects(table, title)
+            # Losses cut by deductibles or limits do not follow the relativities of whole losses.
+            if with_experience and is_mean and not has_layers(self.evaluation.model):
+                charts |= self._charts_of_experience(table, title)
+            section.add_charts(charts)
+
+        if any(side.kind == "spline" for side in table.sides):
+            section.add(Note(CURVE_EXPOSURE_RULE))
+        if len(table.sides) == 1:
+            add_one_way_table(section, table, self.evaluation if is_mean else None)
+        else:
+            add_two_way_table(section, table)
+        return section
+
+    def _chart_of_effects(self, table: EffectTable, title: str) -> dict[str, Drawing]:
+        """Give the chart of a table's effects by its caption, or none if it is too large."""
+        if table.is_surface:
+            return {f"Map of {title}": partial(draw_surface, table=table)}
+        if len(table.sides) > 1 and len(table.effect) > MAX_HEAT_MAP_CELLS:
+            return {}
+        quantity = "Relativities" if table.link == "log" else "Effects"
+        drawing = partial(
+            draw_relativities,
+            table=table,
+            frame=self.evaluation.sample.frame,
+            weight=self.evaluation.weight,
+            predictor=self.predictor,
+        )
+        return {f"{quantity} of {title}": drawing}
+
+    def _charts_of_experience(self, table: EffectTable, title: str) -> dict[str, Drawing]:
+        """Give the chart of a table's experience and, given periods, that of its stability."""
+        bins = readable_bins(table, by_period=False)
+        by_level = experience_by_level(self.evaluation, table, bins, None)
+        charts: dict[str, Drawing] = {f"Experience by {title}": partial(draw_rates, table=by_level)}
+        if self.period is not None:
+            bins = readable_bins(table, by_period=True)
+            by_period = experience_by_level(self.evaluation, table, bins, self.period)
+            caption = f"Stability of {title} by {self.period.name}"
+            charts[caption] = partial(draw_stability, table=by_period)
+        return charts
+
+
+def _note_on_whole_effect(of_column: NamedTables[EffectTable]) -> str:
+    """Say which tables make up the whole effect of a column."""
+    sentences = []
+    if len(of_column.one_way) > 1:
+        names = ", ".join(table.name for table in of_column.one_way)
+        sentences.append(f"These are the tables {names} together.")
+    if of_column.two_way:
+        names = ", ".join(table.name for table in of_column.two_way)
+        sentences.append(
+            f"The effect of {of_column.column} also depends on {names}. The table holds where the "
+            "other columns are at their base, and the modelled rate takes each row's whole effect."
+        )
+    return " ".join(sentences)

@@ -57,14 +57,6 @@ class Summary(str):
         summary._html = f"<pre>{_escape_html(text)}</pre>"  # Plain text has no tables to show.
         return summary
 
-    @staticmethod
-    def build(*arguments: Any) -> Summary:
-        return build_summary(*arguments)
-
-    @staticmethod
-    def join_all(*arguments: Any) -> Summary:
-        return join_summaries(*arguments)
-
     def __repr__(self) -> str:
         return str(self)
 

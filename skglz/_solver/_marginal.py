@@ -47,6 +47,17 @@ _DAMPINGS = (0.0, 1e-12, 1e-8, 1e-4)
 #: A penalty is redundant if other terms leave it less than this share of the degrees of freedom
 #: that it would have alone. The criterion is then flat in its weight, but for rounding.
 _REDUNDANT_SHARE = 1e-6
+#: The least log weight that is tried lies this far below the least that halves a coefficient.
+#: Further down, nothing is shrunk.
+_LOG_RANGE_BELOW = 8
+#: No log weight lies further than this below the largest that halves a coefficient, since the
+#: ridge would then be lost in rounding.
+_MAX_LOG_RANGE = 28
+#: A smooth's largest log weight lies this far above the largest that halves a coefficient.
+_LOG_RANGE_ABOVE_SMOOTH = 12
+#: A prior's largest log weight lies this far above the largest that halves a coefficient. A
+#: vanished prior must leave less than a millionth, since its variance is shown as 0.
+_LOG_RANGE_ABOVE_PRIOR = 16
 #: Profiling the unpenalised parameters out pays unless the others are this many times as many.
 _PROFILE_RATIO = 4
 #: A penalty's effects have vanished if its log weight still rises by this share of the longest
@@ -310,10 +321,8 @@ class WorkingModel:
                 halving = np.zeros(1)
             # Most of a prior's coefficients are usually shrunk by more than half.
             guess = np.quantile(halving, 0.8 if is_prior else 0.5)
-            # Below the first bound nothing is shrunk, and below the second the ridge is rounding.
-            least = max(halving.min() - 8, halving.max() - 28)
-            # A vanished prior must leave less than a millionth, since its variance is shown as 0.
-            most = halving.max() + (16 if is_prior else 12)
+            least = max(halving.min() - _LOG_RANGE_BELOW, halving.max() - _MAX_LOG_RANGE)
+            most = halving.max() + (_LOG_RANGE_ABOVE_PRIOR if is_prior else _LOG_RANGE_ABOVE_SMOOTH)
             ranges.append([least, guess, most])
         lower, guesses, upper = np.array(ranges).T
         return lower, guesses, upper

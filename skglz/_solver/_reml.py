@@ -43,6 +43,13 @@ _USUAL_TARGET = 3e-3
 #: For priors on few rows, the rounds end only once they move the fit by this many standard errors.
 #: Digits are cheap there, and users check variances against R.
 _FINE_TARGET = 1e-6
+#: A round confirms the fit if it moves it by less than this many times the target, and the weights
+#: are chosen this many times as precisely as the target.
+_TARGET_MARGIN = 3
+#: Within a round, the weights are chosen to the last round's move over this.
+_WEIGHT_PRECISION_RATIO = 10
+#: After the quick rounds, a minimum is found to the last round's move over this.
+_MINIMUM_PRECISION_RATIO = 30
 #: An accelerated step changes the logarithm of the dispersion by at most this beyond a plain one.
 _LONGEST_LEAP = 1.0
 #: A round raises the dispersion by this factor at most. After a long step its estimate may be wild.
@@ -158,6 +165,7 @@ class _KeepingHessians:
     def __init__(self, function: Function, reach: float) -> None:
         self.function = function
         self.reach = reach
+        #: By kind of Hessian, the parameters and the point at which it was last computed.
         self.kept: dict[str, tuple[Array, Point]] = {}
 
     def __call__(self, theta: Array, curvature: str | None) -> Point:
@@ -229,18 +237,19 @@ class _Rounds:
         n_iter = 0
         for round_ in range(_MAX_ROUNDS):
             target = self.target if round_ < _N_FINE_ROUNDS else max(self.target, _USUAL_TARGET)
-            precision = max(min(moved / 10, _COARSEST_PRECISION), target / 3)
+            precision = min(moved / _WEIGHT_PRECISION_RATIO, _COARSEST_PRECISION)
+            precision = max(precision, target / _TARGET_MARGIN)
             choice, posterior = self._choose(start, adjustment, precision)
             adjustment = self.nuisance.adjustment(start.theta, posterior)
 
-            should_be_last = next_move < 3 * target
+            should_be_last = next_move < _TARGET_MARGIN * target
             control = self.control
             if not should_be_last:
                 control = self._unsettled_control(round_, moved, choice.edf)
             solution = self._minimize(start, posterior.ridge, adjustment, control)
             n_iter += solution.n_iter
 
-            has_settled = should_be_last and solution.first_length < 3 * target
+            has_settled = should_be_last and solution.first_length < _TARGET_MARGIN * target
             if solution.failure or has_settled or self._is_rough_enough(round_, solution):
                 break
             if round_ == _MAX_ROUNDS - 1:
@@ -285,12 +294,15 @@ class _Rounds:
         return choice, LaplacePosterior(information, coefficients.active(theta), ridge, choice.edf)
 
     def _unsettled_control(self, round_: int, moved: float, edf: float) -> Control:
-        """How well to minimise while the weights still move."""
+        """The solver's settings for a round in which the weights still move, and a rough fit does.
+
+        The last round ``moved`` the fit by this many standard errors.
+        """
         # A tenth of a standard error in each of many coefficients is a long way in all of them.
         tolerance = ROUGH_TOLERANCE * max(min(moved, np.sqrt(max(edf, 0.0))), 1.0)
         if round_ >= _N_QUICK_ROUNDS:
             # The way is hard, and the errors of rough minima would mislead the acceleration.
-            tolerance = min(ROUGH_TOLERANCE, moved / 30)
+            tolerance = min(ROUGH_TOLERANCE, moved / _MINIMUM_PRECISION_RATIO)
         return replace(self.control, tol=max(self.control.tol, tolerance), last=None)
 
     def _minimize(

@@ -12,12 +12,17 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from skglz._messages import first_few, is_number, shortened
+from skglz._messages import first_few, is_number
 from skglz._storage._checksum import as_saved, checksum
 from skglz._storage._storable import FORMAT_VERSION, EstimatorWriter, Storable, reader_for
 from skglz._storage._values import MissingClassError
+from skglz._text import shortened
 
+#: The value of the key "format", by which a file shows that it is a stored model.
 _FORMAT = "skglz-model"
+#: The message about a damaged file quotes at most this many characters of the cause.
+_MAX_CAUSE_LENGTH = 300
+#: The permissions to write, of the owner, the group and all others.
 _WRITE_BITS = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 
 
@@ -156,14 +161,23 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
 @contextmanager
 def _reading(damaged: str) -> Iterator[None]:
-    """Whatever NumPy or pandas raise over a part of a file, it means that the file is damaged."""
+    """Report any error in the block as a damaged file, in a message that starts with ``damaged``.
+
+    NumPy and pandas raise many kinds of error over parts that do not fit together.
+    """
     try:
         yield
     except (MissingClassError, MemoryError, ImportError):
         raise
     except Exception as error:
-        cause = shortened(str(error) if type(error) is ValueError else repr(error), 300)
+        cause = str(error) if type(error) is ValueError else repr(error)
+        cause = shortened(cause, _MAX_CAUSE_LENGTH)
         raise ValueError(f"{damaged}: {cause.rstrip('.')}. Restore it from a copy.") from error
+
+
+def _parse_integer(text: str) -> float:
+    """Parse an integer of a JSON file. Some programs write the float -0.0 as -0."""
+    return -0.0 if text == "-0" else int(text)
 
 
 def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
@@ -190,20 +204,23 @@ def load(path: str | os.PathLike[str], *, custom: Sequence[type] = ()) -> Any:
     >>> model.predict([[0], [1]]).round(3)
     array([2., 5.])
     """
-    content, name = Path(path).expanduser().read_bytes(), repr(os.fspath(path))
+    content = Path(path).expanduser().read_bytes()
+    name = repr(os.fspath(path))
     damaged = f"{name} is damaged, or no model written by skglz.save"
     try:
-        document = json.loads(content, parse_int=lambda text: -0.0 if text == "-0" else int(text))
+        document = json.loads(content, parse_int=_parse_integer)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{damaged}: it is not JSON ({error}). Restore it from a copy.") from None
     if not isinstance(document, dict) or document.get("format") != _FORMAT:
         raise ValueError(f"{damaged}: it does not have the format {_FORMAT!r}.")
     version: Any = document.get("format_version")
-    if not (is_number(version) and version == int(version) >= 1):
+    is_whole_number = is_number(version) and version == int(version)
+    if not is_whole_number or version < 1:
         raise ValueError(f"{damaged}: {first_few([version])} is no format version.")
     reader = reader_for(int(version), custom)
     with _reading(damaged):
-        model = reader.value(as_saved(document.get("model"), document.get("sha256"), version))
+        state = as_saved(document.get("model"), document.get("sha256"), version)
+        model = reader.value(state)
     if not isinstance(model, Storable):
         raise ValueError(f"{damaged}: it holds no estimator.")
     return model

@@ -1,4 +1,9 @@
-"""Reading format 1, in which an estimator was stored as all its attributes, private ones too."""
+"""Reading format 1, in which an estimator was stored as all its attributes, private ones too.
+
+Throughout, ``old`` is a dict of an object's attributes as format 1 named them, with their values
+already read. A *migration* makes today's fitted model from an estimator's old attributes. It builds
+each part with the record of format 2, so the same checks and defaults apply.
+"""
 
 from __future__ import annotations
 
@@ -25,9 +30,10 @@ from skglz.distributions._links import get_link
 
 F = TypeVar("F", bound=Callable[[Fields], PredictiveModel])
 
+#: Each migration, by the attribute that shows an estimator to need it.
 _MIGRATIONS: dict[str, Callable[[Fields], PredictiveModel]] = {}
-#: The parameters that are part of a spec.
-_SETTINGS = ("alpha", "l1_ratio", "covariance", "handle_unknown", "max_iter", "tol")
+#: The estimator's parameters that a `ModelSpec` has under the same name.
+_SPEC_PARAMETERS = ("alpha", "l1_ratio", "covariance", "handle_unknown", "max_iter", "tol")
 
 
 def _term(kind: str, old: Fields, **renamed: str) -> FittedTerm:
@@ -47,6 +53,12 @@ def _spline_basis(old: Fields) -> SplineBasis:
     return replace(basis, lower=float(basis.lower), upper=float(basis.upper))
 
 
+def _smooth(old: Fields) -> FittedTerm:
+    """Format 1 had one class for splines and surfaces, with their columns as "axes"."""
+    kind = "spline" if len(old["axes"]) == 1 else "surface"
+    return _term(kind, old, axes="columns")
+
+
 def _interaction(old: Fields) -> FittedTerm:
     sides = [old.pop("a"), old.pop("b")]
     return _term("interaction", old | {"sides": sides})
@@ -64,14 +76,13 @@ def _predictors(old: Fields) -> Predictors:
     return records.PREDICTORS.build({"by_name": by_name, "factors": ("mean",)})
 
 
-#: For each tag that only format 1 has, what its fields become.
+#: For each type of object that only format 1 has, the function that turns its attributes into
+#: today's object.
 TAGS: dict[str, Callable[[Fields], Any]] = {
     "FittedNumeric": lambda old: _term("number", old),
     "FittedFactor": lambda old: _term("factor", old, full="all_levels"),
     "FittedBins": lambda old: _term("bins", old, full="all_levels"),
-    "FittedSmooth": lambda old: _term(
-        "spline" if len(old["axes"]) == 1 else "surface", old, axes="columns"
-    ),
+    "FittedSmooth": _smooth,
     "FittedInteraction": _interaction,
     "SplineBasis": _spline_basis,
     "Layout": _predictor,
@@ -85,10 +96,10 @@ TAGS: dict[str, Callable[[Fields], Any]] = {
 
 
 def migration(marker: str) -> Callable[[F], F]:
-    """Decorate the function that makes the model of an estimator with the attribute ``marker``.
+    """Decorate the migration for estimators that have the attribute named ``marker``.
 
-    It gets all attributes by name, and pops the private ones that it uses; the others stay on the
-    estimator. Of two functions that apply, the later one counts.
+    The function gets all attributes by name, and pops the private ones that it uses; the others
+    stay on the estimator. If two migrations apply, the one that was registered later is used.
     """
 
     def register(function: F) -> F:
@@ -99,36 +110,45 @@ def migration(marker: str) -> Callable[[F], F]:
 
 
 def take_model(old: Fields) -> PredictiveModel | None:
-    """The model among an estimator's attributes, if it was fitted."""
+    """Take the fitted model out of an estimator's attributes; None if it was not fitted."""
     if "_inputs" not in old:
         return None
     for marker, migrate in reversed(_MIGRATIONS.items()):
         if marker in old:
             model = migrate(old)
-            records.MODELS.write(model, Writer(for_json=False), "model")  # checks every field
+            # Writing it checks the type of every field.
+            records.MODELS.write(model, Writer(for_json=False), "model")
             return model
     raise ValueError("a fitted estimator lacks its model")
 
 
+def _list_as_tuple(value: Any) -> Any:
+    """A list as a tuple, which is how a spec holds it, and any other value as it is."""
+    return tuple(value) if isinstance(value, list) else value
+
+
 def _spec(old: Fields, predictors: Predictors) -> ModelSpec:
     """What was fitted, as far as the parameters still tell: they may have been changed since."""
-    terms = {"mean": old.get("terms", ())}
+    terms = {"mean": _list_as_tuple(old.get("terms", ()))}
     if "dispersion" in predictors.others:
-        own = old.get("dispersion_terms")
-        terms["dispersion"] = terms["mean"] if own is None else own
-    rules = old.get("constraints")
+        given = old.get("dispersion_terms")
+        terms["dispersion"] = terms["mean"] if given is None else _list_as_tuple(given)
     spec = ModelSpec(
         old.pop("_family"),
-        {name: tuple(x) if isinstance(x, list) else x for name, x in terms.items()},
+        terms,
         Observation(),
         fit_intercept=predictors.is_product or predictors.has_intercept,
-        constraints=tuple(rules) if isinstance(rules, list) else rules,
-        verbose=old.get("verbose") in (True,),
+        constraints=_list_as_tuple(old.get("constraints")),
+        verbose=old.get("verbose") in (True,),  # Anything but True or 1 counts as False.
     )
-    given = old | ({"alpha": old["alpha_"]} if "alpha_" in old else {})
-    for name in given.keys() & _SETTINGS:
+
+    parameters = {name: old[name] for name in _SPEC_PARAMETERS if name in old}
+    if "alpha_" in old:  # chosen by cross-validation
+        parameters["alpha"] = old["alpha_"]
+    for name, value in parameters.items():
+        # A parameter that was made invalid after the fit keeps the spec's default.
         with suppress(ValueError, TypeError):
-            spec = replace(spec, **{name: given[name]})
+            spec = replace(spec, **{name: value})
     return spec
 
 
@@ -147,17 +167,25 @@ def _likelihood(old: Fields) -> Likelihood:
 
 
 def regression_fields(old: Fields, predictors: Predictors, coef: Array) -> Fields:
-    """The fields of the record "regression", for a model with these coefficients."""
+    """The fields of the record "regression", for a model with these predictors and coefficients."""
     uncertainty = old.pop("_uncertainty")
     uncertainty["divergence"] = uncertainty.pop("escape")
     uncertainty["power_interval"] = old.get("power_interval_")
-    scalars = {name: old.get(f"{name}_", 1.0) for name in ("dispersion", "predictive_dispersion")}
-    scalars |= {"power": old["power_"], "shapes": dict(old["shape_params_"])}
-    names = ("deviance", "null_deviance", "df_resid", "n_iter", "converged")
-    statistics = {name: old[f"{name}_"] for name in names} | {
+    scalars = {
+        "dispersion": old.get("dispersion_", 1.0),
+        "predictive_dispersion": old.get("predictive_dispersion_", 1.0),
+        "power": old["power_"],
+        "shapes": dict(old["shape_params_"]),
+    }
+    statistics = {
+        "deviance": old["deviance_"],
+        "null_deviance": old["null_deviance_"],
+        "df_resid": old["df_resid_"],
+        "n_iter": old["n_iter_"],
+        "converged": old["converged_"],
         "smoothing": dict(old.get("smoothing_", {})),
         "active_constraints": list(old.get("active_constraints_", [])),
-        "pearson": np.nan,
+        "pearson": np.nan,  # Format 1 did not keep it.
     }
     return {
         "inputs": old.pop("_inputs"),
@@ -172,11 +200,19 @@ def regression_fields(old: Fields, predictors: Predictors, coef: Array) -> Field
 
 
 def _linear_fields(old: Fields) -> Fields:
-    predictors, coef = old.pop("_predictors"), []
-    for name, own in predictors.by_name.items():
+    """The `regression_fields` of an estimator with attributes like ``intercept_`` and ``coef_``."""
+    predictors = old.pop("_predictors")
+    blocks = []
+    for name, predictor in predictors.by_name.items():
         prefix = "" if name == "mean" else f"{name}_"
-        coef += [[old[f"{prefix}intercept_"]] * own.intercept, old[f"{prefix}coef_"]]
-    return regression_fields(old, predictors, np.concatenate(coef, dtype=float))
+        intercept = old[f"{prefix}intercept_"]
+        if predictor.intercept:
+            blocks.append([intercept])
+        blocks.append(old[f"{prefix}coef_"])
+    return regression_fields(old, predictors, np.concatenate(blocks, dtype=float))
+
+
+# An estimator may have several of these markers, so the more specific migrations come later.
 
 
 @migration("_predictors")
@@ -196,6 +232,7 @@ def _minimum_bias(old: Fields) -> PredictiveModel:
 
 @migration("_outcomes")
 def _compound(old: Fields) -> PredictiveModel:
+    """Frequency times severity. Its two parts are estimators, and are migrated on their own."""
     return records.COMPOUND.build({"inputs": old.pop("_inputs"), "likelihood": _likelihood(old)})
 
 

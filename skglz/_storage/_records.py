@@ -1,4 +1,9 @@
-"""The schema of format 2. docs/storage.md says what each field means, and how to add one.
+"""The schema of format 2: the fields in which an estimator and its fitted model are stored.
+
+Each `Record` lists the fields of one class, with their types. A function ``_check_...`` gets a
+record's values by name, on writing and on reading, and refuses those that do not go together. Terms
+declare their records themselves, and `TERMS` has them all. docs/storage.md says what each field
+means, and how to add one.
 
 The names here are the format. If the code renames a member, say so with ``Field(member=)``.
 """
@@ -52,24 +57,29 @@ MODELS = OneOf()
 # The parts of a model
 
 
-def _check_family(x: Fields) -> None:
-    require(isinstance(x["distribution"], Distribution), "distribution", "be a distribution")
+def _check_family(values: Fields) -> None:
+    is_distribution = isinstance(values["distribution"], Distribution)
+    require(is_distribution, "distribution", "be a distribution")
 
 
-def _check_predictors(x: Fields) -> None:
-    require(set(x["factors"]) <= set(x["by_name"]), "factors", "name predictors")
+def _check_predictors(values: Fields) -> None:
+    """Each predictor's coefficients must follow those of the one before it."""
+    require(set(values["factors"]) <= set(values["by_name"]), "factors", "name predictors")
     start = 0
-    for name, own in x["by_name"].items():
-        require(own.start == start, f"by_name.{name}.start", f"be {start}")
-        start += len(own.indices)
+    for name, predictor in values["by_name"].items():
+        require(predictor.start == start, f"by_name.{name}.start", f"be {start}")
+        start += len(predictor.indices)
 
 
-def _check_covariance(x: Fields) -> None:
-    rank = len(x["core"])
-    require_shape("core", x["core"], rank, rank)
-    require((x["left"] is None) == (x["own"] is None), "own", "be null if and only if left is")
-    if x["left"] is not None:
-        require_shape("left", x["left"], len(x["own"]), rank)
+def _check_covariance(values: Fields) -> None:
+    """A covariance matrix is ``core`` itself, or diag(own) + left @ core @ left.T."""
+    rank = len(values["core"])
+    require_shape("core", values["core"], rank, rank)
+    left = values["left"]
+    diagonal = values["own"]
+    require((left is None) == (diagonal is None), "own", "be null if and only if left is")
+    if left is not None:
+        require_shape("left", left, len(diagonal), rank)
 
 
 INPUTS = Record(
@@ -164,15 +174,20 @@ UNCERTAINTY = Record(
     },
 )
 RECORDED = Record(
-    "recorded", Recorded, dict.fromkeys(("deductibles", "n_censored", "n_claims"), FLOAT)
+    "recorded", Recorded, {"deductibles": FLOAT, "n_censored": FLOAT, "n_claims": FLOAT}
 )
 LIKELIHOOD = Record(
     "likelihood",
     Likelihood,
-    dict.fromkeys(
-        ("value", "n_parameters", "n_samples", "n_masses", "sum_of_y", "sum_of_squares"), FLOAT
-    )
-    | {"recorded": Field(RECORDED, default=Recorded())},
+    {
+        "value": FLOAT,
+        "n_parameters": FLOAT,
+        "n_samples": FLOAT,
+        "n_masses": FLOAT,
+        "sum_of_y": FLOAT,
+        "sum_of_squares": FLOAT,
+        "recorded": Field(RECORDED, default=Recorded()),
+    },
 )
 STATISTICS = Record(
     "statistics",
@@ -196,30 +211,37 @@ STATISTICS = Record(
 # Models
 
 
-def _check_regression(x: Fields) -> None:
-    size, uncertainty = x["predictors"].size, UNCERTAINTY.values(x["uncertainty"])
-    require_shape("coef", x["coef"], size)
+def _check_regression(values: Fields) -> None:
+    """The estimates and their uncertainty must have as many entries as the predictors ask for."""
+    size = values["predictors"].size
+    uncertainty = UNCERTAINTY.values(values["uncertainty"])
+    require_shape("coef", values["coef"], size)
     for name in ("fixed", "divergence", "edf"):
         require_shape(f"uncertainty.{name}", uncertainty[name], size)
     for name in ("covariance", "model_based"):
-        covers = uncertainty[name] is None or uncertainty[name].size >= size
-        require(covers, f"uncertainty.{name}", f"cover {size} coefficients")
+        covariance = uncertainty[name]
+        # It may be larger, as scalars such as the power can follow the coefficients.
+        is_large_enough = covariance is None or covariance.size >= size
+        require(is_large_enough, f"uncertainty.{name}", f"cover {size} coefficients")
 
 
-def _check_posterior(x: Fields) -> None:
-    n_draws, size = len(x["draws"]), len(x["coef"])
-    require_shape("draws", x["draws"], n_draws, size)
-    require_shape("effective_sizes", x["effective_sizes"], size)
-    for name, draws in x["scalar_draws"].items():
+def _check_posterior(values: Fields) -> None:
+    n_draws = len(values["draws"])
+    n_coefficients = len(values["coef"])
+    require_shape("draws", values["draws"], n_draws, n_coefficients)
+    require_shape("effective_sizes", values["effective_sizes"], n_coefficients)
+    for name, draws in values["scalar_draws"].items():
         require_shape(f"scalar_draws.{name}", draws, n_draws)
 
 
-def _check_minimum_bias(x: Fields) -> None:
-    require_length("factors", x["factors"], len(x["terms"]))
-    for i, term in enumerate(x["terms"]):
-        require_shape(f"factors[{i}]", x["factors"][i], len(term.levels))
+def _check_minimum_bias(values: Fields) -> None:
+    """Each level of each term must have one relativity."""
+    require_length("factors", values["factors"], len(values["terms"]))
+    for i, term in enumerate(values["terms"]):
+        require_shape(f"factors[{i}]", values["factors"][i], len(term.levels))
 
 
+#: What the fit warned of. A model from a file without this field has None.
 WARNINGS = Field(Maybe(ListOf(TEXT, tuple)), default=None)
 REGRESSION = MODELS.add(
     "regression",

@@ -1,4 +1,5 @@
 """The mean of a triangle's cell: factors for origin, lag and diagonal, their ties, and the drift.
 
-Start at `factors`.
+Start at `factors`, which `ties` makes from a user's parameters, and to which `drift` adds.
+`quasi` and `negative_means` let cells and their means be negative.
 """

@@ -1,8 +1,12 @@
 """Drift: a random walk of the calendar periods, and a trend in the speed of settlement.
 
-Both add to the logarithm of a cell's mean, and have normal priors. The walk's future steps are
-parameters like the past ones. No cell bears on them, so they stay at 0 with their prior's variance,
-and reach the reserve's error through its gradient as any other parameter does.
+The drift multiplies the mean of a triangle's cell by exp(W - s t z). W is the sum of the walk's
+*steps* up to the cell's diagonal, s is the yearly change in *speed*, t counts the years from the
+middle origin to the cell's, and z is the *lateness* of the cell's lag.
+
+The steps and the speed have normal priors. The walk's future steps are parameters like the past
+ones. No cell bears on them, so they stay at 0 with their prior's variance, and reach the reserve's
+error through its gradient as any other parameter does.
 """
 
 from __future__ import annotations
@@ -15,38 +19,42 @@ import numpy as np
 from scipy import sparse, special
 
 from skglz._design._algebra.matrix import Design
-from skglz._design._algebra.parts import Coded, Dense
+from skglz._design._algebra.parts import Coded, Dense, Part
 from skglz._design._penalty import Penalty, Prior
 from skglz._design._terms.base import FittedTerm
 from skglz._messages import check_number, first_few, warn
-from skglz._schema import (
-    FLOAT,
-    INDICES,
-    TEXT,
-    VECTOR,
-    Fields,
-    ListOf,
-    require,
-    require_shape,
-)
+from skglz._schema import FLOAT, INDICES, TEXT, VECTOR, Fields, ListOf, require, require_shape
 from skglz._typing import Array, SparseMatrix
 from skglz.reserving._triangle.grid import Grid
 from skglz.reserving._triangle.periods import read_times
 
 #: More diagonals than this are unlikely to be years, unless their labels say so.
-_MOST_YEARS = 25
+_MAX_LIKELY_YEARS = 25
+#: Lags that are this far apart are taken for months: they are quarters, half-years or years.
+_STEPS_IN_MONTHS = (3, 6, 12)
+#: The largest standard deviation that a user may give. A larger one may be meant as a percentage.
+_MAX_STANDARD_DEVIATION = 0.5
+#: The fewest periods in a year that a user may give, which makes a period ten years long.
+_MIN_PERIODS_PER_YEAR = 0.1
+#: The most periods in a year that a user may give, which makes a period one day long.
+_MAX_PERIODS_PER_YEAR = 366
+#: A share of the ultimate below this counts as none: it is no divisor, and has no logarithm.
+_NEGLIGIBLE_SHARE = 1e-9
 
 
 class Sizes(NamedTuple):
-    """The standard deviations of a year's calendar step, and of the yearly change in speed."""
+    """The options of a drift. A standard deviation of 0 leaves its part out."""
 
+    #: The prior standard deviation of the random walk over one year.
     calendar: float = 0.15
+    #: The prior standard deviation of the yearly change in the speed of settlement.
     settlement: float = 0.05
+    #: How many diagonals make a year. With None, the labels must tell.
     periods_per_year: float | None = None
 
 
 def read_drift(drift: object) -> Sizes | None:
-    """The parameter ``drift`` of `ReserveRegressor`, checked."""
+    """Check the parameter ``drift`` of `ReserveRegressor`. The result is None for no drift."""
     if drift is None or isinstance(drift, bool | np.bool_):
         return Sizes() if drift else None
     if not isinstance(drift, Mapping) or drift.keys() - set(Sizes._fields):
@@ -55,21 +63,31 @@ def read_drift(drift: object) -> Sizes | None:
             f", such as {{'calendar': 0.05}}; got {drift!r}."
         )
     sizes = Sizes(**drift)
-    for name in ("calendar", "settlement"):
-        check_number(f"drift[{name!r}], in which 0.05 is 5% a year,", getattr(sizes, name), 0, 0.5)
+    for key in ("calendar", "settlement"):
+        name = f"drift[{key!r}], in which 0.05 is 5% a year,"
+        check_number(name, getattr(sizes, key), 0, _MAX_STANDARD_DEVIATION)
     if sizes.periods_per_year is not None:
-        check_number("drift['periods_per_year']", sizes.periods_per_year, 0.1, 366)
+        name = "drift['periods_per_year']"
+        check_number(name, sizes.periods_per_year, _MIN_PERIODS_PER_YEAR, _MAX_PERIODS_PER_YEAR)
     return sizes if sizes.calendar or sizes.settlement else None
 
 
 def _periods_per_year(grid: Grid) -> float:
     """How many diagonals make a year: by the origins' dates, by lags in months, or else 1."""
-    if by_dates := grid.diagonals_per_year:
+    by_dates = grid.diagonals_per_year
+    if by_dates:
         return by_dates
+
     lags = read_times(list(grid.lags), "lag")
-    if (step := np.diff(lags.values).min(initial=np.inf)) in (3, 6, 12):
-        return float(12 / step * np.diff(grid.across).min())
-    if grid.latest >= _MOST_YEARS or grid.down[:2].sum() != grid.across[:2].sum():
+    lag_step = np.diff(lags.values).min(initial=np.inf)
+    if lag_step in _STEPS_IN_MONTHS:
+        diagonals_per_lag = np.diff(grid.across).min()
+        return float(12 / lag_step * diagonals_per_lag)
+
+    has_many_diagonals = grid.latest >= _MAX_LIKELY_YEARS
+    # Origins and lags of different lengths, such as years and quarters, cannot both be years.
+    has_unequal_periods = grid.down[:2].sum() != grid.across[:2].sum()
+    if has_many_diagonals or has_unequal_periods:
         warn(
             "The labels do not say how long a period is, so drift takes each diagonal for a year. "
             "For quarters that makes the range far too wide. Label the origins by their dates, or "
@@ -78,95 +96,47 @@ def _periods_per_year(grid: Grid) -> float:
     return 1.0
 
 
-def _lateness(sizes: Array) -> Array:
-    """By lag, how the logarithm of its share moves as settlement slows: from far below 0 to 1.
+def _lateness(payments: Array) -> Array:
+    """For each lag, how the logarithm of its share of the ultimate moves as settlement slows.
 
-    If the share paid is G**(1 + s), as Meyers has it, this is the derivative in s at 0.
+    ``payments`` are in proportion to those shares, and G is their cumulative share. If G becomes
+    G^(1 + s), as in Meyers's changing settlement rate, the derivative in s at 0 is
+
+        Δ(G ln G) / ΔG,
+
+    with Δ the change over the lag. It runs from far below 0 at the first lag to 1 at the last.
     """
-    paid = np.append(0, np.cumsum(sizes)) / sizes.sum()
-    rise, limit = np.diff(paid), 1 + np.log(paid[1:].clip(1e-9))
-    return np.divide(np.diff(special.xlogy(paid, paid)), rise, out=limit, where=rise > 1e-9)
+    share_paid = np.append(0, np.cumsum(payments)) / payments.sum()
+    share_in_lag = np.diff(share_paid)
+    change = np.diff(special.xlogy(share_paid, share_paid))
+    # For a lag without payments the ratio is its limit, the derivative of G ln G.
+    limit = 1 + np.log(share_paid[1:].clip(_NEGLIGIBLE_SHARE))
+    return np.divide(change, share_in_lag, out=limit, where=share_in_lag > _NEGLIGIBLE_SHARE)
 
 
 @dataclass(frozen=True)
 class Drift(FittedTerm):
-    """A step into each diagonal but the first, and the speed of settlement.
+    """The term whose coefficients are a step into each diagonal but the first, and then the speed.
 
-    The cell (i, j) has the sum of the steps up to the diagonal ``down[i] + across[j]``, less speed
-    x ``years[i]`` x ``lateness[j]``. A part whose standard deviation is 0 has no parameter.
+    A part whose standard deviation is 0 has no coefficient.
     """
 
     kind = "drift"
 
+    #: The names of the steps.
     steps: list[str]
+    #: The prior standard deviation of one step.
     step_sd: float
+    #: The prior standard deviation of the speed.
     speed_sd: float
+    #: By origin, how many diagonals it starts after the first origin.
     down: Array
+    #: By lag, how many diagonals it lies after the first lag.
     across: Array
+    #: By origin, its years after the middle origin.
     years: Array
+    #: By lag, what `_lateness` gives.
     lateness: Array
-
-    @classmethod
-    def of(cls, sizes: Sizes, grid: Grid, lag_factors: Array) -> Self:
-        """The drift of a triangle whose lags have about these factors."""
-        per_year = sizes.periods_per_year or _periods_per_year(grid)
-        count = grid.down[-1] + grid.across[-1] if sizes.calendar else 0
-        return cls(
-            [f"calendar[{period}]" for period in grid.periods[1 : count + 1]],
-            sizes.calendar / per_year**0.5,
-            sizes.settlement,
-            grid.down,
-            grid.across,
-            (grid.down - grid.down[-1] / 2) / per_year,
-            _lateness(np.abs(lag_factors)),
-        )
-
-    @property
-    def columns(self) -> list[object]:
-        return []
-
-    @property
-    def label(self) -> str:
-        return "drift"
-
-    def names(self) -> list[str]:
-        return self.steps + ["settlement"] * (self.speed_sd > 0)
-
-    @property
-    def variances(self) -> Array:
-        """Each parameter's prior variance."""
-        return np.where(np.arange(self.size) < len(self.steps), self.step_sd, self.speed_sd) ** 2
-
-    def penalties(self) -> list[Penalty]:
-        return [Prior("drift", np.arange(self.size), 1 / self.variances, 1.0)]
-
-    def with_sums(self, shares: SparseMatrix) -> Self:
-        """With a further lag for each sum of lags, which lies at their average by these shares."""
-        across = np.append(self.across, np.rint(shares @ self.across).astype(int))
-        lateness = np.append(self.lateness, shares @ self.lateness)
-        return replace(self, across=across, lateness=lateness)
-
-    def design(self, i: Array, j: Array, indices: Array) -> Design:
-        """The design of the cells of these origins and lags."""
-        n, parts = len(self.steps), []
-        if n:
-            parts.append((Coded(self.down[i] + self.across[j], np.tri(n + 1, n, -1)), indices[:n]))
-        speed = Dense(-(self.years[i] * self.lateness[j])[:, None]), indices[n:]
-        return Design((*parts, speed) if self.speed_sd else tuple(parts), len(i))
-
-    def factors(self, coef: Array, i: Array, j: Array) -> Array:
-        """What the drift multiplies these cells' means by."""
-        return np.exp(self.design(i, j, np.arange(self.size)).matvec(coef))
-
-    def slopes(self, i: Array, j: Array, means: Array) -> SparseMatrix:
-        """The derivatives of these cells' means in the parameters."""
-        blocks = [
-            part.scaled(means) @ sparse.csr_array(part.basis)
-            if isinstance(part, Coded)
-            else sparse.csr_array(means[:, None] * part.data)
-            for part, _ in self.design(i, j, np.arange(self.size)).parts
-        ]
-        return sparse.hstack(blocks, format="csr")
 
     stored_fields = {
         "steps": ListOf(TEXT),
@@ -186,3 +156,78 @@ class Drift(FittedTerm):
             require(values["step_sd"] > 0, "step_sd", "be positive")
         else:
             require(values["speed_sd"] > 0, "speed_sd", "be positive if there are no steps")
+
+    @classmethod
+    def of(cls, sizes: Sizes, grid: Grid, lag_factors: Array) -> Self:
+        """Make the drift of a triangle whose lags have about these factors."""
+        per_year = sizes.periods_per_year or _periods_per_year(grid)
+        last_diagonal = grid.down[-1] + grid.across[-1]
+        n_steps = last_diagonal if sizes.calendar else 0
+        return cls(
+            steps=[f"calendar[{period}]" for period in grid.periods[1 : n_steps + 1]],
+            step_sd=sizes.calendar / per_year**0.5,  # The variances of a year's steps add up.
+            speed_sd=sizes.settlement,
+            down=grid.down,
+            across=grid.across,
+            years=(grid.down - grid.down[-1] / 2) / per_year,
+            lateness=_lateness(np.abs(lag_factors)),
+        )
+
+    @property
+    def columns(self) -> list[object]:
+        return []
+
+    @property
+    def label(self) -> str:
+        return "drift"
+
+    def names(self) -> list[str]:
+        if self.speed_sd > 0:
+            return [*self.steps, "settlement"]
+        return list(self.steps)
+
+    @property
+    def variances(self) -> Array:
+        """Each coefficient's prior variance."""
+        is_step = np.arange(self.size) < len(self.steps)
+        return np.where(is_step, self.step_sd, self.speed_sd) ** 2
+
+    def penalties(self) -> list[Penalty]:
+        return [Prior("drift", np.arange(self.size), 1 / self.variances, 1.0)]
+
+    def with_sums(self, shares: SparseMatrix) -> Self:
+        """The drift with a further lag for each amount that is known only as a sum over lags.
+
+        ``shares`` has a row for each such sum, with each lag's share of it. The new lag has the
+        average position and lateness under those shares.
+        """
+        across = np.append(self.across, np.rint(shares @ self.across).astype(int))
+        lateness = np.append(self.lateness, shares @ self.lateness)
+        return replace(self, across=across, lateness=lateness)
+
+    def design(self, origins: Array, lags: Array, indices: Array) -> Design:
+        """The design of the cells at these positions. ``indices`` are those of its coefficients."""
+        n_steps = len(self.steps)
+        parts: list[tuple[Part, Array]] = []
+        if n_steps:
+            diagonals = self.down[origins] + self.across[lags]
+            steps_taken = np.tri(n_steps + 1, n_steps, -1)  # Diagonal d has the first d steps.
+            parts.append((Coded(diagonals, steps_taken), indices[:n_steps]))
+        if self.speed_sd:
+            speed_column = -(self.years[origins] * self.lateness[lags])
+            parts.append((Dense(speed_column[:, None]), indices[n_steps:]))
+        return Design(tuple(parts), len(origins))
+
+    def factors(self, coef: Array, origins: Array, lags: Array) -> Array:
+        """What the drift multiplies the means of these cells by."""
+        return np.exp(self.design(origins, lags, np.arange(self.size)).matvec(coef))
+
+    def slopes(self, origins: Array, lags: Array, means: Array) -> SparseMatrix:
+        """The derivatives of these cells' means in its coefficients: each mean times its row."""
+        blocks = []
+        for part, _ in self.design(origins, lags, np.arange(self.size)).parts:
+            if isinstance(part, Coded):
+                blocks.append(part.scaled(means) @ sparse.csr_array(part.basis))
+            else:
+                blocks.append(sparse.csr_array(means[:, None] * part.data))
+        return sparse.hstack(blocks, format="csr")

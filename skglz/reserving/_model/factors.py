@@ -1,4 +1,11 @@
-"""A triangle's mean as a product of predictors: three tied factors, and perhaps a drift."""
+"""A triangle's mean as a product of predictors: three tied factors, and perhaps a drift.
+
+    mean(i, j) = origin[i] * lag[j] * diagonal[i, j] * drift(i, j)
+
+Origin, lag and diagonal are the *axes*, and their entries are *levels*. Each level's factor is a
+constant plus multiples of parameters, as its *rule* says. Levels that share a parameter are *tied*.
+The drift is the exponential of a linear predictor; the module `drift` describes it.
+"""
 
 from __future__ import annotations
 
@@ -31,99 +38,44 @@ from skglz.reserving._model.drift import Drift
 from skglz.reserving._triangle.grid import Grid
 from skglz.reserving._triangle.limits import MAX_PARAMETERS
 
+#: The names of the axes, in the order of their parameters.
 AXES = ("origin", "lag", "diagonal")
-#: A level's factor as multipliers by parameter; "const" is its constant.
+#: A level's factor, as multipliers by the name of the parameter. "const" has its constant.
 Rule: TypeAlias = dict[str, float]
-#: Three rows, with the positions of each cell's origin, lag and diagonal.
+#: An array with a column for each cell, and as rows the positions of its origin, lag and diagonal.
 Cells: TypeAlias = Array
+#: A factor counts as 0, but for rounding, if it is at most this share of the largest constant.
+_ZERO_TOLERANCE = 1e-10
 
 
-def cells_at(grid: Grid, i: Array, j: Array) -> Cells:
-    """The cells of the origins and lags at these positions."""
-    return np.array([i, j, grid.down[i] + grid.across[j]])
+def cells_at(grid: Grid, origins: Array, lags: Array) -> Cells:
+    """The cells whose origins and lags have these positions."""
+    diagonals = grid.down[origins] + grid.across[lags]
+    return np.array([origins, lags, diagonals])
 
 
 def multipliers(rule: Rule) -> Rule:
-    """The rule without its constant, and without the parameters that do not count."""
-    return {name: x for name, x in rule.items() if name != "const" and x}
+    """The rule without its constant, and without parameters whose multiplier is 0."""
+    return {name: value for name, value in rule.items() if name != "const" and value}
 
 
 @dataclass(frozen=True)
 class TiedFactor(FittedTerm):
-    """The levels of one of the `AXES`, whose factors are ``basis @ coef + constant``.
+    """The levels of one axis, whose factors are ``basis @ coef + constant``.
 
-    It reads no column itself: the model finds each row's levels in its grid.
+    It reads no column of X itself: the model finds each row's levels in its grid.
     """
 
     kind = "tied"
 
+    #: One of `AXES`.
     axis_name: str
+    #: The names of its coefficients.
     parameters: list[str]
+    #: The multipliers, with a row for each level and a column for each parameter.
     basis: Array
+    #: The constant of each level.
     constant: Array
-
-    @classmethod
-    def of(cls, axis_name: str, rules: Sequence[Rule]) -> Self:
-        """From a rule for each level."""
-        names = list(dict.fromkeys(name for rule in rules for name in multipliers(rule)))
-        column = {name: k for k, name in enumerate(names)}
-        basis = np.zeros((len(rules), len(names)))
-        for level, rule in enumerate(rules):
-            for name, multiplier in multipliers(rule).items():
-                basis[level, column[name]] = multiplier
-        return cls(axis_name, names, basis, np.array([rule.get("const", 0.0) for rule in rules]))
-
-    @property
-    def columns(self) -> list[object]:
-        return []
-
-    @property
-    def label(self) -> str:
-        return self.axis_name
-
-    def names(self) -> list[str]:
-        return self.parameters
-
-    @property
-    def is_estimated(self) -> Array:
-        """Which levels depend on a parameter."""
-        return np.count_nonzero(self.basis, axis=1) > 0
-
-    @property
-    def is_untied(self) -> bool:
-        """Whether each level is a parameter of its own."""
-        return np.array_equal(self.basis, np.eye(self.size)) and not self.constant.any()
-
-    def values(self, coef: Array) -> Array:
-        """Each level's factor."""
-        return self.basis @ coef + self.constant
-
-    def parameters_of(self, levels: Array) -> Array:
-        """Which parameters these levels depend on."""
-        return np.count_nonzero(self.basis[levels], axis=0) > 0
-
-    def vanishes_with(self, zero: Array) -> Array:
-        """Which levels are 0 when these parameters are."""
-        return ~self.basis[:, ~zero].any(axis=1) & (self.constant == 0)
-
-    def zero_point(self, levels: Array | slice = slice(None)) -> Array | None:
-        """Parameters at which these levels are all 0, if any: then their scale is free."""
-        basis, constant = self.basis[levels], self.constant[levels]
-        point = np.linalg.lstsq(basis, -constant)[0] if constant.any() else np.zeros(self.size)
-        misfit = np.abs(basis @ point + constant).max(initial=0)
-        return point if misfit <= 1e-10 * np.abs(constant).max(initial=0) else None
-
-    def with_levels(self, basis: Array, constant: Array) -> Self:
-        """The term with further levels after its own."""
-        basis, constant = np.vstack([self.basis, basis]), np.append(self.constant, constant)
-        return replace(self, basis=basis, constant=constant)
-
-    def design(self, levels: Array, indices: Array, sign: Array) -> Design:
-        """The design of rows at these levels, each of whose factors is times its ``sign``."""
-        used, codes = np.unique(levels, return_inverse=True)
-        basis, constant = sign[used, None] * self.basis[used], (sign * self.constant)[levels]
-        parts = ((Coded(codes, basis), indices),) if basis.any() else ()
-        return Design(parts, len(levels), constant if constant.any() else None)
 
     # The basis is mostly zeros, so only its other entries are stored.
     stored_fields = {
@@ -161,19 +113,103 @@ class TiedFactor(FittedTerm):
         basis[levels, parameters] = members.pop("entry_multipliers")
         return super().from_stored(basis=basis, **members)
 
+    @classmethod
+    def of(cls, axis_name: str, rules: Sequence[Rule]) -> Self:
+        """Make the term from a rule for each level. Parameters are in the order of first use."""
+        names = list(dict.fromkeys(name for rule in rules for name in multipliers(rule)))
+        column_of = {name: column for column, name in enumerate(names)}
+        basis = np.zeros((len(rules), len(names)))
+        for level, rule in enumerate(rules):
+            for name, multiplier in multipliers(rule).items():
+                basis[level, column_of[name]] = multiplier
+        constant = np.array([rule.get("const", 0.0) for rule in rules])
+        return cls(axis_name, names, basis, constant)
+
+    @property
+    def columns(self) -> list[object]:
+        return []
+
+    @property
+    def label(self) -> str:
+        return self.axis_name
+
+    def names(self) -> list[str]:
+        return self.parameters
+
+    @property
+    def is_estimated(self) -> Array:
+        """A mask of the levels that depend on a parameter."""
+        return np.count_nonzero(self.basis, axis=1) > 0
+
+    @property
+    def is_untied(self) -> bool:
+        """Whether each level's factor is a parameter of its own."""
+        return np.array_equal(self.basis, np.eye(self.size)) and not self.constant.any()
+
+    def values(self, coef: Array) -> Array:
+        """Each level's factor, given the values of this term's parameters."""
+        return self.basis @ coef + self.constant
+
+    def parameters_of(self, levels: Array) -> Array:
+        """A mask of the parameters that any of these levels depends on."""
+        return np.count_nonzero(self.basis[levels], axis=0) > 0
+
+    def vanishes_with(self, zero: Array) -> Array:
+        """A mask of the levels whose factor is 0 whenever the parameters in the mask are 0."""
+        has_other_parameters = self.basis[:, ~zero].any(axis=1)
+        return ~has_other_parameters & (self.constant == 0)
+
+    def zero_point(self, levels: Array | slice = slice(None)) -> Array | None:
+        """Values of the parameters at which all these levels' factors are 0, or None.
+
+        If there is such a point, moving towards it or away scales all those factors alike. The ties
+        then do not fix their scale.
+        """
+        basis = self.basis[levels]
+        constant = self.constant[levels]
+        point = np.linalg.lstsq(basis, -constant)[0] if constant.any() else np.zeros(self.size)
+        misfit = np.abs(basis @ point + constant).max(initial=0)
+        if misfit <= _ZERO_TOLERANCE * np.abs(constant).max(initial=0):
+            return point
+        return None
+
+    def with_levels(self, basis: Array, constant: Array) -> Self:
+        """The term with further levels after its own, of these multipliers and constants."""
+        all_basis = np.vstack([self.basis, basis])
+        all_constants = np.append(self.constant, constant)
+        return replace(self, basis=all_basis, constant=all_constants)
+
+    def design(self, levels: Array, indices: Array, sign: Array) -> Design:
+        """The design of rows at these levels, with each level's factor times its ``sign``.
+
+        ``indices`` are those of the term's parameters among the model's.
+        """
+        used_levels, codes = np.unique(levels, return_inverse=True)
+        basis = sign[used_levels, None] * self.basis[used_levels]
+        constant = (sign * self.constant)[levels]
+        parts = ((Coded(codes, basis), indices),) if basis.any() else ()
+        return Design(parts, len(levels), constant if constant.any() else None)
+
 
 @dataclass(frozen=True)
 class Factors(Predictors):
-    """The predictors of origins, lags, diagonals and any drift. They share no parameter."""
+    """The predictors of the origins, the lags, the diagonals and any drift, each with one term.
+
+    They share no parameter. ``coef`` is always the vector of all their parameters.
+    """
 
     by_name: Mapping[str, Predictor]
     factors: tuple[str, ...] = AXES
 
     @classmethod
     def of(cls, *terms: TiedFactor | Drift) -> Self:
-        starts = np.cumsum([0, *(term.size for term in terms)]).tolist()
-        own = {x.label: Predictor([x], False, k) for x, k in zip(terms, starts, strict=False)}
-        return cls(own, tuple(own))
+        """Make a predictor of each term: those of the three axes, and perhaps then a drift."""
+        by_name = {}
+        start = 0
+        for term in terms:
+            by_name[term.label] = Predictor([term], intercept=False, start=start)
+            start += term.size
+        return cls(by_name, tuple(by_name))
 
     @property
     def logged(self) -> tuple[str, ...]:
@@ -181,72 +217,79 @@ class Factors(Predictors):
 
     @property
     def drift(self) -> Drift | None:
-        """Its parameters come last."""
+        """The drift, if there is one. Its parameters come last."""
         return cast(Drift, self["drift"].terms[0]) if self.logged else None
 
     def steps_after(self, diagonal: int) -> Array:
-        """Which parameters are the drift's steps into later diagonals."""
-        out = np.zeros(self.size, dtype=bool)
+        """A mask of the parameters that are the drift's steps into diagonals after this one."""
+        is_later_step = np.zeros(self.size, dtype=bool)
         if self.drift is not None:
-            out[self["drift"].indices[diagonal : len(self.drift.steps)]] = True
-        return out
+            is_later_step[self["drift"].indices[diagonal : len(self.drift.steps)]] = True
+        return is_later_step
 
     def with_drift(self, drift: Drift | None) -> Self:
+        """The factors with this drift in place of any that they have. None changes nothing."""
         return self if drift is None else self.of(*self.terms, drift)
 
     def with_unit_origins(self) -> Self:
-        """The same parameters, with every origin's factor at 1."""
-        origin, *others = self.terms
+        """Factors with the same parameters, in which every origin's factor is 1."""
+        origin, lag, diagonal = self.terms
         ones = replace(origin, basis=0 * origin.basis, constant=np.ones(len(origin.constant)))
-        return self.of(ones, *others).with_drift(self.drift)
+        return self.of(ones, lag, diagonal).with_drift(self.drift)
 
     @property
     def terms(self) -> list[TiedFactor]:
+        """The terms of the three axes, without any drift."""
         return [cast(TiedFactor, self[name].terms[0]) for name in AXES]
 
     @property
     def axes(self) -> list[tuple[TiedFactor, Array]]:
-        """Each term with the indices of its parameters."""
+        """Each axis's term with the indices of its parameters."""
         return [(term, self[term.label].indices) for term in self.terms]
 
     @property
     def is_plain(self) -> bool:
         """Whether each origin and lag has a parameter of its own, and each diagonal is 1."""
         origin, lag, diagonal = self.terms
-        ones = not diagonal.size and bool((diagonal.constant == 1).all())
-        return origin.is_untied and lag.is_untied and ones
+        diagonals_are_one = diagonal.size == 0 and bool((diagonal.constant == 1).all())
+        return origin.is_untied and lag.is_untied and diagonals_are_one
 
     def values(self, coef: Array) -> list[Array]:
         """The factors of all origins, of all lags, and of all diagonals."""
         return [term.values(coef[indices]) for term, indices in self.axes]
 
-    def _drifted(self, coef: Array, cells: Cells) -> Array | float:
+    def _drift_factors(self, coef: Array, cells: Cells) -> Array | float:
+        """What the drift multiplies these cells' means by; 1 without a drift."""
         if self.drift is None:
             return 1.0
         return self.drift.factors(coef[self["drift"].indices], cells[0], cells[1])
 
     def means(self, coef: Array, cells: Cells) -> Array:
-        return by_cell(self.values(coef), cells).prod(axis=0) * self._drifted(coef, cells)
+        """The product of all factors in each cell."""
+        return by_cell(self.values(coef), cells).prod(axis=0) * self._drift_factors(coef, cells)
 
     def jacobian(self, coef: Array, cells: Cells) -> SparseMatrix:
-        """The derivatives of the cells' means in the parameters."""
+        """The derivatives of the cells' means in the parameters, with a row for each cell."""
         origin, lag, diagonal = by_cell(self.values(coef), cells)
+        # The derivative in one axis's factor is the product of all other factors.
         slopes = np.array([lag * diagonal, origin * diagonal, origin * lag])
-        slopes *= self._drifted(coef, cells)
+        slopes *= self._drift_factors(coef, cells)
         blocks = [
             Coded(levels, term.basis).scaled(slope) @ sparse.csr_array(term.basis)
             for term, levels, slope in zip(self.terms, cells, slopes, strict=True)
         ]
         if self.drift is not None:
-            blocks.append(self.drift.slopes(cells[0], cells[1], origin * slopes[0]))
+            means = origin * slopes[0]
+            blocks.append(self.drift.slopes(cells[0], cells[1], means))
         return sparse.hstack(blocks, format="csr")
 
     def information(self, coef: Array, cells: Cells, weight: Array) -> ArrowMatrix:
-        """That of a regression with these weights on the means, linearised at ``coef``."""
-        columns = Sparse(self.jacobian(coef, cells)), np.arange(self.size)
-        return LeastSquares.of(Design((columns,), len(weight)), 0.0, weight, self.size).gram
+        """The information J'WJ, with J the `jacobian` at ``coef`` and W the cells' weights."""
+        jacobian = Sparse(self.jacobian(coef, cells))
+        design = Design(((jacobian, np.arange(self.size)),), len(weight))
+        return LeastSquares.of(design, 0.0, weight, self.size).gram
 
 
 def by_cell(by_level: Sequence[Array], cells: Cells) -> Array:
-    """Three rows with the values of each cell's origin, lag and diagonal."""
+    """Look up each cell's origin, lag and diagonal in an array for each axis, giving three rows."""
     return np.array([values[levels] for values, levels in zip(by_level, cells, strict=True)])

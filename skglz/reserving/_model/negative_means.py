@@ -1,4 +1,8 @@
-"""Negative means, as the mirror images of a distribution at positive ones."""
+"""Negative means, which a triangle may have where recoveries exceed payments.
+
+Most distributions need a positive mean. If one allows y of either sign, its *mirror image* stands
+for a negative mean: y has the mean -m if -y has the distribution with the mean m.
+"""
 
 from __future__ import annotations
 
@@ -16,71 +20,85 @@ from skglz.distributions._variance import PowerVariance
 
 
 def is_signed(family: Family) -> bool:
-    """Whether the distribution itself takes a mean of either sign."""
+    """Whether the distribution itself takes a mean of either sign, as the normal does."""
     return family.support == "real" and family.variance == PowerVariance(0.0)
 
 
 def is_mirrored(family: Family) -> bool:
-    """Whether a negative mean stands for the mirror image of the law at the positive one."""
+    """Whether a negative mean stands for the mirror image of the distribution at its size."""
     return family.support == "real" and not is_signed(family)
 
 
 def unsigned(at: Parameters) -> tuple[Parameters, Array]:
-    """The parameters at the sizes of their means, and the signs of those."""
-    return replace(at, mean=np.abs(at.mean)), np.where(at.mean < 0, -1.0, 1.0)
+    """The parameters with the absolute values of their means, and the means' signs, as -1 or 1."""
+    sign = np.where(at.mean < 0, -1.0, 1.0)
+    return replace(at, mean=np.abs(at.mean)), sign
 
 
 class MirroredDiscrepancy(Discrepancy):
-    """The moments and deviance of y at means of either sign."""
+    """The moments and the deviance of y, at means of either sign."""
 
     def moments(self, at: Parameters) -> tuple[Value, Value]:
-        at, sign = unsigned(at)
-        mean, variance = super().moments(at)
+        positive, sign = unsigned(at)
+        mean, variance = super().moments(positive)
         return sign * mean, variance
 
     def deviance(self, rows: Outcomes, at: Parameters) -> Array:
-        at, sign = unsigned(at)
-        return super().deviance(replace(rows, y=sign * rows.y), at)
+        positive, sign = unsigned(at)
+        return super().deviance(replace(rows, y=sign * rows.y), positive)
 
 
 class MirroredDistribution:
-    """The distribution of y at means of either sign, for scores, residuals and intervals."""
+    """Each row's distribution of y at means of either sign, for scores, residuals and intervals.
+
+    Its methods mean what those of `PredictiveDistribution` do.
+    """
 
     def __init__(self, distribution: Distribution, at: Parameters, scale: Array) -> None:
-        self.distribution, self.at, self.scale = distribution, at, scale
+        self.distribution = distribution
+        self.at = at
+        self.scale = scale
         positive, self._sign = unsigned(at)
-        self._image = PredictiveDistribution(distribution, positive, scale)
+        #: The distribution of y times the sign of its mean.
+        self._positive = PredictiveDistribution(distribution, positive, scale)
 
     def __len__(self) -> int:
         return len(self._sign)
 
     def __getitem__(self, rows: Any) -> MirroredDistribution:
-        at = self.at.map(lambda x: np.broadcast_to(x, len(self))[rows])
+        at = self.at.map(lambda parameter: np.broadcast_to(parameter, len(self))[rows])
         return MirroredDistribution(self.distribution, at, self.scale[rows])
 
     def mean(self) -> Array:
-        return self._sign * self._image.mean()
+        return self._sign * self._positive.mean()
 
     def std(self) -> Array:
-        return self._image.std()
+        return self._positive.std()
 
     def logpdf(self, y: Vector) -> Array:
-        return self._image.logpdf(self._sign * y)
+        return self._positive.logpdf(self._sign * y)
 
     def mass(self, y: Vector) -> Array:
-        return self._image.mass(self._sign * y)
+        return self._positive.mass(self._sign * y)
 
     def crps(self, y: Vector) -> Array:
-        return self._image.crps(self._sign * y)
+        return self._positive.crps(self._sign * y)
 
     def cdf(self, y: Vector) -> Array:
-        image, x = self._image, self._sign * y
-        return np.where(self._sign > 0, image.cdf(x), image.sf(x) + image.mass(x))
+        """P(Y <= y). For a negative mean that is P(-Y > -y) + P(-Y = -y)."""
+        signed_y = self._sign * y
+        if_positive = self._positive.cdf(signed_y)
+        if_negative = self._positive.sf(signed_y) + self._positive.mass(signed_y)
+        return np.where(self._sign > 0, if_positive, if_negative)
 
     def sf(self, y: Vector) -> Array:
-        image, x = self._image, self._sign * y
-        return np.where(self._sign > 0, image.sf(x), (image.cdf(x) - image.mass(x)).clip(0))
+        """P(Y > y). For a negative mean that is P(-Y <= -y) - P(-Y = -y)."""
+        signed_y = self._sign * y
+        if_positive = self._positive.sf(signed_y)
+        if_negative = (self._positive.cdf(signed_y) - self._positive.mass(signed_y)).clip(0)
+        return np.where(self._sign > 0, if_positive, if_negative)
 
     def interval(self, level: float) -> tuple[Array, Array]:
-        lower, upper = np.sort(self._sign * np.array(self._image.interval(level)), axis=0)
+        ends = self._sign * np.array(self._positive.interval(level))
+        lower, upper = np.sort(ends, axis=0)  # A negative sign swaps the two ends.
         return lower, upper

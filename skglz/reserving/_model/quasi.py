@@ -1,4 +1,8 @@
-"""A variance function without a distribution, for cells of any sign."""
+"""Quasi-likelihood for triangles: a variance function without a distribution.
+
+The variance is a power of the mean's size, so cells may have any sign. Below a *floor* it stays
+constant, so that a mean near 0 still has some variance.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ from skglz.distributions._variance import PowerVariance, VarianceFunction, box_c
 
 @dataclass(frozen=True)
 class FlooredVariance(VarianceFunction):
-    """V(mean) = max(abs(mean), floor)**power."""
+    """The variance function V(mean) = max(abs(mean), floor)**power."""
 
     power: float
     floor: float
@@ -25,15 +29,28 @@ class FlooredVariance(VarianceFunction):
         return np.maximum(np.abs(mean), self.floor) ** self.power
 
     def slope(self, mean: Array) -> Value:
-        above = np.abs(mean) > self.floor
-        return np.divide(self.power * self(mean), mean, out=np.zeros(mean.shape), where=above)
+        """The derivative of V: power * V(mean) / mean beyond the floor, and 0 within it."""
+        is_beyond_floor = np.abs(mean) > self.floor
+        zeros = np.zeros(mean.shape)
+        return np.divide(self.power * self(mean), mean, out=zeros, where=is_beyond_floor)
 
     def loss(self, y: Array, mean: Value) -> Array:
-        """The integral of (t - y) / V(t) from 0 to the mean."""
-        size, p = np.abs(mean) / self.floor, self.power
-        below, above = np.minimum(size, 1), np.log(np.maximum(size, 1))
-        of_t, of_one = below**2 / 2 + box_cox(above, 2 - p), below + box_cox(above, 1 - p)
-        return self.floor ** (1 - p) * (self.floor * of_t - y * np.sign(mean) * of_one)
+        """Minus the quasi-likelihood: the integral of (t - y) / V(t) over t from 0 to the mean.
+
+        With f the floor, p the power and u = abs(t) / f, that is
+
+            f^(1 - p) [f ∫ u / max(u, 1)^p du - y sign(mean) ∫ 1 / max(u, 1)^p du].
+
+        Each integral has a part up to u = 1, and a part beyond that is a Box-Cox transform.
+        """
+        p = self.power
+        size = np.abs(mean) / self.floor
+        up_to_floor = np.minimum(size, 1)
+        log_beyond_floor = np.log(np.maximum(size, 1))
+        integral_of_u = up_to_floor**2 / 2 + box_cox(log_beyond_floor, 2 - p)
+        integral_of_one = up_to_floor + box_cox(log_beyond_floor, 1 - p)
+        bracket = self.floor * integral_of_u - y * np.sign(mean) * integral_of_one
+        return self.floor ** (1 - p) * bracket
 
     def unit_deviance(self, y: Array, mean: Value) -> Array:
         return 2 * (self.loss(y, mean) - self.loss(y, y))
@@ -49,9 +66,11 @@ class Quasi(Tweedie):
     Parameters
     ----------
     floor : float, optional
-        In the unit of y, or of y / exposure. Without one, a negative cell draws its mean towards 0,
-        where it would have no variance. By default it is the size of the largest cell whose sign
-        is not the total's; if zeros are all there is, that of the smallest other cell; and else 0.
+        The size of the mean below which the variance stays constant, in the unit of y, or of
+        y / exposure. Without one, a negative cell draws its mean towards 0, where it would have no
+        variance. By default it is the size of the largest cell whose sign is not the total's. If
+        there is no such cell but some are 0, it is the size of the smallest other cell, and
+        otherwise it is 0.
 
     Examples
     --------
@@ -79,16 +98,33 @@ class Quasi(Tweedie):
         return False
 
     def _variance_function(self, power: float) -> VarianceFunction:
-        return FlooredVariance(power, self.floor) if self.floor and power else PowerVariance(power)
+        if self.floor and power:
+            return FlooredVariance(power, self.floor)
+        return PowerVariance(power)
+
+
+def _default_floor(rates: Array) -> float:
+    """The size of the largest cell whose sign is not the total's.
+
+    If there is none but some cells are 0, it is the size of the smallest other cell. Else it is 0.
+    """
+    oriented = rates if rates.sum() >= 0 else -rates  # so that the total is not negative
+    lowest = oriented.min()
+    smallest_beside_zeros = 0.0
+    if lowest == 0 and oriented.max() > 0:
+        smallest_beside_zeros = oriented[oriented > 0].min()
+    return float(max(-lowest, smallest_beside_zeros))
 
 
 def with_floor(family: Family, rates: Array) -> Family:
-    """The family with the floor that these cells ask for, if it is a `Quasi` that has none."""
-    if not isinstance(own := family.distribution, Quasi):
+    """The family with the default floor for these cells, if it is a `Quasi` without a floor.
+
+    ``rates`` are the cells' amounts for each unit of exposure.
+    """
+    distribution = family.distribution
+    if not isinstance(distribution, Quasi):
         return family
-    if own.floor is not None:
-        check_number("floor", own.floor, 0)
+    if distribution.floor is not None:
+        check_number("floor", distribution.floor, 0)
         return family
-    signed = rates if rates.sum() >= 0 else -rates
-    smallest = signed[signed > 0].min() if signed.min() == 0 < signed.max() else 0.0
-    return replace(family, distribution=Quasi(float(max(-signed.min(), smallest))))
+    return replace(family, distribution=Quasi(_default_floor(rates)))

@@ -1,4 +1,5 @@
 """The fit of a triangle, and the warnings about it.
 
-Start at `fit`.
+Start at `fit`, and then read `problem`, which holds the cells that are being fitted. A plain model
+is solved by `chain_ladder`. Any other is solved by Newton's method from the values of `start`.
 """

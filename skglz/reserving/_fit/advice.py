@@ -1,6 +1,7 @@
 """The warnings of the general fit, with advice that suits `ReserveRegressor`.
 
-That estimator has no link, no terms and no single claims. Its user simplifies a model by ties.
+That estimator has no link, no terms and no single claims. Its user simplifies a model by *ties*,
+which make several origins or lags share parameters.
 """
 
 from __future__ import annotations
@@ -13,12 +14,13 @@ from skglz._messages import holding_warnings, warn
 
 Result = TypeVar("Result")
 
-_TIE = "tie some factors together with origin= or lag="
+#: How to simplify the model of a triangle.
+_TIE_ADVICE = "tie some factors together with origin= or lag="
 #: Patterns of advice that cannot be followed, and what a triangle's user can do in their place.
-_ADVICE = {
-    r"fit fewer coefficients|simplify the model": _TIE,
-    r"Fit fewer coefficients|Simplify the model": _TIE.capitalize(),
-    r", which a log link does not have\.": f". Try another distribution, or {_TIE}.",
+_REPLACEMENTS = {
+    r"fit fewer coefficients|simplify the model": _TIE_ADVICE,
+    r"Fit fewer coefficients|Simplify the model": _TIE_ADVICE.capitalize(),
+    r", which a log link does not have\.": f". Try another distribution, or {_TIE_ADVICE}.",
 }
 
 
@@ -27,7 +29,7 @@ def with_advice_for_triangles(fit: Callable[..., Result], *arguments: Any) -> Re
     result: Result
     result, held = holding_warnings(fit, *arguments)
     for message, category in held:
-        for pattern, advice in _ADVICE.items():
+        for pattern, advice in _REPLACEMENTS.items():
             message = re.sub(pattern, advice, message)
         warn(message, category)
     return result

@@ -1,4 +1,9 @@
-"""The fit of a triangle with a drift."""
+"""The fit of a triangle with a drift.
+
+A *drift* is a random walk of the calendar periods and a trend in the speed of settlement. Its
+parameters have normal priors, which the fit weighs against the noise in the cells. So it needs a
+dispersion above 0, and a triangle that is fitted exactly is refused.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +15,17 @@ from skglz._messages import check_limit
 from skglz._model._fit.fit import solve
 from skglz._model._fitted.regression import FittedModel
 from skglz._typing import Array
-from skglz.reserving._fit.problem import Triangle
+from skglz.reserving._fit.problem import DIAGONAL_AXIS, LAG_AXIS, Triangle
 from skglz.reserving._model.drift import Drift, Sizes
 from skglz.reserving._projection.fitted import prior_precisions
 from skglz.reserving._triangle.limits import MAX_PARAMETERS, check_values
 
-#: The covariance has lost the priors if their precisions in it are off by this factor.
+#: The priors' precisions can be recovered from the fitted covariance. If they are off by more than
+#: this factor, the priors were lost in rounding, because the dispersion is nearly 0.
 _LOST_PRIOR_RATIO = 1e3
-_EXACT = (
+#: The starting values fit exactly if no residual exceeds this share of the largest amount.
+_EXACT_FIT_SHARE = 1e-5
+_EXACT_FIT_MESSAGE = (
     "The model fits the cells exactly, so there is no noise for drift= to be weighed against. Give "
     "the dispersion as a number, or tie some factors."
 )
@@ -26,34 +34,53 @@ _EXACT = (
 def solve_with_drift(
     triangle: Triangle, sizes: Sizes, coef: Array, free: Array
 ) -> tuple[Triangle, FittedModel]:
-    """From a start without a drift, in which ``free`` are the parameters to estimate."""
-    grid, factors = triangle.grid, triangle.factors
-    drift = Drift.of(sizes, grid, factors.values(coef)[1][: len(grid.lags)])
+    """Add a drift to the triangle, fit it, and return that triangle and its model.
+
+    ``sizes`` holds the standard deviations of the drift's priors. ``coef`` are the starting values
+    of the other parameters, and ``free`` marks those of them that are to be estimated.
+    """
+    grid = triangle.grid
+    factors = triangle.factors
+    lag_factors = factors.values(coef)[LAG_AXIS][: len(grid.lags)]
+    drift = Drift.of(sizes, grid, lag_factors)
     check_limit("parameters with the drift's", len(coef) + drift.size, MAX_PARAMETERS)
     check_values(grid.future.size, drift.size, "The drift's gradients", "Use longer periods.")
-    if shared := set(drift.names()) & set(factors.names):
-        raise ValueError(f"The drift has a parameter {shared.pop()!r}. Give the tie another name.")
-    triangle = _with_held_dispersion(triangle, coef, free)
+    clashing_names = set(drift.names()) & set(factors.names)
+    if clashing_names:
+        raise ValueError(
+            f"The drift has a parameter {clashing_names.pop()!r}. Give the tie another name."
+        )
+
+    triangle = _hold_dispersion_if_saturated(triangle, coef, free)
+    # The drift's parameters come last. They start at 0, and are all estimated.
     start = np.pad(coef, (0, drift.size))
     free = np.pad(free, (0, drift.size), constant_values=True)
     drifting = triangle.with_drift(drift, coef)
     model = solve(drifting.problem(start, free))
-    # A dispersion that is rounding error leaves the priors no part in the covariance.
+
     precision_ratio = np.median(prior_precisions(model) * drift.variances)
     if not 1 / _LOST_PRIOR_RATIO < precision_ratio < _LOST_PRIOR_RATIO:
-        raise ValueError(_EXACT)
+        raise ValueError(_EXACT_FIT_MESSAGE)
     return drifting, replace(model, predictors=factors.with_drift(drift))
 
 
-def _with_held_dispersion(triangle: Triangle, coef: Array, free: Array) -> Triangle:
-    """Where a drift could fit every cell, hold the dispersion at that of the fit without it."""
-    family, y = triangle.spec.family, triangle.block.y
+def _hold_dispersion_if_saturated(triangle: Triangle, coef: Array, free: Array) -> Triangle:
+    """Fix the dispersion at that of the fit without a drift, if a drift could fit every cell.
+
+    A drift has about one parameter for each diagonal. With no more residual degrees of freedom than
+    that, an estimated dispersion could fall to 0.
+    """
+    family = triangle.spec.family
     if family.dispersion_is_given or not family.distribution.has_dispersion:
         return triangle
-    misfit, df = np.abs(y - triangle.factors.means(coef, triangle.cells)), len(y) - free.sum()
-    if df < 1 or (misfit <= 1e-5 * np.abs(y).max()).all():
-        raise ValueError(_EXACT)
-    if df > len(np.unique(triangle.cells[2])):
+    y = triangle.block.y
+    residuals = y - triangle.factors.means(coef, triangle.cells)
+    df_resid = len(y) - free.sum()
+    if df_resid < 1 or (np.abs(residuals) <= _EXACT_FIT_SHARE * np.abs(y).max()).all():
+        raise ValueError(_EXACT_FIT_MESSAGE)
+    n_diagonals = len(np.unique(triangle.cells[DIAGONAL_AXIS]))
+    if df_resid > n_diagonals:
         return triangle
-    held = replace(family, dispersion=float(solve(triangle.problem(coef, free)).scalars.dispersion))
-    return replace(triangle, spec=replace(triangle.spec, family=held))
+    without_drift = solve(triangle.problem(coef, free))
+    family = replace(family, dispersion=float(without_drift.scalars.dispersion))
+    return replace(triangle, spec=replace(triangle.spec, family=family))

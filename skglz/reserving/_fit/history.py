@@ -1,4 +1,9 @@
-"""The warning about zeros that stand for an unknown history."""
+"""The warning about leading zeros that stand for an unknown history.
+
+If the records begin after some origins did, those origins' early cells are often filled with 0.
+Their cumulative amounts then grow from 0, which inflates the development factors. A *step* leads
+from one lag (development period) to the next, and the masks here are by origin and step.
+"""
 
 from __future__ import annotations
 
@@ -12,17 +17,22 @@ from skglz.reserving._triangle.grid import Grid
 _MAX_SHARE_OF_RESERVE = 0.05
 #: If this many origins start with zeros that look true, late starts are usual in the business.
 _USUAL_LATE_STARTS = 2
-#: Unless a lag's usual total is this many times its usual increment, chance confuses the two.
+#: A payment is taken for a catching up only at a lag whose average cumulative amount is over this
+#: many times its average increment. Otherwise chance confuses the two.
 _MIN_TOTAL_OVER_INCREMENT = 1.5
 
+#: The advice in warnings about amounts that grow from 0.
 UNKNOWN_ZEROS_CURE = (
     "If the zeros stand for unknown amounts, leave these cells of the triangle empty or, for "
     "increments, remove their rows from X and y."
 )
 
 
-def _reserve(grid: Grid, totals: Array, links: Array) -> float:
-    """The chain ladder's reserve from the chosen link ratios. A step without any has factor 1."""
+def _chain_ladder_reserve(grid: Grid, totals: Array, links: Array) -> float:
+    """Compute the total reserve from cumulative ``totals``, using only the steps in ``links``.
+
+    A development factor that has no volume behind it is taken as 1.
+    """
     before = totals[:, :-1].sum(axis=0, where=links)
     after = totals[:, 1:].sum(axis=0, where=links)
     factors = np.divide(after, before, out=np.ones(len(before)), where=before != 0)
@@ -32,7 +42,11 @@ def _reserve(grid: Grid, totals: Array, links: Array) -> float:
 
 
 def _catches_up(increments: Array, totals: Array, usual: Array) -> Array:
-    """Which steps pay more nearly the usual total up to their lag than the usual increment."""
+    """Mark the steps whose payment looks like the whole cumulative amount up to their lag.
+
+    Such a payment is nearer to the lag's average cumulative amount than to its average increment.
+    The averages are over the steps in the mask ``usual``.
+    """
     count = np.maximum(usual.sum(axis=0), 1)
     usual_increment = increments[:, 1:].sum(axis=0, where=usual) / count
     usual_total = totals[:, 1:].sum(axis=0, where=usual) / count
@@ -62,8 +76,8 @@ def warn_of_zero_history(grid: Grid, increments: Array) -> None:
         return
 
     with np.errstate(all="ignore"):
-        reserve = _reserve(grid, totals, links)
-        without_them = _reserve(grid, totals, links & ~suspect)
+        reserve = _chain_ladder_reserve(grid, totals, links)
+        without_them = _chain_ladder_reserve(grid, totals, links & ~suspect)
     if abs(reserve - without_them) > _MAX_SHARE_OF_RESERVE * abs(reserve):
         origins = grid.origins[suspect.any(axis=1)]
         warn(

@@ -21,12 +21,12 @@ def warn_of_exact_fit(triangle: Triangle, model: FittedModel) -> None:
     if not isinstance(model.family.distribution, StudentT) or not n_spare_cells > 0:
         return
     n_parameters = triangle.cells.shape[1] - n_spare_cells
-    least_df = n_parameters / n_spare_cells
+    critical_df = n_parameters / n_spare_cells
     df = model.scalars.shapes["df"]
-    if df > least_df:
+    if df > critical_df:
         return
     # Twice the limit keeps the scale from 0, and the variance is finite only above 2.
-    advised_df = np.ceil(2 * least_df) + 2
+    advised_df = np.ceil(2 * critical_df) + 2
     warn(
         f"Student's t with df={df:.3g} has no best fit on this triangle: it can pass exactly "
         "through as many cells as it has parameters, and take the others for outliers. The reserve "

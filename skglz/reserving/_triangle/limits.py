@@ -1,19 +1,24 @@
-"""The largest triangles and tables that are built. A century of months fits within them."""
+"""The largest triangles and tables that are built. A century of months fits within them.
 
-#: Origins, and lags.
+Anything larger is refused with a message, before it can exhaust the memory.
+"""
+
+#: The most origins that a triangle may have, and likewise the most lags.
 MAX_LEVELS = 2_000
-#: Periods from the first origin to the last, and likewise of lags.
+#: The most periods from the first origin to the last, or from the first lag to the last.
 MAX_PERIODS = 5_000
+#: The most parameters of a model, whose covariance is a dense matrix.
 MAX_PARAMETERS = 5_000
-#: The characters in a label.
+#: The most characters in the label of an origin or a lag.
 MAX_LABEL = 100
+#: The most draws in one simulation.
 MAX_DRAWS = 10_000_000
-#: The numbers in a table that is returned: a gigabyte.
+#: The most numbers in one table or matrix, which then takes a gigabyte.
 MAX_VALUES = 125_000_000
 
 
 def check_levels(count: int, name: str) -> None:
-    """Refuse more origins or lags than a triangle may have."""
+    """Refuse more origins, lags or columns than a triangle may have. ``name`` says which."""
     if count > MAX_LEVELS:
         raise ValueError(
             f"The triangle has {count:,} {name}s, and the limit is {MAX_LEVELS:,}. Add the amounts "
@@ -22,7 +27,7 @@ def check_levels(count: int, name: str) -> None:
 
 
 def check_values(rows: int, columns: int, what: str, cure: str) -> None:
-    """Refuse a table of more numbers than may be returned."""
+    """Refuse a table of too many numbers. The message calls it ``what``, and ends with ``cure``."""
     if rows * columns > MAX_VALUES:
         raise ValueError(
             f"{what} would hold {rows:,} x {columns:,} numbers, and the limit is {MAX_VALUES:,}. "

@@ -2,6 +2,9 @@
 
 A row or column whose heading passes for an origin or a lag is read as one. If it is something
 else, such as a premium or an ultimate, the shape of the cells is all that gives it away.
+
+A *lag* is a development period, and a *diagonal* a calendar period. In a sound triangle every
+origin that is still developing ends on the latest diagonal, which is the triangle's *edge*.
 """
 
 from __future__ import annotations
@@ -15,9 +18,11 @@ from skglz.reserving._triangle.periods import as_calendar
 
 #: It takes this many origins to show where a triangle's edge lies, or how far apart origins are.
 _MIN_ORIGINS_TO_JUDGE = 3
-#: One late cell in the last lag may be the only payment of the latest period in a thin triangle.
+#: The last lag is suspect if it has this many amounts beyond the edge. A single one may be the only
+#: payment of the latest period in a thin triangle.
 _MIN_DETACHED_CELLS = 2
 
+#: The advice in warnings about empty cells.
 BLANK_ZEROS_CURE = "If the empty cells are zeros, pass missing='zero' to to_cells or read_triangle."
 
 
@@ -31,34 +36,39 @@ def refuse_dates_as_lags(grid: Grid) -> None:
         )
 
 
-def misread_origins(grid: Grid) -> str:
-    """What to say if it is the origins' labels, and not empty cells, that break the diagonal."""
+def explain_misread_origins(grid: Grid) -> str:
+    """Write a sentence on how the origins' labels, and not empty cells, make rows end early.
+
+    The result is empty if no row ends early, or if the labels are not the cause.
+    """
     steps = np.diff(grid.down)
-    if not grid.short.any() or len(steps) < 2:
+    if not grid.is_overdue.any() or len(steps) < 2:
         return ""
     if (np.diff(grid.last) > 0).all():
         return (
             f"The later origins have the longer rows, so {first_few(map(str, grid.origins), 3)} "
             "seem to run backwards in time. Label the origins by their years or dates."
         )
-    even = grid._replace(down=steps.min() * np.arange(len(grid.down)))
-    if even.short.any():
+    evenly_spaced = grid._replace(down=steps.min() * np.arange(len(grid.down)))
+    if evenly_spaced.is_overdue.any():
         return ""
-    k = int(np.argmax(steps))
+    widest = int(np.argmax(steps))
     return (
-        f"The rows would end on one diagonal if the origin {grid.origins[k + 1]} came straight "
-        f"after {grid.origins[k]}. Check these labels: use years, dates or text such as '2020Q1'."
+        f"The rows would end on one diagonal if the origin {grid.origins[widest + 1]} came "
+        f"straight after {grid.origins[widest]}. Check these labels: use years, dates or text such "
+        "as '2020Q1'."
     )
 
 
-def _overshooting_origin(grid: Grid) -> str:
-    """What to say if a single origin goes past the diagonal on which all the others end."""
+def _explain_overshooting_origin(grid: Grid) -> str:
+    """Write a sentence on the one origin that goes past the edge of all others; else return ""."""
     ends = grid.down + grid.across[grid.last]
     leader = int(np.argmax(ends))
     others = np.arange(len(ends)) != leader
     rest = grid._replace(down=grid.down[others], last=grid.last[others])
-    on_edge = ends[others] == rest.latest
-    if rest.short.any() or rest.latest == grid.latest or on_edge.sum() < _MIN_ORIGINS_TO_JUDGE:
+    n_on_edge = (ends[others] == rest.latest).sum()
+    rest_is_sound = not rest.is_overdue.any() and n_on_edge >= _MIN_ORIGINS_TO_JUDGE
+    if not rest_is_sound or rest.latest == grid.latest:
         return ""
     return (
         f"Only the origin {grid.origins[leader]} reaches it, at the lag "
@@ -68,11 +78,13 @@ def _overshooting_origin(grid: Grid) -> str:
 
 def warn_of_short_rows(grid: Grid) -> None:
     """Warn of origins that end before the latest diagonal, and name the likely cause."""
-    if not grid.short.any():
+    if not grid.is_overdue.any():
         return
-    cause = misread_origins(grid) or _overshooting_origin(grid) + BLANK_ZEROS_CURE
+    cause = explain_misread_origins(grid)
+    if not cause:
+        cause = _explain_overshooting_origin(grid) + BLANK_ZEROS_CURE
     warn(
-        f"The origins {first_few(map(str, grid.origins[grid.short]))} end before the latest "
+        f"The origins {first_few(map(str, grid.origins[grid.is_overdue]))} end before the latest "
         f"diagonal, so their reserve includes cells that are already due. {cause}"
     )
 
@@ -85,27 +97,29 @@ def warn_of_uneven_lags(grid: Grid) -> None:
     lags, _ = read_axis(grid.lags, "lag")
     if np.isnan(lags.step):
         distances = np.diff(lags.times.values)
-        k = int(np.argmax(np.abs(distances - np.median(distances))))
+        oddest = int(np.argmax(np.abs(distances - np.median(distances))))
         warn(
-            f"The lags are not evenly spaced: the step from {grid.lags[k]} to {grid.lags[k + 1]} "
-            "is unlike the others. Each step counts as one period. Correct a mistyped lag, remove "
-            "a column that is no lag, or number the lags 0, 1, 2."
+            f"The lags are not evenly spaced: the step from {grid.lags[oddest]} to "
+            f"{grid.lags[oddest + 1]} is unlike the others. Each step counts as one period. "
+            "Correct a mistyped lag, remove a column that is no lag, or number the lags 0, 1, 2."
         )
     elif (steps > steps.min()).any():
-        k = int(np.argmax(steps > steps.min()))
+        skip = int(np.argmax(steps > steps.min()))
         warn(
-            f"There is no cell between the lags {grid.lags[k]} and {grid.lags[k + 1]}, which are "
-            "further apart than others. Nothing is reserved for a lag in between: if there is "
+            f"There is no cell between the lags {grid.lags[skip]} and {grid.lags[skip + 1]}, which "
+            "are further apart than others. Nothing is reserved for a lag in between: if there is "
             "one, add its cells."
         )
 
 
 def warn_of_distant_origin(grid: Grid) -> None:
-    """Warn of a first origin that lies further before the second than the last lies after it."""
+    """Warn of a first origin that lies further before the second than all the others span."""
     later = grid.down[1:]
-    if len(later) < _MIN_ORIGINS_TO_JUDGE or grid.short.any():
+    if len(later) < _MIN_ORIGINS_TO_JUDGE or grid.is_overdue.any():
         return
-    if later[0] - grid.down[0] > later[-1] - later[0] + np.diff(later).min():
+    distance_to_second = later[0] - grid.down[0]
+    span_of_others = later[-1] - later[0] + np.diff(later).min()
+    if distance_to_second > span_of_others:
         warn(
             f"The origin {grid.origins[0]} lies far before the next one, {grid.origins[1]}, and "
             "counts in the development factors. If its label is mistyped, correct it. If its row "
@@ -118,8 +132,8 @@ def warn_of_detached_lag(origins: PeriodAxis, lags: PeriodAxis, values: Array) -
     known = ~np.isnan(values)
     if not known[:, :-1].any():
         return
-    earlier = Grid.of(origins, lags, *np.nonzero(known[:, :-1]))
-    in_future = earlier.diagonals[:, -2] > earlier.latest
+    without_last_lag = Grid.of(origins, lags, *np.nonzero(known[:, :-1]))
+    in_future = without_last_lag.diagonals[:, -2] > without_last_lag.latest
     detached = known[:, -1] & in_future
     if detached.sum() >= _MIN_DETACHED_CELLS:
         warn(

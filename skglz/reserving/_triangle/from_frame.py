@@ -16,6 +16,7 @@ import pandas as pd
 
 from skglz._data._frame import as_table
 from skglz._data._values import quieted, to_numbers, unmasked
+from skglz._io.headings import find_name
 from skglz._io.numerals import MARKS, read_number
 from skglz._messages import first_few, is_number
 from skglz._typing import Array
@@ -117,17 +118,6 @@ def _flatten_labels(table: pd.DataFrame) -> pd.DataFrame:
     if index_has_origins and is_long:
         table = table.reset_index(index_names)
     return table
-
-
-def find_name(columns: Any, pattern: str) -> Any:
-    """Return the first column name that the pattern matches in full, or None.
-
-    Case and outer spaces are ignored, and an underscore counts as a space.
-    """
-    for name in columns:
-        if isinstance(name, str) and re.fullmatch(pattern, name.strip().lower().replace("_", " ")):
-            return name
-    return None
 
 
 def _is_unnamed(name: Any) -> bool:

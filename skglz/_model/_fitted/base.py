@@ -121,8 +121,9 @@ class PredictiveModel:
         else:
             sample = self.inputs.observed("score", X, **arguments)
             partial_sums = [self._score_sums(sample)]
+        # An empty Dask frame has no partial sums at all, so the rows are counted first.
+        require_rows("score", sum(sums[1] for sums in partial_sums))
         log_likelihood, n_rows, *tally = np.sum(partial_sums, axis=0)
-        require_rows("score", n_rows)
         mismatch = Tally(*tally).mismatch(self.measure)
         if mismatch:
             warn(

@@ -19,29 +19,29 @@ DAY_AND_MONTH = re.compile(
 
 
 def full_year(digits: str) -> int:
-    """The year that four digits stand for, or two."""
+    """Read a year of two or four digits. Two digits give a year from 1960 to 2059."""
     year = int(digits)
     return year if len(digits) > 2 else _FIRST_SHORT_YEAR + (year - _FIRST_SHORT_YEAR) % 100
 
 
 def _date(text: str, dayfirst: bool) -> dt.date | None:
-    """The date of a text such as 01/02/2024 in this order, or None if there is none."""
-    found = DAY_AND_MONTH.fullmatch(text)
-    if not found:
+    """Read a text such as 01/02/2024 in the given order, or return None if it is no date."""
+    match = DAY_AND_MONTH.fullmatch(text)
+    if not match:
         return None
-    day, month = map(int, found.group(1, 3) if dayfirst else found.group(3, 1))
+    day, month = map(int, match.group(1, 3) if dayfirst else match.group(3, 1))
     try:
-        return dt.date(full_year(found[4]), month, day)
+        return dt.date(full_year(match[4]), month, day)
     except ValueError:
         return None
 
 
 def order_shown(texts: Iterable[str]) -> bool | None:
-    """Whether the day comes first, as the first day after the 12th shows. Without one, None."""
-    for found in filter(None, map(DAY_AND_MONTH.fullmatch, texts)):
-        if int(found[1]) > _MONTHS_IN_YEAR:
+    """Whether the day comes first, judged by the first number above 12, or None without one."""
+    for match in filter(None, map(DAY_AND_MONTH.fullmatch, texts)):
+        if int(match[1]) > _MONTHS_IN_YEAR:
             return True
-        if int(found[3]) > _MONTHS_IN_YEAR:
+        if int(match[3]) > _MONTHS_IN_YEAR:
             return False
     return None
 
@@ -66,7 +66,7 @@ def order_of_periods(texts: Iterable[str]) -> bool | None:
 
 
 def both_readings(texts: Iterable[str]) -> str:
-    """A sentence on the dates that the first few texts are in each order."""
+    """Write a sentence that gives the first few texts as dates, in each of the two orders."""
     texts = list(texts)[:_DATES_SHOWN]
     day_first, month_first = (
         ", ".join(str(_date(text, dayfirst) or "no date") for text in texts)
@@ -76,9 +76,10 @@ def both_readings(texts: Iterable[str]) -> str:
 
 
 def read_days_and_months(places: Mapping[str, str], dayfirst: bool | None) -> dict[str, dt.date]:
-    """The date of each text such as 01/02/2024; ``places`` leads from a text to where it stands.
+    """Read each text such as 01/02/2024 as a date, and skip all other texts.
 
-    Unless it is given, the order is that which a day after the 12th shows. Other texts are skipped.
+    ``places`` maps each text to the name of its place, for messages. If ``dayfirst`` is None, the
+    order is inferred from a day after the 12th.
     """
     if not (dayfirst is None or isinstance(dayfirst, bool)):
         raise ValueError(f"dayfirst must be True, False or None; got {dayfirst!r}.")

@@ -64,14 +64,14 @@ class Ledger:
         return f"{listed} on sheet {self.sheet.name!r}"
 
     def _describe_block(self, block: list[Place]) -> str:
-        quoted = ", ".join(describe(self.sheet.cells[x]) for x in block[:_MAX_CELLS_QUOTED])
+        quoted = ", ".join(describe(self.sheet.cells[place]) for place in block[:_MAX_CELLS_QUOTED])
         if len(block) > _MAX_CELLS_QUOTED:
             quoted += f" and {len(block) - _MAX_CELLS_QUOTED:,} more"
         return f"{_extent(block)} ({quoted})"
 
 
 def warn_of_unused(ledgers: Iterable[Ledger], cure: str) -> None:
-    """Give one warning that names the unused cells of all sheets, if there are any."""
+    """Give one warning that names the unused cells of all sheets. ``cure`` is the advice."""
     descriptions = [text for text in map(Ledger.describe_unused, ledgers) if text]
     if descriptions:
         warn(f"These cells are not used: {'; '.join(descriptions)}. {cure}")
@@ -84,6 +84,7 @@ def warn_of_hidden(names: Sequence[str], cure: str) -> None:
 
 
 def _listed(positions: Positions, size: int) -> Sequence[int]:
+    """List the rows or columns that an index, a slice or a list selects among ``size``."""
     if isinstance(positions, slice):
         return range(size)[positions]
     if isinstance(positions, int | np.integer):

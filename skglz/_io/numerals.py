@@ -6,92 +6,130 @@ from collections.abc import Mapping
 
 from skglz._messages import first_few
 
+#: The two decimal marks.
 MARKS = (".", ",")
 #: The hyphen, and what typography and word processors make of it.
 DASHES = "-\u2010\u2011\u2012\u2013\u2014\u2015\u2212"
 
-_LONGEST = 60
+#: Longer text is not tried as a number.
+_MAX_NUMERAL_LENGTH = 60
 #: The full-width digits and marks that Chinese and Japanese keyboards type.
 _FULL_WIDTH = {chr(ord(plain) + 0xFEE0): plain for plain in "0123456789.,+-"}
-_PLAIN = str.maketrans(
+#: Turns typographic dashes and apostrophes, and full-width characters, into ASCII.
+_TO_ASCII = str.maketrans(
     dict.fromkeys(DASHES, "-") | dict.fromkeys("\u2019\u02bc", "'") | _FULL_WIDTH
 )
 _CURRENCY = re.compile(r"(?:US|[ACR])?\$|[€£¥₹]|USD|EUR|GBP|CHF|JPY|CAD|AUD|SEK|NOK|DKK|kr\.?")
-_SIGNED = re.compile(r"\((?P<a>.+)\)|-(?P<b>.+)|(?P<c>.+)-|\+?(?P<plus>.+)")
-#: Groups of three digits, or India's of two before the last three.
-_GROUPED = r"[1-9]\d{{0,2}}(?P<by>[{0} '])(?:\d{{3}}(?P=by))*\d{{3}}|[1-9]\d?(?:{0}\d\d)+{0}\d{{3}}"
-_UNSIGNED = {
-    mark: re.compile(
-        rf"(?P<whole>\d*|{_GROUPED.format(re.escape(other))})"
-        rf"(?:{re.escape(mark)}(?P<part>\d*))?(?P<power>[eE][-+]?\d+)?",
+#: A number with its sign. Accounts write a negative one as (5), -5 or 5-.
+_SIGNED = re.compile(r"\((?P<bracketed>.+)\)|-(?P<leading>.+)|(?P<trailing>.+)-|\+?(?P<plus>.+)")
+
+
+def _unsigned_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    """Build the pattern of a number without a sign, for a decimal mark and a thousands separator.
+
+    A space or an apostrophe may separate thousands too, if the number keeps to one separator.
+    """
+    decimal = re.escape(decimal)
+    thousands = re.escape(thousands)
+    groups_of_three = rf"[1-9]\d{{0,2}}(?P<by>[{thousands} '])(?:\d{{3}}(?P=by))*\d{{3}}"
+    # India writes groups of two digits before the last three, as in 12,34,567.
+    indian_groups = rf"[1-9]\d?(?:{thousands}\d\d)+{thousands}\d{{3}}"
+    return re.compile(
+        rf"(?P<whole>\d*|{groups_of_three}|{indian_groups})"
+        rf"(?:{decimal}(?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d+)?",
         re.ASCII,
     )
-    for mark, other in (MARKS, MARKS[::-1])
-}
 
 
-def _bare(text: str) -> str:
-    """The text without its currency, and with plain spaces, hyphens and apostrophes."""
-    found = _CURRENCY.search(text)
-    if found and not all(re.search(r"\d", x) for x in (text[: found.start()], text[found.end() :])):
-        text = text.replace(found[0], " ", 1)
-    return " ".join(text.translate(_PLAIN).split())
+#: The pattern of a number without a sign, for each decimal mark.
+_UNSIGNED = {".": _unsigned_pattern(".", ","), ",": _unsigned_pattern(",", ".")}
+
+
+def _without_currency(text: str) -> str:
+    """Remove a currency from a text, and make its spaces, hyphens and apostrophes plain."""
+    currency = _CURRENCY.search(text)
+    if currency:
+        digit_before = re.search(r"\d", text[: currency.start()])
+        digit_after = re.search(r"\d", text[currency.end() :])
+        # Removing a currency between digits would join two numbers into one.
+        if not (digit_before and digit_after):
+            text = text.replace(currency[0], " ", 1)
+    return " ".join(text.translate(_TO_ASCII).split())
 
 
 def is_dash(text: str) -> bool:
     """Whether this is the dash that accounts write for nothing, as in "$ -"."""
-    return _bare(text) in ("-", "--", "---")
+    return _without_currency(text) in ("-", "--", "---")
 
 
 def read_number(text: str, decimal: str) -> float | None:
-    """The finite number that the text is under this decimal mark, or None.
+    """Read a text as a finite number with the given decimal mark, or return None.
 
     >>> from skglz._io.numerals import read_number
     >>> read_number("(1.050,5 €)", ","), read_number("1,05", ".")
     (-1050.5, None)
     """
-    if len(text) > _LONGEST or not (signed := _SIGNED.fullmatch(_bare(text))):
+    if len(text) > _MAX_NUMERAL_LENGTH:
         return None
-    found = _UNSIGNED[decimal].fullmatch(signed[signed.lastgroup or 0].strip())
-    if not found or not (found["whole"] or found["part"]):
+    signed = _SIGNED.fullmatch(_without_currency(text))
+    if not signed:
         return None
-    whole = re.sub(r"\D", "", found["whole"])
-    if found["power"] and whole != found["whole"]:
-        return None  # a number with an exponent has no thousands separator
-    size = float(f"0{whole}.{found['part'] or 0}{found['power'] or ''}")
-    return (size if signed["plus"] else 0.0 - size) if math.isfinite(size) else None
+    # Only one of the pattern's groups takes part in a match, and it holds the digits.
+    parts = _UNSIGNED[decimal].fullmatch(signed[signed.lastgroup or 0].strip())
+    if not parts or not (parts["whole"] or parts["fraction"]):
+        return None
+    whole = re.sub(r"\D", "", parts["whole"])
+    if parts["exponent"] and whole != parts["whole"]:
+        return None  # A number with an exponent has no thousands separator.
+    magnitude = float(f"0{whole}.{parts['fraction'] or 0}{parts['exponent'] or ''}")
+    if not math.isfinite(magnitude):
+        return None
+    # Subtracting from zero reads "-0" as 0.0, where negating would give -0.0.
+    return magnitude if signed["plus"] else 0.0 - magnitude
 
 
 def decimal_mark(texts: Mapping[str, str], comma_separated: bool = False) -> str:
-    """The decimal mark that these texts show; each is keyed by the name of its place.
+    """Infer the decimal mark of some numbers. ``texts`` maps the name of a place to its text.
 
-    "1.050" shows none, and is refused unless another text does. Nor does "1,050", but whoever
-    separates fields by commas has a decimal point, so there it is a thousand and fifty, unless
-    another number goes without its thousands separator.
+    A text shows the mark if it is a number under only one of the two. "1.050" is a number under
+    both, and is refused unless another text shows the mark. So is "1,050", with one exception.
+    A file that is ``comma_separated`` has decimal points, so there it is a thousand and fifty,
+    unless another number in the thousands goes without a separator.
     """
-    shown: dict[str, str] = {}
-    doubtful, ungrouped = [], False
+    place_showing: dict[str, str] = {}
+    ambiguous_places = []
+    has_ungrouped_thousands = False
     for place, text in texts.items():
-        point, comma = (read_number(text, mark) for mark in MARKS)
-        if point == comma:
-            ungrouped |= abs(point or 0) >= 1000
-        elif point is None or comma is None:
-            shown.setdefault("," if point is None else ".", place)
+        with_point = read_number(text, ".")
+        with_comma = read_number(text, ",")
+        if with_point == with_comma:
+            has_ungrouped_thousands |= abs(with_point or 0) >= 1000
+        elif with_point is None:
+            place_showing.setdefault(",", place)
+        elif with_comma is None:
+            place_showing.setdefault(".", place)
         else:
-            doubtful.append(place)
-    if len(shown) > 1:
-        point_at, comma_at = (f"{shown[m]} holds {first_few([texts[shown[m]]])}" for m in MARKS)
-        raise ValueError(
-            f"{point_at}, which needs decimal='.', but {comma_at}, which needs decimal=','. Write "
-            "all numbers in one way."
+            ambiguous_places.append(place)
+
+    if len(place_showing) > 1:
+        point_example, comma_example = (
+            f"{place_showing[mark]} holds {first_few([texts[place_showing[mark]]])}"
+            for mark in MARKS
         )
-    if shown or not doubtful:
-        return next(iter(shown), ".")
-    if comma_separated and not ungrouped and all("," in texts[place] for place in doubtful):
+        raise ValueError(
+            f"{point_example}, which needs decimal='.', but {comma_example}, which needs "
+            "decimal=','. Write all numbers in one way."
+        )
+    if place_showing:
+        return next(iter(place_showing))
+    if not ambiguous_places:
         return "."
-    text = texts[doubtful[0]]
+    all_have_commas = all("," in texts[place] for place in ambiguous_places)
+    if comma_separated and all_have_commas and not has_ungrouped_thousands:
+        return "."
+    text = texts[ambiguous_places[0]]
     raise ValueError(
-        f"{doubtful[0]} holds {text!r}, and no other number shows the decimal mark. Pass "
+        f"{ambiguous_places[0]} holds {text!r}, and no other number shows the decimal mark. Pass "
         f"decimal='.' if it is {read_number(text, '.'):g}, or decimal=',' if it is "
         f"{read_number(text, ','):g}."
     )

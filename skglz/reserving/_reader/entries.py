@@ -1,4 +1,9 @@
-"""Which cells of a table hold the origin, the lag, the amount and the exposure of each entry."""
+"""Locating the origin, the lag, the amount and the exposure of each entry of a table.
+
+An *entry* is one cell of the triangle. A wide table has origins along one edge and lags along the
+other, and a long table has a row for each entry. A `Ledger` records which cells of the sheet are
+accounted for, so that the user can be told of the rest.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +15,8 @@ import pandas as pd
 
 from skglz._io.headings import column_named, find_name, says
 from skglz._io.ledger import Ledger
-from skglz._io.numerals import MARKS
 from skglz._io.read_cells import Cell, Place, Sheet, address
 from skglz._messages import first_few
-from skglz._typing import Array
 from skglz.reserving._reader.accounting import (
     check_adjoining,
     refuse_amounts_as_labels,
@@ -24,24 +27,23 @@ from skglz.reserving._reader.accounting import (
 )
 from skglz.reserving._reader.find_table import Long, Wide
 from skglz.reserving._reader.headings import (
-    BANDS,
-    CALENDAR,
-    LAG_WORD,
-    NUMBER,
-    ORIGIN_WORD,
     PREMIUM,
     PRIOR,
     form_of,
     holds,
     is_figure,
     label_of,
-    ranks,
-    rough_numbers,
-    typical_step,
 )
+from skglz.reserving._reader.orientation import is_transposed, refuse_valuations_as_origins
 from skglz.reserving._triangle.from_frame import LAG, ORIGIN, VALUATION, refuse_rivals
 from skglz.reserving._triangle.limits import check_levels
-from skglz.reserving._triangle.relative_labels import periods_back
+
+#: A label such as "<= 2019" or "2019 & prior". The group that matches holds the origin.
+_NAMED_PRIOR = re.compile(r"(?:≤|<=) *(.+)|(.*?\d) *(?:&|\+|and|or|und|et)? *[^\W\d][^\d]*")
+#: Only this many characters of such a label are matched.
+_MAX_PRIOR_LABEL_LENGTH = 200
+#: Shows that a heading which mentions premium is that of a ratio, and no exposure.
+_RATIO = re.compile(r"ratio|%", re.I)
 
 
 class Entries(NamedTuple):
@@ -53,98 +55,16 @@ class Entries(NamedTuple):
     exposures: list[Place]
 
 
-def _sizes(table: Wide) -> Array:
-    """Those of the amounts, by the decimal mark that reads the most."""
-    block = table.cells[np.ix_(table.rows, table.columns)]
-    return np.abs(max((rough_numbers(block, mark) for mark in MARKS), key=np.count_nonzero))
-
-
-def _growth(amounts: Array) -> tuple[Array, Array]:
-    """The logarithm of each amount's ratio to the one on its left, and its mean by column."""
-    both = (amounts[:, 1:] > 0) & (amounts[:, :-1] > 0)
-    steps = np.diff(np.log(np.where(amounts > 0, amounts, 1.0)), axis=1)
-    return steps[both], (steps * both).sum(axis=0) / np.maximum(both.sum(axis=0), 1)
-
-
-def _develops_across(amounts: Array) -> bool:
-    """Whether the rows plainly level off or die away, and the columns do nothing like it.
-
-    A book that grows or shrinks also has a trend, so a mere trend is no evidence.
-    """
-    (across, by_column), (down, by_row) = _growth(amounts), _growth(amounts.T)
-    if not (len(across) and len(down)):
-        return False
-    slowing = by_column[0] == by_column.max() > 3 * by_column[-1]
-    levels_off = slowing and (across >= 0).all() and by_row[0] < by_column[0] / 2
-    reach = [np.ptp(np.append(0.0, x.cumsum())) for x in (by_column, by_row)]
-    dies_away = by_column.sum() < -np.log(3) and reach[0] > 3 * reach[1]
-    # Lags would move less and less down the columns, and origins do not.
-    late = np.abs(by_row[len(by_row) // 2 :]).mean()
-    restless = late > max(np.abs(by_row[0]) / 6, 0.03)
-    return bool((levels_off or dies_away) and restless)
-
-
-def _lag_like(labels: list[Cell]) -> int:
-    """Above 0 for labels that only lags have, and below 0 for those that only origins have."""
-    form = form_of(labels[0])
-    if form == CALENDAR or periods_back(labels[0]) is not None:
-        return -1
-    # "AY+1" is a lag, though it has the word of an origin.
-    if says(labels[0], ORIGIN_WORD) and "+" not in str(labels[0]):
-        return -1
-    if form == BANDS or says(labels[0], LAG_WORD) or typical_step(labels) in (3, 6, 12):
-        return 1
-    first = min((x for x in map(label_of, labels) if isinstance(x, int)), default=0)
-    return -1 if form == NUMBER and first > 12 else 0
-
-
-def _is_transposed(table: Wide) -> bool:
-    """Whether the origins run across: by the labels, or else by the corner and the amounts."""
-    down, across = table.labels, table.transposed().labels
-    if _lag_like(down) != _lag_like(across):
-        return _lag_like(down) > _lag_like(across)
-    amounts = _sizes(table)
-    if form_of(down[0]) == form_of(across[0]) == CALENDAR:
-        # Amounts lie where the valuation is the later of the two.
-        ages = np.subtract.outer(ranks(down), ranks(across))
-        return bool(np.sign(ages)[amounts > 0].sum() > 0)
-    row, column = table.corner
-    corner = " ".join(x for x in table.cells[row : table.rows[0], column] if isinstance(x, str))
-    origin, lag = (x.search(corner.replace("_", " ")) for x in (ORIGIN_WORD, LAG_WORD))
-    # Of "Origin \ Lag" the first word names the rows. Of two cells the lower one does.
-    stacked = any(says(x, ORIGIN_WORD) for x in table.cells[row + 1 : table.rows[0], column])
-    said = bool(lag and not stacked and (not origin or lag.start() < origin.start()))
-    if (origin and lag) or ((origin or lag) and said == _develops_across(amounts.T)):
-        return said
-    if not lag and _develops_across(amounts):
-        return False
-    raise ValueError(
-        f"The labels beside and below {address(row, column)} do not show which are the origins. "
-        "Pass transposed=False if the origins run down, or transposed=True if they run across."
-    )
-
-
-def _refuse_backwards(table: Wide) -> None:
-    """Refuse dates over ever more amounts: they are valuations, and no origins."""
-    if form_of(table.labels[0]) != CALENDAR:
-        return
-    filled = np.count_nonzero(_sizes(table), axis=1)
-    if (np.diff(filled[ranks(table.labels).argsort()]) > 0).all():
-        raise ValueError(
-            f"The dates beside {address(*table.place(*table.corner))} look like valuations, but "
-            "the labels below it are no dates. Write the origins as years or dates or, if they do "
-            "run across, pass transposed=True."
-        )
-
-
 def _check_labels(table: Wide) -> None:
+    """Refuse a table whose rows have too many labels, or one label twice."""
     check_levels(len(table.rows), "label")
-    seen: dict[Cell, Place] = {}
+    first_places: dict[Cell, Place] = {}
     for row, label in zip(table.rows, map(label_of, table.labels), strict=True):
-        place = table.place(row, table.corner[1])
-        if seen.setdefault(label, place) != place:
+        place = table.place(row, table.label_column)
+        first_place = first_places.setdefault(label, place)
+        if first_place != place:
             raise ValueError(
-                f"{holds(table.sheet, place)}, as {address(*seen[label])} does. Correct the label "
+                f"{holds(table.sheet, place)}, as {address(*first_place)} does. Correct the label "
                 "or, if there are several tables, choose one with cells=, such as 'A1:K11'."
             )
 
@@ -157,134 +77,202 @@ def _keeps_prior(sheet: Sheet, place: Place, prior_years: str | None) -> bool:
             "prior_years='drop' to leave them out, with their reserve, or prior_years='keep' to "
             "read them as the one origin that is named."
         )
-    if prior_years == "keep":
-        text = str(sheet.cells[place])[:200]
-        named = re.fullmatch(
-            r"(?:≤|<=) *(.+)|(.*?\d) *(?:&|\+|and|or|und|et)? *[^\W\d][^\d]*", text
-        )
-        if not named or not form_of(named[1] or named[2]):
-            raise ValueError(
-                f"{holds(sheet, place)}, which names no origin of its own. Write one there, or "
-                "pass prior_years='drop'."
-            )
-        sheet.cells[place] = named[1] or named[2]
-    return prior_years == "keep"
-
-
-def _exposure_line(sheet: Sheet, names: dict[int, Place], exposure: object) -> int | None:
-    """Which of these lines holds the exposure, by the cells that name them."""
-    if isinstance(exposure, str):
-        headings = np.array([sheet.cells[place] for place in names.values()], dtype=object)
-        if (k := column_named(headings, exposure)) is None:
-            raise ValueError(f"exposure={exposure!r} must be one of {first_few(headings, 20)}.")
-        return list(names)[k]
-    found = [k for k, place in names.items() if says(sheet.cells[place], PREMIUM)]
-    found = [k for k in found if not re.search(r"ratio|%", str(sheet.cells[names[k]]), re.I)]
-    if exposure is None and len(found) > 1:
+    if prior_years != "keep":
+        return False
+    match = _NAMED_PRIOR.fullmatch(str(sheet.cells[place])[:_MAX_PRIOR_LABEL_LENGTH])
+    if not match or not form_of(match[1] or match[2]):
         raise ValueError(
-            f"{holds(sheet, names[found[0]])}, and {holds(sheet, names[found[1]])}. Name the one "
-            "to use with exposure=, or pass exposure=False."
+            f"{holds(sheet, place)}, which names no origin of its own. Write one there, or "
+            "pass prior_years='drop'."
         )
-    return found[0] if found and exposure is None else None
+    sheet.cells[place] = match[1] or match[2]
+    return True
+
+
+def _exposure_column(sheet: Sheet, headings: dict[int, Place], exposure: object) -> int | None:
+    """Choose the column of exposures, if any. ``headings`` gives the cell that names each column.
+
+    ``exposure`` is the user's argument: a heading, None to look for one, or else no column is used.
+    """
+    if isinstance(exposure, str):
+        names = np.array([sheet.cells[place] for place in headings.values()], dtype=object)
+        position = column_named(names, exposure)
+        if position is None:
+            raise ValueError(f"exposure={exposure!r} must be one of {first_few(names, 20)}.")
+        return list(headings)[position]
+    if exposure is not None:
+        return None
+    candidates = [
+        column
+        for column, place in headings.items()
+        if says(sheet.cells[place], PREMIUM) and not _RATIO.search(sheet.cells[place])
+    ]
+    if len(candidates) > 1:
+        first, second = (holds(sheet, headings[column]) for column in candidates[:2])
+        raise ValueError(
+            f"{first}, and {second}. Name the one to use with exposure=, or pass exposure=False."
+        )
+    return candidates[0] if candidates else None
+
+
+def _with_origins_down(table: Wide, transposed: bool | None) -> Wide:
+    """Turn a table so that its rows are origins. If ``transposed`` is None, it is inferred."""
+    if transposed is not None:
+        return table.transposed() if transposed else table
+    if is_transposed(table):
+        table = table.transposed()
+        refuse_valuations_as_origins(table)
+    return table
+
+
+def _settle_adjoining_rows(table: Wide, adjoining: list[int], prior_years: str | None) -> Wide:
+    """Add the rows such as "2019 & prior" that are kept, and check the other unlabelled rows."""
+    sheet = table.sheet
+    prior_rows = [row for row in adjoining if says(sheet.cells[table.heading(row)], PRIOR)]
+    kept_rows = []
+    for row in prior_rows:
+        if _keeps_prior(sheet, table.place(row, table.label_column), prior_years):
+            kept_rows.append(row)
+    with_prior_rows = table._replace(rows=sorted(table.rows + prior_rows))
+    for row in adjoining:
+        if row not in prior_rows:
+            check_adjoining(with_prior_rows, row)
+    return table._replace(rows=sorted(table.rows + kept_rows))
+
+
+def _settle_columns_beside(table: Wide, exposure: object) -> int | None:
+    """Return the column of exposures, if any, and check the other columns beside the amounts."""
+    across = table.transposed()
+    # Columns to the left of the labels may hold the exposure, but do not adjoin the amounts.
+    adjoins_by_column = dict.fromkeys(range(table.label_column), False)
+    adjoins_by_column.update(across.unlabelled_rows())
+    headings = {column: across.heading(column) for column in adjoins_by_column}
+    exposure_column = _exposure_column(table.sheet, headings, exposure)
+    for column, adjoins in adjoins_by_column.items():
+        if adjoins and column != exposure_column:
+            check_adjoining(across, column)
+    return exposure_column
 
 
 def wide_entries(
     table: Wide, ledger: Ledger, transposed: bool | None, exposure: object, prior_years: str | None
 ) -> Entries:
-    """The entries of a wide table, once every row and column beside them is accounted for."""
+    """Locate the entries of a wide table, and account for every row and column beside them."""
     _check_labels(table)
     _check_labels(table.transposed())
     use_wide(ledger, table)
     refuse_amounts_as_labels(ledger, table)
-    if _is_transposed(table) if transposed is None else transposed:
-        table = table.transposed()
-        if transposed is None:
-            _refuse_backwards(table)
-    sheet, kept = table.sheet, []
-    others = [row for row, adjoins in table.others() if adjoins]
-    prior = [row for row in others if says(sheet.cells[table.heading(row)], PRIOR)]
-    for row in prior:
-        if _keeps_prior(sheet, table.place(row, table.corner[1]), prior_years):
-            kept.append(row)
-    for row in others:
-        if row not in prior:
-            check_adjoining(table._replace(rows=sorted(table.rows + prior)), row)
-    table = table._replace(rows=sorted(table.rows + kept))
+    table = _with_origins_down(table, transposed)
 
-    across = table.transposed()
-    beside = dict.fromkeys(range(across.corner[0]), False) | dict(across.others())
-    names = {column: across.heading(column) for column in beside}
-    premium = _exposure_line(sheet, names, exposure)
-    for column, adjoins in beside.items():
-        if adjoins and column != premium:
-            check_adjoining(across, column)
+    adjoining = [row for row, adjoins in table.unlabelled_rows() if adjoins]
+    table = _settle_adjoining_rows(table, adjoining, prior_years)
+    exposure_column = _settle_columns_beside(table, exposure)
     warn_of_words_beside(table)
     warn_of_rival_labels(table)
-    warn_of_rival_labels(across)
-    if premium is not None:
-        ledger.use_places(table.place(row, premium) for row in [*table.rows, *others])
+    warn_of_rival_labels(table.transposed())
+
     pairs = [(row, column) for row in table.rows for column in table.columns]
+    exposures = []
+    if exposure_column is not None:
+        ledger.use_places(table.place(row, exposure_column) for row in [*table.rows, *adjoining])
+        exposures = [table.place(row, exposure_column) for row, _ in pairs]
     return Entries(
-        [table.place(row, table.corner[1]) for row, _ in pairs],
-        [table.place(table.corner[0], column) for _, column in pairs],
-        [table.place(row, column) for row, column in pairs],
-        [] if premium is None else [table.place(row, premium) for row, _ in pairs],
+        origins=[table.place(row, table.label_column) for row, _ in pairs],
+        lags=[table.place(table.header_row, column) for _, column in pairs],
+        amounts=[table.place(row, column) for row, column in pairs],
+        exposures=exposures,
     )
 
 
 def check_usual_columns(table: Long, origin: object, lag: object) -> None:
     """Refuse a long table in which several columns could be the origin, or the lag."""
     cells = table.sheet.cells
+    headers = cells[table.header]
     for argument, given, pattern in (("origin", origin, ORIGIN), ("lag", lag, LAG)):
-        named = [k for k, name in enumerate(cells[table.header]) if find_name([name], pattern)]
-        if given is None and len(named) > 1:
-            columns = {
-                cells[table.header, k]: [label_of(x) for x in cells[table.rows, k]] for k in named
+        rivals = [column for column, name in enumerate(headers) if find_name([name], pattern)]
+        if given is None and len(rivals) > 1:
+            labels_by_name = {
+                headers[column]: list(map(label_of, cells[table.rows, column])) for column in rivals
             }
-            refuse_rivals(columns, argument)
+            refuse_rivals(labels_by_name, argument)
+
+
+def _refuse_figures_beyond_header(table: Long, figure_columns: list[int]) -> None:
+    """Refuse figures to the right of the last named column, as a split amount leaves them."""
+    sheet = table.sheet
+    headers = sheet.cells[table.header]
+    last_named = max(column for column, name in enumerate(headers) if name is not None)
+    for column in figure_columns:
+        if column > last_named:
+            row = next(row for row in table.rows if is_figure(sheet.cells[row, column]))
+            raise ValueError(
+                f"{holds(sheet, (row, column))}, in a column without a name. If a separator has "
+                "split an amount, put it in quotation marks; otherwise choose the table with "
+                "cells=."
+            )
+
+
+def _may_head_amounts(header: Cell) -> bool:
+    """Whether a column has a name, and it is that of neither a premium nor a time."""
+    if header is None or says(header, PREMIUM):
+        return False
+    return not find_name([header], f"{ORIGIN}|{LAG}|{VALUATION}")
+
+
+def _amount_column(table: Long, value: object, exposure_column: int | None) -> int:
+    """Choose the column of amounts: the one that ``value`` names, or else the only candidate."""
+    cells = table.sheet.cells
+    headers = cells[table.header]
+    figure_columns = [
+        column
+        for column in range(len(headers))
+        if column not in (table.origin, table.lag)
+        and any(map(is_figure, cells[table.rows, column]))
+    ]
+    _refuse_figures_beyond_header(table, figure_columns)
+    if not figure_columns:
+        raise ValueError("The table has origins and lags, but no amounts. Add a column of them.")
+    if value is not None:
+        amount_column = column_named(headers, value)
+    else:
+        candidates = [
+            column
+            for column in figure_columns
+            if column != exposure_column and _may_head_amounts(headers[column])
+        ]
+        amount_column = candidates[0] if len(candidates) == 1 else None
+    if amount_column is None:
+        listed = first_few(pd.Series(headers).dropna(), 20)
+        raise ValueError(f"Name the column of amounts with value=; the table has {listed}.")
+    return amount_column
 
 
 def long_entries(
     table: Long, ledger: Ledger, value: object, exposure: object, prior_years: str | None
 ) -> Entries:
-    """The entries of a table with a row for each."""
-    sheet, headers = table.sheet, table.sheet.cells[table.header]
-    rest = [k for k in range(len(headers)) if k not in (table.origin, table.lag)]
-    names = {k: (table.header, k) for k in rest if headers[k] is not None}
-    premium = _exposure_line(sheet, names, exposure)
-    figures = [k for k in rest if any(map(is_figure, sheet.cells[table.rows, k]))]
-    for k in figures:
-        if k > max([table.origin, table.lag, *names]):
-            row = next(row for row in table.rows if is_figure(sheet.cells[row, k]))
-            raise ValueError(
-                f"{holds(sheet, (row, k))}, in a column without a name. If a separator has split "
-                "an amount, put it in quotation marks; otherwise choose the table with cells=."
-            )
-    times = f"{ORIGIN}|{LAG}|{VALUATION}"
-    found = [
-        k
-        for k in figures
-        if k in names and k != premium
-        if not (says(headers[k], PREMIUM) or find_name([headers[k]], times))
-    ]
-    if not figures:
-        raise ValueError("The table has origins and lags, but no amounts. Add a column of them.")
-    amount = column_named(headers, value) if value is not None else next(iter(found), None)
-    if amount is None or (value is None and len(found) > 1):
-        listed = first_few(pd.Series(headers).dropna(), 20)
-        raise ValueError(f"Name the column of amounts with value=; the table has {listed}.")
-
+    """Locate the entries of a long table, which has a row for each."""
+    sheet = table.sheet
+    other_headings = {
+        column: (table.header, column)
+        for column, name in enumerate(sheet.cells[table.header])
+        if name is not None and column not in (table.origin, table.lag)
+    }
+    exposure_column = _exposure_column(sheet, other_headings, exposure)
+    amount_column = _amount_column(table, value, exposure_column)
     use_long(ledger, table)
 
-    def origin(row: int) -> Place:
+    def origin_place(row: int) -> Place:
+        """Find a row's origin, which may be in a cell that is merged over several rows."""
         return sheet.merged.get((row, table.origin), (row, table.origin))
 
-    prior = [origin(row) for row in table.rows if says(sheet.cells[origin(row)], PRIOR)]
-    dropped = {at for at in dict.fromkeys(prior) if not _keeps_prior(sheet, at, prior_years)}
-    rows = [row for row in table.rows if origin(row) not in dropped]
+    dropped = set()
+    for place in dict.fromkeys(map(origin_place, table.rows)):
+        if says(sheet.cells[place], PRIOR) and not _keeps_prior(sheet, place, prior_years):
+            dropped.add(place)
+    rows = [row for row in table.rows if origin_place(row) not in dropped]
     return Entries(
-        [origin(row) for row in rows],
-        [(row, table.lag) for row in rows],
-        [(row, amount) for row in rows],
-        [] if premium is None else [(row, premium) for row in rows],
+        origins=[origin_place(row) for row in rows],
+        lags=[(row, table.lag) for row in rows],
+        amounts=[(row, amount_column) for row in rows],
+        exposures=[] if exposure_column is None else [(row, exposure_column) for row in rows],
     )

@@ -1,4 +1,9 @@
-"""What the cells at the edge of a table say: a point in time, a total, a premium."""
+"""Interpreting the cells at the edge of a triangle: times, totals, premiums and notes.
+
+A *label* is a cell that gives an origin or a lag. Its *form* is the way in which it is written,
+such as a date, a number or a band like "0-12". An *axis* is a row or column of labels of one form.
+A *figure* is a cell that may be meant as an amount.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +12,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,22 +35,36 @@ DERIVED = re.compile(
     r"selected|check|notes?|comments?|remarks?|source)\b",
     re.I,
 )
+#: The heading of a premium or an exposure, in several languages, and abbreviations such as GWP.
 PREMIUM = re.compile(r"prem|pr(ä|ae)mie|\bprim[ea]s?\b|exposure|beitr(ag|äge)|\b[gn]?[ew]p\b", re.I)
 #: A row that holds several origins, as "2019 & prior" does.
 PRIOR = re.compile(
     r"\b(prior|earlier|before|older|previous|pre|vorjahre?|früher|antérieure?s?)(\b|(?=\d))|^[<≤]",
     re.I,
 )
+#: Words that show a heading or a label to be about origins.
 ORIGIN_WORD = re.compile(r"origin|accident|underwriting|occurrence|\b(ay|uwy?|uy)\b", re.I)
+#: Words that show a heading or a label to be about lags.
 LAG_WORD = re.compile(r"\b(lag|dev|age\b|delay|maturity|dy\b|later\b)", re.I)
-CALENDAR, NUMBER, BANDS, OPEN = "calendar", "number", "bands", "open"
+
+#: The form of a year, a quarter, a month or a date.
+CALENDAR = "calendar"
+#: The form of a plain number, such as 12.
+NUMBER = "number"
+#: The form of a band, such as "0-12".
+BANDS = "bands"
+#: The form of a last band without an upper end, such as "120+".
+OPEN = "open"
 
 #: What R, pandas, SAS and databases write in an empty cell.
 _EMPTY = {"na", "n/a", "n.a.", "nan", "<na>", "null", "none", ".", "\\n"}
 #: Such as "£000", and the name that pandas makes up for an empty header.
 _NO_FIGURE = re.compile(r"^\D*000\D*$|^unnamed", re.I)
+#: Four letters in a row make a word. Fewer may be a currency or a unit beside an amount.
 _WORD = re.compile(r"[^\W\d]{4}")
+#: The mark of a footnote at the end of a label, such as "*" or "(a)".
 _FOOTNOTE = re.compile(r"(?<=.) ?([*†‡¹²³⁴⁵]+|[(\[][a-z\d][)\]])$")
+#: A quarter, a half or a month, without its year.
 _PART_OF_YEAR = re.compile(
     r"q[1-4]|h[12]|(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*", re.I
 )
@@ -53,11 +73,21 @@ _WIDEST_STEP = 24
 #: Lags such as "N+1" are looked for in this many rows and columns, from the first.
 _LINES_SEARCHED = 250
 _MONTHS_IN_YEAR = 12
+#: Years above their quarters or months are looked for in this many rows, from the first.
+_ROWS_SEARCHED_FOR_YEARS = 50
+#: A smaller whole number is a lag or a numbered origin, and this or a larger one may be a year.
+_FIRST_YEAR = 1700
+#: Rough numbers are clipped to this size, so that arithmetic on them does not overflow.
+_MAX_ROUGH_NUMBER = 1e150
+#: A whole number, perhaps with zero decimals. A format for amounts may have been put on the years
+#: too, so "2,021.00" counts.
+_WHOLE_NUMBER = re.compile(r"(-?\d+|1[,. ']9\d\d|2[,. ']0\d\d)([.,]0{1,2})?", re.ASCII)
+#: A quick test for text that may be a lag relative to its origin, such as "N+1" or "a year later".
 _MAY_BE_RELATIVE = re.compile(r"\+ ?\d|later|after|\bon\b|same|end", re.I)
 
 
 def holds(sheet: Sheet, place: Place) -> str:
-    """Such as "B7 holds 'n/k'"."""
+    """Say what a cell holds, for a message, as in "B7 holds 'n/k'"."""
     return f"{address(*place)} holds {describe(sheet.cells[place])}"
 
 
@@ -69,7 +99,7 @@ def rough_numbers(cells: Array, decimal: str = ".") -> Array:
             return read_number(cell, decimal) or 0.0
         return float(cell) if isinstance(cell, int | float) else 0.0
 
-    return np.vectorize(number, otypes=[float])(cells).clip(-1e150, 1e150)
+    return np.vectorize(number, otypes=[float])(cells).clip(-_MAX_ROUGH_NUMBER, _MAX_ROUGH_NUMBER)
 
 
 def is_empty(cell: Cell) -> bool:
@@ -85,26 +115,30 @@ def is_figure(cell: Cell) -> bool:
 
 
 def label_of(cell: Cell) -> Cell:
-    """The cell without the mark of a footnote, and as a number if it is a whole one."""
+    """Clean a cell for use as a label: drop a footnote's mark, and make a whole number an int."""
     if isinstance(cell, float) and cell.is_integer():
         return int(cell)
     if not isinstance(cell, str) or len(cell) > MAX_LABEL:
         return cell
     text = _FOOTNOTE.sub("", " ".join(cell.split())).lstrip("'")
-    # A format for amounts may have been put on the years too.
-    if whole := re.fullmatch(r"(-?\d+|1[,. ']9\d\d|2[,. ']0\d\d)([.,]0{1,2})?", text, re.ASCII):
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    if whole:
         return int(re.sub(r"[,. ']", "", whole[1]))
     return text.replace(",", ".") if re.fullmatch(r"\d+,\d\d?", text) else text
 
 
 @lru_cache(maxsize=16_384)
 def form_of(cell: Cell) -> str | None:
-    """The way in which a cell gives a time, which the labels of one axis share; None if in none."""
+    """Return the form in which a cell gives a time, or None if it is no label.
+
+    A number with words has a form for those words: "12 months" and "24 months" share one, which
+    differs from that of "Year 1".
+    """
     label = label_of(cell)
     if isinstance(label, dt.date):
         return CALENDAR
-    if isinstance(label, float) or (isinstance(label, int) and label < 1700):
-        return NUMBER if 0 <= label < 1700 else None
+    if isinstance(label, float) or (isinstance(label, int) and label < _FIRST_YEAR):
+        return NUMBER if 0 <= label < _FIRST_YEAR else None
     if isinstance(label, int):
         return CALENDAR if as_calendar([label]) else None
     if not isinstance(label, str) or len(label) > MAX_LABEL or not re.search(r"\d", label):
@@ -123,64 +157,98 @@ def form_of(cell: Cell) -> str | None:
 
 
 def typical_step(cells: Sequence[Cell]) -> float | None:
-    """The distance between the labels that at least half of all neighbours keep, if any."""
+    """Return the distance between at least half of all neighbouring labels, or None.
+
+    The distance between calendar labels is in months.
+    """
     labels = [label_of(cell) for cell in cells if form_of(cell) != OPEN]
     times = as_calendar(labels) or as_numbers(labels)
-    if times is None or len(steps := np.diff(np.unique(times.values)).round(2)) == 0:
+    if times is None:
+        return None
+    steps = np.diff(np.unique(times.values)).round(2)
+    if len(steps) == 0:
         return None
     sizes, counts = np.unique(steps, return_counts=True)
-    return float(sizes[counts.argmax()]) if 2 * counts.max() >= len(steps) else None
+    if 2 * counts.max() < len(steps):
+        return None
+    return float(sizes[counts.argmax()])
 
 
 def ranks(labels: Sequence[Cell]) -> Array:
-    """Where each label lies between the first and the last in time, from 0 to 1."""
-    plain = list(map(label_of, labels))
-    texts = {x: "A label" for x in plain if isinstance(x, str)}
+    """Rank labels in time, from 0 for the first to 1 for the last. If unreadable, all are 0."""
+    cleaned = list(map(label_of, labels))
+    # The name of the place is only for errors, which are suppressed here.
+    texts = {label: "A label" for label in cleaned if isinstance(label, str)}
     for dayfirst in (True, False):  # Evenly spaced dates are in the same order either way.
         with suppress(ValueError):
             dates = read_days_and_months(texts, dayfirst)
-            times = as_calendar([dates.get(str(x), x) for x in plain]) or try_times(plain, "lag")
+            with_dates = [dates.get(str(label), label) for label in cleaned]
+            times = as_calendar(with_dates) or try_times(cleaned, "lag")
             if times:
                 return times.values.argsort().argsort() / (len(labels) - 1)
     return np.zeros(len(labels))
 
 
-def axis_in(line: Sequence[Cell] | Array) -> tuple[str, list[int]] | None:
-    """The form and the positions of the labels in a row or column, unless they are amounts."""
+class LabelsInLine(NamedTuple):
+    """The labels of an axis within a row or column: their common form, and their positions."""
+
+    form: str
+    positions: list[int]
+
+
+def continues_axis(cell_form: str | None, axis_form: str) -> bool:
+    """Whether a label of one form belongs to an axis. An open band may end any axis but dates."""
+    return cell_form == axis_form or (cell_form == OPEN and axis_form != CALENDAR)
+
+
+def axis_in(line: Sequence[Cell] | Array) -> LabelsInLine | None:
+    """Find the labels of the commonest form in a row or column, or None if they make no axis."""
     forms = [form_of(cell) for cell in line]
-    kinds = [form for form in dict.fromkeys(forms) if form not in (None, OPEN)]
-    if not kinds or (form := max(kinds, key=forms.count)) is None:
+    candidates = [form for form in dict.fromkeys(forms) if form is not None and form != OPEN]
+    if not candidates:
         return None
-    where = [k for k, x in enumerate(forms) if x == form or (x == OPEN and form != CALENDAR)]
-    labels = [line[k] for k in where]
-    bare = form == NUMBER or all(isinstance(label_of(x), int) for x in labels)
-    if len(set(labels)) < 2 or (bare and len(where) > 2 and not typical_step(labels)):
+    axis_form = max(candidates, key=forms.count)
+    positions = [index for index, form in enumerate(forms) if continues_axis(form, axis_form)]
+    labels = [line[index] for index in positions]
+    if len(set(labels)) < 2:
         return None
-    return None if bare and (typical_step(labels) or 0) > _WIDEST_STEP else (form, where)
+    # Bare numbers may as well be amounts. Labels differ from those by their small, even steps.
+    if axis_form == NUMBER or all(isinstance(label_of(label), int) for label in labels):
+        step = typical_step(labels)
+        is_uneven = len(labels) > 2 and not step
+        if is_uneven or (step or 0) > _WIDEST_STEP:
+            return None
+    return LabelsInLine(axis_form, positions)
 
 
 def join_years(cells: Array) -> None:
     """Where a row of years stands above their quarters or months, write both into the lower row."""
-    for years, parts in zip(cells[:50], cells[1:], strict=False):
-        where = [
-            k for k, x in enumerate(parts) if isinstance(x, str) and _PART_OF_YEAR.fullmatch(x)
+    for upper, lower in zip(cells[:_ROWS_SEARCHED_FOR_YEARS], cells[1:], strict=False):
+        columns = [
+            column
+            for column, cell in enumerate(lower)
+            if isinstance(cell, str) and _PART_OF_YEAR.fullmatch(cell)
         ]
-        given = {k: label_of(years[k]) for k in where if years[k] is not None}
-        dated = all(isinstance(x, int) and form_of(x) == CALENDAR for x in given.values())
-        if dated and len(set(given.values())) > 1 and where[0] in given:
-            year = given[where[0]]
-            for k in where:
-                year = given.get(k, year)
-                years[k], parts[k] = None, f"{year} {parts[k]}"
+        years = {column: label_of(upper[column]) for column in columns if upper[column] is not None}
+        are_years = all(
+            isinstance(year, int) and form_of(year) == CALENDAR for year in years.values()
+        )
+        if are_years and len(set(years.values())) > 1 and columns[0] in years:
+            # A year is often written only above its first quarter or month.
+            year = years[columns[0]]
+            for column in columns:
+                year = years.get(column, year)
+                upper[column] = None
+                lower[column] = f"{year} {lower[column]}"
 
 
 def _heads_origins(cells: Array, row: int, column: int) -> bool:
     """Whether a cell stands over dates, or over the first column that holds anything."""
     below = cells[row + 1 : row + _LINES_SEARCHED]
     axis = axis_in(below[:, column])
-    if axis and axis[0] == CALENDAR:
+    if axis and axis.form == CALENDAR:
         # Amounts such as 2000, 2010 pass for years, but lie further apart than origins do.
-        months = typical_step(list(below[axis[1], column]))
+        months = typical_step(list(below[axis.positions, column]))
         if months is None or months <= _MONTHS_IN_YEAR:
             return True
     return all(cell is None for cell in below[:, :column].flat)
@@ -191,18 +259,27 @@ def respell_relative_lags(cells: Array) -> None:
     for row, line in enumerate(cells[:_LINES_SEARCHED]):
         if not any(says(cell, _MAY_BE_RELATIVE) for cell in line[:_LINES_SEARCHED]):
             continue
-        labels = {k: str(label_of(x))[:MAX_LABEL] for k, x in enumerate(line) if x is not None}
-        found = read_relative_lags(labels.values())
-        if found is None:
+        labels = {
+            column: str(label_of(cell))[:MAX_LABEL]
+            for column, cell in enumerate(line)
+            if cell is not None
+        }
+        relative = read_relative_lags(labels.values())
+        if relative is None:
             continue
-        lags = {k: found.spellings[text] for k, text in labels.items() if text in found.spellings}
-        # In a long table the label repeats, and only its first place can be a header.
-        for k in [k for k in lags if labels[k] == found.doubtful][:1]:
-            if _heads_origins(cells, row, k):
-                del lags[k]
-        for k, spelling in lags.items():
-            if spelling != labels[k]:
-                line[k] = spelling
+        spellings = {
+            column: relative.spellings[text]
+            for column, text in labels.items()
+            if text in relative.spellings
+        }
+        # A doubtful label is either the first lag or the header of the origins. In a long table
+        # the label repeats, and only its first place can be a header.
+        doubtful = [column for column in spellings if labels[column] == relative.doubtful]
+        if doubtful and _heads_origins(cells, row, doubtful[0]):
+            del spellings[doubtful[0]]
+        for column, spelling in spellings.items():
+            if spelling != labels[column]:
+                line[column] = spelling
 
 
 def respell_current_origin(cells: Array) -> None:
@@ -211,6 +288,6 @@ def respell_current_origin(cells: Array) -> None:
         earlier = next((cell for cell in line[:_LINES_SEARCHED] if periods_back(cell)), None)
         if earlier is None:
             continue
-        for k, cell in enumerate(line):
+        for column, cell in enumerate(line):
             if periods_back(cell) == 0:
-                line[k] = re.sub(r"\d+", "0", earlier)
+                line[column] = re.sub(r"\d+", "0", earlier)

@@ -1,10 +1,16 @@
-"""Reading a triangle from a CSV file or a workbook."""
+"""Reading a triangle from a CSV file or a workbook.
+
+`read_triangle` finds the table, locates its entries (the cells of the triangle), converts their
+labels and amounts, and hands them to `to_cells`. A *place* is the row and column of a sheet's cell.
+"""
 
 from __future__ import annotations
 
 import datetime as dt
 import re
 from collections.abc import Mapping
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,7 +38,7 @@ from skglz.reserving._triangle.from_frame import ages_of, are_valuations
 from skglz.reserving._triangle.grid import Grid, read_axis
 
 #: No amount is this large, and the squares of larger ones overflow.
-_LARGEST = 1e100
+_MAX_AMOUNT = 1e100
 
 
 def _respell_labels(sheet: Sheet) -> None:
@@ -46,16 +52,16 @@ def _respell_labels(sheet: Sheet) -> None:
         respell_current_origin(lines)
 
 
+def _text_labels(sheet: Sheet, places: list[Place]) -> list[str]:
+    """List the distinct labels at these places that are text."""
+    labels = dict.fromkeys(label_of(sheet.cells[place]) for place in dict.fromkeys(places))
+    return [label for label in labels if isinstance(label, str)]
+
+
 def _day_comes_first(sheet: Sheet, places: list[Place], others: list[Place]) -> bool | None:
-    """The order of day and month, as these labels show it, or else those of the other axis."""
-    texts, other_texts = (
-        [
-            x
-            for x in dict.fromkeys(label_of(sheet.cells[at]) for at in dict.fromkeys(axis))
-            if isinstance(x, str)
-        ]
-        for axis in (places, others)
-    )
+    """Whether the day comes first, as these labels show, or else those of the other axis."""
+    texts = _text_labels(sheet, places)
+    other_texts = _text_labels(sheet, others)
     for dayfirst in (order_shown(texts), order_of_periods(texts), order_shown(other_texts)):
         if dayfirst is not None:
             return dayfirst
@@ -65,7 +71,7 @@ def _day_comes_first(sheet: Sheet, places: list[Place], others: list[Place]) -> 
 def _labels(
     sheet: Sheet, places: list[Place], others: list[Place], dayfirst: bool | None
 ) -> pd.Series:
-    """The labels of one axis; ``others`` are the places of the other axis's."""
+    """Read the origin or the lag of each entry. ``others`` are the places of the other axis."""
     if dayfirst is None:
         dayfirst = _day_comes_first(sheet, places, others)
     labels: dict[Place, Cell] = {}
@@ -76,103 +82,177 @@ def _labels(
                 f"{holds(sheet, place)}, which is no origin or lag. Correct it, or choose the "
                 f"table without it with cells=. {THROUGH_PANDAS}"
             )
-    texts = {x: address(*at) for at, x in labels.items() if isinstance(x, str)}
+    texts = {label: address(*place) for place, label in labels.items() if isinstance(label, str)}
     dates: Mapping[Cell, dt.date] = dict(read_days_and_months(texts, dayfirst).items())
-    return pd.Series([dates.get(labels[at], labels[at]) for at in places], dtype=object)
+    return pd.Series([dates.get(labels[place], labels[place]) for place in places], dtype=object)
 
 
 def _numbers(sheet: Sheet, places: list[Place], decimal: str) -> Array:
-    """The cells as numbers, with NaN for all that are none."""
-    cells = (sheet.cells[place] for place in places)
-    found = (read_number(x, decimal) if isinstance(x, str) else x for x in cells)
-    numbers = np.array([x if isinstance(x, int | float) else np.nan for x in found], dtype=float)
-    return np.where(np.abs(numbers) < _LARGEST, numbers, np.nan)
+    """Read cells as numbers, with NaN for a cell that is not a number or is absurdly large."""
+
+    def as_number(cell: Cell) -> float:
+        number = read_number(cell, decimal) if isinstance(cell, str) else cell
+        return number if isinstance(number, int | float) else np.nan
+
+    numbers = np.array([as_number(sheet.cells[place]) for place in places], dtype=float)
+    return np.where(np.abs(numbers) < _MAX_AMOUNT, numbers, np.nan)
 
 
-def _timing(table: pd.DataFrame) -> tuple[Array, Array, Array]:
-    """The entries up to the latest diagonal, up to the last origin's start too, and after it."""
-    origins, i = read_axis(table["origin"], "origin")
-    ages = ages_of(origins, i, table["lag"])
-    begun = ages > 0 if are_valuations(table["lag"]) else np.full(len(i), True)
-    known = table["amount"].notna().to_numpy()[begun]
-    if not known.any():
-        return begun, begun, ~begun
-    lags, j = read_axis(ages[begun], "lag")
-    grid = Grid.of(origins, lags, i[begun][known], j[known])
-    diagonal = np.full(len(i), np.nan)
-    diagonal[begun] = grid.diagonals[i[begun], j]
-    latest = diagonal[begun][known].max()
-    return diagonal <= latest, diagonal <= max(latest, grid.down[-1]), diagonal > latest
+class _Timing(NamedTuple):
+    """Masks of the entries, by their time relative to the latest diagonal that has an amount."""
+
+    #: The entries up to that diagonal.
+    observed: Array
+    #: The entries up to that diagonal or up to the start of the last origin, whichever is later.
+    past: Array
+    #: The entries after that diagonal.
+    future: Array
+
+
+def _timing(table: pd.DataFrame) -> _Timing:
+    """Place each entry, a row of origin, lag and amount, before or after the latest diagonal."""
+    origins, origin_index = read_axis(table["origin"], "origin")
+    ages = ages_of(origins, origin_index, table["lag"])
+    # A table by valuation date has cells from before their origin began. They are on no diagonal.
+    has_begun = ages > 0 if are_valuations(table["lag"]) else np.full(len(table), True)
+    is_known = table["amount"].notna().to_numpy()[has_begun]
+    if not is_known.any():
+        return _Timing(observed=has_begun, past=has_begun, future=~has_begun)
+    lags, lag_index = read_axis(ages[has_begun], "lag")
+    origin_index = origin_index[has_begun]
+    grid = Grid.of(origins, lags, origin_index[is_known], lag_index[is_known])
+    diagonal = np.full(len(table), np.nan)
+    diagonal[has_begun] = grid.diagonals[origin_index, lag_index]
+    latest = diagonal[has_begun][is_known].max()
+    return _Timing(
+        observed=diagonal <= latest,
+        past=diagonal <= max(latest, grid.down[-1]),
+        future=diagonal > latest,
+    )
+
+
+def _follows_nonzero_amount(table: pd.DataFrame) -> Array:
+    """Mark the entries that come after the first amount other than 0 of their origin."""
+    origins, origin_index = read_axis(table["origin"], "origin")
+    ages = ages_of(origins, origin_index, table["lag"])
+    is_nonzero = np.nan_to_num(table["amount"].to_numpy()) != 0
+    ages_of_amounts = pd.Series(np.where(is_nonzero, ages, np.inf))
+    first_age = ages_of_amounts.groupby(origin_index).transform("min").to_numpy()
+    return ages > first_age
 
 
 def _settle_dashes(
     sheet: Sheet, places: list[Place], table: pd.DataFrame, cumulative: bool, dash: str | None
 ) -> Array:
-    """The amounts, with 0 for each dash that stands for it."""
-    cells, amounts = [sheet.cells[place] for place in places], table["amount"].to_numpy()
-    dashes = np.array([isinstance(x, str) and is_dash(x) for x in cells])
+    """Return the amounts, with 0 for each dash that stands for it. Refuse a dash in doubt."""
+    cells = [sheet.cells[place] for place in places]
+    amounts = table["amount"].to_numpy()
+    dashes = np.array([isinstance(cell, str) and is_dash(cell) for cell in cells])
     if dash == "empty" or not dashes.any():
         return amounts
-    due, _, future = _timing(table)
-    blank = future & np.array([x is None for x in cells])
-    if blank.any() and dash == "zero":  # the future is left blank, so no dash stands for it
-        due = due | future
-    # Where the future is blank, a dash beyond the last number may be a later zero.
-    doubtful = dashes & future & blank.any()
+    observed, _, future = _timing(table)
+    is_blank = np.array([cell is None for cell in cells])
+    doubtful = np.zeros(len(cells), dtype=bool)
+    if (future & is_blank).any():
+        # Blanks stand for the future here, so a dash beyond the last number may be a later zero.
+        doubtful |= dashes & future
+        if dash == "zero":
+            observed = observed | future
     if cumulative:
-        origins, i = read_axis(table["origin"], "origin")
-        ages = ages_of(origins, i, table["lag"])
-        first = pd.Series(np.where(np.nan_to_num(amounts) != 0, ages, np.inf)).groupby(i)
-        doubtful |= dashes & due & (ages > first.transform("min").to_numpy())
+        # A cumulative amount seldom falls back to 0, so such a dash may be an unknown amount.
+        doubtful |= dashes & observed & _follows_nonzero_amount(table)
     if dash is None and doubtful.any():
         raise ValueError(
             f"{holds(sheet, places[doubtful.argmax()])}, which may be an amount of 0 or an unknown "
             "one. Pass dash='zero' or dash='empty'."
         )
-    return np.where(dashes & due, 0.0, amounts)
+    return np.where(dashes & observed, 0.0, amounts)
 
 
 def _check_unread(sheet: Sheet, places: list[Place], table: pd.DataFrame, decimal: str) -> None:
-    """Refuse what is no amount. Errors and words may fill the future, as #N/A often does."""
+    """Refuse a cell that is no amount. Errors and words may fill the future, as #N/A often does."""
     past = None
-    for k in np.flatnonzero(table["amount"].isna()):
-        cell = sheet.cells[places[k]]
+    for entry in np.flatnonzero(table["amount"].isna()):
+        cell = sheet.cells[places[entry]]
         if is_empty(cell) or (isinstance(cell, str) and is_dash(cell)):
             continue
-        if isinstance(cell, ErrorCell) or (isinstance(cell, str) and not re.search(r"\d", cell)):
-            past = _timing(table)[1] if past is None else past
-            if not past[k]:
+        is_word = isinstance(cell, str) and not re.search(r"\d", cell)
+        if is_word or isinstance(cell, ErrorCell):
+            if past is None:
+                past = _timing(table).past
+            if not past[entry]:
                 continue
-        how = f" with decimal={decimal!r}" if isinstance(cell, str) else ""
-        if isinstance(cell, str) and sheet.separator and not cell.isascii():
-            how += " (if the file shows something else, pass encoding=)"
+        hint = ""
+        if isinstance(cell, str):
+            hint = f" with decimal={decimal!r}"
+            if sheet.separator and not cell.isascii():
+                hint += " (if the file shows something else, pass encoding=)"
         raise ValueError(
-            f"{holds(sheet, places[k])}, which is no amount{how}. Correct it, or leave the cell "
-            "empty if the amount is unknown."
+            f"{holds(sheet, places[entry])}, which is no amount{hint}. Correct it, or leave the "
+            "cell empty if the amount is unknown."
         )
 
 
 def _check_merged(sheet: Sheet, places: list[Place], amounts: Array) -> None:
-    numbers = {place for place, x in zip(places, amounts, strict=True) if not np.isnan(x)}
+    """Refuse an amount in a merged cell that covers several entries."""
+    with_amounts = {
+        place for place, amount in zip(places, amounts, strict=True) if not np.isnan(amount)
+    }
     for place in places:
-        if (first := sheet.merged.get(place)) in numbers:
+        top_left = sheet.merged.get(place)
+        if top_left in with_amounts:
             raise ValueError(
-                f"{holds(sheet, first)}, and is merged with {address(*place)}. Unmerge them, and "
-                "give each cell its own amount."
+                f"{holds(sheet, top_left)}, and is merged with {address(*place)}. Unmerge them, "
+                "and give each cell its own amount."
             )
 
 
 def _exposures(sheet: Sheet, entries: Entries, decimal: str) -> Array:
-    values = _numbers(sheet, entries.exposures, decimal)
+    """Read each entry's exposure. It may be empty if another entry of the origin gives it."""
+    exposures = _numbers(sheet, entries.exposures, decimal)
+    is_valid = exposures >= 0
     origins = [sheet.cells[place] for place in entries.origins]
-    given = {origin for origin, x in zip(origins, values, strict=True) if x >= 0}
-    for origin, place, x in zip(origins, entries.exposures, values, strict=True):
-        if not x >= 0 and not (origin in given and is_empty(sheet.cells[place])):
+    origins_with_exposure = set(compress(origins, is_valid))
+    for origin, place, valid in zip(origins, entries.exposures, is_valid, strict=True):
+        is_given_elsewhere = origin in origins_with_exposure and is_empty(sheet.cells[place])
+        if not (valid or is_given_elsewhere):
             raise ValueError(
                 f"{holds(sheet, place)}, which is no premium or exposure. Correct it, or pass "
                 "exposure=False."
             )
-    return values
+    return exposures
+
+
+def _read_entries(
+    sheet: Sheet,
+    entries: Entries,
+    cumulative: bool,
+    dash: str | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+) -> pd.DataFrame:
+    """Convert the entries' cells to the columns origin, lag, amount and, if given, exposure."""
+    if decimal is None:
+        places = entries.amounts + entries.exposures
+        texts = {
+            address(*place): sheet.cells[place]
+            for place in places
+            if isinstance(sheet.cells[place], str)
+        }
+        decimal = decimal_mark(texts, sheet.separator == ",")
+    table = pd.DataFrame(
+        {
+            "origin": _labels(sheet, entries.origins, entries.lags, dayfirst),
+            "lag": _labels(sheet, entries.lags, entries.origins, dayfirst),
+            "amount": _numbers(sheet, entries.amounts, decimal),
+        }
+    )
+    _check_merged(sheet, entries.amounts, table["amount"].to_numpy())
+    _check_unread(sheet, entries.amounts, table, decimal)
+    table["amount"] = _settle_dashes(sheet, entries.amounts, table, cumulative, dash)
+    if entries.exposures:
+        table["exposure"] = _exposures(sheet, entries, decimal)
+    return table
 
 
 def read_triangle(
@@ -228,7 +308,7 @@ def read_triangle(
     dayfirst : bool, optional
         Whether the label 01/02/2024 is in February.
     separator, encoding : str, optional
-        Those of a CSV file.
+        The separator of fields and the encoding of a CSV file. By default they are guessed.
 
     Returns
     -------
@@ -263,38 +343,30 @@ def read_triangle(
         raise ValueError("transposed must be True, False or None, and exposure cannot be True.")
     # Only titles and notes depend on the code page: the usual ones agree on digits and dashes.
     sheets = read_sheets(path, sheet, separator=separator, encoding=encoding, code_page="cp1252")
-    sheets = sheets if cells is None else [x.within(cells) for x in sheets]
+    if cells is not None:
+        sheets = [page.within(cells) for page in sheets]
     for page in sheets:
         _respell_labels(page)
-    found, factor_tables = find_table(sheets, origin, lag)
-    page = found.sheet
-    ledgers = {x.name: Ledger(x) for x in sheets}
+    layout, factor_tables = find_table(sheets, origin, lag)
+    ledgers = {page.name: Ledger(page) for page in sheets}
     for factors in factor_tables:
         use_wide(ledgers[factors.sheet.name], factors)
+    ledger = ledgers[layout.sheet.name]
     try:
-        if isinstance(found, Long):
-            check_usual_columns(found, origin, lag)
-            entries = long_entries(found, ledgers[page.name], value, exposure, prior_years)
+        if isinstance(layout, Long):
+            check_usual_columns(layout, origin, lag)
+            entries = long_entries(layout, ledger, value, exposure, prior_years)
         else:
-            entries = wide_entries(found, ledgers[page.name], transposed, exposure, prior_years)
-        figures = entries.amounts + entries.exposures
-        texts = {address(*at): x for at in figures if isinstance(x := page.cells[at], str)}
-        decimal = decimal or decimal_mark(texts, page.separator == ",")
-        table = pd.DataFrame(
-            {
-                "origin": _labels(page, entries.origins, entries.lags, dayfirst),
-                "lag": _labels(page, entries.lags, entries.origins, dayfirst),
-                "amount": _numbers(page, entries.amounts, decimal),
-            }
-        )
-        _check_merged(page, entries.amounts, table["amount"].to_numpy())
-        _check_unread(page, entries.amounts, table, decimal)
-        table["amount"] = _settle_dashes(page, entries.amounts, table, bool(cumulative), dash)
-        if entries.exposures:
-            table["exposure"], exposure = _exposures(page, entries, decimal), "exposure"
+            entries = wide_entries(layout, ledger, transposed, exposure, prior_years)
+        table = _read_entries(layout.sheet, entries, bool(cumulative), dash, decimal, dayfirst)
         report_unused(list(ledgers.values()))
-        exposure = None if exposure is False else exposure
+        if entries.exposures:
+            exposure = "exposure"
+        elif exposure is False:
+            exposure = None
         return to_cells(table, cumulative, value="amount", exposure=exposure, missing=missing)
     except ValueError as error:
-        where = found.extent if page.name is None else f"{found.extent} of sheet {page.name!r}"
+        where = layout.extent
+        if layout.sheet.name is not None:
+            where += f" of sheet {layout.sheet.name!r}"
         raise ValueError(f"{error} (The table is in {where}.)") from None

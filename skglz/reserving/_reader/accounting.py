@@ -252,8 +252,9 @@ def warn_of_rival_labels(table: Wide) -> None:
             unused = table.place(row, table.columns[0])
             used = table.place(table.header_row, table.columns[0])
             warn(
-                f"{holds(table.sheet, unused)}, and starts a {_row_or_column(table)} of labels that is not "
-                f"used. The labels are taken from that of {address(*used)}. Delete one of the two."
+                f"{holds(table.sheet, unused)}, and starts a {_row_or_column(table)} of labels "
+                f"that is not used. The labels are taken from that of {address(*used)}. Delete "
+                "one of the two."
             )
 
 

@@ -1,4 +1,13 @@
-"""What any source says of a tariff, cell by cell, and the checks that make a plan of it."""
+"""Drafts of a tariff, and the checks that turn a draft into a `Plan`.
+
+The reader of every format produces a `Draft`: the cells of the base rate and of each table, not yet
+interpreted. `Draft.plan` settles the decimal mark, reads the labels and the figures, and refuses or
+warns of whatever is in doubt.
+
+A *row* is a row of the source, and a *line* is a line of the finished table, whose order may
+differ. A *key* lists the lines along one side of a table. The *figures* are the relativity and the
+numbers beside it, such as the exposure. *Typed* tables were made by a person.
+"""
 
 from __future__ import annotations
 
@@ -30,12 +39,18 @@ from skglz.pricing._tariff.formats.labels import KINDS, Exact, Labels, Quoted, u
 from skglz.pricing._tariff.keys import Key, Levels, Places
 from skglz.pricing._tariff.plan import FIGURES, Edit, Plan, RatingTable, in_handy_units, named_apart
 
+#: The reason for refusing an export of a model that is not multiplicative.
 ADDITIVE = "It lists additive effects, and a tariff needs the log link."
 #: Typed relativities that all lie in this range look like percentages.
 _PERCENT_RANGE = (25, 400)
+#: A relativity as text with a decimal mark, perhaps with a sign or in percent.
+_DECIMAL_RELATIVITY = re.compile(r"[-+]?(?P<numeral>\d*(?P<mark>[.,])\d+) ?%?")
+#: An export's relativity counts as unedited if it is within this share of exp(effect).
+_EXPORT_ROUNDING = 1e-14
 
 
 def as_text(cell: Cell) -> str:
+    """Write a cell as text. An empty cell gives "", and an error gives its code."""
     if cell is None:
         return ""
     if isinstance(cell, ErrorCell):
@@ -44,6 +59,7 @@ def as_text(cell: Cell) -> str:
 
 
 def read_edit(cells: Iterable[Cell]) -> Edit:
+    """Read an entry of the record of edits from its cells, one for each field."""
     return Edit(*(str(unquoted(as_text(cell))) for cell in cells))
 
 
@@ -51,7 +67,9 @@ def read_edit(cells: Iterable[Cell]) -> Edit:
 class TableDraft:
     """A table's cells, with a list of ``labels`` for each column. An empty kind is guessed.
 
-    ``where`` names the place of a line, and ``units`` say what each line's relativity is in.
+    ``where`` names the place of a row for messages, and ``units`` say how each row's relativity is
+    expressed, such as a discount in percent. ``error`` is the error of interpolating a curve, and
+    ``check`` is the checksum with which the table was written.
     """
 
     name: str
@@ -73,9 +91,12 @@ class TableDraft:
 
     @property
     def kinds(self) -> Sequence[str | None]:
-        """That of each column."""
+        """The kind of each column's key, or None where it is to be guessed."""
+        if not self.kind:
+            return [None] * len(self.labels)
+        # A surface has one kind for its two columns.
         kinds = self.kind.replace("surface", "surface:surface").split(":")
-        return [kind or None for kind in kinds] if self.kind else [None] * len(self.labels)
+        return [kind or None for kind in kinds]
 
 
 @dataclass
@@ -108,12 +129,7 @@ class Draft:
         """The checked plan. ``base_rate`` stands in if the draft has none."""
         self._figure_mark = self.decimal or self._shown_decimal()
         tables = [self._table(draft) for draft in self.tables]
-        spellings = settings.read_spellings(self.settings)
-        handed_out = [settings.read_spellings(x.label_settings or {}) for x in self.tables]
-        for more in (settings.spellings_of(tables), *handed_out):
-            for column, typed in more.items():
-                spellings[column] = spellings.get(column, set()) | typed
-        tables = [settings.with_spellings(table, spellings) for table in tables]
+        tables = self._with_spellings(tables)
         base = self._base_rate(base_rate)
         # Beside a base rate of 1 or less, one table may well hold amounts.
         if self.is_typed and base > 1:
@@ -130,8 +146,17 @@ class Draft:
             exposure_is_known=is_written and settings.read_exposure_is_known(self.settings, plan),
         )
 
+    def _with_spellings(self, tables: list[RatingTable]) -> list[RatingTable]:
+        """Give every table all the other spellings of its levels, from any table or setting."""
+        spellings = settings.read_spellings(self.settings)
+        per_table = [settings.read_spellings(draft.label_settings or {}) for draft in self.tables]
+        for source in (settings.spellings_of(tables), *per_table):
+            for column, typed in source.items():
+                spellings[column] = spellings.get(column, set()) | typed
+        return [settings.with_spellings(table, spellings) for table in tables]
+
     def _changes(self, base: float, tables: list[RatingTable]) -> list[Edit]:
-        """What was edited in a written file, by its checks."""
+        """List what was edited in a file since skglz wrote it, as its checksums show."""
         if self.origin != "tariff":
             return []
         edits = []
@@ -144,21 +169,27 @@ class Draft:
 
     # The decimal mark
 
-    def _shown_decimal(self) -> str | None:
-        """The mark that the relativities and the base rate show, if they are text and show one."""
+    def _example_relativities(self) -> dict[str, str]:
+        """Find the first relativity written with each decimal mark, keyed by its place."""
         examples: dict[str, tuple[str, str]] = {}
         for table in self.tables:
-            for i, cell in enumerate(table.figures["relativity"]):
-                found = (
-                    re.fullmatch(r"[-+]?(\d*([.,])\d+) ?%?", cell) if type(cell) is str else None
-                )
-                if found and found[2] not in examples:
-                    # No relativity is in the thousands, so 1.050 shows its mark as 1.0500 does.
-                    is_doubtful = re.search(r"[.,]\d{3}\Z", found[1])
-                    examples[found[2]] = table.where(i), found[1] + ("0" if is_doubtful else "")
-        texts = dict(examples.values())
+            for row, cell in enumerate(table.figures["relativity"]):
+                match = _DECIMAL_RELATIVITY.fullmatch(cell) if type(cell) is str else None
+                if not match or match["mark"] in examples:
+                    continue
+                numeral = match["numeral"]
+                # No relativity is in the thousands, so 1.050 shows its mark as 1.0500 does.
+                if re.search(r"[.,]\d{3}\Z", numeral):
+                    numeral += "0"
+                examples[match["mark"]] = (table.where(row), numeral)
+        return dict(examples.values())
+
+    def _shown_decimal(self) -> str | None:
+        """The mark that the relativities and the base rate show, if they are text and show one."""
+        texts = self._example_relativities()
         if self.base is not None and re.search(r"\d[.,]\d", _text_or_nothing(self.base[1])):
-            where, base = self.base[0], as_text(self.base[1])
+            where, cell = self.base
+            base = as_text(cell)
             # The program writes CSV files with commas between the fields, and decimal points.
             if not texts and not self.is_typed and self.separator == "," and "." in base:
                 return "."
@@ -170,16 +201,19 @@ class Draft:
         if table.is_verbatim or not self.is_typed:
             with_comma = settings.read_decimal_commas(table.label_settings or self.settings)
             return "," if column in with_comma else "."
-        readings = [[read_number(x, mark) for mark in MARKS] for x in numerals.values()]
+        readings = [[read_number(text, mark) for mark in MARKS] for text in numerals.values()]
         if self.decimal is not None:
             return self.decimal
+        # A numeral that is a number under only one mark shows the mark.
         if any(reading.count(None) == 1 for reading in readings):
             return decimal_mark(numerals)
         if self._figure_mark is not None:
             _warn_of_lost_thousands(numerals, self._figure_mark)
             return self._figure_mark
         # A number with three decimals is seldom written with a 0 at its end; a thousand mostly is.
-        may_be_grouped = any("," in x or re.search(r"\.\d\d0", x) for x in numerals.values())
+        may_be_grouped = any(
+            "," in text or re.search(r"\.\d\d0", text) for text in numerals.values()
+        )
         if not may_be_grouped and self.separator in (None, ","):
             return "."
         return decimal_mark(numerals, self.separator == "," or self.origin == "tables")
@@ -191,6 +225,7 @@ class Draft:
         return None if figure is None else figure.number
 
     def _base_rate(self, given: float | None) -> float:
+        """Read and check the base rate. ``given`` is the user's, for a draft that has none."""
         if self.base is None:
             if given is None:
                 warn(
@@ -227,6 +262,7 @@ class Draft:
                 )
 
     def _warn_of_percentages(self, tables: list[RatingTable]) -> None:
+        """Warn of a table whose relativities, such as 95 and 120, seem to be in percent."""
         low, high = _PERCENT_RANGE
         for draft, table in zip(self.tables, tables, strict=True):
             are_plain = all(
@@ -241,7 +277,7 @@ class Draft:
                 )
 
     def _warn_of_stray_rows(self, tables: list[RatingTable]) -> None:
-        """A remark such as "Checked by, JS, 2025" has the shape of a table of one line."""
+        """Warn of a table of one line that may be a remark, such as "Checked by, JS, 2025"."""
         for draft, table in zip(self.tables, tables, strict=True):
             is_lone_level = len(table.relativity) == 1 and isinstance(table.keys[0], Levels)
             if self.origin == "typed" and is_lone_level and table.relativity[0] > MAX_MULTIPLIER:
@@ -252,17 +288,20 @@ class Draft:
                 )
 
     def _relativities(self, table: TableDraft, exact: Array) -> Array:
-        """The checked relativity of each row. Where an export's is ``exact``, it may have none."""
+        """Read and check the relativity of each row.
+
+        ``exact`` marks the rows of an export that agree with their effects. These may be empty.
+        """
         cells = table.figures["relativity"]
         rows_by_unit: dict[Unit, list[int]] = {}
-        for i, unit in enumerate(table.units or [PLAIN_UNIT] * len(cells)):
-            if not (cells[i] is None and exact[i]):
-                rows_by_unit.setdefault(unit, []).append(i)
+        for row, unit in enumerate(table.units or [PLAIN_UNIT] * len(cells)):
+            if not (cells[row] is None and exact[row]):
+                rows_by_unit.setdefault(unit, []).append(row)
         relativities = np.full(len(cells), np.nan)
         for unit, rows in rows_by_unit.items():
             where = partial(_where_among, table, rows)
             mark = self._figure_mark or "."
-            relativities[rows] = unit.relativities([cells[i] for i in rows], mark, where)
+            relativities[rows] = unit.relativities([cells[row] for row in rows], mark, where)
         return relativities
 
     def _other_figures(self, table: TableDraft, name: str) -> Array:
@@ -270,12 +309,14 @@ class Draft:
         cells = table.figures[name]
         numbers = [self._number(cell) for cell in cells]
         unread = [
-            i
-            for i, cell in enumerate(cells)
-            if numbers[i] is None and cell is not None and not _says_nothing(cell)
+            row
+            for row, cell in enumerate(cells)
+            if numbers[row] is None and cell is not None and not _says_nothing(cell)
         ]
         if unread:
-            places = "; ".join(f"{table.where(i)} has {describe(cells[i])}" for i in unread[:3])
+            places = "; ".join(
+                f"{table.where(row)} has {describe(cells[row])}" for row in unread[:3]
+            )
             warn(
                 f"The column {name!r} of {first_few([table.name])} has no number in "
                 f"{len(unread):,} of its lines, where it is taken as unknown: {places}. Correct or "
@@ -286,76 +327,90 @@ class Draft:
     # Tables
 
     def _texts(self, table: TableDraft, cells: list[Cell]) -> list[str]:
-        for i, cell in enumerate(cells):
+        """Convert a column of labels to text, and refuse cells that cannot be labels."""
+        for row, cell in enumerate(cells):
             broken = isinstance(cell, ErrorCell) or cell is None
             if isinstance(cell, dt.date | Uncalculated) or (broken and self.origin != "export"):
                 cure = ", or call this line 'base rate' if it is that" if len(cells) == 1 else ""
                 raise ValueError(
-                    f"{table.where(i)}: the level of {first_few([table.name])} is {describe(cell)}."
-                    f" Type it as text{cure}."
+                    f"{table.where(row)}: the level of {first_few([table.name])} is "
+                    f"{describe(cell)}. Type it as text{cure}."
                 )
         if self.is_typed:
-            return [x if isinstance(x, str) else Exact.of(x) for x in cells]
+            return [cell if isinstance(cell, str) else Exact.of(cell) for cell in cells]
         texts = list(map(as_text, cells))
         return list(map(unquoted, texts)) if self.origin == "tariff" else texts
 
     def _labels(
         self, table: TableDraft, column: Level, texts: list[str], where: Callable[[int], str]
     ) -> Labels:
+        """Bundle the labels of a column with what is needed to read them and to report faults."""
         mark = partial(self._label_mark, table, column)
         labels = Labels(column, texts, where, mark, self.is_typed and not table.is_verbatim)
         if self.origin != "tables":
             return labels
-        kinds = ":".join("text" if x == column else "" for x in table.columns)
+        kinds = ":".join("text" if name == column else "" for name in table.columns)
         return replace(labels, as_names=f"pass kinds={{{table.name!r}: {kinds!r}}}")
 
-    def _side(self, table: TableDraft, j: int) -> _Side:
-        texts = self._texts(table, table.labels[j])
-        numbers: dict[tuple[str, bool], int] = {}
+    def _side(self, table: TableDraft, side_index: int) -> _Side:
+        """Read the key of a table's first or second column from its distinct labels."""
+        texts = self._texts(table, table.labels[side_index])
+        label_indices: dict[tuple[str, bool], int] = {}
         first_rows: list[int] = []
         label_of_row = []
-        for i, text in enumerate(texts):
+        for row, text in enumerate(texts):
+            # A quoted "(other)" is a level, and differs from the line for other values.
             identity = (text, isinstance(text, Quoted))
-            if identity not in numbers:
-                numbers[identity] = len(first_rows)
-                first_rows.append(i)
-            label_of_row.append(numbers[identity])
-        distinct = [texts[i] for i in first_rows]
+            if identity not in label_indices:
+                label_indices[identity] = len(first_rows)
+                first_rows.append(row)
+            label_of_row.append(label_indices[identity])
+        distinct = [texts[row] for row in first_rows]
         where = partial(_where_among, table, first_rows)
-        key, order = self._labels(table, table.columns[j], distinct, where).key(table.kinds[j])
+        key, order = self._labels(table, table.columns[side_index], distinct, where).key(
+            table.kinds[side_index]
+        )
         names = dict(enumerate(distinct)) | dict(zip(order, key.labels, strict=True))
         return _Side(key, [str(name) for name in names.values()], np.array(label_of_row), order)
 
     def _places(self, table: TableDraft) -> _Side:
+        """Read the key of a surface, whose rows each give the two coordinates of a place."""
         sides = [
             self._labels(table, column, self._texts(table, cells), table.where)
             for column, cells in zip(table.columns, table.labels, strict=True)
         ]
-        other = sides[0].special("other")
+        other_row = sides[0].special("other")
         places: dict[tuple[float, float], int] = {}
+        # The row for other places keeps -1, which the remainder below turns into the last line.
         line = np.full(len(table.labels[0]), -1)
-        for i in (i for i in range(len(line)) if i != other):
-            x, y = (side.number(i, side.texts[i]) for side in sides)
-            line[i] = places.setdefault((x, y), len(places))
+        for row in range(len(line)):
+            if row != other_row:
+                first, second = (side.number(row, side.texts[row]) for side in sides)
+                line[row] = places.setdefault((first, second), len(places))
         if not places:
             raise ValueError(f"{table.where(0)}: {first_few([table.name])} lists no place.")
-        key = Places(table.columns[0], False, table.columns[1], tuple(places), other is not None)
+        key = Places(
+            table.columns[0], False, table.columns[1], tuple(places), other_row is not None
+        )
         return _Side(key, key.labels, line % len(key), list(range(len(key))))
 
     def _table(self, table: TableDraft) -> RatingTable:
+        """Read and check one table, and put its rows in the order of its keys."""
         _check_kinds(table)
         if "surface" in table.kinds:
             sides = [self._places(table)]
         else:
-            sides = [self._side(table, j) for j in range(len(table.columns))]
+            sides = [self._side(table, side_index) for side_index in range(len(table.columns))]
         keys = [side.key for side in sides]
         rows = _rows_by_line(table, sides)
-        figures = {x: self._other_figures(table, x) for x in table.figures if x != "relativity"}
+        figures = {
+            name: self._other_figures(table, name) for name in table.figures if name != "relativity"
+        }
         exact = self._agree_with_effects(table, figures)
         figures = {name: values[rows] for name, values in figures.items()}
         if exact.all():
             figures |= _from_effects(keys, figures)
-        if not exact.all() or not _are_sound(figures["relativity"]):
+        if not exact.all() or not _are_positive_and_finite(figures["relativity"]):
             # This names the row of a relativity that is not positive and finite.
             figures.setdefault("relativity", self._relativities(table, exact)[rows])
         if "indicated" in figures:
@@ -363,10 +418,10 @@ class Draft:
         if "exposure" in figures:
             # Several bands may come from one line for other values.
             figures["exposure"][np.bincount(rows)[rows] > 1] = np.nan
-        more = {name: figures[name] for name in FIGURES[1:] if name in figures}
-        made = RatingTable.of(table.name, tuple(keys), figures["relativity"], **more)
-        error = self._number(table.error) if made.is_interpolated else 0.0
-        return replace(made, error=np.nan if error is None else error)
+        optional = {name: figures[name] for name in FIGURES[1:] if name in figures}
+        rating_table = RatingTable.of(table.name, tuple(keys), figures["relativity"], **optional)
+        error = self._number(table.error) if rating_table.is_interpolated else 0.0
+        return replace(rating_table, error=np.nan if error is None else error)
 
     def _agree_with_effects(self, table: TableDraft, figures: dict[str, Array]) -> Array:
         """Where an export's relativity is still that of its logarithm, and so was not edited."""
@@ -376,7 +431,7 @@ class Draft:
         numbers = np.array([self._number(cell) for cell in cells], dtype=float)
         with np.errstate(all="ignore"):
             ratios = np.exp(figures["effect"])
-        return np.isclose(ratios, numbers, rtol=1e-14, atol=0, equal_nan=True)
+        return np.isclose(ratios, numbers, rtol=_EXPORT_ROUNDING, atol=0, equal_nan=True)
 
 
 @dataclass
@@ -384,13 +439,16 @@ class _Side:
     """One side of a table: its key, and how its distinct labels lead from rows to lines."""
 
     key: Key
+    #: The distinct labels, in the order in which the source first has them.
     labels: list[str]
+    #: For each row of the source, the index of its label.
     label_of_row: Array
+    #: For each line of the key, the index of its label. Several lines may share "(other)".
     label_of_line: list[int]
 
 
 def _warn_of_lost_thousands(numerals: dict[str, str], mark: str) -> None:
-    """A label such as "1.500" looks like thousands, even where the figures have a decimal point."""
+    """Warn of a label such as "1.500", which is read as 1.5 but looks like thousands."""
     like_thousands = re.compile(rf"\D*[1-9]\d{{0,2}}{re.escape(mark)}\d00")
     for where, numeral in numerals.items():
         if like_thousands.fullmatch(numeral):
@@ -402,7 +460,7 @@ def _warn_of_lost_thousands(numerals: dict[str, str], mark: str) -> None:
             return
 
 
-def _are_sound(relativities: Array) -> bool:
+def _are_positive_and_finite(relativities: Array) -> bool:
     return bool(np.all((relativities > 0) & (relativities < np.inf)))
 
 
@@ -411,11 +469,13 @@ def _text_or_nothing(cell: Cell) -> str:
 
 
 def _says_nothing(cell: Cell) -> bool:
+    """Whether a cell is a dash or a word that stands for an unknown figure."""
     return isinstance(cell, str) and (is_dash(cell) or cell.lower() in ("nan", NO_RATE))
 
 
-def _where_among(table: TableDraft, rows: Sequence[int], i: int) -> str:
-    return table.where(rows[i])
+def _where_among(table: TableDraft, rows: Sequence[int], index: int) -> str:
+    """Name the place of one of some selected rows, given its index among them."""
+    return table.where(rows[index])
 
 
 def _from_effects(keys: list[Key], figures: dict[str, Array]) -> dict[str, Array]:
@@ -430,7 +490,9 @@ def _from_effects(keys: list[Key], figures: dict[str, Array]) -> dict[str, Array
 
 
 def _check_kinds(table: TableDraft) -> None:
-    name, kinds = first_few([table.name]), list(table.kinds)
+    """Refuse a table without lines, or without one or two columns of known kinds."""
+    name = first_few([table.name])
+    kinds = list(table.kinds)
     if not table.labels or not table.labels[0]:
         raise ValueError(f"The table {name} has no lines.")
     fits = 1 <= len(table.columns) == len(kinds) == len(table.labels) <= 2
@@ -442,24 +504,27 @@ def _check_kinds(table: TableDraft) -> None:
 
 
 def _rows_by_line(table: TableDraft, sides: list[_Side]) -> Array:
-    """The one row of the source for each line of the table."""
+    """Find the row of the source for each line, and refuse a repeated or an absent line."""
     shape = tuple(len(side.labels) for side in sides)
     name = first_few([table.name])
 
     def label(cell: int) -> str:
-        at = np.unravel_index(cell, shape)
-        return " & ".join(first_few([side.labels[i]]) for side, i in zip(sides, at, strict=True))
+        """Name a combination of labels, given its index in the flattened grid of all of them."""
+        indices = np.unravel_index(cell, shape)
+        labels = [side.labels[index] for side, index in zip(sides, indices, strict=True)]
+        return " & ".join(first_few([text]) for text in labels)
 
     cells = np.ravel_multi_index(tuple(side.label_of_row for side in sides), shape)
-    found, rows = np.unique(cells, return_index=True)
-    if len(found) < len(cells):
+    distinct_cells, rows = np.unique(cells, return_index=True)
+    if len(distinct_cells) < len(cells):
         again = int(np.setdiff1d(np.arange(len(cells)), rows)[0])
-        first = table.where(rows[np.searchsorted(found, cells[again])])
+        first = table.where(rows[np.searchsorted(distinct_cells, cells[again])])
         raise ValueError(
             f"{table.where(again)}: {name} has {label(cells[again])} twice: see {first}. Keep one."
         )
-    if len(found) < math.prod(shape):
-        absent = int(np.argmax(np.append(found != np.arange(len(found)), True)))
+    if len(distinct_cells) < math.prod(shape):
+        # The cells are sorted, so the first that differs from its position follows a gap.
+        absent = int(np.argmax(np.append(distinct_cells != np.arange(len(distinct_cells)), True)))
         raise ValueError(
             f"{table.where(0)}: {name} has no line for {label(absent)}. List every pair, with 1 "
             "where it has no effect."

@@ -1,4 +1,12 @@
-"""The labels of a table's lines as files hold them, and the key that they describe."""
+"""Writing the labels of a table's lines, and reading a key back from such labels.
+
+A *key* lists the lines along one side of a rating table: levels, bands, the points of a curve, or
+one relativity per unit of a number. It may end with the *special* lines "(other)" and "(missing)".
+The remaining labels are the *listed* ones. A *form* is a label parsed as a number or a band.
+
+Throughout, a label is referred to by its index in `Labels.texts`. The methods that read a key
+return it together with the index of the label for each of its lines.
+"""
 
 from __future__ import annotations
 
@@ -40,11 +48,14 @@ from skglz.pricing._tariff.keys import (
 )
 from skglz.pricing._tariff.plan import RatingTable
 
+#: The kinds of key that a file may declare. A "factor" has levels whose type is to be guessed.
 KINDS = ("text", "code", "boolean", "factor", "bins", "number", "log_number", "spline", "surface")
 
+#: The label "(missing)" or "(other)". It gets more brackets if a level has the same name.
 _SPECIAL = re.compile(r"\(+(missing|other)\)+", re.I)
 #: Text that readers trim, or take for an error, an escape, or one of these quotations.
 _FRAGILE = re.compile(r'\A(\s|["#]|\[[-\d.e+]+\]\Z|\Z)|\s\Z|_x[0-9A-Fa-f]{4}_')
+#: The label of a relativity per unit, such as "per 10 above 40, x at most 80".
 _PER_UNIT = re.compile(
     r"per (?P<unit>\S+) (?:above (?P<plain>\S+?)|of ln\(.* / (?P<log>\S+)\))"
     r"(?:, x at least (?P<low>\S+?))?(?:, x at most (?P<high>\S+))?",
@@ -53,7 +64,7 @@ _PER_UNIT = re.compile(
 
 
 class Exact(str):
-    """The text of a label that was no text, and so has a decimal point whatever the file has."""
+    """The text of a label that was a number in its cell. Its decimal mark is always a point."""
 
     #: How its cell showed it, such as "01".
     shown: str
@@ -80,13 +91,15 @@ def written(text: Level) -> str:
 
 
 def unquoted(text: str) -> str:
-    with suppress(ValueError):
-        return Quoted(json.loads(text)) if text.startswith('"') else text
+    """Undo the quoting of `written`. Text that is not a valid quotation stays as it is."""
+    if text.startswith('"'):
+        with suppress(ValueError):
+            return Quoted(json.loads(text))
     return text
 
 
 def column_name(text: str) -> Level:
-    """The inverse of `written`."""
+    """Read a column's name as `written` wrote it. "[3]" is the number 3."""
     with suppress(ValueError):
         if re.fullmatch(r"\[[-\d.e+]+\]", text):
             return plain_level(json.loads(text)[0])
@@ -94,6 +107,7 @@ def column_name(text: str) -> Level:
 
 
 def written_labels(key: Key) -> list[str]:
+    """List a key's labels as a file holds them. Only levels may need quoting."""
     levels = key.levels if isinstance(key, Levels) else ()
     return [*map(written, levels), *key.labels[len(levels) :]]
 
@@ -143,28 +157,37 @@ class Labels:
         """The number or the band that each label is, if it is one."""
         return [read_form(text) for text in self.texts]
 
-    def _about(self, i: int) -> str:
-        return f"{self.where(i)}: {first_few([str(self.texts[i])])}"
+    def _about(self, index: int) -> str:
+        """Give a label's place and its text, as the start of a message."""
+        return f"{self.where(index)}: {first_few([str(self.texts[index])])}"
 
-    def error(self, i: int, fault: str) -> ValueError:
-        return ValueError(f"{self._about(i)} {fault}")
+    def error(self, index: int, fault: str) -> ValueError:
+        return ValueError(f"{self._about(index)} {fault}")
 
     def special(self, word: str) -> int | None:
-        """The line of "missing" or "other" values: of its namesakes, that in most brackets."""
-        marks = ((i, _SPECIAL.fullmatch(x)) for i, x in enumerate(self.texts) if type(x) is str)
-        found = [i for i, mark in marks if mark and mark[1].lower() == word]
-        return max(found, key=lambda i: len(self.texts[i]), default=None)
+        """Find the label of the line for "missing" or "other" values, as ``word`` says, if any.
+
+        If several labels look like it, the one in the most brackets is that line.
+        """
+        candidates = []
+        for index, text in enumerate(self.texts):
+            # `Quoted` and `Exact` labels are never special.
+            match = _SPECIAL.fullmatch(text) if type(text) is str else None
+            if match and match[1].lower() == word:
+                candidates.append(index)
+        return max(candidates, key=lambda index: len(self.texts[index]), default=None)
 
     def key(self, kind: str | None) -> tuple[Key, list[int]]:
         """The key, and which of the labels each of its lines is. Without a kind it is guessed."""
         missing = self.special("missing")
         other = self.special("other")
-        listed = [i for i in range(len(self.texts)) if i not in (missing, other)]
+        listed = [index for index in range(len(self.texts)) if index not in (missing, other)]
         if kind is None:
             return self._guessed_key(listed, missing, other)
         if kind in ("text", "code", "boolean", "factor"):
             return self._levels(listed, kind, missing, other)
-        if not listed or (other is not None and not (kind == "bins" and self.typed)):
+        may_have_other = kind == "bins" and self.typed
+        if not listed or (other is not None and not may_have_other):
             raise self.error(
                 other if other is not None else 0,
                 f"cannot stand for the numbers of {self.column!r}. List them.",
@@ -178,15 +201,19 @@ class Labels:
     def _guessed_key(
         self, listed: list[int], missing: int | None, other: int | None
     ) -> tuple[Key, list[int]]:
+        """Read labels of no declared kind: as a relativity per unit, as bands or as levels."""
         if len(listed) == 1 and _PER_UNIT.fullmatch(self.texts[listed[0]]):
             return self.key("number")
-        forms = {i: self._forms[i] for i in listed if self.texts[i].lower() != "missing"}
+        forms = {
+            index: self._forms[index] for index in listed if self.texts[index].lower() != "missing"
+        }
         ranges = [form for form in forms.values() if form is not None and form.is_range]
-        unread = [i for i, form in forms.items() if form is None]
-        are_plain = not any(form.has_unit for form in forms.values() if form is not None)
+        unread = [index for index, form in forms.items() if form is None]
+        parsed = [form for form in forms.values() if form is not None]
+        are_plain = not any(form.has_unit for form in parsed)
         if ranges and not unread and are_plain:
             return self.key("bins")
-        if ranges and not unread and share_a_unit([x for x in forms.values() if x is not None]):
+        if ranges and not unread and share_a_unit(parsed):
             # As names, labels with units price a column of text, so a gap is no reason to refuse.
             with suppress(_NoBands):
                 return self._bands(listed, missing, other)
@@ -203,7 +230,8 @@ class Labels:
     def _levels(
         self, listed: list[int], kind: str, missing: int | None, other: int | None
     ) -> tuple[Key, list[int]]:
-        texts = [str(self.texts[i]) for i in listed]
+        """Read the labels as the levels of a factor: text, numeric codes, or True and False."""
+        texts = [str(self.texts[index]) for index in listed]
         spellings: list[tuple[str, str]] = []
         if kind == "text" or not texts:
             levels = texts
@@ -238,24 +266,28 @@ class Labels:
     ) -> list[tuple[str, str]]:
         """What else matches each level: its number, and the text that its cell showed."""
         spellings = []
-        for i, number, level in zip(listed, numbers, levels, strict=True):
-            shown = getattr(self.texts[i], "shown", str(self.texts[i]))
+        for index, number, level in zip(listed, numbers, levels, strict=True):
+            shown = getattr(self.texts[index], "shown", str(self.texts[index]))
             spellings += [(text, level) for text in sorted({shown, number} - {level})]
         return spellings
 
     def _typed_numbers(self, listed: list[int], kind: str) -> list[str]:
         """The labels, with each number as Python writes it: "£1,000" is "1000"."""
-        texts = {i: str(self.texts[i]) for i in listed}
+        texts = {index: str(self.texts[index]) for index in listed}
         forms = {}
-        for i, text in texts.items():
-            form = self._forms[i]
+        for index, text in texts.items():
+            form = self._forms[index]
             # Zeros in front make a code, such as a postcode, which is no number.
             is_padded = kind != "code" and re.fullmatch(r"0\d+", text)
             if form is not None and not form.is_range and not is_padded:
-                forms[i] = form
+                forms[index] = form
         if len(forms) < len(texts) or not share_a_unit(list(forms.values())):
             # Among names, "1K" or "2E1" is a name too.
-            forms = {i: x for i, x in forms.items() if not re.search("[a-zA-Z]", texts[i])}
+            forms = {
+                index: form
+                for index, form in forms.items()
+                if not re.search("[a-zA-Z]", texts[index])
+            }
         try:
             numbers = self._ends(forms)
         except ValueError:
@@ -263,20 +295,25 @@ class Labels:
                 raise
             return list(texts.values())
         levels = dict(texts)
-        for i, (number, _) in numbers.items():
-            is_exact = re.fullmatch(r"-?[1-9]\d*", texts[i]) or isinstance(self.texts[i], Exact)
+        for index, (number, _) in numbers.items():
+            is_exact = re.fullmatch(r"-?[1-9]\d*", texts[index]) or isinstance(
+                self.texts[index], Exact
+            )
             if not is_exact and np.isfinite(number):
-                levels[i] = str(plain_level(number))
+                levels[index] = str(plain_level(number))
         # Codes such as 1.1 and 1.10 differ only as text.
         if kind != "code" and len(set(levels.values())) < len(set(texts.values())):
             return list(texts.values())
         return list(levels.values())
 
     def _warn_of_unread_numbers(self, listed: list[int], levels: list[str]) -> None:
-        """Numbers in X would miss a level that is taken as a name, and be priced as other."""
-        numeric = list(compress(listed, look_numeric([self.texts[i] for i in listed])))
-        are_read = {i: is_code(x) or x.isdigit() for i, x in zip(listed, levels, strict=True)}
-        unread = [i for i in numeric if not are_read[i]]
+        """Warn if labels that look numeric are taken as names, which numbers in X would miss."""
+        numeric = list(compress(listed, look_numeric([self.texts[index] for index in listed])))
+        are_read = {
+            index: is_code(level) or level.isdigit()
+            for index, level in zip(listed, levels, strict=True)
+        }
+        unread = [index for index in numeric if not are_read[index]]
         if unread and 2 * len(numeric) >= len(listed):
             warn(
                 f"{self._about(unread[0])} looks like a number or a band, but the levels of "
@@ -286,97 +323,109 @@ class Labels:
             )
 
     def _check_distinct(self, listed: list[int], values: Sequence[object]) -> None:
+        """Refuse two labels that were read as the same value."""
         first: dict[object, int] = {}
-        for i, value in zip(listed, values, strict=True):
-            if first.setdefault(value, i) != i:
-                raise self.error(i, f"is there twice: see {self.where(first[value])}. Keep one.")
+        for index, value in zip(listed, values, strict=True):
+            if first.setdefault(value, index) != index:
+                raise self.error(
+                    index, f"is there twice: see {self.where(first[value])}. Keep one."
+                )
 
     # Numbers
 
-    def number(self, i: int, text: str) -> float:
+    def number(self, index: int, text: str) -> float:
         """A number as a program or a spreadsheet wrote it: with either mark, and no grouping."""
-        found = read_number(text, "," if "," in text else ".")
-        if found is None:
-            found = read_number(text, ".")
-        if found is None:
-            raise self.error(i, f"needs a number for {self.column!r}. Correct it.")
-        return found
+        number = read_number(text, "," if "," in text else ".")
+        if number is None:
+            number = read_number(text, ".")
+        if number is None:
+            raise self.error(index, f"needs a number for {self.column!r}. Correct it.")
+        return number
 
     def _ends(self, forms: dict[int, Form]) -> dict[int, tuple[float, float]]:
         """The two ends of each label, under the decimal mark that they show together."""
         numerals = {}
-        for i, form in forms.items():
-            if form.depends_on_mark and not isinstance(self.texts[i], Exact):
-                numerals[self.where(i)] = form.low.numeral
-                numerals[f"{self.where(i)} (its upper end)"] = form.high.numeral
+        for index, form in forms.items():
+            if form.depends_on_mark and not isinstance(self.texts[index], Exact):
+                numerals[self.where(index)] = form.low.numeral
+                numerals[f"{self.where(index)} (its upper end)"] = form.high.numeral
         decimal = self.decimal(numerals) if numerals else "."
         ends = {}
-        for i, form in forms.items():
-            found = None if isinstance(self.texts[i], Exact) else form.ends(decimal)
-            found = found or form.ends(".")
-            if found is None:
-                raise self.error(i, f"needs a number for {self.column!r}. Correct it.")
-            ends[i] = found
+        for index, form in forms.items():
+            label_ends = None if isinstance(self.texts[index], Exact) else form.ends(decimal)
+            label_ends = label_ends or form.ends(".")
+            if label_ends is None:
+                raise self.error(index, f"needs a number for {self.column!r}. Correct it.")
+            ends[index] = label_ends
         return ends
 
     def _points(self, listed: list[int], missing: bool) -> tuple[Key, list[int]]:
-        forms = {i: self._forms[i] for i in listed} if self.typed else {}
-        numbers = {i: x for i, x in forms.items() if x is not None and not x.is_range}
-        values = {i: low for i, (low, _) in self._ends(numbers).items() if np.isfinite(low)}
-        values = {i: values[i] if i in values else self.number(i, self.texts[i]) for i in listed}
+        """Read the labels as the points of a curve, in rising order."""
+        typed_forms = {}
+        if self.typed:
+            for index in listed:
+                form = self._forms[index]
+                if form is not None and not form.is_range:
+                    typed_forms[index] = form
+        typed_ends = self._ends(typed_forms)
+        values = {}
+        for index in listed:
+            if index in typed_ends and np.isfinite(typed_ends[index][0]):
+                values[index] = typed_ends[index][0]
+            else:
+                values[index] = self.number(index, self.texts[index])
         self._check_distinct(listed, list(values.values()))
         order = sorted(listed, key=values.__getitem__)
-        return Points(self.column, missing, tuple(values[i] for i in order)), order
+        return Points(self.column, missing, tuple(values[index] for index in order)), order
 
     def _per_unit(self, listed: list[int], missing: bool) -> tuple[Key, list[int]]:
-        i = listed[-1]
-        found = _PER_UNIT.fullmatch(self.texts[i])
-        if len(listed) > 1 or not found:
+        """Read the one label of a relativity per unit, such as "per 10 above 40"."""
+        index = listed[-1]
+        match = _PER_UNIT.fullmatch(self.texts[index])
+        if len(listed) > 1 or not match:
             raise self.error(
-                i, f"is not the one line of a number, such as 'per unit above 40', or {MISSING!r}."
+                index,
+                f"is not the one line of a number, such as 'per unit above 40', or {MISSING!r}.",
             )
-        given = {name: x for name, x in found.groupdict().items() if x not in (None, "unit")}
-        parts = {name: self._part_of_label(i, text) for name, text in given.items()}
+        parts = {
+            name: self._part_of_label(index, text)
+            for name, text in match.groupdict().items()
+            if text not in (None, "unit")
+        }
         scale = Scale(parts.get("low", -np.inf), parts.get("high", np.inf), "log" in parts)
         unit = parts.get("unit", 1.0)
         reference = parts.get("log" if scale.log else "plain")
         positive = [unit, parts["log"], scale.high] if scale.log else [unit]
         if reference is None or scale.low > scale.high or min(positive) <= 0:
-            raise self.error(i, "needs a positive unit, and a range of x that is not empty.")
+            raise self.error(index, "needs a positive unit, and a range of x that is not empty.")
         return PerUnit(self.column, missing, reference, unit, scale), listed
 
-    def _part_of_label(self, i: int, text: str) -> float:
+    def _part_of_label(self, index: int, text: str) -> float:
         """A number within a label such as "per 1,000 above 5,000"."""
         form = read_form(text)
         if self.typed and form is not None and not form.is_range and not is_code(text):
-            number, _ = self._ends({i: form})[i]
+            number, _ = self._ends({index: form})[index]
             if np.isfinite(number):
                 return number
-        return self.number(i, text)
+        return self.number(index, text)
 
     # Bands
 
     def _bands(
         self, listed: list[int], missing: int | None, other: int | None
     ) -> tuple[Key, list[int]]:
-        """The bands in rising order. The numbers outside them get bands from the other line."""
+        """Read the labels as bands, in rising order.
+
+        If there is a line for other values, each gap around the bands becomes a band with that
+        line's figures.
+        """
         if missing is None:
-            missing = next((i for i in listed if self.texts[i].lower() == "missing"), None)
-        forms = {}
-        for i in (i for i in listed if i != missing):
-            form = self._forms[i]
-            if form is None:
-                raise self.error(i, "is no band. Write one as '(18, 25]', '18-25' or '65+'.")
-            forms[i] = form
-        if not forms:
-            raise self.error(0, f"cannot stand for the numbers of {self.column!r}. List them.")
-        bands = {}
-        for i, (low, high) in self._ends(forms).items():
-            band = Band.of(low, high, forms[i].has_low, forms[i].has_high)
-            if not (low < high or (low == high and band.holds(low))):
-                raise _NoBands(f"{self._about(i)} is an empty band. Put its lower end first.")
-            bands[i] = band._replace(label=str(self.texts[i]))
-        order = sorted(bands, key=lambda i: (bands[i].low, not bands[i].has_low))
+            missing = next(
+                (index for index in listed if self.texts[index].lower() == "missing"), None
+            )
+        forms = self._band_forms([index for index in listed if index != missing])
+        bands = self._read_bands(forms)
+        order = sorted(bands, key=lambda index: (bands[index].low, not bands[index].has_low))
         shared_ends = _give_shared_ends_to_upper_bands(bands, forms, order)
         self._check_neighbours(bands, order, may_leave_gaps=other is not None)
         if shared_ends and self.typed:
@@ -386,34 +435,58 @@ class Labels:
                 "hold that value. To settle it, write the bands as '[0, 10)' or '(0, 10]'; or, if "
                 f"X holds these names, {self.as_names}."
             )
-        lines = [(bands[i], i) for i in order]
+        lines = [(bands[index], index) for index in order]
         if other is not None:
-            gaps = gaps_around([bands[i] for i in order])
+            gaps = gaps_around([bands[index] for index in order])
             if not gaps:
                 warn(f"{self._about(other)} is not used, since the bands hold every number.")
             lines += [(gap, other) for gap in gaps]
             lines.sort(key=lambda line: (line[0].low, not line[0].has_low))
         key = Bands(self.column, missing is not None, tuple(band for band, _ in lines))
-        return key, [i for _, i in lines] + _given(missing)
+        return key, [index for _, index in lines] + _given(missing)
+
+    def _band_forms(self, listed: list[int]) -> dict[int, Form]:
+        """Return the form of each label, and refuse a label that is no band or number."""
+        forms = {}
+        for index in listed:
+            form = self._forms[index]
+            if form is None:
+                raise self.error(index, "is no band. Write one as '(18, 25]', '18-25' or '65+'.")
+            forms[index] = form
+        if not forms:
+            raise self.error(0, f"cannot stand for the numbers of {self.column!r}. List them.")
+        return forms
+
+    def _read_bands(self, forms: dict[int, Form]) -> dict[int, Band]:
+        """Make a band of each form, and refuse one that holds no number."""
+        bands = {}
+        for index, (low, high) in self._ends(forms).items():
+            band = Band.of(low, high, forms[index].has_low, forms[index].has_high)
+            if not (low < high or (low == high and band.holds(low))):
+                raise _NoBands(f"{self._about(index)} is an empty band. Put its lower end first.")
+            bands[index] = band._replace(label=str(self.texts[index]))
+        return bands
 
     def _check_neighbours(
         self, bands: dict[int, Band], order: list[int], may_leave_gaps: bool
     ) -> None:
-        for i, j in pairwise(order):
-            if overlap(bands[i], bands[j]):
+        """Refuse bands that overlap, or that leave a gap where none is allowed."""
+        for index, next_index in pairwise(order):
+            if overlap(bands[index], bands[next_index]):
                 fault = "overlaps"
-            elif not (may_leave_gaps or adjoin(bands[i], bands[j])):
+            elif not (may_leave_gaps or adjoin(bands[index], bands[next_index])):
                 fault = "leaves a gap after"
             else:
                 continue
             raise _NoBands(
-                f"{self._about(j)} {fault} {bands[i].label!r} ({self.where(i)}). Let each band "
-                "begin where the last ends, as in '(18, 25]' and '(25, 35]', or '18-25' and "
-                f"'26-35'. If these are names and no bands, {self.as_names}."
+                f"{self._about(next_index)} {fault} {bands[index].label!r} ({self.where(index)}). "
+                "Let each band begin where the last ends, as in '(18, 25]' and '(25, 35]', or "
+                f"'18-25' and '26-35'. If these are names and no bands, {self.as_names}."
             )
 
 
 def _given(*lines: int | None) -> list[int]:
+    """List those of the special lines that a table has."""
     return [line for line in lines if line is not None]
 
 
@@ -433,15 +506,17 @@ def _written_codes(texts: list[str], kind: str) -> list[str]:
 def _give_shared_ends_to_upper_bands(
     bands: dict[int, Band], forms: dict[int, Form], order: list[int]
 ) -> list[tuple[int, int]]:
-    """Of "0-10k" and "10k-20k" the second holds 10,000, as "20k+" holds 20,000.
+    """Where two bands with units both claim an end, take it from the lower one, in place.
 
-    Returns the pairs of bands that were parted so.
+    Of "0-10k" and "10k-20k" the second holds 10,000, as "20k+" holds 20,000. Returns the indices of
+    each pair of bands that was parted.
     """
     parted = []
-    for i, j in pairwise(order):
-        below, above = bands[i], bands[j]
-        is_span = forms[i].has_unit and -np.inf < below.low < below.high
+    for index, next_index in pairwise(order):
+        below = bands[index]
+        above = bands[next_index]
+        is_span = forms[index].has_unit and -np.inf < below.low < below.high
         if is_span and below.high == above.low and below.has_high and above.has_low:
-            bands[i] = below._replace(has_high=False)
-            parted.append((i, j))
+            bands[index] = below._replace(has_high=False)
+            parted.append((index, next_index))
     return parted

@@ -85,7 +85,8 @@ class FittedNumeric(FittedTerm):
     #: What the fit subtracts from the number, after any clip and logarithm, to keep its precision.
     #: It is the mean if the predictor has an intercept, and else 0.
     centre: float = 0.0
-    #: The weighted mean, after any clip and logarithm.
+    #: The weighted mean, after any clip and logarithm. A plain number whose column is sparse, with
+    #: empty cells, has 0 here, so that it is not centred.
     mean: float = 0.0
     #: Whether missing values are an "error" or a "level".
     missing: str = field(default="error", kw_only=True)

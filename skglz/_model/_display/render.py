@@ -24,7 +24,7 @@ _Grid = list[list[str]]
 _PAGE_WIDTH = 100
 #: A label of up to this many characters stays beside its figures, however wide those are.
 _MIN_LABEL_WIDTH = 10
-#: A number below this is written out in full, and a larger one with an exponent.
+#: A large number is written out in full if it is below this, and otherwise with an exponent.
 _MAX_WITHOUT_EXPONENT = 1e13
 #: The significant digits of a number, unless one of the following constants applies.
 _DEFAULT_DIGITS = 6

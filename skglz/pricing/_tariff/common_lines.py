@@ -42,7 +42,7 @@ def beside(edge: float, direction: int) -> float:
 
 
 def _inside(band: Band) -> float:
-    """Some value that lies strictly inside a band, even if that is unbounded."""
+    """Some finite value in a band: its middle, unless the band is unbounded."""
     if band.low == -np.inf:
         return 0.0 if band.high == np.inf else band.high - abs(band.high) - 1
     if band.high == np.inf:

@@ -392,7 +392,7 @@ class Bands(Key):
         lines = frame.cut(self.column, high[:-1], values)
         has_no_gaps = low[0] == -np.inf and high[-1] == np.inf and (low[1:] == high[:-1]).all()
         if not (has_no_gaps and has_high[:-1].all()):
-            # The ends are compared at the column's precision: in float32, 1.2 is not above 1.2.
+            # The ends are rounded to the column's precision, so a float32 1.2 equals the end 1.2.
             with np.errstate(over="ignore"):
                 low, high = np.array([low, high]).astype(frame.precision(self.column)).astype(float)
             lines = settle_band_ends(lines, values, low, high, has_low, has_high)

@@ -24,6 +24,8 @@ _SETBACK = 2.0
 _ALIGNED = 0.9
 #: The least squares for the combination ignores eigenvalues below this share of the largest.
 _RANK_TOLERANCE = 1e-6
+#: Stands for 0 in a divisor.
+_TINY = 1e-300
 
 
 class Acceleration:
@@ -79,7 +81,7 @@ class Acceleration:
         weighted = np.column_stack([metric(change) for change in residual_changes.T])
         gram = residual_changes.T @ weighted
         # The changes shrink by orders from round to round, so each is scaled to length 1.
-        scale = np.sqrt(gram.diagonal().clip(1e-300))
+        scale = np.sqrt(gram.diagonal().clip(_TINY))
         inverse = linalg.pinvh(gram / scale / scale[:, None], rtol=_RANK_TOLERANCE)
         shares = inverse @ (weighted.T @ self._residuals[-1] / scale) / scale
         return -result_changes @ shares

@@ -63,6 +63,16 @@ _PROFILE_RATIO = 4
 #: A penalty's effects have vanished if its log weight still rises by this share of the longest
 #: step. Far out the criterion flattens, and the damped steps keep their full length.
 _VANISHING_SHARE = 0.8
+#: A diagonal entry counts as at least this share of the largest, so that it has a logarithm.
+_MIN_SIZE_SHARE = 1e-10
+#: This is added to that least size, for a diagonal that is all 0.
+_MIN_SIZE = 1e-200
+#: The relative error that a weight may get from taking its logarithm and back.
+_LOG_ROUNDING = 1e-12
+#: A line search lets the criterion rise by this share of its value, which is rounding error.
+_RELATIVE_ROUNDING = 1e-13
+#: It also lets the criterion rise by this much, which matters where the value is near 0.
+_ABSOLUTE_ROUNDING = 1e-9
 
 
 class Penalties:
@@ -177,7 +187,7 @@ def damped_factor(
 def _positive_sizes(diagonal: Array) -> Array:
     """The sizes of a diagonal's entries, with the zeros raised to a tiny share of the largest."""
     sizes = np.abs(diagonal)
-    return np.maximum(sizes, 1e-10 * sizes.max() + 1e-200)
+    return np.maximum(sizes, _MIN_SIZE_SHARE * sizes.max() + _MIN_SIZE)
 
 
 def _profiled(
@@ -340,7 +350,8 @@ class WorkingModel:
             log_weights = np.where(np.isnan(guess), first_guess, np.log(guess)).clip(lower, upper)
         weights = self._weights(log_weights)
         # The logarithm and back would round a guess, and so waste its factorization.
-        weights = np.where(np.isclose(weights, guess, rtol=1e-12, atol=0), guess, weights)
+        is_guess = np.isclose(weights, guess, rtol=_LOG_ROUNDING, atol=0)
+        weights = np.where(is_guess, guess, weights)
         minimum = self._minimum(weights)
         if minimum.factor is None:
             return Choice(weights, np.zeros(len(weights), dtype=bool), float(self.n_profiled))
@@ -377,7 +388,7 @@ class WorkingModel:
         self, log_weights: Array, step: Array, bounds: tuple[Array, Array], value: float
     ) -> tuple[Array, _Minimum] | None:
         """The longest share of a step that does not raise the criterion, if there is one."""
-        rounding = 1e-13 * abs(value) + 1e-9
+        rounding = _RELATIVE_ROUNDING * abs(value) + _ABSOLUTE_ROUNDING
         for share in _STEP_SHARES:
             moved = (log_weights + share * step).clip(*bounds)
             minimum = self._minimum(self._weights(moved))

@@ -64,6 +64,13 @@ _TOUCHING = 1e-6
 _MIN_EIGENVALUE = 1e-13
 #: Stands for 0 in a divisor.
 _TINY = 1e-300
+#: Two inequalities are opposite if the cosine between them is this close to -1.
+_COSINE_ROUNDING = 1e-14
+#: The chains start off the walls by the first of these margins that the set has room for. They
+#: are in standard deviations, and are made smaller where the surrogate is steep.
+_START_MARGINS = np.geomspace(1, 1e-8, 9)
+#: A parameter never varies if the range of its draws is at most this share of their size.
+_DRAW_ROUNDING = 1e-13
 
 
 def truncated_normal(rng: np.random.Generator, lower: Array, upper: Array) -> Array:
@@ -126,7 +133,7 @@ class _Region:
         bounds = bounds[has_free] / norms[has_free]
 
         # Opposite rows with no room between them are an equation, and take a dimension away.
-        are_opposite = matrix @ matrix.T < -1 + 1e-14
+        are_opposite = matrix @ matrix.T < -1 + _COSINE_ROUNDING
         leave_no_room = bounds + bounds[:, None] > -_ZERO
         is_equation = (are_opposite & leave_no_room).any(axis=1)
         basis = np.eye(matrix.shape[1])
@@ -199,7 +206,7 @@ class _Surrogate:
     def interior_point(self) -> Array:
         """A point v near the minimum but off the walls, at which the chains can start."""
         point = np.zeros(len(self.slope))
-        for margin in np.geomspace(1, 1e-8, 9) / (1 + np.linalg.norm(self.slope)):
+        for margin in _START_MARGINS / (1 + np.linalg.norm(self.slope)):
             try:
                 point[: self.rank] = _nearest_feasible(
                     self.walls, self.bounds + margin, point[: self.rank]
@@ -397,7 +404,7 @@ def effective_sample_size(draws: Array) -> Array:
     # The autocovariances are the inverse Fourier transform of the power spectrum.
     spectrum = np.square(np.abs(fft.rfft(centred, 2 * n_steps, axis=0))).mean(axis=1)
     autocovariances = fft.irfft(spectrum, axis=0)[: n_steps + n_steps % 2]
-    varies = np.ptp(draws, axis=(0, 1)) > 1e-13 * np.abs(draws).max(axis=(0, 1))
+    varies = np.ptp(draws, axis=(0, 1)) > _DRAW_ROUNDING * np.abs(draws).max(axis=(0, 1))
     variance = np.where(varies, autocovariances[0], np.nan)
     pairs = (autocovariances[::2] + autocovariances[1::2]) / variance
     autocorrelation_time = 2 * np.minimum.accumulate(pairs.clip(0)).sum(axis=0) - 1

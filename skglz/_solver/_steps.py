@@ -34,6 +34,13 @@ _ENTRY_MARGIN = 1e-9
 _FLIP_MARGIN = 1e-7
 #: The number of step sizes that are tried on a step that takes coefficients across 0.
 _N_PROJECTED_SIZES = 12
+#: A coefficient has reached 0 if the step size falls short of that point by at most this share.
+_CROSSING_MARGIN = 1e-12
+#: In the least-distance problem, no slack counts for more than this many times the worst
+#: shortfall, which keeps the system's entries within a moderate range.
+_MAX_SLACK_RATIO = 1e6
+#: Stands for 0 in a divisor.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -129,9 +136,9 @@ def _lagrange_multipliers(
     eigenvalues, eigenvectors = linalg.eigh(gram[movable][:, movable] / norms / norms[:, None])
     eigenvalues = np.where(eigenvalues > _ROUNDING * len(eigenvalues), eigenvalues, 0)
     root = (eigenvectors * np.sqrt(eigenvalues)).T
-    # Less than a millionth of a standard error is never blown up into a contradiction.
-    unit = max(distances.max(), 1e-6 * np.abs(distances).min(initial=np.inf), 1e-300)
-    system = np.vstack([root, np.maximum(distances / unit, -1e6)])
+    # The worst shortfall is the unit, so that the test of feasibility does not depend on scale.
+    unit = max(distances.max(), _TINY)
+    system = np.vstack([root, np.maximum(distances / unit, -_MAX_SLACK_RATIO)])
     target = np.append(np.zeros(len(root)), 1.0)
     solution, residual = optimize.nnls(system, target, maxiter=100 * len(distances))
     if residual < _INFEASIBLE_RESIDUAL:
@@ -260,7 +267,7 @@ class Quadratic:
         best = coef
         lowest = np.inf
         for size in np.unique(np.geomspace(shortest, 1, _N_PROJECTED_SIZES).clip(shortest)):
-            has_reached_zero = size_at_zero <= size * (1 + 1e-12)
+            has_reached_zero = size_at_zero <= size * (1 + _CROSSING_MARGIN)
             move = np.where(has_reached_zero, -coef, size * step)
             value = move @ (slope + self.times(move) / 2)
             if value < lowest:

@@ -162,7 +162,7 @@ def _prune(posterior: _Posterior, edf: Mapping[Candidate, float]) -> _Posterior:
         for candidate in weak:
             if candidate in posterior.positions:
                 candidate.gain = posterior.gain(candidate)
-            elif edf[candidate] <= _MIN_EDF and not np.isnan(candidate.gain):
+            elif not edf[candidate] > _MIN_EDF and not np.isnan(candidate.gain):
                 # The term is too large to be weighed again, but REML has left nothing of it.
                 candidate.gain = 0.0
         weak = [

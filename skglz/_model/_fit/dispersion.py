@@ -44,7 +44,7 @@ _BRACKET_WIDTHS = (0.1, 0.3, 1, 2, 4, 8, 16, 32)
 _MIN_CLAIMS_TO_CONDENSE = 5000
 #: Rows are condensed within bands of this width in ln(weight * y**(2 - power)).
 _BAND_WIDTH = 0.1
-#: A Newton step changes the logarithm of the dispersion by at most this.
+#: The first Newton step changes the logarithm of the dispersion by at most this.
 _MAX_LOG_STEP = 2.0
 #: The search for the likeliest dispersion ends within this many standard errors of it.
 _TOLERANCE = 1e-4

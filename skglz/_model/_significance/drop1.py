@@ -45,6 +45,8 @@ _TIGHT_RTOL = 1e-7
 #: Any other refit must repeat the deviance to this relative tolerance. REML stops a little short,
 #: and the deviance of a maximum likelihood fit is not at its minimum.
 _LOOSE_RTOL = 1e-4
+#: A refit's deviance may differ by this much besides, since an exact fit's is all rounding error.
+_DEVIANCE_ATOL = 1e-9
 #: A chi-squared reference needs at least this many effective claims, whatever the term.
 _MIN_CLAIMS = 50
 #: A chi-squared reference needs this many more claims for each unit of df**1.5, since its error
@@ -83,7 +85,11 @@ def _is_same_fit(refit: FittedModel, model: FittedModel) -> bool:
     """Whether a refit has the model's coefficient names, outcomes, deviance and likelihood."""
     rtol = _TIGHT_RTOL if is_quasi(model) and not model.is_penalised else _LOOSE_RTOL
     same_values = np.isclose(
-        refit.statistics.deviance, model.statistics.deviance, rtol, atol=1e-9, equal_nan=True
+        refit.statistics.deviance,
+        model.statistics.deviance,
+        rtol,
+        atol=_DEVIANCE_ATOL,
+        equal_nan=True,
     )
     if not is_quasi(model):
         same_values &= np.isclose(

@@ -22,10 +22,12 @@ from skglz._estimators._base.unwrap import fitted_model, unwrap
 from skglz._model._fitted.base import PredictiveModel
 from skglz._typing import Array, Table, Vector
 
-#: Predictions that differ by less than this share are tied; only rounding has parted them.
+#: Sorted predictions, or other values that rank the rows, are tied with their neighbour if they
+#: differ by at most this share; only rounding has parted them. No group of ties is wider than twice
+#: this.
 _TIE_TOLERANCE = 1e-13
-#: The tolerance for ties between rates that were computed from totals or exposures in single
-#: precision: four times the machine epsilon of that type.
+#: The tolerance for ties if bare predictions come with an exposure, and single precision holds all
+#: the totals or all the exposures exactly: four times the machine epsilon of that type.
 _SINGLE_PRECISION_TIE_TOLERANCE = 4 * 2.0**-23
 #: The least width of a group of tied rates, which keeps a rate of 0 from causing a division by 0.
 _MIN_TIE_WIDTH = 1e-300
@@ -185,7 +187,7 @@ class Evaluation:
             index = pd.RangeIndex(len(y))
         # There is no X, so a table without columns carries the rows' index.
         frame = Frame(pd.DataFrame(index=index))
-        sample = Inputs("A metric", [], True).sample(frame, y, sample_weight, exposure)
+        sample = Inputs("A metric", [], named=True).sample(frame, y, sample_weight, exposure)
         if not len(sample):
             raise ValueError("No row has a positive weight and exposure, and one is needed.")
 

@@ -43,7 +43,8 @@ _TIED_TO_DENSITY = (
 _USER_CLOSED_FORMS = ("skewness", "cdf", "sf", "ppf", "isf", "rvs", "limited_expected_value")
 #: The predictor counts as the mean if the two differ by no more than this share, for rounding.
 _MEAN_TOLERANCE = 1e-9
-#: A user's ``sf`` is trusted down to this logarithm. Below it, it may underflow.
+#: A user's ``sf`` may underflow below this logarithm. If any row is that low, the tails of all the
+#: rows are integrated from the density instead.
 _LOWEST_TRUSTED_LOG_TAIL = -600
 
 

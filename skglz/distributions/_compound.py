@@ -27,16 +27,18 @@ Summand = Callable[["CompoundLaw", Array, Array], Array]
 
 #: A sum is refused if it needs more than this many terms on one side of its start.
 _MAX_TERMS = 2_000_000
-#: A term ends a sum if it is less than this share of the total, and so lost in rounding.
+#: A term ends one side of a sum if the terms are not rising and it is at most this share of the
+#: total, and so lost in rounding.
 _NEGLIGIBLE_SHARE = 1e-16
-#: A term ends a sum of logarithms if it is this far below the total; exp(-37) is about 1e-16.
+#: That limit for a sum in logarithms, as a distance below the total; exp(-37) is about 1e-16.
 _NEGLIGIBLE_LOG_GAP = 37
-#: Terms may be skipped if the count's squared mean is this many times its variance. Their bell is
-#: then far from n = 0, which would cut it off.
+#: Terms may be skipped if the count at their peak is more than this many times Var N / E N. Their
+#: bell is then far from n = 0, which would cut it off.
 _MIN_PRECISION_FOR_STRIDE = 200
-#: The first pass takes this many terms for each row. Each later pass takes twice as many.
+#: The first pass on each side takes this many terms a row. Each later one takes up to twice as
+#: many.
 _FIRST_BLOCK = 4
-#: But one pass holds only about this many terms, over all its rows.
+#: A later pass holds at most this many terms over all its rows, but never fewer than two a row.
 _MAX_TERMS_AT_ONCE = 100_000
 #: The guess at the likeliest count is cut off here, to keep it finite.
 _LARGEST_GUESS = 1e100
@@ -148,6 +150,7 @@ class CompoundLaw(Law):
         return self._sum_over_counts(term, self._likeliest_count(x), in_logs=True)
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(S > x) if ``upper``, and else P(S <= x), with the mass at zero on its side of x."""
         tail_holds_zero = (x < 0) == upper
         without_claims = np.where(tail_holds_zero, self.zero_mass(), 0.0)
         # Up to the lower end of the support, every total of some claims is in the upper tail.
@@ -168,6 +171,8 @@ class CompoundLaw(Law):
         return self._sum_over_counts(term, self._likeliest_count(x))
 
     def _stop_loss(self, x: Array) -> Array:
+        """E max(S - x, 0). A total without claims adds to it only if x is negative."""
+
         def term(law: CompoundLaw, n: Array, rows: Array) -> Array:
             return law.given_count(n).stop_loss(x[rows])
 

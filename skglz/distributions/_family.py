@@ -29,7 +29,8 @@ _SUPPORT_IN_WORDS = {
     "nonnegative": "y >= 0",
     "unit": "0 <= y <= exposure (1 if none)",
 }
-#: Distributions of a sum of independent claims that arrive as a Poisson process.
+#: The labels of the distributions of a sum of independent claims that arrive as a Poisson process.
+#: Only these may have Rosenlund's dispersions.
 _COMPOUND = (
     "poisson",
     "overdispersed_poisson",
@@ -226,6 +227,7 @@ class Family:
 
     @property
     def has_default_link(self) -> bool:
+        """Whether the link is the one that ``link="auto"`` gives, even if the user named it."""
         return self.link.name == self.distribution._default_link(self.power)
 
     @property

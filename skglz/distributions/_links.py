@@ -44,6 +44,7 @@ def _inverse_of_sqrt(predictor: Value) -> Value:
     return np.where(predictor >= 0, predictor * predictor, np.nan)
 
 
+#: The links, by the names that ``link=`` accepts.
 LINKS = {
     link.name: link
     for link in (

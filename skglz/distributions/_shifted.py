@@ -1,6 +1,11 @@
 """A distribution of positive amounts whose origin is moved, so that y may be negative.
 
 The density of y at the mean μ is the base's density of y - shift at the mean μ - shift.
+
+The "pilot" is a first, rough fit, from which starting values and bounds come. ``pilot.mean``
+averages its absolute fitted means, so it is never negative, even where y is. ``pilot.smallest`` and
+``pilot.largest`` are the extremes of y, and ``pilot.smallest_mean`` is the least fitted mean, with
+its sign.
 """
 
 from dataclasses import replace
@@ -16,10 +21,10 @@ from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._registry import get_distribution
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
-#: The shift stays below the smallest y by this share of y's range, or of its mean if that is less.
-#: The likelihood may be unbounded as the shift nears the smallest y.
+#: An estimated shift stays below the smallest y by this share of y's range, or of the average
+#: absolute fitted mean if that is less. The likelihood may be unbounded as the shift nears that y.
 _SMALLEST_GAP = 1e-6
-#: The shift is below the smallest y by at most this multiple of y's range.
+#: An estimated shift is below the smallest y by at most this multiple of y's range.
 _LARGEST_GAP = 1e3
 #: Starting shifts lie below every y and every fitted mean by these shares of y's range.
 _START_GAPS = (0.003, 0.03, 0.3, 1.0)
@@ -127,6 +132,7 @@ class Shifted(Distribution):
         return f"shifted {self._base._label()}"
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The pilot fit's variance function: a constant, unless a fixed shift keeps y positive."""
         y_is_positive = self.shift is not None and self.shift >= 0
         return self._base._variance_function(power) if y_is_positive else PowerVariance(0.0)
 
@@ -153,9 +159,10 @@ class Shifted(Distribution):
         return Affine(self._base._law(base_at), scale=1.0, shift=shift)
 
     def _is_additive(self) -> bool:
+        """Whether y at the weight n is the average of n independent values at the weight 1."""
         return self._base._is_additive()
 
 
 def _range_of_y(pilot: Pilot) -> float:
-    """The largest y less the smallest; if all y are equal, their size, or else 1."""
+    """The largest y less the smallest; if that is 0, the average absolute mean, or else 1."""
     return (pilot.largest - pilot.smallest) or pilot.mean or 1.0

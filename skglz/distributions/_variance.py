@@ -90,7 +90,7 @@ class PowerVariance(VarianceFunction):
     def loss(self, y: Array, mean: Array) -> Array:
         if self.power == 0:
             return 0.5 * np.square(y - mean)
-        loss, _, _ = self._derivatives_for_log_link(y, np.log(mean), None)
+        loss, _, _ = self._derivatives_for_log_link(y, np.log(mean), curvature=None)
         return loss
 
     def unit_deviance(self, y: Array, mean: Value) -> Array:
@@ -128,6 +128,7 @@ class PowerVariance(VarianceFunction):
     def derivatives(
         self, y: Array, predictor: Array, link: Link, curvature: str | None
     ) -> tuple[Array, Array, Value]:
+        """The loss and its first two derivatives in the predictor, by a shortcut for a log link."""
         if link.name == "log" and self.power != 0:
             return self._derivatives_for_log_link(y, predictor, curvature)
         return super().derivatives(y, predictor, link, curvature)
@@ -174,6 +175,7 @@ class BinomialVariance(VarianceFunction):
     def derivatives(
         self, y: Array, predictor: Array, link: Link, curvature: str | None
     ) -> tuple[Array, Array, Value]:
+        """The loss and its first two derivatives in the predictor, by a shortcut for the logit."""
         if link.name != "logit":
             return super().derivatives(y, predictor, link, curvature)
         mean = special.expit(predictor)

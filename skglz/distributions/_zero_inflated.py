@@ -22,7 +22,7 @@ from skglz.distributions._variance import VarianceFunction
 _ZERO_MARGIN = 1e-8
 #: The starting values take these shares of the observed zeros to be excess zeros.
 _START_SHARES_OF_ZEROS = (0.1, 0.3, 0.6, 0.9)
-#: No search starts from a smaller share of excess zeros than this.
+#: If the share of excess zeros is estimated, no search starts from a smaller one than this.
 _SMALLEST_START = 1e-3
 
 
@@ -116,12 +116,15 @@ class ZeroInflated(Distribution):
         return f"zero-inflated {self._base._label()}"
 
     def _share(self, at: Parameters) -> Value:
+        """The probability 1 - z that a row is not an excess zero."""
         return 1 - self._shape("zero", at)
 
     def _predicts_mean(self, power: float, shape: dict[str, float]) -> bool:
+        """Whether the linear predictor models the base's mean; the excess zeros do not count."""
         return self._base._predicts_mean(power, shape)
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The base's variance function, for a first, rough fit that ignores the excess zeros."""
         return self._base._variance_function(power)
 
     def _law(self, at: Parameters) -> Law:
@@ -162,10 +165,12 @@ class _InflatedLaw(DiscreteLaw):
         return np.where(n == 0, np.logaddexp(np.log(self.zero), from_count), from_count)
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(N > x) if ``upper``, and else P(N <= x), for x >= 0."""
         from_zeros = 0.0 if upper else self.zero
         return (1 - self.zero) * self.count.tail(x, upper) + from_zeros
 
     def _stop_loss(self, x: Array) -> Array:
+        """E max(N - x, 0) for x > 0, to which the excess zeros add nothing."""
         return (1 - self.zero) * self.count.stop_loss(x)
 
     def half_mean_difference(self) -> Value:

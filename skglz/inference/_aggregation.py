@@ -79,18 +79,24 @@ class _CellDesigns:
         self._dispersion = predictor.encode(frame, model.spec.handle_unknown)
         self._n_both = self._n_mean + len(predictor.indices)
 
-        is_aliased = LeastSquares.of(self._mean, 0.0, n_claims, self._n_mean).aliased()
+        is_aliased = LeastSquares.of(
+            self._mean, response=0.0, weight=n_claims, size=self._n_mean
+        ).aliased()
         #: The indices of the columns of X that are not aliased.
         self.estimable = np.flatnonzero(~is_aliased)
 
     def mean_gram(self, weight: Array) -> Array:
         """Compute X'WX, where W is the diagonal matrix of ``weight``."""
-        gram = LeastSquares.of(self._mean, 0.0, weight, self._n_mean).gram.toarray()
+        gram = LeastSquares.of(
+            self._mean, response=0.0, weight=weight, size=self._n_mean
+        ).gram.toarray()
         return gram[np.ix_(self.estimable, self.estimable)]
 
     def mean_gram_given_dispersion(self, weight: Array) -> Array:
         """Compute X'WX - X'WZ(Z'WZ)⁻¹Z'WX: what is left of X'WX once Z is projected out."""
-        gram = LeastSquares.of(self._dispersion, 0.0, weight, self._n_both).gram
+        gram = LeastSquares.of(
+            self._dispersion, response=0.0, weight=weight, size=self._n_both
+        ).gram
         self._mean.gram(weight, gram, self._dispersion)  # This adds X'WZ in place.
         dense = gram.toarray()
         cross_block = dense[self.estimable, self._n_mean :]

@@ -4,6 +4,8 @@ A tariff cell holds the rows with the same rating values and the same offset. Fo
 exposure e and the claims X, whose total is S, his eq. 6 at the variance power p is
 
     dispersion = ΣX² / (e (S / e)^p).
+
+``sample.y`` is a row's rate, and ``sample.mass`` is its sample weight times its exposure.
 """
 
 from typing import Any

@@ -2,6 +2,9 @@
 
 Both trust the likelihood, which finds effects too readily if y has heavier tails than the model's
 distribution. So both warn if Pearson's dispersion is far above the likelihood's.
+
+The likelihood's dispersion is the predictive one, ``model.values["dispersion"]``, which is absent
+if it has terms. ``model.scalars.dispersion`` is the one that scales the standard errors.
 """
 
 from __future__ import annotations
@@ -30,14 +33,16 @@ _NESTED_DISTRIBUTIONS = {
     "pareto": ("gamma",),
     "zero-inflated negative_binomial": ("zero-inflated poisson", "poisson"),
 }
-#: The tails count as heavy if Pearson's dispersion is more than this many times the likelihood's.
+#: The tails count as heavy if Pearson's dispersion, taken per row and not per degree of freedom, is
+#: more than this many times the likelihood's, plus the allowance below.
 _HEAVY_TAIL_RATIO = 1.25
 #: Pearson's estimate is noisy, so `_HEAVY_TAIL_RATIO` is raised by this over √(number of rows).
 _NOISE_ALLOWANCE = 4
 #: Two null deviances count as equal if they differ by at most this share.
 _NULL_DEVIANCE_TOLERANCE = 1e-6
-#: A likelihood ratio statistic may be negative by this share of the deviance without a warning,
-#: since neither fit is converged exactly.
+#: A likelihood ratio statistic may be negative by this share of 1 + |the larger model's deviance|
+#: without a warning, since neither fit is converged exactly. With deductibles or limits, the log-
+#: likelihood stands in for the deviance.
 _NEGATIVE_STATISTIC_TOLERANCE = 1e-6
 
 
@@ -54,7 +59,7 @@ def _overdispersion(model: FittedModel) -> _Overdispersion:
     """Compare Pearson's dispersion of a regression with the one in its likelihood."""
     likelihood_dispersion = model.values.get("dispersion", 0)
     if not likelihood_dispersion > 0:
-        return _Overdispersion(1.0, False)
+        return _Overdispersion(ratio=1.0, has_heavy_tails=False)
 
     statistics = model.statistics
     if model.spec.family.dispersion_is_mle and model.family.is_scaled and statistics.pearson > 0:
@@ -292,9 +297,11 @@ def _warn_unless_nested(small_label: str, large_label: str) -> None:
 
 
 def _has_true_likelihood(model: FittedModel) -> bool:
-    """Whether a model's dispersion is fixed or of maximum likelihood, so that likelihoods count.
+    """Whether the dispersion in a model's log-likelihood is fixed or of maximum likelihood.
 
-    If not, the dispersion comes from an estimator such as Pearson's, and the deviances count.
+    That is the predictive dispersion, and not ``dispersion_``, which scales the standard errors and
+    may be Pearson's even so. If this holds for both models, the test compares their likelihoods,
+    and otherwise their deviances.
     """
     family = model.spec.family
     if not family.distribution.has_dispersion:

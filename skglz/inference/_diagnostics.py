@@ -3,6 +3,10 @@
 Both follow section 7 of ter Berg, "Two pragmatic approaches to loglinear claim cost analysis", to
 which the numbers of equations refer. They start from the weighted least-squares regression of the
 log of the average claim on the model's terms.
+
+In a `Sample`, ``y`` is the rate and ``given`` is y as the user gave it. ``weight`` is the prior
+weight times the exposure, and ``mass`` is that times any frequency weight. ``total`` sums over the
+rows with their frequency weights, so ``total(1.0)`` counts them.
 """
 
 from __future__ import annotations

@@ -31,7 +31,8 @@ from skglz._typing import Table, Vector
 
 #: The numeric columns of the result. The column "test", which is text, follows them.
 _NUMERIC_COLUMNS = ["df", "delta_deviance", "delta_aic", "statistic", "p_value", "p_classical"]
-#: A total counts as the one that the model was fitted to if they differ by at most this share.
+#: The check for a forgotten ``claim_count`` takes the total amount, or the total number of claims,
+#: to be the one that the model was fitted to if they differ by at most this share.
 _SAME_TOTAL_TOLERANCE = 1e-9
 
 
@@ -111,7 +112,7 @@ def _regression_table(
     _require_claim_statistics(model.spec, arguments)
 
     if is_dask(X):
-        data = replace(Data.of(X, arguments, True, owner=inputs.owner), inputs=inputs)
+        data = replace(Data.of(X, arguments, distributable=True, owner=inputs.owner), inputs=inputs)
     else:
         data = Data(X, inputs.frame(X), arguments, inputs)
     model = replace(model, spec=_spec_with_plain_lists(model))

@@ -23,7 +23,7 @@ from skglz._solver._profile import interval_reach
 from skglz._typing import Array, Table, Vector
 from skglz.distributions._family import Family
 
-#: The maximum number of powers in a profile, since each takes a fit.
+#: The most values that ``powers`` may hold, since each takes a fit. The searches add further fits.
 MAX_POWERS = 1_000
 #: The best power is refined between those of the grid until it is known to within this.
 _POWER_TOLERANCE = 1e-4
@@ -98,6 +98,7 @@ class _Profiler:
         return fit.deviance if self.method == "deviance" else -2 * fit.log_likelihood
 
     def _fit(self, power: float) -> None:
+        """Fit at this power, and record the result, with the predictive dispersion, in ``fits``."""
         estimator = self.estimator
         estimator.set_params(power=float(power)).fit(self.X, self.y, **self.fit_params)
         dispersion = getattr(estimator, "predictive_dispersion_", np.nan)
@@ -253,6 +254,6 @@ def _interval_end(
     step = outside - best
     guess = quantile / min(root_of_excess(outside), _MAX_FIRST_STEP_DIVISOR * quantile)
     share_of_step = interval_reach(
-        lambda share: root_of_excess(best + step * share), quantile, guess, 1.0
+        lambda share: root_of_excess(best + step * share), quantile, guess, most=1.0
     )
     return float(best + step * share_of_step)

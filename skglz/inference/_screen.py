@@ -37,7 +37,7 @@ from skglz._typing import Array, Table, Value, Vector
 from skglz.terms import Factor, Steps
 
 #: Giant claims may have distorted the fit if winsorising takes more than this from the scores, as a
-#: share of the total information. The main effects are then rebalanced.
+#: share of the total information. The main effects are then rebalanced, if the link is the log.
 _MAX_WINSORISED_SHARE = 0.2
 #: Rebalancing goes through all columns this many times.
 _N_REBALANCING_SWEEPS = 3

@@ -8,6 +8,9 @@ All three have the variance m + k m², where k is the "contagion":
 
 The code writes each by way of `log_poisson`, so that huge counts do not cancel. A "jet" is an array
 that carries its derivatives, and a "law" is a distribution with its parameters filled in.
+
+The "pilot" is a first, rough fit, from which starting values and bounds come. ``pilot.mean`` and
+``pilot.weight`` are the averages of its fitted means and of the weights.
 """
 
 from dataclasses import dataclass
@@ -32,12 +35,13 @@ from skglz.distributions._math.special import (
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import BinomialVariance, PowerVariance, VarianceFunction
 
-#: A negative binomial's estimated variance exceeds the Poisson's by at least this share. The search
-#: runs on the logarithm of the dispersion, so it needs a bound above 0.
+#: On a row of average mean and weight, at the starting power, a negative binomial's estimated
+#: variance exceeds the Poisson's by at least this share. The search runs on the logarithm of the
+#: dispersion, so it needs a bound above 0.
 _SMALLEST_EXCESS = 1e-8
 #: The bounds of a negative binomial's estimated power.
 _POWER_BOUNDS = Free(-5, 10, step=1.0)
-#: Where k m is below this, a negative binomial is the Poisson to within rounding.
+#: Where k m is below this, a negative binomial's tails are the Poisson's, to within rounding.
 _POISSON_ODDS = 1e-17
 #: A contagion up to this is drawn as a Poisson, since its reciprocal may overflow.
 _POISSON_CONTAGION = 1e-300
@@ -56,11 +60,13 @@ class _Count(Distribution):
     measure = "discrete"
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The Poisson's variance function, which a negative binomial uses for its pilot fit."""
         return PowerVariance(1.0)
 
     def _law(self, at: Parameters) -> Law:
+        """The law of y, which is the count divided by the weight."""
         count, _ = self._claim_count(at)
-        return Affine(count, 1.0, per=at.weight)
+        return Affine(count, scale=1.0, per=at.weight)
 
 
 class Poisson(_Count):
@@ -90,9 +96,11 @@ class Poisson(_Count):
         return True
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Fisher's information, as the one pair (the mean, the information in it)."""
         return [(at.mean, at.weight / value_of(at.mean))]
 
     def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
+        """The law of the count weight * y, and the number of claims for each count, which is 1."""
         return CountLaw(at.weight * at.mean), 1.0
 
 
@@ -127,10 +135,12 @@ class Binomial(_Count):
         return BinomialVariance()
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Fisher's information, as the one pair (the mean, the information in it)."""
         mean = value_of(at.mean)
         return [(at.mean, at.weight / (mean * (1 - mean)))]
 
     def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
+        """The law of the count weight * y, and the number of claims for each count, which is 1."""
         return _BinomialLaw(expected=at.weight * at.mean, contagion=-1 / at.weight), 1.0
 
 
@@ -216,6 +226,7 @@ class NegativeBinomial(_Count):
         return information
 
     def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
+        """The law of the count weight * y, and the number of claims for each count, which is 1."""
         return CountLaw(*self._mean_and_contagion(at)), 1.0
 
 

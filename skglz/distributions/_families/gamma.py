@@ -39,8 +39,9 @@ from skglz.distributions._math.tails import (
 from skglz.distributions._parameters import Parameters
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
-#: Below this cv2, SciPy's incomplete gamma function is inaccurate in the left tail. Quantiles are
-#: then found by a search on `incomplete_gamma`, and not by SciPy's inverse.
+#: Below this cv2, SciPy's incomplete gamma function is inaccurate in the left tail. If any row is
+#: below it, all rows get their quantiles by a search on `incomplete_gamma`, and not SciPy's
+#: inverse.
 _SMALLEST_CV2_FOR_SCIPY = 1e-5
 
 
@@ -50,9 +51,11 @@ class _Additive(Distribution):
     free_power = True
 
     def _is_additive(self) -> bool:
+        """True, as y at the weight n is the average of n independent values at the weight 1."""
         return True
 
     def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
+        """Split off the scale: return the parameters of y / μ, and μ."""
         return Parameters(mean=1.0, dispersion=at.relative_variance, power=2.0), at.mean
 
 
@@ -99,9 +102,11 @@ class Gamma(_Additive):
         return 2 * at.weight * exp_remainder(np.log(y / at.mean)) * power_of(at.mean, 2 - at.power)
 
     def _is_exponential(self, power: float | None) -> bool:
+        """Whether this power makes it an exponential family, which its deviance alone can fit."""
         return power == 2
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        """ln P(Y > y), by a formula that can carry derivatives."""
         return log_gamma_tail(np.log(y) - np.log(at.mean), at.relative_variance)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
@@ -127,9 +132,11 @@ class _GammaLaw(_UnitMeanLaw):
         return 2 * np.sqrt(self.cv2)
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(X > x) if ``upper``, and else P(X <= x), for x inside the support."""
         return incomplete_gamma(1 / self.cv2, x / self.cv2, upper)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        """The x whose ``upper`` tail, or else lower tail, has the probability q."""
         if np.any(self.cv2 < _SMALLEST_CV2_FOR_SCIPY):
             return super()._quantile(q, upper)
         inverse = special.gammainccinv if upper else special.gammaincinv
@@ -194,6 +201,7 @@ class InverseGaussian(_Additive):
         return -0.5 * at.weight * per_claim
 
     def _is_exponential(self, power: float | None) -> bool:
+        """Whether this power makes it an exponential family, which its deviance alone can fit."""
         return power == 3
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
@@ -208,6 +216,7 @@ class InverseGaussian(_Additive):
         return log_normal_tail(z_minus) + np.log(-np.expm1(log_ratio))
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """μ³ for the exponential family; at other powers, a safe one for a first, rough fit."""
         return PowerVariance(3.0) if power == 3 else super()._variance_function(power)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
@@ -235,10 +244,12 @@ class _InverseGaussianLaw(_UnitMeanLaw):
         return z, reflected
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(X > x) if ``upper``, and else P(X <= x), for x inside the support."""
         z, reflected = self._cdf_parts(x)
         return special.ndtr(-z) - reflected if upper else special.ndtr(z) + reflected
 
     def _stop_loss(self, x: Array) -> Array:
+        """The stop-loss premium E max(X - x, 0)."""
         z, reflected = self._cdf_parts(x)
         return (1 - x) * special.ndtr(-z) + (1 + x) * reflected
 

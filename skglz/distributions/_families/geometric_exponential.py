@@ -6,6 +6,10 @@ probability c / (μ + c). Otherwise it is exponential with the mean μ + c, so y
     μ / (μ + c)² exp(-y / (μ + c)).
 
 A "law" is a distribution with its parameters filled in.
+
+The "pilot" is a first, rough fit, from which starting values and bounds come. ``pilot.mean``
+averages its absolute fitted means, ``pilot.weight`` is the average weight, and ``pilot.zeros`` is
+the share of rows with y = 0.
 """
 
 from dataclasses import dataclass
@@ -20,7 +24,8 @@ from skglz.distributions._math.special import on_support
 from skglz.distributions._parameters import Free, Parameters, Pilot
 from skglz.distributions._variance import PowerVariance, VarianceFunction
 
-#: The estimated odds of a zero, c / μ, are at least this. On data without zeros they tend to 0.
+#: The estimated odds of a zero, c / μ, are at least this on a row of average mean and weight. On
+#: data without zeros they tend to 0.
 _SMALLEST_ODDS_OF_ZERO = 1e-8
 
 
@@ -66,6 +71,7 @@ class GeometricExponential(Distribution):
         return [{"dispersion": pilot.weight * pilot.mean * odds_of_zero, "power": pilot.power}]
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The Poisson's variance function, a stand-in for the pilot fit that allows zeros."""
         return PowerVariance(1.0)
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
@@ -106,10 +112,12 @@ class _ZeroOrExponentialLaw(Law):
         return 1 / (1 + self.odds)
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(X > x) if ``upper``, and else P(X <= x), for x inside the support."""
         p = self.mean()
         return p * np.exp(-x) if upper else self.zero_mass() - p * np.expm1(-x)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        """The x whose ``upper`` tail, or else lower tail, has the probability q."""
         p = self.mean()
         x = -np.log(q / p) if upper else -np.log1p((self.zero_mass() - q) / p)
         return np.maximum(x, 0)  # A q within the mass at zero gives a negative x.
@@ -118,4 +126,5 @@ class _ZeroOrExponentialLaw(Law):
         return self.mean() * np.exp(-x)
 
     def half_mean_difference(self) -> Value:
+        """E|X - X'| / 2 for two independent draws, which here equals half the variance."""
         return self.variance() / 2

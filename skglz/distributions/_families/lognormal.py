@@ -36,10 +36,12 @@ class _NormalLogarithm(Distribution):
         return on_support(y > 0, log_normal(log_y - location, variance) - log_y)
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        """ln P(Y > y), by a formula that can carry derivatives."""
         location, variance = self._moments_of_log(at)
         return log_normal_tail((np.log(y) - location) / np.sqrt(variance))
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:
+        """Fisher's information, as pairs (function of the parameters, information in it)."""
         return normal_information(*self._moments_of_log(at))
 
     def _law(self, at: Parameters) -> Law:
@@ -65,6 +67,7 @@ class Lognormal(_NormalLogarithm):
         return np.log(at.mean) - 0.5 * variance, variance
 
     def _unit_mean(self, at: Parameters) -> tuple[Parameters, Value]:
+        """Split off the scale: return the parameters of y / μ, and μ."""
         return Parameters(mean=1.0, dispersion=at.relative_variance, power=2.0), at.mean
 
 
@@ -137,12 +140,15 @@ class _LognormalLaw(Law):
         return (3 + cv2) * np.sqrt(cv2)
 
     def centre_and_width(self) -> tuple[Value, Value]:
+        """A rough centre and width to guide numerical searches: the median, and sigma."""
         return 1.0, self.sigma
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(X > x) if ``upper``, and else P(X <= x), for x inside the support."""
         return NormalLaw()._tail(np.log(x) / self.sigma, upper)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        """The x whose ``upper`` tail, or else lower tail, has the probability q."""
         return np.exp(self.sigma * NormalLaw()._quantile(q, upper))
 
     def _stop_loss(self, x: Array) -> Array:

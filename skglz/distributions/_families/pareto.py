@@ -110,6 +110,7 @@ class Pareto(Distribution):
         ]
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
+        """ln P(Y > y), by a formula that can carry derivatives."""
         scale, alpha = self._scale_and_alpha(at)
         return -alpha * np.log1p(y / nan_unless(scale, value_of(scale) > 0))
 
@@ -150,13 +151,16 @@ class _ParetoLaw(Law):
         return np.where(alpha > 2, skewness, np.nan)
 
     def centre_and_width(self) -> tuple[Value, Value]:
+        """A rough centre and width to guide numerical searches, finite even without a mean."""
         return 1 / self.alpha, 1 / self.alpha
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(X > x) if ``upper``, and else P(X <= x), for x inside the support."""
         log_tail = -self.alpha * np.log1p(x)
         return np.exp(log_tail) if upper else -np.expm1(log_tail)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        """The x whose ``upper`` tail, or else lower tail, has the probability q."""
         log_tail = np.log(q) if upper else np.log1p(-q)
         return np.expm1(-log_tail / self.alpha)
 

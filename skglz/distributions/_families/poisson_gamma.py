@@ -4,6 +4,10 @@ Each row is a Tweedie: the one whose claims have the shape α, and whose varianc
 the mean μ, the dispersion φ and the weight w. So that Tweedie has
 
     the power q = 1 + 1 / (1 + α),   and the dispersion φ μ^(p-q) / w.
+
+The "pilot" is a first, rough fit, from which starting values and bounds come. ``pilot.mean``
+averages its absolute fitted means, ``pilot.weight`` is the average weight, and ``pilot.zeros`` is
+the share of rows with y = 0.
 """
 
 import numpy as np
@@ -83,10 +87,12 @@ class PoissonGamma(Distribution):
         return candidates
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The variance function of the pilot fit: the nearest power that allows zeros."""
         return PowerVariance(min(max(power, 1.0), _LARGEST_PILOT_POWER))
 
     def _law(self, at: Parameters) -> Law:
         return poisson_gamma_law(at, self._shape("alpha", at))
 
     def _is_additive(self) -> bool:
+        """True, as y at the weight n is the average of n independent values at the weight 1."""
         return True

@@ -6,6 +6,9 @@ of one claim, with the mean claim v, any other total u has the density
     Σ_n Poisson(n; λ) exp(-(u - n v)² / (2 n)) / √(2π n)   over n >= 1.
 
 A "jet" is an array that carries its derivatives, and the "pilot" is a first, rough fit.
+
+``pilot.mean`` averages that fit's absolute means, so it is never negative. ``pilot.weight`` is the
+average weight, and ``pilot.zeros`` is the share of rows with y = 0.
 """
 
 from itertools import combinations_with_replacement
@@ -26,11 +29,12 @@ from skglz.distributions._variance import PowerVariance, VarianceFunction
 
 #: The bounds of the claims' coefficient of variation. The likelihood is unbounded as it goes to 0.
 _CV_BOUNDS = Free(0.05, 100.0, log=True, step=0.5)
-#: For the same reason, the claims' variance is at least this share of a typical total's.
+#: With constant="frequency", the claims' estimated variance is at least this share of a typical
+#: total's, for the same reason.
 _SMALLEST_VARIANCE_SHARE = 1e-8
 #: An estimated frequency gives a row of average weight at least this many expected claims ...
 _FEWEST_CLAIMS = 1e-8
-#: ... and at most this many.
+#: ... and at most this many. That also caps the starts from `_START_FREQUENCY_MULTIPLES`.
 _MOST_CLAIMS = 1e4
 
 #: Starting coefficients of variation that go with the pilot's dispersion.
@@ -46,7 +50,7 @@ _SCAN_CV = 0.1
 _SCAN_BUDGET = 2e5
 #: ... but its number of points stays within these limits.
 _SCAN_POINTS = (3, 300)
-#: Starting numbers of expected claims on a row, if there are no zeros to estimate that from.
+#: Starting numbers of expected claims on a row, if the share of zeros is 0 or 1 and so is no guide.
 _START_CLAIMS = (5.0, 20.0, 100.0)
 #: Further starting frequencies are these multiples of mean² / variance, the least that is possible.
 _START_FREQUENCY_MULTIPLES = (1.2, 3)
@@ -61,7 +65,8 @@ _MIN_COUNT_FOR_STRIDE = 60
 _TERMS_PER_DEVIATION = 1.6
 #: The sum reaches this many standard deviations to either side, where a bell is lost in rounding.
 _REACH_IN_DEVIATIONS = 9
-#: It reaches up to this many counts further, since the bell is skewed where the counts are small.
+#: It reaches two counts further, and up to this many more, since the bell is skewed at small
+#: counts.
 _REACH_FOR_SKEW = 10
 #: No row sums more terms than this.
 _MAX_TERMS = 200
@@ -165,6 +170,7 @@ class PoissonNormal(Distribution):
         return "log" if self.constant == "claim" else "identity"
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The pilot fit's variance function: the mean, or a constant if that may be negative."""
         return PowerVariance(1.0 if self.constant == "claim" else 0.0)
 
     def _law(self, at: Parameters) -> Law:
@@ -174,6 +180,7 @@ class PoissonNormal(Distribution):
         return Affine(total, claim_sd, per=at.weight)
 
     def _is_additive(self) -> bool:
+        """True, as y at the weight n is the average of n independent values at the weight 1."""
         return True
 
 

@@ -10,6 +10,7 @@ With v = dispersion |μ|^power / weight, each is y = μ + scale z, where z has a
 A "law" is a distribution with its parameters filled in; the laws here are those of z. Their
 `_stop_loss` is E max(Z - x, 0), and `half_mean_difference` is E|Z - Z'| / 2 for two draws.
 `_information` lists pairs: a function of the parameters, and Fisher's information in it.
+`_closed_log_sf` is ln P(Y > y), by a formula that can carry derivatives.
 """
 
 from dataclasses import dataclass
@@ -63,9 +64,11 @@ class _SymmetricLaw(Law):
         raise NotImplementedError
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(Z > x) if ``upper``, and else P(Z <= x)."""
         return self._cdf(-x if upper else x)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        """The x whose ``upper`` tail, or else lower tail, has the probability q."""
         return -self._ppf(q) if upper else self._ppf(q)
 
 
@@ -85,6 +88,7 @@ class Normal(_Symmetric):
         return log_normal(y - at.mean, at.variance)
 
     def _is_exponential(self, power: float | None) -> bool:
+        """Whether this power makes it an exponential family, which its deviance alone can fit."""
         return power == 0
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value:
@@ -97,6 +101,7 @@ class Normal(_Symmetric):
         return Affine(NormalLaw(), np.sqrt(at.variance), at.mean)
 
     def _is_additive(self) -> bool:
+        """True, as y at the weight n is the average of n independent values at the weight 1."""
         return True
 
 
@@ -243,6 +248,7 @@ class _StudentLaw(_SymmetricLaw):
         return np.where(self.df > 3, 0.0, np.nan)
 
     def centre_and_width(self) -> tuple[Value, Value]:
+        """A rough centre and width to guide numerical searches, finite even without a mean."""
         return 0.0, np.where(self.df > 0, 1.0, np.nan)
 
     def _cdf(self, x: Array) -> Array:
@@ -257,6 +263,7 @@ class _StudentLaw(_SymmetricLaw):
         return (df + x * x) / (df - 1) * density - x * self._cdf(-x)
 
     def limited_mean(self, x: Array) -> Array:
+        """E min(Z, x)."""
         # Without a mean, the left tail makes it minus infinity at every finite limit.
         return np.where((self.df > 1) | (x == np.inf), super().limited_mean(x), -np.inf)
 
@@ -289,6 +296,7 @@ class Laplace(_Symmetric):
         return log_laplace_tail((y - at.mean) / np.sqrt(at.variance / 2))
 
     def _stages(self) -> list[Distribution]:
+        """Ever closer smooth forms of the density, which a fit maximises one after another."""
         return [_SmoothLaplace(epsilon) for epsilon in _LAPLACE_ROUNDINGS]
 
     def _information(self, y: Array, at: Parameters) -> list[tuple[Value, Value]]:

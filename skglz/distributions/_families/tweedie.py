@@ -7,6 +7,10 @@ a Poisson(λ) number of gamma claims of shape α, where
 
 Above 2 it is a positive stable law, tilted by an exponential factor. The density for p > 1 is
 computed in `_math.tweedie_density`. A "law" is a distribution with its parameters filled in.
+
+The "pilot" is a first, rough fit, from which starting values and bounds come. ``pilot.mean``
+averages its absolute fitted means, ``pilot.weight`` is the average weight, and ``pilot.zeros`` is
+the share of rows with y = 0.
 """
 
 from dataclasses import replace
@@ -34,11 +38,13 @@ _SPECIAL_CASES = ((0, Normal), (1, ZMCSP), (2, Gamma), (3, InverseGaussian))
 _POWER_WITH_ZEROS = Free(1.01, 1.99, step=0.2)
 #: The bounds of an estimated power if every y is positive.
 _POWER_WITHOUT_ZEROS = Free(1.01, 6.0, step=0.5)
-#: A numerical integral of the density reaches about this near to 0, relative to the mean.
+#: Above power 2 the density is probed at this share of the mean, which is about as near to 0 as its
+#: numerical integral reaches.
 _SMALLEST_INTEGRATED = np.exp(-600.0)
-#: Half the scaled deviance must be at least this there, or probability would be missed below it.
+#: The integral is refused unless half the scaled deviance is at least this at that point, since
+#: probability would be missed below it.
 _MIN_EXPONENT_NEAR_ZERO = 25
-#: Where half the scaled deviance is this large the density underflows, and is not computed.
+#: That integral takes the density as 0 where half the scaled deviance is this large: it underflows.
 _UNDERFLOW_EXPONENT = 1000
 
 
@@ -104,6 +110,7 @@ class Tweedie(Distribution):
         return [{"dispersion": dispersion, "power": pilot.power} for dispersion in dispersions]
 
     def _support(self, power: float | None) -> str:
+        """The values of y that can be fitted at this power; None stands for an estimated power."""
         if power is None:
             return "nonnegative"
         if power <= 0 or power == 1:  # At 1 it is the over-dispersed Poisson's quasi-likelihood.
@@ -117,9 +124,11 @@ class Tweedie(Distribution):
         return True
 
     def _has_density(self, power: float) -> bool:
+        """Whether there is a density at this power, and not merely a quasi-likelihood."""
         return power == 0 or power >= 1
 
     def _is_atom(self, y: Array, power: float) -> Array:
+        """Which values of y are point masses: the zeros, at a power from 1 up to 2."""
         return (y == 0) & (1 <= power < 2)
 
     def _variance_function(self, power: float) -> VarianceFunction:
@@ -138,12 +147,14 @@ class Tweedie(Distribution):
         return information
 
     def _closed_log_sf(self, y: Value, at: Parameters) -> Value | None:
+        """ln P(Y > y) if the power is fixed at a special case with a formula for it; else None."""
         if isinstance(at.power, Jet):
             return None
         family = _special_case(at.power)
         return None if family is None else family._closed_log_sf(y, at)
 
     def _law(self, at: Parameters) -> Law:
+        """The law of y. At a power without a density it has only a mean and a variance."""
         p = at.power
         family = _special_case(p)
         if family is not None:
@@ -158,11 +169,13 @@ class Tweedie(Distribution):
         return MomentsLaw(self, at)
 
     def _claim_count(self, at: Parameters) -> tuple[DiscreteLaw, Value]:
+        """At power 1, a Poisson count's law and the claims for each count. Other powers raise."""
         if np.all(at.power == 1):
             return ZMCSP()._claim_count(at)
         return super()._claim_count(at)
 
     def _is_additive(self) -> bool:
+        """True, as y at the weight n is the average of n independent values at the weight 1."""
         return True
 
 
@@ -239,6 +252,7 @@ class _TiltedStableLaw(IntegratedLaw):
         return half_deviance_of_one(-np.log(x), p) * x ** (2 - p) / self.at.dispersion
 
     def _density(self, x: Array) -> Array:
+        """The density, for integration. It is refused if too much probability is next to 0."""
         if np.any(self._half_scaled_deviance(_SMALLEST_INTEGRATED) < _MIN_EXPONENT_NEAR_ZERO):
             raise ValueError(
                 "So near power 2 and with so large a dispersion, much of the Tweedie's probability "

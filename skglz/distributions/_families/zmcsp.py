@@ -95,6 +95,7 @@ class ZMCSP(Distribution):
         return Affine(_ContinuousPoissonLaw(count.expected), claim_size, per=at.weight)
 
     def _claim_count(self, at: Parameters) -> tuple[CountLaw, Value]:
+        """The Poisson law with the rate r, and the claims for each count: the dispersion."""
         return CountLaw(at.weight * at.mean / at.dispersion), at.dispersion
 
 
@@ -114,9 +115,11 @@ class OverdispersedPoisson(ZMCSP):
     name = "overdispersed_poisson"
 
     def _support(self, power: float | None) -> str:
+        """The values of y that can be fitted: any, as a quasi-likelihood needs no density."""
         return "real"
 
     def _is_exponential(self, power: float | None) -> bool:
+        """True, so that the coefficients minimise the Poisson deviance, whatever the density."""
         return True
 
 
@@ -199,6 +202,7 @@ class _ContinuousPoissonLaw(Law):
         return third_about_mean / variance**1.5
 
     def centre_and_width(self) -> tuple[Value, Value]:
+        """A rough centre and width to guide numerical searches, positive even at a rate of 0."""
         return self.rate + 0.5, np.sqrt(self.rate) + 0.5
 
     def zero_mass(self) -> Value:

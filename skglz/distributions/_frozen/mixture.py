@@ -25,7 +25,7 @@ from skglz.distributions._laws.base import Affine, DiscreteLaw, Law
 #: What a mixture can be made of.
 Member: TypeAlias = PredictiveDistribution | CompoundDistribution
 
-#: A sum over a mixture's counts leaves out this much probability at either end.
+#: The sum over counts for a mixture's mean difference leaves out this much probability at each end.
 _NEGLIGIBLE_TAIL = 1e-12
 #: That sum takes at most this many counts. A wider law is smooth, so an even grid of them will do.
 _MAX_COUNTS_SUMMED = 500
@@ -41,6 +41,7 @@ class _MixtureLaw(Law):
     chances: tuple[float, ...] | None = None
 
     def map(self, function: Callable[[Array], Value]) -> Self:
+        """This mixture, with ``function`` applied to each member's parameters that vary by row."""
         return type(self)(tuple(member.map(function) for member in self.members), self.chances)
 
     def _average(self, function: Callable[[Law], Value]) -> Value:
@@ -70,6 +71,7 @@ class _MixtureLaw(Law):
         return self._average(lambda law: law.third_moment(mean)) / self.variance() ** 1.5
 
     def centre_and_width(self) -> tuple[Value, Value]:
+        """A rough centre and width to guide numerical searches, averaged over the members."""
         centre = self._average(lambda law: law.centre_and_width()[0])
 
         def width_about_centre(law: Law) -> Value:
@@ -88,9 +90,11 @@ class _MixtureLaw(Law):
         return self._average(lambda law: law.tail(x, upper))
 
     def stop_loss(self, x: Array) -> Array:
+        """The stop-loss premium E max(Y - x, 0)."""
         return self._average(lambda law: law.stop_loss(x))
 
     def layer(self, bottom: Array, top: Array) -> Array:
+        """The expected part of Y between ``bottom`` and ``top``."""
         return self._average(lambda law: law.layer(bottom, top))
 
     def sample(self, rng: np.random.Generator, size: int) -> Array:
@@ -166,6 +170,7 @@ class PosteriorPredictive(FrozenDistribution):
         self._prepare()
 
     def _prepare(self) -> None:
+        """Check the members, and mark in ``_certain`` the rows that are surely 0 in them all."""
         if not self.members:
             raise ValueError("A mixture needs at least one member.")
         if not all(_are_alike(self.members[0], member) for member in self.members[1:]):

@@ -85,6 +85,7 @@ class _UserLaw(Affine):
         return self.factor * self.distribution.rvs(self.at, size, rng)
 
     def limited_mean(self, x: Array) -> Array:
+        """E min(Y, x)."""
         return self.factor * self.distribution.limited_expected_value(x / self.factor, self.at)
 
 
@@ -268,6 +269,7 @@ class PredictiveDistribution(FrozenDistribution):
         self._prepare()
 
     def _prepare(self) -> None:
+        """Check the arguments, and mark in ``_certain`` the rows that are 0 for certain."""
         at = self.at
         if not np.all((self.scale >= 0) & np.isfinite(self.scale)):
             raise ValueError("scale must be finite and not negative.")
@@ -338,6 +340,7 @@ class CompoundDistribution(FrozenDistribution):
         self._prepare()
 
     def _prepare(self) -> None:
+        """Refuse a severity that is not continuous, and set the certain rows and the law."""
         self._certain = np.asarray(self.frequency._certain | self.severity._certain)
         count_at, count_scale = self.frequency._usable
         claim_at, claim_scale = self.severity._usable

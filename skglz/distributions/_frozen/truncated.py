@@ -27,8 +27,8 @@ from skglz.distributions._laws.evaluation import evaluate
 from skglz.distributions._math.jet import merge, overwrite
 from skglz.distributions._parameters import Parameters
 
-#: Where a smaller share of losses than this passes the deductible, tails are divided by way of
-#: their logarithms, since they may underflow.
+#: Where a smaller share of losses than this passes the deductible, tails may underflow. They are
+#: then divided by way of their logarithms, and the mean payment is the integral of that ratio.
 _RARE = 1e-30
 
 
@@ -87,6 +87,7 @@ class _RecordedLaw(Law):
         return self.log_passing < np.log(_RARE)
 
     def centre_and_width(self) -> tuple[Value, Value]:
+        """A rough centre and width to guide numerical searches, not below the deductible."""
         centre, width = self.loss.centre_and_width()
         return np.maximum(centre, self.deductible), width
 
@@ -105,6 +106,7 @@ class _RecordedLaw(Law):
         return self.fill(tail, is_rare, by_logarithms)
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(record > x) if ``upper``, and else P(record <= x), for x below the limit."""
         upper_tail = self._tail_without_limit(x)
         return upper_tail if upper else 1 - upper_tail
 
@@ -133,6 +135,7 @@ class _RecordedLaw(Law):
         return self.payment() + np.where(np.isinf(self.deductible), 0.0, self.deductible)
 
     def crps(self, y: Array) -> Array:
+        """The continuous ranked probability score, by integration, since it has no formula here."""
         return self._crps_by_integration(y)
 
     def log_density(self, y: Array) -> Array:
@@ -157,6 +160,7 @@ class RecordedDistribution(FrozenDistribution):
         self._prepare()
 
     def _prepare(self) -> None:
+        """Mark no row as 0 for certain. The base class counts the rows by this mask."""
         self._certain = np.zeros(len(self.limit), dtype=bool)
 
     def __getitem__(self, rows: RowIndex) -> RecordedDistribution:

@@ -91,9 +91,11 @@ class Law:
         return 0.0
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(Y > x) or P(Y <= x), for x inside the support or on a point mass at its start, 0."""
         raise NotImplementedError
 
     def _stop_loss(self, x: Array) -> Array:
+        """E max(Y - x, 0), for x strictly inside the support."""
         raise NotImplementedError
 
     # Rows
@@ -180,7 +182,7 @@ class Law:
     def _quantile(self, q: Array, upper: bool) -> Array:
         """The quantile for 0 < q < 1: 0 within a mass at zero, and else the root of a tail."""
         quantile = np.zeros(len(q))
-        is_nonzero = np.full(len(q), True)
+        is_nonzero = np.full(len(q), fill_value=True)
         zero_mass = self.zero_mass()
         if np.any(zero_mass > 0):
             tail_at_zero = self.tail(np.zeros(len(q)), upper)

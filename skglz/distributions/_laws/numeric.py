@@ -35,7 +35,7 @@ Statistic = Callable[[Array, Array, Array], Array]
 
 #: A distribution is refused if its probabilities add up to further from 1 than this.
 _TOTAL_TOLERANCE = 1e-6
-#: A density's total is checked on this many rows, since each check costs an integral.
+#: A density's total is checked on at most this many rows, since each check costs an integral.
 _N_ROWS_TO_CHECK = 4
 #: The density at 0 is read at this point instead, because at 0 itself a point mass may be given.
 _JUST_ABOVE_ZERO = 1e-300
@@ -55,7 +55,8 @@ _FIRST_N_COUNTS = 32
 _MAX_N_COUNTS = 2**22
 #: Rows are tabulated in groups of about this many probabilities, which bounds the memory.
 _MAX_TABLE_SIZE = 2**18
-#: A table is long enough once its last quarter holds at most this share of the probability ...
+#: A table is long enough once its last quarter holds at most this share of the probability that is
+#: wanted, which is that of an upper tail or of the whole law ...
 _NEGLIGIBLE_SHARE = 1e-15
 #: ... and it reaches this many standard deviations above the mean.
 _MIN_DEVIATIONS_COVERED = 4
@@ -77,7 +78,7 @@ class Density(Protocol):
 def numerical_law(distribution: Density, at: Parameters) -> Law:
     """The law of a distribution that has no closed forms."""
     if distribution.measure == "discrete":
-        return Affine(SummedLaw(distribution, at), 1.0, per=at.weight)
+        return Affine(SummedLaw(distribution, at), scale=1.0, per=at.weight)
     law = IntegratedLaw(distribution, at)
     law.check_total()
     return law
@@ -186,6 +187,7 @@ class IntegratedLaw(MomentsLaw):
         return skewness.reshape(self.shape())
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(Y > x) if ``upper``, and else P(Y <= x), with any mass at zero on its side of x."""
         # The tail that leads away from the centre is integrated, so that a small one is accurate.
         centre, _ = self.centre_and_width()
         is_right = x >= centre
@@ -197,6 +199,7 @@ class IntegratedLaw(MomentsLaw):
         return np.where(is_right == upper, outer_tail, 1 - outer_tail)
 
     def _stop_loss(self, x: Array) -> Array:
+        """The stop-loss premium E max(Y - x, 0)."""
         density = self.integrand(type(self)._density)
 
         def weighted_payment(t: Array, rows: Array) -> Array:
@@ -208,6 +211,7 @@ class IntegratedLaw(MomentsLaw):
         return from_density - self.zero_mass() * np.minimum(x, 0)
 
     def _half_mean_difference(self) -> Array:
+        """E|Y - Y'| / 2 for two independent draws, which the ranked probability score needs."""
         if self.lower < 0 and self._has_zero_mass():  # The faster way needs any mass at the start.
             return super()._half_mean_difference()
         (n_rows,) = self.shape() or (1,)
@@ -247,6 +251,7 @@ class IntegratedLaw(MomentsLaw):
         return np.bincount(rows, by_panel, n_rows) + from_zero
 
     def _invert_tail(self, q: Array, upper: bool) -> Array:
+        """Find the x at which a tail is q, for a q that does not fall within a mass at zero."""
         # The search is over the density alone, so a mass at zero within the tail comes off first.
         if self._has_zero_mass():
             tail_at_zero = self.tail(np.zeros(len(q)), upper)
@@ -373,22 +378,27 @@ class SummedLaw(DiscreteLaw):
 
     def _from_whole_law(self, statistic: Statistic) -> Array:
         """Compute a statistic that does not depend on a far tail, in the shape of the rows."""
-        return self._from_tables(statistic, self.full(-1.0)).reshape(self.shape())
+        return self._from_tables(statistic, threshold=self.full(-1.0)).reshape(self.shape())
 
     def _tail(self, x: Array, upper: bool) -> Array:
+        """P(N > x) if ``upper``, and else P(N <= x), for the count N."""
+
         def tail(table: Array, n: Array, rows: Array) -> Array:
             is_in_tail = (n > x[rows, None]) == upper
             return (table * is_in_tail).sum(axis=1)
 
-        return self._from_tables(tail, x if upper else np.full(len(x), -1.0))
+        return self._from_tables(tail, threshold=x if upper else np.full(len(x), -1.0))
 
     def _stop_loss(self, x: Array) -> Array:
+        """The stop-loss premium E max(N - x, 0) of the count N."""
+
         def premium(table: Array, n: Array, rows: Array) -> Array:
             return (table * np.maximum(n - x[rows, None], 0)).sum(axis=1)
 
-        return self._from_tables(premium, x)
+        return self._from_tables(premium, threshold=x)
 
     def _quantile(self, q: Array, upper: bool) -> Array:
+        """The least count whose lower tail is at least q, or whose ``upper`` tail is at most q."""
         if upper:
             return super()._quantile(q, upper)
 
@@ -397,7 +407,7 @@ class SummedLaw(DiscreteLaw):
             target = np.minimum(q[rows, None], cdf[:, -1:]) * (1 - _ROUNDING)
             return np.count_nonzero(cdf < target, axis=1)
 
-        return self._from_tables(first_to_reach, np.full(len(q), -1.0))
+        return self._from_tables(first_to_reach, threshold=np.full(len(q), -1.0))
 
     def skewness(self) -> Value:
         def third_central_moment(table: Array, n: Array, rows: Array) -> Array:

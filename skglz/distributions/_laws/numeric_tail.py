@@ -27,11 +27,12 @@ Differentiate = Callable[[Array, Parameters], Value]
 
 #: The Gauss-Legendre rule on (0, 1) by which the moments are taken on each panel.
 _NODES, _WEIGHTS = special.roots_sh_legendre(7)
-#: A log-density below this has more rounding error than the quadrature allows, so the tail is 0.
+#: If the log-density of t stays below this over a whole tail, it has more rounding error than the
+#: quadrature allows, and the tail is taken as 0.
 _LOWEST_LOG_DENSITY = -1e5
 #: The search for the end of the integral moves in steps of this length in t.
 _SEARCH_STEP = 0.5
-#: It goes at least to this t, which is beyond the bulk of the law.
+#: It goes at least to this t, which is beyond the bulk of the law, unless the support ends sooner.
 _END_OF_BULK = 1
 #: A panel that holds less than this share of the tail is left out of the moments.
 _NEGLIGIBLE_SHARE = 1e-12

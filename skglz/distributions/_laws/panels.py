@@ -16,7 +16,8 @@ _NODES = chebyshev.chebpts2(12)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))
 #: The range of the points is cut into this many panels.
 _N_PANELS = 32
-#: For fewer points than this, computing the function at all the panels' nodes does not pay.
+#: For fewer points than this, computing the function at all the panels' nodes does not pay. A law
+#: interpolates its quantiles only if it has this many rows, on average, for each probability level.
 MIN_POINTS_TO_INTERPOLATE = 1500
 #: A series' convergence is judged by this many of its last coefficients.
 _N_LAST_TERMS = 3

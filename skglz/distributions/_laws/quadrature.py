@@ -32,7 +32,9 @@ PARTIAL_WEIGHTS = np.array([basis.integ(lbnd=-1)(_NODES) / 2 for basis in _LAGRA
 
 #: The first panels are cut at these points, since an integrand has its bulk where t is of order 1.
 _FIRST_CUTS = np.array([-np.inf, -4.0, -2.5, -1.25, 0.0, 1.25, 2.5, 4.0, np.inf])
-#: A panel is accepted if halving it changes its integral by at most this share of the row's.
+#: A panel is accepted if halving it changes its integral by at most this share of the row's, or of
+#: a smaller ``scale`` given to `subdivide`. This share of the half's own integral is always
+#: allowed.
 _RELATIVE_TOLERANCE = 1e-10
 #: It is also accepted if the change is this small, where floats lose their digits to underflow.
 _ABSOLUTE_TOLERANCE = 1e-305
@@ -42,9 +44,10 @@ _MAX_HALVINGS = 50
 _MAX_PANELS = 20_000
 #: ... plus this many for each row.
 _MAX_PANELS_PER_ROW = 200
-#: At most this many rows are integrated at once, which bounds the memory.
+#: At most this many rows are integrated at once, here and by the numerical laws. It bounds memory.
 MAX_ROWS_AT_ONCE = 2048
-#: The knots of `interpolate` are about this far apart in ln x.
+#: The knots of `interpolate` are at most about this far apart in ln x, and reach this far beyond
+#: the points at either end.
 _KNOT_SPACING = 0.05
 #: It adds this many knots, so that even a narrow range has enough for a quintic spline.
 _N_EXTRA_KNOTS = 8

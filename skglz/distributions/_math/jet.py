@@ -174,6 +174,7 @@ def _reciprocal(x: Value) -> Value:
 
 
 def _exp(x: Jet) -> Jet:
+    """exp(x), which remembers x as its logarithm."""
     value = np.exp(x.value)
     result = unary(x, value, value, value)
     result.logarithm = x

@@ -93,7 +93,9 @@ def _stirling_series(n_terms: int) -> Array:
 _EXPREL_SERIES = 1 / special.factorial(np.arange(1, 10))
 #: The coefficients of ln(1 + x) / x = Σ_k (-x)^k / (k + 1), for k from 0.
 _LOG1P_RATIO_SERIES = (-1.0) ** np.arange(9) / np.arange(1, 10)
+#: The coefficients of ln(sin(x) / x) in powers of x, for use within `_LOG_SINC_RADIUS`.
 _LOG_SINC_SERIES = _log_sinc_series(n_terms=16)
+#: The coefficients of Stirling's error in powers of 1/n, for use within `_STIRLING_RADIUS`.
 _STIRLING_SERIES = _stirling_series(n_terms=6)
 
 

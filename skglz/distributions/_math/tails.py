@@ -21,7 +21,8 @@ from skglz._typing import Array, Value
 from skglz.distributions._math.jet import Jet, lift, unary, value_of
 from skglz.distributions._math.special import LOG_TWO_PI, exp_remainder, stirling_error
 
-#: An integrand is followed until it is this far below its peak, in logs.
+#: An integrand is followed until it is this far below its peak, in logs: those of this file, and
+#: any density whose tail is integrated in `_laws.numeric_tail`.
 DEPTH = 36.0
 #: The Gauss-Legendre rule on (0, 1) that is used on each side of an integrand's peak.
 _NODES, _WEIGHTS = special.roots_sh_legendre(40)
@@ -31,7 +32,8 @@ _MAX_ROWS_AT_ONCE = 2048
 _FAR_NORMAL_TAIL = 8
 #: That continued fraction is cut off at this depth.
 _FRACTION_DEPTH = 20
-#: A spline of the integral has its knots this far apart, relative to the integrand's width.
+#: A spline of the integral has its knots this far apart, divided by √shape if the shape is above 1,
+#: since the integrand then narrows.
 _KNOT_SPACING = 0.01
 #: The spline has this many further knots beyond either end, where it would be least accurate.
 _N_OUTER_KNOTS = 5

@@ -43,7 +43,8 @@ _DEPTH = 40.0
 _INTEGRAL_DEPTH = 1.1 * _DEPTH
 #: Below power 2 the integral is used only if what it leaves out is this far below it, in logs.
 _NEXT_SADDLE_DEPTH = 1.5 * _DEPTH
-#: Rows share the nodes of the integral if their ln ξ lie in one band of this width.
+#: Rows share the integral's nodes if their ln ξ lie in one band of this width. Below power 2, the
+#: band's top also decides between the integral and the series.
 _BAND_WIDTH = 2.0
 #: The integral's step is at most this many standard deviations of the integrand's peak.
 _STEP_IN_DEVIATIONS = 0.6

@@ -1,4 +1,9 @@
-"""Bounds on the relativities of a table, or on the whole effect of a column."""
+"""Bounds on the relativities of a table, or on the whole effect of a column.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. To *fold* a column's tables is to multiply them into one. A *tail*
+is a relativity per unit that applies only beyond one end of a curve.
+"""
 
 from __future__ import annotations
 
@@ -34,11 +39,12 @@ from skglz.pricing._tariff.plan import Plan, RatingTable
 _ROUNDING = 1e-12
 #: Beyond a curve, a number is followed to these multiples of the curve's width.
 _DISTANCES = 2.0 ** np.arange(-6, 40, 0.25)
-#: So many halvings find the value at which an effect reaches a bound, to the last digit.
+#: This many halvings find the value at which an effect reaches a bound, to the last digit.
 _BISECTIONS = 60
-#: Such a value keeps this many digits as a point of a curve.
+#: The value at which an effect reaches a bound keeps this many digits as a point of a curve.
 _POINT_DIGITS = 12
-#: An interaction that is capped along a number gets a line for up to so many whole numbers.
+#: An interaction that is capped along a number gets a line for each whole number, if its range
+#: spans at most this many.
 _MAX_WHOLE_NUMBERS = 250
 
 
@@ -57,13 +63,14 @@ class Bounds:
         return relativity.clip(self.low, self.high)
 
     def broken_by(self, relativity: Array) -> Array:
+        """Mark the relativities that lie outside the bounds by more than rounding."""
         return (relativity < self.low * (1 - _ROUNDING)) | (
             relativity > self.high * (1 + _ROUNDING)
         )
 
 
 def _stopped(table: RatingTable, first: float, last: float) -> RatingTable:
-    """A table whose number, if it is per unit, counts only between these values."""
+    """Clip the number of a table per unit to these values. Other tables stay as they are."""
     key = table.keys[0]
     if not isinstance(key, PerUnit):
         return table
@@ -97,7 +104,10 @@ def cap_table(table: RatingTable, bounds: Bounds) -> RatingTable:
 
 def _product_at(tables: Sequence[RatingTable], values: Array) -> Array:
     """The product of one-way tables of a number at these values."""
-    effects = (LineMap.at_values(x.keys[0], values).matrix() @ np.log(x.relativity) for x in tables)
+    effects = (
+        LineMap.at_values(table.keys[0], values).matrix() @ np.log(table.relativity)
+        for table in tables
+    )
     with np.errstate(over="ignore"):
         return np.exp(sum(effects, np.zeros(len(values))))
 
@@ -115,7 +125,7 @@ def _values_to_search(tables: Sequence[RatingTable], curve: Points) -> Array:
 def _crossings(tables: Sequence[RatingTable], values: Array, bounds: Bounds) -> list[float]:
     """The values at which the product passes a bound, in rising order."""
     product = _product_at(tables, values)
-    found = []
+    crossings = []
     for bound in (bounds.low, bounds.high):
         if not 0 < bound < np.inf:
             continue
@@ -128,8 +138,8 @@ def _crossings(tables: Sequence[RatingTable], values: Array, bounds: Bounds) -> 
             not_yet = (_product_at(tables, middle) > bound) == is_above[before]
             left = np.where(not_yet, middle, left)
             right = np.where(not_yet, right, middle)
-        found += left.tolist()
-    return sorted(found)
+        crossings += left.tolist()
+    return sorted(crossings)
 
 
 def _keeps_its_ends(tables: Sequence[RatingTable]) -> bool:
@@ -140,7 +150,7 @@ def _keeps_its_ends(tables: Sequence[RatingTable]) -> bool:
 
 
 def _started(tail: RatingTable, below: float | None, above: float | None) -> RatingTable:
-    """A slope beyond the lower or the upper end of a curve, counted only from this value on."""
+    """Move the start of a tail outwards, to ``below`` for a lower or ``above`` for an upper one."""
     key = tail.keys[0]
     if not isinstance(key, PerUnit):
         return tail
@@ -169,14 +179,14 @@ def _cap_curve(
     stopped = [_stopped(table, first, last) for table in tables]
 
     # One that comes back within the bounds beyond the curve only starts to count there.
-    below = [x for x in crossings if first < x < curve.points[0]]
-    above = [x for x in crossings if curve.points[-1] < x < last]
+    below = [value for value in crossings if first < value < curve.points[0]]
+    above = [value for value in crossings if curve.points[-1] < value < last]
     ends_broken = bounds.broken_by(_product_at(tables, np.array(curve.points)[[0, -1]]))
     return_below = below[0] if ends_broken[0] and len(below) == 1 else None
     return_above = above[0] if ends_broken[1] and len(above) == 1 else None
     if _keeps_its_ends(tables):
-        crossings = [x for x in crossings if first < x < last]
-        crossings = [x for x in crossings if x not in (return_below, return_above)]
+        crossings = [value for value in crossings if first < value < last]
+        crossings = [value for value in crossings if value not in (return_below, return_above)]
     else:
         return_below = return_above = None
 
@@ -230,14 +240,14 @@ def _share_room(grids: list[Array], main: Array, bounds: Bounds) -> list[Array]:
     with np.errstate(divide="ignore", invalid="ignore"):
         for sign, bound in ((1, bounds.high), (-1, bounds.low)):
             room = (sign * np.log(bound / main)).clip(0)
-            extremes = [np.fmax.reduce(sign * x, axis=1, initial=0.0) for x in logs]
+            extremes = [np.fmax.reduce(sign * log_grid, axis=1, initial=0.0) for log_grid in logs]
             needed = np.sum(extremes, axis=0)
             share = np.where(needed > room + _ROUNDING, room / needed, 1.0)
             logs = [
-                sign * np.minimum(sign * x, (share * extreme)[:, None])
-                for x, extreme in zip(logs, extremes, strict=True)
+                sign * np.minimum(sign * log_grid, (share * extreme)[:, None])
+                for log_grid, extreme in zip(logs, extremes, strict=True)
             ]
-    return [np.exp(x) for x in logs]
+    return [np.exp(log_grid) for log_grid in logs]
 
 
 def _lines_for_interactions(

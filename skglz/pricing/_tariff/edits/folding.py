@@ -2,6 +2,10 @@
 
 No rate changes, whether selected or indicated. The other tables stay under their names, with
 relativities of 1, until `simplify` drops them.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. *Selected* relativities are those that are charged, and *indicated*
+ones are the model's.
 """
 
 from __future__ import annotations
@@ -48,6 +52,7 @@ class Folded:
         return [self.main, *self.others]
 
     def _rest(self) -> Array:
+        """Return the product of the other tables on each line of the main one."""
         return np.nan_to_num(product_on(self.others, self.key), nan=1.0)
 
     def effect(self) -> Array:
@@ -66,6 +71,7 @@ def check_not_self_crossed(term: NamedTables[RatingTable]) -> None:
 
 
 def _emptied(table: RatingTable) -> RatingTable:
+    """Return a table with the same name, lines and exposure, and relativities of 1."""
     ones = np.ones(len(table))
     return RatingTable.of(table.name, table.keys, ones, exposure=table.exposure)
 
@@ -110,7 +116,7 @@ def _interpolation_error(tables: Sequence[RatingTable], key: Key) -> float:
 
 
 def _product(name: str, tables: Sequence[RatingTable], key: Key) -> RatingTable:
-    """One table for several. Their errors may be correlated, so it has no intervals."""
+    """Multiply tables into one. Their errors may be correlated, so it has no intervals."""
     indicated = product_on(tables, key, "indicated")
     imposed = np.zeros(len(key), dtype=bool)
     exposure = np.full(len(key), np.nan)

@@ -2,6 +2,9 @@
 
 Both are told from what every file of a tariff holds: the intervals, and the record of edits. Where
 neither would show a held line, the record gets an entry with the action "keep".
+
+An interval is *closed* if its two ends are equal, as for a base level or an imposed relativity.
+*Selected* relativities are those that are charged, and *indicated* ones are the model's.
 """
 
 from __future__ import annotations
@@ -29,15 +32,15 @@ def _hand_edits(plan: Plan, table: RatingTable) -> list[Edit]:
 
 def _is_only_rounded(plan: Plan, table: RatingTable) -> Array:
     """Which relativities are the indicated ones, after the roundings on record."""
-    result = np.zeros(len(table), dtype=bool)
-    in_turn = table.indicated
+    is_rounded = np.zeros(len(table), dtype=bool)
+    rounded_in_turn = table.indicated
     for edit in plan.edits:
-        found = re.fullmatch(r"to (\d{1,2})(?:\.0)? decimals", edit.detail)
-        if edit.action == "round" and found:
-            in_turn = half_up(in_turn, int(found[1]))
-            result |= table.relativity == in_turn
-            result |= table.relativity == half_up(table.indicated, int(found[1]))
-    return result
+        match = re.fullmatch(r"to (\d{1,2})(?:\.0)? decimals", edit.detail)
+        if edit.action == "round" and match:
+            rounded_in_turn = half_up(rounded_in_turn, int(match[1]))
+            is_rounded |= table.relativity == rounded_in_turn
+            is_rounded |= table.relativity == half_up(table.indicated, int(match[1]))
+    return is_rounded
 
 
 def _set_by_hand(plan: Plan, table: RatingTable) -> Array:
@@ -98,7 +101,10 @@ def inherited_edits(before: Plan, after: Plan) -> list[Edit]:
         if released.any():
             still_known = _hand_edits(after, table)
             lost = [edit for edit in _hand_edits(before, table) if edit not in still_known]
-            inherited += [Edit("keep", table.name, x.detail, f"from {x.term}") for x in lost]
+            inherited += [
+                Edit("keep", table.name, lost_edit.detail, f"from {lost_edit.term}")
+                for lost_edit in lost
+            ]
     return inherited
 
 

@@ -1,6 +1,10 @@
 """From indicated relativities to selected ones. An edit gives a new plan, which records it.
 
 `names` says which tables a name means. An edit of a column acts on the product of its tables.
+
+*Selected* relativities are those that are charged, and *indicated* ones are the model's. A *slope*
+is a relativity per unit of a number. An edit's *detail* is the sentence that the record keeps of
+it.
 """
 
 from __future__ import annotations
@@ -22,11 +26,12 @@ from skglz.pricing._tariff.names import NamedTables, columns_of, find_term, name
 from skglz.pricing._tariff.plan import Edit, Plan, RatingTable
 
 Terms = Hashable | Iterable[Hashable]
-#: A relativity that is raised to a power is rounded to so many more decimals.
+#: A relativity per unit keeps this many more decimals, because it is raised to a power.
 _PER_UNIT_DECIMALS = 3
 
 
 def check_positive(name: str, value: object) -> float:
+    """Return an argument as a float, and refuse it unless it is a positive number."""
     if not (is_number(value) and float(str(value)) > 0):
         raise ValueError(f"{name} must be a positive number; got {value!r}.")
     return float(str(value))
@@ -39,6 +44,7 @@ def _listed(terms: Terms) -> list[object]:
 
 
 def _find(plan: Plan, name: object) -> NamedTables[RatingTable]:
+    """Find the tables that a name means, which must be one table or those of a column."""
     term = find_term(name, plan.tables, "tariff")
     if term.column is None and len(term.tables) > 1:
         term.refuse("An edit takes a column or one table.")
@@ -53,17 +59,18 @@ def _table_names(plan: Plan, names: list[object]) -> str:
 
 def _slope_named(term: NamedTables[RatingTable], names: Iterable[Hashable]) -> RatingTable | None:
     """The one table that has a line such as "per unit above 40" among these names, if any."""
-    found = [
+    slopes = [
         table
         for table in term.one_way
         if isinstance(table.keys[0], PerUnit) and table.keys[0].labels[0] in names
     ]
-    if len(found) > 1:
-        term.refuse(f"Several have the line {found[0].keys[0].labels[0]!r}.")
-    return found[0] if found else None
+    if len(slopes) > 1:
+        term.refuse(f"Several have the line {slopes[0].keys[0].labels[0]!r}.")
+    return slopes[0] if slopes else None
 
 
 def _set_one_number(term: NamedTables[RatingTable], value: object) -> tuple[list[RatingTable], str]:
+    """Set the relativity per unit of a term. Returns the changed tables and the edit's detail."""
     table = term.tables[0]
     label = table.keys[0].labels[0]
     if not term.is_one_table:
@@ -81,6 +88,7 @@ def _set_one_number(term: NamedTables[RatingTable], value: object) -> tuple[list
 def _set_lines(
     plan: Plan, term: NamedTables[RatingTable], values: Mapping[Hashable, float], add: bool
 ) -> tuple[list[RatingTable], str]:
+    """Set the named lines of a term. Returns the changed tables and the edit's detail."""
     given = {
         name: check_positive(f"The relativity of {name!r}", value) for name, value in values.items()
     }
@@ -101,34 +109,36 @@ def with_relativities(
 
     One number cannot say what a level's interactions are to be, so they keep their ratios to it.
     """
-    found = _find(plan, term)
+    named = _find(plan, term)
     interactions = []
-    if found.column is not None:
-        if not found.one_way:
-            found.refuse("None of them is of this column alone.")
-        interactions = [table.name for table in found.two_way]
-        found = NamedTables(found.one_way, found.column)
+    if named.column is not None:
+        if not named.one_way:
+            named.refuse("None of them is of this column alone.")
+        interactions = [table.name for table in named.two_way]
+        named = NamedTables(named.one_way, named.column)
     if hasattr(values, "items"):
-        tables, detail = _set_lines(plan, found, dict(values.items()), add)
+        tables, detail = _set_lines(plan, named, dict(values.items()), add)
     else:
-        tables, detail = _set_one_number(found, values)
+        tables, detail = _set_one_number(named, values)
     if interactions:
         detail += f"; times {', '.join(interactions)} as before"
     return plan.edited(Edit("set", tables[0].name, detail, note), *tables)
 
 
 def with_base_rate(plan: Plan, rate: float, action: str, why: str, note: str) -> Plan:
+    """Set the base rate, and record it under ``action``. ``why`` is appended to the detail."""
     detail = f"base rate from {plan.base_rate:.6g} to {rate:.6g}{why}"
     return replace(plan, base_rate=rate).edited(Edit(action, "", detail, note))
 
 
 def rebase(plan: Plan, term: Hashable, level: object, note: str) -> Plan:
-    found = _find(plan, term)
-    if found.is_one_table:
-        plan, label = rebase_table(plan, found.tables[0], level)
-        names = [found.tables[0].name]
+    """Make a level the base of a table or a column, without changing any rate."""
+    named = _find(plan, term)
+    if named.is_one_table:
+        plan, label = rebase_table(plan, named.tables[0], level)
+        names = [named.tables[0].name]
     else:
-        plan, names = rebase_column(plan, found, level)
+        plan, names = rebase_column(plan, named, level)
         label = str(level)
     return plan.edited(Edit("rebase", ", ".join(names), f"{label} is the base", note))
 
@@ -155,6 +165,7 @@ def _cap_all(plan: Plan, bounds: Bounds) -> Plan:
 
 
 def _cap_term(plan: Plan, name: object, bounds: Bounds) -> Plan:
+    """Cap one table, or the whole effect of a column."""
     term = _find(plan, name)
     if term.is_one_table:
         return plan.with_tables(cap_table(term.tables[0], bounds))
@@ -170,8 +181,13 @@ def _cap_term(plan: Plan, name: object, bounds: Bounds) -> Plan:
 
 
 def cap(plan: Plan, low: float | None, high: float | None, terms: Terms, note: str) -> Plan:
+    """Bound the relativities of these terms, or of all if ``terms`` is None."""
     bounds = _bounds(low, high)
-    ends = [f"{word} {x:g}" for word, x in (("at least", low), ("at most", high)) if x is not None]
+    ends = [
+        f"{word} {bound:g}"
+        for word, bound in (("at least", low), ("at most", high))
+        if bound is not None
+    ]
     detail = " and ".join(ends)
     if terms is None:
         return _cap_all(plan, bounds).edited(Edit("cap", "", detail, note))
@@ -185,10 +201,11 @@ def half_up(values: Array, decimals: int) -> Array:
     """Round as a spreadsheet does: 1.005 to 1.01."""
     step = Decimal(10) ** -decimals
     context = Context(prec=400, rounding=ROUND_HALF_UP)
-    return np.array([float(context.quantize(Decimal(f"{x:.15g}"), step)) for x in values])
+    return np.array([float(context.quantize(Decimal(f"{value:.15g}"), step)) for value in values])
 
 
 def _round_table(table: RatingTable, decimals: int) -> RatingTable:
+    """Round a table's relativities, and refuse to round one to 0."""
     if table.is_per_unit:
         decimals += _PER_UNIT_DECIMALS
     relativity = half_up(table.relativity, decimals)
@@ -210,10 +227,11 @@ def _tables_to_round(plan: Plan, name: object) -> list[RatingTable]:
     one_way = [table for table in term.one_way if len(table.keys) == 1]
     if len(one_way) < 2 or all(table.is_per_unit for table in one_way):
         return term.tables
-    return [*fold(one_way, plan).tables, *(x for x in term.tables if x not in one_way)]
+    return [*fold(one_way, plan).tables, *(table for table in term.tables if table not in one_way)]
 
 
 def rounded(plan: Plan, decimals: int, terms: Terms, note: str) -> Plan:
+    """Round the relativities of these terms, or of all if ``terms`` is None."""
     check_number("decimals", decimals, 0, 15, whole=True)
     detail = f"to {decimals} decimals"
     if terms is None:

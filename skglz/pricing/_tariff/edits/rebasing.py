@@ -1,6 +1,10 @@
 """A new base level for a table, or for all tables of a column. No rate changes.
 
 The indicated figures move too, each by its own base.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. *Selected* relativities are those that are charged, and *indicated*
+ones are the model's.
 """
 
 from __future__ import annotations
@@ -52,6 +56,7 @@ def _with_base_rates(plan: Plan, selected: float, indicated: float) -> Plan:
 
 
 def _reference(table: RatingTable, key: PerUnit, level: object) -> float:
+    """Check that a value lies within the range of a number, so that it can be the base."""
     low = max(key.scale.low, math.ulp(0.0)) if key.scale.log else key.scale.low
     check_number(f"The base of {table.name!r}", level, low, key.scale.high)
     return float(str(level))
@@ -70,7 +75,11 @@ def _position(key: Key, level: object) -> LineMap | None:
 def _divided(
     table: RatingTable, side: int, level: object, position: LineMap
 ) -> tuple[RatingTable, Array, Array]:
-    """The table over its row at this level; and that row, as selected and as indicated."""
+    """Divide a table by its relativities at one level of the key on this side.
+
+    Returns the new table, and the selected and the indicated relativities that were divided out:
+    one number each for a one-way table, and a row each for a two-way one.
+    """
     key = table.keys[side]
     selected = rows_along(table, side, table.relativity)
     indicated = rows_along(table, side, table.indicated)
@@ -130,7 +139,7 @@ def _value_of_band(keys: list[Key], level: object) -> object:
 
 
 def _absorb(plan: Plan, key: Key, selected: Array, indicated: Array) -> Plan:
-    """The plan with one more factor along this key: in the table that has it, or in a new one."""
+    """Multiply relativities into the one-way table that has this key, or add such a table."""
     if (selected[~np.isnan(selected)] == 1).all() and (indicated[~np.isnan(indicated)] == 1).all():
         return plan
     for table in plan.tables:

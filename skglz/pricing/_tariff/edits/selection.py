@@ -1,4 +1,9 @@
-"""Relativities that are set by hand, in one table or for the whole effect of a column."""
+"""Relativities that are set by hand, in one table or for the whole effect of a column.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. A *stretch* is an interval of a curve, such as "[18, 22]". An
+edit's *detail* is the sentence that the tariff's record keeps of it.
+"""
 
 from __future__ import annotations
 
@@ -47,9 +52,11 @@ _MIN_WIDTH_OF_COUNTS = 10
 #: The record of an edit lists up to this many lines.
 _MAX_LINES_ON_RECORD = 20
 _NUMBER = r"[-+]?(?:inf|[\d.]+(?:e[-+]?\d+)?)"
+#: An interval such as "[18, 22)". The groups are its brackets and its two ends.
 _STRETCH = re.compile(rf"([(\[]) *({_NUMBER}) *, *({_NUMBER}) *([)\]])")
 #: On the record, this follows a line that was imposed in the frequency or in the severity alone.
 IMPOSED_IN_PART = "is imposed in one part of the model"
+#: One change in an edit's detail, such as "A from 1 to 0.9". The group is the line's label.
 _LINE_ON_RECORD = re.compile(
     rf"(.*?) (?:from (?:no rate|\S+) to [^;\s]+|{IMPOSED_IN_PART})(?:; |\Z)", re.DOTALL
 )
@@ -101,12 +108,12 @@ def find_line(table: RatingTable, name: object, cure: str = "") -> int:
         raise ValueError(f"A line of {table.name!r} is named by a pair of levels; got {name!r}.")
     line = 0
     for key, level in zip(table.keys, names, strict=True):
-        found = key.line_of(level)
-        if found is None:
+        position = key.line_of(level)
+        if position is None:
             labels = first_few(key.labels, 10)
             message = f"The table {table.name!r} has no line {level!r}; it has {labels}. {cure}"
             raise ValueError(message.rstrip())
-        line = line * len(key) + found
+        line = line * len(key) + position
     return line
 
 
@@ -123,7 +130,9 @@ def _with_lines(table: RatingTable, names: Iterable[object], fill: float = np.na
     new_key = key
     positions = []
     if isinstance(key, Levels):
-        levels = list(dict.fromkeys(str(x) for x in lacking if x not in (None, MISSING, OTHER)))
+        levels = list(
+            dict.fromkeys(str(level) for level in lacking if level not in (None, MISSING, OTHER))
+        )
         if key.kind == "code":
             same_kind = all(map(is_code, levels))
         else:
@@ -135,9 +144,11 @@ def _with_lines(table: RatingTable, names: Iterable[object], fill: float = np.na
     if None in lacking or MISSING in lacking:
         new_key = replace(new_key, missing=True)
         positions.append(len(key))
-    at = np.array(positions, dtype=np.intp)
+    insert_before = np.array(positions, dtype=np.intp)
     figures = {
-        name: np.insert(values, at, fill if name in ("relativity", "indicated") else np.nan)
+        name: np.insert(
+            values, insert_before, fill if name in ("relativity", "indicated") else np.nan
+        )
         for name, values in table.figures.items()
     }
     return replace(table, keys=(new_key,)).with_figures(figures)
@@ -160,13 +171,15 @@ def _joined(table: RatingTable, relativity: Array, edited: Array) -> Array:
         grid = rows_along(table, side, relativity)
         marks = rows_along(table, side, edited)
         exposure = rows_along(table, side, table.exposure).sum(axis=1)
-        for j in np.flatnonzero(marks.any(axis=0)):
-            for left, right in pairwise(np.flatnonzero(marks[: len(points), j]).tolist()):
+        for column in np.flatnonzero(marks.any(axis=0)):
+            for left, right in pairwise(np.flatnonzero(marks[: len(points), column]).tolist()):
                 if right > left + 1 and _holds_between(points, exposure, left, right):
                     inner = slice(left + 1, right)
                     share = (points[inner] - points[left]) / (points[right] - points[left])
-                    grid[inner, j] = grid[left, j] * (grid[right, j] / grid[left, j]) ** share
-                    marks[inner, j] = True
+                    grid[inner, column] = (
+                        grid[left, column] * (grid[right, column] / grid[left, column]) ** share
+                    )
+                    marks[inner, column] = True
         relativity = flattened(grid, side)
         edited = flattened(marks, side)
     return relativity
@@ -201,22 +214,22 @@ def _stretch(name: object) -> Band | None:
     """The interval that a user writes as "[18, 22]" or as a ``pandas.Interval``."""
     if isinstance(name, pd.Interval):
         return Band.of(name.left, name.right, name.closed_left, name.closed_right)
-    found = _STRETCH.fullmatch(name.strip()) if isinstance(name, str) else None
-    if found is None:
+    match = _STRETCH.fullmatch(name.strip()) if isinstance(name, str) else None
+    if match is None:
         return None
-    return Band.of(float(found[2]), float(found[3]), found[1] == "[", found[4] == "]")
+    return Band.of(float(match[2]), float(match[3]), match[1] == "[", match[4] == "]")
 
 
 def _stretches(keys: Sequence[Key], names: Iterable[Hashable]) -> dict[Hashable, Band]:
     """The names that are a band of any table or, on a curve, any interval."""
     bands = {band.label: band for key in keys if isinstance(key, Bands) for band in key.bands}
     is_curve = isinstance(common_key(keys), Points)
-    found = {}
+    stretches = {}
     for name in names:
         band = bands.get(str(name)) or (_stretch(name) if is_curve else None)
         if band is not None:
-            found[name] = band
-    return found
+            stretches[name] = band
+    return stretches
 
 
 def _points_needed(
@@ -239,7 +252,11 @@ def _points_needed(
         points.append(value)
         if in_counts and value % 1 == 0:
             # The next whole numbers keep their rates.
-            points += [x for x in (value - 1, value + 1) if first < x < last or not has_ends]
+            points += [
+                neighbour
+                for neighbour in (value - 1, value + 1)
+                if first < neighbour < last or not has_ends
+            ]
     for band in stretches:
         if math.isfinite(band.low):
             points += [band.low, beside(band.low, -1 if band.has_low else 1)]
@@ -249,6 +266,7 @@ def _points_needed(
 
 
 def _lines_in(band: Band, values: Array) -> list[int]:
+    """List the lines whose values lie in a band."""
     above = values >= band.low if band.has_low else values > band.low
     below = values <= band.high if band.has_high else values < band.high
     return np.flatnonzero(above & below).tolist()
@@ -258,7 +276,7 @@ def _without_tails(tables: Iterable[RatingTable], stretches: Sequence[Band]) -> 
     """The tables, less any slope beyond a curve's end where a stretch runs on for ever."""
     open_above = any(band.high == np.inf for band in stretches)
     open_below = any(band.low == -np.inf for band in stretches)
-    result = []
+    changed = []
     for table in tables:
         key = table.keys[0]
         if isinstance(key, PerUnit):
@@ -266,8 +284,8 @@ def _without_tails(tables: Iterable[RatingTable], stretches: Sequence[Band]) -> 
             is_lower = key.reference == key.scale.high
             if (is_upper and open_above) or (is_lower and open_below):
                 table = replace(table, relativity=np.ones(len(table)))
-        result.append(table)
-    return result
+        changed.append(table)
+    return changed
 
 
 def set_slope(term: NamedTables[RatingTable], value: float) -> tuple[list[RatingTable], str]:

@@ -1,4 +1,7 @@
-"""Numbers and bands as people write them in labels: "£250", "18-24 years", "0-10k", "(2, 5]"."""
+"""Numbers and bands as people write them in labels: "£250", "18-24 years", "0-10k", "(2, 5]".
+
+A `Form` is a label parsed into its two ends. These stay text until the decimal mark is known.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ from skglz.pricing._tariff.keys import Band
 
 #: A label with two of the longest numbers that a program writes is shorter than this.
 _MAX_LABEL_LENGTH = 700
+#: What a suffix such as the "k" of "10k" multiplies by.
 _MULTIPLES = {"k": 1_000, "m": 1_000_000, "mn": 1_000_000, "bn": 1_000_000_000}
 #: Units that a label may carry, each under one name. X is taken to be in the same unit.
 _UNITS = {
@@ -34,21 +38,27 @@ _UNITS = {
     "points": "points?",
     "currency": "eur|usd|gbp|chf",
 }
-_UNIT = re.compile(
-    rf"(?<![^\W\d])(?:{'|'.join(f'(?P<{name}>{x})' for name, x in _UNITS.items())})(?![^\W\d])",
-    re.IGNORECASE,
-)
+_UNIT_GROUPS = "|".join(f"(?P<{name}>{pattern})" for name, pattern in _UNITS.items())
+#: Any of the units as a whole word, in a group that has the unit's name.
+_UNIT = re.compile(rf"(?<![^\W\d])(?:{_UNIT_GROUPS})(?![^\W\d])", re.IGNORECASE)
+#: One end of a band: a numeral with any currency and multiple, or infinity.
 _END = re.compile(
     rf"(?P<numeral>[{DASHES}]?[$€£]? ?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?)"
     r"(?: ?(?P<multiple>k|mn|m|bn))?(?: ?[$€£])?|(?P<infinity>[-+]?(?:inf|∞))",
     re.IGNORECASE,
 )
+#: The pattern of an end without its named groups, so that it can occur twice in another.
 _NUMBER = re.sub(r"\?P<\w+>", "?:", _END.pattern)
+#: An interval in brackets, such as "(2, 5]" or "]2; 5]".
 _INTERVAL = re.compile(r"([(\[\]]) ?(.+?) ?(?:;|, |,(?=[^,; ]*\Z)) ?(.+?) ?([)\]\[])")
 #: Each way to write a band, with whether its lower and upper ends belong to it.
 _BANDS = [
-    (re.compile(form.format(low=f"(?P<low>{_NUMBER})", high=f"(?P<high>{_NUMBER})"), re.I), a, b)
-    for form, a, b in [
+    (
+        re.compile(form.format(low=f"(?P<low>{_NUMBER})", high=f"(?P<high>{_NUMBER})"), re.I),
+        has_low,
+        has_high,
+    )
+    for form, has_low, has_high in [
         (rf"{{low}} ?(?:[{DASHES}]|to|\.\.) ?(?:<|under) ?{{high}}", True, False),
         (rf"{{low}} ?(?:[{DASHES}]|to|\.\.) ?{{high}}", True, True),
         (rf"(?:>|over) ?{{low}} ?(?:[{DASHES}]|to|up to) ?{{high}}", False, True),
@@ -87,14 +97,15 @@ class End(NamedTuple):
     def of(cls, text: str) -> End | None:
         if text.isdecimal():
             return cls(text)
-        found = _END.fullmatch(text.strip())
-        if found is None:
+        match = _END.fullmatch(text.strip())
+        if match is None:
             return None
         return cls(
-            (found["numeral"] or found["infinity"]).strip(), (found["multiple"] or "").lower()
+            (match["numeral"] or match["infinity"]).strip(), (match["multiple"] or "").lower()
         )
 
     def value(self, decimal: str) -> float | None:
+        """Read the end as a number with this decimal mark, or return None if it is not one."""
         if self.numeral.isdecimal() and not self.multiple:
             return float(self.numeral)
         if not re.search(r"\d", self.numeral):
@@ -153,7 +164,7 @@ def read_form(label: str) -> Form | None:
         return None
     units: set[str] = set()
     if _LETTER.search(label):
-        units = {found.lastgroup or "" for found in _UNIT.finditer(label)}
+        units = {match.lastgroup or "" for match in _UNIT.finditer(label)}
         label = _UNIT.sub(" ", label)
     text = " ".join(label.split())
     parts = _parts(text)
@@ -169,13 +180,13 @@ def read_form(label: str) -> Form | None:
 
 def _parts(text: str) -> tuple[str, str, bool, bool]:
     """What may be the two ends in a text, and whether each belongs to the band."""
-    found = _INTERVAL.fullmatch(text)
-    if found:
-        return found[2], found[3], found[1] == "[", found[4] == "]"
+    match = _INTERVAL.fullmatch(text)
+    if match:
+        return match[2], match[3], match[1] == "[", match[4] == "]"
     for pattern, has_low, has_high in _BANDS:
-        found = pattern.fullmatch(text)
-        if found:
-            ends = {"low": "-inf", "high": "inf"} | found.groupdict()
+        match = pattern.fullmatch(text)
+        if match:
+            ends = {"low": "-inf", "high": "inf"} | match.groupdict()
             return ends["low"], ends["high"], has_low, has_high
     return text, text, True, True
 
@@ -207,6 +218,7 @@ def _looks_numeric(label: str) -> bool:
 
 
 def overlap(below: Band, above: Band) -> bool:
+    """Whether two bands, in rising order, have a number in common."""
     return below.high > above.low or (below.has_high and above.holds(below.high))
 
 

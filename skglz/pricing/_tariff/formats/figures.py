@@ -1,4 +1,8 @@
-"""The figures of a tariff as people write them, and the relativity that each stands for."""
+"""The figures of a tariff as people write them, and the relativity that each stands for.
+
+A *figure* is a number together with how it was written, since 0.9, 90% and -10% may all mean the
+same relativity. The heading of its column, read as a `Unit`, says which is meant.
+"""
 
 from __future__ import annotations
 
@@ -152,26 +156,29 @@ class Unit:
     ) -> list[float]:
         """The relativities of some lines of one table, with NaN for each that has no rate."""
         figures = {}
-        for i, cell in enumerate(cells):
+        for line, cell in enumerate(cells):
             if isinstance(cell, str) and cell.lower() == NO_RATE:
                 continue
             figure = read_figure(cell, decimal)
             fault = self._fault(figure)
             if figure is None or fault:
-                raise ValueError(f"{where(i)}: the {self.meaning} is {describe(cell)}. {fault}")
-            figures[i] = figure
+                raise ValueError(f"{where(line)}: the {self.meaning} is {describe(cell)}. {fault}")
+            figures[line] = figure
         if figures:
             self._check_together(list(figures.values()), where(0))
         return [
-            self._relativity(figures[i]) if i in figures else math.nan for i in range(len(cells))
+            self._relativity(figures[line]) if line in figures else math.nan
+            for line in range(len(cells))
         ]
 
     def _share(self, figure: Figure) -> float:
+        """Return a figure as a fraction: 10 is 0.1 under a heading in percent."""
         if self.in_percent and not figure.is_percent:
             return _hundredth(figure.number)
         return figure.number
 
     def _relativity(self, figure: Figure) -> float:
+        """Convert a figure to a multiplier: a discount of 10% is 0.9, and such a loading 1.1."""
         share = self._share(figure)
         if self.meaning == "relativity":
             return share
@@ -208,7 +215,9 @@ class Unit:
     def _check_together(self, figures: list[Figure], where: str) -> None:
         """Refuse a table whose figures are all of a size that belies its heading."""
         under = f"{where}: the figures under {first_few([self.heading])}"
-        bare = [abs(x.number) for x in figures if not x.is_percent and x.number != 0]
+        bare = [
+            abs(figure.number) for figure in figures if not figure.is_percent and figure.number != 0
+        ]
         shares = [self._share(figure) for figure in figures]
         if self.meaning == "relativity":
             may_be_ratios = max(shares) <= _LEAST_TOP_PERCENTAGE

@@ -1,4 +1,8 @@
-"""Which kind of file a tariff goes to, or comes from."""
+"""Writing a tariff to a file and reading one back, by way of the module for each format.
+
+A reader gives a `Draft`, the file's unchecked cells, from which the `Plan` is made. An *export* is
+a file of `export_rating_tables`, and a *typed* file is one that a person made.
+"""
 
 from __future__ import annotations
 
@@ -25,8 +29,10 @@ from skglz.pricing._tariff.keys import Levels
 from skglz.pricing._tariff.plan import Plan
 
 PathLike = str | os.PathLike[str]
-#: That of Windows in western Europe and the Americas.
+#: The encoding of Windows in western Europe and the Americas, tried if a file is not UTF-8.
 _CODE_PAGE = "cp1252"
+#: The rows that are allowed for a CSV file's headings, base rate and settings.
+_ROWS_FOR_SETTINGS = 20
 _WRITERS = {".xlsx": write_workbook, ".csv": write_csv, ".json": write_json}
 
 
@@ -36,14 +42,16 @@ def _check_path(path: object) -> None:
 
 
 def write(plan: Plan, path: PathLike) -> None:
+    """Write a plan in the format of the path's suffix, unless it is too large to read back."""
     _check_path(path)
-    if (suffix := Path(path).suffix.lower()) not in _WRITERS:
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
         raise ValueError(f"The path must end in {first_few(_WRITERS)}; got {os.fspath(path)!r}.")
     too_large = ValueError(
         f"A tariff of {plan.n_lines:,} lines makes a {suffix} file too large to be read back. "
         "Simplify it, or write a .json file."
     )
-    rows = plan.n_lines + len(plan.tables) + len(plan.edits) + 20
+    rows = plan.n_lines + len(plan.tables) + len(plan.edits) + _ROWS_FOR_SETTINGS
     if suffix == ".csv" and rows * len(HEADINGS) > MAX_CELLS:
         raise too_large
     with replacing(path) as temporary:
@@ -68,9 +76,14 @@ def _sheets(
 
 
 def _warn_of_code_page(plan: Plan) -> None:
-    """A misread level is refused when it is priced, unless there is a line for other levels."""
+    """Warn of levels that a guessed encoding may have garbled.
+
+    Pricing refuses a garbled level, unless the table has a line for other levels.
+    """
     keys = (key for table in plan.tables for key in table.keys if isinstance(key, Levels))
-    if doubtful := [x for key in keys if key.other for x in key.levels if not x.isascii()]:
+    levels = (level for key in keys if key.other for level in key.levels)
+    doubtful = [level for level in levels if not level.isascii()]
+    if doubtful:
         warn(
             f"The file is not in UTF-8, and was read as {_CODE_PAGE}. Check the levels "
             f"{first_few(doubtful)}, and name its encoding with encoding=."
@@ -80,9 +93,9 @@ def _warn_of_code_page(plan: Plan) -> None:
 def _from_sheets(path: Path, sheets: list[Sheet]) -> Draft:
     """The draft of whichever kind of file these sheets are."""
     for sheet in sheets:
-        found = find_list(sheet)
-        if found is not None:
-            draft = read_list(sheet, *found)
+        written_list = find_list(sheet)
+        if written_list is not None:
+            draft = read_list(sheet, *written_list)
             draft.ledgers += [Ledger(other) for other in sheets if other is not sheet]
             return draft
     if sheets and sheets[0].name is not None:
@@ -94,6 +107,7 @@ def _from_sheets(path: Path, sheets: list[Sheet]) -> Draft:
 
 
 def _warn_of_what_is_unread(draft: Draft, sheets: list[Sheet]) -> None:
+    """Name the cells that were not used, and the hidden sheets that were not read."""
     if draft.is_typed:
         cure = (
             "If they bear on the price, make them lines under the headings 'factor', 'level' and "
@@ -110,6 +124,7 @@ def _warn_of_what_is_unread(draft: Draft, sheets: list[Sheet]) -> None:
 
 
 def _check_export(plan: Plan, offset_column: Level) -> None:
+    """Refuse an export that lists no rates, and warn if its rates lack an offset."""
     if not plan.about.startswith("rate") or "excess zeros" in plan.about:
         raise ValueError(f"It lists the {plan.about}, which is no rate to charge.")
     if "before the offset of each part" in plan.about:

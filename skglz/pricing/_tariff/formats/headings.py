@@ -1,4 +1,8 @@
-"""What the headings of a typed table mean."""
+"""The vocabulary of headings in rating tables that people typed.
+
+A *factor* is a rating factor, such as Area. An *aside* is a column that has no part in a price,
+such as a comment or a count of claims.
+"""
 
 from __future__ import annotations
 
@@ -44,6 +48,7 @@ _PERHAPS_MULTIPLIERS = _listed(
     "rate, rates, weight, weights, weighting, index, load factor, loading factor, "
     "discount factor, surcharge factor, adjustment factor"
 )
+#: Words for a change of the rate, each with the kind of change.
 _CHANGE_WORDS = {
     "discount": "discount",
     "discounts": "discount",
@@ -52,15 +57,20 @@ _CHANGE_WORDS = {
     "surcharge": "loading",
 }
 _PERCENT_WORDS = _listed("%, percent, pct")
-#: Words beside "relativity" that say which one it is, and words that say nothing.
+#: Words for the relativities that an actuary selected.
 _SELECTED_WORDS = _listed("selected, selection")
+#: Words for the relativities that are to be charged.
 _CHARGED_WORDS = _listed("final, proposed, new, revised, filed, approved, adopted")
+#: Words for a model's relativities.
 _INDICATED_WORDS = _listed("indicated, fitted, model, modelled, modeled, glm")
+#: Words for the relativities of an earlier tariff.
 _FORMER_WORDS = _listed("current, previous, prior, old, existing, last")
+#: Words that may stand beside "relativity" without changing its meaning.
 _IDLE_WORDS = _listed("rating, rate, premium, price, risk, tariff, in, year, s")
 #: Such a column may hold multipliers, logarithms or changes, and its heading does not say which.
 _UNCLEAR_WORDS = _listed("coefficient, coefficients, coef, effect, estimate, beta, adjustment")
 
+#: The words of which a heading such as "Earned exposure" may consist.
 _EXPOSURE_WORDS = _listed("exposure, exposures, earned, policy, car, vehicle, years, total")
 LINE_NUMBER_WORDS = _listed("#, no, nr, line, row, id, index, number, unnamed, 0")
 REMARK_WORDS = _listed(
@@ -82,6 +92,7 @@ _BASE_RATE = re.compile(
 
 
 def names_base_rate(cell: Cell) -> bool:
+    """Whether a cell is a label such as "Base rate" or "Intercept"."""
     # This is asked of every line, and nearly none has either word.
     if not isinstance(cell, str) or not ("base" in cell.lower() or "intercept" in cell.lower()):
         return False
@@ -99,18 +110,20 @@ def names_factors(cell: Cell) -> bool:
 
 
 def names_levels(cell: Cell) -> bool:
+    """Whether a heading can only be that of a column of levels."""
     return plain_heading(cell) in LEVELS and plain_heading(cell) not in VAGUE_LEVELS
 
 
 def figure_name(cell: Cell) -> str | None:
     """Which of the figures beside a relativity a heading names."""
-    found = set(heading_words(cell))
-    if found & {"exposure", "exposures"} and found <= set(_EXPOSURE_WORDS):
+    cell_words = set(heading_words(cell))
+    if cell_words & {"exposure", "exposures"} and cell_words <= set(_EXPOSURE_WORDS):
         return "exposure"
     return plain_heading(cell) if plain_heading(cell) in ("lower", "upper") else None
 
 
 def consists_of(cell: Cell, vocabulary: Collection[str]) -> bool:
+    """Whether a heading has words, and all of them are in the vocabulary."""
     return bool(heading_words(cell)) and set(heading_words(cell)) <= set(vocabulary)
 
 
@@ -166,27 +179,32 @@ def read_relativity_heading(cell: Cell, name_words: Collection[str] = ()) -> Rel
     """
     if _EXPONENTIAL.fullmatch(plain_heading(cell)):
         return Relativities(Standing.UNQUALIFIED, Unit(heading=str(cell)))
-    found = set(heading_words(cell))
-    meanings = {_CHANGE_WORDS[word] for word in found if word in _CHANGE_WORDS}
-    has_noun = bool(meanings) or not found.isdisjoint(_RELATIVITY_WORDS)
+    cell_words = set(heading_words(cell))
+    meanings = {_CHANGE_WORDS[word] for word in cell_words if word in _CHANGE_WORDS}
+    has_noun = bool(meanings) or not cell_words.isdisjoint(_RELATIVITY_WORDS)
     standings = {
         Standing.SELECTED: _SELECTED_WORDS,
         Standing.FORMER: _FORMER_WORDS,
         Standing.INDICATED: _INDICATED_WORDS,
         Standing.CHARGED: _CHARGED_WORDS,
     }
-    standing = next((x for x, known in standings.items() if not found.isdisjoint(known)), None)
-    years = {word for word in found if re.fullmatch(r"(19|20)\d\d", word)}
+    standing = next(
+        (candidate for candidate, known in standings.items() if not cell_words.isdisjoint(known)),
+        None,
+    )
+    years = {word for word in cell_words if re.fullmatch(r"(19|20)\d\d", word)}
     understood = years.union(
         _RELATIVITY_WORDS, _CHANGE_WORDS, _PERCENT_WORDS, _IDLE_WORDS, *standings.values()
     )
     if has_noun:
         understood.update(name_words)
-    elif standing is None or not found.isdisjoint(("rate", "premium", "price")):
+    elif standing is None or not cell_words.isdisjoint(("rate", "premium", "price")):
         return None
-    if not found <= understood or len(meanings) > 1:
+    if not cell_words <= understood or len(meanings) > 1:
         return None
     if standing is None:
         standing = Standing.CHARGED if years else Standing.UNQUALIFIED
     meaning = meanings.pop() if meanings else "relativity"
-    return Relativities(standing, Unit(meaning, not found.isdisjoint(_PERCENT_WORDS), str(cell)))
+    return Relativities(
+        standing, Unit(meaning, not cell_words.isdisjoint(_PERCENT_WORDS), str(cell))
+    )

@@ -1,8 +1,14 @@
-"""A tariff as one list of lines that a program wrote: its own CSV file, or an export."""
+"""A tariff as one list of lines that a program wrote: its own CSV file, or an export.
+
+An *export* is a file of `export_rating_tables`. Beside the lines of the tables, a tariff's own file
+has rows for its base rate, its settings, its edits and each table's checksum, which the column
+"kind" tells apart.
+"""
 
 from __future__ import annotations
 
 import csv
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -56,6 +62,7 @@ _ROWS_ABOVE_HEADINGS = 200
 
 
 def _rows(plan: Plan) -> Iterator[dict[str, str | float]]:
+    """Yield the rows of a tariff's CSV file, each as its filled cells by heading."""
     rates = {"relativity": plan.base_rate, "indicated": plan.indicated_base_rate}
     yield {"term": BASE, "level": "rate", "kind": "base", **rates}
     yield {"term": "(format)", "level": f"{FORMAT} {VERSION}", "kind": "setting"}
@@ -64,27 +71,43 @@ def _rows(plan: Plan) -> Iterator[dict[str, str | float]]:
         head |= zip(("column", "column_2"), map(written, table.columns), strict=False)
         figures = np.column_stack(list(table.figures.values()))
         for labels, values in zip(line_labels(table), figures, strict=True):
-            known = {a: x for a, x in zip(FIGURES, values.tolist(), strict=True) if x == x}
+            known = {
+                name: value
+                for name, value in zip(FIGURES, values.tolist(), strict=True)
+                if not math.isnan(value)
+            }
             levels = dict(zip(("level", "level_2"), labels, strict=False))
             yield {"relativity": NO_RATE, **head, **levels, **known}
     for table in plan.tables:
-        own = {"level": written(table.name), "level_2": table_check(table), "upper": table.error}
-        yield {"term": "(table)", "kind": "table", **own}  # type: ignore[dict-item]
+        # The checksum and the error of interpolation borrow the columns level_2 and upper.
+        summary = {
+            "level": written(table.name),
+            "level_2": table_check(table),
+            "upper": table.error,
+        }
+        yield {"term": "(table)", "kind": "table", **summary}  # type: ignore[dict-item]
     for edit in plan.edits:
-        texts = {name: x and written(x) for name, x in zip(_EDIT_COLUMNS, edit, strict=True)}
+        texts = {
+            name: written(text) if text else ""
+            for name, text in zip(_EDIT_COLUMNS, edit, strict=True)
+        }
         yield {"term": "(edit)", "kind": "edit", **texts}
     for name, value in settings_of(plan).items():
         yield {"term": f"({name})", "level": value, "kind": "setting"}
 
 
 def write_csv(plan: Plan, path: Path) -> None:
+    """Write a tariff as CSV, with an apostrophe before text that would pass for a formula."""
+
     def cell(value: str | float) -> str | float:
         return "'" + value if isinstance(value, str) and FORMULA.match(value) else value
 
-    texts = (x for table in plan.tables for key in table.keys for x in (table.name, *key.labels))
-    plain = all(map(str.isascii, texts)) and f"{plan.edits}{plan.inputs.reserved}".isascii()
+    texts = (
+        text for table in plan.tables for key in table.keys for text in (table.name, *key.labels)
+    )
+    is_ascii = all(map(str.isascii, texts)) and f"{plan.edits}{plan.inputs.reserved}".isascii()
     # Excel reads a file as UTF-8 only if it has the byte-order mark.
-    with open(path, "w", newline="", encoding="utf-8" if plain else "utf-8-sig") as file:
+    with open(path, "w", newline="", encoding="utf-8" if is_ascii else "utf-8-sig") as file:
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(HEADINGS)
         writer.writerows([cell(row.get(name, "")) for name in HEADINGS] for row in _rows(plan))
@@ -143,7 +166,9 @@ class _ListReader:
             if line.cells["term"] is None and line.cells["level"] is not None:
                 line.cells["term"] = term
             used = self._read_row(line)
-            self.ledger.use_places((row, self.columns[x]) for x in used if x in self.columns)
+            self.ledger.use_places(
+                (row, self.columns[role]) for role in used if role in self.columns
+            )
             if used:
                 term = line.cells["term"] if line.cells["kind"] not in _CELLS_OF_KIND else None
         if self.draft.origin == "tariff" and "about" not in self.draft.settings:
@@ -160,19 +185,27 @@ class _ListReader:
         return self.draft
 
     def _line(self, row: int) -> Line:
-        cells = {name: _unescaped(self.sheet.cells[row, j]) for name, j in self.columns.items()}
+        cells = {
+            name: _unescaped(self.sheet.cells[row, column]) for name, column in self.columns.items()
+        }
         cells["relativity"] = figure_in_column(self.sheet, row, self.columns["relativity"])
         return Line(row_name(self.sheet, row), cells)
 
     def _is_headings(self, row: int) -> bool:
+        """Whether a row repeats the headings."""
         cells = self.sheet.cells
-        return all(cells[row, j] == cells[self.top, j] for j in self.columns.values())
+        return all(
+            cells[row, column] == cells[self.top, column] for column in self.columns.values()
+        )
 
     def _mark_line_numbers(self) -> None:
-        for j, title in enumerate(self.sheet.cells[self.top]):
-            column = TypedColumn(j, title, self.sheet.cells[self.top + 1 :, j].tolist())
-            if j not in self.columns.values() and column.counts_lines:
-                self.ledger.use(slice(self.top, None), j)
+        """Mark as used any added column that only numbers the rows."""
+        for position, title in enumerate(self.sheet.cells[self.top]):
+            column = TypedColumn(
+                position, title, self.sheet.cells[self.top + 1 :, position].tolist()
+            )
+            if position not in self.columns.values() and column.counts_lines:
+                self.ledger.use(slice(self.top, None), position)
 
     def _read_row(self, line: Line) -> tuple[str, ...]:
         """Put a row into the draft. Returns the names of the cells that went into it."""
@@ -238,16 +271,20 @@ class _ListReader:
 
 
 def _unescaped(cell: Cell) -> Cell:
+    """Remove the apostrophe that `write_csv` puts before text that looks like a formula."""
     if isinstance(cell, str) and cell.startswith("'") and FORMULA.match(cell[1:]):
         return cell[1:]
     return cell
 
 
 def _with_clip(cells: dict[str, Cell], side: str) -> Cell:
-    """An export has the clip of a number beside its label."""
+    """Return a line's label, with the limits of its number that an export lists separately.
+
+    ``side`` is "" for the first column of the table, and "_2" for the second.
+    """
     label = cells.get("level" + side)
     if not (isinstance(label, str) and label.startswith("per unit ")):
         return label
     ends = {"least": cells.get("clip_low" + side), "most": cells.get("clip_high" + side)}
-    kept = {word: x for word, x in ends.items() if x is not None and "inf" not in str(x)}
-    return label + "".join(f", x at {word} {x}" for word, x in kept.items())
+    kept = {word: end for word, end in ends.items() if end is not None and "inf" not in str(end)}
+    return label + "".join(f", x at {word} {end}" for word, end in kept.items())

@@ -16,12 +16,14 @@ from skglz.pricing._tariff.formats.figures import PLAIN_UNIT, Unit, shown_figure
 from skglz.pricing._tariff.formats.labels import Exact
 from skglz.pricing._tariff.plan import FIGURES
 
+#: The labels that people give a total or an average, in several languages.
 _TOTALS = re.compile(
     r"((grand|sub) )?(totals?|sum)|subtotal|(weighted )?(average|mean)|overall"
     r"|summe|gesamt|insgesamt|durchschnitt|mittelwert|somme|moyenne|totaal|totale"
 )
-#: A number format that shows all digits in one run, with any text before and after them.
+#: Literal text in a number format: quoted, escaped, or no placeholder of a digit.
 _FORMAT_TEXT = r'((?:"[^"]*"|\\.|[^#0?"\\])*)'
+#: A number format that shows all digits in one run, with any text before and after them.
 _AROUND_DIGITS = re.compile(rf"{_FORMAT_TEXT}([#0](?:[#0,.]*[#0])?)(?!,){_FORMAT_TEXT}")
 
 
@@ -56,6 +58,7 @@ def place_in_column(sheet: Sheet, row: int, column: int) -> Place:
 
 
 def figure_in_column(sheet: Sheet, row: int, column: int) -> Cell:
+    """Read a cell as a figure, allowing for merged cells and for its number format."""
     return shown_figure(sheet, place_in_column(sheet, row, column))
 
 
@@ -111,7 +114,11 @@ def table_of_lines(name: str, lines: Sequence[Line]) -> TableDraft:
         names = split_pair(name) if is_two_way else [name]
     columns: list[Level] = [*names]
     labels = [[line.cells.get("level" + side) for line in lines] for side in sides]
-    given = [x for x in (*FIGURES, "effect") if any(x in line.cells for line in lines)]
+    given = [
+        figure_name
+        for figure_name in (*FIGURES, "effect")
+        if any(figure_name in line.cells for line in lines)
+    ]
     figures = {figure: [line.cells.get(figure) for line in lines] for figure in given}
     return TableDraft(
         name,
@@ -119,6 +126,6 @@ def table_of_lines(name: str, lines: Sequence[Line]) -> TableDraft:
         stated(name, lines, "kind").lower(),
         labels,
         figures,
-        where=lambda i: lines[i].where,
+        where=lambda index: lines[index].where,
         units=[line.unit for line in lines],
     )

@@ -1,4 +1,8 @@
-"""What a written file holds beside rates and labels: its version, settings and checks."""
+"""What a written file holds beside rates and labels: its version, settings and checks.
+
+A *check* is a checksum, which shows whether a part of the file was edited. A *spelling* is another
+text that matches a level, as "250" matches "£250".
+"""
 
 from __future__ import annotations
 
@@ -22,10 +26,11 @@ from skglz.pricing._tariff.plan import Plan, RatingTable
 
 FORMAT = "skglz-tariff"
 VERSION = 1
-#: The most columns of an array.
+#: A file may state at most this many columns by position, since a name is made for each.
 _MAX_COLUMNS = 1_000_000
 #: A setting lists at most this many spellings, so that it fits in a workbook's cell.
 _SPELLINGS_PER_SETTING = 100
+#: The names of all settings.
 _SETTING = re.compile(
     "format|exposure column|offset column|arguments|columns by position|weight type|base check"
     r"|about|exposure|decimal comma|spellings \d+"
@@ -36,24 +41,31 @@ Spellings = dict[Level, set[tuple[str, str]]]
 
 
 def check_version(stated: object) -> None:
-    if not (found := re.fullmatch(rf"{FORMAT} ([1-9]\d{{0,8}})", str(stated))):
+    """Refuse a file of another format, or of a later version of this one."""
+    match = re.fullmatch(rf"{FORMAT} ([1-9]\d{{0,8}})", str(stated))
+    if not match:
         raise ValueError(f"Its format is {first_few([stated])}, and not '{FORMAT} {VERSION}'.")
-    if int(found[1]) > VERSION:
+    if int(match[1]) > VERSION:
         raise ValueError(
-            f"It has version {found[1]} of the format, and this skglz reads up to {VERSION}. "
+            f"It has version {match[1]} of the format, and this skglz reads up to {VERSION}. "
             "Upgrade skglz."
         )
 
 
 def checksum(labels: Sequence[str], figures: Sequence[float] | Array) -> str:
-    """It shows whether a file was edited, and outlasts sorting and a spreadsheet's 15 digits."""
-    lines = (f"{a}={float(f'{x:.15g}'):.9g}" for a, x in zip(labels, figures, strict=True))
-    return f"c{sum(zlib.crc32(x.encode(errors='replace')) for x in lines) % 2**32:08x}"
+    """Compute a checksum of labelled figures that survives sorting and a spreadsheet's rounding."""
+    total = 0
+    for label, figure in zip(labels, figures, strict=True):
+        # Rounding first as a spreadsheet does gives the same 9 digits before and after it saves.
+        as_saved = float(f"{figure:.15g}")
+        total += zlib.crc32(f"{label}={as_saved:.9g}".encode(errors="replace"))
+    return f"c{total % 2**32:08x}"
 
 
 def table_check(table: RatingTable) -> str:
+    """Compute the checksum of a table's labels and relativities."""
     # A spreadsheet shortens long numbers among the labels too.
-    sides = [[re.sub(r"(\.\d{8})\d+", r"\1", x) for x in key.labels] for key in table.keys]
+    sides = [[re.sub(r"(\.\d{8})\d+", r"\1", label) for label in key.labels] for key in table.keys]
     return checksum(list(map("&".join, product(*sides))), table.relativity)
 
 
@@ -69,7 +81,7 @@ def settings_of(plan: Plan) -> dict[str, str]:
     """All but the rates and tables, as text."""
     inputs = plan.inputs
     columns = {"exposure column": inputs.exposure_column, "offset column": inputs.offset_column}
-    settings = {name: "" if x is None else written(x) for name, x in columns.items()}
+    settings = {name: "" if column is None else written(column) for name, column in columns.items()}
     settings["arguments"] = " and ".join(inputs.arguments)
     settings["columns by position"] = "" if inputs.named else str(len(inputs.columns))
     settings["weight type"] = inputs.weight_type
@@ -105,6 +117,7 @@ def shows_exposure(plan: Plan) -> bool:
 
 
 def read_exposure_is_known(settings: Mapping[str, str], plan: Plan) -> bool:
+    """Read `Plan.exposure_is_known`: as the file states, or as its tables suggest."""
     if settings.get("exposure") in ("known", "unknown"):
         return settings["exposure"] == "known"
     return shows_exposure(plan)
@@ -112,11 +125,14 @@ def read_exposure_is_known(settings: Mapping[str, str], plan: Plan) -> bool:
 
 def _columns_with_decimal_comma(tables: Iterable[RatingTable]) -> list[Level]:
     """The columns whose bands are labelled with a decimal comma, as they were typed."""
-    columns = (x.column for x in _keys(tables) if isinstance(x, Bands) and has_decimal_comma(x))
+    columns = (
+        key.column for key in _keys(tables) if isinstance(key, Bands) and has_decimal_comma(key)
+    )
     return list(dict.fromkeys(columns))
 
 
 def spellings_of(tables: Iterable[RatingTable]) -> Spellings:
+    """Collect the other spellings of the levels of these tables, by column."""
     spellings: Spellings = {}
     for key in _keys(tables):
         if isinstance(key, Levels) and key.spellings:
@@ -133,7 +149,7 @@ def with_spellings(table: RatingTable, spellings: Spellings) -> RatingTable:
     for key in table.keys:
         if isinstance(key, Levels) and key.column in spellings:
             levels = set(key.levels)
-            pairs = spellings[key.column] | {(b, a) for a, b in spellings[key.column]}
+            pairs = spellings[key.column] | {(level, text) for text, level in spellings[key.column]}
             pairs = {
                 (text, level) for text, level in pairs if level in levels and text not in levels
             }
@@ -143,6 +159,7 @@ def with_spellings(table: RatingTable, spellings: Spellings) -> RatingTable:
 
 
 def _listed(settings: Mapping[str, str], name: str) -> list[Any]:
+    """Read a setting that holds a JSON list. An absent one is an empty list."""
     try:
         items = json.loads(settings.get(name) or "[]")
     except (ValueError, RecursionError):
@@ -153,12 +170,13 @@ def _listed(settings: Mapping[str, str], name: str) -> list[Any]:
 
 
 def read_decimal_commas(settings: Mapping[str, str]) -> list[Level]:
+    """List the columns whose bands are labelled with a decimal comma."""
     return _listed(settings, "decimal comma")
 
 
 def read_spellings(settings: Mapping[str, str]) -> Spellings:
     spellings: Spellings = {}
-    for name in (x for x in settings if x.startswith("spellings ")):
+    for name in (setting for setting in settings if setting.startswith("spellings ")):
         for item in _listed(settings, name):
             match item:
                 case [str() | int() | float() as column, str() as text, str() as level]:
@@ -177,9 +195,11 @@ def read_inputs(settings: Mapping[str, str], plan: Plan) -> Inputs:
     count = settings.get("columns by position") or "0"
     if not (re.fullmatch(r"[0-9]{1,7}", count) and int(count) <= _MAX_COLUMNS):
         raise ValueError(f"Its 'columns by position' is {first_few([count])}, and no count.")
-    by_position: list[Level] = [f"x{j}" for j in range(int(count))]
-    named = list(dict.fromkeys(x for x in [*plan.columns, exposure, offset] if x is not None))
-    arguments = [x for x in ("exposure", "offset") if x in settings.get("arguments", "")]
+    by_position: list[Level] = [f"x{position}" for position in range(int(count))]
+    named = list(
+        dict.fromkeys(column for column in [*plan.columns, exposure, offset] if column is not None)
+    )
+    arguments = [name for name in ("exposure", "offset") if name in settings.get("arguments", "")]
     weights = "frequency" if settings.get("weight type") == "frequency" else "prior"
     return Inputs(
         "Tariff", by_position or named, not by_position, exposure, offset, weights, arguments

@@ -2,6 +2,10 @@
 
 Each key becomes an expression for a row's line, which is NULL if it has none. A short table is a
 CASE on that, and a long or interpolated one a list of values that is joined.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. An *effect* is the logarithm of a relativity. Nearly every function
+here takes and returns SQL as text.
 """
 
 from __future__ import annotations
@@ -45,7 +49,10 @@ Branch = tuple[str, str]
 
 
 def _search(tests: Sequence[str], values: Sequence[str]) -> str:
-    """The value of the first test to pass, or the last one; any test implies all after it."""
+    """Write a binary search for the value of the first test that passes, or else the last value.
+
+    There is one more value than there are tests, and a test that passes implies all after it.
+    """
     if len(tests) <= _MAX_TESTS_IN_ROW:
         return case(zip(tests, values, strict=False), otherwise=values[-1])
     half = len(tests) // 2
@@ -58,11 +65,12 @@ def _chain(operands: list[str], operator: str) -> str:
     """The product or the sum of any number of operands."""
     if len(operands) <= _GROUP:
         return f"\n    {operator} ".join(operands)
-    groups = (operands[i : i + _GROUP] for i in range(0, len(operands), _GROUP))
+    groups = (operands[start : start + _GROUP] for start in range(0, len(operands), _GROUP))
     return _chain([f"({_chain(group, operator)})" for group in groups], operator)
 
 
 def _first_known(values: list[str]) -> str:
+    """Write the first of these expressions that is not NULL."""
     return values[0] if len(values) == 1 else f"COALESCE({', '.join(values)})"
 
 
@@ -94,6 +102,7 @@ class Query:
         return f"p.{self.dialect.name(column)}"
 
     def _read_once(self, expression: str) -> str:
+        """Name an expression so that it is computed once for a row. SQLite gets it as it is."""
         if self.dialect.title == "sqlite":
             return expression
         name = self.readings.setdefault(expression, f"{self.prefix}_x{len(self.readings) + 1}")
@@ -105,14 +114,14 @@ class Query:
 
     def operand(self, column: Level) -> str:
         """A column as a double that neither overflows nor underflows in a product."""
-        x = self.number(column)
+        number = self.number(column)
         branches = [
-            (f"{x} > {self.double(_LARGEST_OPERAND)}", self.double(_LARGEST_OPERAND)),
-            (f"{x} < {self.double(-_LARGEST_OPERAND)}", self.double(-_LARGEST_OPERAND)),
+            (f"{number} > {self.double(_LARGEST_OPERAND)}", self.double(_LARGEST_OPERAND)),
+            (f"{number} < {self.double(-_LARGEST_OPERAND)}", self.double(-_LARGEST_OPERAND)),
         ]
         if self.dialect.title == "postgresql":
-            branches.append((f"abs({x}) < {self.double(_SMALLEST_OPERAND)}", self.double(0)))
-        return case(branches, otherwise=x)
+            branches.append((f"abs({number}) < {self.double(_SMALLEST_OPERAND)}", self.double(0)))
+        return case(branches, otherwise=number)
 
     def is_finite(self, column: Level) -> str:
         return self.dialect.is_finite(self.column(column), self.number(column))
@@ -169,7 +178,8 @@ class Query:
             return []
         column = self.column(key.column)
         applies = self.dialect.has_fractions(column)
-        if is_float32 := self.dialect.is_float32(column):
+        is_float32 = self.dialect.is_float32(column)
+        if is_float32:
             applies += f" AND NOT {is_float32}"
         return [case([(applies, self._level_by_number(key, positions))])]
 
@@ -185,42 +195,47 @@ class Query:
         column = self.column(key.column)
         text = self.dialect.as_level(column, with_dates=bool(key.index.moments))
         text = self._read_once(f"{text} {self.dialect.collation}")
-        if is_padded := self.dialect.is_padded(column):
+        is_padded = self.dialect.is_padded(column)
+        if is_padded:
             text = self._level_of_padded(key, text, is_padded)
         candidates = [text, *self._level_of_fraction(key)]
-        if is_float32 := self.dialect.is_float32(column):
+        is_float32 = self.dialect.is_float32(column)
+        if is_float32:
             candidates = self._level_of_float32(key, is_float32) + candidates
         return _first_known(candidates)
 
     def _spellings(self, index: LevelIndex, values: Sequence[str]) -> list[Branch]:
+        """Pair each text that matches a level with the value of that level's line."""
         return [(self.dialect.text(text), values[line]) for text, line in index.spellings.items()]
 
     def _by_level(self, key: Levels, values: Sequence[str]) -> str:
+        """Choose among ``values``, one for each line, by a row's level."""
         other = values[len(key.levels)] if key.other else "NULL"
         missing = values[-1] if key.missing else "NULL"
-        found = self.look_up(self._level(key), self._spellings(key.index, values), other)
+        chosen = self.look_up(self._level(key), self._spellings(key.index, values), other)
         if not (key.missing or key.other):
-            return found
-        return case([(self.dialect.is_missing(self.column(key.column)), missing)], otherwise=found)
+            return chosen
+        return case([(self.dialect.is_missing(self.column(key.column)), missing)], otherwise=chosen)
 
     # Numbers
 
     def _by_band(self, key: Bands, values: Sequence[str]) -> str:
-        x = self.number(key.column)
+        """Choose among ``values``, one for each line, by the band of a row's number."""
+        number = self.number(key.column)
         exact = self.dialect.exact_double
         tests = []
-        found = []
+        outcomes = []
         end = -np.inf
         for band, value in zip(key.bands, values, strict=False):
             if band.low > end:  # no band holds what lies between
-                tests.append(f"{x} {'<' if band.has_low else '<='} {exact(band.low)}")
-                found.append("NULL")
-            tests.append(f"{x} {'<=' if band.has_high else '<'} {exact(band.high)}")
-            found.append(value)
+                tests.append(f"{number} {'<' if band.has_low else '<='} {exact(band.low)}")
+                outcomes.append("NULL")
+            tests.append(f"{number} {'<=' if band.has_high else '<'} {exact(band.high)}")
+            outcomes.append(value)
             end = band.high
         if end == np.inf:
-            return _search(tests[:-1], found)
-        return _search(tests, [*found, "NULL"])
+            return _search(tests[:-1], outcomes)
+        return _search(tests, [*outcomes, "NULL"])
 
     def _by_name_of_band(self, key: Bands, values: Sequence[str]) -> str:
         """The value of the band that a row's text names. Numbers never get here, so it is flat."""
@@ -228,6 +243,7 @@ class Query:
         return case(zip(map(self.dialect.text, key.names), values, strict=False), text)
 
     def _by_place(self, key: Places, values: Sequence[str]) -> str:
+        """Choose among ``values`` by the cell of a fine grid in which a row's coordinates lie."""
         by_cell: dict[tuple[str, ...], str] = {}
         for cell, value in zip(key.cells, values, strict=False):
             by_cell.setdefault(tuple(map(self.double, cell)), value)
@@ -246,21 +262,24 @@ class Query:
             return self._by_level(key, values)
         otherwise = "NULL"
         if isinstance(key, Bands):
-            found = self._by_band(key, values)
+            chosen = self._by_band(key, values)
             otherwise = self._by_name_of_band(key, values)
         elif isinstance(key, Places):
-            found = self._by_place(key, values)
+            chosen = self._by_place(key, values)
         elif isinstance(key, Points):
-            tests = [f"{self.number(key.column)} < {self.double(x)}" for x in key.points[1:]]
-            found = _search(tests, values[: len(key.points)])
+            tests = [
+                f"{self.number(key.column)} < {self.double(point)}" for point in key.points[1:]
+            ]
+            chosen = _search(tests, values[: len(key.points)])
         else:
-            found = values[0]
-        branches = [(" AND ".join(map(self.is_finite, key.columns)), found)]
+            chosen = values[0]
+        branches = [(" AND ".join(map(self.is_finite, key.columns)), chosen)]
         if key.missing:
             branches.append((self.dialect.is_missing(self.column(key.column)), values[-1]))
         return case(branches, otherwise=otherwise)
 
     def line(self, key: Key) -> str:
+        """Write the index of a row's line along a key, from 0."""
         if key not in self.lines:
             self.lines[key] = self.choose(key, list(map(str, range(len(key)))))
         return self.lines[key]
@@ -278,10 +297,10 @@ class Query:
         ]
         if scale.log:
             clipped = case(clips, otherwise=number)
-            x = case([(f"{clipped} > 0", f"ln({clipped})")])
+            scaled = case([(f"{clipped} > 0", f"ln({clipped})")])
         else:
-            x = case(clips, otherwise=self.operand(key.column))
-        distance = f"({x} - {self.double(key.origin)})"
+            scaled = case(clips, otherwise=self.operand(key.column))
+        distance = f"({scaled} - {self.double(key.origin)})"
         if key.unit != 1:
             distance += f" / {self.double(key.unit)}"
         return self.choose(key, [distance, "1"])
@@ -292,37 +311,41 @@ class Query:
         return case([(is_between, f"({self.operand(key.column)} - {start}) / {step}")], "", "0")
 
     def _interpolated(self, table: RatingTable) -> str:
-        """The logarithm. A joined line has the effects at its own and at the following points."""
+        """Write a row's effect in a table with a curve, by linear or bilinear interpolation.
+
+        Each line of the joined list holds the effects at its own point and at the following ones.
+        """
         effects = np.log(table.relativity).reshape(table.shape)
         lines = np.indices(table.shape).reshape(len(table.shape), -1)
         columns = {}
         # For each key, the lines around each cell: its own and, on a curve, the following one.
         around = []
-        for j, key in enumerate(table.keys):
-            around.append([lines[j]])
+        for side, key in enumerate(table.keys):
+            around.append([lines[side]])
             if isinstance(key, Points):
-                steps = np.append(np.diff(key.points), [0.0, 0.0])[lines[j]]
-                columns[f"start{j}"] = np.append(key.points, 0.0)[lines[j]]
-                columns[f"step{j}"] = steps
-                around[j].append(np.where(steps > 0, lines[j] + 1, lines[j]))
-        for i, corner in enumerate(product(*around)):
-            columns[f"effect{i}"] = effects[corner]
+                steps = np.append(np.diff(key.points), [0.0, 0.0])[lines[side]]
+                columns[f"start{side}"] = np.append(key.points, 0.0)[lines[side]]
+                columns[f"step{side}"] = steps
+                around[side].append(np.where(steps > 0, lines[side] + 1, lines[side]))
+        for index, corner in enumerate(product(*around)):
+            columns[f"effect{index}"] = effects[corner]
         figures = np.column_stack(list(columns.values()))
-        rows = ([str(i), *map(self.double, row)] for i, row in enumerate(figures))
+        rows = ([str(index), *map(self.double, row)] for index, row in enumerate(figures))
         joined = self.join(["line", *columns], rows, [self._cell(table)])
 
         weights = []
-        for j, key in enumerate(table.keys):
+        for side, key in enumerate(table.keys):
             if isinstance(key, Points):
-                share = self._share(key, f"{joined}.start{j}", f"{joined}.step{j}")
+                share = self._share(key, f"{joined}.start{side}", f"{joined}.step{side}")
                 weights.append([f"(1 - {share})", share])
         terms = (
-            " * ".join([f"{joined}.effect{i}", *corner])
-            for i, corner in enumerate(product(*weights))
+            " * ".join([f"{joined}.effect{index}", *corner])
+            for index, corner in enumerate(product(*weights))
         )
         return f"({' + '.join(terms)})"
 
     def _cell(self, table: RatingTable) -> str:
+        """Write the index of a row's line in a whole table, which may have two keys."""
         first, *others = map(self.line, table.keys)
         return f"{first} * {table.shape[1]} + {others[0]}" if others else first
 
@@ -331,7 +354,9 @@ class Query:
         values = list(map(self.double, figures))
         if len(table.keys) == 1:
             return self.choose(table.keys[0], values)
-        return self.look_up(self._cell(table), [(str(i), x) for i, x in enumerate(values)])
+        return self.look_up(
+            self._cell(table), [(str(line), value) for line, value in enumerate(values)]
+        )
 
     def logarithm(self, table: RatingTable) -> str:
         """The logarithm of a row's relativity."""
@@ -373,6 +398,7 @@ class Query:
         return self._exponential(_chain([f"ln({_chain(factors, '*')})", *logarithms], "+"))
 
     def select(self, source: str, rate: str, rate_column: str) -> str:
+        """Assemble the statement: the lists of values, the policies and their rate, the joins."""
         if self.dialect.title == "sqlite" and len(self.joins) > _SQLITE_JOINS:
             raise ValueError(
                 f"The tariff needs {len(self.joins)} joins, and SQLite allows {_SQLITE_JOINS}. "
@@ -392,6 +418,7 @@ class Query:
 
 
 def _check_distinct(names: list[str], dialect: str) -> None:
+    """Refuse names of columns that the database would not tell apart."""
     folded = names if dialect == "postgresql" else [name.lower() for name in names]
     counts = Counter(folded)
     twice = [name for name, same in zip(names, folded, strict=True) if counts[same] > 1]
@@ -405,8 +432,11 @@ def _check_distinct(names: list[str], dialect: str) -> None:
 def to_sql(plan: Plan, table: str, dialect: str, schema: str | None, rate_column: str) -> str:
     """The statement of `Tariff.to_sql`."""
     check_choice("dialect", dialect, DIALECTS)
-    if odd := [x for x in (table, schema or "", rate_column) if not isinstance(x, str)]:
-        raise TypeError(f"A table, schema or column is named by text; got {type(odd[0]).__name__}.")
+    for name in (table, schema or "", rate_column):
+        if not isinstance(name, str):
+            raise TypeError(
+                f"A table, schema or column is named by text; got {type(name).__name__}."
+            )
     names = [*map(str, plan.columns), rate_column]
     _check_distinct(names, dialect)
     prefix = "tariff"

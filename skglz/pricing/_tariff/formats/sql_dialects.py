@@ -13,7 +13,8 @@ from decimal import Context, Decimal
 import numpy as np
 
 from skglz._design._columns.matching import exact_whole_limit
-from skglz._messages import SURROGATE, first_few
+from skglz._messages import first_few
+from skglz._text import SURROGATE
 
 #: All finite numbers that are priced lie below this one.
 _LARGEST = 1.79e308
@@ -21,11 +22,13 @@ _LARGEST = 1.79e308
 _POSTGRESQL_NAME = 63
 #: SQLite rounds a literal twice, which can go wrong only with more decimals than these.
 _SQLITE_SAFE_DECIMALS = 4
+#: SQLite's integers are below this.
 _SQLITE_INTEGER_LIMIT = 2**63
 #: A double holds the powers of ten up to this one exactly.
 _EXACT_POWERS_OF_TEN = 22
 #: A numeral of at most this length, with an exponent of two digits, cannot overflow a double.
 _LONGEST_NUMERAL = 200
+#: Text that PostgreSQL can cast to a double without an error.
 _NUMERAL = "^ *([-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9][0-9]?)?|NaN) *$"
 
 

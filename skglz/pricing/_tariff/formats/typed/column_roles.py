@@ -1,4 +1,9 @@
-"""Which column of a typed table holds the factors, the levels and the relativities."""
+"""Which column of a typed table holds the factors, the levels and the relativities.
+
+A *typed* table is one that a person made. A *role* is what a column holds, such as "term" (the name
+of the rating factor), "level" or "relativity". The *free* columns have no role yet, and the
+functions here remove columns from that list as they assign them.
+"""
 
 from __future__ import annotations
 
@@ -70,7 +75,7 @@ class TypedColumn:
         if self.title is not None and not consists_of(self.title, LINE_NUMBER_WORDS):
             return False
         texts = [str(cell) for cell in self.filled]
-        return any(texts == [str(k + first) for k in range(len(texts))] for first in (0, 1))
+        return any(texts == [str(index + first) for index in range(len(texts))] for first in (0, 1))
 
 
 @dataclass
@@ -94,8 +99,11 @@ def assign_roles(
     known already.
     """
     roles = Roles(dict(zip(("level", "level_2"), keys, strict=False)))
-    free = [x for x in columns if x not in keys]
-    name_words = {*heading_words(name), *(word for x in columns for word in _name_words(x))}
+    free = [column for column in columns if column not in keys]
+    name_words = {
+        *heading_words(name),
+        *(word for column in columns for word in _name_words(column)),
+    }
     _assign_relativities(roles, free, name_words)
     if not keys and len(_filled(free)) == 1 and _filled(free)[0].heading in _ALSO_FACTORS:
         roles.key_names = [str(_filled(free)[0].title)]
@@ -133,6 +141,7 @@ def _name_words(column: TypedColumn) -> list[str]:
 
 
 def _take(roles: Roles, role: str, column: TypedColumn, free: list[TypedColumn]) -> None:
+    """Give a free column a role that no other column has."""
     if role in roles.columns:
         raise ValueError(f"the heading {first_few([column.title])} is there twice. Keep one.")
     roles.columns[role] = column
@@ -143,22 +152,31 @@ def _relativity_columns(
     free: list[TypedColumn], name_words: set[str], needs_levels: bool
 ) -> dict[TypedColumn, Relativities]:
     """The columns whose headings say that they hold relativities."""
-    found = {}
+    meanings = {}
     for column in free:
         meaning = read_relativity_heading(column.title, name_words)
         if meaning is not None:
-            found[column] = meaning
+            meanings[column] = meaning
     # "Factor" heads names as often as numbers, and "Selected" may head ticks.
-    with_figures = {x: meaning for x, meaning in found.items() if x.holds_figures}
-    found = with_figures or {x: meaning for x, meaning in found.items() if x.heading not in TERMS}
-    if len(found) == len(free) > 1 and found[free[0]].unit.meaning != "relativity" and needs_levels:
+    with_figures = {column: meaning for column, meaning in meanings.items() if column.holds_figures}
+    meanings = with_figures or {
+        column: meaning for column, meaning in meanings.items() if column.heading not in TERMS
+    }
+    if (
+        len(meanings) == len(free) > 1
+        and meanings[free[0]].unit.meaning != "relativity"
+        and needs_levels
+    ):
         # In "Discount, Relativity" the first column holds the levels.
-        del found[free[0]]
-    if found:
-        return found
-    has_levels = any(x.heading in LEVELS and x.heading != "value" for x in free)
-    values = [x for x in free if x.heading == "value" and has_levels]
-    return {x: Relativities(Standing.UNQUALIFIED, Unit(heading=str(x.title))) for x in values}
+        del meanings[free[0]]
+    if meanings:
+        return meanings
+    has_levels = any(column.heading in LEVELS and column.heading != "value" for column in free)
+    values = [column for column in free if column.heading == "value" and has_levels]
+    return {
+        column: Relativities(Standing.UNQUALIFIED, Unit(heading=str(column.title)))
+        for column in values
+    }
 
 
 def _evident_multipliers(free: list[TypedColumn]) -> dict[TypedColumn, Relativities]:
@@ -168,11 +186,13 @@ def _evident_multipliers(free: list[TypedColumn]) -> dict[TypedColumn, Relativit
         return {}
     *others, last = filled
     if any(
-        x.holds_figures and hints_at_relativities(x.title) and x.heading not in LEVELS
-        for x in others
+        column.holds_figures
+        and hints_at_relativities(column.title)
+        and column.heading not in LEVELS
+        for column in others
     ):
         return {}
-    rows = zip(last.cells, *(x.cells for x in others), strict=True)
+    rows = zip(last.cells, *(column.cells for column in others), strict=True)
     figures = [figure for figure, *labels in rows if not any(map(names_base_rate, labels))]
     if not look_like_multipliers(figures):
         return {}
@@ -181,54 +201,67 @@ def _evident_multipliers(free: list[TypedColumn]) -> dict[TypedColumn, Relativit
 
 def _assign_relativities(roles: Roles, free: list[TypedColumn], name_words: set[str]) -> None:
     """Choose the relativities that are charged, and any indicated ones beside them."""
-    found = _relativity_columns(free, name_words, needs_levels="level" not in roles.columns)
+    meanings = _relativity_columns(free, name_words, needs_levels="level" not in roles.columns)
     # "Discount factor" is read as a discount only if its figures are no multipliers.
     evident = _evident_multipliers(free)
-    if evident and found.keys() <= evident.keys():
-        found = evident
-    if not found:
-        unclear = [x.title for x in free if hints_at_relativities(x.title) and x.holds_figures]
-        unclear = unclear or [x.title for x in free if x.holds_figures and x.title is not None]
+    if evident and meanings.keys() <= evident.keys():
+        meanings = evident
+    if not meanings:
+        unclear = [
+            column.title
+            for column in free
+            if hints_at_relativities(column.title) and column.holds_figures
+        ]
+        unclear = unclear or [
+            column.title for column in free if column.holds_figures and column.title is not None
+        ]
+        titles = unclear or [column.title for column in free]
         raise ValueError(
-            f"no heading among {first_few(unclear or [x.title for x in free], 8)} says what "
-            f"multiplies the rate. {_HOW_TO_NAME} {OTHER_LAYOUTS}"
+            f"no heading among {first_few(titles, 8)} says what multiplies the rate. "
+            f"{_HOW_TO_NAME} {OTHER_LAYOUTS}"
         )
 
     def having(*standings: Standing) -> list[TypedColumn]:
-        return [x for x, meaning in found.items() if meaning.standing in standings]
+        return [column for column, meaning in meanings.items() if meaning.standing in standings]
 
     def are_plain(column: TypedColumn) -> bool:
-        return found[column].unit.meaning == "relativity" and not found[column].unit.in_percent
+        return (
+            meanings[column].unit.meaning == "relativity" and not meanings[column].unit.in_percent
+        )
 
     charged = having(Standing.SELECTED, Standing.CHARGED, Standing.UNQUALIFIED)
     indicated = having(Standing.INDICATED)
     if having(Standing.SELECTED):
         # Beside a selection, "Relativity" is what it was before. A discount might come on top.
-        meaning = found[having(Standing.SELECTED)[0]].unit.meaning
-        before = [x for x in having(Standing.UNQUALIFIED) if found[x].unit.meaning == meaning]
-        charged = [x for x in charged if x not in before]
+        meaning = meanings[having(Standing.SELECTED)[0]].unit.meaning
+        before = [
+            column
+            for column in having(Standing.UNQUALIFIED)
+            if meanings[column].unit.meaning == meaning
+        ]
+        charged = [column for column in charged if column not in before]
         indicated += before
-    charged = charged or list(found)
+    charged = charged or list(meanings)
     if len(charged) > 1:
         raise ValueError(
-            f"the columns {first_few(x.title for x in charged)} all hold relativities. Head the "
-            f"one that is charged 'relativity', and delete the others or head them 'note'. "
-            f"{OTHER_LAYOUTS}"
+            f"the columns {first_few(column.title for column in charged)} all hold relativities. "
+            "Head the one that is charged 'relativity', and delete the others or head them "
+            f"'note'. {OTHER_LAYOUTS}"
         )
     roles.columns["relativity"] = charged[0]
-    roles.unit = found[charged[0]].unit
-    indicated = [x for x in indicated if x is not charged[0] and are_plain(x)]
+    roles.unit = meanings[charged[0]].unit
+    indicated = [column for column in indicated if column is not charged[0] and are_plain(column)]
     if indicated:
         roles.columns["indicated"] = indicated[0]
-    free[:] = [x for x in free if x not in found]
+    free[:] = [column for column in free if column not in meanings]
 
 
 def _assign_known_keys(roles: Roles, free: list[TypedColumn]) -> None:
     """Take the columns that are headed as those of the factors and of the levels."""
     for role, spellings in (("term", TERMS), ("level", LEVELS)):
         headings = [column.heading for column in free]
-        clearest = next((x for x in spellings if x in headings), None)
-        for column in [x for x in free if x.heading == clearest]:
+        clearest = next((spelling for spelling in spellings if spelling in headings), None)
+        for column in [column for column in free if column.heading == clearest]:
             _take(roles, role, column, free)
 
 
@@ -236,11 +269,15 @@ def _assign_other_keys(roles: Roles, free: list[TypedColumn]) -> None:
     """Find the factors and levels under headings of the user's own, as in "Area, Relativity"."""
     candidates = _key_candidates(free, roles.columns["relativity"].position)
     _assign_column_of_base_rate(roles, free, candidates)
-    candidates = [x for x in candidates if x in free]
+    candidates = [column for column in candidates if column in free]
     term = roles.columns.get("term")
     level = roles.columns.get("level")
     if level is not None:
-        before = [x for x in candidates if x.position < level.position and x.title is not None]
+        before = [
+            column
+            for column in candidates
+            if column.position < level.position and column.title is not None
+        ]
         if term is None and len(before) == 1:
             _assign_column_before_levels(roles, before[0], free)
         return
@@ -259,8 +296,8 @@ def _assign_other_keys(roles: Roles, free: list[TypedColumn]) -> None:
             roles.key_names = [str(first.title), str(second.title)]
             return
     raise ValueError(
-        f"the headings {first_few(x.title for x in candidates)} are not understood. Head the "
-        "columns 'factor' and 'level', or list every pair of levels of a two-way table. "
+        f"the headings {first_few(column.title for column in candidates)} are not understood. "
+        "Head the columns 'factor' and 'level', or list every pair of levels of a two-way table. "
         f"{OTHER_LAYOUTS}"
     )
 
@@ -272,7 +309,7 @@ def _assign_column_of_base_rate(
     levels = roles.columns.get("level") or (candidates[-1] if candidates else None)
     if levels is None or "term" in roles.columns:
         return
-    for column in [x for x in free if x.position < levels.position][-1:]:
+    for column in [column for column in free if column.position < levels.position][-1:]:
         names = {cell for cell in column.filled if not names_base_rate(cell)}
         if names and len(names) < len(set(column.filled)) and not _are_crossed(column, levels):
             _take(roles, "term", column, free)
@@ -281,26 +318,32 @@ def _assign_column_of_base_rate(
 def _key_candidates(free: list[TypedColumn], relativities: int) -> list[TypedColumn]:
     """The columns that may hold levels. The likeliest stand left of the ``relativities``."""
     filled = _filled(free)
-    headed = [x for x in filled if x.title is not None]
-    unknown = [x for x in headed if not is_aside(x.title) and figure_name(x.title) is None]
-    on_the_left = [x for x in unknown if x.position < relativities]
+    headed = [column for column in filled if column.title is not None]
+    unknown = [
+        column
+        for column in headed
+        if not is_aside(column.title) and figure_name(column.title) is None
+    ]
+    on_the_left = [column for column in unknown if column.position < relativities]
     # A factor may well be called "Claims" or "Weight".
     like_statistics = [
-        x
-        for x in headed
-        if x.position < relativities
-        and x.heading not in ("lower", "upper")
-        and not consists_of(x.title, (*LINE_NUMBER_WORDS, *REMARK_WORDS))
+        column
+        for column in headed
+        if column.position < relativities
+        and column.heading not in ("lower", "upper")
+        and not consists_of(column.title, (*LINE_NUMBER_WORDS, *REMARK_WORDS))
     ]
-    unheaded = [x for x in filled if x.title is None and x.position < relativities]
-    in_words = [x for x in unknown if not x.holds_figures]
+    unheaded = [
+        column for column in filled if column.title is None and column.position < relativities
+    ]
+    in_words = [column for column in unknown if not column.holds_figures]
     # Levels may be headed "Row" or "No", as line numbers are.
     nearest = [
-        x
-        for x in headed
-        if x.position == relativities - 1
-        and consists_of(x.title, LINE_NUMBER_WORDS)
-        and not x.counts_lines
+        column
+        for column in headed
+        if column.position == relativities - 1
+        and consists_of(column.title, LINE_NUMBER_WORDS)
+        and not column.counts_lines
     ]
     return on_the_left or in_words or like_statistics[:1] or unheaded[-1:] or unknown or nearest
 
@@ -321,7 +364,11 @@ def _assign_column_before_levels(
 def _are_crossed(first: TypedColumn, second: TypedColumn) -> bool:
     """Whether two columns list every pair of their levels."""
     rows = zip(first.cells, second.cells, strict=True)
-    pairs = {(a, b) for a, b in rows if a is not None and b is not None and not names_base_rate(a)}
-    n_first = len({a for a, _ in pairs})
-    n_second = len({b for _, b in pairs})
+    pairs = {
+        (left, right)
+        for left, right in rows
+        if left is not None and right is not None and not names_base_rate(left)
+    }
+    n_first = len({left for left, _ in pairs})
+    n_second = len({right for _, right in pairs})
     return min(n_first, n_second) > 1 and len(pairs) == n_first * n_second

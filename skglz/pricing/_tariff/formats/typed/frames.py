@@ -1,4 +1,8 @@
-"""Tables that a user holds as dicts, Series or DataFrames, as a draft of a tariff."""
+"""Tables that a user holds as dicts, Series or DataFrames, as a draft of a tariff.
+
+A *draft* holds a tariff's unchecked cells. A frame is either a *list*, with a line in each row, or
+a *grid* of two columns' levels. Its *notes* are what a tariff stored in its ``attrs``.
+"""
 
 from __future__ import annotations
 
@@ -33,7 +37,7 @@ _FORMS = "a dict of levels and relativities, a Series or a DataFrame"
 def frame_of(table: RatingTable) -> pd.DataFrame:
     """The table as users see it, with the notes by which `draft_of_tables` takes it back."""
     frame = table.to_frame()
-    levels = [x for key in table.keys if isinstance(key, Levels) for x in key.levels]
+    levels = [level for key in table.keys if isinstance(key, Levels) for level in key.levels]
     frame.attrs[_NOTES] = {
         "name": table.name,
         "columns": table.columns,
@@ -73,6 +77,7 @@ def draft_of_tables(
 
 
 def _draft_of_table(name: Hashable, table: Any) -> TableDraft:
+    """Draft one table from a dict, a Series or a DataFrame."""
     if hasattr(table, "to_pandas"):
         table = table.to_pandas()
     if isinstance(table, Mapping):
@@ -144,7 +149,7 @@ def _from_dict(name: Hashable, table: Mapping[Any, Any]) -> tuple[list[TypedColu
             f"The table {name!r} mixes single levels and pairs. Give each line a pair."
         )
     sides = zip(*(levels for levels, _ in lines), strict=True)
-    keys = [TypedColumn(j, None, list(side)) for j, side in enumerate(sides)]
+    keys = [TypedColumn(position, None, list(side)) for position, side in enumerate(sides)]
     return keys, [figure for _, figure in lines]
 
 
@@ -158,26 +163,31 @@ def _parts(name: Hashable) -> list[Any]:
 def _is_grid(name: Hashable, frame: pd.DataFrame) -> bool:
     """Whether a frame has one column's levels down its index, and the other's across."""
     is_pair = len(_parts(name)) == 2 or None not in (frame.index.name, frame.columns.name)
-    is_list = any(hints_at_relativities(x) for x in frame.columns) and frame.columns.name is None
+    is_list = (
+        any(hints_at_relativities(title) for title in frame.columns) and frame.columns.name is None
+    )
     has_both = set(_parts(name)) <= set(frame.columns)
     return is_pair and frame.index.nlevels == 1 and not (is_list or has_both)
 
 
 def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[TypedColumn], list[Any]]:
+    """Flatten a grid to its two columns of levels, and a relativity for each pair."""
     parts = _parts(name)
     if frame.columns.nlevels > 1:
         frame = _without_outer_heading(name, frame)
     down = [part for part in parts if part in frame.columns]
     if not down and _counts_rows(frame.index):
         first = frame.columns[:1]
-        down = [x for x in first if x in _FORMER_INDEX or _side_named(x, parts) == 0]
+        down = [
+            title for title in first if title in _FORMER_INDEX or _side_named(title, parts) == 0
+        ]
     if down:
         frame = frame.set_index(down[0])
     _warn_of_row_numbers(name, frame.index)
     pairs = list(product(_values(frame.index), _values(frame.columns)))
     keys = [
-        TypedColumn(0, frame.index.name, [a for a, _ in pairs]),
-        TypedColumn(1, frame.columns.name, [b for _, b in pairs]),
+        TypedColumn(0, frame.index.name, [row_level for row_level, _ in pairs]),
+        TypedColumn(1, frame.columns.name, [column_level for _, column_level in pairs]),
     ]
     return keys, frame.to_numpy(dtype=object).ravel().tolist()
 
@@ -185,7 +195,7 @@ def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[TypedColumn], 
 def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
     """A grid without the heading "relativity" that `unstack` leaves above its levels."""
     outer = frame.columns.get_level_values(0).unique()
-    if frame.columns.nlevels > 2 or [plain_heading(x) for x in outer] != ["relativity"]:
+    if frame.columns.nlevels > 2 or [plain_heading(title) for title in outer] != ["relativity"]:
         raise ValueError(
             f"The table {name!r} has several rows of headings. Keep only the relativities, with "
             f"one row of levels above them, as with frame[{outer[0]!r}]."
@@ -196,16 +206,23 @@ def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
 def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) -> TableDraft:
     """The table of a frame with a line in each row. Its columns are read as a typed table's are."""
     index = [
-        TypedColumn(j - frame.index.nlevels, title, _values(frame.index.get_level_values(j)))
-        for j, title in enumerate(frame.index.names)
+        TypedColumn(
+            position - frame.index.nlevels, title, _values(frame.index.get_level_values(position))
+        )
+        for position, title in enumerate(frame.index.names)
     ]
     raw = [
-        TypedColumn(j, title, _values(frame.iloc[:, j])) for j, title in enumerate(frame.columns)
+        TypedColumn(position, title, _values(frame.iloc[:, position]))
+        for position, title in enumerate(frame.columns)
     ]
     keys = _key_columns(name, index, raw)
     if keys == index:
         _warn_of_row_numbers(name, frame.index)
-    columns = [x if x in keys else _with_cells(x) for x in raw if not _repeats_name(x, name)]
+    columns = [
+        column if column in keys else _with_cells(column)
+        for column in raw
+        if not _repeats_name(column, name)
+    ]
     try:
         roles = assign_roles(columns, str(name), keys)
     except ValueError as error:
@@ -213,23 +230,33 @@ def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) ->
         message = str(error).partition(" For any other layout")[0]
         raise ValueError(f"The table {name!r}: {message}") from None
     used = roles.columns.values()
-    unused = [x.title for x in columns if x not in used and x.filled and not x.counts_lines]
-    unused += [x.title for x in index if x not in keys and x.title is not None]
+    unused = [
+        column.title
+        for column in columns
+        if column not in used and column.filled and not column.counts_lines
+    ]
+    unused += [column.title for column in index if column not in keys and column.title is not None]
     if unused:
         warn(
             f"The table {name!r} has the columns {first_few(unused)}, which are not used. "
             "Drop them."
         )
-    figures = {x: list(roles.columns[x].cells) for x in FIGURES if x in roles.columns}
+    figures = {
+        figure: list(roles.columns[figure].cells) for figure in FIGURES if figure in roles.columns
+    }
     draft = _draft(name, keys, figures, roles.unit, notes)
-    details = {x: roles.columns[x] for x in ("kind", "column", "column_2") if x in roles.columns}
+    details = {
+        role: roles.columns[role]
+        for role in ("kind", "column", "column_2")
+        if role in roles.columns
+    }
     lines = [
-        Line(draft.where(i), {role: column.cells[i] for role, column in details.items()})
-        for i in range(len(frame) if details else 0)
+        Line(draft.where(row), {role: column.cells[row] for role, column in details.items()})
+        for row in range(len(frame) if details else 0)
     ]
     draft.kind = stated(str(name), lines, "kind").lower() or draft.kind
-    for j, role in enumerate(("column", "column_2")[: len(draft.columns)]):
-        draft.columns[j] = stated(str(name), lines, role) or draft.columns[j]
+    for position, role in enumerate(("column", "column_2")[: len(draft.columns)]):
+        draft.columns[position] = stated(str(name), lines, role) or draft.columns[position]
     return draft
 
 
@@ -239,16 +266,24 @@ def _key_columns(
     """The columns that are named as the table is, or "level" and "level 2"; or else the index."""
     everything = index + columns
     for titles in ([name], _parts(name)):
-        found = [x for title in titles for x in everything if x.title == title]
-        if len(found) == len(titles) and len(index) <= len(titles):
-            return found
-    found = [x for title in ("level", "level 2") for x in everything if x.heading == title]
-    levels = [x for x in found if x.heading == "level" or any(map(_is_given, x.cells))]
+        matches = [column for title in titles for column in everything if column.title == title]
+        if len(matches) == len(titles) and len(index) <= len(titles):
+            return matches
+    matches = [
+        column for title in ("level", "level 2") for column in everything if column.heading == title
+    ]
+    levels = [
+        column
+        for column in matches
+        if column.heading == "level" or any(map(_is_given, column.cells))
+    ]
     if levels and levels[0].heading == "level":
         return levels
     is_counter = len(index) == 1 and index[0].title is None
     is_counter = is_counter and all(type(label) is int for label in index[0].cells)
-    before = [x for x in columns[: len(_parts(name))] if not hints_at_relativities(x.title)]
+    before = [
+        column for column in columns[: len(_parts(name))] if not hints_at_relativities(column.title)
+    ]
     if is_counter and before:
         raise ValueError(
             f"The table {name!r} has no column {name!r} or 'level', and its index has no name. "
@@ -267,10 +302,13 @@ def _is_missing(value: Any) -> bool:
 
 def _repeats_name(column: TypedColumn, name: Hashable) -> bool:
     """Whether a column only names the table, as the column "factor" does after a groupby."""
-    return column.title != name and all(type(x) is type(name) and x == name for x in column.cells)
+    return column.title != name and all(
+        type(cell) is type(name) and cell == name for cell in column.cells
+    )
 
 
 def _with_cells(column: TypedColumn) -> TypedColumn:
+    """Convert a column's values to what a file's cells would hold."""
     return TypedColumn(column.position, column.title, _figures(column.cells))
 
 
@@ -289,6 +327,7 @@ def _figures(values: Iterable[Any]) -> list[Cell]:
 
 
 def _label(value: Any, plain_levels: Sequence[str]) -> Cell:
+    """Convert a level to a label. ``plain_levels`` are real levels with names such as "(other)"."""
     if _is_missing(value):
         return MISSING
     if not isinstance(value, str):
@@ -311,11 +350,11 @@ def _draft(
         notes = {}
     _refuse_groups(name, keys)
     keys, columns = _columns_of_x(name, keys, notes)
-    labels = [[_label(x, notes.get("plain levels", ())) for x in key.cells] for key in keys]
+    labels = [[_label(level, notes.get("plain levels", ())) for level in key.cells] for key in keys]
     cells = {figure: _figures(values) for figure, values in figures.items()}
     if notes:
         # A tariff's own table shows a line without a rate as NaN.
-        cells["relativity"] = [NO_RATE if x is None else x for x in cells["relativity"]]
+        cells["relativity"] = [NO_RATE if cell is None else cell for cell in cells["relativity"]]
 
     def where(line: int) -> str:
         return f"Table {first_few([title])}, line {line + 1}"
@@ -328,7 +367,7 @@ def _draft(
 
 
 def _refuse_groups(name: Hashable, keys: list[TypedColumn]) -> None:
-    """A set or a range would become a name that no value of X has."""
+    """Refuse a set or a range as a level, since it would become a name that no value of X has."""
     for level in (level for key in keys for level in key.cells):
         if isinstance(level, Set | range | list | tuple):
             raise ValueError(

@@ -2,6 +2,9 @@
 
 Every filled cell becomes part of the tariff, is understood as a heading or a title, or is named in
 a warning or an error.
+
+A *block* is the range of one table on a sheet, and its `Roles` say what each column holds. The
+"term" of a row is the name of its rating factor.
 """
 
 from __future__ import annotations
@@ -72,7 +75,9 @@ def read_typed(sheets: list[Sheet]) -> Draft:
         "typed",
         tables=[table_of_lines(name, lines) for name, lines in terms.items()],
         base=base,
-        indicated_base=next((x.indicated_base for x in readers if x.base_rates), None),
+        indicated_base=next(
+            (reader.indicated_base for reader in readers if reader.base_rates), None
+        ),
         ledgers=[reader.ledger for reader in readers],
     )
 
@@ -84,6 +89,7 @@ def _only_base_rate(rates: list[BaseRate]) -> BaseRate | None:
 
 
 def _check_spelling(terms: dict[str, list[Line]]) -> None:
+    """Refuse two factors whose names are different spellings of the same word."""
     first_spellings: dict[str, str] = {}
     for name, lines in terms.items():
         first = first_spellings.setdefault(spelling(name), name)
@@ -122,7 +128,9 @@ class _SheetReader:
 
     def read(self, file_has_headings: bool) -> None:
         roles = [self._roles(block) for block in self.blocks]
-        n_unnamed = sum(not (x.key_names or "term" in x.columns) for x in roles)
+        n_unnamed = sum(
+            not (table_roles.key_names or "term" in table_roles.columns) for table_roles in roles
+        )
         for block, block_roles in zip(self.blocks, roles, strict=True):
             name = self._table_name(block, block_roles, n_unnamed)
             self._read_lines(block.rows, block_roles, name)
@@ -137,16 +145,18 @@ class _SheetReader:
         """What each column of a table holds. Its headings and line numbers count as used."""
         positions = list(block.span)
         before = block.span.start - 1
-        is_free = not any(before in x.span and set(x.rows) & set(block.rows) for x in self.blocks)
+        is_free = not any(
+            before in other.span and set(other.rows) & set(block.rows) for other in self.blocks
+        )
         if before >= 0 and is_free:
             positions.insert(0, before)
-        columns = [block.column(j) for j in positions]
+        columns = [block.column(position) for position in positions]
         try:
             roles = assign_roles(columns, self.sheet.name or "")
         except ValueError as error:
             raise ValueError(f"{row_name(self.sheet, block.top)}: {error}") from None
         read = list(roles.columns.values())
-        self.ledger.use(block.top, [x.position for x in read if x.title is not None])
+        self.ledger.use(block.top, [column.position for column in read if column.title is not None])
         for column in columns:
             if column not in read and column.filled and column.counts_lines:
                 self.ledger.use(block.rows, column.position)
@@ -178,7 +188,7 @@ class _SheetReader:
         )
 
     def _read_list_without_headings(self) -> None:
-        """Three columns of factors, levels and figures need no headings."""
+        """Read a sheet without headings, if it has three columns: factors, levels and figures."""
         filled = np.not_equal(self.sheet.cells, np.array(None))
         rows = np.flatnonzero(filled.sum(axis=1) > 1)
         positions = np.flatnonzero(filled[rows].any(axis=0)).tolist()
@@ -193,7 +203,7 @@ class _SheetReader:
                 f"{row_name(self.sheet, top)}: the headings {first_few(first_line)} are not "
                 f"understood. Call the columns 'factor', 'level' and 'relativity'. {OTHER_LAYOUTS}"
             )
-        columns = [TypedColumn(j, None, []) for j in positions]
+        columns = [TypedColumn(position, None, []) for position in positions]
         roles = Roles(dict(zip(("term", "level", "relativity"), columns, strict=True)))
         self._tops.append(top)
         self._read_lines(range(top, len(self.sheet.cells)), roles, None)
@@ -201,10 +211,11 @@ class _SheetReader:
     # Lines
 
     def _read_lines(self, rows: range, roles: Roles, name: str | None) -> None:
-        found = {row: self._cells(row, roles) for row in rows if self._is_filled(row, roles)}
-        found = self._without_base_rates(found, roles)
-        found = self._with_factors(found, roles, name)
-        for row, cells in _without_notes(found):
+        """Read the lines of one table. ``name`` is its factor, unless a column names that."""
+        cells_by_row = {row: self._cells(row, roles) for row in rows if self._is_filled(row, roles)}
+        cells_by_row = self._without_base_rates(cells_by_row, roles)
+        cells_by_row = self._with_factors(cells_by_row, roles, name)
+        for row, cells in _without_notes(cells_by_row):
             if cells["term"] is None:
                 raise ValueError(
                     f"{row_name(self.sheet, row)}: the line has no factor. Name its column."
@@ -215,12 +226,15 @@ class _SheetReader:
             self._use(row, roles)
 
     def _is_filled(self, row: int, roles: Roles) -> bool:
-        return any(self.sheet.cells[row, x.position] is not None for x in roles.columns.values())
+        return any(
+            self.sheet.cells[row, column.position] is not None for column in roles.columns.values()
+        )
 
     def _use(self, row: int, roles: Roles) -> None:
         self.ledger.use_places((row, column.position) for column in roles.columns.values())
 
     def _cells(self, row: int, roles: Roles) -> dict[str, Cell]:
+        """Read the cells of a row, keyed by their roles."""
         cells: dict[str, Cell] = {"term": None, "level": None}
         for role, column in roles.columns.items():
             if role in FIGURES:
@@ -232,15 +246,19 @@ class _SheetReader:
         return cells | {_STATED_TERM: cells["term"]}
 
     def _without_base_rates(
-        self, found: dict[int, dict[str, Cell]], roles: Roles
+        self, cells_by_row: dict[int, dict[str, Cell]], roles: Roles
     ) -> dict[int, dict[str, Cell]]:
         """Take the base rates out of a table's rows."""
-        rows = list(found)
+        rows = list(cells_by_row)
         kept = {}
-        for k, row in enumerate(rows):
-            cells = found[row]
-            neighbours = [found[x] for x in rows[max(k - 1, 0) : k + 2] if x != row]
-            following = found[rows[k + 1]] if k + 1 < len(rows) else None
+        for index, row in enumerate(rows):
+            cells = cells_by_row[row]
+            neighbours = [
+                cells_by_row[nearby]
+                for nearby in rows[max(index - 1, 0) : index + 2]
+                if nearby != row
+            ]
+            following = cells_by_row[rows[index + 1]] if index + 1 < len(rows) else None
             if not _is_base_rate(cells, neighbours, following):
                 kept[row] = cells
             elif cells["relativity"] is not None:
@@ -254,23 +272,23 @@ class _SheetReader:
         return kept
 
     def _with_factors(
-        self, found: dict[int, dict[str, Cell]], roles: Roles, name: str | None
+        self, cells_by_row: dict[int, dict[str, Cell]], roles: Roles, name: str | None
     ) -> dict[int, dict[str, Cell]]:
         """Give each row its factor. A row that names none has that of the row above."""
         if name is not None:
-            return {row: cells | {"term": name} for row, cells in found.items()}
-        rows = list(found)
+            return {row: cells | {"term": name} for row, cells in cells_by_row.items()}
+        rows = list(cells_by_row)
         # Headings may be repeated within a table, as on each printed page.
         column = roles.columns["term"].position
         term = self._last_terms.get(column)
         kept = {}
-        for k, row in enumerate(rows):
-            cells = found[row]
+        for index, row in enumerate(rows):
+            cells = cells_by_row[row]
             is_alone = all(cells[role] is None for role in roles.columns if role != "term")
             if not is_alone:
                 term = term if cells["term"] is None else cells["term"]
                 kept[row] = cells | {"term": term}
-            elif k + 1 < len(rows) and _heads(cells["term"], found[rows[k + 1]]):
+            elif index + 1 < len(rows) and _heads(cells["term"], cells_by_row[rows[index + 1]]):
                 term = cells["term"]
                 self._use(row, roles)
         self._last_terms[column] = term
@@ -281,7 +299,7 @@ class _SheetReader:
     def _read_lone_base_rates(self) -> None:
         """Find a base rate outside the tables: beside its label, below it, or in the same cell."""
         unused = self.ledger.unused()
-        figures = {x for x in unused if is_figure(self.sheet.cells[x])}
+        figures = {place for place in unused if is_figure(self.sheet.cells[place])}
         for place in unused:
             cell = self.sheet.cells[place]
             label, amount = _label_and_amount(cell)
@@ -289,7 +307,7 @@ class _SheetReader:
                 continue
             amounts = [place] if amount else self._amounts_beside(place, figures)
             if len(amounts) > 1:
-                listed = ", ".join(describe(self.sheet.cells[x]) for x in amounts[:3])
+                listed = ", ".join(describe(self.sheet.cells[place]) for place in amounts[:3])
                 raise ValueError(
                     f"{cell_name(self.sheet, place)}: the base rate has several amounts beside it "
                     f"({listed}). Keep one."
@@ -307,6 +325,7 @@ class _SheetReader:
             self._take_base_rate(unused[0], "")
 
     def _take_base_rate(self, place: Place, amount: str) -> None:
+        """Record a base rate. ``amount`` is its text, if it shares a cell with its label."""
         rate = amount or figure_in_column(self.sheet, *place)
         self.base_rates.append((row_name(self.sheet, place[0]), rate))
         self.ledger.use_places([place])
@@ -316,15 +335,16 @@ class _SheetReader:
         """The unused figures that follow a label in its row, or else those below it."""
         row, column = label
         amounts = []
-        for j in range(column + 1, self.sheet.cells.shape[1]):
-            if (row, j) in figures:
-                amounts.append((row, j))
-            elif self.sheet.cells[row, j] is not None and not amounts:
+        for right in range(column + 1, self.sheet.cells.shape[1]):
+            if (row, right) in figures:
+                amounts.append((row, right))
+            elif self.sheet.cells[row, right] is not None and not amounts:
                 break
-        below = ((i, column) for i in count(row + 1))
+        below = ((lower, column) for lower in count(row + 1))
         return amounts or list(takewhile(figures.__contains__, below))
 
     def _mark_idle_headings(self, row: int) -> None:
+        """Mark a row as used if it holds only headings such as "Item" and "Value"."""
         if row >= 0:
             filled = [cell for cell in self.sheet.cells[row] if cell is not None]
             if all(plain_heading(cell) in _IDLE_HEADINGS for cell in filled):
@@ -334,10 +354,12 @@ class _SheetReader:
         """A title stands alone in its row above all else on a sheet, or just above a table."""
         places = [block.title_place for block in self.blocks if block.title_place is not None]
         for row in range(min(self._tops, default=0)):
-            filled = [j for j, cell in enumerate(self.sheet.cells[row]) if cell is not None]
+            filled = [
+                column for column, cell in enumerate(self.sheet.cells[row]) if cell is not None
+            ]
             if len(filled) == 1:
                 places.append((row, filled[0]))
-        self.ledger.use_places(x for x in places if is_title(self.sheet.cells[x]))
+        self.ledger.use_places(place for place in places if is_title(self.sheet.cells[place]))
 
 
 def _heads(term: Cell, below: dict[str, Cell]) -> bool:
@@ -347,9 +369,9 @@ def _heads(term: Cell, below: dict[str, Cell]) -> bool:
 
 def _label_and_amount(cell: Cell) -> tuple[Cell, str]:
     """The two parts of a cell such as "Base rate: £250". Other cells have no amount."""
-    found = re.fullmatch(r"([^:=]+)[:=](.+)", cell) if isinstance(cell, str) else None
-    if found and is_figure(found[2].strip()):
-        return found[1], found[2].strip()
+    match = re.fullmatch(r"([^:=]+)[:=](.+)", cell) if isinstance(cell, str) else None
+    if match and is_figure(match[2].strip()):
+        return match[1], match[2].strip()
     return cell, ""
 
 
@@ -361,7 +383,7 @@ def _is_base_rate(
         return plain_heading(cells["kind"]) == "base"
     term = cells["term"]
     continues = following is not None and following["term"] is None
-    has_other_levels = continues or any(x["term"] == term for x in neighbours)
+    has_other_levels = continues or any(neighbour["term"] == term for neighbour in neighbours)
     if names_base_rate(term):
         return cells["level"] is None or not has_other_levels
     if not names_base_rate(cells["level"]) or plain_heading(cells["level"]) == "base":
@@ -375,19 +397,21 @@ def _is_name(label: str) -> bool:
     return not is_special and read_form(label) is None
 
 
-def _without_notes(found: dict[int, dict[str, Cell]]) -> Iterator[tuple[int, dict[str, Cell]]]:
+def _without_notes(
+    cells_by_row: dict[int, dict[str, Cell]],
+) -> Iterator[tuple[int, dict[str, Cell]]]:
     """The rows that are lines. Notes and totals are left unused, and so get a warning.
 
     A row that may be a faulty line is kept, so that it is refused.
     """
     last_lines: dict[Cell, int] = {}
     labels: dict[Cell, list[str]] = {}
-    for row, cells in found.items():
+    for row, cells in cells_by_row.items():
         label = as_text(cells["level"])
         if label and is_relativity(cells["relativity"]):
             last_lines[cells["term"]] = row
             labels.setdefault(cells["term"], []).append(label)
-    for row, cells in found.items():
+    for row, cells in cells_by_row.items():
         term = cells["term"]
         is_below = cells[_STATED_TERM] is None and row > last_lines.get(term, row)
         if cells["level"] is None:
@@ -400,7 +424,7 @@ def _without_notes(found: dict[int, dict[str, Cell]]) -> Iterator[tuple[int, dic
         elif all(cells.get(name) is None for name in FIGURES):
             is_note = is_below or term not in last_lines
         else:
-            after_gap = row - 1 not in found
+            after_gap = row - 1 not in cells_by_row
             is_note = is_below and after_gap
         if not is_note:
             yield row, cells

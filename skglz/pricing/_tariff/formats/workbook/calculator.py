@@ -1,4 +1,9 @@
-"""The sheet that prices one risk by formulas, from the cells of the tables' own sheets."""
+"""The sheet that prices one risk by formulas, from the cells of the tables' own sheets.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. The *workings* are another sheet, whose formulas find the risk's
+line along each key. The inputs start out filled in for a typical risk.
+"""
 
 from __future__ import annotations
 
@@ -28,21 +33,27 @@ from skglz.pricing._tariff.plan import Plan, RatingTable
 
 CALCULATOR = "Calculator"
 #: The row of the first input.
-_FIRST = 5
+_FIRST_INPUT_ROW = 5
 
 
 def amount_format(amount: float) -> str:
-    return "#,##0.00" if amount >= 10 else "0.000000" if amount >= 1e-3 else "0.0000E+00"
+    """Choose a number format that suits the size of an amount."""
+    if amount >= 10:
+        return "#,##0.00"
+    if amount >= 1e-3:
+        return "0.000000"
+    return "0.0000E+00"
 
 
 def _typical_line(table: RatingTable) -> int:
     """The line with a rate that has most exposure, or the middle one if none has more."""
     weight = np.where(np.isnan(table.relativity), -1, np.nan_to_num(table.exposure))
-    middle = np.ravel_multi_index([(n - 1) // 2 for n in table.shape], table.shape)
+    middle = np.ravel_multi_index([(size - 1) // 2 for size in table.shape], table.shape)
     return int(np.argmax(weight) if weight.max() > weight[middle] else middle)
 
 
 def _number_in(band: Band) -> float:
+    """Pick a number that a band holds, preferring its ends and whole numbers."""
     candidates = band.high, band.low, np.floor(band.low + 1), np.ceil(band.high - 1), 0.0
     return float(next(filter(band.holds, candidates), band.low / 2 + band.high / 2))
 
@@ -52,7 +63,9 @@ def _values_of_line(key: Key, line: int) -> list[tuple[Value | None, Value | Non
     if line == key.missing_line:
         return [(None, None)]
     if isinstance(key, Places):
-        return [(x, x) for x in key.places[min(line, len(key.places) - 1)]]
+        return [
+            (coordinate, coordinate) for coordinate in key.places[min(line, len(key.places) - 1)]
+        ]
     if isinstance(key, PerUnit):
         return [(key.reference, key.reference)]
     if isinstance(key, Bands):
@@ -72,7 +85,9 @@ def _typical_risk(layouts: list[Layout]) -> dict[Level, tuple[Value | None, Valu
     """A value for each column, as X holds it and as a cell does."""
     risk: dict[Level, tuple[Value | None, Value | None]] = {}
     # Places must be taken in pairs, so they choose first.
-    for layout in sorted(layouts, key=lambda x: (x.table.kind != "surface", x.is_grid)):
+    for layout in sorted(
+        layouts, key=lambda layout: (layout.table.kind != "surface", layout.is_grid)
+    ):
         table = layout.table
         lines = np.unravel_index(_typical_line(table), table.shape)
         for key, line in zip(table.keys, lines, strict=True):
@@ -86,7 +101,7 @@ def _workings_of(plan: Plan, layouts: list[Layout]) -> Workings:
     typical = _typical_risk(layouts)
     inputs = {}
     columns = {}
-    for row, column in enumerate(plan.columns, _FIRST):
+    for row, column in enumerate(plan.columns, _FIRST_INPUT_ROW):
         in_table, in_cell = typical.get(column, (0.0, 0.0))  # only the offset is in no table
         inputs[column] = Input(reference(CALCULATOR, f"B{row}"), in_cell)
         columns[column] = [np.nan if in_table is None else in_table]
@@ -111,7 +126,7 @@ def _relativity(layout: Layout, workings: Workings) -> Formula:
 
 
 def _number_or_error(cell: str) -> str:
-    """PRODUCT would pass over text and an empty cell."""
+    """Write a formula for a cell's number, or #N/A. PRODUCT would skip text and an empty cell."""
     return f"IF(ISNUMBER({cell}),{cell},NA())"
 
 
@@ -177,12 +192,12 @@ def _input(plan: Plan, column: Level, keys: list[Key], workings: Workings) -> Ro
 def calculator_pages(plan: Plan, layouts: list[Layout], base_rate: str) -> tuple[Page, Page]:
     """The calculator and its workings. ``base_rate`` is a reference to the cell that holds it."""
     workings = _workings_of(plan, layouts)
-    rows_of_inputs = {column: row for row, column in enumerate(workings.inputs, _FIRST)}
-    price = _price(plan, layouts, workings, base_rate, _FIRST + len(rows_of_inputs))
+    rows_of_inputs = {column: row for row, column in enumerate(workings.inputs, _FIRST_INPUT_ROW)}
+    price = _price(plan, layouts, workings, base_rate, _FIRST_INPUT_ROW + len(rows_of_inputs))
 
     keys: dict[Level, list[Key]] = {column: [] for column in workings.inputs}
     choices: dict[str, str] = {}
-    for layout in sorted(layouts, key=lambda x: x.is_grid):
+    for layout in sorted(layouts, key=lambda layout: layout.is_grid):
         for side, key in enumerate(layout.keys):
             for column in key.columns:
                 keys[column].append(key)

@@ -1,4 +1,9 @@
-"""A workbook of `export_rating_tables` as a draft, also after people have changed it."""
+"""A workbook of `export_rating_tables` as a draft, also after people have changed it.
+
+Such a workbook has a front sheet with the base rate and an *index* of the terms, and a sheet for
+each term. A *draft* holds a tariff's unchecked cells, and a `Ledger` records which cells of a sheet
+were used.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +35,7 @@ def _row_of_base_headings(sheet: Sheet) -> int | None:
 
 def read_export(book: Workbook) -> Draft | None:
     """The draft of a workbook that `export_rating_tables` made, or None if this is another."""
-    if not any(_row_of_base_headings(x.sheet) is not None for x in book.untaken()):
+    if not any(_row_of_base_headings(ledger.sheet) is not None for ledger in book.untaken()):
         return None
     front = book.find("Base", lambda sheet: _row_of_base_headings(sheet) is not None)
     assert front is not None
@@ -58,14 +63,21 @@ def read_export(book: Workbook) -> Draft | None:
 
 
 def _read_base(ledger: Ledger, index_top: int | None) -> Draft:
+    """Start a draft with the base rate, which stands above the index on the front sheet."""
     sheet = ledger.sheet
     top = _row_of_base_headings(sheet) or 0
     columns = find_columns(ledger, top, ("base", *_FIGURES, "interval level"))
     if "relativity" not in columns:
         raise ValueError(ADDITIVE)
     below = range(top + 1, len(sheet.cells) if index_top is None else index_top)
-    rows = [i for i in below if is_figure(sheet.cells[i, columns["relativity"]])]
-    rows = rows or [i for i in below if is_figure(sheet.cells[i, columns["interval level"]])]
+    rows = [
+        candidate for candidate in below if is_figure(sheet.cells[candidate, columns["relativity"]])
+    ]
+    rows = rows or [
+        candidate
+        for candidate in below
+        if is_figure(sheet.cells[candidate, columns["interval level"]])
+    ]
     if len(rows) != 1:
         raise ValueError(f"{row_name(sheet, top)}: one row with the base rate must follow this.")
     (row,) = rows
@@ -98,6 +110,7 @@ def _read_index(ledger: Ledger, top: int | None) -> list[tuple[str, str, str]]:
 
 
 def _row_of_headings(sheet: Sheet) -> int | None:
+    """Find the row of a term's headings, preferring one with a figure beside the relativity."""
     for last in ("effect", "lower", "exposure"):
         row = find_row(sheet, ("relativity", last))
         if row is not None:
@@ -118,35 +131,41 @@ def _is_column_of(term: str, title: Cell) -> bool:
 def _key_columns(sheet: Sheet, top: int, term: str) -> list[int]:
     """The columns that say which line a row is. They stand before the last "relativity"."""
     row = sheet.cells[top]
-    relativity = max(j for j, cell in enumerate(row) if plain_heading(cell) == "relativity")
-    before = [j for j in range(relativity) if _is_column_of(term, row[j])]
+    relativity = max(
+        column for column, cell in enumerate(row) if plain_heading(cell) == "relativity"
+    )
+    before = [column for column in range(relativity) if _is_column_of(term, row[column])]
     # Someone may have moved the levels behind the figures.
     names = set(map(plain_heading, _FIGURES))
     behind = range(relativity + 1, len(row))
     return before + [
-        j for j in behind if _is_column_of(term, row[j]) and plain_heading(row[j]) not in names
+        column
+        for column in behind
+        if _is_column_of(term, row[column]) and plain_heading(row[column]) not in names
     ]
 
 
 def _lists_term(term: str, sheet: Sheet) -> bool:
+    """Whether a sheet has the headings of this term's table."""
     top = _row_of_headings(sheet)
     return top is not None and bool(_key_columns(sheet, top, term))
 
 
 def _read_table(ledger: Ledger, name: str, rule: str) -> TableDraft:
+    """Read a term's sheet. ``rule`` is the index's sentence on how to apply it."""
     sheet = ledger.sheet
     top = _row_of_headings(sheet) or 0
     keys = _key_columns(sheet, top, name)
-    titles = [as_text(sheet.cells[top, j]) for j in keys]
+    titles = [as_text(sheet.cells[top, position]) for position in keys]
     if len(set(titles)) < len(titles):
         raise ValueError(
             f"{row_name(sheet, top)}: a heading of the levels is there twice. Keep one."
         )
-    others = [j for j in range(sheet.cells.shape[1]) if j not in keys]
+    others = [position for position in range(sheet.cells.shape[1]) if position not in keys]
     columns = find_columns(ledger, top, _FIGURES, ["relativity"], others)
 
     def is_total(rows_above: list[int], row: int) -> bool:
-        """A level that is called "Total" or "Average" has the effect of its relativity."""
+        """Whether a row labelled like a total is one. A level's effect is its log relativity."""
         relativity = sheet.cells[row, columns["relativity"]]
         effect = sheet.cells[row, columns["effect"]] if "effect" in columns else None
         if not (isinstance(relativity, int | float) and isinstance(effect, int | float)):
@@ -189,4 +208,4 @@ def _number_labels(column: str, cells: list[Cell], rule: str, is_logged: bool) -
     ends = re.findall(rf"take {re.escape(column)} as (at least|at most) ([^;]+)", rule)
     clip = "".join(f", x {word} {end}" for word, end in dict(ends).items())
     form = "per unit of ln(x / {})" if is_logged else "per unit above {}"
-    return [MISSING if x is None else form.format(as_text(x)) + clip for x in cells]
+    return [MISSING if cell is None else form.format(as_text(cell)) + clip for cell in cells]

@@ -1,4 +1,8 @@
-"""A workbook of `Tariff.write` as a draft, also after people have changed it."""
+"""A workbook of `Tariff.write` as a draft, also after people have changed it.
+
+A *draft* holds a tariff's unchecked cells, and a `Ledger` records which cells of a sheet were used.
+A sheet is *taken* once its role is known. The *index* is the list of tables among the settings.
+"""
 
 from __future__ import annotations
 
@@ -60,6 +64,7 @@ class Workbook:
         self._taken: set[str] = set()
 
     def named(self, name: str) -> Ledger | None:
+        """Return the ledger of the sheet with this name, opening it if it is hidden."""
         if name not in self.ledgers:
             with suppress(ValueError):
                 self.ledgers[name] = Ledger(self._open_sheet(name))
@@ -83,13 +88,14 @@ class Workbook:
         fitting = [ledger for ledger in self.untaken() if fits(ledger.sheet)]
         if len(fitting) > 1:
             raise ValueError(
-                f"The sheets {first_few(x.sheet.name for x in fitting)} could each be the one that "
-                f"was called {first_few([name])}. Give the right one that name again."
+                f"The sheets {first_few(ledger.sheet.name for ledger in fitting)} could each be "
+                f"the one that was called {first_few([name])}. Give the right one that name again."
             )
         return self.take(fitting[0]) if fitting else None
 
 
 def lost_sheet(name: str) -> ValueError:
+    """Make the error for a sheet that the workbook should have."""
     return ValueError(
         f"It has no sheet {first_few([name])}. Restore it; to drop a table, delete its row in the "
         "list of tables too."
@@ -97,6 +103,7 @@ def lost_sheet(name: str) -> ValueError:
 
 
 def _head(sheet: Sheet) -> Iterable[Cell]:
+    """Return the cells of a sheet's first rows, by which it is recognized."""
     return sheet.cells[:_HEAD_ROWS].ravel()
 
 
@@ -136,7 +143,7 @@ def read_workbook(book: Workbook) -> Draft | None:
 
 
 def _pass_over_calculator(book: Workbook) -> None:
-    """These sheets only look up the tables, and hold no part of the tariff."""
+    """Mark the calculator and its workings as used, since they hold no part of the tariff."""
     for ledger in book.untaken():
         first = next((cell for cell in _head(ledger.sheet) if cell is not None), None)
         if {first, ledger.sheet.name} & {CALCULATOR, WORKINGS}:
@@ -154,9 +161,9 @@ def _refuse_unlisted_table(sheet: Sheet) -> None:
 def _labelled(sheet: Sheet, label: str, bottom: int | None) -> Place | None:
     """The one cell with this label above the row ``bottom``."""
     places = [
-        (i, j)
-        for i, row in enumerate(sheet.cells[:bottom])
-        for j, cell in enumerate(row)
+        (row, column)
+        for row, cells in enumerate(sheet.cells[:bottom])
+        for column, cell in enumerate(cells)
         if plain_heading(cell) == label
     ]
     if len(places) > 1:
@@ -173,27 +180,34 @@ def _labelled(sheet: Sheet, label: str, bottom: int | None) -> Place | None:
 def _read_settings(ledger: Ledger, index_top: int | None) -> dict[str, str]:
     """The settings, whose names and values stand in the columns of the format and its version."""
     sheet = ledger.sheet
-    row, values = next(
-        (i, j)
-        for i, cells in enumerate(sheet.cells)
-        for j, cell in enumerate(cells)
+    format_row, value_column = next(
+        (row, column)
+        for row, cells in enumerate(sheet.cells)
+        for column, cell in enumerate(cells)
         if as_text(cell).startswith(FORMAT + " ")
     )
-    check_version(sheet.cells[row, values])
-    names = next((j for j in range(values) if plain_heading(sheet.cells[row, j]) == "format"), None)
-    if names is None:
-        raise ValueError(f"{row_name(sheet, row)}: the word 'format' is lost. Restore it.")
+    check_version(sheet.cells[format_row, value_column])
+    name_column = next(
+        (
+            column
+            for column in range(value_column)
+            if plain_heading(sheet.cells[format_row, column]) == "format"
+        ),
+        None,
+    )
+    if name_column is None:
+        raise ValueError(f"{row_name(sheet, format_row)}: the word 'format' is lost. Restore it.")
     settings: dict[str, str] = {}
-    for i in range(len(sheet.cells) if index_top is None else index_top):
-        name = plain_heading(sheet.cells[i, names])
+    for row in range(len(sheet.cells) if index_top is None else index_top):
+        name = plain_heading(sheet.cells[row, name_column])
         if not is_setting(name):
             continue
-        value = as_text(sheet.cells[i, values])
+        value = as_text(sheet.cells[row, value_column])
         if settings.setdefault(name, value) != value:
             raise ValueError(
-                f"{row_name(sheet, i)}: the setting {name!r} is there twice. Keep one."
+                f"{row_name(sheet, row)}: the setting {name!r} is there twice. Keep one."
             )
-        ledger.use(i, [names, values])
+        ledger.use(row, [name_column, value_column])
     ledger.use_if(lambda cell: cell == SETTINGS)
     return settings
 
@@ -206,7 +220,7 @@ def _read_index(ledger: Ledger, top: int | None) -> list[tuple[str, dict[str, Ce
     columns = find_columns(ledger, top, INDEX, required=INDEX)
     entries = []
     for row in range(top + 1, len(sheet.cells)):
-        entry = {name: sheet.cells[row, j] for name, j in columns.items()}
+        entry = {name: sheet.cells[row, column] for name, column in columns.items()}
         if entry["column"] is not None or entry["check"] is not None:
             entries.append((row_name(sheet, row), entry))
             ledger.use(row, list(columns.values()))
@@ -222,7 +236,9 @@ def _read_contents(ledger: Ledger, draft: Draft) -> None:
         raise ValueError(f"Sheet {sheet.name!r} has no 'Base rate' with a cell beside it.")
     amounts = _figures_beside(sheet, label)
     if len(amounts) > 1:
-        listed = " and ".join(f"{describe(sheet.cells[x])} in {address(*x)}" for x in amounts[:3])
+        listed = " and ".join(
+            f"{describe(sheet.cells[place])} in {address(*place)}" for place in amounts[:3]
+        )
         raise ValueError(
             f"{row_name(sheet, label[0])}: the base rate has several amounts beside it, {listed}. "
             "Keep the one that is charged."
@@ -230,8 +246,8 @@ def _read_contents(ledger: Ledger, draft: Draft) -> None:
     indicated = _labelled(sheet, "indicated base rate", summary_top)
     indicated_amounts = [] if indicated is None else _figures_beside(sheet, indicated)
     # The two rates stand in one column, so a figure elsewhere in the row is not the base rate.
-    columns = [j for _, j in indicated_amounts]
-    shared = [j for _, j in amounts if j in columns or not columns]
+    columns = [position for _, position in indicated_amounts]
+    shared = [position for _, position in amounts if position in columns or not columns]
     column = (shared or columns or [min(label[1] + 1, sheet.cells.shape[1] - 1)])[0]
     draft.base = row_name(sheet, label[0]), shown_figure(sheet, (label[0], column))
     if indicated is not None:
@@ -250,7 +266,7 @@ def _read_contents(ledger: Ledger, draft: Draft) -> None:
 def _figures_beside(sheet: Sheet, label: Place) -> list[Place]:
     row, column = label
     after = range(column + 1, sheet.cells.shape[1])
-    return [(row, j) for j in after if is_figure(sheet.cells[row, j])]
+    return [(row, position) for position in after if is_figure(sheet.cells[row, position])]
 
 
 def _read_edits(ledger: Ledger) -> list[Edit]:
@@ -272,25 +288,27 @@ def _read_edits(ledger: Ledger) -> list[Edit]:
 
 
 def _read_tables(book: Workbook, entries: list[tuple[str, dict[str, Cell]]]) -> list[TableDraft]:
+    """Find and read the sheet of each table in the index, even if it was renamed."""
     names = [str(unquoted(as_text(entry["table"]))) for _, entry in entries]
     titles = [shown(name).strip() for name in names]
     sheet_names = [as_text(entry["sheet"]) for _, entry in entries]
-    for k, (where, _) in enumerate(entries):
-        if sheet_names[k] in sheet_names[:k]:
+    for index, (where, _) in enumerate(entries):
+        if sheet_names[index] in sheet_names[:index]:
             raise ValueError(
-                f"{where}: the sheet {sheet_names[k]!r} is listed twice. Keep one row."
+                f"{where}: the sheet {sheet_names[index]!r} is listed twice. Keep one row."
             )
     # Sheets that still have their names are taken first, so that none passes for a renamed one.
     ledgers = [
-        _sheet_by_name(book, x, title, titles) for x, title in zip(sheet_names, titles, strict=True)
+        _sheet_by_name(book, sheet_name, title, titles)
+        for sheet_name, title in zip(sheet_names, titles, strict=True)
     ]
     tables = []
-    for k, (_, entry) in enumerate(entries):
-        ledger = ledgers[k] or book.find(sheet_names[k], _has_title(titles[k]))
+    for index, (_, entry) in enumerate(entries):
+        ledger = ledgers[index] or book.find(sheet_names[index], _has_title(titles[index]))
         if ledger is None:
-            raise lost_sheet(sheet_names[k])
-        tables.append(_read_table(ledger, names[k], entry))
-        _mark_title(ledger, titles[k])
+            raise lost_sheet(sheet_names[index])
+        tables.append(_read_table(ledger, names[index], entry))
+        _mark_title(ledger, titles[index])
     return tables
 
 
@@ -300,10 +318,10 @@ def _mark_title(ledger: Ledger, title: str) -> None:
 
 def _title(sheet: Sheet) -> str | None:
     """The name of a table, which stands above the rule of how it is applied."""
-    for i, row in enumerate(sheet.cells[:_HEAD_ROWS]):
-        for j, cell in enumerate(row):
+    for row, cells in enumerate(sheet.cells[:_HEAD_ROWS]):
+        for column, cell in enumerate(cells):
             if as_text(cell).startswith("Multiply by the relativity"):
-                above = [x for x in sheet.cells[:i, j] if x is not None]
+                above = [earlier for earlier in sheet.cells[:row, column] if earlier is not None]
                 return as_text(above[-1]) if above else None
     return None
 
@@ -317,15 +335,18 @@ def _sheet_by_name(book: Workbook, name: str, title: str, titles: list[str]) -> 
     ledger = None if book.is_taken(name) else book.named(name)
     if ledger is None:
         return None
-    found = _title(ledger.sheet)
-    is_in_doubt = found != title and (found in titles or found is None)
-    if is_in_doubt and any(_title(x.sheet) == title for x in book.untaken()):
+    actual_title = _title(ledger.sheet)
+    is_in_doubt = actual_title != title and (actual_title in titles or actual_title is None)
+    if is_in_doubt and any(_title(other.sheet) == title for other in book.untaken()):
         return None
     return book.take(ledger)
 
 
 def _read_table(ledger: Ledger, name: str, entry: dict[str, Cell]) -> TableDraft:
-    key_headings = [as_text(entry[x]) for x in ("column", "column 2") if entry[x] is not None]
+    """Read a table's sheet as a grid or as a list, as its ``entry`` in the index says."""
+    key_headings = [
+        as_text(entry[heading]) for heading in ("column", "column 2") if entry[heading] is not None
+    ]
     kind = as_text(entry["kind"])
     check = as_text(entry["check"])
     if entry["across"] is not None:
@@ -342,7 +363,7 @@ def _read_list(ledger: Ledger, key_headings: list[str], kind: str, check: str) -
     row = sheet.cells[top].tolist()
     among = _columns_of_list(row, key_headings)
     keys = _key_columns(sheet, top, among, key_headings)
-    others = [j for j in among if j not in keys]
+    others = [column for column in among if column not in keys]
     columns = find_columns(ledger, top, (*FIGURES, "change"), ["relativity"], others)
 
     def is_total(rows_above: list[int], candidate: int) -> bool:
@@ -356,10 +377,10 @@ def _read_list(ledger: Ledger, key_headings: list[str], kind: str, check: str) -
 
 
 def _row_of_headings(sheet: Sheet) -> int:
-    for i, row in enumerate(sheet.cells):
-        filled = [cell for cell in row if cell is not None]
+    for row, cells in enumerate(sheet.cells):
+        filled = [cell for cell in cells if cell is not None]
         if len(filled) > 1 and "relativity" in map(plain_heading, filled):
-            return i
+            return row
     raise ValueError(
         f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it. Restore that heading."
     )
@@ -367,14 +388,22 @@ def _row_of_headings(sheet: Sheet) -> int:
 
 def _columns_of_list(row: list[Cell], key_headings: list[str]) -> list[int]:
     """The headed columns, without any second table that stands apart from the written one."""
-    headed = [j for j, cell in enumerate(row) if cell is not None]
-    runs = {leading_run(row, j) for j in headed if as_text(row[j]) in key_headings}
-    whole = [x for x in runs if {"relativity", "indicated"} <= {plain_heading(row[j]) for j in x}]
+    headed = [column for column, cell in enumerate(row) if cell is not None]
+    runs = {leading_run(row, column) for column in headed if as_text(row[column]) in key_headings}
+    whole = [
+        run
+        for run in runs
+        if {"relativity", "indicated"} <= {plain_heading(row[column]) for column in run}
+    ]
     if len(whole) != 1:
         return headed
-    apart = {leading_run(row, j) for j in headed} - set(whole)
-    tables = [x for x in apart if len(x) > 1 and "relativity" in (plain_heading(row[j]) for j in x)]
-    return [j for j in headed if not any(j in table for table in tables)]
+    apart = {leading_run(row, column) for column in headed} - set(whole)
+    tables = [
+        run
+        for run in apart
+        if len(run) > 1 and "relativity" in (plain_heading(row[column]) for column in run)
+    ]
+    return [column for column in headed if not any(column in table for table in tables)]
 
 
 def _key_columns(sheet: Sheet, top: int, among: list[int], key_headings: list[str]) -> list[int]:
@@ -383,18 +412,24 @@ def _key_columns(sheet: Sheet, top: int, among: list[int], key_headings: list[st
     figure_headings = (*FIGURES, "change")
     keys = []
     for name in key_headings:
-        found = [j for j in among if as_text(row[j]) == name and j not in keys]
+        matches = [
+            column for column in among if as_text(row[column]) == name and column not in keys
+        ]
         # A column of X may be called as a figure is.
-        if len(found) > (2 if plain_heading(name) in figure_headings else 1):
+        if len(matches) > (2 if plain_heading(name) in figure_headings else 1):
             raise ValueError(
                 f"{row_name(sheet, top)}: {name!r} is there twice. Keep one such column."
             )
-        keys += found[:1]
+        keys += matches[:1]
     if len(keys) == len(key_headings):
         return keys
-    relativity = max(j for j in among if plain_heading(row[j]) == "relativity")
-    before = [j for j in among if j < relativity and plain_heading(row[j]) not in figure_headings]
-    renamed = [j for j in before if not is_aside(row[j])]
+    relativity = max(column for column in among if plain_heading(row[column]) == "relativity")
+    before = [
+        column
+        for column in among
+        if column < relativity and plain_heading(row[column]) not in figure_headings
+    ]
+    renamed = [column for column in before if not is_aside(row[column])]
     if len(renamed) != len(key_headings):
         raise ValueError(
             f"{row_name(sheet, top)}: the levels need the heading {first_few(key_headings)} before "

@@ -1,4 +1,8 @@
-"""A tariff as a workbook for people to review and edit."""
+"""A tariff as a workbook for people to review and edit.
+
+The workbook has the contents, a calculator, the record of edits, a sheet for each table, the
+calculator's workings and the settings. A `Layout` says where a table's cells are on its sheet.
+"""
 
 from __future__ import annotations
 
@@ -36,16 +40,25 @@ from skglz.pricing._tariff.formats.workbook.table_sheet import (
 from skglz.pricing._tariff.formats.workbook.workings import WORKINGS
 from skglz.pricing._tariff.plan import Edit, Plan
 
-CONTENTS, EDITS, SETTINGS = "Contents", "Edits", "Settings"
+CONTENTS = "Contents"
+EDITS = "Edits"
+SETTINGS = "Settings"
+#: The sheets of every workbook, whose names no table's sheet may take.
 OWN_SHEETS = (CONTENTS, CALCULATOR, EDITS, WORKINGS, SETTINGS)
 #: What the settings list of each table.
 INDEX = ("table", "sheet", "kind", "column", "column 2", "across", "error", "check")
 #: The contents, the calculator and the settings have at most this many cells for each table.
 _CELLS_ABOUT_A_TABLE = 100
+#: The height of one line of wrapped text, in points.
+_LINE_HEIGHT = 14
+#: A row is at most this many points high, which is just below Excel's limit.
+_MAX_ROW_HEIGHT = 400
+#: What the contents call each kind of key. All others are "levels".
 _KINDS = {"bins": "bands", "number": "per unit", "spline": "curve", "surface": "places"}
 
 
 def _summary(layout: Layout) -> Row:
+    """Make a table's row in the contents."""
     table = layout.table
     ratio = ratio_format(table)
     rated = table.relativity[~np.isnan(table.relativity)].tolist()
@@ -62,6 +75,7 @@ def _summary(layout: Layout) -> Row:
 
 
 def _contents(plan: Plan, layouts: list[Layout]) -> Page:
+    """Make the first sheet: the base rates, a row for each table, and notes."""
     amount = amount_format(plan.base_rate)
     change = Formula(
         "IF(COUNT(B4:B5)=2,B4/B5-1,NA())", plan.base_rate / plan.indicated_base_rate - 1
@@ -71,7 +85,8 @@ def _contents(plan: Plan, layouts: list[Layout]) -> Page:
         "A relativity in blue differs from the indicated one by more than rounding.",
         "Lower and upper are the ends of an indicated relativity's interval.",
     ]
-    notes += [f"The base is the {shown(plan.about, 80)}."] * (plan.about != "rate")
+    if plan.about != "rate":
+        notes.append(f"The base is the {shown(plan.about, 80)}.")
     if plan.error > 0:
         notes.append(f"Between their points the curves miss the model by at most {plan.error:.3%}.")
     others = {CALCULATOR: "prices one risk", EDITS: f"{len(plan.edits):,} on record"}
@@ -94,7 +109,9 @@ def _contents(plan: Plan, layouts: list[Layout]) -> Page:
 
 
 def _edits(plan: Plan) -> Page:
-    widths, heights = [11, 22, 58, 36], {}
+    """Make the sheet that lists the record of edits."""
+    widths = [11, 22, 58, 36]
+    heights: dict[int, float] = {}
     rows: list[Row] = [
         [Entry(EDITS, "title")],
         [Entry("The steps from the indicated tariff to the selected one, in order.", "note")],
@@ -102,13 +119,16 @@ def _edits(plan: Plan) -> Page:
         headings(Edit._fields, 4),
     ]
     for edit in plan.edits:
-        rows.append([Entry(text and written(text) or None, "wrapped") for text in edit])
-        lines = max(math.ceil(len(x) / (width - 2)) for x, width in zip(edit, widths, strict=True))
-        heights[len(rows)] = min(14 * lines, 400)
-    return Page(EDITS, rows, widths, (4, 0), heights=heights)  # type: ignore[arg-type]
+        rows.append([Entry(written(text) if text else None, "wrapped") for text in edit])
+        lines = max(
+            math.ceil(len(text) / (width - 2)) for text, width in zip(edit, widths, strict=True)
+        )
+        heights[len(rows)] = min(_LINE_HEIGHT * lines, _MAX_ROW_HEIGHT)
+    return Page(EDITS, rows, widths, (4, 0), heights=heights)
 
 
 def _settings(plan: Plan, layouts: list[Layout]) -> Page:
+    """Make the sheet of the settings and the list of tables, from which the workbook is read."""
     settings = {"format": f"{FORMAT} {VERSION}"} | settings_of(plan)
     rows: list[Row] = [
         [Entry(SETTINGS, "title")],
@@ -121,7 +141,9 @@ def _settings(plan: Plan, layouts: list[Layout]) -> Page:
     for layout in layouts:
         table = layout.table
         columns = [*map(written, table.columns), None][:2]
-        across = INDEX[3 if layout.is_turned else 4] if layout.is_grid else None
+        across = None
+        if layout.is_grid:
+            across = "column" if layout.is_turned else "column 2"
         cells = written(table.name), layout.sheet, table.kind, *columns, across
         rows.append(
             [*map(Entry, cells), Entry(table.error, number="0.000%"), Entry(table_check(table))]
@@ -130,11 +152,12 @@ def _settings(plan: Plan, layouts: list[Layout]) -> Page:
 
 
 def _check_size(layouts: list[Layout], n_other_cells: int = 0) -> None:
-    cells = n_other_cells + sum(x.n_cells + _CELLS_ABOUT_A_TABLE for x in layouts)
+    """Refuse a workbook that would be too large to read back, or too wide for a sheet."""
+    cells = n_other_cells + sum(layout.n_cells + _CELLS_ABOUT_A_TABLE for layout in layouts)
     # A grid needs a column for its labels, and an empty one after its last.
-    too_wide = any(len(x.keys[-1]) + 2 > SHEET_COLUMNS for x in layouts if x.is_grid)
+    too_wide = any(len(layout.keys[-1]) + 2 > SHEET_COLUMNS for layout in layouts if layout.is_grid)
     if cells > MAX_CELLS or too_wide:
-        largest = max(layouts, key=lambda x: x.n_cells).table
+        largest = max(layouts, key=lambda layout: layout.n_cells).table
         raise ValueError(
             f"The workbook would have {cells:,} cells, and at most {MAX_CELLS:,} can be read back; "
             f"{first_few([largest.name])} has {len(largest):,} lines. Simplify the tariff, or "

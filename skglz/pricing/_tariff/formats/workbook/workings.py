@@ -3,6 +3,10 @@
 People sort, extend and overwrite the tables' sheets. So a line is found by its label and never by
 its place, and a sheet that is in doubt gives #N/A and never a price. The formulas use only
 functions that Excel 2007 and LibreOffice have, and none needs to be entered as an array.
+
+A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
+relativity per unit of a number. A *spelling* is another text or number that matches a level. Most
+functions here return formulas as text.
 """
 
 from __future__ import annotations
@@ -42,7 +46,7 @@ from skglz.pricing._tariff.keys import (
 
 WORKINGS = "Workings"
 #: The row of the first line of the workings.
-_FIRST = 5
+_FIRST_ROW = 5
 #: Stands for the open end of a band.
 _HUGE = 1e300
 #: The formulas look at this many rows below a table, or columns beside a grid, for added lines.
@@ -65,8 +69,10 @@ _STEPS = {
     "next weight": "K",
 }
 _BAND_HEADINGS = ("band", "from", "to", "with from", "with to")
+#: The letters of the columns that list the bands.
 _BAND_COLUMNS = "MNOPQ"
 _SPELLING_HEADINGS = ("spelling", "of the level")
+#: The letters of the columns that list the spellings.
 _SPELLING_COLUMNS = "ST"
 
 #: What a cell holds or a formula gives. NaN stands for an error.
@@ -128,13 +134,13 @@ def _as_text(label: Value) -> str:
     return label if isinstance(label, str) else numeral(label)
 
 
-def _distance(key: PerUnit, x: str) -> str:
-    """The formula for how many units x lies above the reference."""
+def _distance(key: PerUnit, number: str) -> str:
+    """Write the formula for how many units the cell ``number`` lies above the reference."""
     for function, end in (("MAX", key.scale.low), ("MIN", key.scale.high)):
         if np.isfinite(end):
-            x = f"{function}({x},{numeral(end)})"
+            number = f"{function}({number},{numeral(end)})"
     origin = numeral(key.reference)
-    difference = f"LN({x}/{origin})" if key.scale.log else f"({x}-({origin}))"
+    difference = f"LN({number}/{origin})" if key.scale.log else f"({number}-({origin}))"
     return f"{difference}/{numeral(key.unit)}"
 
 
@@ -238,40 +244,44 @@ class Workings:
 
     def _band_label(self, key: Bands, value: str) -> str:
         """The label of the band that holds a number, from a list of the bands' ends."""
-        first = _FIRST + len(self.bands)
+        first = _FIRST_ROW + len(self.bands)
         for band in key.bands:
             ends = max(band.low, -_HUGE), min(band.high, _HUGE), band.has_low, band.has_high
             self.bands.append([Entry(band.label), *(Entry(float(end), "aside") for end in ends)])
-        last = _FIRST + len(self.bands) - 1
-        labels, low, high, has_low, has_high = (f"${c}${first}:${c}${last}" for c in _BAND_COLUMNS)
+        last = _FIRST_ROW + len(self.bands) - 1
+        labels, low, high, has_low, has_high = (
+            f"${letter}${first}:${letter}${last}" for letter in _BAND_COLUMNS
+        )
         above = f"(({value}>{low})+({value}={low})*{has_low})"
         below = f"(({value}<{high})+({value}={high})*{has_high})"
         return _pick(labels, f"{above}*{below}", "NA()")
 
     def _level_label(self, key: Levels, value: str, ranges: TableRanges) -> str:
         """The value or, if that is no label but another spelling of one, that label."""
-        first = _FIRST + len(self.spellings)
+        first = _FIRST_ROW + len(self.spellings)
         self.spellings += [[Entry(text), Entry(label)] for text, label in _spellings(key)]
-        last = _FIRST + len(self.spellings) - 1
+        last = _FIRST_ROW + len(self.spellings) - 1
         if last < first:
             return value
-        texts, labels = (f"${c}${first}:${c}${last}" for c in _SPELLING_COLUMNS)
+        texts, labels = (f"${letter}${first}:${letter}${last}" for letter in _SPELLING_COLUMNS)
         test = f'EXACT({texts}&"",{value}&"")*(ISNUMBER({texts})=ISNUMBER({value}))'
         return f"IF({ranges.count(ranges.reads(value))}>0,{value},{_pick(labels, test, value)})"
 
     def _formulas(self, ranges: TableRanges, cells: dict[str, str]) -> dict[str, str]:
         """The formula of each step that a key needs. ``cells`` has the address of each step."""
         key = ranges.layout.keys[ranges.side]
-        x = self.inputs[key.column].cell
+        given = self.inputs[key.column].cell
         value = cells["value"]
         formulas = {
             "sheet is sound": ranges.is_sound(),
-            "value": f'IF({x}="","",{x})',
+            "value": f'IF({given}="","",{given})',
             "found at": ranges.position(ranges.reads(cells["label"])),
             "weight": "1",
         }
         if isinstance(key, Levels):
-            formulas["value"] = f'IF({x}="","",IF(ISLOGICAL({x}),IF({x},"True","False"),{x}))'
+            formulas["value"] = (
+                f'IF({given}="","",IF(ISLOGICAL({given}),IF({given},"True","False"),{given}))'
+            )
             label = self._level_label(key, value, ranges)
         elif isinstance(key, Bands):
             label = f"IF(ISNUMBER({value}),{self._band_label(key, value)},{value})"
@@ -292,27 +302,29 @@ class Workings:
             test = ranges.reads(_quoted(_other_label(key)))
             has_other = f'AND({value}<>"",{ranges.count(test)}>0)'
             other = f"IF({has_other},{ranges.position(test)},NA())"
-        found = cells["found at"]
-        formulas["line"] = f"IF({cells['sheet is sound']},IF({found}>1,{found},{other}),NA())"
+        position = cells["found at"]
+        formulas["line"] = f"IF({cells['sheet is sound']},IF({position}>1,{position},{other}),NA())"
         return formulas
 
     def _place(self, key: Places, ranges: TableRanges) -> str:
         """The position of the place that has both coordinates."""
         coordinates = [self.inputs[column].cell for column in key.columns]
         tests = []
-        for j, (x, zoom) in enumerate(zip(coordinates, key.zooms, strict=True)):
-            labels = ranges.labels(j)
+        for axis, (coordinate, zoom) in enumerate(zip(coordinates, key.zooms, strict=True)):
+            labels = ranges.labels(axis)
             slack = numeral(1 / zoom)
-            tests.append(f"ISNUMBER({labels})*({labels}>{x}-{slack})*({labels}<{x}+{slack})")
+            tests.append(
+                f"ISNUMBER({labels})*({labels}>{coordinate}-{slack})*({labels}<{coordinate}+{slack})"
+            )
         return f"IF(COUNT({','.join(coordinates)})=2,{ranges.position('*'.join(tests))},NA())"
 
-    def _found(self, key: Key) -> RowLookup | None:
+    def _look_up(self, key: Key) -> RowLookup | None:
         """Where the tariff finds the written risk, or None if it has no line for it."""
         try:
-            found = holding_warnings(self.risks.find, key)[0]
+            lookup = holding_warnings(self.risks.find, key)[0]
         except ValueError:
             return None
-        return found.at(found.codes)
+        return lookup.at(lookup.codes)
 
     def _results(self, key: Key) -> dict[str, Value]:
         """What each step gives for the written risk."""
@@ -320,11 +332,12 @@ class Workings:
         results: dict[str, Value] = dict.fromkeys(_STEPS, math.nan)
         results["sheet is sound"] = True
         results["value"] = "" if value is None else value
-        found = self._found(key)
-        if found is None:
+        lookup = self._look_up(key)
+        if lookup is None:
             return results
-        lines = found.lines[:, 0].tolist()
-        weights = [1.0] if found.weights is None else found.weights[:, 0].tolist()
+        lines = lookup.lines[:, 0].tolist()
+        weights = [1.0] if lookup.weights is None else lookup.weights[:, 0].tolist()
+        # Positions count from 1, and the heading comes first.
         results["line"] = results["found at"] = lines[0] + 2
         results["weight"] = weights[0]
         results["next line"] = lines[-1] + 2
@@ -344,7 +357,7 @@ class Workings:
     def add(self, layout: Layout, side: int) -> list[tuple[str, str]]:
         """Add the steps of a key, and give references to each of its lines with its weight."""
         key = layout.keys[side]
-        row = _FIRST + len(self.steps)
+        row = _FIRST_ROW + len(self.steps)
         cells = {step: f"{letter}{row}" for step, letter in _STEPS.items()}
         formulas = self._formulas(TableRanges(layout, side), cells)
         results = self._results(key)
@@ -364,6 +377,7 @@ class Workings:
         return lines
 
     def page(self) -> Page:
+        """Make the sheet, with the steps, the bands and the spellings side by side."""
         blocks = [
             (("table", "column", *_STEPS), 2, self.steps),
             (_BAND_HEADINGS, 1, self.bands),
@@ -381,7 +395,9 @@ class Workings:
         note = "How the calculator finds the risk's lines. Nothing here needs editing."
         rows: list[Row] = [[Entry(WORKINGS, "title")], [Entry(note, "note")], [], *table]
         widths = [24, 16, 14, 16, 20, 9, 7, 11, 11, 9, 12, 3, 18, 10, 10, 9, 9, 3, 28, 22]
-        return Page(WORKINGS, rows, widths, (_FIRST - 1, 0), f"A1:K{_FIRST + len(self.steps)}")
+        return Page(
+            WORKINGS, rows, widths, (_FIRST_ROW - 1, 0), f"A1:K{_FIRST_ROW + len(self.steps)}"
+        )
 
 
 def _pick(labels: str, test: str, otherwise: str) -> str:

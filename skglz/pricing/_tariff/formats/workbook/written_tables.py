@@ -2,6 +2,9 @@
 
 Cells are found by their headings. What was added around them is left unused, and so gets a
 warning. Where an addition could be taken for the original, the file is refused.
+
+A one-way table is a *list*. A two-way table is a *grid* of relativities, with further grids below
+it for other figures. A `Ledger` records which cells were used, and a *check* is a table's checksum.
 """
 
 from __future__ import annotations
@@ -41,7 +44,8 @@ def find_row(sheet: Sheet, names: Collection[str]) -> int | None:
     """The first row that has all these headings."""
     wanted = set(map(plain_heading, names))
     return next(
-        (i for i, row in enumerate(sheet.cells) if wanted <= set(map(plain_heading, row))), None
+        (row for row, cells in enumerate(sheet.cells) if wanted <= set(map(plain_heading, cells))),
+        None,
     )
 
 
@@ -56,19 +60,19 @@ def find_columns(
     sheet = ledger.sheet
     names_by_heading = {plain_heading(name): name for name in names}
     columns: dict[str, int] = {}
-    for j in range(sheet.cells.shape[1]) if among is None else among:
-        cell = sheet.cells[top, j]
+    for column in range(sheet.cells.shape[1]) if among is None else among:
+        cell = sheet.cells[top, column]
         name = names_by_heading.get(plain_heading(cell))
         if name in columns:
             raise ValueError(
                 f"{row_name(sheet, top)}: the heading {name!r} is there twice, in "
-                f"{address(top, columns[name])} and {address(top, j)}. Delete the column that is "
-                "not to be read, or head it 'note'."
+                f"{address(top, columns[name])} and {address(top, column)}. Delete the column "
+                "that is not to be read, or head it 'note'."
             )
         if name is not None:
-            columns[name] = j
+            columns[name] = column
         elif "relativity" in names_by_heading:
-            _refuse_second_selection(sheet, (top, j))
+            _refuse_second_selection(sheet, (top, column))
     for name in required:
         if name not in columns:
             raise ValueError(f"{row_name(sheet, top)}: the heading {name!r} is lost. Restore it.")
@@ -77,6 +81,7 @@ def find_columns(
 
 
 def _refuse_second_selection(sheet: Sheet, place: Place) -> None:
+    """Refuse an added column such as "Selected", which the user may expect to be charged."""
     meaning = read_relativity_heading(sheet.cells[place])
     if meaning is None or meaning.standing is not Standing.SELECTED:
         return
@@ -116,10 +121,10 @@ def read_lines(
     sheet = ledger.sheet
     rows = _rows_of_lines(sheet, top, keys, columns, is_total)
     ledger.use([top, *rows], [*keys, *columns.values()])
-    labels = [[sheet.cells[place_in_column(sheet, i, j)] for i in rows] for j in keys]
+    labels = [[sheet.cells[place_in_column(sheet, row, column)] for row in rows] for column in keys]
     figures = {
-        name: [figure_in_column(sheet, i, j) for i in rows]
-        for name, j in columns.items()
+        name: [figure_in_column(sheet, row, column) for row in rows]
+        for name, column in columns.items()
         if name in (*FIGURES, "effect")
     }
     return TableCells(labels, figures, lambda line: row_name(sheet, rows[line]))
@@ -141,18 +146,20 @@ def _rows_of_lines(
     below = range(top + 1, len(cells))
 
     def has_label(row: int) -> bool:
-        return any(cells[row, j] is not None for j in keys)
+        return any(cells[row, column] is not None for column in keys)
 
     def has_relativity(row: int) -> bool:
         return is_relativity(cells[place_in_column(sheet, row, relativity)])
 
     def is_original(row: int) -> bool:
-        return any(is_figure(cells[row, j]) for j in witnesses or [relativity])
+        return any(is_figure(cells[row, column]) for column in witnesses or [relativity])
 
     def is_like_total(row: int) -> bool:
-        return any(names_total(cells[row, j]) for j in keys)
+        return any(names_total(cells[row, column]) for column in keys)
 
-    originals = [i for i in below if has_label(i) and is_original(i) and not is_like_total(i)]
+    originals = [
+        row for row in below if has_label(row) and is_original(row) and not is_like_total(row)
+    ]
     last_original = max(originals, default=top)
     rows: list[int] = []
     for row in below:
@@ -187,7 +194,7 @@ def _is_unlabelled_line(sheet: Sheet, row: int, columns: dict[str, int]) -> bool
 def has_check(sheet: Sheet, rows: Sequence[int], key: int, relativity: int, check: str) -> bool:
     """Whether these rows are exactly the list of levels that was written with this check."""
     numbers = [sheet.cells[row, relativity] for row in rows]
-    figures = [x if isinstance(x, int | float) else float("nan") for x in numbers]
+    figures = [number if isinstance(number, int | float) else float("nan") for number in numbers]
     labels = [str(unquoted(as_text(sheet.cells[row, key]))) for row in rows]
     return checksum(labels, figures) == check
 
@@ -211,7 +218,9 @@ def read_grid(ledger: Ledger, is_turned: bool) -> TableCells:
     indicated = grids.get("indicated")
     known_down = set(cells[indicated.rows, left]) if indicated else set()
     known_across = set(cells[indicated.top, left + 1 :]) if indicated else set()
-    headed = [j for j in range(left + 1, cells.shape[1]) if cells[top, j] is not None]
+    headed = [
+        column for column in range(left + 1, cells.shape[1]) if cells[top, column] is not None
+    ]
     if "relativity" in map(plain_heading, set(cells[top, headed]) - known_across):
         raise ValueError(f"{row_name(sheet, top)}: 'relativity' is there twice. Keep one.")
     all_rows = grids["relativity"].rows
@@ -222,17 +231,23 @@ def read_grid(ledger: Ledger, is_turned: bool) -> TableCells:
         is_added_total = bool(known) and names_total(label)
         return not is_added_total and any(map(is_relativity, figures))
 
-    labelled = [i for i in all_rows if cells[i, left] is not None]
-    across = [j for j in headed if is_level(cells[top, j], known_across, cells[labelled, j])]
-    across = _without_far_additions(across, lambda j: cells[top, j] in known_across, headed)
-    down = [i for i in all_rows if is_level(cells[i, left], known_down, cells[i, across])]
-    down = _without_far_additions(down, lambda i: cells[i, left] in known_down, labelled)
+    labelled = [row for row in all_rows if cells[row, left] is not None]
+    across = [
+        column
+        for column in headed
+        if is_level(cells[top, column], known_across, cells[labelled, column])
+    ]
+    across = _without_far_additions(
+        across, lambda column: cells[top, column] in known_across, headed
+    )
+    down = [row for row in all_rows if is_level(cells[row, left], known_down, cells[row, across])]
+    down = _without_far_additions(down, lambda row: cells[row, left] in known_down, labelled)
     _refuse_stray_cells(sheet, (top, left), down, across)
     ledger.use([top, *down], [left, *across])
 
-    places = [(i, j) for i in down for j in across]
-    pairs = [(cells[i, left], cells[top, j]) for i, j in places]
-    figures = {"relativity": [_merged_figure(sheet, x, left) for x in places]}
+    places = [(row, column) for row in down for column in across]
+    pairs = [(cells[row, left], cells[top, column]) for row, column in places]
+    figures = {"relativity": [_merged_figure(sheet, place, left) for place in places]}
     for name in GRIDS[1:]:
         if name in grids:
             values = _grid_values(ledger, grids[name], left)
@@ -242,11 +257,12 @@ def read_grid(ledger: Ledger, is_turned: bool) -> TableCells:
 
 
 def _corner(sheet: Sheet) -> Place:
-    for i, row in enumerate(sheet.cells):
-        filled = [j for j, cell in enumerate(row) if cell is not None]
-        for j in filled[:-1]:
-            if plain_heading(row[j]) == "relativity":
-                return i, j
+    """Find the corner of the first grid: the first "relativity" with a cell to its right."""
+    for row, cells in enumerate(sheet.cells):
+        filled = [column for column, cell in enumerate(cells) if cell is not None]
+        for column in filled[:-1]:
+            if plain_heading(cells[column]) == "relativity":
+                return row, column
     raise ValueError(
         f"Sheet {sheet.name!r} has no 'relativity' with a cell beside it. Restore that heading."
     )
@@ -272,16 +288,19 @@ def _grids(sheet: Sheet, top: int, left: int) -> dict[str, _Grid]:
 
 
 def _without_far_additions(
-    found: list[int], is_known: Callable[[int], bool], labelled: list[int]
+    candidates: list[int], is_known: Callable[[int], bool], labelled: list[int]
 ) -> list[int]:
-    """Beyond the last level that was written, a new one has a label and follows without a gap."""
-    last_known = max(filter(is_known, found), default=None)
+    """Drop the rows or columns that stand apart from the levels that were written.
+
+    Beyond the last written level, a new one must have a label and follow without a gap.
+    """
+    last_known = max(filter(is_known, candidates), default=None)
     if last_known is None:
-        return found
-    kept = [k for k in found if k <= last_known]
-    for k in found[len(kept) :]:
-        if k == kept[-1] + 1 and k in labelled:
-            kept.append(k)
+        return candidates
+    kept = [position for position in candidates if position <= last_known]
+    for position in candidates[len(kept) :]:
+        if position == kept[-1] + 1 and position in labelled:
+            kept.append(position)
     return kept
 
 
@@ -291,16 +310,18 @@ def _refuse_stray_cells(sheet: Sheet, corner: Place, down: list[int], across: li
     cells = sheet.cells
     if not down or not across:
         raise ValueError(f"{cell_name(sheet, corner)}: the grid has no relativities. Restore them.")
-    for j in range(left + 1, across[-1]):
-        numbers = (i for i in down if isinstance(cells[i, j], int | float))
-        if cells[top, j] is None and (row := next(numbers, None)) is not None:
-            raise ValueError(f"{row_name(sheet, row)}: a relativity has no level above it.")
-    for i in range(top + 1, down[-1] + 1):
-        if plain_heading(cells[i, left]) != "relativity":
+    for column in range(left + 1, across[-1]):
+        if cells[top, column] is not None:
+            continue
+        for row in down:
+            if isinstance(cells[row, column], int | float):
+                raise ValueError(f"{row_name(sheet, row)}: a relativity has no level above it.")
+    for row in range(top + 1, down[-1] + 1):
+        if plain_heading(cells[row, left]) != "relativity":
             continue
         # A level may have that name, but then its row holds figures.
-        if not all(is_relativity(cells[i, j]) for j in across):
-            raise ValueError(f"{row_name(sheet, i)}: 'relativity' is there twice. Keep one.")
+        if not all(is_relativity(cells[row, column]) for column in across):
+            raise ValueError(f"{row_name(sheet, row)}: 'relativity' is there twice. Keep one.")
 
 
 def _merged_figure(sheet: Sheet, place: Place, left: int) -> Cell:
@@ -312,11 +333,19 @@ def _merged_figure(sheet: Sheet, place: Place, left: int) -> Cell:
 def _grid_values(ledger: Ledger, grid: _Grid, left: int) -> dict[tuple[Cell, Cell], Cell]:
     """The figures of a grid that is not charged, by their two labels."""
     cells = ledger.sheet.cells
-    headed = [j for j in range(left + 1, cells.shape[1]) if cells[grid.top, j] is not None]
+    headed = [
+        column for column in range(left + 1, cells.shape[1]) if cells[grid.top, column] is not None
+    ]
     first_labels = set(cells[: grid.top, left])
-    down = [i for i in grid.rows if cells[i, left] is not None]
+    down = [row for row in grid.rows if cells[row, left] is not None]
     down = [
-        i for i in down if cells[i, left] in first_labels or any(map(is_figure, cells[i, headed]))
+        row
+        for row in down
+        if cells[row, left] in first_labels or any(map(is_figure, cells[row, headed]))
     ]
     ledger.use([grid.top, *down], [left, *headed])
-    return {(cells[i, left], cells[grid.top, j]): cells[i, j] for i in down for j in headed}
+    return {
+        (cells[row, left], cells[grid.top, column]): cells[row, column]
+        for row in down
+        for column in headed
+    }

@@ -95,6 +95,7 @@ class _Scalar(Type):
         return self.cls(value)
 
 
+#: Any value that can be stored, such as a column's name or a level.
 VALUE = Type()
 FLOAT = _Scalar(float, "a number")
 INTEGER = _Scalar(int, "a whole number")
@@ -124,6 +125,7 @@ class ArrayOf(Type):
         return value
 
     def _check(self, value: Any, where: str) -> None:
+        """Refuse all but an array with these dimensions and this kind of dtype, of any width."""
         rule = f"be a {self.ndim}-dimensional array of {self.dtype.__name__}"
         is_array = isinstance(value, np.ndarray) or (self.may_be_sparse and sparse.issparse(value))
         require(is_array, where, rule)
@@ -133,6 +135,7 @@ class ArrayOf(Type):
 
 VECTOR = ArrayOf(float)
 MATRIX = ArrayOf(float, ndim=2)
+#: A vector of integers. That they lie in range is left to the record's check.
 INDICES = ArrayOf(int)
 
 

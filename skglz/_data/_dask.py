@@ -101,9 +101,11 @@ class DaskRows(Rows):
         return [task(partition) for partition in self._pieces]
 
     def gather(self, function: Callable[..., Any], *args: Any) -> list[Any]:
+        """List ``function(piece, *args)`` for each piece of each partition, computed at once."""
         return self._compute(self._tasks(_gather_partition, function, args))
 
     def sum(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Sum ``function(piece, *args)`` over all pieces, by running a tree of tasks."""
         sums = self._tasks(_sum_partition, function, args)
         combine = dask.delayed(_add_partial_sums, pure=False)
         while len(sums) > 1:
@@ -112,11 +114,14 @@ class DaskRows(Rows):
         return self._compute(sums)[0]
 
     def map(self, function: Callable[..., list[Any]], *args: Any) -> DaskRows:
+        """Make lazy rows, in which the list ``function(piece, *args)`` replaces each piece."""
         return DaskRows(self._tasks(_map_partition, function, args), self._issued_warnings)
 
     def regrouped(self, function: Callable[[list[Any]], list[Any]]) -> DaskRows:
+        """Only persist the pieces; the function that would divide them anew is ignored."""
         # Each partition codes its levels in its own way, so pieces cannot be joined across them.
         return self.kept()
 
     def kept(self) -> DaskRows:
+        """Persist the pieces in the workers' memory, so that later passes do not redo them."""
         return DaskRows(dask.persist(*self._pieces), self._issued_warnings)

@@ -27,7 +27,8 @@ from skglz._data._values import (
 from skglz._messages import first_few, warn
 from skglz._typing import Array, Table
 
-#: The methods by which the lazy tables of various libraries are loaded, in order of preference.
+#: The methods by which the lazy tables of various libraries are loaded. The error for such a table
+#: advises the first that it has; none is called.
 _LOADING_METHODS = ("to_arrow_table", "to_pyarrow", "toPandas", "collect")
 #: The error for an unknown column lists at most this many of the columns that X has.
 _MAX_COLUMNS_LISTED = 20

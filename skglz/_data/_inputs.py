@@ -174,7 +174,14 @@ class Inputs:
         offset = self.read(frame, "offset", offset)
         if exposure is not None:
             weight = weight * exposure
-        return Sample(np.zeros(frame.n_rows), weight, None, exposure, offset, frame=frame)
+        return Sample(
+            np.zeros(frame.n_rows),
+            weight,
+            count=None,
+            exposure=exposure,
+            offset=offset,
+            frame=frame,
+        )
 
     def sample(
         self,

@@ -19,10 +19,12 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-#: The maximum number of rows in a block, which is the work of one thread at a time. Blocks are
-#: longer only where their sums are so large that fewer blocks are cheaper.
+#: The usual limit on the rows in a block, which is the work of one thread at a time. `Block.split`
+#: raises it by half for a deviance fit, and further where a block's sums are so large that fewer
+#: blocks are cheaper. It does not split up to half this many rows. Columns are learnt on threads
+#: from this many rows on, and their levels' weights are summed in chunks of at least this length.
 BLOCK_ROWS = 2**17
-#: More threads than this gain little, since NumPy holds Python's lock between operations.
+#: The most threads of a fit. More gain little, since NumPy holds Python's lock between operations.
 _MAX_THREADS = 8
 
 

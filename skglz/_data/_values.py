@@ -25,7 +25,7 @@ Level = str | int | float | bool | None
 
 #: A double tells apart all whole numbers below this one.
 _EXACT_WHOLE_LIMIT = 2**53
-#: The widest decimal type of Arrow has this many digits.
+#: A Decimal counts as a long code only up to this many digits, as Arrow's widest decimal type has.
 _MAX_DECIMAL_DIGITS = 76
 
 #: This many leading rows of a column of Python objects are examined for shared objects.
@@ -467,7 +467,7 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
         unusable = (value for value in column if not isinstance(value, str | int | float))
         raise TypeError(
             "Each argument must be a string or a number, but "
-            f"{name} holds {first_few(unusable, 1)}."
+            f"{name} holds {first_few(unusable, most=1)}."
         ) from error
     return codes, uniques, False
 

@@ -66,6 +66,6 @@ def warn_of_numbers_as_text(column: object, levels: Sequence[Level]) -> None:
     if examples:
         warn(
             f"Column {column!r} looks like numbers, but holds text such as "
-            f"{first_few(examples, 3)} and is read as a factor. Convert it, for example with "
+            f"{first_few(examples, most=3)} and is read as a factor. Convert it, for example with "
             f"read_csv's na_values=, decimal= and thousands=, or ask for Factor({column!r})."
         )

@@ -11,8 +11,11 @@ from collections.abc import Sequence
 from typing import Protocol, TypeVar
 
 #: The most coefficients besides those of the eliminated factor, which is the square block's side.
+#: It limits other dense matrices too, with that factor counted: a clustered covariance, a term
+#: within a joint Wald test, and a ``covariance_`` that ``dir`` lists.
 MAX_COEFFICIENTS = 5_000
-#: The most entries in the border: the eliminated factor's levels times the other coefficients.
+#: The most entries in the border: the eliminated factor's levels times the other coefficients,
+#: without those of other large factors. The automatic search lets its bands use half of this.
 MAX_BORDER = 25_000_000
 #: A factor is large, and so may be eliminated, if it has more coefficients than this.
 ELIMINATE_ABOVE = 256
@@ -35,6 +38,7 @@ T = TypeVar("T", bound=_Term)
 
 
 def _is_large_factor(term: _Term) -> bool:
+    """Whether a term could be eliminated: it has many 0/1 columns, and no row has two ones."""
     return term.is_indicator and term.size > ELIMINATE_ABOVE
 
 

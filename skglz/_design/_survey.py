@@ -37,7 +37,7 @@ def resolve_terms(terms: Any, frame: Frame, reserved: Sequence[Any] = ()) -> lis
         """A column's name stands for its first term among ``mains``, or else for its default."""
         kind = kind_for(term)
         if kind is not None:
-            check_number("A term's penalty", getattr(term, "penalty", 0), 0)
+            check_number("A term's penalty", getattr(term, "penalty", 0), lower=0)
             return kind.resolve(term, frame)
         column = frame.resolve(term)
         for main in mains:
@@ -105,7 +105,7 @@ def learn_predictor(
         # As in R, the first factor then has a coefficient for its base level too.
         for i, term in enumerate(fitted):
             if term.has_levels:
-                fitted[i] = term.with_all_levels(True)
+                fitted[i] = term.with_all_levels(full=True)
                 break
     check_size(fitted, can_eliminate=start == 0)
     return _with_distinct_labels(fitted)

@@ -115,6 +115,7 @@ class AutoGLZRegressor(RecordedRegressor):
         return tags
 
     def _attributes(self, model: FittedModel) -> dict[str, Any]:
+        """Add ``terms_``, the terms that the search chose, to the public fitted attributes."""
         return super()._attributes(model) | {"terms_": list(model.spec.terms["mean"] or ())}
 
     def fit(
@@ -128,7 +129,7 @@ class AutoGLZRegressor(RecordedRegressor):
         claim_count: Vector = None,
     ) -> Self:
         """Choose the terms and fit them. The arguments are those of `GLZRegressor.fit`."""
-        check_number("max_interactions", self.max_interactions, 0, whole=True)
+        check_number("max_interactions", self.max_interactions, lower=0, whole=True)
         check_flag("progress", self.progress)
         arguments = {
             "y": y,

@@ -126,6 +126,7 @@ class BayesianGLZRegressor(LinearRegressor[PosteriorModel]):
         return self._adopt(replace(model, statistics=statistics))
 
     def _attributes(self, model: PosteriorModel) -> dict[str, Any]:
+        """Add the posterior draws and their effective number to the public fitted attributes."""
         return super()._attributes(model) | {
             "draws_": model.draws,
             "parameter_draws_": dict(model.scalar_draws),

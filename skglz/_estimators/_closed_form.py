@@ -63,6 +63,7 @@ class LogLeastSquaresRegressor(LinearRegressor[FittedModel]):
         self.handle_unknown = handle_unknown
 
     def _resolve_family(self) -> Family:
+        """Make the family to fit from the parameter ``distribution``, which has three choices."""
         check_choice("distribution", self.distribution, ("poisson", "gamma", "lognormal"))
         if self.distribution == "lognormal":
             # Without the correction for bias, the model predicts the median.

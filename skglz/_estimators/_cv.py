@@ -130,7 +130,7 @@ class GLZRegressorCV(LinearRegressor[FittedModel]):
         """Check ``alphas``, and give its values in falling order, or their requested number."""
         has_dimensions = getattr(self.alphas, "ndim", 1) > 0
         if not (isinstance(self.alphas, Sized) and has_dimensions):
-            check_number("alphas", self.alphas, 1, whole=True)
+            check_number("alphas", self.alphas, lower=1, whole=True)
             check_limit("alphas", int(self.alphas), _MAX_ALPHAS)
             return int(self.alphas)
         check_limit("alphas", len(self.alphas), _MAX_ALPHAS)

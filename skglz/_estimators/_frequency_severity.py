@@ -273,12 +273,14 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
         return model
 
     def _attributes(self, model: CompoundModel) -> dict[str, Any]:
+        """Derive the public fitted attributes. The fit has converged only if both parts have."""
         attributes = super()._attributes(model) | likelihood_attributes(model.likelihood)
         parts = (model.frequency, model.severity)
         attributes["converged_"] = all(part.statistics.converged for part in parts)
         return attributes
 
     def _with_edits(self, model: CompoundModel) -> CompoundModel:
+        """Give the model the parts that ``frequency_`` and ``severity_`` hold, with any edits."""
         frequency = self._model_of_part(self.frequency_)
         severity = self._model_of_part(self.severity_)
         return replace(model, frequency=frequency, severity=severity)

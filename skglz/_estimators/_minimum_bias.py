@@ -109,6 +109,7 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
         return self._adopt(model)
 
     def _attributes(self, model: MinimumBiasModel) -> dict[str, Any]:
+        """Derive the public fitted attributes; ``factors_`` has each column's relativities."""
         factors = {}
         for term, relativities in zip(model.terms, model.factors, strict=True):
             levels = pd.Index(term.levels, name=term.column)
@@ -121,6 +122,7 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
         }
 
     def _with_edits(self, model: MinimumBiasModel) -> MinimumBiasModel:
+        """Put into the model the relativities, base rate and rule that a user may have edited."""
         factors = [factor.to_numpy() for factor in self.factors_.values()]
         return replace(
             model, factors=factors, base_rate=self.base_rate_, handle_unknown=self.handle_unknown
@@ -132,5 +134,5 @@ class MinimumBiasRegressor(Regressor[MinimumBiasModel]):
         """R² of the rates, weighted as in ``fit``. There is no likelihood to score by."""
         model = self._fitted()
         sample = model.inputs.observed("score", X, y, sample_weight, exposure)
-        predicted_rate = model.rate(sample.frame, None)
+        predicted_rate = model.rate(sample.frame, offset=None)
         return float(r2_score(sample.y, predicted_rate, sample_weight=sample.weight))

@@ -114,6 +114,7 @@ def _pandas_parts(value: Any) -> TaggedParts | None:
 
 
 def _build_bit_generator(state: Mapping[str, Any]) -> Any:
+    """Build a NumPy bit generator from its stored ``state``, which also names its class."""
     bit_generator = _BIT_GENERATORS[state["bit_generator"]]()
     bit_generator.state = state
     # NumPy does not check these, and would read outside its buffers.
@@ -141,6 +142,7 @@ def _build_array(dtype: str, shape: list[int], items: list[Any]) -> Any:
 
 
 def _build_sparse(format: str, shape: list[int], entries: Any, indices: Any, starts: Any) -> Any:
+    """Build a CSR or CSC array from SciPy's ``data``, ``indices`` and ``indptr``, checked."""
     matrix = SPARSE_CLASSES[format]((entries, indices, starts), shape=tuple(shape))
     matrix.check_format()  # SciPy would read outside its buffers
     if (np.diff(matrix.indptr) < 0).any():
@@ -164,6 +166,7 @@ def _build_multi_index(items: list[tuple[Any, ...]], names: list[Any]) -> pd.Mul
 
 
 def _build_table(index: Any, names: Any, columns: list[Any]) -> pd.DataFrame:
+    """Build a DataFrame from its index, its columns' names and each column's values."""
     # The columns are numbered at first, because their names may repeat.
     numbered = {j: pd.Series(column).set_axis(index) for j, column in enumerate(columns)}
     return pd.DataFrame(numbered, index).set_axis(names, axis=1)

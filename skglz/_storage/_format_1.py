@@ -49,6 +49,7 @@ def _term(kind: str, old: Fields, **renamed: str) -> FittedTerm:
 
 
 def _spline_basis(old: Fields) -> SplineBasis:
+    """Convert a stored spline basis, whose ends may be integers, to one with floats as ends."""
     basis = STORED_BASIS.build(old)
     return replace(basis, lower=float(basis.lower), upper=float(basis.upper))
 
@@ -60,16 +61,19 @@ def _smooth(old: Fields) -> FittedTerm:
 
 
 def _interaction(old: Fields) -> FittedTerm:
+    """Format 1 stored the two sides of an interaction as "a" and "b"."""
     sides = [old.pop("a"), old.pop("b")]
     return _term("interaction", old | {"sides": sides})
 
 
 def _predictor(old: Fields) -> Predictor:
+    """Format 1 called a predictor's terms "encoders", and had no prefix for their names."""
     terms = list(old.pop("encoders"))
     return records.PREDICTOR.build(old | {"terms": terms, "prefix": ""})
 
 
 def _predictors(old: Fields) -> Predictors:
+    """Format 1 had a predictor for the mean, and one or None for the dispersion."""
     by_name = {"mean": old["mean"]}
     if old["dispersion"] is not None:
         by_name["dispersion"] = replace(old["dispersion"], prefix="dispersion:")
@@ -153,6 +157,7 @@ def _spec(old: Fields, predictors: Predictors) -> ModelSpec:
 
 
 def _likelihood(old: Fields) -> Likelihood:
+    """Make the likelihood's record from an estimator's attributes, and pop "_outcomes"."""
     outcomes = old.pop("_outcomes")
     return records.LIKELIHOOD.build(
         {
@@ -238,11 +243,13 @@ def _compound(old: Fields) -> PredictiveModel:
 
 @migration("_family")
 def _regression(old: Fields) -> PredictiveModel:
+    """A GLM or a double GLM with point estimates of its coefficients."""
     return records.REGRESSION.build(_linear_fields(old))
 
 
 @migration("_effective_sizes")
 def _posterior(old: Fields) -> PredictiveModel:
+    """A Bayesian GLM: the fields of a regression, and the posterior draws."""
     draws = {
         "draws": old["draws_"],
         "scalar_draws": dict(old["parameter_draws_"]),

@@ -155,7 +155,11 @@ SCALARS = Record(
 COVARIANCE = Record(
     "covariance",
     Covariance,
-    {"core": MATRIX, "left": Maybe(ArrayOf(float, 2, may_be_sparse=True)), "own": Maybe(VECTOR)},
+    {
+        "core": MATRIX,
+        "left": Maybe(ArrayOf(float, ndim=2, may_be_sparse=True)),
+        "own": Maybe(VECTOR),
+    },
     check=_check_covariance,
 )
 UNCERTAINTY = Record(
@@ -226,6 +230,7 @@ def _check_regression(values: Fields) -> None:
 
 
 def _check_posterior(values: Fields) -> None:
+    """Every parameter must have equally many draws, and each coefficient an effective size."""
     n_draws = len(values["draws"])
     n_coefficients = len(values["coef"])
     require_shape("draws", values["draws"], n_draws, n_coefficients)

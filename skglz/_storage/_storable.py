@@ -94,7 +94,7 @@ class Storable:
     def _write(self, writer: Writer) -> dict[str, Any]:
         """The estimator's state as plain data."""
         if "_model" not in vars(self):
-            return self._write_with(None, writer)
+            return self._write_with(model=None, writer=writer)
         try:
             return self._write_with(self._fitted(), writer)
         except (ValueError, TypeError, LookupError):
@@ -164,6 +164,7 @@ class EstimatorWriter(Writer):
     """A writer of values that also writes estimators, at any depth."""
 
     def instance(self, value: Any) -> dict[str, Any]:
+        """Write an object with its tag. Outside JSON, an estimator is left for pickle to write."""
         if not isinstance(value, Storable):
             return super().instance(value)
         if not self.for_json:  # It pickles itself, and only once however often it occurs.
@@ -175,6 +176,7 @@ class _EstimatorReader(Reader):
     """A reader of values that also reads estimators, in the present format."""
 
     def instance(self, data: dict[str, Any]) -> Any:
+        """Build the object that tagged data stand for; an estimator without its ``__init__``."""
         cls = self.class_of(data)
         if not issubclass(cls, Storable):
             return super().instance(data)
@@ -191,12 +193,14 @@ class _Format1Reader(_EstimatorReader):
     """A reader of format 1, which stored all of an estimator's attributes under "fields"."""
 
     def instance(self, data: dict[str, Any]) -> Any:
+        """Build a tagged object, and convert it if only format 1 has its type."""
         if data["type"] not in _format_1.TAGS:
             return super().instance(data)
         convert = _format_1.TAGS[data["type"]]
         return convert(self.named(data.get("fields", data)))
 
     def estimator(self, data: dict[str, Any]) -> Fields:
+        """Turn an estimator's stored attributes into the state that the present format has."""
         attributes = self.named(data["fields"])
         model = _format_1.take_model(attributes)
         requests = attributes.pop("_requests", {})

@@ -26,7 +26,7 @@ from skglz._typing import Array, Matrix
 
 #: A column is aliased if the earlier ones explain all but this share of its sum of squares.
 _ALIASED = 1e-11
-#: LAPACK's Cholesky factor rules out aliasing if all pivots are this many times the tolerance.
+#: LAPACK's Cholesky factor rules out aliasing if all pivots exceed this many times the tolerance.
 _CLEAR_MARGIN = 1e3
 #: A pivot's rounding error is taken as this share of its squared regression coefficients.
 _PIVOT_ROUNDING = 1e-14
@@ -40,6 +40,7 @@ _MIN_ENTRIES_TO_SLICE = 2000
 
 
 def _slice_if_consecutive(indices: Array) -> slice | Array:
+    """A slice for indices that rise by 1, and else the indices. They must not be empty."""
     if (indices[1:] - indices[:-1] == 1).all():
         return slice(indices[0], indices[-1] + 1)
     return indices
@@ -275,7 +276,9 @@ class ArrowMatrix:
         inverse_pivots = np.zeros(len(free))
         levels = self.eliminated[free[self.eliminated]]
         if not len(levels):
-            return _Elimination(rest, inverse_pivots, None, None, schur)
+            return _Elimination(
+                rest, inverse_pivots, multipliers=None, short_rows=None, schur=schur
+            )
         inverse_pivots[levels] = 1 / (self.pivots[levels] + extra[levels])
         border, short_rows = self._border_columns(kept)
         multipliers = _scale_rows(inverse_pivots[self.eliminated], border)

@@ -18,6 +18,7 @@ from skglz._design._algebra.short_rows import ShortRows
 from skglz._typing import Array, Matrix, SparseMatrix
 
 #: Products with the covariance are taken about this many numbers at a time, to limit the memory.
+#: Quadratic forms of sparse rows that need more than one such chunk are left to `ShortRows`.
 _CHUNK_ENTRIES = 2**21
 
 

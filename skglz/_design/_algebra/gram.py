@@ -24,11 +24,12 @@ from skglz._design._algebra.parts import (
 )
 from skglz._typing import Array, Matrix
 
-#: A table of sums by pair of codes is kept sparse if it has more cells than this.
+#: A table of sums by pair of codes is sparse if it has more cells than this, and a basis is sparse.
 _TABLE_CELLS = 2**19
 #: Between two dense bases the product is dense anyway, so the table is dense up to this many cells.
 _TABLE_CELLS_FOR_DENSE_BASES = 2**22
-#: A dense part of up to this many columns is multiplied by the weights in one piece, and kept.
+#: In a product of two dense parts, a second part of up to this many columns is multiplied by the
+#: weights in one piece, and kept. A wider one goes in chunks, unless it is already kept.
 _MAX_THIN_COLUMNS = 4
 #: Dense products are taken over about this many numbers at a time, to stay in the cache.
 _CHUNK_ENTRIES = 2**16

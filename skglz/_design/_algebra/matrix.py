@@ -25,7 +25,8 @@ from skglz._typing import Array, SparseMatrix
 
 #: Two coded parts share one lookup if there are at least this many rows for each pair of levels.
 _MIN_ROWS_PER_JOINT_LEVEL = 4
-#: X is written out as a sparse matrix this many rows at a time, to limit the memory.
+#: For the rows' variances, X is written out as a sparse matrix this many rows at a time, to limit
+#: the memory.
 _SPARSE_CHUNK_ROWS = 2**14
 #: The number of a row's cell must stay below this, to fit a 64-bit integer.
 _MAX_CELLS = 2**63

@@ -15,11 +15,13 @@ from scipy import sparse
 
 from skglz._typing import Array
 
-#: Small factors are packed into joint codes of up to this many levels.
+#: Small factors are packed into joint codes of up to this many levels. A factor's or an
+#: interaction's basis is also dense only if it has at most this many rows.
 PACK_LEVELS = 256
 #: From this many rows on, SciPy's faster sum by code makes up for the time it takes to set up.
 _MIN_ROWS_FOR_SPARSE_SUM = 40_000
-#: A product with a matrix of up to this many columns is faster when taken column by column.
+#: `Dense.totals` takes a matrix of up to this many columns, if stored by columns, one column at a
+#: time, which is faster.
 _MAX_THIN_COLUMNS = 4
 
 
@@ -131,6 +133,7 @@ class Coded(Part):
 
     @property
     def n_levels(self) -> int:
+        """The number of possible codes, which is that of the columns of Z."""
         return self.basis.shape[0]
 
     @property
@@ -200,11 +203,13 @@ class Paired(Coded):
         return replace(self, data=self.data[rows], sides=(first[rows], second[rows]))
 
     def expand(self, coef: Array) -> Array:
+        """A value for each joint code: the sum of the two sides' effects at that pair of levels."""
         first, second = self.sides
         table = first.expand(coef[: first.width])[:, None] + second.expand(coef[first.width :])
         return table.reshape(-1, *coef.shape[1:])
 
     def fold(self, raw: Array) -> Array:
+        """A sum for each coefficient of the first side and then the second, from sums by pair."""
         first, second = self.sides
         table = raw.reshape(first.n_levels, second.n_levels, *raw.shape[1:])
         return np.concatenate([first.fold(table.sum(axis=1)), second.fold(table.sum(axis=0))])

@@ -39,6 +39,7 @@ class _Group:
 
     @classmethod
     def of(cls, matrix: SparseMatrix, rows: Array) -> _Group:
+        """Gather these non-empty rows of a CSR matrix, padded to the length of the longest."""
         starts = matrix.indptr[rows]
         ends = matrix.indptr[rows + 1]
         positions = starts + np.arange((ends - starts).max())[:, None]

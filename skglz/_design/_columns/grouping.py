@@ -165,7 +165,7 @@ def _check_fixed(name: str, fixed: dict[Level, float], group_of: dict[Level, Lev
             )
         raise ValueError(
             f"{name} fixes {level!r}, but the column has no such level. It has "
-            f"{first_few(group_names, 10)}."
+            f"{first_few(group_names, most=10)}."
         )
 
 
@@ -182,7 +182,7 @@ def group_levels(
     if not groups and not fixed and term.min_exposure is None:
         return list(exposure), None
     min_exposure = 0 if term.min_exposure is None else term.min_exposure
-    check_number(f"The min_exposure of {name}", min_exposure, 0)
+    check_number(f"The min_exposure of {name}", min_exposure, lower=0)
     group_of = {level: groups.get(level, level) for level in exposure}
     _check_fixed(name, fixed, group_of)
     _check_groups_against_levels(term.col, exposure, groups)

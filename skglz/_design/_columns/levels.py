@@ -25,7 +25,9 @@ from skglz._messages import caller_takes, first_few, warn, which_rows
 from skglz._text import SURROGATE
 from skglz._typing import Array
 
-#: The maximum number of levels of one factor.
+#: The most levels of one factor, and the most bands or edges of `Bins`. The automatic search takes
+#: no column with more values for a factor, and the reader of triangles allows a wide table twice
+#: this many rows and columns.
 MAX_LEVELS = 100_000
 #: The values of ``handle_unknown``: the rules for a level that the fit never met.
 UNKNOWN_LEVELS = ("error", "base", "neutral")
@@ -33,7 +35,8 @@ UNKNOWN_LEVELS = ("error", "base", "neutral")
 _MAX_JOINT_CODES = 2**13
 #: No more columns than this fit into those combinations, even at two codes each.
 _MAX_JOINT_COLUMNS = 13
-#: Shares of exposure that differ by less than this count as equal, so rounding breaks no tie.
+#: An exposure counts as the largest if it falls short by at most this share of that, and as
+#: reaching the median if by at most this share of the total. So rounding breaks no tie.
 _TIE_TOLERANCE = 1e-12
 #: A factor looks like an identifier if its levels are more than this share of its rows.
 _IDENTIFIER_SHARE = 0.8

@@ -31,9 +31,11 @@ from skglz._io.numerals import MARKS, read_number
 from skglz._messages import first_few
 from skglz._typing import Array
 
-#: A message shows at most this many values beside the levels that they resemble.
+#: A message lists at most this many examples: of values beside the levels that they resemble, or of
+#: the known levels.
 _N_EXAMPLES = 3
-#: A float32 holds about this many digits, and arithmetic in doubles spoils none of them.
+#: Fractions are compared to this many significant digits. A float32 holds about that many, and
+#: arithmetic in doubles spoils none of them.
 _STEADY_DIGITS = 6
 #: What ``astype(str)`` makes of a missing value.
 _MISSING_AS_TEXT = ("nan", "None", "<NA>", "NaT")

@@ -29,7 +29,7 @@ from skglz._data._frame import Frame
 from skglz._data._values import Level, plain_level, plain_levels
 from skglz._typing import Array
 
-#: The position of a value that is no level.
+#: The position of a value that is no level, or of a narrow float to which several levels round.
 NO_LEVEL = -1
 
 #: For the text of a boolean or of its number, the text of the other.

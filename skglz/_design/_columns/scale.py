@@ -41,7 +41,7 @@ def _refuse_non_positive(values: Array, column: Hashable, positions: Array | Non
     """Refuse values that have no logarithm. ``positions`` are the rows' positions in X."""
     is_non_positive = values <= 0
     if is_non_positive.any():
-        examples = first_few(map(plain_level, np.unique(values[is_non_positive])), 3)
+        examples = first_few(map(plain_level, np.unique(values[is_non_positive])), most=3)
         raise ValueError(
             f"log=True needs positive values, but column {column!r} is {examples} in "
             f"{which_rows(is_non_positive, positions)}, which has no logarithm. Set a positive "

@@ -56,15 +56,17 @@ def learn_edges(term: Bins) -> Learning[Array]:
     if isinstance(bins, np.ndarray):
         bins = bins[()]  # An array without dimensions becomes a number.
     if isinstance(bins, str) or not isinstance(bins, Sized):
-        check_number(f"The number of bins of Bins({term.col!r})", bins, 2, MAX_LEVELS, whole=True)
+        check_number(
+            f"The number of bins of Bins({term.col!r})", bins, lower=2, upper=MAX_LEVELS, whole=True
+        )
         return (yield from learn_equal_bands(term.col, int(bins)))
 
-    check_number(f"The number of edges of Bins({term.col!r})", len(bins), 0, MAX_LEVELS)
+    check_number(f"The number of edges of Bins({term.col!r})", len(bins), lower=0, upper=MAX_LEVELS)
     given = np.asarray(bins)
     edges = as_written(given.astype(float), precision_of(given))
     if edges.ndim != 1 or not (np.diff(edges) > 0).all() or np.isnan(edges).any():
         raise ValueError(
-            f"The edges of Bins({term.col!r}) must increase; got {first_few(given, 20)}."
+            f"The edges of Bins({term.col!r}) must increase; got {first_few(given, most=20)}."
         )
     return edges[np.isfinite(edges)]
 
@@ -169,7 +171,7 @@ class FittedBins(FittedFactor):
         if not read_fixed(getattr(term, "fixed", None), f"Bins({term.col!r})"):
             return term
         in_frequency = cls.learn_again(term, samples)
-        axis = in_frequency.axis(None, "error", 0.0, False)
+        axis = in_frequency.axis(frame=None, unknown="error", slope=0.0, crossed=False)
         # A band is named by its upper edge. The last has none, so any larger number stands in.
         above_all_edges = 2 * np.abs(in_frequency.edges).max(initial=0) + 1
         base = float(np.minimum(axis.values[axis.base, 0], above_all_edges))
@@ -178,9 +180,11 @@ class FittedBins(FittedFactor):
 
     @property
     def key(self) -> tuple[object, ...]:
+        """What terms must share to have one axis in a rating table: the column and the edges."""
         return *super().key, *self.edges
 
     def read_levels(self, frame: Frame) -> tuple[Array, list[Level]]:
+        """Each row's band number, and the label of each band, with None last for missing values."""
         return band_codes(frame, self.column, self.edges), [*band_labels(self.edges), None]
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> LevelAxis:

@@ -41,7 +41,8 @@ def _level_parent_pairs(
 ) -> set[tuple[Level, Level]]:
     """The distinct pairs of a level of ``column`` and a parent in ``within`` in these rows.
 
-    Rows whose level is missing are left out, because they may lie in any parent.
+    Rows whose level is missing are left out, because they may lie in any parent. ``weight`` is
+    unused; `ask` passes it to every question.
     """
     level_codes, levels = _codes_with_missing(frame, column)
     parent_codes, parents = _codes_with_missing(frame, within)
@@ -104,6 +105,7 @@ class FittedCredibility(FittedFactor):
 
     @classmethod
     def resolve(cls, term: Credibility, frame: Frame) -> Credibility:
+        """The description with its column and its parents' column by name, not by position."""
         within = None if term.within is None else frame.resolve(term.within)
         column = frame.resolve(term.col)
         if column == within:
@@ -128,17 +130,19 @@ class FittedCredibility(FittedFactor):
 
     @classmethod
     def without_implied_terms(cls, term: Credibility) -> Credibility:
+        """The description without parents, so that `complete` adds no term for them."""
         return replace(term, within=None)
 
     @classmethod
     def table_side(cls, term: Any, n_bands: int, keep_bands: bool = False) -> Factor:
+        """In a shrunk interaction it is a plain factor, whose unseen levels get no effect."""
         return Factor(term.col, missing=term.missing, unknown="neutral")
 
     @classmethod
     def learn(cls, term: Any, context: PredictorContext) -> Learning[Self]:
         check_choice("missing", term.missing, ("error", "level"))
         if term.variance is not None:
-            check_number(f"The variance of Credibility({term.col!r})", term.variance, 0)
+            check_number(f"The variance of Credibility({term.col!r})", term.variance, lower=0)
         levels, exposure = yield from learn_levels(term.col, term.missing, "Credibility")
         if len(levels) < 2 and term.variance is None:
             raise ValueError(
@@ -181,13 +185,16 @@ class FittedCredibility(FittedFactor):
         return super().lookup(frame, "neutral")
 
     def refuses_unseen(self, unknown: str) -> bool:
+        """Never, whatever the model's ``handle_unknown``: new levels get the last coefficient."""
         return False
 
     def warn_of_new_rows(self, frame: Frame) -> None:
         """Warn of known levels that these rows put within another parent than the fit did."""
         if self.within is None:
             return
-        pairs = list(_level_parent_pairs(frame, None, self.column, self.within))
+        pairs = list(
+            _level_parent_pairs(frame, weight=None, column=self.column, within=self.within)
+        )
         levels = [level for level, _ in pairs]
         parents = [parent for _, parent in pairs]
 
@@ -204,6 +211,7 @@ class FittedCredibility(FittedFactor):
             )
 
     def penalties(self) -> list[Penalty]:
+        """One normal prior, which gives every coefficient the same variance."""
         return [Prior(self.label, np.arange(self.size), np.ones(self.size), self.variance)]
 
     def measured_from_base(self, multipliers: Array) -> Array:

@@ -60,6 +60,7 @@ UNSEEN = "(other)"
 
 
 def _check_stored_grouping(values: Fields) -> None:
+    """Each group must have a level, and a fixed relativity that is positive or NaN (none)."""
     n_groups = len(values["names"])
     require_shape("fixed", values["fixed"], n_groups)
     require(not (values["fixed"] <= 0).any(), "fixed", "be positive or NaN")
@@ -99,10 +100,12 @@ class LevelAxis(Axis):
 
     @cached_property
     def missing(self) -> int | None:
+        """The index of the line for missing values, if there is one."""
         return self.levels.index(None) if None in self.levels else None
 
     @property
     def groups(self) -> Array | None:
+        """The label of each line's group; None if every level is a group under its own name."""
         group_of = dict(zip(self.term.levels, self.term.group_names(), strict=True))
         if all(level == group for level, group in group_of.items()):
             return None
@@ -112,6 +115,7 @@ class LevelAxis(Axis):
         return np.array(labels, dtype=object)
 
     def locate(self, frame: Frame, unknown: str) -> Array:
+        """The index of each row's line. ``unknown`` is the model's rule for unseen levels."""
         self.term.lookup(frame, self.term.unknown or unknown)  # refuses what predict would
         codes, values = self.term.read_levels(frame)
         lines = LevelIndex(self.levels).find(values, frame.precision(self.term.column))
@@ -197,7 +201,7 @@ class FittedFactor(FittedTerm):
         if base is None:
             raise ValueError(
                 f"The base level {term.base!r} has no rows in column {term.col!r}; choose one of "
-                f"{first_few(dict.fromkeys(factor.group_names()), 10)}."
+                f"{first_few(dict.fromkeys(factor.group_names()), most=10)}."
             )
         return factor.based_on(base)
 
@@ -218,6 +222,10 @@ class FittedFactor(FittedTerm):
 
     @classmethod
     def repeated(cls, term: Any, samples: Rows) -> Any:
+        """The description for a severity model whose frequency was fitted to these samples.
+
+        It merges the same levels as the frequency, and imposes no relativity a second time.
+        """
         options = ("groups", "min_exposure", "fixed")
         if all(getattr(term, option, None) is None for option in options):
             return term
@@ -238,9 +246,11 @@ class FittedFactor(FittedTerm):
 
     @classmethod
     def table_side(cls, term: Any, n_bands: int, keep_bands: bool = False) -> Factor | Bins:
+        """Its description as a side of a shrunk interaction, which imposes no relativities."""
         return replace(term, fixed=None)
 
     def with_all_levels(self, full: bool) -> Self:
+        """The term with (``full``) or without a coefficient for its base level."""
         return replace(self, full=full)
 
     # Names
@@ -272,11 +282,13 @@ class FittedFactor(FittedTerm):
         return [f"{self.column}[{label}]" for label in level_labels(self.group_names())]
 
     def names(self) -> list[str]:
+        """The name of each coefficient."""
         level_names = self.level_names()
         return [level_names[i] for i in self._coefficient_levels()]
 
     @property
     def base_name(self) -> str | None:
+        """The name of the base level; None if that has a coefficient."""
         return None if self.full else self.level_names()[self.base]
 
     # The design
@@ -289,6 +301,7 @@ class FittedFactor(FittedTerm):
 
     @property
     def is_indicator(self) -> bool:
+        """True: every entry of its design is 0 or 1, and no row has two ones."""
         return True
 
     def _representatives(self) -> Array:
@@ -383,6 +396,7 @@ class FittedFactor(FittedTerm):
             warn(str(changed_type))
 
     def encode(self, frame: Frame, unknown: str) -> Part:
+        """Its columns of the design: a code for each row, and a design row for each code."""
         codes, level_of_code = self.lookup(frame, self.unknown or unknown)
         if self.grouping is not None:
             # One code for each group will do, and makes smaller tables of sums.
@@ -420,6 +434,7 @@ class FittedFactor(FittedTerm):
         return by_level[levels]
 
     def imposed(self, frame: Frame) -> Array:
+        """What the fixed relativities add to each row's linear predictor."""
         codes, values = self.read_levels(frame)
         positions = LevelIndex(self.levels).find(values, frame.precision(self.column))
         return self._imposed_effects(positions).take(codes)
@@ -427,6 +442,7 @@ class FittedFactor(FittedTerm):
     # Constraints and tests
 
     def measured_from_base(self, multipliers: Array) -> Array:
+        """Change a combination of levels' effects into that of their differences from the base."""
         if not self.full:
             return multipliers
         base_indicator = np.eye(1, self.size, self.base_column)[0]
@@ -444,6 +460,7 @@ class FittedFactor(FittedTerm):
         return np.diff(rows, axis=0), names
 
     def imposed_differences(self, order: Sequence[Any] | None) -> Array | float:
+        """What the fixed relativities add to each of the `monotonicity_constraints`."""
         if not self.imposes:
             return 0.0
         # `monotonicity_constraints` has already given any warning about the order.
@@ -463,21 +480,25 @@ class FittedFactor(FittedTerm):
         return self.exposure
 
     def lines(self, frame: Frame) -> tuple[Array, int]:
+        """Each row's index in ``levels``, the base's if it is unseen, and the number of levels."""
         codes, level_of_code = self.lookup(frame, "base")
         return level_of_code[codes], len(self.levels)
 
     def merged(self, exposure: Array) -> Array:
+        """Give each level, a row of ``exposure``, the total of the levels with its coefficient."""
         representatives = self._representatives()
         totals = np.zeros_like(exposure)
         np.add.at(totals, representatives, exposure)
         return totals[representatives]
 
     def rating_values(self, frame: Frame) -> dict[Any, Sequence[Any] | Array]:
+        """Under its column's name, the level or group at which each row is rated."""
         group_names = self.group_names()
         level_of_row, _ = self.lines(frame)
         return {self.column: [group_names[i] for i in level_of_row]}
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> LevelAxis:
+        """Its lines of a rating table: the levels and, unless they are refused, unseen levels."""
         labels = level_labels(self.levels)
         values = [level if is_number(level) else np.nan for level in self.levels]
         if not self.refuses_unseen(unknown):
@@ -486,6 +507,7 @@ class FittedFactor(FittedTerm):
         return LevelAxis.of(self, self.levels, labels, values)
 
     def places(self, axis: Axis) -> Array:
+        """For each of its levels, the index of that level's line on the axis."""
         assert isinstance(axis, LevelAxis)
         line_of = {level: line for line, level in enumerate(axis.levels)}
         # A level that the axis lacks has no exposure, so any line will do for it.
@@ -500,9 +522,11 @@ class FittedFactor(FittedTerm):
         return levels
 
     def imposed_along(self, axis: Axis) -> Array:
+        """The logarithm of the fixed relativity on each line of an axis; 0 where there is none."""
         return self._imposed_effects(self._levels_along(axis))
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
+        """The base line's row of the design, each line's row less that, and the lines refused."""
         unknown = self.unknown or unknown
         levels = self._levels_along(axis)
         is_unseen = levels < 0

@@ -94,6 +94,7 @@ class FittedPair(FittedTerm, record_name="pair"):
 
     @staticmethod
     def check_stored(values: Fields) -> None:
+        """There must be two sides, and an exposure for each pair of their rating tables' lines."""
         require_length("sides", values["sides"], 2)
         exposures = [side.exposure_by_line for side in values["sides"]]
         n_lines = [1 if exposure is None else len(exposure) for exposure in exposures]
@@ -140,6 +141,7 @@ class FittedInteraction(FittedPair):
 
     @classmethod
     def describes(cls, description: object) -> bool:
+        """Whether the user's description is an Interaction that is not shrunk."""
         return isinstance(description, Interaction) and not description.shrink
 
     @classmethod
@@ -192,6 +194,7 @@ class FittedInteraction(FittedPair):
         return f"{self.a.label}:{self.b.label}"
 
     def titled(self, titles: Mapping[tuple[object, ...], str]) -> Self:
+        """The term with each side under the name that ``titles`` has for that side's key."""
         return replace(self, a=self.a.titled(titles), b=self.b.titled(titles))
 
     def _kept_products(self) -> Array:
@@ -211,9 +214,11 @@ class FittedInteraction(FittedPair):
 
     @property
     def is_indicator(self) -> bool:
+        """Whether every entry of its design is 0 or 1, and no row has two ones."""
         return self.a.is_indicator and self.b.is_indicator
 
     def encode(self, frame: Frame, unknown: str) -> Part:
+        """Its columns of the design for these rows. ``unknown`` is the rule for unseen levels."""
         parts = [side.encode(frame, unknown) for side in self.sides]
         if math.prod(map(_basis_entries, parts)) > _MAX_BASIS_ENTRIES:
             parts = [side.encode_by_row(frame, unknown) for side in self.sides]

@@ -28,7 +28,8 @@ from skglz._schema import FLOAT, TEXT, VALUE, VECTOR, Field, Maybe
 from skglz._typing import Array, SparseMatrix
 from skglz.terms import Numeric, Steps
 
-#: The reference value of a rating table is the mean, rounded to at most this many decimals.
+#: The reference value of a rating table is the mean, rounded to the fewest decimals that will do.
+#: If this many do not, it is not rounded.
 _MAX_REFERENCE_DECIMALS = 15
 #: That rounding may move the logarithm of the base rate by at most this much, so that the base
 #: rate stays near the rate of a typical risk.
@@ -59,11 +60,13 @@ class NumberAxis(Axis):
         return self.scale.apply(values) - self.scale.apply(reference)
 
     def multiplier(self, frame: Frame) -> Array:
+        """How many times each row gets the effect of its line: its distance from the reference."""
         distance = self.distance(self.term.values(frame, "base"))
         # A missing value gets the effect of its own line once.
         return np.nan_to_num(distance, nan=1.0)
 
     def locate(self, frame: Frame, unknown: str) -> Array:
+        """Each row's line of the rating table: 0 for a number, and 1 for a missing value."""
         if self.term.is_plain:
             return np.zeros(frame.n_rows, dtype=np.intp)
         return np.isnan(self.term.values(frame, unknown)).astype(np.intp)
@@ -104,10 +107,12 @@ class FittedNumeric(FittedTerm):
 
     @classmethod
     def is_same_variable(cls, term: Numeric, other: Numeric) -> bool:
+        """Whether one description can be the main effect for the other in an interaction."""
         return term.col == other.col and Scale.of(term) == Scale.of(other)
 
     @classmethod
     def table_side(cls, term: Numeric, n_bands: int, keep_bands: bool = False) -> Steps:
+        """Its description as a side of a shrunk interaction: at most ``n_bands`` ordered bands."""
         return Steps(term.col, n_bands, clip=term.clip, missing=term.missing)
 
     # Learning
@@ -192,6 +197,7 @@ class FittedNumeric(FittedTerm):
 
     @property
     def centres(self) -> Array:
+        """What a centred design subtracts from each of its columns."""
         return np.array([self.centre, 0.0][: self.size])
 
     def accepts_missing(self, unknown: str) -> bool:
@@ -245,6 +251,7 @@ class FittedNumeric(FittedTerm):
     def monotonicity_constraints(
         self, order: Sequence[Any] | None, relation: str
     ) -> tuple[Array, list[str]]:
+        """The row that picks the slope, which is at least 0 if the term never falls; its name."""
         return np.eye(1, self.size), [f"0 {relation} slope"]
 
     # Rating tables
@@ -254,6 +261,7 @@ class FittedNumeric(FittedTerm):
         return self.exposure
 
     def lines(self, frame: Frame) -> tuple[Array, int]:
+        """Each row's index into ``exposure`` (1 if missing), and the number of such indices."""
         if self.size == 1:
             return super().lines(frame)
         return np.isnan(self.values(frame, "base")).astype(np.intp), 2
@@ -277,6 +285,7 @@ class FittedNumeric(FittedTerm):
         return mean
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
+        """Its lines of a rating table: the effect per unit, and missing values if priced."""
         reference = self._reference(slope)
         if self.scale.log:
             kind = "log_number"
@@ -290,6 +299,7 @@ class FittedNumeric(FittedTerm):
         return NumberAxis(kind, self, labels[:n_lines], values[:n_lines], base=0)
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
+        """The design at the reference, each line's change from that, and the lines refused."""
         rows = np.nan_to_num(self._design_at(axis.values[:, 0]))
         # The first line is per unit, so its effect is the slope and no difference of rows.
         from_base = np.vstack([np.eye(1, self.size), rows[1:] - rows[0]])

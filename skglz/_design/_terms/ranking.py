@@ -53,8 +53,8 @@ def _ranked_levels(factor: FittedFactor, order: Sequence[Any] | None) -> list[in
     ranked = [index_by_name[name] for name in names if name in index_by_name]
     if len(ranked) < min(2, len(set(group_names))):
         raise ValueError(
-            f"The order of Monotone({factor.column!r}), {first_few(names, 10)}, does not match "
-            f"the levels {first_few(dict.fromkeys(factor.levels), 10)}."
+            f"The order of Monotone({factor.column!r}), {first_few(names, most=10)}, does not "
+            f"match the levels {first_few(dict.fromkeys(factor.levels), most=10)}."
         )
 
     # A name that matches no level, beside a level that has no rank, suggests a typing error.

@@ -31,13 +31,16 @@ from skglz._schema import FLOAT, MATRIX, VECTOR, Fields, Maybe, require, require
 from skglz._typing import Array
 from skglz.terms import Bins, Factor, Interaction, Steps
 
-#: A side that is a number is cut into this many bands, unless the user gives its bands.
+#: A side that is a number is cut into at most this many bands, unless the user gives its bands. The
+#: screening and the automatic search for interactions cut numbers likewise.
 BANDS = 24
-#: The default number of coefficients if a side is ordered. Its fine directions vary little.
+#: The default limit on the coefficients if a side is ordered, as its fine directions vary little.
+#: The automatic search gives a pair at most this many.
 USUAL_SIZE = 250
 #: The largest number of coefficients, which is also the default for two unordered factors.
 _MAX_SIZE = 2_000
-#: The most levels of a side, whose covariance is a dense matrix that must be decomposed.
+#: The most levels of a side, whose covariance is a dense matrix that must be decomposed. The
+#: screening for interactions leaves out a factor that has more.
 MAX_SIDE_LEVELS = 1_000
 #: The limit on the cells times the coefficients, as the design has a dense matrix of that size.
 _MAX_ENTRIES = 25_000_000
@@ -152,13 +155,15 @@ def learn_side(term: Factor | Bins | Steps) -> Learning[InteractionMargin]:
         return InteractionMargin.of(bands, ordered=True)
     factor = yield from FittedTerm.kind_of(term).learn(term, PredictorContext.alone(term))
     assert isinstance(factor, FittedFactor)
-    return InteractionMargin.of(factor.with_all_levels(True), ordered=not factor.is_categorical)
+    return InteractionMargin.of(
+        factor.with_all_levels(full=True), ordered=not factor.is_categorical
+    )
 
 
 def _max_coefficients(term: Interaction, name: str) -> int:
     """The description's ``n_basis``, checked, or its default. ``name`` is for the message."""
     if term.n_basis is not None:
-        check_number(f"The n_basis of {name}", term.n_basis, 1, _MAX_SIZE, whole=True)
+        check_number(f"The n_basis of {name}", term.n_basis, lower=1, upper=_MAX_SIZE, whole=True)
         return int(term.n_basis)
     if isinstance(term.a, Factor) and isinstance(term.b, Factor):
         return _MAX_SIZE
@@ -204,6 +209,7 @@ class FittedShrunkInteraction(FittedPair):
 
     @classmethod
     def describes(cls, description: object) -> bool:
+        """Whether the user's description is an Interaction with ``shrink=True``."""
         return isinstance(description, Interaction) and bool(description.shrink)
 
     @classmethod
@@ -244,7 +250,7 @@ class FittedShrunkInteraction(FittedPair):
         """Choose the products of two learnt sides' directions, and total the cells' exposure."""
         name = f"Interaction({term.a.col!r}, {term.b.col!r})"
         if term.variance is not None:
-            check_number(f"The variance of {name}", term.variance, 0)
+            check_number(f"The variance of {name}", term.variance, lower=0)
         indices_a, indices_b, shares = leading(a, b, _max_coefficients(term, name))
         if not len(shares):
             raise ValueError(f"A column of {name} is constant. Leave the interaction out.")
@@ -276,6 +282,7 @@ class FittedShrunkInteraction(FittedPair):
 
     @property
     def key(self) -> tuple[object, ...]:
+        """A value that is equal for tables that read the same two columns in the same way."""
         return self.kind, self.a.key, self.b.key
 
     @property
@@ -289,12 +296,14 @@ class FittedShrunkInteraction(FittedPair):
         return (along_a[:, None] * along_b).reshape(-1, self.size)
 
     def encode(self, frame: Frame, unknown: str) -> Part:
+        """Its columns of the design, as a code for each row's cell and a row for each cell."""
         a = self.a.encode(frame, unknown)
         b = self.b.encode(frame, unknown)
         assert isinstance(a, Coded) and isinstance(b, Coded)
         return Coded(joint_codes(a, b), self.cells(a.basis, b.basis))
 
     def penalties(self) -> list[Penalty]:
+        """One normal prior, whose precisions at the variance 1 are ``1 / shares``."""
         return [Prior(self.label, np.arange(self.size), 1 / self.shares, self.variance)]
 
     @property

@@ -45,7 +45,8 @@ from skglz._typing import Array, SparseMatrix
 from skglz.terms import Spline, Surface
 
 #: A smooth with at most this many distinct points is evaluated once for each, and its rows are
-#: coded like a factor's. A rating table also lists at most this many points of the user's data.
+#: coded like a factor's. A rating table also lists at most this many points of the user's data, and
+#: a surface with more training places keeps a grid in their stead.
 FEW_VALUES = 4096
 #: The most points of the user's data that a rating table lists along a smooth that interacts with
 #: another, as the table has a line for each pair.
@@ -125,11 +126,12 @@ def read_smoothing(term: Spline | Surface, n_axes: int) -> list[float | None]:
     given: list[Any] = np.broadcast_to(np.array(term.smoothing, dtype=object), n_axes).tolist()
     for weight in given:
         if weight is not None:
-            check_number("smoothing", weight, 0)
+            check_number("smoothing", weight, lower=0)
     return [None if weight is None else float(weight) for weight in given]
 
 
 def _check_stored_basis(values: Fields) -> None:
+    """The knots and the transform must fit the number of splines; each has one roughness."""
     n_splines = len(values["roughness"])
     require_shape("knots", values["knots"], n_splines + _SPLINE_ORDER)
     require_shape("transform", values["transform"], n_splines, n_splines)
@@ -151,6 +153,7 @@ class SmoothAxis(Axis):
     term: FittedSmooth
 
     def locate(self, frame: Frame, unknown: str) -> Array:
+        """For each row, the index of the listed point that stands for it."""
         self.term.values(frame, unknown)  # refuses what predict would
         return self.term.nearest(frame, self.values)
 
@@ -222,6 +225,7 @@ class FittedSmooth(FittedTerm, record_name="smooth"):
         return [frame.numbers(column) for column in self.coordinates]
 
     def encode(self, frame: Frame, unknown: str) -> Part:
+        """Its columns of the design, evaluated once for each distinct point if those are few."""
         values = self.values(frame, unknown)
         distinct = distinct_points(values)
         if distinct is None:
@@ -230,6 +234,7 @@ class FittedSmooth(FittedTerm, record_name="smooth"):
         return Coded(compact(codes, len(points[0])), self.splines(points) @ self.transform())
 
     def encode_by_row(self, frame: Frame, unknown: str) -> Part:
+        """Its columns of the design without a table of distinct points, for a large interaction."""
         return Sparse(self.splines(self.values(frame, unknown)), self.transform())
 
     def penalties(self) -> list[Penalty]:
@@ -261,6 +266,7 @@ class FittedSmooth(FittedTerm, record_name="smooth"):
         raise NotImplementedError
 
     def lines(self, frame: Frame) -> tuple[Array, int]:
+        """For each row, the index of the point that stands for it; and the number of points."""
         return self.nearest(frame, self.points), len(self.points)
 
     def _points_to_list(self, frame: Frame | None, unknown: str, crossed: bool) -> Array:
@@ -276,6 +282,10 @@ class FittedSmooth(FittedTerm, record_name="smooth"):
         return np.unique(np.vstack([points, self.reference()]), axis=0)
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
+        """Its lines of a rating table, one for each point listed, with the reference as the base.
+
+        ``crossed`` says that it interacts with a term of many lines, so it lists fewer points.
+        """
         points = self._points_to_list(frame, unknown, crossed)
         # Missing values have one line, the last, and only if they are priced.
         points = points[~np.isnan(points[:, 0])]
@@ -287,6 +297,7 @@ class FittedSmooth(FittedTerm, record_name="smooth"):
         return SmoothAxis(self.kind, self, np.array(labels, dtype=object), points, base)
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
+        """The base line's row of the design, each line's row less that, and the lines refused."""
         rows = self.splines(list(axis.values.T)) @ self.transform()
         at_base, from_base = axis.from_base(rows)
         refused = np.isnan(axis.values[:, 0]) & (not self.accepts_missing(unknown))

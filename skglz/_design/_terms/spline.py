@@ -29,7 +29,8 @@ from skglz.terms import Spline, Steps
 
 #: The largest ``n_basis``, which is the number of B-splines.
 _MAX_BASIS = 200
-#: A rating table lists every value of the column if there are at most this many.
+#: A rating table lists every value of the column if there are at most this many. It is also the
+#: resolution to which the column's histogram is refined.
 _MAX_LISTED_VALUES = 200
 #: Otherwise it lists this many quantiles of the exposure, and this many evenly spaced values.
 _N_SPREAD_POINTS = 50
@@ -65,7 +66,7 @@ def _warn_of_far_values(column: Hashable, scaled: Array, written: Array) -> None
         multiple = _CODE_GAP if looks_like_code else _OUTLIER_GAP
         if min(gaps) > multiple * np.ptp(scaled[n_low:end]):
             warn(
-                f"Column {column!r} has {first_few(outliers, 6)}, far from its other values "
+                f"Column {column!r} has {first_few(outliers, most=6)}, far from its other values "
                 f"({written[n_low]:g} to {written[end - 1]:g}), so its spline can hardly bend "
                 "over those. If that is a code for unknown, make it NaN and set missing='level'; "
                 "if it is real, set clip=(low, high)."
@@ -102,6 +103,7 @@ class FittedSpline(FittedSmooth):
 
     @classmethod
     def table_side(cls, term: Spline, n_bands: int, keep_bands: bool = False) -> Steps:
+        """Its description as a side of a shrunk interaction: at most ``n_bands`` ordered bands."""
         return Steps(term.col, n_bands, clip=term.clip, missing=term.missing)
 
     @classmethod
@@ -130,7 +132,7 @@ class FittedSpline(FittedSmooth):
         return cls(
             coordinates=[term.col],
             bases=[basis],
-            smoothing=read_smoothing(term, 1),
+            smoothing=read_smoothing(term, n_axes=1),
             points=points[:, None],
             exposure=exposure,
             scale=scale,
@@ -157,11 +159,13 @@ class FittedSpline(FittedSmooth):
         return names
 
     def values(self, frame: Frame, unknown: str) -> list[Array]:
+        """The clipped column, as a list of one array. It has NaN only if that is priced."""
         column = self.coordinates[0]
         accepted = self.accepts_missing(unknown)
         return [read_numbers(frame, column, self.scale, self.missing, accepted, "Spline")]
 
     def transform(self) -> Array:
+        """The matrix from its coefficients to those of the columns that `splines` gives."""
         transform = super().transform()
         return linalg.block_diag(transform, 1.0) if self.has_missing else transform
 

@@ -105,7 +105,13 @@ def _learn_number_bands(term: Steps, scale: Scale) -> Learning[FittedFactor]:
 def learn_bands(term: Steps) -> Learning[FittedFactor]:
     """Learn the bands, as a factor that keeps all its levels. The default base is the median."""
     check_choice("missing", term.missing, ("error", "level"))
-    check_number(f"The max_bands of Steps({term.col!r})", term.max_bands, 2, _MAX_BANDS, whole=True)
+    check_number(
+        f"The max_bands of Steps({term.col!r})",
+        term.max_bands,
+        lower=2,
+        upper=_MAX_BANDS,
+        whole=True,
+    )
     if term.unknown is not None:
         check_choice(f"The unknown of Steps({term.col!r})", term.unknown, ("error", "base"))
     scale = Scale.of(term)
@@ -151,7 +157,7 @@ def _read_variances(term: Steps) -> dict[str, float]:
             f"{first_few(PARTS)}; got {given!r}."
         )
     for part, variance in given.items():
-        check_number(f"The {part} variance of Steps({term.col!r})", variance, 0)
+        check_number(f"The {part} variance of Steps({term.col!r})", variance, lower=0)
     return {part: float(variance) for part, variance in given.items()}
 
 
@@ -187,6 +193,10 @@ class FittedSteps(FittedTerm):
 
     @classmethod
     def table_side(cls, term: Steps, n_bands: int, keep_bands: bool = False) -> Steps:
+        """Its description as a side of a shrunk interaction, with at most ``n_bands`` bands.
+
+        With ``keep_bands`` the description stays as the user gave it.
+        """
         if keep_bands:
             return term
         return replace(term, max_bands=min(term.max_bands, n_bands), variance=None)
@@ -211,6 +221,7 @@ class FittedSteps(FittedTerm):
 
     @property
     def key(self) -> tuple[object, ...]:
+        """What Steps terms must share to have one axis in a rating table: column and edges."""
         return self.kind, *self.bands.key
 
     @property
@@ -272,6 +283,7 @@ class FittedSteps(FittedTerm):
     def monotonicity_constraints(
         self, order: Sequence[Any] | None, relation: str
     ) -> tuple[Array, list[str]]:
+        """Rows that give each band's effect less that of the one before it, and their names."""
         differences, names = self.bands.monotonicity_constraints(order, relation)
         return differences @ self.transform, names
 
@@ -282,19 +294,24 @@ class FittedSteps(FittedTerm):
         return self.bands.exposure
 
     def lines(self, frame: Frame) -> tuple[Array, int]:
+        """The index of each row's band, and the number of bands."""
         return self.bands.lines(frame)
 
     def rating_values(self, frame: Frame) -> dict[Any, Sequence[Any] | Array]:
+        """Under its column's name, the band at which each row is rated."""
         return self.bands.rating_values(frame)
 
     def axis(self, frame: Frame | None, unknown: str, slope: float, crossed: bool) -> Axis:
+        """The bands' lines of a rating table, under this term's name."""
         bands = self.bands.titled({self.bands.key: self.label})
         return bands.axis(frame, unknown, slope, crossed)
 
     def places(self, axis: Axis) -> Array:
+        """For each of its bands, the index of that band's line on the axis."""
         return self.bands.places(axis)
 
     def along(self, axis: Axis, unknown: str) -> tuple[SparseMatrix, SparseMatrix, Array]:
+        """The base line's row of the design, each line's row less that, and the lines refused."""
         at_base, from_base, refused = self.bands.along(axis, unknown)
         return (
             sparse.csr_array(at_base @ self.transform),

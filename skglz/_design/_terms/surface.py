@@ -77,6 +77,7 @@ class FittedSurface(FittedSmooth):
 
     @classmethod
     def resolve(cls, term: Surface, frame: Frame) -> Surface:
+        """The description with its columns by their names in X, where it had their positions."""
         return replace(term, col1=frame.resolve(term.col1), col2=frame.resolve(term.col2))
 
     @classmethod
@@ -92,7 +93,7 @@ class FittedSurface(FittedSmooth):
         if exposure is None:
             exposure = yield from _learn_grid(columns, bases)
         points = np.array(exposure.index.to_list())
-        return cls(columns, bases, read_smoothing(term, 2), points, exposure.to_numpy())
+        return cls(columns, bases, read_smoothing(term, n_axes=2), points, exposure.to_numpy())
 
     def reference(self) -> Array:
         """The point with most exposure."""

@@ -74,6 +74,7 @@ class MeanRegressor(Regressor[F]):
         return ModelSpec(self._resolve_family(), copied_terms, **parameters)
 
     def _adopt(self, model: F, **more: Any) -> Self:
+        """Make this the fitted model, and set its attributes, with ``fitted_over_actual_``."""
         # A stored model has no field for this ratio, so the attribute is what keeps it.
         ratio = model.statistics.fitted_over_actual
         if ratio is not None:
@@ -81,6 +82,7 @@ class MeanRegressor(Regressor[F]):
         return super()._adopt(model, **more)
 
     def _attributes(self, model: F) -> dict[str, Any]:
+        """Derive the public fitted attributes from a model, except for the coefficients."""
         scalars = model.scalars
         statistics = model.statistics
         uncertainty = model.uncertainty
@@ -104,6 +106,7 @@ class MeanRegressor(Regressor[F]):
         return attributes
 
     def _with_edits(self, model: F) -> F:
+        """Put into the model the scalar estimates, such as ``power_``, with any edits."""
         attributes = vars(self)
         names = ("power", "dispersion", "predictive_dispersion")
         edited = {name: attributes[f"{name}_"] for name in names if f"{name}_" in attributes}
@@ -189,6 +192,7 @@ class LinearRegressor(MeanRegressor[F]):
         return self._fitted() if warm_start and self.__sklearn_is_fitted__() else None
 
     def _attributes(self, model: F) -> dict[str, Any]:
+        """Add each predictor's coefficients, and the penalties' results, to the attributes."""
         attributes = super()._attributes(model) | {
             "edf_": model.edf,
             "smoothing_": dict(model.statistics.smoothing),
@@ -209,6 +213,7 @@ class LinearRegressor(MeanRegressor[F]):
         return attributes
 
     def _with_edits(self, model: F) -> F:
+        """Put into the model the user's edits, also of coefficients or ``handle_unknown``."""
         attributes = vars(self)
         coef_by_predictor = []
         for name, predictor in model.predictors.by_name.items():

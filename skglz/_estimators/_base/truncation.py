@@ -59,6 +59,7 @@ class RecordedRegressor(LinearRegressor[FittedModel]):
         return {name: shape_terms[name] for name in shapes if name in shape_terms}
 
     def _spec(self, **terms: Any) -> ModelSpec:
+        """Make the model's specification from these predictors' terms and those of the shapes."""
         return super()._spec(**terms, **self._shape_terms())
 
     def _observation(self, arguments: Mapping[str, Vector]) -> Observation:

@@ -16,7 +16,9 @@ from skglz._typing import Array
 
 #: This many earlier rounds are combined. Older ones describe a place that the search has left.
 _MEMORY = 4
-#: A step is at most this many times as long as the one before, since F is linear only nearby.
+#: A correction to the plain step is at most this many times as long as that step or the one before,
+#: whichever is longer, since F is linear only nearby. On a steady way out from a repelling fixed
+#: point, the correction is this many times the last advance, within that limit.
 _GROWTH = 3.0
 #: If the residual grows by more than this factor, the earlier rounds have misled and are forgotten.
 _SETBACK = 2.0

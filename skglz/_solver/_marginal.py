@@ -28,13 +28,16 @@ from skglz._design._penalty import Penalty, Prior
 from skglz._solver._steps import Space
 from skglz._typing import Array, SparseMatrix
 
-#: One iteration changes the logarithm of a weight by about this much at most.
+#: The damping keeps an iteration's change of a log weight to about this, and it is cut off at twice
+#: this. A weight that is redundant, or rising at its upper limit, gets a step of just this.
 _LONGEST_STEP = 3.0
-#: The criterion is nearly quadratic over a step of this length, so such a step needs no check.
+#: The criterion is nearly quadratic while no log weight moves by more than this, so such a step
+#: needs no check. Steps of up to twice this serve to correct the curvature.
 _SAFE_STEP = 0.5
-#: A longer step is dropped if it is this few standard errors long, and so hardly matters.
+#: A longer step is dropped, and ends the search, if it has fewer standard errors than both this and
+#: the precision asked for, and lowers no log weight by 1 or more.
 _NEGLIGIBLE_STEP = 0.1
-#: In a rough fit, a step of fewer standard errors than this is dropped.
+#: In a rough fit, this takes the place of `_NEGLIGIBLE_STEP`.
 _ROUGH_NEGLIGIBLE_STEP = 0.5
 #: The search for the weights ends after this many iterations; it usually takes fewer than ten.
 _MAX_ITERATIONS = 200
@@ -274,7 +277,7 @@ class WorkingModel:
         ridge = self.penalties.ridge(weights)[self.indices]
         factor = damped_factor(self.matrix, self.free, ridge, self.sizes)
         if factor is None:
-            return _Minimum(np.inf, ridge, None, np.zeros(len(ridge)))
+            return _Minimum(value=np.inf, ridge=ridge, factor=None, coef=np.zeros(len(ridge)))
         coef = factor.solve(self.target)
         log_determinants = factor.log_determinant() - np.log(ridge[self.free & (ridge > 0)]).sum()
         value = log_determinants - self.target @ coef / self.dispersion

@@ -25,15 +25,18 @@ from skglz._messages import caller_takes
 from skglz._solver._steps import Quadratic, Space
 from skglz._typing import Array
 
-#: A search that may end this many standard errors from the minimum, or more, is a rough one.
+#: A search that may end this many standard errors from the minimum, or more, is a rough one. REML
+#: also bases on it the tolerance of the rounds in which its weights still move.
 ROUGH_TOLERANCE = 0.1
-#: A Hessian is as good as that at the solution if the means are within this share of theirs.
+#: A Hessian is as good as that at the solution if the means are within this share of theirs. A pass
+#: that is expected to come within twice this computes the Hessian that `Control.last` asks for.
 _SAME_MEANS = 5e-8
 #: An exact fit has no noise to measure steps by, so the noise is kept above this share of that at
 #: the start.
 _MIN_NOISE_SHARE = 1e-6
 
-#: The shares of Fisher's information that are mixed in turn into an indefinite observed Hessian.
+#: The shares of Fisher's information that are mixed in turn into an indefinite observed Hessian,
+#: near the minimum only.
 _FISHER_SHARES = (0.02, 0.06, 0.2, 0.5)
 #: If Fisher's information is not positive definite either, these multiples of its diagonal are
 #: added in turn (Levenberg-Marquardt damping).
@@ -50,7 +53,8 @@ _SMALL_FIRST_CHANGE = 0.01
 
 #: A decrease that is less than this share of a point's ``magnitude`` is rounding error.
 _DECREMENT_ROUNDING = 1e-27
-#: A step repeats the one before if their difference has less than this share of its squared length.
+#: A step repeats the one before if the squared length of their difference is below this share of
+#: the step's.
 _REPEAT_SHARE = 0.01
 #: Steps of fewer standard errors than this are rounding error once they stop shrinking.
 _ROUNDING_LENGTH = 1e-4
@@ -209,6 +213,7 @@ class _NewtonSolver:
 
     @property
     def curvature(self) -> str:
+        """The kind of Hessian that the search is using."""
         return "expected" if self.uses_fisher_scoring else "observed"
 
     def adopt_hessian(self) -> None:
@@ -436,7 +441,14 @@ def minimize(
     """
     point = first or function(start, "observed")
     if not point.is_finite():
-        return Solution(start, np.inf, 0, "its starting values are invalid", 0 * start, np.inf)
+        return Solution(
+            start,
+            value=np.inf,
+            n_iter=0,
+            failure="its starting values are invalid",
+            last_step=0 * start,
+            first_length=np.inf,
+        )
     solver = _NewtonSolver(function, start, space, point)
     solver.project_onto_constraints()
 

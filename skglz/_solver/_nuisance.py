@@ -20,9 +20,11 @@ from skglz._solver._marginal import damped_factor
 from skglz._solver._newton import Function, Point
 from skglz._typing import Array
 
-#: An exact fit has no dispersion. This stands for it, so that weights can still be divided by it.
+#: The dispersions that REML estimates are raised to this. An exact fit has the dispersion 0, by
+#: which weights could not be divided.
 LEAST_DISPERSION = 1e-150
-#: A line search may try a parameter so far out that the exponential would overflow.
+#: An adjustment's exponent is capped at this, since a line search may try a parameter so far out
+#: that the exponential would overflow.
 _LARGEST_EXPONENT = 100.0
 
 

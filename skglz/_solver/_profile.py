@@ -127,6 +127,7 @@ def profile_interval(
         return np.inf
 
     def end(sign: float, bound: float) -> float:
+        """The interval's lower end for the ``sign`` -1, or its upper for 1, within ``bound``."""
         to_bound = abs(bound - estimate) / standard_error
         reach = interval_reach(
             lambda distance: likelihood_root(sign * distance), quantile, quantile, to_bound
@@ -135,4 +136,4 @@ def profile_interval(
             return float(bound)
         return float(estimate + sign * reach * standard_error)
 
-    return end(-1.0, space.lower[index]), end(1.0, space.upper[index])
+    return end(sign=-1.0, bound=space.lower[index]), end(sign=1.0, bound=space.upper[index])

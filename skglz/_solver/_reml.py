@@ -34,21 +34,23 @@ from skglz._solver._nuisance import Adjustment, LaplacePosterior, Nuisance
 from skglz._solver._steps import Space
 from skglz._typing import Array
 
-#: The rounds end after this many; five to ten are usual.
+#: A search that has not settled in this many rounds has failed; five to ten are usual.
 _MAX_ROUNDS = 100
-#: A variance of 0 is held as this, which leaves its effects 0 to every digit.
+#: A given or guessed variance is raised to this. In place of 0, it leaves effects 0 to every digit.
 _LEAST_VARIANCE = 1e-40
-#: The rounds end once they move the fit by about this many standard errors.
+#: The rounds end once they move the fit by about this many standard errors, or by the solver's
+#: tolerance if that is larger.
 _USUAL_TARGET = 3e-3
-#: For priors on few rows, the rounds end only once they move the fit by this many standard errors.
-#: Digits are cheap there, and users check variances against R.
+#: The target for a fit with priors, if the rows are few or no weight is to be chosen. Digits are
+#: cheap on few rows, and users check variances against R.
 _FINE_TARGET = 1e-6
 #: A round confirms the fit if it moves it by less than this many times the target, and the weights
-#: are chosen this many times as precisely as the target.
+#: are chosen at most this many times as precisely as the target.
 _TARGET_MARGIN = 3
 #: Within a round, the weights are chosen to the last round's move over this.
 _WEIGHT_PRECISION_RATIO = 10
-#: After the quick rounds, a minimum is found to the last round's move over this.
+#: After the quick rounds, a minimum is found to the last round's move over this, or to
+#: `ROUGH_TOLERANCE` if that is finer.
 _MINIMUM_PRECISION_RATIO = 30
 #: An accelerated step changes the logarithm of the dispersion by at most this beyond a plain one.
 _LONGEST_LEAP = 1.0
@@ -63,8 +65,8 @@ _N_QUICK_ROUNDS = 8
 _N_FINE_ROUNDS = 30
 #: Where the acceleration has failed for this many rounds, plain half steps take over.
 _N_ACCELERATED_ROUNDS = 40
-#: On many rows, a Hessian is kept until the means have changed by a share that grows with the
-#: tolerance, between these limits.
+#: With priors on many rows, a Hessian is kept until the means have changed by a share that is a
+#: tenth of the tolerance, within these limits.
 _HESSIAN_REACH = (3e-3, 0.2)
 
 #: The failure of a search whose rounds did not come to rest.
@@ -215,7 +217,7 @@ class _Rounds:
         self.had_vanished = np.zeros(len(self.penalty_list), dtype=bool)
 
         self.any_prior = bool(penalties.is_prior.any())
-        any_open = np.isnan(given_weights(self.penalty_list, 1.0)).any()
+        any_open = np.isnan(given_weights(self.penalty_list, dispersion=1.0)).any()
         # Given variances should lead to the same fit from any start, however many rows there are.
         is_fine = self.any_prior and not (control.reuse_hessian and any_open)
         #: The rounds end once they move the fit by about this many standard errors.
@@ -364,6 +366,7 @@ class _Rounds:
         of_dispersion = (effects**2 @ posterior.ridge) / 4 + noise
 
         def metric(vector: Array) -> Array:
+            """Multiply by the matrix that measures steps: H + S, and the dispersion's entry."""
             of_theta = posterior.information @ vector[:-1] + posterior.ridge * vector[:-1]
             return np.append(of_theta, of_dispersion * vector[-1])
 

@@ -32,7 +32,7 @@ _MIN_CHAINS = 10
 _MAX_CHAINS = 40
 #: A full proposal takes this many Gibbs steps along each direction.
 _N_SWEEPS = 3
-#: The surrogate is refitted at the points of this many chains, each of which costs a Hessian.
+#: The surrogate is refitted at the points of at most this many chains. Each costs a Hessian.
 _N_CHAINS_IN_REFIT = 12
 
 #: The warm-up tunes the proposals in at most this many rounds.
@@ -43,7 +43,8 @@ _N_STEPS_PER_ROUND = 3
 _REFIT_ROUNDS = (1, 3, 5)
 #: Below this acceptance rate, the proposals are made shorter.
 _LOW_ACCEPTANCE = 0.2
-#: Above this acceptance rate, the proposals are made longer, up to their full length.
+#: Above this acceptance rate, the proposals are made longer. If they have their full length, and
+#: the surrogate has been refitted, the warm-up ends.
 _HIGH_ACCEPTANCE = 0.5
 #: The autocorrelation of the chains is measured over this many steps.
 _N_PILOT_STEPS = 8
@@ -62,7 +63,7 @@ _ZERO = 1e-12
 _TOUCHING = 1e-6
 #: The eigenvalues of a Hessian with a unit diagonal are raised to this, so that it has an inverse.
 _MIN_EIGENVALUE = 1e-13
-#: Stands for 0 in a divisor.
+#: Stands for 0 in a divisor, such as a diagonal entry, a variance or a chain's slack at a wall.
 _TINY = 1e-300
 #: Two inequalities are opposite if the cosine between them is this close to -1.
 _COSINE_ROUNDING = 1e-14

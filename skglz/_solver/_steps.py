@@ -18,7 +18,8 @@ from skglz._design._algebra.arrow import ArrowMatrix, Factorization
 from skglz._messages import first_few
 from skglz._typing import Array
 
-#: The lasso's columns may be linearly dependent, so this share of the Hessian's diagonal is added.
+#: The lasso's columns may be linearly dependent, so under a lasso at least this share of the
+#: Hessian's diagonal is added to it.
 LASSO_DAMPING = 1e-9
 #: The relative rounding error that is allowed for in a slack or an eigenvalue.
 _ROUNDING = 1e-14
@@ -213,8 +214,8 @@ class Quadratic:
         if not is_feasible:
             names = dict.fromkeys(inequalities.names[i] for i in np.flatnonzero(multipliers))
             raise ValueError(
-                f"These constraints cannot all hold: {first_few(names, 30)}. Relax or remove one. "
-                "(An aliased coefficient is fixed at 0.)"
+                f"These constraints cannot all hold: {first_few(names, most=30)}. Relax or remove "
+                "one. (An aliased coefficient is fixed at 0.)"
             )
         return step + factor.solve(matrix.T @ multipliers), multipliers
 

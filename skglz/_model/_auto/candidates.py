@@ -19,18 +19,21 @@ from skglz._design._terms.base import FittedTerm, kind_for
 from skglz._model._auto.columns import ColumnProfile, Name
 from skglz.terms import Credibility, Factor, Interaction, Steps
 
-#: The least gain for which a term is worth having.
+#: The least gain for which a term is worth having. The screen asks for this beyond what chance
+#: gives. A trial fit drops a term, or the spikes of a `Steps` term, that gains less.
 MIN_GAIN = 1.0
 #: The least gain for which a pair is worth trying, if both of its columns are in the model.
 _MIN_PAIR_GAIN = 2.0
-#: A gain that noise hardly ever reaches.
+#: A gain that noise hardly ever reaches. Numbers as codes must exceed it, and so must pairs whose
+#: columns are not both in the model. A term that exceeded it and is then dropped is `REDUNDANT`.
 CLEAR_GAIN = 5.0
-#: The largest number of bands into which a numeric column is cut.
+#: The largest number of bands into which the search cuts a numeric column or an ordered factor.
 MAX_BANDS = 100
 
-#: The reason that the selection table gives for a candidate that failed the screen.
+#: The reason that the selection table gives for a screened candidate, until it gets another.
 BY_CHANCE = "gains no more than chance"
-#: The reason for a candidate that had a clear gain alone, and too little beside the other terms.
+#: The reason for a candidate that once had a clear gain, and then too little beside the other
+#: terms. Such a candidate enters no new pair.
 REDUNDANT = "says what other terms say"
 
 

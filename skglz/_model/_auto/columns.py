@@ -29,16 +29,20 @@ from skglz._typing import Array
 #: The name of a column of X.
 Name: TypeAlias = str | int
 
-#: A column with more distinct values than this is not taken for a short list of classes.
+#: A column with more distinct values than this is no short list of classes. Only then may its
+#: numbers be taken for codes, serial numbers or a capped y. The search also keeps a term of more
+#: levels than this out of interactions, unless it has steps, which can be merged into few bands.
 MANY_VALUES = 100
 #: An ordered factor of more levels than this is too large for steps, and is treated as unordered.
 _MAX_ORDERED_LEVELS = 1_000
-#: The distinct values of a column of fractional numbers are listed if they are at most this many.
+#: A partition lists the distinct values of a column of fractional numbers if they are at most this
+#: many. Without the lists, a value that occurs in several partitions is counted in each.
 _MAX_LISTED_FRACTIONS = 1_000
-#: A column's value matches y, or the exposure, if it differs by at most this share.
+#: A column's value matches y, the exposure, the weight or the offset if it differs by at most this
+#: share.
 _MATCH_RTOL = 1e-6
-#: A column is y with its large claims capped if it differs from y in fewer rows than this share
-#: of the claims.
+#: A column of many values is y with its large claims capped if it differs from y in fewer rows than
+#: this share of the claims.
 _MAX_CAPPED_SHARE = 0.1
 #: A column may be an identifier if its distinct values are more than this share of the rows.
 _IDENTIFIER_SHARE = 0.8
@@ -48,7 +52,8 @@ _MIN_ROWS_TO_JUDGE = 20
 _MIN_EXPECTED_TIES = 20
 #: A column is judged to leak the outcome only if it has a value on at least this many claims.
 _MIN_CLAIMS_TO_JUDGE = 20
-#: Matches names such as "id", "policy_id", "IDpol", "PolicyId", "index" and "Unnamed: 0".
+#: Matches names such as "id", "policy_id", "IDpol", "PolicyId", "index" and "Unnamed: 0". Such a
+#: name marks an identifier only in a column of whole numbers that are mostly distinct.
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])id(?:$|[\W_])|^unnamed: |^index$)|^ID|[a-z]I[Dd]$")
 
 

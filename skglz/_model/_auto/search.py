@@ -56,13 +56,15 @@ from skglz.terms import Bins, Factor, Interaction, Steps
 
 #: The search ends after this many rounds, even if it still takes terms.
 _MAX_ROUNDS = 12
-#: One round takes at most this many single columns.
+#: One round takes at most this many single columns from the screen. A round that takes this many
+#: seeks no pairs.
 _MAX_NEW_COLUMNS = 30
 #: One round takes at most this many pairs.
 _MAX_NEW_PAIRS = 9
 #: Pairs are sought among this many of the most promising columns.
 _MAX_PAIRED_COLUMNS = 20
 #: All numeric columns together get about this many bands, so the more they are, the fewer each.
+#: Beside a very large factor they get fewer.
 _TOTAL_BANDS = 2_000
 #: A numeric column may have this many bands, however many such columns there are.
 _MIN_BANDS = 8
@@ -238,7 +240,7 @@ class _Search:
     def _learn_screening_terms(self) -> _ScreeningTerms:
         """Find, in shared passes, the levels and the bands by which open columns are screened."""
         candidates = [candidate for candidate in self.main_effects if candidate.is_open]
-        context = PredictorContext([], True, False)
+        context = PredictorContext(terms=[], intercept=True, penalised=False)
         learners = (
             FittedCredibility.learn(candidate.term, context)
             if candidate.is_indicator

@@ -30,10 +30,11 @@ from skglz.distributions._family import Family
 
 #: A trial's fit ends within this many standard errors of the optimum, over all its coefficients.
 _TRIAL_TOLERANCE = 2.0
-#: A term of more coefficients than this keeps the gain that the screen gave it, since its dense
-#: posterior covariance would cost too much.
+#: A term of more coefficients than this keeps the gain that the screen gave it, unless the trial
+#: leaves it next to no effect. Its dense posterior covariance would cost too much.
 _MAX_SIZE_TO_REWEIGH = 1_000
-#: A term with no more effective degrees of freedom than this has next to no effect.
+#: A term with no more effective degrees of freedom than this has next to no effect. Dropping it
+#: calls for no refit, and if it is too large to be weighed again, its gain is set to 0.
 _MIN_EDF = 0.5
 #: The eigenvalues of a posterior covariance are raised to this, so that they have logarithms.
 _MIN_VARIANCE = 1e-14
@@ -226,6 +227,7 @@ def _prepared(problem: Problem, terms: Mapping[Candidate, _PlacedTerm], limit: f
 
 
 def _fit_roughly(problem: Problem) -> Optimum:
+    """Fit the mean and the priors' variances by quasi-likelihood, to a trial's tolerance."""
     control = replace(problem.control, tol=_TRIAL_TOLERANCE)
     if problem.family.needs_claims:
         # The screen judged the candidates by the residuals, so the trial must weigh them alike,
@@ -290,9 +292,9 @@ class Trial:
         def carried_over(values: Array, default: float) -> Array:
             return np.where(is_new, default, values[sources])
 
-        problem = problem.with_free(carried_over(self.problem.space.free, True))
+        problem = problem.with_free(carried_over(self.problem.space.free, default=True))
         return problem.starting_at(
-            carried_over(self.theta, 0.0),
-            divergence=carried_over(self.problem.start.divergence, 0.0),
-            column_scale=carried_over(self.problem.start.column_scale, 0.0),
+            carried_over(self.theta, default=0.0),
+            divergence=carried_over(self.problem.start.divergence, default=0.0),
+            column_scale=carried_over(self.problem.start.column_scale, default=0.0),
         )

@@ -35,6 +35,7 @@ _DIGITS_BY_COLUMN = {"p_value": 3, "statistic": 3, "edf": 3, "chi2": 4, "exposur
 #: The significant digits of these columns in a table of relativities, which has many columns.
 _RELATIVITY_TABLE_DIGITS = {"relativity": 4, "lower": 4, "upper": 4, "coef": 4, "std_error": 3}
 
+#: The opening tag of every HTML table, with its spacing.
 _TABLE_TAG = '<table style="border-collapse:separate;border-spacing:1em 2px;margin-bottom:1em">'
 
 

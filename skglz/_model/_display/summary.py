@@ -190,7 +190,7 @@ def scalar_notes(model: FittedModel) -> list[str]:
     notes = total_notes(model.statistics.fitted_over_actual)
     notes += [f"CAUTION: {note[0].lower()}{note[1:]}" for note in small_errors_notes(model)]
     if model.uncertainty.power_interval is not None:
-        lower, upper = (number(end, 5) for end in model.uncertainty.power_interval)
+        lower, upper = (number(end, digits=5) for end in model.uncertainty.power_interval)
         notes.append(f"95% profile likelihood interval of the power: {lower} to {upper}.")
     return notes
 
@@ -257,11 +257,11 @@ def _dispersion_note(model: FittedModel) -> str:
         note = f"A dispersion of 1 serves the likelihood and the {use}"
         pearson = statistics.pearson / statistics.df_resid if statistics.df_resid > 0 else np.nan
         if pearson >= 0:
-            note += f"; Pearson's estimate is {number(pearson, 3)}"
+            note += f"; Pearson's estimate is {number(pearson, digits=3)}"
         return f"{note}."
 
-    for_errors = number(scalars.dispersion, 4)
-    for_likelihood = number(scalars.predictive_dispersion, 4)
+    for_errors = number(scalars.dispersion, digits=4)
+    for_likelihood = number(scalars.predictive_dispersion, digits=4)
     if for_errors == for_likelihood:
         return f"One dispersion serves the likelihood, predicted outcomes and the {use}."
     return (

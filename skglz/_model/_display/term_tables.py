@@ -23,7 +23,7 @@ from skglz._typing import Array
 
 #: The summary lists a term in full if it has at most this many lines.
 _MAX_LINES_IN_FULL = 60
-#: For a longer term, it lists this many lines with the most exposure.
+#: For a longer term, it lists this many lines: those with the most exposure, or else the first.
 _N_LINES_IN_EXTRACT = 10
 #: The notes name the members of at most this many groups of merged levels, for each term.
 _MAX_GROUP_NOTES = 10
@@ -69,9 +69,9 @@ def _describe_shrinkage(model: FittedModel, term: FittedTerm, indices: Array) ->
     if not names:
         return ""
     if names[0] in smoothing:
-        return "smoothing " + ", ".join(number(smoothing[name], 3) for name in names)
+        return "smoothing " + ", ".join(number(smoothing[name], digits=3) for name in names)
     if len(names) == 1:
-        return f"variance {number(variances[names[0]], 4)}"
+        return f"variance {number(variances[names[0]], digits=4)}"
 
     # Each of several penalties is named "label[part]".
     nonzero = [name for name in names if variances[name]]
@@ -172,7 +172,7 @@ def _factor_lines(term: FittedFactor, estimates: pd.DataFrame) -> pd.DataFrame:
     if term.base_name is not None:
         lines.loc[term.base_name, ["coef", "remark"]] = (0.0, "base")
     if term.imposes:
-        axis = term.axis(None, "error", 0.0, False)
+        axis = term.axis(frame=None, unknown="error", slope=0.0, crossed=False)
         imposed_coef = term.imposed_along(axis)[term.places(axis)]
         for level in term.fixed_levels:
             lines.loc[names[level], ["coef", "remark"]] = (imposed_coef[level], "fixed")

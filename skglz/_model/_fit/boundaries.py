@@ -49,9 +49,9 @@ def with_censored_levels(problem: Problem) -> Problem:
     if not separation.names:
         return problem
     warn(
-        f"Every loss is censored at its limit in {first_few(separation.names, 10)}, so the mean "
-        "there has no finite estimate, and its standard error is infinite. Merge such levels with "
-        "others, or shrink them with alpha > 0."
+        f"Every loss is censored at its limit in {first_few(separation.names, most=10)}, so the "
+        "mean there has no finite estimate, and its standard error is infinite. Merge such levels "
+        "with others, or shrink them with alpha > 0."
     )
     start = problem.start
     divergence = start.divergence + separation.direction
@@ -59,6 +59,7 @@ def with_censored_levels(problem: Problem) -> Problem:
 
 
 def _least_fitted_value(block: Block, name: str) -> float:
+    """Find the least value that the named parameter, such as a shape, has in these rows."""
     return block.fitted[name].min()
 
 

@@ -24,16 +24,17 @@ from skglz._solver._marginal import Penalties, damped_factor
 from skglz._typing import Array
 from skglz.distributions._family import Family
 
-#: The warning is given if the dispersion is left with fewer degrees of freedom than this, since it
-#: is then not known to a factor of two.
+#: A prior counts as confounded only if the dispersion is left with fewer degrees of freedom than
+#: this, since it is then not known to a factor of two.
 _FEW_DF = 4.0
 #: A fit that leaves fewer degrees of freedom than this passes through every row.
 _NO_DF = 0.5
 #: If the variances leave the dispersion more than this share of its information, they are not the
 #: reason why it is poorly known.
 _LARGE_SHARE = 0.75
-#: If a smooth curve explains this many times the rows' scatter about it, that scatter is plainly
-#: noise, and whether single bands stand out is a small matter.
+#: A ragged part gets no warning if the penalised effects explain over this many times the rows'
+#: scatter. That scatter is then plainly noise, and whether single bands stand out is a small
+#: matter.
 _DOMINANT_CURVE = 2.0
 #: The step in the logarithm of the dispersion by which a row's information is differentiated.
 _LOG_DISPERSION_STEP = 0.01

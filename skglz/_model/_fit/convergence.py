@@ -17,9 +17,11 @@ from skglz._solver._newton import Solution
 from skglz._solver._reml import UNSETTLED
 from skglz._typing import Array
 
-#: A coefficient counts as still moving if its last move was longer than this.
+#: A coefficient counts as still moving if its last move was longer than this. In a search that
+#: converged, that holds only for coefficients outside the elastic net.
 _MIN_MOVE = 0.01
-#: A last step that changed some row's linear predictor by more than this shows divergence.
+#: A last step that changed some row's linear predictor by more than this shows divergence. The rows
+#: are looked at only after slow convergence, and if every coefficient's move is shorter than this.
 _SURE_MOVE = 0.5
 #: Moves below this over the root of the number of rows are too small to be looked into row by row.
 _NEGLIGIBLE_MOVE = 1e-4
@@ -81,8 +83,8 @@ def _warn_of_divergence(names: Array) -> None:
     if caller_takes("alpha"):
         advice = "Simplify the model, or set alpha > 0."
     warn(
-        f"The coefficients {first_few(names, 10)} have no finite estimate: the likelihood keeps "
-        "rising as they grow, as when they separate the zeros from the other rows, or a "
+        f"The coefficients {first_few(names, most=10)} have no finite estimate: the likelihood "
+        "keeps rising as they grow, as when they separate the zeros from the other rows, or a "
         f"dispersion goes to 0. Their standard errors are infinite. {advice}"
     )
 

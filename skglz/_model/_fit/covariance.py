@@ -24,7 +24,8 @@ from skglz._model._likelihood.objective import Loss, Objective, outer_products
 from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array, SparseMatrix
 
-#: With fewer clusters than this, tests at 5% reject a true hypothesis clearly more often.
+#: Fewer clusters than this earn a warning: tests at 5% then reject a true hypothesis clearly more
+#: often.
 _FEW_CLUSTERS = 20
 #: Where rounding leaves the information indefinite, these shares of its diagonal are added in turn.
 _DAMPINGS = (0, 1e-14, 1e-11)
@@ -177,13 +178,14 @@ def sandwich(
 
 
 def _largest_cluster_number(block: Block) -> int:
+    """Find the block's largest cluster number. The clusters of all rows are numbered from 0."""
     return int(block.extras["cluster"].max())
 
 
 def _cluster_scores(block: Block, loss: Loss, theta: Array, n_clusters: int) -> SparseMatrix:
     """Sum the rows' scores into a matrix with a row for each parameter and a column by cluster."""
     parametrization = loss.parametrization
-    jet, _ = loss.rowwise(block, theta, None)
+    jet, _ = loss.rowwise(block, theta, curvature=None)
     clusters = Coded(block.extras["cluster"], np.empty((n_clusters, 0)))
     total = sparse.csr_array((parametrization.size, n_clusters))
     for variable, derivative in jet.first.items():
@@ -194,6 +196,7 @@ def _cluster_scores(block: Block, loss: Loss, theta: Array, n_clusters: int) -> 
 
 
 def _warn_of_weak_clusters(names_without_error: list[str], n_clusters: int) -> None:
+    """Warn of coefficients that rest on a single cluster, or else of too few clusters."""
     if names_without_error:
         warn(
             f"The standard errors of {first_few(names_without_error)} are NaN: each rests on a "

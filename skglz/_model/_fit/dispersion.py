@@ -34,7 +34,8 @@ from skglz._typing import Array
 from skglz.distributions import Parameters
 from skglz.distributions._family import Family
 
-#: Residual degrees of freedom below this count as none. They are a sum with rounding error.
+#: Residual degrees of freedom below this count as none, since they are a sum with rounding error.
+#: Where REML needs a loss triangle's dispersion all the same, they are raised to this.
 MIN_RESIDUAL_DF = 1e-6
 #: The root of a moment equation is looked for at these distances in the log dispersion, in turn.
 _BRACKET_WIDTHS = (0.1, 0.3, 1, 2, 4, 8, 16, 32)
@@ -44,14 +45,17 @@ _BRACKET_WIDTHS = (0.1, 0.3, 1, 2, 4, 8, 16, 32)
 _MIN_CLAIMS_TO_CONDENSE = 5000
 #: Rows are condensed within bands of this width in ln(weight * y**(2 - power)).
 _BAND_WIDTH = 0.1
-#: The first Newton step changes the logarithm of the dispersion by at most this.
+#: A Newton step changes the logarithm of the dispersion by at most this. The limit doubles for as
+#: long as steps that it cuts short succeed.
 _MAX_LOG_STEP = 2.0
 #: The search for the likeliest dispersion ends within this many standard errors of it.
 _TOLERANCE = 1e-4
 
-#: A warning is given if Rosenlund's eq. 8 seems to be too low by more than this share.
+#: At a power above 1, a warning is given if Rosenlund's eq. 8 seems too low by more than this
+#: share.
 _MAX_BIAS = 0.05
-#: Tariff cells count as thin if their totals' squared coefficient of variation is above this.
+#: Tariff cells count as thin if their totals' squared coefficient of variation averages above this.
+#: The bias of eq. 8 is then also judged by the fitted means.
 _THIN_CELL_VARIATION = 0.2
 
 
@@ -119,7 +123,7 @@ def _solve_moment_equation(statistic: Statistic, rows: FittedRows, df: float) ->
         return total - df
 
     # The statistic falls as the dispersion rises, so the excess says on which side the root lies.
-    excess_at_start = excess(0.0)
+    excess_at_start = excess(log_ratio=0.0)
     for width in _BRACKET_WIDTHS:
         end = np.sign(excess_at_start) * width
         if excess(end) * excess_at_start <= 0:
@@ -229,7 +233,10 @@ def by_likelihood(
     power = rows.scalars["power"]
     observation = Observation()
     parametrization = Parametrization(
-        family.link, size=1, scalars={"dispersion": Scalar(0, log=True)}, fixed={"power": power}
+        family.link,
+        size=1,
+        scalars={"dispersion": Scalar(index=0, log=True)},
+        fixed={"power": power},
     )
     loss = LikelihoodLoss(parametrization, family, observation)
     if power == 1:
@@ -244,7 +251,7 @@ def by_likelihood(
 
     def search(blocks: Rows, start: Array) -> Solution:
         objective = partial(_dispersion_objective, blocks, loss, half_deviance, half_edf)
-        space = replace(Space.open(1), max_step=np.array([_MAX_LOG_STEP]))
+        space = replace(Space.open(size=1), max_step=np.array([_MAX_LOG_STEP]))
         return minimize(objective, start, space, Control(tol=_TOLERANCE))
 
     start = np.log([_starting_dispersion(totals, power, deviance, pearson)])
@@ -281,6 +288,7 @@ def _fitted_variance(block: Block, at: Parameters) -> Array:
 
 
 def _squared_claims(block: Block, at: Parameters) -> Array:
+    """Give each row's Σ X², the sum of the squares of its single claims."""
     return block.extras["sum_squares"]
 
 

@@ -35,18 +35,22 @@ from skglz._solver._nuisance import LEAST_DISPERSION, Adjustment, LaplacePosteri
 from skglz._solver._steps import Space
 from skglz._typing import Array
 
-#: The information is differentiated by central differences over this share of a parameter's
-#: longest step. That is long enough for densities whose own derivatives are numerical.
+#: The information is differentiated by central differences over this share of a unit. The unit is 1
+#: for a linear predictor, and at most its longest step for a scalar. That is long enough for
+#: densities whose own derivatives are numerical.
 _DIFFERENCE_SHARE = 0.01
 #: The adjustment moves a dispersion by about edf / sqrt(2 n) standard errors. It is left out while
-#: that is less than this, as for a few smooths on many rows.
+#: that is less than this, as for a few smooths on many rows, unless degrees of freedom are
+#: reserved. On many rows, it is reused while a new one would change that move by less than half of
+#: this.
 _NEGLIGIBLE_SHIFT = 0.1
 #: The priors are weighed against the scores' actual variance (*tempered*) only with more rows than
 #: this to a coefficient. With fewer, too few rows repeat a level to estimate that variance.
 _LEAST_ROWS_TO_TEMPER = 1.25
 #: The adjustment keeps at least this share of its bend, however many rows the effects fit.
 _LEAST_BEND_SHARE = 0.2
-#: For the central differences, a scalar's longest step counts as at most this many standard errors.
+#: For a scalar that is not held as its logarithm, the unit of the central differences is at most
+#: this many standard errors.
 _MAX_STANDARD_ERRORS = 10
 #: When rows of negative information are left out, the others keep at least this share of theirs.
 _LEAST_KEPT_SHARE = 0.1
@@ -164,6 +168,7 @@ class JointNuisance(Nuisance):
         self._latest: tuple[float, Adjustment] | None = None
 
     def scalars(self, size: int) -> Array:
+        """Mark the entries of theta that are scalars, which REML does not integrate out."""
         return np.arange(size) >= self._problem.predictors.size
 
     def information(self, theta: Array, point: Point) -> ArrowMatrix:
@@ -194,6 +199,7 @@ class JointNuisance(Nuisance):
         return total
 
     def first_dispersion(self, theta: Array) -> float:
+        """Start REML from 1, since the likelihood has its dispersion in it; see `dispersion`."""
         return 1.0
 
     def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:

@@ -30,7 +30,8 @@ from skglz.distributions import ZMCSP, OverdispersedPoisson
 
 #: A warning is given unless the predictions' total is above this multiple of the total of y.
 _MIN_TOTAL_RATIO = 0.5
-#: The ZMCSP and the over-dispersed Poisson get that warning unless the ratio is above this.
+#: The lower limit on that ratio for the zero-modified continuous scaled Poisson (ZMCSP) and the
+#: over-dispersed Poisson, in place of `_MIN_TOTAL_RATIO`.
 _MIN_TOTAL_RATIO_OF_ZMCSP = 0.9
 #: A warning is given unless the predictions' total is below this multiple of the total of y.
 _MAX_TOTAL_RATIO = 2

@@ -35,7 +35,8 @@ from skglz.distributions import Free, NegativeBinomial, Pilot
 from skglz.distributions._family import Family
 from skglz.distributions._variance import PowerVariance
 
-#: The pilot fit ends within this many standard errors of its optimum.
+#: The pilot fit ends within this many standard errors of its optimum. Where the search chooses the
+#: penalties again, that is multiplied by the root of the number of shrunk coefficients, if any.
 _PILOT_TOLERANCE = 0.5
 #: The pilot fit takes at most this many iterations, whatever the user's ``max_iter``.
 _PILOT_MAX_ITER = 100
@@ -45,6 +46,7 @@ _DISTANT_START_TOLERANCE = 0.3
 #: That fit to a distant power takes at most this many iterations.
 _DISTANT_START_MAX_ITER = 20
 #: The pilot's dispersion scales the elastic net unless it is over this many times the likelihood's.
+#: The likelihood's then takes over gradually, and in full from the square of this ratio on.
 _MAX_DISPERSION_EXCESS = 3
 #: A scalar is on its way to infinity if its last step is above this share of its longest allowed.
 _DRIFTING_STEP_SHARE = 0.01
@@ -250,7 +252,8 @@ class LikelihoodFit:
             return with_doubts(self.problem, penalties)
         # The space has them already, so each comes with the weight 0.
         return [
-            Penalty(penalty.name, penalty.indices, penalty.diagonal, 0.0) for penalty in penalties
+            Penalty(penalty.name, penalty.indices, penalty.diagonal, weight=0.0)
+            for penalty in penalties
         ]
 
     def _nuisance(self, loss: LikelihoodLoss, penalties: list[Penalty]) -> Nuisance:

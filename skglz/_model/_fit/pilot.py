@@ -15,6 +15,7 @@ from skglz._typing import Array
 from skglz.distributions import Parameters, Pilot
 
 #: The means fit exactly if the squared errors are no more than this share of the squares of y.
+#: There is then no pilot, unless the dispersion is given.
 _EXACT_FIT_SHARE = 1e-13
 
 
@@ -23,6 +24,7 @@ def _weighted_squared_y(block: Block, at: Parameters) -> Array:
 
 
 def _weighted_absolute_mean(block: Block, at: Parameters) -> Array:
+    """Give each row's part of ``Pilot.mean``, a typical size of the means, never negative."""
     return at.weight * np.abs(at.mean)
 
 

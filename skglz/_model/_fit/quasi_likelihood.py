@@ -43,7 +43,8 @@ from skglz.distributions._family import Family
 
 #: The correction of Pearson's statistic is a first-order one, and takes no higher power than this.
 _MAX_CORRECTED_POWER = 3
-#: A fit has failed if its deviance is over this many times the null deviance, plus rounding error.
+#: A fit with an intercept and no constraints has failed if its deviance is over this many times the
+#: null deviance, plus rounding error.
 _MAX_DEVIANCE_RATIO = 1.000001
 #: The rounding error of a deviance is taken as this share of weight * mean(abs(y))**(2 - power).
 _DEVIANCE_ROUNDING = 1e-9
@@ -115,9 +116,11 @@ class _ReportedDispersion(Nuisance):
         return max(estimate, LEAST_DISPERSION)
 
     def first_dispersion(self, theta: Array) -> float:
+        """Estimate the dispersion that REML starts from, with no degrees of freedom taken off."""
         return self._estimate(theta, edf=0.0)
 
     def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
+        """Estimate the dispersion for REML's next round, allowing for the posterior's edf."""
         return self._estimate(theta, posterior.edf)
 
 

@@ -159,8 +159,9 @@ class ResidualDispersion(Nuisance):
         return _ResidualSums(*sums)
 
     def first_dispersion(self, theta: Array) -> float:
+        """Estimate the dispersion that REML starts from, with every leverage taken as 0."""
         # An infinite dispersion gives the evenness 0, and no effects are allowed for yet.
-        sums = self._sums(theta, np.inf, None)
+        sums = self._sums(theta, dispersion=np.inf, covariance=None)
         return _usable_dispersion(sums.residuals / sums.weights)
 
     def dispersion(self, theta: Array, posterior: LaplacePosterior, previous: float) -> float:
@@ -168,7 +169,7 @@ class ResidualDispersion(Nuisance):
         n_rows = self._problem.totals.n_rows
         sums = None
         if not self._leverages.matter(posterior, n_rows):
-            sums = self._sums(theta, previous, None)
+            sums = self._sums(theta, previous, covariance=None)
             # A few rows may hold most of the weight, and then the effects can absorb them.
             # So the rows are counted again, as their effective number.
             n_rows = sums.weights**2 / sums.squared_weights
@@ -199,6 +200,7 @@ class ClaimsDispersion(Nuisance):
         self._problem = problem
 
     def first_dispersion(self, theta: Array) -> float:
+        """Estimate the dispersion at theta's means, for the start of REML and for every round."""
         problem = self._problem
         power = problem.family.start_power
         rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=power)

@@ -22,15 +22,19 @@ from skglz.distributions._frozen.predictive import FrozenDistribution
 
 Measure = Literal["discrete", "mixed", "continuous"]
 
-#: Unrounded numbers count as known to this share of their size, as in single precision.
+#: Numbers count as known to this share of their size, as in single precision. It is the relative
+#: width of a cell where the totals have no step, and a few times it is allowed as rounding error in
+#: whole numbers and in the gaps between totals.
 _PRECISION = 2.0**-23
-#: With fewer non-zero totals than this, they may all be whole or share a divisor by chance.
+#: With fewer non-zero totals than this, they may all be whole or share a divisor by chance. Their
+#: step is then a power of ten of at most 1, and they are not judged to be counts or amounts.
 _MIN_TOTALS_TO_JUDGE = 10
 #: A density that is rounded to whole numbers can mimic a count distribution, and would then win by
 #: chance half the time. So on counts it starts at these odds against it, which bound that chance.
 _ODDS_AGAINST_DENSITY = 20
 
-#: A total may miss a whole number by this much, as when it was rebuilt from a rate of six decimals.
+#: A total, or a total over a step, may miss a whole number other than 0 by this much, as when it
+#: was rebuilt from a rate of six decimals.
 _DECIMAL_SLACK = 1e-3
 #: However large a total is, it counts as whole only if it is this close to a whole number.
 _MAX_SLACK = 0.05
@@ -58,11 +62,14 @@ _MAX_LEVEL_CHANGE = 0.05
 #: The quick quadrature is tried only on cells that lie more than this many widths from zero.
 _MIN_WIDTHS_FROM_ZERO = 20
 
-#: Whole totals may be amounts only if their variance is over about this many times a Poisson's.
+#: Whole totals, none of them negative, may be amounts only if their variance is over about this
+#: many times a Poisson's.
 _MAX_DISPERSION_OF_COUNTS = 10
-#: Whole totals may be amounts only if the non-zero ones average more than this.
+#: Whole totals may be amounts only if the non-zero ones average more than this, per unit of weight
+#: or, where most rows are zeros, per row. A negative total marks amounts in any case.
 _MAX_MEAN_OF_COUNTS = 20
-#: Where y takes both signs, up to this share of it may be 0 from rounding, without a mass at zero.
+#: Where some y is negative, up to this share of the rows may be 0 from rounding, without a mass at
+#: zero. One zero is always allowed.
 _MAX_SHARE_OF_CHANCE_ZEROS = 0.05
 
 
@@ -183,7 +190,7 @@ class _Cells:
         quicker than the tails.
         """
         log_probability = np.empty(len(self.centre))
-        needs_tails = np.full(len(self.centre), True)
+        needs_tails = np.full(len(self.centre), fill_value=True)
         is_far = np.abs(self.centre) > _MIN_WIDTHS_FROM_ZERO * self.width
         if self.measure != "discrete" and is_far.any():
             log_probability[is_far], change = self[is_far].by_quadrature(_N_QUICK_NODES)

@@ -23,8 +23,8 @@ _REACH = 5.5
 #: The finest spacing of the means, in standard errors. It limits the time; and where the outcome's
 #: own spread is narrower still, a quantile is off by half of this at most.
 _FINEST_SPACING = 0.05
-#: The standard error of a logarithm or a logit is capped at this. A larger one says only that the
-#: mean is unknown.
+#: The standard error of a logarithm or a logit is capped at this, with a warning. A larger one says
+#: only that the mean is unknown.
 _LARGEST_ERROR = 3.0
 
 
@@ -101,7 +101,9 @@ class UncertainMean:
         integrand is 1 / sqrt(1 + r²) wide. The row with the largest r decides.
         """
         with np.errstate(all="ignore"):
-            mean_spread = (self._rate_at(0.5) - self._rate_at(-0.5)) * self.estimated.scale
+            mean_spread = (
+                self._rate_at(n_errors=0.5) - self._rate_at(n_errors=-0.5)
+            ) * self.estimated.scale
             ratios = mean_spread / self.estimated.std()
         largest_ratio = np.abs(ratios[np.isfinite(ratios)]).max(initial=0.0)
         return max(float(1 / np.hypot(1, largest_ratio)), _FINEST_SPACING)

@@ -93,16 +93,19 @@ class PosteriorModel(FittedModel):
         return 1 - self.scalar_draws.get("zero", self.values["zero"])
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:
+        """Compute the posterior mean of each row's prediction for one unit of exposure."""
         chunks, positions = self._drawn_means(frame, offset, self.draws)
         rates = [(means * self._non_excess_share).mean(axis=1) for means in chunks]
         return np.concatenate(rates)[positions]
 
     def rate_interval(self, frame: Frame, offset: Array | None, level: float) -> Array:
+        """Compute an equal-tailed credible interval for each row's rate, as two columns of ends."""
         chunks, positions = self._drawn_means(frame, offset, self.draws)
         ends = [_equal_tailed_intervals(means * self._non_excess_share, level) for means in chunks]
         return np.vstack(ends)[positions]
 
     def distribution(self, sample: Sample) -> PosteriorPredictive:
+        """Mix the distributions of each row's y over some evenly spaced draws."""
         self.check_density()
         evenly_spaced = np.linspace(0, len(self.draws) - 1, _MAX_MIXTURE_MEMBERS)
         chosen = np.unique(evenly_spaced.astype(int))

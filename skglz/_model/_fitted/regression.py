@@ -42,10 +42,13 @@ from skglz.distributions._links import Link
 #: The kinds of residual that `FittedModel.residuals` computes.
 RESIDUALS = ("response", "pearson", "deviance", "standardized", "standardized_deviance", "quantile")
 
-#: A prediction or a contrast diverges if it follows the direction of divergence by more than this
-#: share. That direction is known only roughly, so parts of it that should cancel leave a remainder.
+#: A contrast diverges if its net move along the direction of divergence is over this share of its
+#: terms' absolute moves. A prediction does if its linear predictor moves by more than this, where
+#: the direction has a size of about 1. It is known only roughly, so parts that should cancel leave
+#: a rest.
 _MIN_DIVERGING_SHARE = 0.01
-#: A warning is given if the predictive distribution's mean is over this many times the prediction.
+#: An over-dispersed Poisson warns if its predictive distribution's means total over this many times
+#: the predictions.
 _MAX_MEAN_RATIO = 1.1
 #: A row whose leverage is this close to 1 is fitted exactly, so it has no standardized residual.
 _LEVERAGE_ROUNDING = 1e-9
@@ -118,6 +121,7 @@ class FittedModel(PredictiveModel):
 
     @property
     def measure(self) -> Measure:
+        """Whether y is discrete, continuous, or mixed: continuous but for a mass at zero."""
         has_mass_at_zero, has_mass_at_one = self.family.is_atom(np.array([0.0, 1.0]))
         if has_mass_at_one:
             return "discrete"
@@ -241,6 +245,7 @@ class FittedModel(PredictiveModel):
         )
 
     def checked_distribution(self, sample: Sample) -> FrozenDistribution:
+        """Return the distribution of y, and warn if its mean is well above the prediction."""
         distribution = self.distribution(sample)
         family = self.family
         # The over-dispersed Poisson is scored by Mack's zero-modified continuous scaled Poisson
@@ -273,6 +278,7 @@ class FittedModel(PredictiveModel):
         return UncertainMean.of(self.family, estimated, variance)
 
     def with_mean_error(self, sample: Sample, estimated: FrozenDistribution) -> FrozenDistribution:
+        """Mix ``estimated``, the distribution at the estimates, over the error of its means."""
         if not isinstance(estimated, PredictiveDistribution):
             raise ValueError(
                 "include_mean_error does not apply to cells whose mean is negative. Use simulate, "
@@ -288,15 +294,18 @@ class FittedModel(PredictiveModel):
     # Deductibles and limits
 
     def as_recorded(self, sample: Sample) -> Sample:
+        """Cut each y at its limit, if the model has limits."""
         return self.spec.observation.as_recorded(self.family, sample)
 
     def recorded_distribution(self, sample: Sample) -> FrozenDistribution:
+        """Return the distribution of y given that it passes any deductible, cut at any limit."""
         observation = self.spec.observation
         if isinstance(observation, InLayer):
             return observation.distribution(self.family, sample, self.parameters(sample))
         return self.distribution(sample)
 
     def recorded_rate(self, sample: Sample) -> Array:
+        """Predict the rate of a loss that passes any deductible, cut at any limit."""
         if self.spec.observation.is_whole:
             return self.rate(sample.frame, sample.offset)
         return self.recorded_distribution(sample).mean()
@@ -330,7 +339,9 @@ class FittedModel(PredictiveModel):
         frame = self.inputs.frame(X)
         at = self.single_losses("predict_payment", frame, offset)
         layer = self.inputs.layer(frame, deductible, limit)
-        deductibles, limits = checked_layers(self.family, layer["deductible"], layer["limit"], None)
+        deductibles, limits = checked_layers(
+            self.family, layer["deductible"], layer["limit"], positions=None
+        )
         return RecordedDistribution(self.family.distribution, at, deductibles, limits).payment()
 
     # Residuals

@@ -88,7 +88,7 @@ class Loss:
 
     def values(self, block: Block, theta: Array) -> Array:
         """Compute each row's loss, without derivatives."""
-        jet, _ = self.rowwise(block, theta, None)
+        jet, _ = self.rowwise(block, theta, curvature=None)
         return jet.value
 
 
@@ -120,7 +120,7 @@ class QuasiLoss(Loss):
 
     @property
     def is_canonical(self) -> bool:
-        return self._is_loglinear and self.variance == PowerVariance(1)
+        return self._is_loglinear and self.variance == PowerVariance(power=1)
 
     @property
     def skew(self) -> float:

@@ -22,7 +22,8 @@ from skglz.distributions import Free, InverseGaussian, Parameters, Tweedie
 from skglz.distributions._families.tweedie import information_with_count, log_density_with_count
 from skglz.distributions._family import Family
 
-#: A count, or the product of a mean and a mean reciprocal, may be off by this much from rounding.
+#: A claim count may miss a whole number by this much from rounding, and the product of a mean claim
+#: and its mean reciprocal may fall this far below 1.
 _ROUNDING = 1e-6
 #: Two sums over the same rows agree to this relative tolerance, in whatever order they were added.
 _SAME_SUM_TOLERANCE = 1e-9
@@ -125,6 +126,7 @@ class WithReciprocals(Observation):
             raise ValueError("sum_reciprocals applies to distribution='inverse_gaussian' only.")
 
     def prepare(self, family: Family, sample: Sample) -> Sample:
+        """Check the sums of 1 / claim, and add their mean per claim as the extra "reciprocal"."""
         mean_reciprocal = sample.extras["sum_reciprocals"] / sample.weight
         # By Jensen's inequality, mean(1 / claim) * mean(claim) is at least 1.
         is_impossible = mean_reciprocal * sample.y < 1 - _ROUNDING
@@ -140,17 +142,20 @@ class WithReciprocals(Observation):
         return family.log_density_of_claims(rows.y, rows.extras["reciprocal"], at)
 
     def log_scale(self, family: Family, rows: Outcomes, at: Parameters) -> Value:
+        """Give no log Jacobian: the density is of the single claims, which no exposure divides."""
         return 0.0
 
     def information(
         self, family: Family, rows: Outcomes, at: Parameters
     ) -> list[tuple[Value, Value]] | None:
+        """Give Fisher's information as pairs (u, c): that of one claim, times their number."""
         of_one_claim = family.information(rows.y, replace(at, weight=1.0))
         if of_one_claim is None:
             return None
         return [(u, c * rows.weight) for u, c in of_one_claim]
 
     def squared_errors(self, rows: Outcomes, at: Parameters) -> Array:
+        """Add the spread of a row's single claims to the weighted squared error of their mean."""
         # This is 0 only if all the claims of a row are equal.
         within_row = (rows.extras["reciprocal"] * rows.y - 1) * np.square(rows.y)
         return super().squared_errors(rows, at) + at.weight * within_row
@@ -212,7 +217,7 @@ class WithCounts(Observation):
 
     def searches(self, family: Family, free: Mapping[str, Free]) -> dict[str, Free]:
         # Only between the powers 1 and 2 is a Tweedie a Poisson number of gamma claims.
-        return {**free, "power": Free(1.01, 1.99, step=0.2)}
+        return {**free, "power": Free(lower=1.01, upper=1.99, step=0.2)}
 
     def record(self, rows: Outcomes) -> Recorded:
         return Recorded(n_claims=rows.total(rows.extras["claim_count"]))

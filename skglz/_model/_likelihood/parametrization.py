@@ -148,11 +148,11 @@ class Parametrization:
         """
         predictors = self.predictors(block, theta)
         if name == "mean":
-            link_of_mean = Jet.variable(self.product(predictors), 0)
+            link_of_mean = Jet.variable(self.product(predictors), index=0)
             estimated = self.values(self._without_factors(predictors))
             estimated["mean"] = self.link.mean(link_of_mean)
         else:
-            predictors[name] = Jet.variable(predictors[name], 0)
+            predictors[name] = Jet.variable(predictors[name], index=0)
             estimated = self.values(predictors)
         return as_parameters({**self.fixed, **estimated}, block.weight)
 

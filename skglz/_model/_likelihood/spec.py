@@ -49,10 +49,10 @@ class ModelSpec:
     verbose: bool = False
 
     def __post_init__(self) -> None:
-        check_number("alpha", self.alpha, 0)
-        check_number("l1_ratio", self.l1_ratio, 0, 1)
-        check_number("max_iter", self.max_iter, 1, whole=True)
-        check_number("tol", self.tol, 0)
+        check_number("alpha", self.alpha, lower=0)
+        check_number("l1_ratio", self.l1_ratio, lower=0, upper=1)
+        check_number("max_iter", self.max_iter, lower=1, whole=True)
+        check_number("tol", self.tol, lower=0)
         check_choice("covariance", self.covariance, COVARIANCES)
         check_choice("handle_unknown", self.handle_unknown, UNKNOWN_LEVELS)
         check_flag("fit_intercept", self.fit_intercept)

@@ -25,8 +25,8 @@ from skglz.distributions import Free, Parameters, Tweedie
 from skglz.distributions._family import Family
 from skglz.distributions._frozen.truncated import RecordedDistribution, log_passing, log_recorded
 
-#: An amount that misses its deductible or limit by less than this share counts as equal to it. That
-#: is the rounding error of single precision, in which data are often stored.
+#: An amount that falls short of its deductible or limit by at most this share counts as equal to
+#: it. That is the rounding error of single precision, in which data are often stored.
 _ROUNDING = 2.0**-23
 
 
@@ -101,6 +101,7 @@ class InLayer(Observation):
     suits_deviance: ClassVar[bool] = False
 
     def check(self, family: Family) -> None:
+        """Refuse a family that is not one of single losses, or a dispersion not given or by MLE."""
         check_severity(family, "A deductible_column or limit_column")
         if not (family.dispersion_follows_likelihood or family.dispersion_is_given):
             raise ValueError(
@@ -112,6 +113,7 @@ class InLayer(Observation):
         return self.as_recorded(family, sample)
 
     def as_recorded(self, family: Family, sample: Sample) -> Sample:
+        """Check that each row is one loss that reaches its deductible, and cut it at its limit."""
         _check_single_losses(sample)
         y = sample.y
         extras = sample.extras
@@ -134,17 +136,20 @@ class InLayer(Observation):
         return replace(sample, y=recorded, extras={**extras, "limit": limit})
 
     def searches(self, family: Family, free: Mapping[str, Free]) -> dict[str, Free]:
+        """Give the ranges of the free parameters, with a Tweedie's power kept from 2 upwards."""
         if isinstance(family.distribution, Tweedie):
             # Below the power 2, a Tweedie is a total of several claims.
             return {**free, "power": replace(free["power"], lower=2.0)}
         return dict(free)
 
     def log_density(self, family: Family, rows: Outcomes, at: Parameters) -> Value:
+        """Compute the logarithm of each row's likelihood, by the formula at the top of the file."""
         deductible = rows.extras["deductible"]
         limit = rows.extras["limit"]
         return log_recorded(family.distribution, rows.y, deductible, limit, _with_unit_weight(at))
 
     def log_scale(self, family: Family, rows: Outcomes, at: Parameters) -> Value:
+        """Give the log Jacobian from a rate to the user's y, which is 0 at an exposure of 1."""
         return 0.0
 
     def log_passing(self, family: Family, rows: Outcomes, at: Parameters) -> Array:
@@ -154,6 +159,7 @@ class InLayer(Observation):
     def information(
         self, family: Family, rows: Outcomes, at: Parameters
     ) -> list[tuple[Value, Value]] | None:
+        """Give the information as pairs (u, c) for Σ c grad(u) grad(u)'; None for the observed."""
         has_kink = len(family.stages()) > 1
         if not has_kink:
             return None
@@ -167,9 +173,11 @@ class InLayer(Observation):
         return RecordedDistribution(family.distribution, _with_unit_weight(at), deductible, limit)
 
     def expected(self, family: Family, rows: Outcomes, at: Parameters) -> Array:
+        """Predict the mean of each loss, given that it passes its deductible, cut at its limit."""
         return self.distribution(family, rows, at).mean()
 
     def record(self, rows: Outcomes) -> Recorded:
+        """Sum the deductibles and count the censored losses, to tell if two fits are comparable."""
         deductible = np.nan_to_num(rows.extras["deductible"], neginf=0.0)
         return Recorded(
             deductibles=rows.total(deductible), n_censored=rows.total(is_censored(rows))

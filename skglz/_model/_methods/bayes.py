@@ -38,7 +38,8 @@ _MIN_DRAWS = 20
 _MAX_DRAWS = 1_000_000
 #: The limit on the draws times the coefficients, all of which the fitted model stores.
 _MAX_STORED_NUMBERS = 20_000_000
-#: Fewer effective draws than this leave a Monte Carlo error above 5% of a standard deviation.
+#: A parameter with fewer effective draws than this earns a warning, since its Monte Carlo error is
+#: above 5% of its standard deviation.
 _MIN_EFFECTIVE_DRAWS = 400
 #: A diverging coefficient is held if it has less than this share of the first coefficient's
 #: information, or if the others explain all but this share of its own.
@@ -69,6 +70,7 @@ def fit_posterior(
 
 
 def _check_size(n_coef: int, n_draws: int) -> None:
+    """Refuse more coefficients than can be sampled, or more draws of them than can be stored."""
     if n_coef > _MAX_COEFFICIENTS:
         raise ValueError(
             f"{n_coef:,} coefficients are too many to sample; the limit is {_MAX_COEFFICIENTS:,}. "
@@ -162,6 +164,7 @@ def _warn_of_flat_tails(
 
 
 def _check_can_sample(problem: Problem, mode: FittedModel, samples_dispersion: bool) -> None:
+    """Refuse an unfound mode under a link with edges, or to draw a dispersion without a density."""
     family = problem.family
     if not mode.statistics.converged and family.link.name not in ("log", "logit"):
         raise ValueError(

@@ -68,11 +68,13 @@ def _column_sums(block: Block, parametrization: Parametrization) -> Array:
 
 
 def _n_rows_without_claim(block: Block) -> float:
+    """Count the rows with less than one whole claim, which the Poisson's formula leaves out."""
     _, weight = log_counts(block)
     return block.total(weight == 0)
 
 
 def _check_rows_have_claims(problem: Problem) -> None:
+    """Warn of rows without a whole claim, and refuse data that have no other rows."""
     n_empty = problem.rows.sum(_n_rows_without_claim)
     n_rows = problem.totals.n_rows
     if n_empty == n_rows:
@@ -126,6 +128,7 @@ def _estimates_for_amounts(
 
 
 def _fit_least_squares(problem: Problem) -> FittedModel:
+    """Solve the family's regression from the top of this file, and build the fitted model."""
     family = problem.family
     is_poisson = family.label == "poisson"
     if problem.predictors.penalties():

@@ -177,7 +177,11 @@ def _factor_columns(model: FittedModel) -> set[object]:
 
 
 def knows_every_factor(frequency: FittedModel, severity: FittedModel) -> bool:
-    """Whether the frequency has all factors of the severity, and so sees every unknown level."""
+    """Whether the frequency has all factors of the severity, and so sees every unknown level.
+
+    The estimator then lets the severity price unknown levels as neutral: a level without claims is
+    unknown to the severity alone, and the frequency deals with those that are really new.
+    """
     return _factor_columns(severity) <= _factor_columns(frequency)
 
 
@@ -212,9 +216,11 @@ class CompoundModel(PredictiveModel):
 
     @property
     def measure(self) -> Measure:
+        """The kind of distribution: a mass at zero, for no claim, and a density above it."""
         return "mixed"
 
     def _severity_offset(self, frame: Frame) -> Array | None:
+        """Read the severity's ``offset_column``, if any. An offset argument is the frequency's."""
         column = self.severity.inputs.offset_column
         return None if column is None else frame.numbers(column)
 
@@ -232,7 +238,9 @@ class CompoundModel(PredictiveModel):
         # The count is over all the units behind a row, and y is their total over the prior weight.
         # So each claim enters y with the share 1 / prior weight.
         share = np.divide(sample.scale, sample.weight, out=0 * ones, where=sample.weight > 0)
-        claim = Sample(ones, ones, None, share, self._severity_offset(frame), frame=frame)
+        claim = Sample(
+            y=ones, weight=ones, exposure=share, offset=self._severity_offset(frame), frame=frame
+        )
         # A posterior enters by its means: a compound of mixtures would cost too much.
         return CompoundDistribution(
             self.frequency.plug_in_distribution(replace(sample, exposure=sample.weight)),

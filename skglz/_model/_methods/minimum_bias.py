@@ -38,9 +38,11 @@ from skglz._model._fitted.base import PredictiveModel
 from skglz._typing import Array
 from skglz.terms import Factor
 
-#: A level's amounts cancel out if their sum is at most this share of the sum of their sizes.
+#: A level's summands cancel out, and their sum is set to 0, if it is at most this share of the sum
+#: of their sizes.
 _CANCELLATION = 1e-14
-#: A number is a known level if it differs from one by at most this share.
+#: A number that differs from the nearest level by more than this share earns a warning. It is
+#: priced as that level either way.
 _SAME_LEVEL_RTOL = 1e-6
 
 
@@ -144,9 +146,9 @@ def _warn_of_aliases(predictor: Predictor, frame: Frame) -> None:
     aliased = equations.aliased()
     if aliased.any():
         warn(
-            f"The levels {first_few(np.array(predictor.names())[aliased], 10)} are aliased with "
-            "other columns: the fitted values are determined, but not their split into factors. "
-            "Remove the redundant columns."
+            f"The levels {first_few(np.array(predictor.names())[aliased], most=10)} are aliased "
+            "with other columns: the fitted values are determined, but not their split into "
+            "factors. Remove the redundant columns."
         )
 
 
@@ -218,8 +220,8 @@ def _relativities(terms: Sequence[FittedFactor], factors: list[Array]) -> tuple[
         zero_levels += list(np.array(term.level_names())[factor == 0])
     if zero_levels:
         warn(
-            f"The amounts of {first_few(zero_levels, 10)} are all zero or add up to zero, so their "
-            "factor is 0. Merge such levels with others."
+            f"The amounts of {first_few(zero_levels, most=10)} are all zero or add up to zero, so "
+            "their factor is 0. Merge such levels with others."
         )
     return relativities, float(np.prod(base_factors))
 
@@ -230,7 +232,7 @@ def _learn_factors(data: Data, sample: Sample) -> list[FittedFactor]:
     if not columns:
         raise ValueError("X has no column to use as a factor. Add one.")
     descriptions = [Factor(column) for column in columns]
-    context = PredictorContext(descriptions, True, False)
+    context = PredictorContext(descriptions, intercept=True, penalised=False)
     return learn(FittedFactor.learn_all(descriptions, context), Rows([sample]))
 
 
@@ -240,8 +242,8 @@ def fit_minimum_bias(
     """Fit a factor for every column but the exposure; see `MinimumBiasRegressor`."""
     check_number("r", r)
     check_number("s", s)
-    check_number("max_iter", max_iter, 1, whole=True)
-    check_number("tol", tol, 0)
+    check_number("max_iter", max_iter, lower=1, whole=True)
+    check_number("tol", tol, lower=0)
     check_choice("handle_unknown", handle_unknown, ("auto", "error", "base"))
     sample = data.sample()
     terms = _learn_factors(data, sample)

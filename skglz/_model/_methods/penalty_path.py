@@ -28,7 +28,8 @@ _RIDGE_START_RATIO = 30
 _RIDGE_END_RATIO = 300
 #: A lasso's path ends at least this many times below the alpha at which a weak coefficient enters.
 _LASSO_END_RATIO = 10
-#: A lasso's path ends at least this many times below its start.
+#: A lasso's path ends at least this many times below its start, and exactly so if no coefficient
+#: would ever enter.
 _MIN_LASSO_RANGE = 1e3
 #: A "weak" coefficient is the one at this quantile of the alphas that matter to each.
 _WEAK_QUANTILE = 0.1
@@ -133,7 +134,7 @@ def _fit_by_likelihood(problem: Problem) -> tuple[PathFit, Problem]:
     model = solve(problem)
     theta = problem.predictors.uncentre(sign=-1) @ model.coef
     fit = PathFit(theta, model.values, model.statistics.converged)
-    return fit, problem.starting_at(theta, None, scalars=fit.scalars)
+    return fit, problem.starting_at(theta, point=None, scalars=fit.scalars)
 
 
 def follow_path(problem: Problem, alphas: Array, guide: list[PathFit]) -> Iterator[PathFit]:

@@ -68,7 +68,7 @@ def _null_loss(block: Block, family: Family, intercept: float) -> float:
     """Sum the block's quasi-likelihood loss at the predictor intercept + offset."""
     assert block.offset is not None
     predictor = intercept + block.offset
-    loss, _, _ = family.variance.derivatives(block.y, predictor, family.link, None)
+    loss, _, _ = family.variance.derivatives(block.y, predictor, family.link, curvature=None)
     return float(block.mass @ loss)
 
 
@@ -98,7 +98,7 @@ def null_intercept(rows: Rows, totals: Totals, link: Link, variance: VarianceFun
     loss = QuasiLoss(Parametrization(link, size=1), variance)
     objective = Objective(rows.map(_with_intercept_only), loss)
     safest_guess = guess_intercepts(rows, totals, link)[-1]
-    solution = minimize(objective, np.array([safest_guess]), Space.open(1), Control())
+    solution = minimize(objective, np.array([safest_guess]), Space.open(size=1), Control())
     return np.nan if solution.failure else solution.theta[0]
 
 

@@ -27,10 +27,13 @@ from skglz._solver._steps import Inequalities, Space
 from skglz._typing import Array
 from skglz.distributions._family import Family
 
-#: Under a log or logit link, the first iteration changes the coefficient of a factor's level by at
-#: most this. A full Newton step overshoots in a level whose mean is far above its start.
+#: Every Newton step changes the coefficient of a factor's level by at most this, a limit that
+#: doubles for as long as steps that it cuts short succeed. A full step overshoots in a level whose
+#: mean is far above its start. The mean's levels are limited only under a log or logit link, and
+#: those of the other predictors always.
 _MAX_LEVEL_STEP = 5.0
-#: On more rows than this, a pass without a Hessian saves enough to be worth a further step.
+#: On more rows than this, a pass without a Hessian saves enough to be worth a further step. REML
+#: then also reuses Hessians and adjustments, and estimates variances to fewer digits.
 _REUSE_HESSIAN_ABOVE = 20_000
 
 

@@ -20,6 +20,7 @@ from skglz._typing import Array
 from skglz.distributions._family import Family
 
 #: A separated level's predictor is moved this far, where its loss has fallen by exp(-30), or 1e-13.
+#: At a power between 1 and 2, the distance is divided by 2 - power.
 _DISTANCE_TO_EDGE = 30.0
 #: A Tweedie needs a longer move, but gets no more than this, so that its means do not underflow.
 _MAX_DISTANCE_TO_EDGE = 300
@@ -38,6 +39,7 @@ class Separation(NamedTuple):
 
 
 def _y_equals(edge: float, block: Block) -> Array:
+    """Mark the rows whose y is at the ``edge`` of its range, which is 0 or 1."""
     return block.y == edge
 
 
@@ -120,8 +122,8 @@ def _warn_of_separation(edge: float, names: list[str]) -> None:
     if caller_takes("alpha"):
         remedy += ", or shrink them with alpha > 0"
     warn(
-        f"Every y is {edge:g} in {first_few(names, 10)}, so the estimate there is not finite: the "
-        f"mean is put next to {edge:g}, with an infinite standard error. {remedy}."
+        f"Every y is {edge:g} in {first_few(names, most=10)}, so the estimate there is not finite: "
+        f"the mean is put next to {edge:g}, with an infinite standard error. {remedy}."
     )
 
 

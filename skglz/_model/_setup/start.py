@@ -37,7 +37,8 @@ from skglz.distributions._links import Link
 #: A function that gives a block's responses and weights for a least-squares fit.
 Regression = Callable[[Block], tuple[Array, Array]]
 
-#: From this many rows on, the first Newton steps are taken on a sample, which saves time.
+#: From this many rows on, the first Newton steps may be taken on a sample, which saves time.
+#: `_suits_sampling` has the other conditions.
 _SAMPLE_ABOVE = 200_000
 #: A sample is drawn only if the data have at least this many rows for each coefficient.
 _MIN_ROWS_PER_COEFFICIENT = 1000
@@ -52,9 +53,10 @@ _FAR_STEP_DIVISOR = 5
 #: the first guess did, which is a sign of absurd means.
 _MAX_INFORMATION_GROWTH = 3
 
-#: The closed form for amounts is used as a start only with at least this many claims to a row.
+#: The closed form for amounts is used as a start only if the rows' weights, which are their numbers
+#: of claims, average at least this.
 _MIN_CLAIMS_PER_ROW = 5
-#: A count that was rebuilt from a rate may fall short of a whole number by this much.
+#: A count that was rebuilt from a rate may fall short of 1 by this much, and still be a claim.
 _COUNT_ROUNDING = 1e-9
 #: Least squares is tried on a y that keeps these shares of its distance from the mean, in turn. At
 #: its whole distance, a y of 0 would have no logarithm.
@@ -146,8 +148,8 @@ def warn_of_aliases(names: list[str], aliased: Array) -> None:
     if aliased.any():
         warn(
             "These coefficients are aliased with earlier columns (or constant, or without rows), "
-            f"so they are 0 with no standard error: {first_few(np.array(names)[aliased], 10)}. "
-            "Remove the redundant terms."
+            "so they are 0 with no standard error: "
+            f"{first_few(np.array(names)[aliased], most=10)}. Remove the redundant terms."
         )
 
 
@@ -309,7 +311,7 @@ def _least_squares_guess(problem: Problem, regression: Regression, may_be_aliase
     aliased = equations.aliased(may_be_aliased)
     ridge = np.where(may_be_aliased, 0, _START_RIDGE)
     theta = equations.solve(problem.space.free & ~aliased, ridge)
-    return _Guess(theta, None, equations.gram, aliased)
+    return _Guess(theta, point=None, gram=equations.gram, aliased=aliased)
 
 
 # A start from a sample of the rows
@@ -362,7 +364,7 @@ def _step_to_all_rows(
 
     That removes most of the sample's error. The result is None if the Hessian cannot be inverted.
     """
-    gradient = problem.quasi(theta, None).gradient + space.ridge * theta
+    gradient = problem.quasi(theta, curvature=None).gradient + space.ridge * theta
     cholesky = sample_hessian.factor(space.free, space.ridge)
     if cholesky is None:
         return None

@@ -40,10 +40,10 @@ from skglz._typing import Array
 #: A row of the resulting table, by the names of its columns.
 Line = dict[str, float | str]
 
-#: A refit that minimises a plain deviance must repeat it to this relative tolerance.
+#: A refit that minimises a deviance without any penalty must repeat it to this relative tolerance.
 _TIGHT_RTOL = 1e-7
-#: Any other refit must repeat the deviance to this relative tolerance. REML stops a little short,
-#: and the deviance of a maximum likelihood fit is not at its minimum.
+#: Any other refit must repeat the deviance, and any joint likelihood, to this relative tolerance.
+#: REML stops a little short, and the deviance of a maximum likelihood fit is not at its minimum.
 _LOOSE_RTOL = 1e-4
 #: A refit's deviance may differ by this much besides, since an exact fit's is all rounding error.
 _DEVIANCE_ATOL = 1e-9
@@ -176,6 +176,7 @@ class _Comparison:
         return 2 * (self.full.likelihood.value - null.likelihood.value)
 
     def _degrees_of_freedom(self, null: FittedModel, indices: Array) -> float:
+        """The test's df: the term's effective ones under any penalty, else those the null loses."""
         edf = self.full.uncertainty.edf
         if self.full.is_penalised:
             # The other terms' freedom changes too, which is no part of the test.

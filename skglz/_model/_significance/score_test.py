@@ -42,13 +42,15 @@ _DECISIVE_P_VALUE = 1e-4
 _TAIL_RANK = 5
 #: The index of that extrapolation's Pareto tail is estimated from this many of the top shuffles.
 _N_TAIL_SHUFFLES = 20
-#: The sizes of this many claims tell blocks apart, and are too few for rounding to change one.
+#: A block's seed takes in the sizes of its first this many claims. They tell blocks apart, and are
+#: too few for rounding to change one.
 _CLAIMS_IN_FINGERPRINT = 100
 #: Rows are shuffled within at most this many strata of similar information.
 _MAX_STRATA = 10
 #: A stratum has at least this many rows, unless it is the only one.
 _MIN_STRATUM_ROWS = 100
-#: For shuffling, a row is repeated by its frequency weight, to at most this many in a partition.
+#: For shuffling, a row is repeated by its frequency weight. A partition that would grow to more
+#: rows than this is refused.
 _MAX_REPEATED_ROWS = 20_000_000
 #: In the test, each of the term's own penalties leaves it about this many degrees of freedom.
 _TEST_DF_PER_PENALTY = 4.0
@@ -274,12 +276,12 @@ class ScoreTest:
 
     def rao(self) -> float:
         """Rao's statistic u'I⁻¹u, not yet divided by the dispersion."""
-        return float(self.score @ self._factor(0.0).solve(self.score))
+        return float(self.score @ self._factor(term_ridge=0.0).solve(self.score))
 
     def shuffled(self, dispersion: float, rng: np.random.Generator) -> tuple[float, float]:
         """The statistic over its mean in shuffles of the residuals, and its p-value."""
         with_term = self._factor(_test_ridge(self.term, self.information.diagonal()[self.indices]))
-        without_term = self._factor(None)
+        without_term = self._factor(term_ridge=None)
         observed = float(self.score @ with_term.solve(self.score))
         statistics = np.empty(0)
         while len(statistics) < _MAX_SHUFFLES:

@@ -49,9 +49,9 @@ _RANK_TOLERANCE = 1e-10
 #: A direction is dropped if the main effects leave it less than this share of the information
 #: that all directions had.
 _MIN_INFORMATION_SHARE = 1e-9
-#: The least variance that is tried gives the best-informed effect about this credibility.
+#: The least variance of the first search gives the best-informed effect about this credibility.
 _MIN_CREDIBILITY = 1e-3
-#: The largest variance that is tried is this many times the squared noise of a typical effect.
+#: The first search tries variances up to this many times the squared noise of a typical effect.
 #: Thin cells are far from normal, so they alone must not call for a huge variance.
 _MAX_VARIANCE_RATIO = 30
 #: The first search for the likeliest variance tries this many, evenly spaced in the logarithm.
@@ -67,7 +67,8 @@ class Evidence(NamedTuple):
     variance: float = 0.0
 
 
-NO_EVIDENCE = Evidence(0.0)
+#: The evidence for a term that gains nothing at any variance.
+NO_EVIDENCE = Evidence(gain=0.0)
 
 
 @dataclass(frozen=True)
@@ -84,6 +85,7 @@ class _ScoredRows:
 
 
 def _score_rows(sample: Sample, fit: Fit, family: Family) -> list[_ScoredRows]:
+    """A partition's scores and information under a fit, each over its row's relative dispersion."""
     if not len(sample):
         return []
     predictor, dispersion = fit(sample)

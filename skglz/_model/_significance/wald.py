@@ -25,12 +25,14 @@ from skglz._typing import Array
 #: A factor of more coefficients than this is tested without a dense matrix of its contrasts.
 _MAX_DENSE_LEVELS = 200
 #: A direction of a scaled covariance counts as having no variance below this share of the largest.
+#: For a smooth's sandwich, the share is of the posterior variance.
 _RANK_TOLERANCE = 1e-11
-#: Effective degrees of freedom that differ by less than this count as equal.
+#: Effective degrees of freedom this close to a test's rank count as full, and below this as none.
 _EDF_ROUNDING = 1e-6
 #: The number of Gauss-Legendre nodes in each of the two integrals of a fractional tail.
 _N_QUADRATURE_NODES = 48
 
+#: The message for a test in which no coefficient has a usable variance.
 _NO_ERRORS = "These coefficients have no standard errors, so they cannot be tested."
 
 

@@ -39,6 +39,16 @@ def test_the_latest_diagonals_with_a_negative_column():
     assert total(fit(totals, cumulative=True)) == approx(link_ratio_reserve(totals))
 
 
+def test_a_gap_and_a_negative_cell_are_fitted_in_closed_form():
+    # The first origin opens with a gap of two cells, and the third lag has recoveries of 30 and 6.
+    model = fit([[NAN, 200, 170, 187], [100, 160, 154], [100, 140], [120]], cumulative=True)
+    # The development factors are 300 / 200 = 1.5, 324 / 360 = 0.9 and 187 / 170 = 1.1.
+    by_hand = [0, 154 * (1.1 - 1), 140 * (0.9 * 1.1 - 1), 120 * (1.5 * 0.9 * 1.1 - 1)]
+    assert list(model.reserves_.reserve[:-1]) == approx(by_hand, rel=1e-12)
+    assert total(model) == approx(72.2, rel=1e-12)
+    assert model.n_iter_ == 1
+
+
 def test_a_hole_between_lags_of_opposite_sign():
     rows = np.outer([1, 2, 3, 4, 5], np.cumsum([100, 50, 20, -21, 5.0]))
     rows[np.add.outer(range(5), range(5)) > 4] = NAN

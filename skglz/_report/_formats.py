@@ -15,9 +15,11 @@ Columns: TypeAlias = dict[str, tuple[str, Format]]
 
 #: Stands for a figure that is not known or does not apply.
 DASH = "–"
-#: Numbers from 10 to this power get an exponent, since a float holds only about this many digits.
+#: A column whose median size is at least 10 to this power is written with exponents, since a float
+#: holds only about this many digits. Whole numbers are sure to get no decimals only below it.
 _LARGE_EXPONENT = 15
-#: So do numbers whose first digit is at 10 to this power or below, to save their leading zeros.
+#: A column is also written with exponents, to save leading zeros, if the first digit of its median
+#: size is at 10 to this power or below.
 _SMALL_EXPONENT = -7
 
 

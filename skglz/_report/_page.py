@@ -44,7 +44,8 @@ from skglz.pricing._tariff.names import columns_of
 
 #: The level of all confidence intervals in the report, whose headings and notes say "95%".
 _CONFIDENCE_LEVEL = 0.95
-#: A column that is rated in very many bands is cut into this many for its chart of price changes.
+#: A column that is rated in more than `MANY_LEVELS` bands is cut into this many for its price
+#: changes.
 _N_BANDS_OF_CHANGE = 10
 #: Any one text on the page is cut to this many characters.
 _MAX_TEXT_CHARACTERS = 2_000
@@ -140,7 +141,7 @@ def _compute_contents(
         for predictor in fitted.predictors.others:
             terms.parts += other_predictor_sections(predictor, tables_of(predictor), evaluation)
 
-    base_fact = {f"Base {mean_tables.about}": significant([mean_tables.base], 6)[0]}
+    base_fact = {f"Base {mean_tables.about}": significant([mean_tables.base], digits=6)[0]}
     if current is None:
         evaluations = {"Model": evaluation}
     else:

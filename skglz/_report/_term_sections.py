@@ -163,7 +163,7 @@ class _PredictorWriter:
     def _charts_of_experience(self, table: EffectTable, title: str) -> dict[str, Drawing]:
         """Give the chart of a table's experience and, given periods, that of its stability."""
         bins = readable_bins(table, by_period=False)
-        by_level = experience_by_level(self.evaluation, table, bins, None)
+        by_level = experience_by_level(self.evaluation, table, bins, time=None)
         charts: dict[str, Drawing] = {f"Experience by {title}": partial(draw_rates, table=by_level)}
         if self.period is not None:
             bins = readable_bins(table, by_period=True)

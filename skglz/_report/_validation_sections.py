@@ -113,7 +113,10 @@ def _draw_lorenz_curves(ax: Axes, evaluations: Mapping[str, Evaluation]) -> None
 
 
 def _has_training_rows(evaluation: Evaluation) -> bool:
-    """Whether the rows have the number and the total of those that the model was fitted to."""
+    """Whether the rows have the number and the total of those that the model was fitted to.
+
+    Only these two sums are compared, since the model does not keep its rows.
+    """
     if not isinstance(evaluation.model, FittedModel | CompoundModel):
         return False
     likelihood = evaluation.model.likelihood

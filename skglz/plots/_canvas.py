@@ -25,7 +25,9 @@ GUIDE_LINE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8, "linestyle": "--
 SLANTED_TEXT: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
 #: The style of a short remark above a plot, which is set as its title.
 REMARK_TEXT: dict[str, Any] = {"loc": "right", "fontsize": "x-small", "color": "0.4"}
-#: More levels than this are drawn with smaller markers, and only some of them are named.
+#: More levels than this are drawn with smaller markers, and only some of them are named. If they
+#: have no order, plots sort or group them by their effects. In the report's price changes, a factor
+#: with more levels is left out, and a column with more bands is cut into fewer.
 MANY_LEVELS = 40
 #: Logarithms are clipped to plus or minus this before they are drawn, since exp overflows near 710.
 MAX_LOG = 700
@@ -201,7 +203,7 @@ def exposure_bars(ax: Axes, edges: Array, exposure: Array, name: str = "exposure
 
     # The ticks stop just above the tallest bar.
     tallest = np.nanmax(exposure)
-    ticks = np.array(MaxNLocator(3).tick_values(0, tallest))
+    ticks = np.array(MaxNLocator(nbins=3).tick_values(0, tallest))
     bar_axes.set(ylim=(0, tallest / _BARS_HEIGHT), yticks=ticks[ticks < 1.3 * tallest])
     bar_axes.yaxis.set_major_formatter(short_number)
     bar_axes.set_ylabel(name, color="0.4", y=0, ha="left")
@@ -234,7 +236,7 @@ def log_axis_ticks(low: float, high: float) -> Array:
     from matplotlib.ticker import LogLocator, MaxNLocator
 
     if high / low < _MAX_RATIO_FOR_LINEAR_TICKS:
-        ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(low, high)
+        ticks = MaxNLocator(nbins=7, steps=[1, 2, 5, 10]).tick_values(low, high)
     else:
         multiples = (1.0, 2.0, 5.0) if high / low < _MAX_RATIO_FOR_FINE_TICKS else (1.0,)
         ticks = LogLocator(subs=multiples, numticks=10).tick_values(low, high)

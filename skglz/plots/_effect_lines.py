@@ -121,10 +121,12 @@ def draw_effect_lines(
         for series, name in enumerate(series_side.labels):
             _draw_estimates(ax, layout, grids, series, effect_range, **in_legend(name))
     elif shows_edits:
-        _draw_estimates(ax, layout, grids, 0, effect_range, **in_legend("indicated"))
+        _draw_estimates(
+            ax, layout, grids, series=0, effect_range=effect_range, **in_legend("indicated")
+        )
         _draw_selected(ax, layout, effect_range.heights(grids.selected[:, 0]))
     else:
-        _draw_estimates(ax, layout, grids, 0, effect_range)
+        _draw_estimates(ax, layout, grids, series=0, effect_range=effect_range)
     if spread is not None:
         _draw_spread(ax, layout, effect_range.clipped_heights(spread), table.partners)
 
@@ -169,6 +171,7 @@ def _arrange(table: EffectTable, x_side: Side) -> _Grids:
     is_positive = estimate > 0
 
     def as_grid(values: Array) -> Array:
+        """Arrange the lines' values with a row for each x, and a column for each series."""
         grid = values.reshape(len(table.sides[0]), -1)
         return grid if x_side is table.sides[0] else grid.T
 
@@ -228,6 +231,7 @@ def _draw_estimates(
     colour = _draw_with_intervals(ax, layout, x, heights, **style)
 
     def draw_arrowheads(where: Array, effect: float, marker: str, colour: ColorType) -> None:
+        """Put a marker at the height of this effect, at each x that the mask ``where`` selects."""
         if where.any():
             y = effect_range.heights(np.full(where.sum(), effect))
             ax.plot(x[where], y, marker, color=colour, markersize=5)

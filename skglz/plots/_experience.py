@@ -42,9 +42,11 @@ from skglz.pricing._tables.effect_table import EffectTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The maximum number of periods in a plot of stability, where each gets a line of its own.
+#: The maximum number of periods in a plot of stability, where each gets a line of its own. The
+#: report refuses a ``time`` with more.
 MAX_PERIODS = 30
-#: In that plot a number is cut into this many bands, since finer ones would show only noise.
+#: In that plot a number, or a term with many bands, is cut into this many bands, since finer ones
+#: would show only noise.
 _N_BANDS_BY_PERIOD = 10
 #: The periods share this width at each unordered level, so that their points do not overlap.
 _WIDTH_OF_ALL_PERIODS = 0.4

@@ -27,12 +27,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: Up to this many bands are named one by one. More are drawn as steps, in the column's own units.
+#: On a heat map's axis, more bands or points of a curve than this get ticks at some values only.
 MAX_NAMED_BANDS = 8
 #: Bands go on a logarithmic axis if half of their edges lie in this lowest share of their range.
 _SKEWED_SHARE = 0.07
 #: A curve's points count as a regular grid only if they span fewer than this many of its steps.
 _MAX_GRID_STEPS = 5000
-#: A number of steps counts as whole if it is within this of a whole number.
+#: A number of steps, in all or per bar, counts as whole if it is within this of a whole number.
 _WHOLE_STEP_TOLERANCE = 1e-6
 #: The exposure of points on a regular grid is gathered in at most this many bars.
 _MAX_BARS_ON_GRID = 100
@@ -167,6 +168,7 @@ class AxisLayout:
             self._name_value_ticks(ax)
 
     def _name_level_ticks(self, ax: Axes) -> None:
+        """Name the levels from left to right; of very many ranked ones, only a few."""
         positions = None
         if self.shape == "ranks" and self.is_crowded:
             positions = evenly_spaced(len(self.side), _N_NAMED_RANKS).tolist()

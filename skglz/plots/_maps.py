@@ -34,13 +34,13 @@ from skglz.pricing._tariff.names import NamedTables, look_up
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-#: The maximum number of cells in a heat map.
+#: The maximum number of cells in a heat map. The report draws no chart of a larger interaction.
 MAX_HEAT_MAP_CELLS = 100_000
 #: The cells of a heat map have room for their figures if it has at most this many columns.
 _MAX_COLUMNS_WITH_TEXT = 10
 #: For that, the heat map must also have at most this many rows.
 _MAX_ROWS_WITH_TEXT = 8
-#: In a larger heat map, up to this many cells get a dot that shows their exposure.
+#: In a larger heat map, dots show the exposure, but only if at most this many cells are coloured.
 _MAX_CELLS_WITH_DOTS = 5_000
 #: The diameter of the largest such dot is at most this many points.
 _MAX_DOT_DIAMETER = 14
@@ -57,11 +57,12 @@ _MAX_LEVEL_TICK_CHARACTERS = 36
 _MIN_SURFACE_EFFECT = 1e-3
 #: The number of contour lines of a surface, those at its lowest and highest effect included.
 _N_CONTOURS = 19
-#: Up to this many places of a surface get a dot that shows their exposure.
+#: A surface's places get dots that show their exposure only if there are at most this many.
 _MAX_PLACES_WITH_DOTS = 1000
-#: A triangle between places spans a gap in the data if it is this many times as long as the median.
+#: A triangle between places spans a gap in the data, and is left blank, if its longest edge is more
+#: than this many times the median of all triangles' longest edges.
 _GAP_RATIO = 3
-#: To span a gap, a triangle must also be longer than this share of the map's width and height.
+#: To span a gap, that edge must also be longer than this, on a map scaled to the unit square.
 _MIN_GAP_SHARE = 0.1
 
 
@@ -313,7 +314,9 @@ def plot_surface(
     >>> ax.get_xlabel(), ax.get_ylabel()
     ('Longitude', 'Latitude')
     """
-    tables = exhibit_tables(model, X, 0.95, predictor, sample_weight, exposure).tables
+    tables = exhibit_tables(
+        model, X, level=0.95, predictor=predictor, sample_weight=sample_weight, exposure=exposure
+    ).tables
     surfaces = [table.name for table in tables if table.is_surface]
     if not surfaces:
         raise ValueError("The model has no surface. Fit it with a skglz.terms.Surface.")

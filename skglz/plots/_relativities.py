@@ -170,7 +170,7 @@ def _slope_as_curve(table: EffectTable, frame: Frame, weight: Array) -> EffectTa
     has a point for each distinct value, with the ``weight`` of its rows. NaN comes last.
     """
     (side,) = table.sides
-    values = side.scale.clipped(frame, side.columns[0], True)
+    values = side.scale.clipped(frame, side.columns[0], allow_missing=True)
     points, point_of_row = np.unique(values, return_inverse=True)
     is_missing = np.isnan(points)
     entry = np.where(is_missing, 1, 0)

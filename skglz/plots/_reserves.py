@@ -177,7 +177,7 @@ def _read_draws(draws: pd.DataFrame | Vector | BaseEstimator, origin: Hashable) 
     if isinstance(draws, pd.DataFrame):
         names = [str(column) for column in draws.columns]
         if str(origin) not in names:
-            raise ValueError(f"origin must be one of {first_few(names, 50)}; got {origin!r}.")
+            raise ValueError(f"origin must be one of {first_few(names, most=50)}; got {origin!r}.")
         draws = draws.iloc[:, names.index(str(origin))]
     return read_vector(draws, "draws")
 

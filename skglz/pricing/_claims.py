@@ -52,7 +52,7 @@ def _column(table: pd.DataFrame, table_name: str, column: Hashable) -> pd.Series
         raise ValueError(f"{table_name} has {n_namesakes} columns named {column!r}. Rename them.")
     if n_namesakes == 0:
         raise ValueError(
-            f"{table_name} has no column {column!r}; it has {first_few(table.columns, 20)}."
+            f"{table_name} has no column {column!r}; it has {first_few(table.columns, most=20)}."
         )
     return table[column]
 

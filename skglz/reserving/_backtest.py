@@ -97,6 +97,7 @@ def backtest(
     rng = generator(random_state)
 
     def outcome_as_of(valuation: int) -> dict[str, float]:
+        """Refit on what was known at a valuation, and compare the forecast with what followed."""
         fitted = history.refit(estimator, valuation)
         cells, actual = history.later_cells(fitted, valuation, horizon)
         return _compare_forecast(fitted, cells, actual, level, int(n_draws), rng)

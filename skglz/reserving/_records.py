@@ -38,6 +38,7 @@ from skglz.reserving._triangle.grid import Grid
 
 
 def _check_grid(values: Fields) -> None:
+    """Refuse a stored grid whose positions do not fit its origins, lags and periods."""
     for name in ("origins", "lags", "periods"):
         labels = values[name]
         require(isinstance(labels, pd.Index) and len(labels), name, "be an index of labels")
@@ -100,6 +101,7 @@ def _factors_of(terms: list[TiedFactor | Drift]) -> Factors:
     return Factors.of(*terms)
 
 
+#: How a triangle's `Grid` is stored, and checked on loading.
 GRID = Record(
     "grid",
     dict,
@@ -113,6 +115,7 @@ GRID = Record(
     },
     check=_check_grid,
 )
+#: How a fitted `ReserveModel` is stored, and checked on loading.
 RESERVE = MODELS.add(
     "reserve",
     ReserveModel,

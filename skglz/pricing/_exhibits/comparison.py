@@ -149,6 +149,7 @@ def evaluate_both(
     _check_same_exposure(models, from_columns, exposure)
 
     def evaluate(name: str, prices: Prices) -> Evaluation:
+        """Evaluate one rival: a model of ours, another estimator, or predicted totals by row."""
         borrows_exposure = exposure_is_from_a_model and name not in from_columns
         if name in models:
             rival = models[name]
@@ -288,7 +289,7 @@ def _bands_of_change(change: Array, edges: Sequence[float]) -> Segments:
     if not len(cuts) or (np.diff(cuts) <= 0).any() or cuts[0] < -1:
         raise ValueError(
             "changes must be rising shares of at least -1, such as [-0.1, 0, 0.1]; got "
-            f"{first_few(cuts, 20)}."
+            f"{first_few(cuts, most=20)}."
         )
     percentages = [f"{100 * cut:+.10g}%" if cut else "0%" for cut in cuts]
     labels = [f"({low}, {high}]" for low, high in pairwise(["-inf", *percentages])]

@@ -42,9 +42,9 @@ def _keys_of_column(model: PredictiveModel | None, column: object) -> Iterator[t
             if side.columns != [column] or factor is None:
                 continue
             if factor.is_categorical:
-                key = Levels(factor.column, False, tuple(map(str, factor.levels)))
+                key = Levels(factor.column, missing=False, levels=tuple(map(str, factor.levels)))
             else:
-                key, _ = key_of(factor.axis(None, "base", 0.0, False))
+                key, _ = key_of(factor.axis(frame=None, unknown="base", slope=0.0, crossed=False))
             yield key, len(term.sides) > 1
 
 
@@ -69,7 +69,9 @@ def _in_bands(variable: Variable, key: Key, data: Evaluation) -> Variable:
         return variable
     values = sample.selected(to_numbers(variable.column, "by"))
     # A pipeline may have changed the column, or the user may have passed others under its name.
-    if not np.array_equal(values, sample.frame.numbers(key.column, True), equal_nan=True):
+    if not np.array_equal(
+        values, sample.frame.numbers(key.column, allow_missing=True), equal_nan=True
+    ):
         return variable
     bands = key.find(Risks(sample.frame)).by_row().lines[0]
     return banded_variable(variable.name, bands, key.labels, sample)

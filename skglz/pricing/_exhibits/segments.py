@@ -35,7 +35,8 @@ from skglz._messages import first_few, is_number
 from skglz._typing import Array, Vector
 from skglz.terms import Bins
 
-#: With bins="auto", a number that has more distinct values than this is cut into bands.
+#: With bins="auto", a number that has more distinct values than this is cut into bands. Likewise,
+#: the experience of a term with more bands than this is shown in fewer.
 MAX_UNBANDED_VALUES = 30
 #: A variable, or a lift table, has at most this many bands.
 MAX_BANDS = MAX_LEVELS
@@ -79,7 +80,10 @@ def column_or_values(frame: Frame, values: Vector) -> Vector:
 
 
 def _lists_variables(frame: Frame, by: Any) -> bool:
-    """Whether ``by`` is a list of variables, rather than one variable's name or values."""
+    """Whether ``by`` is a list of variables, rather than one variable's name or values.
+
+    A list with an item for each row of X is always taken for values.
+    """
     if not isinstance(by, list | tuple) or len(by) in (0, frame.n_rows):
         return False
     if not any(map(is_number, by)):
@@ -155,7 +159,9 @@ class Variable(NamedTuple):
         frame = Frame(pd.DataFrame({"by": values.astype(precision_of(self.column))}))
         term = Bins("by", bins, missing="level")
         rows = Rows([Sample(sample.y, sample.mass, frame=frame)])
-        bands = learn(FittedBins.learn(term, PredictorContext([term], True, False)), rows)
+        bands = learn(
+            FittedBins.learn(term, PredictorContext([term], intercept=True, penalised=False)), rows
+        )
         return bands.lines(frame)[0], bands.levels
 
     def _resolved_bins(self, counted: Array | slice) -> Any:
@@ -176,7 +182,9 @@ def banded_variable(name: Any, bands: Array, labels: list[str], sample: Sample) 
     """A variable that is already cut: ``bands`` has each counted row's index among the labels."""
     # The rows that are not counted get the first band, which is never read.
     codes = np.nan_to_num(sample.for_all_rows(bands)).astype(int)
-    return Variable(name, pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True)), None)
+    return Variable(
+        name, pd.Series(pd.Categorical.from_codes(codes, labels, ordered=True)), bins=None
+    )
 
 
 def variables_of(frame: Frame, by: Any, bins: Any) -> list[Variable]:

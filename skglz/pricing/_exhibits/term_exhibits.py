@@ -36,7 +36,7 @@ from skglz.pricing._exhibits.whole_effects import effect_on_rows, find_grid
 from skglz.pricing._tables.effect_table import EffectTable
 from skglz.pricing._tariff.keys import Levels
 
-#: A number with many values, or a term with many bands, is shown in this many bands.
+#: With bins="auto", a number with many values, or a term with many bands, gets this many bands.
 _N_BANDS_OF_NUMBER = 20
 #: Rows that are grouped by a term's relativity form at most this many groups.
 _N_BANDS_OF_RELATIVITY = 10
@@ -179,6 +179,7 @@ def experience_by_level(
     totals = totals_by_segment(data, segments)
 
     def segment_mean(values: Array) -> Array:
+        """For each segment, the exposure-weighted mean of the rows' values."""
         return segments.sum(weight * values) / totals.exposure.to_numpy()
 
     # Each period is taken at its own overall level, so that a trend does not look like instability.
@@ -234,7 +235,9 @@ def evaluate_term(
             "This model has a deductible_column or limit_column, so its relativities are not those "
             "of the recorded losses. Use actual_vs_expected."
         )
-    tables = exhibit_tables(model, X, 0.95, "mean", sample_weight, exposure)
+    tables = exhibit_tables(
+        model, X, level=0.95, predictor="mean", sample_weight=sample_weight, exposure=exposure
+    )
     return data, effect_on_rows(tables, term)
 
 

@@ -32,7 +32,8 @@ from skglz.pricing._tables.effect_table import EffectTable, Side
 from skglz.pricing._tables.lookup import next_lines, row_effects, table_lines
 from skglz.pricing._tables.model_part import AxesByKey, ModelPart, TableAxes
 
-#: The name of the table without axes, whose one line is the base rate.
+#: The name of the table without axes, whose one line is the base rate. It also stands for the base
+#: rate in `Tariff.explain` and in a tariff's files, so no table of a tariff may take it.
 BASE = "(base)"
 
 

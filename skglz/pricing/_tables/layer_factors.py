@@ -25,7 +25,7 @@ _MAX_LAYERS = 10_000
 def _read_amounts(values: Vector, name: str) -> Array:
     """The argument ``name``, which is one amount or several, as an array that is not empty."""
     listed = [values] if np.ndim(values) == 0 else values
-    amounts = to_numbers(as_column(listed, name, None, None), name)
+    amounts = to_numbers(as_column(listed, name, n_rows=None, index=None), name)
     if not len(amounts):
         raise ValueError(f"{name} is empty. Give at least one, or leave it out.")
     return amounts

@@ -78,7 +78,7 @@ def _weighted_lines(axis: Axis, frame: Frame) -> list[tuple[Array, Array | float
     if axis.kind != "spline":
         return [(axis.locate(frame, "neutral"), axis.multiplier(frame))]
     points = axis.scale.apply(_points(axis))
-    values = axis.scale.read(frame, axis.term.columns[0], True)
+    values = axis.scale.read(frame, axis.term.columns[0], allow_missing=True)
     missing_line = -1 if axis.missing is None else axis.missing
     lines, weights = interpolation_weights(points, values, missing_line)
     return list(zip(lines, weights, strict=True))

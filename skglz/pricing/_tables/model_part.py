@@ -30,7 +30,7 @@ AxesByKey: TypeAlias = dict[Any, Axis]
 #: The axes of one table, which identify it.
 TableAxes: TypeAlias = tuple[Axis, ...]
 
-#: The table of a term is refused if it would have more lines than this.
+#: A term's table, or a tariff's grid for a surface, is refused if it would have more lines.
 MAX_LINES = 5_000_000
 #: To bound memory, a table's contrasts are handled in slices of about this many nonzero entries.
 _MAX_ENTRIES_AT_ONCE = 2**21

@@ -211,15 +211,15 @@ def _jumps(key: Bands) -> list[float]:
     points = [end for band in key.bands for end in (band.low, band.high) if math.isfinite(end)]
     for below, above in pairwise(key.bands):
         if not below.has_high:
-            points.append(beside(below.high, -1))
+            points.append(beside(below.high, direction=-1))
         if not above.has_low:
-            points.append(beside(above.low, 1))
+            points.append(beside(above.low, direction=1))
     first = key.bands[0]
     last = key.bands[-1]
     if math.isfinite(first.low) and not first.has_low:
-        points.append(beside(first.low, 1))
+        points.append(beside(first.low, direction=1))
     if math.isfinite(last.high) and not last.has_high:
-        points.append(beside(last.high, -1))
+        points.append(beside(last.high, direction=-1))
     return points
 
 

@@ -172,16 +172,22 @@ def _surface_tables(table: EffectTable, smooths: SmoothTabulator) -> Iterator[Ra
     assert isinstance(term, FittedSmooth)
     x_column, y_column = term.columns
     surface = smooths.surfaces[term.key]
-    x_key = Points(x_column, False, tuple(surface.x.tolist()))
-    y_key = Points(y_column, False, tuple(surface.y.tolist()))
+    x_key = Points(x_column, missing=False, points=tuple(surface.x.tolist()))
+    y_key = Points(y_column, missing=False, points=tuple(surface.y.tolist()))
     grid = RatingTable.of(table.name, (x_key, y_key), np.exp(surface.effects.ravel()))
-    places = Risks(Frame(axis.values).align(term.columns, False, ""))
+    places = Risks(Frame(axis.values).align(term.columns, named=False, owner=""))
     grid_exposure = np.bincount(grid.nearest(places), table.exposure, len(grid))
     yield replace(grid, exposure=grid_exposure, error=math.expm1(smooths.misses[term.key]))
 
     has_places_from_rows = not np.array_equal(axis.values, term.points)
     if has_places(term) or has_places_from_rows:
-        key = Places(x_column, False, y_column, tuple(map(tuple, axis.values.tolist())), other=True)
+        key = Places(
+            x_column,
+            missing=False,
+            second=y_column,
+            places=tuple(map(tuple, axis.values.tolist())),
+            other=True,
+        )
         # All other places get no correction.
         correction = np.append(np.exp(table.effect) / grid.relativities(places), 1.0)
         exposure = np.append(table.exposure, 0.0)
@@ -267,7 +273,9 @@ def _severity_offset_tables(model: PredictiveModel) -> list[RatingTable]:
     if severity is None or severity.inputs.offset_column is None:
         return []
     column = severity.inputs.offset_column
-    return [RatingTable.of(str(column), (PerUnit(column, False, 0.0),), np.exp([1.0]))]
+    return [
+        RatingTable.of(str(column), (PerUnit(column, missing=False, reference=0.0),), np.exp([1.0]))
+    ]
 
 
 def plan_of(
@@ -334,7 +342,7 @@ def on_top_of(plan: Plan, current: Plan) -> Plan:
     new_names = {old.name: new.name for old, new in pairs}
     edits = [edit._replace(term=new_names.get(edit.term, edit.term)) for edit in plan.edits]
 
-    names = first_few((table.name for table in plan.tables), 30) or "none"
+    names = first_few((table.name for table in plan.tables), most=30) or "none"
     refit = Edit("refit", "", f"base rate times {plan.base_rate:.6g}; new tables: {names}")
     return Plan(
         replace(inputs, offset_column=current.inputs.offset_column, arguments=arguments),

@@ -76,7 +76,7 @@ class RowLookup(NamedTuple):
         if index is None:
             return self
         weights = None if self.weights is None else self.weights[:, index]
-        return RowLookup(None, self.lines[:, index], weights)
+        return RowLookup(codes=None, lines=self.lines[:, index], weights=weights)
 
     def by_row(self) -> RowLookup:
         """The lookup with a column for each row."""
@@ -305,6 +305,7 @@ class Levels(Key):
         return risks.check(self.column, RowLookup(codes, lines[None]), values, known, cure)
 
     def line_of(self, name: object) -> int | None:
+        """The line of a label, or else of another spelling of a level; None if there is none."""
         line = super().line_of(name)
         level = plain_level(name)
         if line is None and level is not None:
@@ -401,6 +402,7 @@ class Bands(Key):
         return risks.check(self.column, RowLookup(codes, lines[None]), values, known)
 
     def line_of(self, name: object) -> int | None:
+        """The band that holds a number, or that has a label; None if there is none."""
         if not is_number(name):
             return super().line_of(name)
         value = float(str(name))
@@ -444,12 +446,15 @@ class PerUnit(Key):
         return units_above(x, self.reference, self.unit, self.scale)
 
     def find(self, risks: Risks) -> RowLookup:
+        """Each row's line, weighted by the row's distance from the reference in units."""
         values = self.scale.clipped(risks.frame, self.column, allow_missing=True)
         distance = self.distance(values)
         is_missing = np.isnan(values)
         distance[is_missing] = 1.0  # The line for missing values counts once.
         lines = np.where(is_missing, self.missing_line, 0)
-        return risks.check(self.column, RowLookup(None, lines[None], distance[None]), values)
+        return risks.check(
+            self.column, RowLookup(codes=None, lines=lines[None], weights=distance[None]), values
+        )
 
 
 @dataclass(frozen=True)
@@ -468,7 +473,7 @@ class Points(Key):
     def between(self, x: Array) -> RowLookup:
         """The two points around each value. Beyond the ends, the end counts alone."""
         lines, weights = interpolation_weights(np.array(self.points), x, self.missing_line)
-        return RowLookup(None, lines, weights)
+        return RowLookup(codes=None, lines=lines, weights=weights)
 
     def find(self, risks: Risks) -> RowLookup:
         codes, values = risks.numbers(self.column)
@@ -519,6 +524,7 @@ class Places(Key):
         return self._rounded(np.array(self.places))
 
     def find(self, risks: Risks) -> RowLookup:
+        """Each row's line: that of the place with the same rounded coordinates, or ``other``."""
         frame = risks.frame
         codes, coordinates = risks.places(self.columns)
         precisions = map(frame.precision, self.columns)
@@ -540,6 +546,7 @@ class Places(Key):
         return {place: line for line, place in enumerate(self.places)}
 
     def line_of(self, name: object) -> int | None:
+        """The line of a pair of coordinates, or of a label; None if there is none."""
         if isinstance(name, tuple):
             return self._line_by_place.get(name)
         return super().line_of(name)

@@ -26,6 +26,7 @@ _CLASSES: dict[str, type] = {
     "points": Points,
     "places": Places,
 }
+#: The tag of each of those classes.
 _TAGS = {cls: tag for tag, cls in _CLASSES.items()}
 #: The key under which a dict holds its tag.
 _TAG = "(class)"

@@ -28,7 +28,8 @@ from skglz._typing import Array
 from skglz.pricing._tables.contrasts import BASE
 from skglz.pricing._tariff.keys import Key, PerUnit, Places, Points, Risks, RowLookup
 
-#: The arrays of a `RatingTable` that have an entry for each line.
+#: The arrays of a `RatingTable` that have an entry for each line. A tariff's files use these names
+#: too. The relativity must come first: readers take the others as optional.
 FIGURES = ("relativity", "indicated", "lower", "upper", "exposure")
 #: The heading of the offset in `Tariff.explain`. Like that of the base, no table may take it.
 OFFSET = "(offset)"
@@ -36,9 +37,10 @@ OFFSET = "(offset)"
 CURVE_EXPOSURE_RULE = "A point has the exposure of the values that are nearest to it."
 #: For pricing, small tables are multiplied out into one of at most this many lines.
 _MAX_PACKED_LINES = 2**12
-#: An effect per unit below this would drown in the rounding of its relativity, which is near 1.
+#: A number gets a new unit if its largest effect per unit is below this in size, but not 0. It
+#: would drown in the rounding of its relativity, which is near 1.
 _MIN_EFFECT_PER_UNIT = 1e-4
-#: An effect per unit above this gives an unwieldy relativity.
+#: A number also gets a new unit if that effect is above this, as its relativity would be unwieldy.
 _MAX_EFFECT_PER_UNIT = 10
 #: A new unit is the power of ten that brings the effect between 10**this and ten times as much.
 _HANDY_EFFECT_EXPONENT = -3
@@ -108,6 +110,7 @@ class RatingTable:
 
     @property
     def kind(self) -> str:
+        """The kinds of its keys, joined by ":"."""
         return ":".join(key.kind for key in self.keys)
 
     @property
@@ -121,10 +124,12 @@ class RatingTable:
 
     @property
     def is_interpolated(self) -> bool:
+        """Whether it has a curve, so that a row may fall between its lines."""
         return any(isinstance(key, Points) for key in self.keys)
 
     @property
     def is_per_unit(self) -> bool:
+        """Whether a row gets its relativity once for each unit of some number."""
         return any(isinstance(key, PerUnit) for key in self.keys)
 
     @property
@@ -365,6 +370,7 @@ class Plan(PredictiveModel):
             yield np.exp(log_factor, out=log_factor)
 
     def rate(self, frame: Frame, offset: Array | None) -> Array:
+        """Each row's rate per unit of exposure: base rate times relativities times exp(offset)."""
         with np.errstate(over="ignore"):
             factors = self._factors(frame, offset)
             # The first factor is a new array, so it can hold the product.
@@ -400,6 +406,7 @@ class Plan(PredictiveModel):
         """Whether both have the same base rates, exposure and offset columns, edits and tables."""
 
         def settings(plan: Plan) -> tuple[object, ...]:
+            """What two equal plans must share besides their tables."""
             return (
                 plan.base_rate,
                 plan.indicated_base_rate,

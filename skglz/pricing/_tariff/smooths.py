@@ -32,8 +32,9 @@ _USABLE_ALLOWANCE = 0.9
 _MAX_WHOLE_RANGE = 1_000
 #: A crossed spline of whole numbers is tabulated at every one, if its range is at most this.
 _MAX_WHOLE_RANGE_IF_CROSSED = 250
-#: An axis of a two-way grid gets this many shares of the allowance where a lone spline gets one,
-#: because every further point costs a whole row of the grid.
+#: An axis of a two-way grid (a crossed spline, or either coordinate of a surface) gets this many
+#: shares of the allowance where a lone spline gets one, because every further point costs a whole
+#: row of the grid.
 _SHARES_OF_GRID_AXIS = 6
 #: The misses of this many intervals are measured together.
 _N_INTERVALS_AT_ONCE = 128
@@ -222,9 +223,11 @@ def _tabulate_surface(
     effects = _surface_function(parts, axis)
 
     def along_x(y: Array) -> Curve:
+        """The surface as a function of x, with a column for each of these y."""
         return lambda points: [effects(points, y)]
 
     def along_y(x: Array) -> Curve:
+        """The surface as a function of y, with a column for each of these x."""
         return lambda points: [effects(x, points).T]
 
     x, y = (_round_points(basis.lower, basis.upper) for basis in _smooth_of(axis).bases)

@@ -43,7 +43,7 @@ _UNDAMPED_ITERATIONS = 50
 _DAMPING = 0.99
 #: Where the chain ladder does not apply, the totals are matched in at most this many sweeps.
 _MAX_SWEEPS = 20_000
-#: The tolerance at which those sweeps over the origins and the lags count as converged.
+#: Those sweeps over the origins and the lags end once no factor changes by more than this share.
 _SWEEP_TOLERANCE = 1e-12
 
 
@@ -248,7 +248,14 @@ def fit_marginal_totals(grid: Grid, spans: Spans, rate: Array, weight: Array) ->
     n_origins, n_lags = grid.future.shape
     levels = [spans.last_lag, spans.origin]
     (lag_factors, origin_factors), _, converged = iterate(
-        levels, (n_lags, n_origins), rate, weight, 1, 1, _MAX_SWEEPS, _SWEEP_TOLERANCE
+        levels,
+        (n_lags, n_origins),
+        rate,
+        weight,
+        r=1,
+        s=1,
+        max_iter=_MAX_SWEEPS,
+        tol=_SWEEP_TOLERANCE,
     )
     if not converged:
         raise ValueError(

@@ -25,6 +25,7 @@ from skglz.reserving._triangle.limits import MAX_PARAMETERS, check_values
 _LOST_PRIOR_RATIO = 1e3
 #: The starting values fit exactly if no residual exceeds this share of the largest amount.
 _EXACT_FIT_SHARE = 1e-5
+#: The error for a triangle that is fitted exactly, or so nearly that the drift's priors are lost.
 _EXACT_FIT_MESSAGE = (
     "The model fits the cells exactly, so there is no noise for drift= to be weighed against. Give "
     "the dispersion as a number, or tie some factors."

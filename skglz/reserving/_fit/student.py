@@ -2,7 +2,7 @@
 
 A model with p parameters can pass exactly through p of the n cells. As the scale s goes to 0, the
 likelihood then goes as s ** ((n - p) * df - p), which is unbounded for df < p / (n - p). A triangle
-has so many parameters for its cells that an estimated df often falls that low.
+has few cells for each parameter, so an estimated df often falls that low.
 """
 
 from __future__ import annotations

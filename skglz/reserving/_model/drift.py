@@ -28,7 +28,8 @@ from skglz._typing import Array, SparseMatrix
 from skglz.reserving._triangle.grid import Grid
 from skglz.reserving._triangle.periods import read_times
 
-#: More diagonals than this are unlikely to be years, unless their labels say so.
+#: More diagonals than this are unlikely to be years, so a drift warns if it has to take them for
+#: years because the labels do not say how long a period is.
 _MAX_LIKELY_YEARS = 25
 #: Lags that are this far apart are taken for months: they are quarters, half-years or years.
 _STEPS_IN_MONTHS = (3, 6, 12)
@@ -150,6 +151,7 @@ class Drift(FittedTerm):
 
     @staticmethod
     def check_stored(values: Fields) -> None:
+        """Refuse loaded fields whose lengths disagree, or whose prior has no spread."""
         require_shape("years", values["years"], len(values["down"]))
         require_shape("lateness", values["lateness"], len(values["across"]))
         if values["steps"]:
@@ -175,6 +177,7 @@ class Drift(FittedTerm):
 
     @property
     def columns(self) -> list[object]:
+        """The columns of X that it reads: none, since it goes by the cells' origins and lags."""
         return []
 
     @property
@@ -182,6 +185,7 @@ class Drift(FittedTerm):
         return "drift"
 
     def names(self) -> list[str]:
+        """The names of its coefficients: the steps, then "settlement" for any speed."""
         if self.speed_sd > 0:
             return [*self.steps, "settlement"]
         return list(self.steps)
@@ -193,7 +197,8 @@ class Drift(FittedTerm):
         return np.where(is_step, self.step_sd, self.speed_sd) ** 2
 
     def penalties(self) -> list[Penalty]:
-        return [Prior("drift", np.arange(self.size), 1 / self.variances, 1.0)]
+        """The coefficients' independent normal priors, with mean 0 and the `variances`."""
+        return [Prior("drift", np.arange(self.size), 1 / self.variances, variance=1.0)]
 
     def with_sums(self, shares: SparseMatrix) -> Self:
         """The drift with a further lag for each amount that is known only as a sum over lags.

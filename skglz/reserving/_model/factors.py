@@ -44,7 +44,8 @@ AXES = ("origin", "lag", "diagonal")
 Rule: TypeAlias = dict[str, float]
 #: An array with a column for each cell, and as rows the positions of its origin, lag and diagonal.
 Cells: TypeAlias = Array
-#: A factor counts as 0, but for rounding, if it is at most this share of the largest constant.
+#: In the search for parameters at which all factors are 0, a factor counts as 0 if its size is at
+#: most this share of the largest constant.
 _ZERO_TOLERANCE = 1e-10
 
 
@@ -89,6 +90,7 @@ class TiedFactor(FittedTerm):
 
     @staticmethod
     def check_stored(values: Fields) -> None:
+        """Refuse loaded fields with too many parameters, or with entries outside the basis."""
         n_parameters = len(values["parameters"])
         require(n_parameters <= MAX_PARAMETERS, "parameters", f"be at most {MAX_PARAMETERS}")
         lengths = {"entry_levels": len(values["constant"]), "entry_parameters": n_parameters}
@@ -97,6 +99,7 @@ class TiedFactor(FittedTerm):
             require_indices(name, values[name], length)
 
     def to_stored(self) -> dict[str, Any]:
+        """Its members for storage, with the basis as a list of its nonzero entries."""
         members = super().to_stored()
         basis = members.pop("basis")
         levels, parameters = np.nonzero(basis)
@@ -107,6 +110,7 @@ class TiedFactor(FittedTerm):
 
     @classmethod
     def from_stored(cls, **members: Any) -> Self:
+        """Rebuild the term, and its dense basis, from what `to_stored` gave."""
         basis = np.zeros((len(members["constant"]), len(members["parameters"])))
         levels = members.pop("entry_levels")
         parameters = members.pop("entry_parameters")
@@ -213,6 +217,7 @@ class Factors(Predictors):
 
     @property
     def logged(self) -> tuple[str, ...]:
+        """The predictors that enter the mean by their exponential: only the drift, if any."""
         return self.factors[len(AXES) :]
 
     @property

@@ -39,6 +39,7 @@ class MirroredDiscrepancy(Discrepancy):
     """The moments and the deviance of y, at means of either sign."""
 
     def moments(self, at: Parameters) -> tuple[Value, Value]:
+        """The mean of y, with its sign, and the variance that goes with the mean's size."""
         positive, sign = unsigned(at)
         mean, variance = super().moments(positive)
         return sign * mean, variance
@@ -79,9 +80,11 @@ class MirroredDistribution:
         return self._positive.logpdf(self._sign * y)
 
     def mass(self, y: Vector) -> Array:
+        """The probability of exactly y."""
         return self._positive.mass(self._sign * y)
 
     def crps(self, y: Vector) -> Array:
+        """The continuous ranked probability score, which mirroring leaves unchanged."""
         return self._positive.crps(self._sign * y)
 
     def cdf(self, y: Vector) -> Array:

@@ -89,15 +89,19 @@ class Quasi(Tweedie):
         self.floor = floor
 
     def shapes(self) -> dict[str, float | None]:
+        """Its shape parameters, fixed or to be estimated, by name: it has none."""
         return {}
 
     def _support(self, power: float | None) -> str:
+        """The values that y may take: any real number, whatever the variance's power."""
         return "real"
 
     def _has_density(self, power: float) -> bool:
+        """There is only a quasi-likelihood, at any power."""
         return False
 
     def _variance_function(self, power: float) -> VarianceFunction:
+        """The power variance function, with the floor unless that or the power is 0."""
         if self.floor and power:
             return FlooredVariance(power, self.floor)
         return PowerVariance(power)

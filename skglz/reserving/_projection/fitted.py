@@ -39,7 +39,8 @@ from skglz.reserving._projection.runoff import DispersionUncertainty, Runoff, ch
 from skglz.reserving._projection.tail import with_tail
 from skglz.reserving._triangle.grid import Grid, positions
 
-#: Draws are compared with the analytic reserve only if there are this many. Fewer are too noisy.
+#: Draws are compared with the analytic reserve only if there are at least this many. Fewer are too
+#: noisy. An infinite analytic error gets its warning at any number of draws.
 _MIN_DRAWS_TO_JUDGE = 1000
 #: The draws' mean may miss the reserve by this many Monte Carlo standard errors without a warning.
 _MEAN_TOLERANCE_IN_STD_ERRORS = 5

@@ -99,7 +99,7 @@ def _loss_ratios_by_origin(given: dict[object, float], origins: pd.Index) -> Arr
         elif not _is_later_origin(label, origin_times):
             raise ValueError(
                 f"prior lists the origin {label!r}, which the triangle does not have. Its origins "
-                f"are {first_few(map(str, origins), 3)}; a prior goes by these labels."
+                f"are {first_few(map(str, origins), most=3)}; a prior goes by these labels."
             )
     if np.isnan(loss_ratios).all():
         warn("prior lists only origins after the triangle's last, so it is not used. Check them.")

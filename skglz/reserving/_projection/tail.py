@@ -31,7 +31,8 @@ _DOUBTFUL_FACTOR = 1.5
 _NEGLIGIBLE_FACTOR = 1.01
 #: The curve is doubted if the last lags developed by less than this share of what it gives them.
 _MIN_SHARE_OF_CURVE = 0.5
-#: The curve is followed until ln(f - 1) has fallen by this much. The rest is below rounding error.
+#: The curve is followed until ln(f - 1) has fallen by this much, and for at least as many lags as
+#: the triangle has. The rest is below rounding error.
 _LOG_DECAY_TO_FOLLOW = 40
 #: The curve is followed for at most this many lags. One that would need more is refused.
 _MAX_CURVE_LAGS = 100_000

@@ -32,7 +32,7 @@ _DIAGONAL_ROUNDING = 1e-6
 
 
 def _is_cumulative(cumulative: Any, values: Array) -> bool:
-    """Check the argument ``cumulative``. It may be None only for amounts that clearly die away."""
+    """Check and return ``cumulative``. None means False, if the amounts clearly die away."""
     if isinstance(cumulative, bool | np.bool_):
         return bool(cumulative)
     if cumulative is None and dies_away(values, _END_SHARE_OF_PLAIN_INCREMENTS):
@@ -164,7 +164,7 @@ def _read_exposure(exposure: Any, table: Rectangle) -> Array:
         values = to_numbers(exposure, "exposure")
         in_triangle = positions >= 0
         return exposure_by_origin(values[in_triangle], positions[in_triangle], origins)
-    values = to_numbers(as_column(exposure, "exposure", None), "exposure")
+    values = to_numbers(as_column(exposure, "exposure", n_rows=None), "exposure")
     if len(values) != len(origins):
         raise ValueError(f"exposure has {len(values)} values for {len(origins)} origins.")
     if not table.origins_in_order and np.ptp(values) > 0:

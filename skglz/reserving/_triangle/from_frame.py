@@ -30,11 +30,11 @@ from skglz.reserving._triangle.grid import (
 from skglz.reserving._triangle.limits import check_levels
 from skglz.reserving._triangle.periods import as_calendar, read_times, try_times
 
-#: The usual names of a column of origins, in lower case.
+#: A regular expression for the usual names of a column of origins, in lower case.
 ORIGIN = r"origin( ?(year|period|date))?|(accident|underwriting) ?(year|quarter|month)|ay|uwy"
-#: The usual names of a column of lags, in lower case.
+#: A regular expression for the usual names of a column of lags, in lower case.
 LAG = r"lag|age|dev(elopment)?( ?(lag|period|year|quarter|month)s?)?"
-#: The usual names of a column of valuation dates, in lower case.
+#: A regular expression for the usual names of a column of valuation dates, in lower case.
 VALUATION = r"e?valuation( ?date)?|calendar ?(year|period)"
 
 #: Whether a column of text holds numbers is judged from this many of its first values.
@@ -149,7 +149,7 @@ def ages_of(origins: PeriodAxis, origin_index: Array, column: Any) -> Any:
         return read_times(labels, "lag").values[codes]
     if origins.times.unit != "month":
         raise ValueError(
-            f"The lags {first_few(labels, 3)} are valuation dates, but the origins "
+            f"The lags {first_few(labels, most=3)} are valuation dates, but the origins "
             f"{first_few(origins.labels, 3)} are no dates. Write them as years or dates, or name "
             "their column with origin=; if origins run across the table, transpose it."
         )
@@ -186,6 +186,7 @@ def _first_column_is_no_lag(table: pd.DataFrame) -> bool:
 
 
 def _holds_consecutive_years(column: pd.Series) -> bool:
+    """Whether a column rises by 1 from a plausible year, as origins do and amounts do not."""
     if len(column) < _MIN_ROWS_OF_YEARS:
         return False
     first = column.iloc[0]
@@ -287,6 +288,7 @@ def refuse_rivals(columns: Mapping[Any, Sequence[Any]], argument: str) -> None:
         }
 
     def grouping(name: Any) -> Array:
+        """Number a column's values by first appearance, so that like groupings are equal arrays."""
         codes, _ = pd.factorize(np.array(columns[name], object))
         return codes
 

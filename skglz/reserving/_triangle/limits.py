@@ -3,13 +3,16 @@
 Anything larger is refused with a message, before it can exhaust the memory.
 """
 
-#: The most origins that a triangle may have, and likewise the most lags.
+#: The most origins that a triangle may have, and likewise the most lags. In a file, a wide table is
+#: sought only within twice this many rows, and in sheets of at most twice this many columns.
 MAX_LEVELS = 2_000
-#: The most periods from the first origin to the last, or from the first lag to the last.
+#: The most periods from the first origin to the last, or from the first lag to the last. It also
+#: limits the ties of one axis, a back-test's horizon, and a split's n_splits and n_diagonals.
 MAX_PERIODS = 5_000
 #: The most parameters of a model, whose covariance is a dense matrix.
 MAX_PARAMETERS = 5_000
-#: The most characters in the label of an origin or a lag.
+#: The most characters, or digits, in the label of an origin or a lag. A longer one is not read as a
+#: time, and is cut short in messages.
 MAX_LABEL = 100
 #: The most draws in one simulation.
 MAX_DRAWS = 10_000_000

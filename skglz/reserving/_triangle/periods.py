@@ -58,8 +58,11 @@ _SAME_TIME_TOLERANCE = 1e-12
 
 # The patterns below are matched against labels in lower case.
 _MONTH_NAMES = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+#: A month, in full or abbreviated. The group "name" is its first three letters.
 _MONTH_NAME = rf"(?P<name>{'|'.join(_MONTH_NAMES)})[a-z]*\.?"
+#: A year of four digits, from 1800 to 2199.
 _YEAR = r"(?P<year>(?:18|19|20|21)\d\d)"
+#: A year of two digits, perhaps after an apostrophe.
 _SHORT_YEAR = r"'?(?P<year>\d\d)"
 #: The ways to write a period, each with its length in months. The first that matches is taken. The
 #: group "part" is the number of the period within its year.
@@ -249,7 +252,7 @@ def as_calendar(labels: Sequence[Any]) -> Times | None:
     if len(labels) > 1:
         fiscal_years = _read_all(_read_fiscal_year, labels)
         if fiscal_years:
-            return Times(np.array(fiscal_years, dtype=float), "month", 12)
+            return Times(np.array(fiscal_years, dtype=float), "month", span=12)
 
     periods = _read_all(_read_period, labels)
     lengths = {length for _, length in periods}

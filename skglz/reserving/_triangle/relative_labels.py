@@ -16,8 +16,11 @@ _ONE_TO_TWENTY = (  # noqa: SIM905
 ).split()
 #: The value of each word for a count. "a" is that of "A year later".
 _NUMBER_WORDS = {"a": 1} | {word: number for number, word in enumerate(_ONE_TO_TWENTY, 1)}
+#: A count of periods, in digits or as a word.
 _COUNT = rf"(?P<count>\d{{1,4}}|{'|'.join(_NUMBER_WORDS)})"
+#: The period that is counted, in the singular or the plural.
 _UNIT = r"(?P<unit>year|quarter|month|period)s?"
+#: A period with perhaps one word before it, such as "year" or "accident year".
 _PERIOD = r"(?:[a-z]+ )?(?:year|quarter|month|period)"
 
 #: A lag such as "N+1", "Year +2" or "+3 years".

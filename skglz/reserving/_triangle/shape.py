@@ -16,7 +16,8 @@ from skglz._typing import Array
 from skglz.reserving._triangle.grid import Grid, PeriodAxis, read_axis
 from skglz.reserving._triangle.periods import as_calendar
 
-#: It takes this many origins to show where a triangle's edge lies, or how far apart origins are.
+#: An origin is called out for passing the triangle's edge, or for lying far before the rest, only
+#: if at least this many others show where the edge lies, or how far apart origins are.
 _MIN_ORIGINS_TO_JUDGE = 3
 #: The last lag is suspect if it has this many amounts beyond the edge. A single one may be the only
 #: payment of the latest period in a thin triangle.

@@ -26,8 +26,8 @@ from skglz.reserving._triangle.periods import MAX_YEAR, MIN_YEAR, as_calendar, r
 
 #: The length of each kind of period, in months.
 _MONTHS_IN_PERIOD = {"Y": 12, "H": 6, "Q": 3, "M": 1}
-#: The last period counts as complete if the payments stop at most this many days before its end,
-#: which a weekend and holidays explain.
+#: If no valuation date is given, the last period counts as complete if the payments stop at most
+#: this many days before its end, which a weekend and holidays explain.
 _MAX_QUIET_DAYS = 4
 #: A longer wait at the end is compared with this many of the latest pauses between payment days.
 _N_RECENT_PAUSES = 20
@@ -135,7 +135,7 @@ def _read_values(values: Sequence[object], name: str, dayfirst: bool | None) -> 
         conversion += "(..., unit='D', origin='1899-12-30') if they are Excel's numbers of days"
     raise ValueError(
         f"{name} must hold dates, or periods such as 2020 or '2020Q1' all in one form; it holds "
-        f"{first_few(unreadable, 3)}. Correct these, or convert it with {conversion}."
+        f"{first_few(unreadable, most=3)}. Correct these, or convert it with {conversion}."
     )
 
 

@@ -13,8 +13,7 @@ from typing import Any
 import numpy as np
 from sklearn import exceptions
 
-from skglz._text import SURROGATE as SURROGATE
-from skglz._text import shortened as shortened
+from skglz._text import shortened
 from skglz._typing import Array
 
 #: scikit-learn's, so that the filters that users have for it apply.

@@ -151,7 +151,7 @@ def kind_of(column: Any) -> str:
     return _KIND_BY_INFERRED_TYPE.get(inferred, "mixed")
 
 
-def quieted(column: Any) -> Any:
+def without_signalling_nans(column: Any) -> Any:
     """Replace each signalling NaN, a Decimal that can be neither hashed nor compared, with None.
 
     A column without any is returned itself.
@@ -461,7 +461,7 @@ def factorize(column: Any, name: str) -> tuple[Array, Any, bool]:
             codes, uniques = pd.factorize(column)
     except (TypeError, InvalidOperation) as error:
         # Some value cannot be hashed. If signalling NaNs are the cause, they count as missing.
-        cleaned = quieted(column)
+        cleaned = without_signalling_nans(column)
         if cleaned is not column:
             return factorize(cleaned, name)
         unusable = (value for value in column if not isinstance(value, str | int | float))

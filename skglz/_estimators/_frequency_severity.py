@@ -29,11 +29,11 @@ from skglz._model._likelihood.deviance import rates_over_actual
 from skglz._model._likelihood.spec import Term
 from skglz._model._methods.frequency_severity import (
     CompoundModel,
+    accept_claim_free_levels,
     check_amounts,
     knows_every_factor,
     read_claims,
     repeated_terms,
-    sparing_claim_free,
     with_shared_bands,
 )
 from skglz._random import Seed
@@ -263,7 +263,7 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
             terms = repeated_terms(terms, sample)
         terms = with_shared_bands(terms, frequency.terms, sample)
         handle_unknown = self._model_of_part(frequency).spec.handle_unknown
-        return sparing_claim_free(terms, model_of(frequency), handle_unknown, data.frame)
+        return accept_claim_free_levels(terms, model_of(frequency), handle_unknown, data.frame)
 
     def _model_of_part(self, part: LinearRegressor[FittedModel]) -> FittedModel:
         """Get a part's model, with this estimator's ``handle_unknown`` in place of an "error"."""

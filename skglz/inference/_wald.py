@@ -17,7 +17,7 @@ from skglz._design._predictors import Predictors
 from skglz._design._terms.base import FittedTerm
 from skglz._estimators._base.unwrap import fitted_regression
 from skglz._model._display.cautions import warn_of_small_errors
-from skglz._model._setup.constraints import combination
+from skglz._model._setup.constraints import multiplier_vector
 from skglz._model._significance.wald import term_test, wald
 from skglz._pickling import pickled_by_public_name
 from skglz._typing import Array, Vector
@@ -137,7 +137,7 @@ def _hypothesis_matrix(predictors: Predictors, hypothesis: Any) -> Array:
         if isinstance(item, str):
             rows += _rows_for_name(predictors, item)
         else:
-            rows.append(combination(predictors, item))
+            rows.append(multiplier_vector(predictors, item))
     return np.array(rows).reshape(-1, n_coefficients)
 
 
@@ -145,7 +145,7 @@ def _rows_for_name(predictors: Predictors, name: str) -> list[Array]:
     """Give the rows of L that test the column, the term or the single coefficient of this name."""
     terms = _terms_named(predictors, name)
     if not terms:
-        return [combination(predictors, {name: 1})]
+        return [multiplier_vector(predictors, {name: 1})]
 
     rows: list[Array] = []
     for term, indices in terms:

@@ -93,7 +93,7 @@ def _answer_questions(sample: Sample, questions: list[Question]) -> list[Any] | 
         for function, subjects in subjects_by_function.items()
     }
     single_answers = iter(
-        side_by_side(lambda question: question(frame, weight), single_questions, len(weight))
+        map_on_threads(lambda question: question(frame, weight), single_questions, len(weight))
     )
 
     answers = []
@@ -105,7 +105,7 @@ def _answer_questions(sample: Sample, questions: list[Question]) -> list[Any] | 
     return answers
 
 
-def side_by_side(function: Callable[[Any], T], items: list[Any], n_rows: int) -> list[T]:
+def map_on_threads(function: Callable[[Any], T], items: list[Any], n_rows: int) -> list[T]:
     """Apply a function to each item, on threads if it works on enough rows for them to pay."""
     if n_rows >= BLOCK_ROWS:
         return Rows(items).gather(function)

@@ -19,7 +19,7 @@ from skglz._data._frame import Frame
 from skglz._data._rows import BLOCK_ROWS
 from skglz._data._values import Level, free_label, level_order, plain_levels
 from skglz._design._algebra.parts import sums_by_code
-from skglz._design._columns.learning import Batched, Learning, ask, side_by_side
+from skglz._design._columns.learning import Batched, Learning, ask, map_on_threads
 from skglz._design._columns.scale import Scale
 from skglz._messages import caller_takes, first_few, warn, which_rows
 from skglz._text import SURROGATE
@@ -78,7 +78,7 @@ def heaviest(exposure: Array) -> int:
     return int(np.argmax(exposure >= exposure.max() * (1 - _TIE_TOLERANCE)))
 
 
-def middle(exposure: Array) -> int:
+def weighted_median_index(exposure: Array) -> int:
     """Find the index of the weighted median: the first by which half the exposure is reached."""
     return int(np.argmax(np.cumsum(exposure) >= exposure.sum() * (0.5 - _TIE_TOLERANCE)))
 
@@ -180,7 +180,7 @@ def _tally_levels(
     frame: Frame, weight: Array, subjects: list[tuple[Hashable, str, str]]
 ) -> list[_Tally]:
     """Tally several factors in one partition. Each subject is (column, missing, term)."""
-    coded = side_by_side(lambda subject: _read_codes(frame, *subject), subjects, len(weight))
+    coded = map_on_threads(lambda subject: _read_codes(frame, *subject), subjects, len(weight))
     tallies = []
     for (column, _, _), sums in zip(subjects, _weights_by_code(coded, weight), strict=True):
         _, values, has_declared_order = frame.codes(column)

@@ -19,7 +19,7 @@ from skglz._data._frame import Frame
 from skglz._data._values import plain_level
 from skglz._design._columns.histogram import quantiles, refined
 from skglz._design._columns.learning import Learning, ask, together
-from skglz._design._columns.levels import level_label, middle, read_numbers
+from skglz._design._columns.levels import level_label, read_numbers, weighted_median_index
 from skglz._design._columns.scale import Scale
 from skglz._design._terms.base import Axis, PredictorContext
 from skglz._design._terms.smooth import FittedSmooth, learn_basis, read_smoothing
@@ -191,7 +191,7 @@ class FittedSpline(FittedSmooth):
     def reference(self) -> Array:
         """The median of the known values, by exposure."""
         exposure = self.exposure[:-1] if self.has_missing else self.exposure
-        return self.points[middle(exposure)]
+        return self.points[weighted_median_index(exposure)]
 
     def places(self, axis: Axis) -> Array:
         """The line of each of its points, on an axis that may have further points."""

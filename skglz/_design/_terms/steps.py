@@ -26,7 +26,7 @@ from skglz._data._frame import Frame
 from skglz._design._algebra.parts import Coded, Part
 from skglz._design._columns.histogram import learn_equal_bands
 from skglz._design._columns.learning import Learning, ask
-from skglz._design._columns.levels import middle, read_numbers
+from skglz._design._columns.levels import read_numbers, weighted_median_index
 from skglz._design._columns.scale import Scale
 from skglz._design._penalty import Penalty, Prior
 from skglz._design._terms.base import TERMS, Axis, FittedTerm, PredictorContext
@@ -123,7 +123,7 @@ def learn_bands(term: Steps) -> Learning[FittedFactor]:
 
     known_exposure = bands.exposure[: n_ordered(bands)]
     if term.base is None and known_exposure.any():
-        bands = bands.based_on(middle(known_exposure))
+        bands = bands.based_on(weighted_median_index(known_exposure))
     return replace(bands, full=True, unknown=term.unknown)
 
 

@@ -20,7 +20,7 @@ from skglz._design._algebra.covariance import Covariance
 from skglz._design._predictors import Predictor
 from skglz._design._terms.base import FittedTerm
 from skglz._model._auto.candidates import CLEAR_GAIN, MIN_GAIN, REDUNDANT, Candidate
-from skglz._model._fit.covariance import invert
+from skglz._model._fit.covariance import invert_information
 from skglz._model._fit.quasi_likelihood import minimize_deviance
 from skglz._model._setup.problem import Optimum, Problem
 from skglz._model._setup.start import with_imposed_as_offset
@@ -266,7 +266,7 @@ class Trial:
 
         theta = optimum.theta
         hessian = optimum.shrinkage.information or optimum.objective.hessian(theta, "expected")
-        inverse = invert(hessian, replace(optimum.space, inequalities=None), theta)
+        inverse = invert_information(hessian, replace(optimum.space, inequalities=None), theta)
         edf = {
             candidate: float(inverse.edf[placed.indices].sum())
             for candidate, placed in terms.items()

@@ -105,7 +105,7 @@ def _given_active_constraints(
     return InverseInformation(matrix, edf, inverse.estimated & can_move, names)
 
 
-def invert(information: ArrowMatrix, space: Space, theta: Array) -> InverseInformation:
+def invert_information(information: ArrowMatrix, space: Space, theta: Array) -> InverseInformation:
     """Invert the penalised information on the parameters that are free at the estimate theta."""
     free = _free_at_estimate(information, space, theta)
     cholesky = _factorize(information, free, space.ridge)

@@ -15,7 +15,7 @@ from skglz._design._algebra.arrow import ArrowMatrix
 from skglz._messages import warn
 from skglz._model._fit.assemble import build_fitted_model, degrees_of_freedom
 from skglz._model._fit.confounding import warn_if_confounded
-from skglz._model._fit.covariance import InverseInformation, invert
+from skglz._model._fit.covariance import InverseInformation, invert_information
 from skglz._model._fit.dispersion import estimate_dispersion
 from skglz._model._fit.max_likelihood import LikelihoodFit
 from skglz._model._fit.quasi_likelihood import finish_quasi_likelihood_fit, minimize_deviance
@@ -53,7 +53,7 @@ def finish_tweedie_fit(joint: LikelihoodFit, optimum: Optimum) -> FittedModel:
     model = finish_quasi_likelihood_fit(problem, final, n_scalars=1)
 
     information = optimum.objective.hessian(optimum.theta, "observed")
-    inverse = invert(information, optimum.space, optimum.theta)
+    inverse = invert_information(information, optimum.space, optimum.theta)
     errors = np.sqrt(inverse.matrix.diagonal())
     return _with_scalar_errors(model, joint, optimum, information, errors, ["power"])
 
@@ -70,7 +70,7 @@ def finish_likelihood_fit(joint: LikelihoodFit, optimum: Optimum) -> FittedModel
     free = optimum.space.free.copy()
     for name, scalar in joint.scalars.items():
         free[scalar.index] = not joint.is_unbounded(optimum, name)
-    inverse = invert(information, replace(optimum.space, free=free), optimum.theta)
+    inverse = invert_information(information, replace(optimum.space, free=free), optimum.theta)
     unshifted, final, inverse = _without_dispersion_shift(joint, optimum, inverse)
 
     # Replace the likelihood's dispersion, if the user asked for another.
@@ -175,7 +175,7 @@ def _inverse_at_dispersion(
     theta = optimum.theta.copy()
     theta[joint.dispersion_index] = np.log(dispersion)
     information = optimum.objective.hessian(theta, "expected")
-    return invert(information, replace(optimum.space, free=free), optimum.theta)
+    return invert_information(information, replace(optimum.space, free=free), optimum.theta)
 
 
 def _with_scalar_errors(

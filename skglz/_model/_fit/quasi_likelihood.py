@@ -21,7 +21,7 @@ from skglz._design._penalty import Penalty, Prior
 from skglz._messages import holding_warnings
 from skglz._model._fit.assemble import build_fitted_model, degrees_of_freedom
 from skglz._model._fit.confounding import warn_if_confounded
-from skglz._model._fit.covariance import invert
+from skglz._model._fit.covariance import invert_information
 from skglz._model._fit.dispersion import MIN_RESIDUAL_DF, by_likelihood, estimate_dispersion
 from skglz._model._fit.leverage import with_doubts
 from skglz._model._fit.quasi_nuisance import (
@@ -269,7 +269,7 @@ def finish_quasi_likelihood_fit(
     information = optimum.solution.hessian
     if information is None:
         information = optimum.objective.hessian(theta, _covariance_curvature(problem))
-    inverse = invert(information, optimum.space, theta)
+    inverse = invert_information(information, optimum.space, theta)
     df_resid = problem.totals.n_rows - degrees_of_freedom(problem, inverse).sum()
 
     rows = FittedRows.of(problem.rows, problem.parametrization, theta, power=family.start_power)

@@ -23,7 +23,7 @@ from skglz._design._algebra.block import Block
 from skglz._design._algebra.covariance import Covariance
 from skglz._messages import warn
 from skglz._model._fit.assemble import build_fitted_model
-from skglz._model._fit.covariance import invert
+from skglz._model._fit.covariance import invert_information
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._fitted.results import Scalars
 from skglz._model._likelihood.deviance import Discrepancy, FittedRows
@@ -140,7 +140,7 @@ def _fit_least_squares(problem: Problem) -> FittedModel:
     aliased = equations.aliased()
     warn_of_aliases(problem.predictors.names, aliased)
     problem = problem.with_free(~aliased)
-    inverse = invert(equations.gram, problem.space, problem.start.theta)
+    inverse = invert_information(equations.gram, problem.space, problem.start.theta)
     theta = inverse.matrix @ equations.target
     dispersion = 1.0
     if not is_poisson:

@@ -114,7 +114,7 @@ def repeated_terms(terms: Any, sample: Sample) -> Any:
     return _map_sides(terms, repeated)
 
 
-def sparing_claim_free(terms: Any, frequency: FittedModel, unknown: str, frame: Frame) -> Any:
+def accept_claim_free_levels(terms: Any, frequency: FittedModel, unknown: str, frame: Frame) -> Any:
     """The severity's terms, made to accept unknown levels where the frequency refuses them.
 
     The severity never sees a level without claims, and must not refuse it as unknown. ``unknown``

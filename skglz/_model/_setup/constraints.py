@@ -44,7 +44,7 @@ class _Inequality(NamedTuple):
     name: str
 
 
-def combination(predictors: Predictors, multipliers: Mapping[str, float]) -> Array:
+def multiplier_vector(predictors: Predictors, multipliers: Mapping[str, float]) -> Array:
     """Turn multipliers by coefficient name into a vector. A base level is allowed, and adds 0."""
     index_of = {name: index for index, name in enumerate(predictors.names)}
     base_names = predictors.base_names()
@@ -156,7 +156,9 @@ class _Translator:
             return self._mean_bound(constraint, lower, upper)
 
         by_name = constraint.multipliers if isinstance(constraint, Linear) else {constraint.name: 1}
-        multipliers = _measured_from_base(self.predictors, combination(self.predictors, by_name))
+        multipliers = _measured_from_base(
+            self.predictors, multiplier_vector(self.predictors, by_name)
+        )
         _warn_of_interactions(self.predictors, multipliers, constraint)
         return _between(multipliers, lower, upper, constraint)
 
@@ -221,7 +223,7 @@ class _Translator:
                     yield _Inequality(multipliers, 0.0 - sign * imposed_part, f"{name}: {label}")
 
 
-def translate(
+def to_inequalities(
     constraints: Any, predictors: Predictors, frame: Frame, link: Link, offset_column: Hashable
 ) -> Inequalities | None:
     """Turn a constraint, or a list of them, into inequalities; None if there are none.

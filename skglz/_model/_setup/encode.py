@@ -19,7 +19,7 @@ from skglz._design._predictors import Predictors
 from skglz._design._survey import learn_predictors
 from skglz._messages import warn, which_rows
 from skglz._model._likelihood.spec import ModelSpec
-from skglz._model._setup.constraints import translate
+from skglz._model._setup.constraints import to_inequalities
 from skglz._model._setup.problem import Problem
 
 #: Each block builds a Hessian, which should not cost more than the block's rows do. So a block may
@@ -40,7 +40,7 @@ def encode(spec: ModelSpec, data: Data) -> Problem:
     uses_every_column = spec.terms["mean"] is None
     if uses_every_column and not data.is_distributed:
         _warn_if_y_is_a_term(data, predictors)
-    constraints = translate(
+    constraints = to_inequalities(
         spec.constraints, predictors, data.frame, spec.family.link, data.inputs.offset_column
     )
     rows = samples.map(_to_blocks, predictors, spec).kept()

@@ -26,7 +26,7 @@ from skglz._messages import ConvergenceWarning, caller_takes, holding_warnings, 
 from skglz._model._fit.fit import fit
 from skglz._model._fitted.regression import FittedModel
 from skglz._model._likelihood.spec import ModelSpec
-from skglz._model._setup.constraints import translate
+from skglz._model._setup.constraints import to_inequalities
 from skglz._model._significance.score_test import (
     ScoreMoments,
     ScoreTest,
@@ -143,7 +143,7 @@ class _Comparison:
         """Whether the predictors have all the terms that a constraint names."""
         link = self.full.family.link
         try:
-            translate(
+            to_inequalities(
                 [constraint], predictors, self.data.frame, link, self.data.inputs.offset_column
             )
         except ValueError:  # It was valid for the full model, so it names the term that is gone.

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from skglz._data._frame import as_table
-from skglz._data._values import quieted, to_numbers, unmasked
+from skglz._data._values import to_numbers, unmasked, without_signalling_nans
 from skglz._io.headings import find_name
 from skglz._io.numerals import MARKS, read_number
 from skglz._messages import first_few, is_number
@@ -109,7 +109,9 @@ def _frame_of_rows(rows: Any) -> pd.DataFrame:
 def _flatten_labels(table: pd.DataFrame) -> pd.DataFrame:
     """Drop the extra header that a pivot leaves, and make columns of a long table's index."""
     check_levels(table.shape[1], "column")
-    table = table.set_axis(quieted(table.index)).set_axis(quieted(table.columns), axis=1)
+    table = table.set_axis(without_signalling_nans(table.index)).set_axis(
+        without_signalling_nans(table.columns), axis=1
+    )
     if table.columns.nlevels == 2 and table.columns.get_level_values(0).nunique() == 1:
         table = table.droplevel(0, axis=1)
     index_names = [name for name in table.index.names if name not in table.columns]
@@ -132,7 +134,7 @@ def _column(table: pd.DataFrame, name: Any, argument: str) -> pd.Series:
             f"{argument}={name!r} must name one column; the table has "
             f"{first_few(table, _MAX_COLUMNS_SHOWN)}."
         )
-    return quieted(table[name])
+    return without_signalling_nans(table[name])
 
 
 def are_valuations(lags: pd.Series) -> bool:

@@ -2,6 +2,8 @@
 
 Outcomes and predictions are held as *rates*: totals divided by the exposure. A *foreign* model is
 an estimator of another library, which may hold estimators of this one inside it.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

@@ -97,6 +97,7 @@ class _Scalar(Type):
 
 #: Any value that can be stored, such as a column's name or a level.
 VALUE = Type()
+#: The types of fields that hold a single value, each with its description for error messages.
 FLOAT = _Scalar(float, "a number")
 INTEGER = _Scalar(int, "a whole number")
 FLAG = _Scalar(bool, "true or false")
@@ -133,6 +134,7 @@ class ArrayOf(Type):
         require(value.dtype.kind == np.dtype(self.dtype).kind, where, rule)
 
 
+#: The types of fields that hold an array of floats, of one dimension and of two.
 VECTOR = ArrayOf(float)
 MATRIX = ArrayOf(float, ndim=2)
 #: A vector of integers. That they lie in range is left to the record's check.

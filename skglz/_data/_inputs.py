@@ -1,4 +1,7 @@
-"""X, y, weights, exposure and offset: checked, and turned into rates with weights."""
+"""X, y, weights, exposure and offset: checked, and turned into rates with weights.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The totals of y and the weights, from one pass before a fit."""
+"""The totals of y and the weights, from one pass before a fit.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+"""
 
 from __future__ import annotations
 

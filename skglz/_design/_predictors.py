@@ -3,6 +3,9 @@
 A model has a predictor for the mean, and perhaps others for the dispersion or a shape. A *design*
 is a predictor's design matrix, which is held as *parts*: blocks of columns, each with the indices
 of its coefficients. A fit works with *centred* numbers, from which their mean is subtracted.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 A list holds columns' names and *descriptions*, which are objects of `skglz.terms`. It is first
 *resolved* into descriptions alone, whose columns are named as X names them. Each of those then
 *learns* from the rows what it needs, such as its levels or knots, and becomes a fitted term.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -10,6 +10,9 @@ Integrating x out gives, up to a constant, minus twice the restricted log-likeli
 
 (Wood 2011, JRSS B 73, 3-36). This file minimises that in the logarithms of the weights, by Newton
 steps on the average information (Gilmour, Thompson and Cullis 1995, Biometrics 51, 1440-1450).
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

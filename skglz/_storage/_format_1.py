@@ -3,6 +3,8 @@
 Throughout, ``old`` is a dict of an object's attributes as format 1 named them, with their values
 already read. A *migration* makes today's fitted model from an estimator's old attributes. It builds
 each part with the record of format 2, so the same checks and defaults apply.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

@@ -82,6 +82,7 @@ def _check_covariance(values: Fields) -> None:
         require_shape("left", left, len(diagonal), rank)
 
 
+#: Each record below says how one class is stored: the record's name, the class, and its fields.
 INPUTS = Record(
     "inputs",
     Inputs,
@@ -248,6 +249,7 @@ def _check_minimum_bias(values: Fields) -> None:
 
 #: What the fit warned of. A model from a file without this field has None.
 WARNINGS = Field(Maybe(ListOf(TEXT, tuple)), default=None)
+#: The records of the kinds of fitted model follow, each registered in `MODELS` under its name.
 REGRESSION = MODELS.add(
     "regression",
     FittedModel,

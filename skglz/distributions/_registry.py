@@ -12,6 +12,7 @@ from skglz.distributions._families.symmetric import Laplace, Logistic, Normal, S
 from skglz.distributions._families.tweedie import Tweedie
 from skglz.distributions._families.zmcsp import ZMCSP, OverdispersedPoisson
 
+#: The distributions' classes, by name.
 DISTRIBUTIONS: dict[str, type[Distribution]] = {
     family.name: family
     for family in (

@@ -5,6 +5,8 @@ distribution. So both warn if Pearson's dispersion is far above the likelihood's
 
 The likelihood's dispersion is the predictive one, ``model.values["dispersion"]``, which is absent
 if it has terms. ``model.scalars.dispersion`` is the one that scales the standard errors.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

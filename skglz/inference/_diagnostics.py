@@ -7,6 +7,9 @@ log of the average claim on the model's terms.
 In a `Sample`, ``y`` is the rate and ``given`` is y as the user gave it. ``weight`` is the prior
 weight times the exposure, and ``mass`` is that times any frequency weight. ``total`` sums over the
 rows with their frequency weights, so ``total(1.0)`` counts them.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -50,7 +50,8 @@ _MAX_LEGEND_TITLE_CHARACTERS = 40
 _MAX_LEGEND_COLUMNS = 6
 #: It gets fewer columns until it takes less than this share of the width of the axes.
 _MAX_LEGEND_WIDTH = 0.95
-#: It is given at most this share of the height of the axes, so that the data stay readable.
+#: The strip that is freed for it takes at most this share of the height of the axes, so that the
+#: data stay readable. A taller legend is not shrunk, and reaches below the strip.
 _MAX_LEGEND_HEIGHT = 0.45
 #: The matplotlib group id that marks the lines that belong in the legend.
 _IN_LEGEND = "named"

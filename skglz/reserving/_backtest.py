@@ -2,6 +2,9 @@
 
 A *valuation* is the last diagonal (calendar period) that a refit may see. In the private functions
 it is that diagonal's number, counted from 0.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

@@ -13,6 +13,9 @@ step k to ultimate.
 
 Sources: Mack (1993), ASTIN Bulletin 23, 213-225; Merz and Wüthrich (2008), "Modelling the claims
 development result for solvency purposes", CAS E-Forum.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 A function ``_check_...`` gets a record's values by name, and refuses those that do not go together.
 The *grid* has the labels of the origins, the lags and the calendar periods. The cell of origin i
 and lag j lies on the diagonal ``down[i] + across[j]``. The terms declare their own stored fields.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 X is held as "parts". Each is a group of columns Z B, where B is a small basis and the raw matrix Z
 is dense, sparse, or "coded": the indicators of a factor, held as one integer for each row. A part
 multiplies by B in `expand`, by Z in `times`, by Z' in `totals`, and by B' in `fold`.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -10,6 +10,8 @@ returns what it has learnt. For example:
 
 `together` combines the learners of all terms, so that they share the passes over the data, and
 `learn` runs a learner. The result does not depend on how the rows are partitioned.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

@@ -37,6 +37,7 @@ _GRID_CELLS = 40
 
 def _exposure_by_place(frame: Frame, weight: Array, columns: list[Any]) -> pd.Series | None:
     """The weight at each place in these rows; None if the places are too many."""
+    # Each row's code and the distinct places, with a float32 as the decimal that it stands for.
     distinct = written_points(frame, columns)
     if distinct is None:
         return None

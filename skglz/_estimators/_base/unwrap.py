@@ -1,4 +1,7 @@
-"""Finding the fitted model inside an estimator, a pipeline, a search or a tariff."""
+"""Finding the fitted model inside an estimator, a pipeline, a search or a tariff.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
+"""
 
 from __future__ import annotations
 

@@ -2,6 +2,8 @@
 
 One pass summarises every column in each partition of the rows. Rules of thumb then leave out the
 columns that are no rating factors: constants, copies, identifiers, and outcomes that leak y.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

@@ -5,6 +5,9 @@ B = (H + S)⁻¹. A robust covariance is the sandwich B M B, whose *meat* M is t
 products of the scores: those of the rows or, if they are clustered, those of the clusters.
 
 Theta is the vector of all parameters, and a `Space` holds its bounds, constraints and penalties.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

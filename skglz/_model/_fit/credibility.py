@@ -1,4 +1,8 @@
-"""Each level's experience in a random effect: its actual and expected totals, and credibility."""
+"""Each level's experience in a random effect: its actual and expected totals, and credibility.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors. A row's
+``mass`` is its weight, exposure included, times the number of times that it is repeated.
+"""
 
 from __future__ import annotations
 

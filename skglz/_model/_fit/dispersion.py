@@ -10,6 +10,8 @@ With the weights w, the fitted means μ, the variance power p and df residual de
 
 Here X are the single claims, and e and S are the exposure and the total of a *tariff cell*, which
 pools the rows with the same rating values. A *block* is a batch of rows.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

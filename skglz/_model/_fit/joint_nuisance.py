@@ -8,6 +8,10 @@ shrinking as the effects absorb the noise.
 
 *Scalars* are the parameters that all rows share, and *edf* are effective degrees of freedom. A
 *bend* is a second derivative, and a row's *leverage* is h = w v.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors. The
+*eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal and
+is solved for separately.
 """
 
 from __future__ import annotations

@@ -7,6 +7,8 @@ add up to the effective degrees of freedom (edf).
 The file also has the safeguards for effects that could absorb all of the noise, as on one row for
 each level. A *prior* is the penalty of such effects, and its *ragged* part lets each band or cell
 differ from its neighbours.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

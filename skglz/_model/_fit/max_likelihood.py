@@ -7,6 +7,8 @@
 
 *Scalars* are the parameters that all rows share. In the parameter vector theta they follow the
 coefficients. A `Space` says which entries of theta are free, and holds their bounds and penalties.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

@@ -7,6 +7,8 @@ covariance and the likelihood.
 
 A fit has two dispersions. One scales the covariance, and the *predictive* one serves the likelihood
 and predicted outcomes. *Edf* stands for effective degrees of freedom.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations
@@ -240,7 +242,11 @@ def _pearson_correction(
 def _checked_against_null(
     problem: Problem, optimum: Optimum, deviance: float, deviance_of_null: float
 ) -> Optimum:
-    """Mark the optimum as a failure if its deviance is not finite, or exceeds the null model's."""
+    """Mark the optimum as a failure if its deviance is not finite, or exceeds the null model's.
+
+    A loss triangle's mean, which is a product of predictors (``is_product``), is not checked. It
+    has no intercept, so it need not contain the null model, and may rightly fit worse.
+    """
     totals = problem.totals
     power = problem.family.start_power
     lacks_deviance = totals.smallest < 0 and power > 0  # A negative y has none at such a power.

@@ -12,6 +12,8 @@ observed information, each 1 - h is multiplied by the row's observed over its ex
 
 The *criterion* is the restricted likelihood by which REML chooses the penalties. The solver sees no
 rows, so it asks one of the `Nuisance` classes of this file for the dispersion in each round.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

@@ -6,6 +6,8 @@
 - The fit works with *centred* numeric columns, and the stored covariance belongs to those. ``coef``
   belongs to the user's columns. ``predictors.uncentre()`` maps centred coefficients to those.
 - An estimate *diverges* if the likelihood keeps rising as it grows, as for a level without claims.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

@@ -6,6 +6,8 @@ With the weight w, the mean μ, the variance function V and its unit deviance d,
     Pearson's statistic = Σ w (y - μ)² / V(μ).
 
 A *block* is a batch of rows, and a *scalar* is a parameter that all rows share, such as the power.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

@@ -6,6 +6,8 @@ those over the rows, and turns them into a gradient and a Hessian in theta, the 
 A *jet* is a value with its derivatives: ``first[i]`` in the variable i, and ``second[i, j]`` for
 i <= j. A *block* is a batch of rows. The argument ``curvature`` asks for the "observed" Hessian,
 for the "expected" one (Fisher's information) or, if it is None, for no Hessian.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

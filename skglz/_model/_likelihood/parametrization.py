@@ -6,6 +6,9 @@ numbered in this order: the linear predictor of each design matrix, and then eac
 Derivatives are taken row by row in those variables, and the chain rule carries them to theta.
 
 A *jet* is a value that carries its first two derivatives, and a *block* is a batch of rows.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

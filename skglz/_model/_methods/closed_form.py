@@ -8,6 +8,8 @@ With the claim counts n, N = diag(n), and v the logarithm of each row's average 
   their covariance is a sandwich.
 - Gamma (eq. 3.10 and 3.11 of his first paper): the same regression, with a correction for the bias
   of the logarithm.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

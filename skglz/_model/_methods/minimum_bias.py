@@ -7,6 +7,9 @@ level is a weighted power mean over that level's rows:
 
 A "sweep" updates every column's factors in turn. At r = s = 1, this is the method of marginal
 totals.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 A *sample* holds checked rows of the user's data, all of them or one Dask partition. A *block* is a
 batch of rows with their design matrices, and every later pass over the data is a sum over blocks.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

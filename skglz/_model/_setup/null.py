@@ -2,6 +2,8 @@
 
 It gives a fit its starting values, and the null deviance against which the fit is measured. A
 *block* is a batch of rows, and its ``mass`` is each row's weight times its frequency weight.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 Theta is the vector that the solver works on. It holds the coefficients of centred columns, and in
 a maximum likelihood fit also the *scalars*: the parameters that all rows share, such as the power.
 A *space* says which entries of theta are free, and holds their bounds, constraints and penalties.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -9,6 +9,10 @@ be estimated. The mean's coefficients start from the first of these that applies
 4. Least squares on the link of y, after y is pulled towards its mean.
 
 Theta is the vector of coefficients, for centred columns. A *block* is a batch of rows.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations
@@ -225,6 +229,7 @@ def log_counts(block: Block) -> tuple[Array, Array]:
     """Give the responses and weights of ter Berg's closed form for claim counts (his eq. 2.10).
 
     A row with n >= 1 claims has the response ln((n - 1/2) / exposure) and the weight n - 1/2.
+    The regression gives starting values here, and is the fit itself in `_methods/closed_form.py`.
     """
     n = block.weight * block.y
     weight = np.where(n >= 1 - _COUNT_ROUNDING, n - 0.5, 0.0)
@@ -236,6 +241,8 @@ def log_amounts(block: Block) -> tuple[Array, Array]:
     """Give the responses and weights of ter Berg's closed form for claim amounts (his eq. 7.2).
 
     The response is the logarithm of the average claim, and the weight is the number of claims.
+    The regression gives starting values here, and is the fit itself in `_methods/closed_form.py`,
+    which corrects its bias for the gamma.
     """
     return np.log(block.y), block.mass
 

@@ -7,6 +7,9 @@ first and minus the expected second derivative of its log-likelihood in its line
 No one formula holds its size on claims: a large claim in a thin level inflates a statistic that is
 scaled by one dispersion, and a level that happens to lack one inflates a sandwich's. So the
 statistic is compared with those of the same residuals, shuffled among rows of like information.
+
+The *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal
+and is solved for separately.
 """
 
 from __future__ import annotations

@@ -121,6 +121,11 @@ class Tweedie(Distribution):
         return "identity" if power is not None and power <= 0 else "log"
 
     def _is_exponential(self, power: float | None) -> bool:
+        """Whether it is an exponential family, which the Tweedie is at every power.
+
+        So at a given power the mean can be fitted by minimising the deviance, which needs only the
+        variance function and no density.
+        """
         return True
 
     def _has_density(self, power: float) -> bool:

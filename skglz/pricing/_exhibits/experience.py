@@ -1,4 +1,7 @@
-"""Outcomes, alone or against predictions: by a rating variable, or by the prediction itself."""
+"""Outcomes, alone or against predictions: by a rating variable, or by the prediction itself.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+"""
 
 from __future__ import annotations
 

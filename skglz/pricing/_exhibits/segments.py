@@ -2,6 +2,8 @@
 
 A *segment* is one group of rows, and becomes one line of an exhibit. The *counted* rows are those
 of the `Sample`, which leaves out the rows without weight.
+
+A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
 """
 
 from __future__ import annotations

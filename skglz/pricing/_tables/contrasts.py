@@ -7,6 +7,8 @@ line is thus a contrast of the coefficients, whatever the coding of the terms, a
 of a frequency-severity model add up line by line.
 
 Start at `tabulate`.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

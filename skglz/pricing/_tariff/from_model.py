@@ -3,6 +3,8 @@
 A model's tables have *axes*, which need its terms to look a row up, and *effects*, which are
 logarithms. A tariff's tables have *keys*, which need no terms, and relativities. A *line* is one
 entry of either. Start at `plan_of`.
+
+``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
 """
 
 from __future__ import annotations

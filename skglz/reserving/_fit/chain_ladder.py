@@ -13,6 +13,9 @@ known at both lags, and G[j] = g[0] + ... + g[j] the cumulative pattern,
 The scale of the pattern is arbitrary; here G starts at 1. See docs/triangle-models.md.
 
 A *gap* is a run of an origin's cells of which only the total is known.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 A *drift* is a random walk of the calendar periods and a trend in the speed of settlement. Its
 parameters have normal priors, which the fit weighs against the noise in the cells. So it needs a
 dispersion above 0, and a triangle that is fitted exactly is refused.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

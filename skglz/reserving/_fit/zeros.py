@@ -19,6 +19,9 @@ from skglz.reserving._model.negative_means import is_mirrored
 def _levels_without_payments(triangle: Triangle, axis: int) -> Array:
     """Mark the levels of an axis that have paid nothing, and whose tie has no constant.
 
+    A level's *tie* gives its factor as a constant plus multiples of parameters. With a constant,
+    holding the parameters at 0 would not make the factor 0.
+
     If the variance goes by the size of a mean of either sign (a mirrored family), amounts that
     cancel out count as nothing too.
     """

@@ -6,6 +6,9 @@ by a random walk of the calendar periods and a trend in the speed of settlement.
 
 A distribution is *signed* if it takes means of either sign itself, as the normal does. It is
 *mirrored* if a negative mean stands for the mirror image of the distribution at the positive one.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

@@ -13,6 +13,9 @@ future cells. That gives the method of Bornhuetter and Ferguson (1972):
 
 Cape Cod does the same with one loss ratio that is estimated from the triangle (see
 docs/reserving.md). Every result carries its derivatives in the parameters, for the delta method.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

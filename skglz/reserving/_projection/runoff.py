@@ -10,6 +10,9 @@ second is the delta method (Venter 2007; see docs/triangle-models.md).
 
 A cell's *rate* is its payment per unit of exposure. A *drift* is a random walk of the calendar
 periods and a trend in the speed of settlement, whose parameters have normal priors.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

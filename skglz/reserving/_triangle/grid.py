@@ -3,6 +3,9 @@
 An *origin* is an accident or underwriting period, a *lag* a development period, and a *diagonal* a
 calendar period. A `Grid` is the rectangle of all origins by all lags, with the edge up to which it
 is known. Origins and lags may differ in length, as with quarterly lags on yearly origins.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 from __future__ import annotations

@@ -1,6 +1,9 @@
 """The largest triangles and tables that are built. A century of months fits within them.
 
 Anything larger is refused with a message, before it can exhaust the memory.
+
+A *tie* is a user's rule that fixes the factor of an origin, lag or diagonal, or makes it share
+parameters with others.
 """
 
 #: The most origins that a triangle may have, and likewise the most lags. In a file, a wide table is

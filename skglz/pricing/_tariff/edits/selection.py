@@ -51,6 +51,7 @@ from skglz.pricing._tariff.plan import Plan, RatingTable
 _MIN_WIDTH_OF_COUNTS = 10
 #: The record of an edit lists up to this many lines.
 _MAX_LINES_ON_RECORD = 20
+#: The pattern for one end of an interval: a number, or infinity, with any sign.
 _NUMBER = r"[-+]?(?:inf|[\d.]+(?:e[-+]?\d+)?)"
 #: An interval such as "[18, 22)". The groups are its brackets and its two ends.
 _STRETCH = re.compile(rf"([(\[]) *({_NUMBER}) *, *({_NUMBER}) *([)\]])")
@@ -280,6 +281,8 @@ def _without_tails(tables: Iterable[RatingTable], stretches: Sequence[Band]) -> 
     for table in tables:
         key = table.keys[0]
         if isinstance(key, PerUnit):
+            # An upper tail starts at the curve's last point, which is both its reference and its
+            # lower clip. A lower tail ends at the first point, its reference and its upper clip.
             is_upper = key.reference == key.scale.low
             is_lower = key.reference == key.scale.high
             if (is_upper and open_above) or (is_lower and open_below):

@@ -38,6 +38,7 @@ _UNITS = {
     "points": "points?",
     "currency": "eur|usd|gbp|chf",
 }
+#: The units' patterns as alternatives, each in a group that has the unit's name.
 _UNIT_GROUPS = "|".join(f"(?P<{name}>{pattern})" for name, pattern in _UNITS.items())
 #: Any of the units as a whole word, in a group that has the unit's name.
 _UNIT = re.compile(rf"(?<![^\W\d])(?:{_UNIT_GROUPS})(?![^\W\d])", re.IGNORECASE)
@@ -82,6 +83,7 @@ _LIKE_A_BAND = re.compile(
 _NUMBER_AND_WORD = re.compile(r"[$€£]?\d[\d.,]* \w.*")
 #: A day, a month such as "2024-01", or a financial year such as "2019-20".
 _DATE = re.compile(r"\d{4}-\d\d-\d\d.*|(19|20)\d\d-\d\d")
+#: A letter of any alphabet, or an underscore.
 _LETTER = re.compile(r"[^\W\d]")
 #: Such as "1A". Beside one of these, "1K" is a code too.
 _CODE = re.compile(r"\d+[A-Z]+\d*")

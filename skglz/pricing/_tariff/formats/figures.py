@@ -30,6 +30,7 @@ _LARGE_SHARE = 0.5
 MAX_MULTIPLIER = 10
 #: The median of some relativities lies between these. That of shares or of changes is lower.
 _USUAL_MEDIAN = (0.5, 2)
+#: Digits with at most one point or comma among them, and no sign, unit or exponent.
 _PLAIN_NUMBER = re.compile(r"[0-9]{1,20}([.,][0-9]{1,20})?")
 _DIGIT = re.compile(r"\d")
 
@@ -243,4 +244,5 @@ class Unit:
             )
 
 
+#: The unit of figures that are multipliers as they stand.
 PLAIN_UNIT = Unit()

@@ -33,6 +33,7 @@ PathLike = str | os.PathLike[str]
 _CODE_PAGE = "cp1252"
 #: The rows that are allowed for a CSV file's headings, base rate and settings.
 _ROWS_FOR_SETTINGS = 20
+#: The function that writes a tariff, by the file's suffix.
 _WRITERS = {".xlsx": write_workbook, ".csv": write_csv, ".json": write_json}
 
 

@@ -25,6 +25,7 @@ TERMS = _listed(
     "term, factor, rating factor, variable, rating variable, risk factor, factor name, "
     "variable name, feature, characteristic, table, merkmal, tarifmerkmal, facteur, column"
 )
+#: Headings of a column of levels, in several languages.
 LEVELS = _listed(
     "level, levels, level 1, factor level, stufe, ausprägung, niveau, modalité, nivel, livello, "
     "option, band, category, class, value"
@@ -34,6 +35,7 @@ VAGUE_LEVELS = _listed("option, band, category, class, value")
 #: Further columns that are read, by their headings.
 DETAILS = {"level 2": "level_2", "kind": "kind", "column": "column", "column 2": "column_2"}
 
+#: Words for a multiplier of the rate, in several languages.
 _RELATIVITY_WORDS = _listed(
     "relativity, relativities, rel, multiplier, multipliers, factor, factors, differential, "
     "faktor, facteur, relativité, relativität, multiplikator, multiplicateur, mult, relatividad, "
@@ -56,6 +58,7 @@ _CHANGE_WORDS = {
     "loadings": "loading",
     "surcharge": "loading",
 }
+#: Words that say that a column's figures are percentages.
 _PERCENT_WORDS = _listed("%, percent, pct")
 #: Words for the relativities that an actuary selected.
 _SELECTED_WORDS = _listed("selected, selection")
@@ -72,7 +75,10 @@ _UNCLEAR_WORDS = _listed("coefficient, coefficients, coef, effect, estimate, bet
 
 #: The words of which a heading such as "Earned exposure" may consist.
 _EXPOSURE_WORDS = _listed("exposure, exposures, earned, policy, car, vehicle, years, total")
+#: The words of which the heading of a column of line numbers may consist, such as "Row no" or the
+#: "Unnamed: 0" that pandas gives to an index.
 LINE_NUMBER_WORDS = _listed("#, no, nr, line, row, id, index, number, unnamed, 0")
+#: The words of which the heading of a column of free text may consist.
 REMARK_WORDS = _listed(
     "comment, comments, note, notes, remark, remarks, description, name, source, reason"
 )
@@ -86,6 +92,7 @@ _COMPANION_WORDS = _listed(
     "rate, coefficient, coef, estimate, beta, effect, log, p, z, t, value, deviance, credibility, "
     "ci, year, version, order, sort, code"
 )
+#: A label of the base rate, such as "intercept" or "base premium in eur".
 _BASE_RATE = re.compile(
     r"(base|base (rate|premium|price)|intercept)( (in )?(eur|usd|gbp|chf|cad|aud))?"
 )

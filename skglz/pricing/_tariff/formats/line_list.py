@@ -43,6 +43,7 @@ from skglz.pricing._tariff.formats.typed.column_roles import TypedColumn
 from skglz.pricing._tariff.formats.workbook.written_tables import find_columns
 from skglz.pricing._tariff.plan import FIGURES, Plan
 
+#: The main columns of a list that has a line for each level of each table.
 HEADINGS = ("term", "level", "level_2", *FIGURES, "kind", "column", "column_2")
 #: The further columns of an export. All but the effect and the clips only repeat or explain others.
 _EXPORT_HEADINGS = (

@@ -24,7 +24,9 @@ from skglz.pricing._tariff.formats.labels import column_name, has_decimal_comma,
 from skglz.pricing._tariff.keys import Bands, Key, Levels
 from skglz.pricing._tariff.plan import Plan, RatingTable
 
+#: The name by which a file states that it holds a tariff. The version follows it.
 FORMAT = "skglz-tariff"
+#: The version of the format that is written, and the latest that can be read.
 VERSION = 1
 #: A file may state at most this many columns by position, since a name is made for each.
 _MAX_COLUMNS = 1_000_000

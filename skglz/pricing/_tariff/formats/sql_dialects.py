@@ -281,4 +281,5 @@ class PostgreSQL(Dialect):
         return case(branches, otherwise=text)
 
 
+#: The dialects of SQL that can be written, by their titles.
 DIALECTS = {dialect.title: dialect for dialect in (SQLite(), DuckDB(), PostgreSQL())}

@@ -41,6 +41,7 @@ from skglz.pricing._tariff.formats.headings import (
 
 #: Headings of the factors or their kinds that are also common rating factors, as a policy's term.
 _ALSO_FACTORS = ("term", "kind")
+#: Advice, for error messages, on how to head the column of relativities.
 _HOW_TO_NAME = (
     "Head the column that multiplies the rate 'relativity', or else 'relativity (%)', 'discount' "
     "or 'loading'."

@@ -31,6 +31,7 @@ from skglz.pricing._tariff.plan import FIGURES, RatingTable
 _NOTES = "skglz"
 #: The headings that pandas gives an index without a name when it becomes a column.
 _FORMER_INDEX = ("Unnamed: 0", "index")
+#: The forms in which a table may be given, as error messages list them.
 _FORMS = "a dict of levels and relativities, a Series or a DataFrame"
 
 

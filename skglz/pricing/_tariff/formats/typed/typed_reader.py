@@ -44,6 +44,7 @@ _UNNAMED_SHEET = re.compile(r"(sheet|tabelle|feuil|blad|hoja|foglio) ?\d*", re.I
 _IDLE_HEADINGS = ("item", "name", "parameter", "setting", "description", "value", "amount")
 #: The name that a spreadsheet gives the copy of a sheet, around the name of the original.
 _COPIED_SHEET = re.compile(r"(?:copy of )?(.+?)(?: \(\d+\)| copy\d*)?", re.IGNORECASE)
+#: A year from 1900 to 2099.
 _YEAR = re.compile(r"(19|20)\d\d")
 #: Ditto marks, which repeat the factor of the row above.
 _DITTO = ('"', "''", "〃")

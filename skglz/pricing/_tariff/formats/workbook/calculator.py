@@ -31,6 +31,7 @@ from skglz.pricing._tariff.formats.workbook.workings import Input, TableRanges, 
 from skglz.pricing._tariff.keys import OTHER, Band, Bands, Key, Levels, PerUnit, Places, Risks
 from skglz.pricing._tariff.plan import Plan, RatingTable
 
+#: The name of the sheet that prices one risk.
 CALCULATOR = "Calculator"
 #: The row of the first input.
 _FIRST_INPUT_ROW = 5

@@ -23,7 +23,9 @@ from skglz.pricing._tariff.formats.workbook.workbook_reader import Workbook, los
 from skglz.pricing._tariff.formats.workbook.written_tables import find_columns, find_row, read_lines
 from skglz.pricing._tariff.keys import MISSING
 
+#: The headings of the columns of numbers in an export's tables.
 _FIGURES = ("relativity", "lower", "upper", "exposure", "effect", "std_error")
+#: The headings of the list of terms on an export's front sheet.
 _INDEX = ("term", "sheet", "rule")
 #: What follows a column's name in the headings of an export.
 _SUFFIX = re.compile(r"(.*) (line|group|up to|per unit above|relative to)", re.DOTALL)

@@ -50,6 +50,7 @@ _PROSE = (
 )
 #: The links on the first sheet, and the words beside them.
 _LINKS = re.compile(rf"Tariff|{CALCULATOR}|{EDITS}|prices one risk|[\d,]+ on record")
+#: The headings of the summary of tables on the contents sheet. The first three identify it.
 _SUMMARY = ("table", "kind", "lines", "lowest", "highest", "edited")
 #: A sheet is known by what stands in this many of its first rows.
 _HEAD_ROWS = 30

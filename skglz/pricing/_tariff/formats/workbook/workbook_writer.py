@@ -40,6 +40,7 @@ from skglz.pricing._tariff.formats.workbook.table_sheet import (
 from skglz.pricing._tariff.formats.workbook.workings import WORKINGS
 from skglz.pricing._tariff.plan import Edit, Plan
 
+#: The names of the sheets for the contents, the record of edits and the settings.
 CONTENTS = "Contents"
 EDITS = "Edits"
 SETTINGS = "Settings"

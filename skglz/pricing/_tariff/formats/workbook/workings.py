@@ -44,6 +44,7 @@ from skglz.pricing._tariff.keys import (
     numeral,
 )
 
+#: The name of the sheet that holds the calculator's intermediate steps.
 WORKINGS = "Workings"
 #: The row of the first line of the workings.
 _FIRST_ROW = 5

@@ -80,6 +80,9 @@ def read_days_and_months(places: Mapping[str, str], dayfirst: bool | None) -> di
 
     ``places`` maps each text to the name of its place, for messages. If ``dayfirst`` is None, the
     order is inferred from a day after the 12th.
+
+    Raises a ValueError if the order matters and nothing shows it, or if such a text is no date in
+    that order.
     """
     if not (dayfirst is None or isinstance(dayfirst, bool)):
         raise ValueError(f"dayfirst must be True, False or None; got {dayfirst!r}.")

@@ -59,7 +59,10 @@ def find_name(headings: Iterable[Any], pattern: str) -> Any:
 
 
 def says(cell: object, pattern: re.Pattern[str]) -> bool:
-    """Whether a cell is text in which the pattern occurs, with underscores read as spaces."""
+    """Whether a cell is text in which the pattern occurs, with underscores read as spaces.
+
+    Only the first `_MAX_SEARCHED_LENGTH` characters are searched.
+    """
     if not isinstance(cell, str):
         return False
     return pattern.search(cell[:_MAX_SEARCHED_LENGTH].replace("_", " ")) is not None

@@ -1,4 +1,7 @@
-"""Bookkeeping for the readers of files: every filled cell is used, or the user is told of it."""
+"""Bookkeeping for the readers of files: every filled cell is used, or the user is told of it.
+
+To *use* or *mark* a cell is to tick it off in the `Ledger`. A *place* is its row and column.
+"""
 
 from __future__ import annotations
 
@@ -93,7 +96,7 @@ def _listed(positions: Positions, size: int) -> Sequence[int]:
 
 
 def _touching_blocks(mask: np.ndarray) -> list[list[Place]]:
-    """The groups of marked cells that touch along a side, in the order of their first cells."""
+    """The groups of true cells of ``mask`` that share a side, in the order of their first cells."""
     from scipy.ndimage import label
 
     numbers, n_blocks = label(mask)

@@ -95,6 +95,8 @@ def decimal_mark(texts: Mapping[str, str], comma_separated: bool = False) -> str
     both, and is refused unless another text shows the mark. So is "1,050", with one exception.
     A file that is ``comma_separated`` has decimal points, so there it is a thousand and fifty,
     unless another number in the thousands goes without a separator.
+
+    Texts that show different marks are refused. If the mark matters to none, it is ".".
     """
     place_showing: dict[str, str] = {}
     ambiguous_places = []

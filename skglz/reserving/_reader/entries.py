@@ -3,6 +3,9 @@
 An *entry* is one cell of the triangle. A wide table has origins along one edge and lags along the
 other, and a long table has a row for each entry. A `Ledger` records which cells of the sheet are
 accounted for, so that the user can be told of the rest.
+
+A *label* gives an origin or a lag, a *figure* is a cell that may be meant as an amount, and a
+*place* is the row and column of a cell.
 """
 
 from __future__ import annotations
@@ -70,7 +73,10 @@ def _check_labels(table: Wide) -> None:
 
 
 def _keeps_prior(sheet: Sheet, place: Place, prior_years: str | None) -> bool:
-    """Whether to keep a row such as "2019 & prior". If so, its label becomes that of its year."""
+    """Whether to keep a row such as "2019 & prior". If so, its cell is changed to the origin.
+
+    It is refused if ``prior_years`` is None, or is "keep" and the label names no origin.
+    """
     if prior_years is None:
         raise ValueError(
             f"{holds(sheet, place)}, which stands for several origins at different lags. Pass "
@@ -93,6 +99,9 @@ def _exposure_column(sheet: Sheet, headings: dict[int, Place], exposure: object)
     """Choose the column of exposures, if any. ``headings`` gives the cell that names each column.
 
     ``exposure`` is the user's argument: a heading, None to look for one, or else no column is used.
+
+    A heading that does not match exactly one column is refused. So are several columns of premium,
+    if none was named.
     """
     if isinstance(exposure, str):
         names = np.array([sheet.cells[place] for place in headings.values()], dtype=object)
@@ -116,7 +125,11 @@ def _exposure_column(sheet: Sheet, headings: dict[int, Place], exposure: object)
 
 
 def _with_origins_down(table: Wide, transposed: bool | None) -> Wide:
-    """Turn a table so that its rows are origins. If ``transposed`` is None, it is inferred."""
+    """Turn a table so that its rows are origins. If ``transposed`` is None, it is inferred.
+
+    A table is then refused if nothing shows its direction, or if its origins look like valuations
+    once it is turned.
+    """
     if transposed is not None:
         return table.transposed() if transposed else table
     if is_transposed(table):
@@ -157,7 +170,11 @@ def _settle_columns_beside(table: Wide, exposure: object) -> int | None:
 def wide_entries(
     table: Wide, ledger: Ledger, transposed: bool | None, exposure: object, prior_years: str | None
 ) -> Entries:
-    """Locate the entries of a wide table, and account for every row and column beside them."""
+    """Locate the entries of a wide table, and account for every row and column beside them.
+
+    Cells are marked as used in ``ledger``, and doubtful ones give a warning or an error.
+    `_keeps_prior` settles a row such as "2019 & prior", and may change its label in the sheet.
+    """
     _check_labels(table)
     _check_labels(table.transposed())
     use_wide(ledger, table)
@@ -185,7 +202,12 @@ def wide_entries(
 
 
 def check_usual_columns(table: Long, origin: object, lag: object) -> None:
-    """Refuse a long table in which several columns could be the origin, or the lag."""
+    """Refuse columns of a long table that are named like the origin, or the lag, and disagree.
+
+    Columns that group the rows alike pass, and a column of valuation dates is no rival to one of
+    lags. ``origin`` and ``lag`` are the user's arguments: where one names its column, that choice
+    is not checked here.
+    """
     cells = table.sheet.cells
     headers = cells[table.header]
     for argument, given, pattern in (("origin", origin, ORIGIN), ("lag", lag, LAG)):
@@ -220,7 +242,10 @@ def _may_head_amounts(header: Cell) -> bool:
 
 
 def _amount_column(table: Long, value: object, exposure_column: int | None) -> int:
-    """Choose the column of amounts: the one that ``value`` names, or else the only candidate."""
+    """Choose the column of amounts: the one that ``value`` names, or else the only candidate.
+
+    Raises a ValueError if there is no such column, or if figures lie beyond the last heading.
+    """
     cells = table.sheet.cells
     headers = cells[table.header]
     figure_columns = [
@@ -250,7 +275,15 @@ def _amount_column(table: Long, value: object, exposure_column: int | None) -> i
 def long_entries(
     table: Long, ledger: Ledger, value: object, exposure: object, prior_years: str | None
 ) -> Entries:
-    """Locate the entries of a long table, which has a row for each."""
+    """Locate the entries of a long table, which has a row for each.
+
+    A row whose origin is like "2019 & prior" is refused if ``prior_years`` is None, and left out if
+    it is "drop". With "keep", its cell in the sheet is overwritten with "2019", and a label that
+    names no origin, such as "Prior", is refused.
+
+    The table's cells are marked as used in ``ledger``. A table whose column of amounts or of
+    exposures is in doubt is refused.
+    """
     sheet = table.sheet
     other_headings = {
         column: (table.header, column)

@@ -3,6 +3,8 @@
 A *wide* table has origins along one edge and lags along the other. A *long* table has a row for
 each cell of the triangle. A *label* gives an origin or a lag, its *form* is the way in which it
 is written (a date, a number, a band), and a *figure* is a cell that may be meant as an amount.
+
+A *line* is the cells of one row or column of a sheet.
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 A *label* is a cell that gives an origin or a lag. Its *form* is the way in which it is written,
 such as a date, a number or a band like "0-12". An *axis* is a row or column of labels of one form.
 A *figure* is a cell that may be meant as an amount.
+
+A *line* is the cells of one row or column of a sheet.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 The labels usually tell, since dates are origins and 12, 24, 36 are lags. Where they do not, the
 words in the table's corner and the pattern of its amounts decide, or the user is asked.
+
+A *wide* table has origins along one edge and lags along the other, and a *label* gives one of them.
+The *corner* is where the two edges meet.
 """
 
 from __future__ import annotations
@@ -105,7 +108,10 @@ def _lag_score(labels: list[Cell]) -> int:
 
 
 def _is_transposed_by_corner(table: Wide, amounts: Array) -> bool:
-    """Whether the origins run across, judged by the words in the corner and by the amounts."""
+    """Whether the origins run across, judged by the words in the corner and by the amounts.
+
+    Raises a ValueError if these do not decide it.
+    """
     row, column = table.corner
     corner_cells = table.cells[row : table.rows[0], column]
     corner_text = " ".join(cell for cell in corner_cells if isinstance(cell, str)).replace("_", " ")

@@ -3,6 +3,9 @@
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. To *fold* a column's tables is to multiply them into one. A *tail*
 is a relativity per unit that applies only beyond one end of a curve.
+
+A *plan* holds the base rate, the tables and the record of edits of a tariff. A *line* is one entry
+of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -79,7 +82,10 @@ def _stopped(table: RatingTable, first: float, last: float) -> RatingTable:
 
 
 def cap_table(table: RatingTable, bounds: Bounds) -> RatingTable:
-    """One table within the bounds. A number stops at the values where it reaches them."""
+    """One table within the bounds. A number stops at the values where it reaches them.
+
+    A table per unit is refused if it is two-way, or if the bounds exclude 1.
+    """
     relativity = bounds.clip(table.relativity)
     if not table.is_per_unit:
         return replace(table, relativity=relativity)
@@ -337,6 +343,8 @@ def cap_column(plan: Plan, column: object, bounds: Bounds) -> tuple[Plan, bool]:
 
     With at most one interaction the product is clipped exactly. With several it depends on three
     columns or more, which no table can follow, so they share the cut. The flag says if they did.
+
+    A column is refused if it interacts with itself, or if one of its interactions is per unit.
     """
     term = NamedTables.of_column(column, plan.tables)
     check_not_self_crossed(term)

@@ -1,11 +1,15 @@
 """The tables of one column multiplied into one, so that an edit can act on their product.
 
-No rate changes, whether selected or indicated. The other tables stay under their names, with
-relativities of 1, until `simplify` drops them.
+This is called *folding*, and the table that takes the product is the *main* one. No rate changes,
+whether selected or indicated, but for the error of interpolating a logarithm along a curve. The
+other tables stay under their names, with relativities of 1, until `simplify` drops them. `Folded`
+gives the exception. Beyond the ends of a curve, a relativity per unit stays in force as a *tail*.
 
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. *Selected* relativities are those that are charged, and *indicated*
 ones are the model's.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -116,7 +120,11 @@ def _interpolation_error(tables: Sequence[RatingTable], key: Key) -> float:
 
 
 def _product(name: str, tables: Sequence[RatingTable], key: Key) -> RatingTable:
-    """Multiply tables into one. Their errors may be correlated, so it has no intervals."""
+    """Multiply tables into one.
+
+    Their errors may be correlated, so it has no intervals, except that an imposed line stays marked
+    by an interval with equal ends.
+    """
     indicated = product_on(tables, key, "indicated")
     imposed = np.zeros(len(key), dtype=bool)
     exposure = np.full(len(key), np.nan)
@@ -137,6 +145,9 @@ def fold(tables: Sequence[RatingTable], plan: Plan, more_points: Iterable[float]
 
     If their product is a curve, it also gets ``more_points``. If none of them is a curve, that is
     a new table, and ``plan`` says which names are taken.
+
+    Beside a factor with a line "(other)", the tables of a number are left out of the product. A
+    product of several tables loses its intervals, except the closed ones that mark imposed lines.
     """
     key = common_key([table.keys[0] for table in tables], more_points)
     same_kind = [table for table in tables if type(table.keys[0]) is type(key)]

@@ -5,6 +5,12 @@ neither would show a held line, the record gets an entry with the action "keep".
 
 An interval is *closed* if its two ends are equal, as for a base level or an imposed relativity.
 *Selected* relativities are those that are charged, and *indicated* ones are the model's.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. It is
+*held* if `simplify` must keep that relativity. A *key* lists the lines along one side of a table:
+levels, bands, the points of a curve, or one relativity per unit of a number. To *fold* a column's
+tables is to multiply them into one, the *main* table, and leave 1s in the others; `folding` gives
+the exceptions.
 """
 
 from __future__ import annotations
@@ -44,7 +50,12 @@ def _is_only_rounded(plan: Plan, table: RatingTable) -> Array:
 
 
 def _set_by_hand(plan: Plan, table: RatingTable) -> Array:
-    """The lines that an edit names, and any others of its table that are not as indicated."""
+    """The lines that an edit names, and any others of its table that are not as indicated.
+
+    None counts if the table has no edit by hand, and a line without a rate never does. A line that
+    was only rounded does not count either, unless an edit names it or the record of an edit is cut
+    short.
+    """
     edits = _hand_edits(plan, table)
     if not edits:
         return np.zeros(len(table), dtype=bool)
@@ -79,7 +90,12 @@ def _beside_hand_set(plan: Plan, table: RatingTable) -> Array:
 
 
 def _base_lines(table: RatingTable) -> Array:
-    """The base of a one-way table: by its closed interval, or else the likeliest line that is 1."""
+    """The positions of the lines that count as the base of a one-way table.
+
+    Only a line with a relativity of exactly 1 can. In order of preference, these are: all such
+    lines with a closed interval; the line "(other)"; the first such line. The result is empty if no
+    line is 1.
+    """
     (key,) = table.keys
     is_one = table.relativity == 1
     closed = np.flatnonzero(is_one & (table.lower == table.upper))
@@ -109,7 +125,12 @@ def inherited_edits(before: Plan, after: Plan) -> list[Edit]:
 
 
 def held_lines(plan: Plan, table: RatingTable) -> Array:
-    """Which lines of a table keep their relativities when it is simplified."""
+    """Which lines of a table keep their relativities when it is simplified.
+
+    These are the lines that are imposed or set by hand, and those that share in an effect which was
+    set by hand in another table. If there are any in a one-way table that is not per unit, its base
+    is held too.
+    """
     held = table.is_imposed | _set_by_hand(plan, table) | _beside_hand_set(plan, table)
     if held.any() and len(table.keys) == 1 and not table.is_per_unit:
         # Such a relativity is a ratio to the base, so the base stays too.

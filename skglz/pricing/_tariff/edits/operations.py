@@ -5,6 +5,12 @@
 *Selected* relativities are those that are charged, and *indicated* ones are the model's. A *slope*
 is a relativity per unit of a number. An edit's *detail* is the sentence that the record keeps of
 it.
+
+A *plan* holds the base rate, the tables and the record of edits of a tariff. A *line* is one entry
+of a rating table, such as a level or a band, with its relativity. A *key* lists the lines along one
+side of a table: levels, bands, the points of a curve, or one relativity per unit of a number. To
+*fold* a column's tables is to multiply them into one, the *main* table, and leave 1s in the others;
+`folding` gives the exceptions.
 """
 
 from __future__ import annotations
@@ -58,7 +64,10 @@ def _table_names(plan: Plan, names: list[object]) -> str:
 
 
 def _slope_named(term: NamedTables[RatingTable], names: Iterable[Hashable]) -> RatingTable | None:
-    """The one table that has a line such as "per unit above 40" among these names, if any."""
+    """The one table that has a line such as "per unit above 40" among these names, if any.
+
+    Several such tables are refused.
+    """
     slopes = [
         table
         for table in term.one_way
@@ -154,7 +163,10 @@ def _bounds(low: float | None, high: float | None) -> Bounds:
 
 
 def _cap_all(plan: Plan, bounds: Bounds) -> Plan:
-    """Cap the whole effect of every column, and then every two-way table by itself."""
+    """Cap the whole effect of every column, and then every two-way table by itself.
+
+    The second step is left out if the bounds exclude 1.
+    """
     for column in columns_of(plan.tables):
         plan, _ = cap_column(plan, column, bounds)
     if not bounds.allow_one:
@@ -165,7 +177,11 @@ def _cap_all(plan: Plan, bounds: Bounds) -> Plan:
 
 
 def _cap_term(plan: Plan, name: object, bounds: Bounds) -> Plan:
-    """Cap one table, or the whole effect of a column."""
+    """Cap one table, or the whole effect of a column.
+
+    Warns if several interactions were cut back together, since risks within the bounds then move
+    too.
+    """
     term = _find(plan, name)
     if term.is_one_table:
         return plan.with_tables(cap_table(term.tables[0], bounds))
@@ -205,7 +221,10 @@ def half_up(values: Array, decimals: int) -> Array:
 
 
 def _round_table(table: RatingTable, decimals: int) -> RatingTable:
-    """Round a table's relativities, and refuse to round one to 0."""
+    """Round a table's relativities, and refuse to round one to 0.
+
+    A table per unit keeps `_PER_UNIT_DECIMALS` more decimals than were asked for.
+    """
     if table.is_per_unit:
         decimals += _PER_UNIT_DECIMALS
     relativity = half_up(table.relativity, decimals)
@@ -231,7 +250,11 @@ def _tables_to_round(plan: Plan, name: object) -> list[RatingTable]:
 
 
 def rounded(plan: Plan, decimals: int, terms: Terms, note: str) -> Plan:
-    """Round the relativities of these terms, or of all if ``terms`` is None."""
+    """Round the relativities of these terms, or of all if ``terms`` is None.
+
+    The one-way tables of a column that is named are folded first, unless all are per unit. With
+    None, each table is rounded by itself. A relativity that would become 0 is refused.
+    """
     check_number("decimals", decimals, 0, 15, whole=True)
     detail = f"to {decimals} decimals"
     if terms is None:

@@ -5,6 +5,9 @@ The indicated figures move too, each by its own base.
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. *Selected* relativities are those that are charged, and *indicated*
 ones are the model's.
+
+A *plan* holds the base rate, the tables and the record of edits of a tariff. A *line* is one entry
+of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -110,7 +113,11 @@ def _rebase_at_value(plan: Plan, table: RatingTable, value: float) -> tuple[Plan
 
 
 def rebase_table(plan: Plan, table: RatingTable, level: object) -> tuple[Plan, str]:
-    """The plan in which this line of a table is 1, and the line's label."""
+    """The plan in which this line of a table is 1, and the line's label.
+
+    The base rate moves to make up for it. A line without a rate is refused, and so is a two-way
+    table that is per unit.
+    """
     key = table.keys[0]
     if table.is_per_unit:
         if len(table.keys) > 1 or not isinstance(key, PerUnit):
@@ -166,6 +173,9 @@ def rebase_column(
 
     The row of an interaction at that level moves into a table of the other column. If the level is
     a line such as a band, a table that varies within it has no one relativity there, and stays.
+
+    The base rate makes up for the one-way tables. Surfaces stay as they are. Refuses a column that
+    interacts with itself, and a value that one of the tables does not price.
     """
     check_not_self_crossed(term)
     tables = _without_surfaces(term)

@@ -3,6 +3,11 @@
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. A *stretch* is an interval of a curve, such as "[18, 22]". An
 edit's *detail* is the sentence that the tariff's record keeps of it.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. To *fold* a
+column's tables is to multiply them into one, the *main* table, and leave 1s in the others;
+`folding` gives the exceptions. A *tail* is a relativity per unit that applies only beyond one end
+of a curve.
 """
 
 from __future__ import annotations
@@ -123,7 +128,11 @@ def _line_to_set(table: RatingTable, name: object) -> int:
 
 
 def _with_lines(table: RatingTable, names: Iterable[object], fill: float = np.nan) -> RatingTable:
-    """A one-way table with a line for each of these levels, "(other)" or "(missing)"."""
+    """A one-way table with a line for each of these levels, "(other)" or "(missing)".
+
+    New lines get the relativity ``fill``. Only a key of levels gets new levels or "(other)". A
+    two-way table, or one of places, is returned as it is.
+    """
     key = table.keys[0]
     lacking = [plain_level(name) for name in names if key.line_of(name) is None]
     if len(table.keys) > 1 or isinstance(key, Places) or not lacking:
@@ -189,7 +198,11 @@ def _joined(table: RatingTable, relativity: Array, edited: Array) -> Array:
 def _assign(
     table: RatingTable, before: Array, chosen: Iterable[tuple[int, float]]
 ) -> tuple[Array, str]:
-    """The relativities with these lines set, and the edit's detail."""
+    """The relativities with these lines set, and the edit's detail.
+
+    On a curve, the points between two that are set may move too; see `_joined`. A line that is
+    given twice is refused.
+    """
     after = before.copy()
     edited = np.zeros(len(table), dtype=bool)
     lines = []
@@ -203,7 +216,10 @@ def _assign(
 
 
 def set_in_table(table: RatingTable, given: Relativities, add: bool) -> tuple[RatingTable, str]:
-    """The table with these lines set, and the edit's detail."""
+    """The table with these lines set, and the edit's detail.
+
+    A line that the table lacks is refused, unless ``add`` is true and `_with_lines` can add it.
+    """
     if add:
         table = _with_lines(table, given)
     chosen = ((_line_to_set(table, name), value) for name, value in given.items())
@@ -292,7 +308,11 @@ def _without_tails(tables: Iterable[RatingTable], stretches: Sequence[Band]) -> 
 
 
 def set_slope(term: NamedTables[RatingTable], value: float) -> tuple[list[RatingTable], str]:
-    """A column's one-way tables with this relativity per unit in all, and the edit's detail."""
+    """A column's one-way tables with this relativity per unit in all, and the edit's detail.
+
+    The first table takes the value, and the others get 1 per unit. The column is refused unless all
+    its tables are per unit on the same scale.
+    """
     check_not_self_crossed(term)
     first, *others = term.tables
     keys = [table.keys[0] for table in term.tables]
@@ -307,7 +327,17 @@ def set_slope(term: NamedTables[RatingTable], value: float) -> tuple[list[Rating
 def set_in_column(
     term: NamedTables[RatingTable], plan: Plan, given: Relativities, add: bool
 ) -> tuple[list[RatingTable], str]:
-    """A column's one-way tables, the main one first, with their product set; and the detail."""
+    """Set the product of a column's one-way tables on the given lines.
+
+    The tables are first folded: they are multiplied into the main one, and the others are left with
+    1s. There are two exceptions. Beside a factor with a line "(other)", the tables of a number keep
+    their relativities. Beside a curve, a relativity per unit keeps its tails, unless a stretch that
+    is set runs to infinity on that side.
+
+    Returns the tables, the main one first, and the edit's detail. Refuses a column that interacts
+    with itself, a line that is given twice, and one that the main table lacks and cannot get.
+    ``add`` allows new levels, and points beyond the ends of a curve.
+    """
     check_not_self_crossed(term)
     tables = term.tables
     keys = [table.keys[0] for table in tables]

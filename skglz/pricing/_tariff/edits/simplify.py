@@ -10,6 +10,8 @@ effects. As in cost-complexity pruning, each table takes the version that minimi
 and the penalty is raised by bisection as far as the tolerance on the rates allows.
 
 *Held* lines, which were imposed or set by hand, keep their relativities in all versions.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

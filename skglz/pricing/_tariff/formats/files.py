@@ -2,6 +2,9 @@
 
 A reader gives a `Draft`, the file's unchecked cells, from which the `Plan` is made. An *export* is
 a file of `export_rating_tables`, and a *typed* file is one that a person made.
+
+A *plan* holds the base rate, the tables and the record of edits of a tariff. A *line* is one entry
+of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -43,7 +46,11 @@ def _check_path(path: object) -> None:
 
 
 def write(plan: Plan, path: PathLike) -> None:
-    """Write a plan in the format of the path's suffix, unless it is too large to read back."""
+    """Write a plan in the format of the path's suffix, unless it is too large to read back.
+
+    Such a plan is refused, as is an unknown suffix. The size of a .json file is not checked. An
+    existing file is replaced.
+    """
     _check_path(path)
     suffix = Path(path).suffix.lower()
     if suffix not in _WRITERS:
@@ -125,7 +132,10 @@ def _warn_of_what_is_unread(draft: Draft, sheets: list[Sheet]) -> None:
 
 
 def _check_export(plan: Plan, offset_column: Level) -> None:
-    """Refuse an export that lists no rates, and warn if its rates lack an offset."""
+    """Refuse an export that lists no rates, and warn if its rates lack an offset.
+
+    A single offset gives no warning if ``offset_column`` names it.
+    """
     if not plan.about.startswith("rate") or "excess zeros" in plan.about:
         raise ValueError(f"It lists the {plan.about}, which is no rate to charge.")
     if "before the offset of each part" in plan.about:
@@ -150,7 +160,11 @@ def read(
     encoding: str | None,
     decimal: str | None,
 ) -> Plan:
-    """The plan in a file, with the arguments of `Tariff.read`."""
+    """The plan in a file, with the arguments of `Tariff.read`.
+
+    Warns of cells that were not used and of hidden sheets. A ``base_rate`` that differs from the
+    file's replaces it, and is recorded as an edit.
+    """
     _check_path(path)
     if decimal is not None:
         check_choice("decimal", decimal, MARKS)

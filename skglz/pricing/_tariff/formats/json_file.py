@@ -2,6 +2,8 @@
 
 Each table is one object, with a list of levels for each of its columns and a flat list for each
 figure. Reading gives a `Draft`, the unchecked cells that the readers of all formats produce.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 An *export* is a file of `export_rating_tables`. Beside the lines of the tables, a tariff's own file
 has rows for its base rate, its settings, its edits and each table's checksum, which the column
 "kind" tells apart.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. A *draft*
+holds a tariff's unchecked cells.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""The lines of a list of relativities, and the tables that they make."""
+"""The lines of a list of relativities, and the tables that they make.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. A *draft*
+holds a tariff's unchecked cells.
+"""
 
 from __future__ import annotations
 
@@ -92,7 +96,10 @@ def split_pair(name: str) -> list[str]:
 
 
 def stated(name: str, lines: Sequence[Line], about: str) -> str:
-    """What a column such as "kind" says of a whole table, in any of its lines."""
+    """What a column such as "kind" says of a whole table, in any of its lines.
+
+    The text is empty if no line says anything. Lines that disagree are refused.
+    """
     first_places: dict[str, str] = {}
     for line in lines:
         if line.cells.get(about) is not None:

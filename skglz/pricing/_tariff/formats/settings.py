@@ -2,6 +2,10 @@
 
 A *check* is a checksum, which shows whether a part of the file was edited. A *spelling* is another
 text that matches a level, as "250" matches "£250".
+
+A *plan* holds the base rate, the tables and the record of edits of a tariff. A *key* lists the
+lines along one side of a table: levels, bands, the points of a curve, or one relativity per unit of
+a number. A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -161,7 +165,10 @@ def with_spellings(table: RatingTable, spellings: Spellings) -> RatingTable:
 
 
 def _listed(settings: Mapping[str, str], name: str) -> list[Any]:
-    """Read a setting that holds a JSON list. An absent one is an empty list."""
+    """Read a setting that holds a JSON list. An absent one is an empty list.
+
+    Any other text is refused as damaged.
+    """
     try:
         items = json.loads(settings.get(name) or "[]")
     except (ValueError, RecursionError):
@@ -189,7 +196,10 @@ def read_spellings(settings: Mapping[str, str]) -> Spellings:
 
 
 def read_inputs(settings: Mapping[str, str], plan: Plan) -> Inputs:
-    """How the plan of a file reads X."""
+    """How the plan of a file reads X.
+
+    A setting "columns by position" that is no count, or too large a one, is refused.
+    """
     exposure, offset = (
         column_name(settings[name]) if settings.get(name) else None
         for name in ("exposure column", "offset column")

@@ -5,6 +5,9 @@ a warning or an error.
 
 A *block* is the range of one table on a sheet, and its `Roles` say what each column holds. The
 "term" of a row is the name of its rating factor.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. A *draft*
+holds a tariff's unchecked cells.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 Such a workbook has a front sheet with the base rate and an *index* of the terms, and a sheet for
 each term. A *draft* holds a tariff's unchecked cells, and a `Ledger` records which cells of a sheet
 were used.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. The *key
+columns* of a table are those that hold its levels.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 A *draft* holds a tariff's unchecked cells, and a `Ledger` records which cells of a sheet were used.
 A sheet is *taken* once its role is known. The *index* is the list of tables among the settings.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. The *key
+columns* of a table are those that hold its levels.
 """
 
 from __future__ import annotations

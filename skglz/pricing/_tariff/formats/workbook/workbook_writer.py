@@ -2,6 +2,10 @@
 
 The workbook has the contents, a calculator, the record of edits, a sheet for each table, the
 calculator's workings and the settings. A `Layout` says where a table's cells are on its sheet.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. A *key*
+lists the lines along one side of a table: levels, bands, the points of a curve, or one relativity
+per unit of a number.
 """
 
 from __future__ import annotations

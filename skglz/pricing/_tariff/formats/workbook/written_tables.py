@@ -5,6 +5,9 @@ warning. Where an addition could be taken for the original, the file is refused.
 
 A one-way table is a *list*. A two-way table is a *grid* of relativities, with further grids below
 it for other figures. A `Ledger` records which cells were used, and a *check* is a table's checksum.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity. The *key
+columns* of a table are those that hold its levels. A *draft* holds a tariff's unchecked cells.
 """
 
 from __future__ import annotations

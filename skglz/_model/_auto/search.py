@@ -6,6 +6,10 @@ drops the terms that others have made needless.
 
 A candidate's "gain" is how far it would raise the restricted log-likelihood. A "pair" is a shrunk
 interaction of two columns, and its "sides" are the levels or bands by which each enters it.
+
+A candidate is "open" while the search has yet to decide on it. One that merely fails a screen stays
+open for the next round. Its ``variances`` are those of its term's priors, by name, and the name ""
+stands for a term's only prior. A trial's ``theta`` holds its coefficients.
 """
 
 from __future__ import annotations
@@ -259,6 +263,7 @@ class _Search:
             candidate.reason = BY_CHANCE  # It stands unless the candidate is taken.
             candidate.variances = {}
             if candidate.is_indicator and evidence.variance:
+                # A factor has only one prior, whose name is "".
                 candidate.variances[""] = evidence.variance
 
     def _bands_per_number(self, main_effects: list[Candidate]) -> int:
@@ -316,7 +321,11 @@ class _Search:
         return {name: sides[name] for name in self.data.frame.columns if name in sides}
 
     def _screen_pairs(self, scores: Scores) -> list[Candidate]:
-        """Give each open pair of the pairable columns its gain, and return those pairs."""
+        """Give each open pair of the pairable columns its gain, and return those pairs.
+
+        A pair is open until the search has decided on it. Each also gets a first estimate of the
+        variance of its prior.
+        """
         terms = self._pairable_columns()
         new_names = [name for name in terms if name not in self.sides]
         new_sides = learn(together(learn_side(terms[name]) for name in new_names), self.samples)
@@ -339,7 +348,7 @@ class _Search:
         sides = [self.sides[name] for name in terms]
         for pair, evidence in zip(open_pairs, screen_pairs(scores, sides, positions), strict=True):
             pair.gain = evidence.gain
-            pair.variances = {"": evidence.variance}
+            pair.variances = {"": evidence.variance}  # "" names a term's only prior.
             pair.reason = BY_CHANCE  # It stands unless the pair passes the screen.
         return open_pairs
 

@@ -3,6 +3,9 @@
 A term's "gain" is what the restricted log-likelihood would lose without it. It is read from the
 posterior of the coefficients, so dropping a term takes no refit. "edf" stands for effective degrees
 of freedom. A "spike" is the part of a `Steps` term that lets a single band stand out.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 It checks the convergence, chooses the covariance, and adds the statistics. *Scalars* are the
 parameters that all rows share, and *edf* stands for effective degrees of freedom. The *divergence*
 is the direction in which the coefficients have no finite estimate, if there is one.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

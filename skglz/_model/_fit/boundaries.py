@@ -6,6 +6,9 @@ lognormal's as it turns into a Pareto. The fit then puts nearly all losses below
 
 The *passing share* is the fitted probability that a loss exceeds its deductible, as a geometric
 mean over the rows.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows. The *pilot* summarises a first, rough fit of the mean.
 """
 
 from __future__ import annotations

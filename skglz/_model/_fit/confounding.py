@@ -5,6 +5,9 @@ unequal information can tell the two parts apart, and often they can hardly do s
 
 A *prior* is the penalty of a random effect or another shrunk term, and is *open* if its variance is
 estimated. Its *ragged* part lets each band or cell differ from its neighbours.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

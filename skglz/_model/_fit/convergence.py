@@ -4,6 +4,8 @@ A coefficient *diverges* if the likelihood keeps rising as it grows. The objecti
 so the search ends, but its Newton steps do not shrink. So a long last step is the sign to look for.
 A coefficient's *move* is its last step times the scale of its column, which is about how far that
 step moved the linear predictor.
+
+A *block* is a batch of rows.
 """
 
 from __future__ import annotations

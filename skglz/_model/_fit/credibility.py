@@ -2,6 +2,9 @@
 
 ``is_product`` marks a loss triangle's model, whose mean is a product of several predictors. A row's
 ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations
@@ -21,7 +24,7 @@ def _sum_by_level(
     """Compute three rows of sums, with a column for each parameter.
 
     For a level of the given terms they are its actual total, the total that the model expects
-    without that term, and its Fisher information.
+    without that term, and its Fisher information. Both totals weight the rows by their mass.
     """
     design = block.designs["mean"]
     parametrization = loss.parametrization

@@ -12,6 +12,9 @@ shrinking as the effects absorb the noise.
 ``is_product`` marks a loss triangle's model, whose mean is a product of several predictors. The
 *eliminated* coefficients are those of one large factor, whose block of the Hessian is diagonal and
 is solved for separately.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A `Block`
+is a batch of rows.
 """
 
 from __future__ import annotations

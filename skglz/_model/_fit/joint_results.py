@@ -138,7 +138,7 @@ def _requested_dispersion(
 def _likelihood_and_deviances(
     problem: Problem, discrepancy: Discrepancy, rows: FittedRows
 ) -> tuple[float, ...]:
-    """Sum the log-likelihood, the deviance and the null deviance."""
+    """Sum the log-likelihood, the weighted deviance and the weighted null deviance."""
     if problem.spec.observation.is_whole:
         null = null_deviance(problem, discrepancy)
         return tuple(rows.sum(problem.spec.log_likelihood, discrepancy.deviance, null))

@@ -9,6 +9,9 @@ each level. A *prior* is the penalty of such effects, and its *ragged* part lets
 differ from its neighbours.
 
 ``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

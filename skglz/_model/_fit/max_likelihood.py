@@ -9,6 +9,8 @@
 coefficients. A `Space` says which entries of theta are free, and holds their bounds and penalties.
 
 ``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
+
+A *nuisance* is the object through which REML estimates the dispersion and the shapes.
 """
 
 from __future__ import annotations

@@ -1,6 +1,9 @@
 """The pilot: a summary of a first, rough fit of the mean.
 
 From it a distribution derives the starting values and ranges of its dispersion, power and shapes.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

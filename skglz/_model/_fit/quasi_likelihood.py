@@ -9,6 +9,8 @@ A fit has two dispersions. One scales the covariance, and the *predictive* one s
 and predicted outcomes. *Edf* stands for effective degrees of freedom.
 
 ``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first.
 """
 
 from __future__ import annotations

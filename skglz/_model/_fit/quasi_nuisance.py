@@ -14,6 +14,9 @@ The *criterion* is the restricted likelihood by which REML chooses the penalties
 rows, so it asks one of the `Nuisance` classes of this file for the dispersion in each round.
 
 ``is_product`` marks a loss triangle's model, whose mean is a product of several predictors.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

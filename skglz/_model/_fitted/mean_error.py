@@ -54,6 +54,7 @@ class UncertainMean:
         cls, family: Family, estimated: PredictiveDistribution, variance: Array
     ) -> UncertainMean:
         """Choose the scale, and carry the variance of each rate to it by the delta method."""
+        # The rate is the mean parameter times the probability of not being an excess zero.
         rate = np.broadcast_to(family.prediction(estimated.at), variance.shape)
         if family.support == "unit":
             scale = "logit"
@@ -91,6 +92,7 @@ class UncertainMean:
     def at(self, n_errors: float) -> PredictiveDistribution:
         """Return the distribution with each rate raised by ``n_errors`` standard errors."""
         estimated = self.estimated
+        # The mean parameter is the rate, divided by the probability of not being an excess zero.
         parameters = self.family.predicting(estimated.at, self._rate_at(n_errors))
         return PredictiveDistribution(estimated.distribution, parameters, estimated.scale)
 

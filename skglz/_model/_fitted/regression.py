@@ -224,6 +224,7 @@ class FittedModel(PredictiveModel):
         for name in self.predictors.others:
             values[name] = self.parameter(name, sample.frame)
         without_mean = as_parameters(values | {"mean": np.nan}, sample.weight)
+        # The mean parameter is the rate, divided by the probability of not being an excess zero.
         return self.family.predicting(without_mean, self.rate(sample.frame, sample.offset))
 
     def check_density(self) -> None:
@@ -362,6 +363,7 @@ class FittedModel(PredictiveModel):
         discrepancy = self.discrepancy
         with np.errstate(all="ignore"):
             if kind in ("deviance", "standardized_deviance"):
+                # This is ``at.mean`` times the probability of not being an excess zero.
                 centre = self.family.prediction(at)
                 squares = discrepancy.deviance(sample, at).clip(0)
             else:

@@ -8,6 +8,8 @@ With the weight w, the mean μ, the variance function V and its unit deviance d,
 A *block* is a batch of rows, and a *scalar* is a parameter that all rows share, such as the power.
 
 A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first.
 """
 
 from __future__ import annotations
@@ -96,7 +98,10 @@ def _with_fitted_parameters(
 def _sum_statistics(
     block: Block, scalars: Mapping[str, float], statistics: tuple[Statistic, ...]
 ) -> Array:
-    """Total each statistic over a block that holds its fitted parameters."""
+    """Total each statistic over a block that holds its fitted parameters.
+
+    A row counts as often as it is repeated. Any other weight must be part of the statistic.
+    """
     at = as_parameters({**scalars, **block.fitted}, block.weight)
     return np.array([block.total(statistic(block, at)) for statistic in statistics])
 
@@ -121,7 +126,10 @@ class FittedRows:
         return replace(self, scalars={**self.scalars, **changes})
 
     def sum(self, *statistics: Statistic) -> list[float]:
-        """Total each of these statistics over the rows, all in one pass."""
+        """Total each of these statistics over the rows, all in one pass.
+
+        A row counts as often as it is repeated. Any other weight must be part of the statistic.
+        """
         return self.rows.sum(_sum_statistics, self.scalars, statistics).tolist()
 
 

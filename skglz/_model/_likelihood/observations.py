@@ -71,6 +71,7 @@ class Observation:
 
     def expected(self, family: Family, rows: Outcomes, at: Parameters) -> Array:
         """Predict each row's rate as it would be recorded."""
+        # This is ``at.mean`` times the probability of not being an excess zero.
         return family.prediction(at)
 
     def prepare(self, family: Family, sample: Sample) -> Sample:

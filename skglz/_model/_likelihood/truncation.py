@@ -177,7 +177,10 @@ class InLayer(Observation):
         return self.distribution(family, rows, at).mean()
 
     def record(self, rows: Outcomes) -> Recorded:
-        """Sum the deductibles and count the censored losses, to tell if two fits are comparable."""
+        """Sum the deductibles and count the censored losses, to tell if two fits are comparable.
+
+        A row counts as often as it is repeated, and has no other weight.
+        """
         deductible = np.nan_to_num(rows.extras["deductible"], neginf=0.0)
         return Recorded(
             deductibles=rows.total(deductible), n_censored=rows.total(is_censored(rows))

@@ -3,6 +3,8 @@
 The constraints define the set. The fit finds the posterior's mode, and draws around it. The
 "scalars" are the parameters other than coefficients: the dispersion, the power and any shapes. A
 posterior is "improper" if its integral is infinite, as when nothing bounds a parameter.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first.
 """
 
 from __future__ import annotations

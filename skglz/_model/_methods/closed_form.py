@@ -10,6 +10,9 @@ With the claim counts n, N = diag(n), and v the logarithm of each row's average 
   of the logarithm.
 
 A row's ``mass`` is its weight, exposure included, times the number of times that it is repeated.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

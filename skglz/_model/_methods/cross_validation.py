@@ -3,6 +3,9 @@
 Each fold fits a "path" of falling alphas to its training rows, and scores it on the held-out rows.
 A path takes many passes over the rows, so rows that have the same mean whatever the coefficients
 are first pooled into "cells".
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

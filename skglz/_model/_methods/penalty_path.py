@@ -3,6 +3,8 @@
 The quadratic model at one fit predicts the next. The "gradient error" is the part of the gradient
 there that the model failed to predict. The paths of different folds of a cross-validation bend
 alike, so one fold's errors improve the predictions for the next.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first.
 """
 
 from __future__ import annotations

@@ -67,7 +67,7 @@ def _has_offset(block: Block) -> bool:
 
 
 def _null_loss(block: Block, family: Family, intercept: float) -> float:
-    """Sum the block's quasi-likelihood loss at the predictor intercept + offset."""
+    """Sum the rows' quasi-likelihood losses at intercept + offset, weighted by their mass."""
     assert block.offset is not None
     predictor = intercept + block.offset
     loss, _, _ = family.variance.derivatives(block.y, predictor, family.link, curvature=None)
@@ -107,7 +107,12 @@ def null_intercept(rows: Rows, totals: Totals, link: Link, variance: VarianceFun
 def _null_deviances(
     discrepancy: Discrepancy, family: Family, intercept: float, block: Block, at: Parameters
 ) -> Array:
-    """Compute each row's deviance at the null model's mean, and the other parameters of ``at``."""
+    """Compute each row's weighted deviance in the null model.
+
+    The weights and all parameters but the mean come from ``at``. Frequency weights are left to the
+    caller's sum. The inverse link gives the predicted rate. With excess zeros, `Family.predicting`
+    divides that by the probability of not being one, to get the distribution's mean parameter.
+    """
     offset = np.float64(0) if block.offset is None else block.offset
     mean = family.link.inverse(intercept + offset)
     if discrepancy.distribution.support != "real" and at.power != 0:
@@ -117,7 +122,7 @@ def _null_deviances(
 
 
 def null_deviance(problem: Problem, discrepancy: Discrepancy) -> Statistic:
-    """Fit the null model, and return the function that gives each row's deviance in it.
+    """Fit the null model, and return the function that gives each row's weighted deviance in it.
 
     The null model of a regression without an intercept is the offset alone.
     """

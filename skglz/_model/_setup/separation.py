@@ -2,6 +2,9 @@
 
 Under a log or logit link, the likelihood keeps rising as the coefficient of such a level goes to
 infinity. So the level is found before the fit, put next to that edge, and held there.
+
+*Theta* is the vector of parameters that the solver works on, with the coefficients first. A *block*
+is a batch of rows.
 """
 
 from __future__ import annotations

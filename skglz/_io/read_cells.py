@@ -169,7 +169,10 @@ def _check_cell_count(count: int) -> None:
 
 
 def _grid(rows: Iterable[Sequence[object]]) -> Array:
-    """Pad rows of any length to a rectangle that ends with the last row and column in use."""
+    """Pad rows of any length to a rectangle that ends with the last row and column in use.
+
+    More than `MAX_CELLS` cells are refused.
+    """
     filled_rows: dict[int, list[Cell]] = {}
     height = 0
     width = 0
@@ -210,6 +213,9 @@ def _decode(data: bytes, encoding: str | None, code_page: str | None) -> str:
     """Decode a file in the given encoding, or else in the evident one, or else as UTF-8.
 
     ``code_page`` is the fallback for a file that shows no encoding and is not valid UTF-8.
+
+    It applies only if no ``encoding`` is given, and replaces the bytes that it cannot read. Any
+    other failure raises a ValueError.
     """
     evident = _evident_encoding(data)
     try:
@@ -270,7 +276,10 @@ def _check_quotations(text: str, separator: str, cells: Array) -> None:
 
 
 def _read_text(text: str, separator: str | None) -> Sheet:
-    """Parse the text of a CSV file. Without a ``separator``, it is declared or guessed."""
+    """Parse the text of a CSV file. Without a ``separator``, it is declared or guessed.
+
+    Text with the control characters of a binary file, or with broken quotations, is refused.
+    """
     if re.search(r"[\x01-\x08]", text):
         raise ValueError(
             "The file is neither text nor an .xlsx workbook. Unpack it or save it as one of these; "
@@ -472,6 +481,9 @@ def read_sheets(
     The content tells which it is. Text that is not Unicode needs its ``encoding``, unless the
     caller can do with a guess at the ``code_page``. ``with_formats`` asks for the formats of a
     workbook's numbers too.
+
+    Raises a ValueError for a file that is too large or damaged, an .xls workbook, or one with a
+    password.
     """
     if separator is not None and not re.fullmatch(r'[^"\r\n\d]', str(separator)):
         raise ValueError(f"separator must be one character, such as ';'; got {separator!r}.")

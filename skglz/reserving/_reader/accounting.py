@@ -150,7 +150,11 @@ def _look_like_amounts(labels: list[Cell]) -> bool:
 
 
 def check_adjoining(table: Wide, row: int) -> None:
-    """Refuse a row that may be part of the triangle, and warn of one that has a name of its own."""
+    """Refuse a row that may be part of the triangle, and warn of one that has a name of its own.
+
+    A row of totals, factors or premiums passes. It gets a warning only if it is headed like
+    "Ultimate" or "Latest" and goes on along the edge of the triangle.
+    """
     sheet = table.sheet
     place = table.heading(row)
     name = sheet.cells[place]
@@ -313,7 +317,10 @@ def _use_dates_of_titles(ledger: Ledger) -> None:
 
 
 def report_unused(ledgers: list[Ledger]) -> None:
-    """Name the figures that nothing accounts for, and the hidden sheets."""
+    """Warn of the figures that nothing accounts for, and of the hidden sheets.
+
+    Words, and the dates in titles, are first marked as used in the ledgers.
+    """
     for ledger in ledgers:
         ledger.use_if(lambda cell: not _may_be_amount(cell))
         _use_dates_of_titles(ledger)

@@ -356,6 +356,8 @@ def find_table(sheets: list[Sheet], origin: object, lag: object) -> tuple[Wide |
     """Find the one triangle of these sheets, and their tables of development factors.
 
     ``origin`` and ``lag`` may name the columns of the labels.
+
+    Raises a ValueError if there is no table, or more than one triangle.
     """
     tables: list[Wide | Long] = []
     for sheet in sheets:

@@ -224,7 +224,11 @@ def axis_in(line: Sequence[Cell] | Array) -> LabelsInLine | None:
 
 
 def join_years(cells: Array) -> None:
-    """Where a row of years stands above their quarters or months, write both into the lower row."""
+    """Where a row of years stands above their quarters or months, write both into the lower row.
+
+    ``cells`` is changed in place, and the years are cleared from the upper row. A single year is
+    not joined.
+    """
     for upper, lower in zip(cells[:_ROWS_SEARCHED_FOR_YEARS], cells[1:], strict=False):
         columns = [
             column
@@ -257,7 +261,10 @@ def _heads_origins(cells: Array, row: int, column: int) -> bool:
 
 
 def respell_relative_lags(cells: Array) -> None:
-    """Where a row holds lags such as "N, N+1" or "Same year, 1, 2", write them all in one form."""
+    """Where a row holds lags such as "N, N+1" or "Same year, 1, 2", write them all in one form.
+
+    ``cells`` is changed in place.
+    """
     for row, line in enumerate(cells[:_LINES_SEARCHED]):
         if not any(says(cell, _MAY_BE_RELATIVE) for cell in line[:_LINES_SEARCHED]):
             continue
@@ -285,7 +292,10 @@ def respell_relative_lags(cells: Array) -> None:
 
 
 def respell_current_origin(cells: Array) -> None:
-    """Where a row holds origins such as "N-2, N-1, N", write the last in their form, as "N-0"."""
+    """Where a row holds origins such as "N-2, N-1, N", write the last in their form, as "N-0".
+
+    ``cells`` is changed in place.
+    """
     for line in cells[:_LINES_SEARCHED]:
         earlier = next((cell for cell in line[:_LINES_SEARCHED] if periods_back(cell)), None)
         if earlier is None:

@@ -42,7 +42,10 @@ _MAX_AMOUNT = 1e100
 
 
 def _respell_labels(sheet: Sheet) -> None:
-    """Write the labels of each row and column in one form, so that they are found as an axis."""
+    """Write the labels of each row and column in one form, so that they are found as an axis.
+
+    The sheet's cells are changed in place.
+    """
     both_ways = (sheet.cells, sheet.cells.T)
     for lines in both_ways:
         join_years(lines)
@@ -71,7 +74,10 @@ def _day_comes_first(sheet: Sheet, places: list[Place], others: list[Place]) -> 
 def _labels(
     sheet: Sheet, places: list[Place], others: list[Place], dayfirst: bool | None
 ) -> pd.Series:
-    """Read the origin or the lag of each entry. ``others`` are the places of the other axis."""
+    """Read the origin or the lag of each entry. ``others`` are the places of the other axis.
+
+    A cell that is no label is refused, and so are dates whose order of day and month is in doubt.
+    """
     if dayfirst is None:
         dayfirst = _day_comes_first(sheet, places, others)
     labels: dict[Place, Cell] = {}
@@ -144,7 +150,10 @@ def _follows_nonzero_amount(table: pd.DataFrame) -> Array:
 def _settle_dashes(
     sheet: Sheet, places: list[Place], table: pd.DataFrame, cumulative: bool, dash: str | None
 ) -> Array:
-    """Return the amounts, with 0 for each dash that stands for it. Refuse a dash in doubt."""
+    """Return the amounts, with 0 for each dash that stands for it. Refuse a dash in doubt.
+
+    A dash is in doubt only if ``dash`` is None. With "empty", no dash becomes 0.
+    """
     cells = [sheet.cells[place] for place in places]
     amounts = table["amount"].to_numpy()
     dashes = np.array([isinstance(cell, str) and is_dash(cell) for cell in cells])
@@ -208,7 +217,10 @@ def _check_merged(sheet: Sheet, places: list[Place], amounts: Array) -> None:
 
 
 def _exposures(sheet: Sheet, entries: Entries, decimal: str) -> Array:
-    """Read each entry's exposure. It may be empty if another entry of the origin gives it."""
+    """Read each entry's exposure. It may be empty if another entry of the origin gives it.
+
+    Any other cell that holds no number of at least 0 is refused.
+    """
     exposures = _numbers(sheet, entries.exposures, decimal)
     is_valid = exposures >= 0
     origins = [sheet.cells[place] for place in entries.origins]

@@ -371,6 +371,9 @@ def simplify(plan: Plan, risks: Risks, exposure: Array, tolerance: float, note: 
 
     The base rate is moved to keep the total over the rows. ``tolerance`` limits the mean of
     abs(new rate / old rate - 1), weighted by exposure.
+
+    The search is greedy, so a plan with still fewer lines may exist. If no candidate is within the
+    tolerance, the tables stay as they are. The edit is recorded in either case.
     """
     weight = exposure / exposure.sum()
     simplifiers = [

@@ -126,7 +126,12 @@ class Draft:
         return self.origin in ("typed", "tables")
 
     def plan(self, base_rate: float | None = None) -> Plan:
-        """The checked plan. ``base_rate`` stands in if the draft has none."""
+        """The checked plan. ``base_rate`` stands in if the draft has none.
+
+        With neither, the base rate is 1, with a warning. Faulty cells are refused, and doubtful
+        ones get a warning. What was changed in a tariff's own file since it was written is recorded
+        as edits.
+        """
         self._figure_mark = self.decimal or self._shown_decimal()
         tables = [self._table(draft) for draft in self.tables]
         tables = self._with_spellings(tables)
@@ -305,7 +310,10 @@ class Draft:
         return relativities
 
     def _other_figures(self, table: TableDraft, name: str) -> Array:
-        """A figure beside the relativity, for each row. It is NaN where it is unknown."""
+        """A figure beside the relativity, for each row. It is NaN where it is unknown.
+
+        A cell that holds no number gets a warning, unless it is empty, a dash, "nan" or `NO_RATE`.
+        """
         cells = table.figures[name]
         numbers = [self._number(cell) for cell in cells]
         unread = [

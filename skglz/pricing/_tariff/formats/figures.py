@@ -155,7 +155,11 @@ class Unit:
     def relativities(
         self, cells: Sequence[Cell], decimal: str, where: Callable[[int], str]
     ) -> list[float]:
-        """The relativities of some lines of one table, with NaN for each that has no rate."""
+        """The relativities of some lines of one table, with NaN for each that has no rate.
+
+        A cell that gives no certain and positive relativity is refused. `_check_together` may
+        refuse, or warn of, the figures as a whole.
+        """
         figures = {}
         for line, cell in enumerate(cells):
             if isinstance(cell, str) and cell.lower() == NO_RATE:
@@ -214,7 +218,10 @@ class Unit:
         return "Write a percentage that leaves a positive rate, with 0% for no change."
 
     def _check_together(self, figures: list[Figure], where: str) -> None:
-        """Refuse a table whose figures are all of a size that belies its heading."""
+        """Refuse a table whose figures are all of a size that belies its heading.
+
+        Relativities in percent that are all at most `_LARGE_SHARE` may only get a warning.
+        """
         under = f"{where}: the figures under {first_few([self.heading])}"
         bare = [
             abs(figure.number) for figure in figures if not figure.is_percent and figure.number != 0

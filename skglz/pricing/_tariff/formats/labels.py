@@ -334,7 +334,11 @@ class Labels:
     # Numbers
 
     def number(self, index: int, text: str) -> float:
-        """A number as a program or a spreadsheet wrote it: with either mark, and no grouping."""
+        """A number as a program or a spreadsheet wrote it: with either mark, and no grouping.
+
+        Text such as "1,000.5", which has both marks, is read with a decimal point. What is no
+        number is refused.
+        """
         number = read_number(text, "," if "," in text else ".")
         if number is None:
             number = read_number(text, ".")
@@ -418,6 +422,9 @@ class Labels:
 
         If there is a line for other values, each gap around the bands becomes a band with that
         line's figures.
+
+        Bands that are empty or overlap are refused, and so are gaps between them without such a
+        line.
         """
         if missing is None:
             missing = next(

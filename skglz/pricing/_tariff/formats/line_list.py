@@ -118,7 +118,12 @@ def write_csv(plan: Plan, path: Path) -> None:
 
 
 def find_list(sheet: Sheet) -> tuple[int, str] | None:
-    """The row of the headings of a list that a program wrote, and the origin of that list."""
+    """The row of the headings of a list that a program wrote, and the origin of that list.
+
+    The origin is "export" or "tariff". The result is None if the sheet has no such list. An export
+    of additive effects is refused, and so is a tariff's file that has lost its headings or its line
+    "(format)".
+    """
     for row, cells in enumerate(sheet.cells[:_ROWS_ABOVE_HEADINGS]):
         names = set(map(plain_heading, cells))
         if not {"term", "level", "kind"} <= names:

@@ -142,7 +142,10 @@ def _name_words(column: TypedColumn) -> list[str]:
 
 
 def _take(roles: Roles, role: str, column: TypedColumn, free: list[TypedColumn]) -> None:
-    """Give a free column a role that no other column has."""
+    """Give a free column a role that no other column has.
+
+    A role that is already taken is refused.
+    """
     if role in roles.columns:
         raise ValueError(f"the heading {first_few([column.title])} is there twice. Keep one.")
     roles.columns[role] = column
@@ -201,7 +204,10 @@ def _evident_multipliers(free: list[TypedColumn]) -> dict[TypedColumn, Relativit
 
 
 def _assign_relativities(roles: Roles, free: list[TypedColumn], name_words: set[str]) -> None:
-    """Choose the relativities that are charged, and any indicated ones beside them."""
+    """Choose the relativities that are charged, and any indicated ones beside them.
+
+    Refuses a table in which no column, or more than one, could be the charged one.
+    """
     meanings = _relativity_columns(free, name_words, needs_levels="level" not in roles.columns)
     # "Discount factor" is read as a discount only if its figures are no multipliers.
     evident = _evident_multipliers(free)
@@ -317,7 +323,13 @@ def _assign_column_of_base_rate(
 
 
 def _key_candidates(free: list[TypedColumn], relativities: int) -> list[TypedColumn]:
-    """The columns that may hold levels. The likeliest stand left of the ``relativities``."""
+    """The columns that may hold levels. ``relativities`` is the position of the relativities.
+
+    The first of these groups that is not empty is returned: columns with unknown headings to the
+    left of the relativities; those with unknown headings and mostly words; the first on the left
+    that is headed like a statistic; the last on the left without a heading; all with unknown
+    headings; the one just to the left, if it is headed like line numbers but holds none.
+    """
     filled = _filled(free)
     headed = [column for column in filled if column.title is not None]
     unknown = [

@@ -2,6 +2,9 @@
 
 A *draft* holds a tariff's unchecked cells. A frame is either a *list*, with a line in each row, or
 a *grid* of two columns' levels. Its *notes* are what a tariff stored in its ``attrs``.
+
+A *line* is one entry of a rating table, with its relativity. The *keys* here are the columns that
+hold the levels.
 """
 
 from __future__ import annotations
@@ -194,7 +197,10 @@ def _from_grid(name: Hashable, frame: pd.DataFrame) -> tuple[list[TypedColumn], 
 
 
 def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
-    """A grid without the heading "relativity" that `unstack` leaves above its levels."""
+    """A grid without the heading "relativity" that `unstack` leaves above its levels.
+
+    Any other outer heading, or more than two rows of headings, is refused.
+    """
     outer = frame.columns.get_level_values(0).unique()
     if frame.columns.nlevels > 2 or [plain_heading(title) for title in outer] != ["relativity"]:
         raise ValueError(
@@ -205,7 +211,10 @@ def _without_outer_heading(name: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) -> TableDraft:
-    """The table of a frame with a line in each row. Its columns are read as a typed table's are."""
+    """The table of a frame with a line in each row. Its columns are read as a typed table's are.
+
+    Warns of columns that are not used, and of row numbers that are taken as levels.
+    """
     index = [
         TypedColumn(
             position - frame.index.nlevels, title, _values(frame.index.get_level_values(position))
@@ -264,7 +273,10 @@ def _from_list(name: Hashable, frame: pd.DataFrame, notes: Mapping[str, Any]) ->
 def _key_columns(
     name: Hashable, index: list[TypedColumn], columns: list[TypedColumn]
 ) -> list[TypedColumn]:
-    """The columns that are named as the table is, or "level" and "level 2"; or else the index."""
+    """The columns that are named as the table is, or "level" and "level 2"; or else the index.
+
+    An unnamed index of integers is refused if one of the first columns may hold the levels.
+    """
     everything = index + columns
     for titles in ([name], _parts(name)):
         matches = [column for title in titles for column in everything if column.title == title]

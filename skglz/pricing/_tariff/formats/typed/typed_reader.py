@@ -58,7 +58,11 @@ BaseRate = tuple[str, Cell]
 
 
 def read_typed(sheets: list[Sheet]) -> Draft:
-    """The draft of all typed tables on these sheets."""
+    """The draft of all typed tables on these sheets.
+
+    Refuses a file without lines, with two base rates, with a factor that is spelt in two ways, or
+    with a sheet that seems to be the copy of another.
+    """
     readers = [_SheetReader(sheet, find_blocks(sheet)) for sheet in sheets]
     has_headings = any(reader.blocks for reader in readers)
     for reader in readers:
@@ -169,7 +173,11 @@ class _SheetReader:
         return roles
 
     def _table_name(self, block: TypedTableRange, roles: Roles, n_unnamed: int) -> str | None:
-        """The name of a table whose lines do not name their factor."""
+        """The name of a table whose lines do not name their factor.
+
+        It is None if they do name it. A title that gives the name is marked as used, and a table
+        for which no name is found is refused.
+        """
         if "term" in roles.columns:
             return None
         if roles.key_names:
@@ -252,7 +260,11 @@ class _SheetReader:
     def _without_base_rates(
         self, cells_by_row: dict[int, dict[str, Cell]], roles: Roles
     ) -> dict[int, dict[str, Cell]]:
-        """Take the base rates out of a table's rows."""
+        """Take the base rates out of a table's rows.
+
+        They are added to ``self.base_rates``, and their cells are marked as used. One with two
+        amounts is refused.
+        """
         rows = list(cells_by_row)
         kept = {}
         for index, row in enumerate(rows):

@@ -39,7 +39,10 @@ def _row_of_base_headings(sheet: Sheet) -> int | None:
 
 
 def read_export(book: Workbook) -> Draft | None:
-    """The draft of a workbook that `export_rating_tables` made, or None if this is another."""
+    """The draft of a workbook that `export_rating_tables` made, or None if this is another.
+
+    An export of additive effects is refused, and so is one that has lost the sheet of a term.
+    """
     if not any(_row_of_base_headings(ledger.sheet) is not None for ledger in book.untaken()):
         return None
     front = book.find("Base", lambda sheet: _row_of_base_headings(sheet) is not None)
@@ -134,7 +137,10 @@ def _is_column_of(term: str, title: Cell) -> bool:
 
 
 def _key_columns(sheet: Sheet, top: int, term: str) -> list[int]:
-    """The columns that say which line a row is. They stand before the last "relativity"."""
+    """The columns that say which line a row is.
+
+    Those before the last "relativity" come first, and then any that were moved behind it.
+    """
     row = sheet.cells[top]
     relativity = max(
         column for column, cell in enumerate(row) if plain_heading(cell) == "relativity"

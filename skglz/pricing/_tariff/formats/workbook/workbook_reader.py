@@ -85,7 +85,10 @@ class Workbook:
         return name in self._taken
 
     def find(self, name: str, fits: Callable[[Sheet], bool]) -> Ledger | None:
-        """Take the sheet of this name if it fits, or else the one renamed sheet that does."""
+        """Take the sheet of this name if it fits, or else the one renamed sheet that does.
+
+        The result is None if no sheet fits. Several renamed ones that fit are refused.
+        """
         named = None if self.is_taken(name) else self.named(name)
         if named is not None and fits(named.sheet):
             return self.take(named)
@@ -120,7 +123,11 @@ def _is_contents(sheet: Sheet) -> bool:
 
 
 def read_workbook(book: Workbook) -> Draft | None:
-    """The draft of a workbook that `Tariff.write` made, or None if this is another."""
+    """The draft of a workbook that `Tariff.write` made, or None if this is another.
+
+    Such a workbook is refused if it has lost a sheet that it needs, or has a sheet of relativities
+    that the index does not list.
+    """
     has_contents = any(_is_contents(ledger.sheet) for ledger in book.untaken())
     if not (has_contents or any(_is_settings(ledger.sheet) for ledger in book.untaken())):
         return None
@@ -163,7 +170,10 @@ def _refuse_unlisted_table(sheet: Sheet) -> None:
 
 
 def _labelled(sheet: Sheet, label: str, bottom: int | None) -> Place | None:
-    """The one cell with this label above the row ``bottom``."""
+    """The one cell with this label above the row ``bottom``.
+
+    The result is None if there is none, and several are refused.
+    """
     places = [
         (row, column)
         for row, cells in enumerate(sheet.cells[:bottom])

@@ -59,7 +59,11 @@ def find_columns(
     required: Collection[str] = (),
     among: Iterable[int] | None = None,
 ) -> dict[str, int]:
-    """The column of each of these headings that the row ``top`` has. They are marked as used."""
+    """The column of each of these headings that the row ``top`` has. They are marked as used.
+
+    Refuses a heading that is there twice, a ``required`` one that is absent, and an added column of
+    selected relativities. Only the columns ``among`` are searched, if it is given.
+    """
     sheet = ledger.sheet
     names_by_heading = {plain_heading(name): name for name in names}
     columns: dict[str, int] = {}

@@ -157,7 +157,10 @@ class Form(NamedTuple):
 
 
 def read_form(label: str) -> Form | None:
-    """The band or the number that a label is, if it is one."""
+    """The band or the number that a label is, if it is one.
+
+    A date, or a financial year such as "2019-20", is neither.
+    """
     if len(label) > _MAX_LABEL_LENGTH or not re.search(r"\d|inf|∞", label, re.IGNORECASE):
         return None
     if label.isascii() and label.isdigit():

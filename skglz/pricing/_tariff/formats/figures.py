@@ -2,6 +2,8 @@
 
 A *figure* is a number together with how it was written, since 0.9, 90% and -10% may all mean the
 same relativity. The heading of its column, read as a `Unit`, says which is meant.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 A *factor* is a rating factor, such as Area. An *aside* is a column that has no part in a price,
 such as a comment or a count of claims.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

@@ -6,6 +6,8 @@ The remaining labels are the *listed* ones. A *form* is a label parsed as a numb
 
 Throughout, a label is referred to by its index in `Labels.texts`. The methods that read a key
 return it together with the index of the label for each of its lines.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

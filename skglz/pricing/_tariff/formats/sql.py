@@ -6,6 +6,8 @@ CASE on that, and a long or interpolated one a list of values that is joined.
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. An *effect* is the logarithm of a relativity. Nearly every function
 here takes and returns SQL as text.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -113,7 +115,10 @@ class Query:
         return self._read_once(self.dialect.as_double(self.column(column)))
 
     def operand(self, column: Level) -> str:
-        """A column as a double that neither overflows nor underflows in a product."""
+        """A column as a double that neither overflows nor underflows in a product.
+
+        Its size is clipped to `_LARGEST_OPERAND`. In PostgreSQL a tiny number becomes 0.
+        """
         number = self.number(column)
         branches = [
             (f"{number} > {self.double(_LARGEST_OPERAND)}", self.double(_LARGEST_OPERAND)),
@@ -138,7 +143,10 @@ class Query:
         return table
 
     def look_up(self, subject: str, branches: Sequence[Branch], otherwise: str = "NULL") -> str:
-        """The value beside the constant that the subject equals."""
+        """The value beside the constant that the subject equals.
+
+        More than `_MAX_LINES_IN_CASE` branches add a join to the query.
+        """
         if len(branches) <= _MAX_LINES_IN_CASE:
             return case(branches, subject, otherwise)
         table = self.join(["level", "value"], branches, [subject])
@@ -384,7 +392,10 @@ class Query:
         return f"exp(NULLIF({held}, {largest})) - exp({smallest})"
 
     def rate(self, plan: Plan) -> str:
-        """The base rate times the relativities. Those without a bound are added as logarithms."""
+        """The base rate times the relativities. Those without a bound are added as logarithms.
+
+        So are all the others, if their product could leave the range of doubles, and any offset.
+        """
         bounded = [table for table in plan.tables if not table.is_per_unit]
         if not _product_is_safe(plan.base_rate, bounded):
             bounded = []
@@ -398,7 +409,10 @@ class Query:
         return self._exponential(_chain([f"ln({_chain(factors, '*')})", *logarithms], "+"))
 
     def select(self, source: str, rate: str, rate_column: str) -> str:
-        """Assemble the statement: the lists of values, the policies and their rate, the joins."""
+        """Assemble the statement: the lists of values, the policies and their rate, the joins.
+
+        A tariff that needs more joins than SQLite allows is refused for that database.
+        """
         if self.dialect.title == "sqlite" and len(self.joins) > _SQLITE_JOINS:
             raise ValueError(
                 f"The tariff needs {len(self.joins)} joins, and SQLite allows {_SQLITE_JOINS}. "

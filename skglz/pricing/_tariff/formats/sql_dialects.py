@@ -62,7 +62,11 @@ class Dialect:
     collation = 'COLLATE "C"'
 
     def name(self, name: object) -> str:
-        """A quoted name."""
+        """A quoted name.
+
+        Refuses a name that is empty, is too long for PostgreSQL, or has a character that SQL cannot
+        hold.
+        """
         text = str(name)
         _check_characters(text)
         too_long = self.title == "postgresql" and len(text.encode()) > _POSTGRESQL_NAME

@@ -3,6 +3,8 @@
 A *typed* table is one that a person made. A *role* is what a column holds, such as "term" (the name
 of the rating factor), "level" or "relativity". The *free* columns have no role yet, and the
 functions here remove columns from that list as they assign them.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 A *typed* table is one that a person made, and a *block* is its range of cells. An *anchor* is a
 column whose heading hints at relativities, and that has figures below it. A *run* is a group of
 filled cells in a row with no empty one between them.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

@@ -3,6 +3,8 @@
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. The *workings* are another sheet, whose formulas find the risk's
 line along each key. The inputs start out filled in for a typical risk.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

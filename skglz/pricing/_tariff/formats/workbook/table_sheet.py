@@ -2,6 +2,8 @@
 
 A *key* is the list of lines along one side of a table. The *selected* relativities are those that
 are charged, and the *indicated* ones are the model's, before any edit.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations

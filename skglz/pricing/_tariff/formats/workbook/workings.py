@@ -7,6 +7,8 @@ functions that Excel 2007 and LibreOffice have, and none needs to be entered as 
 A *key* lists the lines along one side of a table: levels, bands, the points of a curve, or one
 relativity per unit of a number. A *spelling* is another text or number that matches a level. Most
 functions here return formulas as text.
+
+A *line* is one entry of a rating table, such as a level or a band, with its relativity.
 """
 
 from __future__ import annotations
@@ -198,7 +200,11 @@ class TableRanges:
         return f'EXACT({self.labels()}&"",{label}&"")'
 
     def position(self, test: str) -> str:
-        """The position of the line that passes a test; 1 if none does, and an error if two do."""
+        """The position of the line that passes a test; 1 if none does, and an error if two do.
+
+        In a key whose written labels a spreadsheet cannot tell apart, the last that passes is
+        taken, without an error.
+        """
         last = f"1+SUMPRODUCT(MAX(({test})*{self._offsets}))"
         if not _has_distinct_labels(self.layout.keys[self.side]):
             return last
@@ -244,7 +250,10 @@ class Workings:
     is_other: dict[Level, Formula] = field(default_factory=dict)
 
     def _band_label(self, key: Bands, value: str) -> str:
-        """The label of the band that holds a number, from a list of the bands' ends."""
+        """The label of the band that holds a number, from a list of the bands' ends.
+
+        The key's bands are appended to ``self.bands``, which is that list.
+        """
         first = _FIRST_ROW + len(self.bands)
         for band in key.bands:
             ends = max(band.low, -_HUGE), min(band.high, _HUGE), band.has_low, band.has_high
@@ -258,7 +267,10 @@ class Workings:
         return _pick(labels, f"{above}*{below}", "NA()")
 
     def _level_label(self, key: Levels, value: str, ranges: TableRanges) -> str:
-        """The value or, if that is no label but another spelling of one, that label."""
+        """The value or, if that is no label but another spelling of one, that label.
+
+        The key's spellings are appended to ``self.spellings``.
+        """
         first = _FIRST_ROW + len(self.spellings)
         self.spellings += [[Entry(text), Entry(label)] for text, label in _spellings(key)]
         last = _FIRST_ROW + len(self.spellings) - 1

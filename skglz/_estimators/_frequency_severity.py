@@ -164,7 +164,10 @@ class FrequencySeverityRegressor(Regressor[CompoundModel]):
     def _call_part(
         self, name: str, part: Any, function: Callable[..., Any], *arguments: Any
     ) -> Any:
-        """Call a part's function. If a message advises the part's arguments, say whose they are."""
+        """Call a part's function. If a message advises the part's arguments, say whose they are.
+
+        The arguments meant are those of the part's constructor and of its ``fit``.
+        """
         part_only_arguments = arguments_of(part) - arguments_of(self)
 
         def naming_the_part(message: str) -> str:

@@ -196,7 +196,11 @@ class Distribution(BaseEstimator):
         return np.float64(value) if isinstance(value, float) else value
 
     def _predicts_mean(self, power: float, shape: dict[str, float]) -> bool:
-        """Whether the linear predictor models the mean, and not a median or a scale."""
+        """Whether the linear predictor models the mean, and not a median or a scale.
+
+        A distribution for which it does not is refused as a severity, and gets no warning that its
+        fitted total is off.
+        """
         at_one = Parameters(mean=1.0, dispersion=1.0, power=power, weight=1.0, shape=shape)
         with np.errstate(all="ignore"):
             differs = abs(self.mean(at_one) - 1) > _MEAN_TOLERANCE

@@ -120,7 +120,10 @@ class ZeroInflated(Distribution):
         return 1 - self._shape("zero", at)
 
     def _predicts_mean(self, power: float, shape: dict[str, float]) -> bool:
-        """Whether the linear predictor models the base's mean; the excess zeros do not count."""
+        """Whether the linear predictor models the base's mean; the excess zeros do not count.
+
+        Predictions allow for the excess zeros, so the fitted total is still checked against y.
+        """
         return self._base._predicts_mean(power, shape)
 
     def _variance_function(self, power: float) -> VarianceFunction:

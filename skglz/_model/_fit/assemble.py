@@ -78,6 +78,9 @@ def _joint_pearson(problem: Problem, optimum: Optimum, scalars: Scalars) -> floa
     """Compute Pearson's statistic of an exponential family with claim counts or dispersion terms.
 
     A fit by deviance has that statistic already, and other families have none.
+
+    For those the result is NaN. `finish_quasi_likelihood_fit` fills in that of a fit by deviance
+    afterwards.
     """
     spec = problem.spec
     is_joint = not spec.needs_mean_only(problem.predictors)

@@ -118,7 +118,10 @@ def _poisson_limit(problem: Problem) -> FittedModel:
 
 
 def _exact_fit(problem: Problem) -> FittedModel:
-    """Fit means that pass through every row, with NaN for every other parameter to be estimated."""
+    """Fit means that pass through every row, with NaN for every other parameter to be estimated.
+
+    This is never reached if the dispersion is given, since the pilot fit then always has a start.
+    """
     family = problem.family
     if not problem.spec.observation.suits_deviance or family.has_excess_zeros:
         raise ValueError(

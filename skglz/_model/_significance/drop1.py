@@ -47,7 +47,8 @@ _TIGHT_RTOL = 1e-7
 _LOOSE_RTOL = 1e-4
 #: A refit's deviance may differ by this much besides, since an exact fit's is all rounding error.
 _DEVIANCE_ATOL = 1e-9
-#: A chi-squared reference needs at least this many effective claims, whatever the term.
+#: A chi-squared reference needs at least this many effective claims, whatever the term. That number
+#: is 1 over the excess kurtosis of the scores' sum, as it is for a Poisson count.
 _MIN_CLAIMS = 50
 #: A chi-squared reference needs this many more claims for each unit of df**1.5, since its error
 #: grows with that power over the number of claims.

@@ -231,7 +231,10 @@ def _minimum_bias_tables(
 
 
 def _check_positive(base_rate: float, tables: Sequence[RatingTable]) -> None:
-    """Refuse a base rate or a relativity that is zero, negative or infinite."""
+    """Refuse a base rate or a relativity that is zero, negative or infinite.
+
+    A NaN relativity passes. It marks a line without a rate, which is refused when a row needs it.
+    """
     if not 0 < base_rate < np.inf:
         raise ValueError(f"The model's base rate is {base_rate:g}; a tariff needs a positive one.")
     for table in tables:

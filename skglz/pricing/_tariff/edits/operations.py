@@ -50,7 +50,10 @@ def _listed(terms: Terms) -> list[object]:
 
 
 def _find(plan: Plan, name: object) -> NamedTables[RatingTable]:
-    """Find the tables that a name means, which must be one table or those of a column."""
+    """Find the tables that a name means, which must be one table or those of a column.
+
+    An unknown name is refused, and so is a pair of columns that has several tables.
+    """
     term = find_term(name, plan.tables, "tariff")
     if term.column is None and len(term.tables) > 1:
         term.refuse("An edit takes a column or one table.")

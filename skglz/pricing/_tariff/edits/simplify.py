@@ -43,7 +43,8 @@ _MIN_SPAN_FOR_WHOLE_NUMBERS = 20
 #: On such a curve the cost of removing any other point is multiplied by this, so that it goes
 #: first. Whole numbers read better.
 _FRACTIONAL_POINT_DISCOUNT = 0.01
-#: A factor with at most this many levels keeps them all, as "Diesel" reads better than "(other)".
+#: A factor with at most this many levels has none merged into "(other)", since "Diesel" reads
+#: better than that. Its whole table may still be dropped.
 _MAX_LEVELS_ALWAYS_KEPT = 8
 #: The change in the rates may pass the tolerance by this much, which is only rounding.
 _TOLERANCE_SLACK = 1e-14
